@@ -1,0 +1,70 @@
+"""Earmark decides which customer gets which marketing action, and proves the list is the best."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from earmark import _forks  # noqa: F401  (it has to see every fork)
+from earmark._errors import EarmarkError, InputError, SolverError
+from earmark._version import __version__
+
+if TYPE_CHECKING:
+    from earmark._campaign.model import Bundle, Campaign, Similarity, Volume
+    from earmark._compare import Comparison, compare
+    from earmark._estimate.estimate import Estimate, estimate
+    from earmark._estimate.evaluate import Evaluation, evaluate
+    from earmark._export import export
+    from earmark._frontier import Frontier, frontier
+    from earmark._report.clashes import Change, Clash
+    from earmark._report.result import Result
+    from earmark._solve import solve
+    from earmark._tables.source import TableFile
+
+__all__ = [
+    "Bundle",
+    "Campaign",
+    "Change",
+    "Clash",
+    "Comparison",
+    "EarmarkError",
+    "Estimate",
+    "Evaluation",
+    "Frontier",
+    "InputError",
+    "Result",
+    "Similarity",
+    "SolverError",
+    "TableFile",
+    "Volume",
+    "__version__",
+    "compare",
+    "estimate",
+    "evaluate",
+    "export",
+    "frontier",
+    "solve",
+]
+
+# Loaded on first use, so that `earmark --help` and `solve` do not wait for scikit-learn.
+_HOMES = {
+    "_campaign.model": ("Bundle", "Campaign", "Similarity", "Volume"),
+    "_compare": ("Comparison", "compare"),
+    "_estimate.estimate": ("Estimate", "estimate"),
+    "_estimate.evaluate": ("Evaluation", "evaluate"),
+    "_export": ("export",),
+    "_frontier": ("Frontier", "frontier"),
+    "_report.clashes": ("Change", "Clash"),
+    "_report.result": ("Result",),
+    "_solve": ("solve",),
+    "_tables.source": ("TableFile",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"earmark.{home}"), name)
+        raise AttributeError(f"module 'earmark' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

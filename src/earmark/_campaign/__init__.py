@@ -1,0 +1,1 @@
+"""The campaign model, and its translation into a problem."""

@@ -1,0 +1,49 @@
+"""The campaign file's keys, with the paths of its tables resolved."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from earmark._errors import InputError
+from earmark._tables.encoding import to_utf8
+
+_PATH = re.compile(r'(\b(?:customers|scores|bounds|pairs|path)\s*=\s*)"([^"\n]*\\[^"\n]*)"')
+
+
+def read_keys(path: Path) -> dict[str, Any]:
+    try:
+        text = to_utf8(path.read_bytes(), path.name, None, []).decode()
+    except FileNotFoundError:
+        raise InputError(f"there is no campaign file {path}") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    # In "data\new.csv" TOML would see a line break. No path means that.
+    text = _PATH.sub(lambda found: found[1] + '"' + _slashes(found[2]) + '"', text)
+    try:
+        keys = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = '; use straight quotes (") around text' if re.search("[“”‘’]", text) else ""
+        raise InputError(f"{path.name} is not valid TOML: {error}{hint}") from None
+
+    blocks = [keys]
+    for kind in ("volume", "similarity"):
+        rules = keys.get(kind, [])
+        blocks += [r for r in (rules if isinstance(rules, list) else [rules]) if isinstance(r, dict)]
+    for block in blocks:
+        for key in ("customers", "scores", "bounds", "pairs"):
+            value = block.get(key)
+            if isinstance(value, dict) and isinstance(value.get("path"), str):
+                value["path"] = _resolve(value["path"], path)
+            elif isinstance(value, str) and not (key == "pairs" and value in ("all", "ascending")):
+                block[key] = _resolve(value, path)
+    return keys
+
+
+def _slashes(path: str) -> str:
+    share = "//" if path.startswith("\\\\") else ""
+    return share + re.sub(r"\\+(?!u[0-9a-fA-F]{4})", "/", path.lstrip("\\") if share else path)
+
+
+def _resolve(name: str, campaign: Path) -> Path:
+    return campaign.absolute().parent / Path(name.replace("\\", "/")).expanduser()

@@ -1,0 +1,123 @@
+"""The kinds of value that campaign keys take, each with one plain message when it is wrong."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, PlainValidator
+
+from earmark._tables.source import as_source
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"expected a number, not {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{value} is not allowed; leave the key out for no limit")
+    return float(value)
+
+
+def _positive(value: Any) -> float:
+    if _number(value) <= 0:
+        raise ValueError(f"must be more than 0, not {value}")
+    return float(value)
+
+
+def _not_negative(value: Any) -> float:
+    if _number(value) < 0:
+        raise ValueError(f"cannot be negative, as {value} is")
+    return float(value)
+
+
+def share(value: object) -> float | None:
+    """0.3 for "30%"; None for what is not a percentage."""
+    if not (isinstance(value, str) and value.strip().endswith("%")):
+        return None
+    try:
+        return _not_negative(float(value.strip()[:-1].replace(",", "."))) / 100
+    except ValueError:
+        return None
+
+
+def _bound(value: Any) -> float | str:
+    if isinstance(value, str):
+        if share(value) is None:
+            raise ValueError(f'expected a number without quotes or a share like "30%", not {value!r}')
+        return value.strip()
+    return _number(value)
+
+
+def _number_or_column(value: Any) -> float | str:
+    return value if isinstance(value, str) and value else _number(value)
+
+
+def _by_action(check: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def validate(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {str(action): check(item) for action, item in value.items()}
+        return check(value)
+
+    return validate
+
+
+def _count_or_column(value: Any) -> int | str:
+    if isinstance(value, str) and value:
+        return value
+    if _not_negative(value) % 1:
+        raise ValueError(f"expected a whole number or a column's name, not {value}")
+    return int(value)
+
+
+def _listed(value: Any) -> list[Any]:
+    single = isinstance(value, str | Mapping) or not isinstance(value, Iterable)
+    return [value] if single else list(value)
+
+
+def _names(value: Any) -> list[str]:
+    names = _listed(value)
+    for k, name in enumerate(names):
+        if isinstance(name, numbers.Integral) and not isinstance(name, bool):
+            names[k] = str(name)
+        elif not isinstance(name, str) or not name.strip():
+            raise ValueError(f"expected a name or a list of names, not {name!r}")
+        if names[k] in names[:k]:
+            raise ValueError(f"{name!r} is listed twice")
+    return names
+
+
+def _where(value: Any) -> dict[str, list[str | float | bool]]:
+    if not isinstance(value, Mapping):
+        raise ValueError('expected a table from column to values, like { state = ["MA", "CT"] }')
+
+    def label(item: Any) -> str | float | bool:
+        item = item.item() if hasattr(item, "item") else item
+        if isinstance(item, Mapping | list) or item is None:
+            raise ValueError(f"expected a label or a list of labels, not {item!r}")
+        return item if isinstance(item, str | int | float) else str(item)
+
+    return {str(column): [label(item) for item in _listed(items)] for column, items in value.items()}
+
+
+def _pairs(value: Any) -> Any:
+    return value if isinstance(value, str) and value in ("all", "ascending") else as_source(value)
+
+
+def _blocks(value: Any) -> Any:
+    """`[volume]` for `[[volume]]`, or one rule for a list of them."""
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Positive = Annotated[float, PlainValidator(_positive)]
+NotNegative = Annotated[float, PlainValidator(_not_negative)]
+Names = Annotated[list[str], PlainValidator(_names)]
+Quantity = Annotated[
+    str | float | Mapping[str, float | str], PlainValidator(_by_action(_number_or_column))
+]
+Bound = Annotated[float | str | Mapping[str, float | str], PlainValidator(_by_action(_bound))]
+Ratio = Annotated[float | Mapping[str, float], PlainValidator(_by_action(_not_negative))]
+Gap = Annotated[float | Mapping[str, float], PlainValidator(_by_action(_number))]
+CountOrColumn = Annotated[int | str, PlainValidator(_count_or_column)]
+Where = Annotated[Mapping[str, Any], PlainValidator(_where)]
+Pairs = Annotated[Any, PlainValidator(_pairs)]
+OneOrMore = BeforeValidator(_blocks)

@@ -1,0 +1,58 @@
+"""The `earmark` command."""
+
+import io
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+import earmark
+from earmark._cli import campaigns, demo, exits, experiments, printing
+
+app = typer.Typer(
+    help="Decide which customer gets which marketing action, within your rules, with proof.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    campaigns.solve,
+    demo.demo,
+    experiments.estimate,
+    experiments.evaluate,
+    campaigns.frontier,
+    campaigns.compare,
+    campaigns.export,
+):
+    app.command()(exits.with_exit_codes(command))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        printing.say(f"earmark {earmark.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="earmark")
+    except SystemExit as exit:
+        if exit.code == exits.STOPPED:  # do not wait for abandoned work, such as a compilation
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(exits.STOPPED)
+        raise

@@ -1,0 +1,35 @@
+"""Exit codes, and errors as one line each."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import typer
+
+from earmark._cli.printing import say
+from earmark._errors import EarmarkError, InputError
+
+FAILED, BAD_INPUT, INFEASIBLE, STOPPED = 1, 2, 3, 4
+
+
+def with_exit_codes(command: Callable[..., int | None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def run(*args: Any, **options: Any) -> None:
+        try:
+            code = command(*args, **options)
+        except EarmarkError as error:
+            for line in str(error).split("\n"):
+                say(f"error: {line}", "red", stderr=True)
+            code = BAD_INPUT if isinstance(error, InputError) else FAILED
+        except KeyboardInterrupt:
+            say("stopped; nothing was written", "red", stderr=True)
+            code = STOPPED
+        raise typer.Exit(code or 0)
+
+    return run
+
+
+def of_result(status: str, keeps_rules: bool) -> int:
+    if status == "infeasible":
+        return INFEASIBLE
+    return 0 if status == "optimal" and keeps_rules else STOPPED

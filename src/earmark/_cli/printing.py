@@ -1,0 +1,123 @@
+"""What the commands print. Users' text is never read as markup or sent to the terminal raw."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from earmark import Estimate, Evaluation
+
+_MOST_LINES = 10
+
+
+def _plain(text: str, style: str = "") -> Text:
+    return Text(re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda c: repr(c[0])[1:-1], text), style)
+
+
+def say(text: str, style: str = "", stderr: bool = False) -> None:
+    Console(stderr=stderr).print(_plain(text, style), soft_wrap=True)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        say(f"warning: {warning}", "yellow", stderr=True)
+
+
+@contextmanager
+def progress(first: str = "starting") -> Iterator[Callable[[str], None] | None]:
+    """A live line on a terminal; nothing when piped."""
+    console = Console(stderr=True)
+    if not (console.file.isatty() and Console().file.isatty()):
+        yield None
+        return
+    with console.status(_plain(first)) as status:
+        yield lambda message: status.update(_plain(message))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
+    grid = Table(box=box.SIMPLE_HEAD, show_header=any(header), show_edge=False, pad_edge=False)
+    for k, name in enumerate(header):
+        grid.add_column(_plain(name), justify="left" if k < text_columns else "right", overflow="fold")
+    for row in rows:
+        grid.add_row(*map(_plain, row))
+    console = Console()
+    console.print()
+    console.print(grid) if console.is_terminal else Console(width=1000).print(grid)
+
+
+def frame(rows: "pl.DataFrame", text_columns: int) -> None:
+    from earmark._report.words import money
+
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return money(value)
+        return "" if value is None else f"{value:,}" if type(value) is int else str(value)
+
+    table(rows.columns, ([cell(value) for value in row] for row in rows.rows()), text_columns)
+
+
+def result(summary: dict[str, Any], out: object) -> None:
+    from earmark._report import story
+
+    warn(summary["warnings"])
+    say(story.headline(summary), "bold green" if story.all_well(summary) else "bold red")
+    _lines(story.troubles(summary))
+    if figures := story.figures(summary):
+        table(["", ""], figures)
+    if who := story.who_gets_what(summary):
+        table(["Action", "Customers", "Share", "Not eligible"], who)
+    if who and summary["rules"]:
+        say("")
+        _lines(story.binding(summary) or ["No rule binds."])
+    say("")
+    say(f"Written to {out}; open report.html there for the full picture.", "dim")
+
+
+def _lines(lines: list[str]) -> None:
+    for line in lines[:_MOST_LINES]:
+        say(f"- {line}")
+    if len(lines) > _MOST_LINES:
+        say(f"- and {len(lines) - _MOST_LINES} more, in the report")
+
+
+def evaluation(found: "Evaluation") -> None:
+    from earmark._report.words import number
+
+    def span(low: float, high: float) -> str:
+        return f"{number(low, 3)} to {number(high, 3)}"
+
+    warn(found.warnings)
+    rows = "held-out rows" if found.held_out else "rows"
+    say(f"Measured gain per customer: {number(found.value, 3)}", "bold")
+    say(f"95% interval {span(*found.interval)}, standard error {number(found.std_error, 3)}, on {found.customers:,} {rows}.")
+    if found.predicted is not None:
+        say(f"The scores predicted {number(found.predicted, 3)}.")
+    if found.interval[0] <= 0 <= found.interval[1]:
+        say("The experiment does not show that this policy differs from doing nothing.")
+    table(
+        ["Against", "Its gain", "Policy's advantage", "95% interval"],
+        [
+            (name, number(value, 3), number(advantage, 3), span(low, high))
+            for name, value, _, advantage, _, low, high in found.comparisons.rows()
+        ],
+    )
+
+
+def estimate(found: "Estimate", out: object) -> None:
+    from earmark._report.words import number
+
+    warn(found.warnings)
+    say(f"Scored {found.scores.height:,} customers from: {', '.join(found.features) or 'no features'}.")
+    uplifts = {action: found.scores[f"uplift_{action}"].to_numpy() for action in found.actions}
+    rows = [(action, number(u.mean(), 3), number(u.std(), 3)) for action, u in uplifts.items()]
+    table(["Action", "Mean uplift", "Spread"], rows)
+    say("")
+    say(f"Written to {out}.", "dim")

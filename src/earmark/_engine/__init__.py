@@ -1,0 +1,1 @@
+"""Where the per-shard work runs: threads, threads over disk, or Dask."""

@@ -1,0 +1,60 @@
+"""A list of shards that may live anywhere, and the work that can be asked of it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class Engine(Protocol):
+    """Runs a pure function once for each list of arguments."""
+
+    @property
+    def local(self) -> "Engine":
+        """An engine that keeps results in this process's memory: this one, if it does."""
+
+    def place(self, values: list[Any]) -> list[Any]:
+        """Handles to values that many calls will use."""
+
+    def gather(self, work: Callable[..., R], calls: list[list[Any]]) -> list[R]:
+        """The results, in order."""
+
+    def keep(self, work: Callable[..., Any], calls: list[list[Any]]) -> list[Any]:
+        """Handles to the results. A handle given as an argument stands for its value."""
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Spread(Generic[T]):
+    """One item per shard. Another `Spread` among a call's arguments is matched item by item."""
+
+    engine: Engine
+    items: Sequence[Any]
+
+    def map(self, work: Callable[..., R], *args: Any) -> list[R]:
+        """Bring back a small result from each shard."""
+        return self.engine.gather(work, self._calls(args))
+
+    def keep(self, work: Callable[..., R], *args: Any) -> "Spread[R]":
+        """Derive a large result from each shard, and leave it where the shard is."""
+        return Spread(self.engine, self.engine.keep(work, self._calls(args)))
+
+    def each(self, values: Sequence[R]) -> "Spread[R]":
+        """An argument that differs by shard."""
+        return Spread(self.engine, values)
+
+    def total(self, work: Callable[..., R], *args: Any) -> R:
+        """Add up the shards' named tuples, field by field and always in the same order."""
+        results: list[Any] = self.map(work, *args)
+        fields = (sum(field[1:], field[0]) for field in zip(*results, strict=True))
+        total: R = type(results[0])(*fields)
+        return total
+
+    def _calls(self, args: tuple[Any, ...]) -> list[list[Any]]:
+        return [
+            [item, *(a.items[k] if isinstance(a, Spread) else a for a in args)]
+            for k, item in enumerate(self.items)
+        ]

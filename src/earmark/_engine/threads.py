@@ -1,0 +1,90 @@
+"""Shards in this process: held in memory, or on disk and mapped in one at a time."""
+
+import os
+import shutil
+import tempfile
+import uuid
+import weakref
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from earmark._control import Control
+
+R = TypeVar("R")
+
+
+def available_threads() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Threads:
+    def __init__(self, threads: int | None, control: Control) -> None:
+        self._pool = ThreadPoolExecutor(threads or available_threads())
+        self._control = control
+        self.local = self
+
+    def place(self, values: list[Any]) -> list[Any]:
+        return values
+
+    def gather(self, work: Callable[..., R], calls: list[list[Any]]) -> list[R]:
+        self._control.check()
+        futures = [self._pool.submit(self._call, work, args) for args in calls]
+        try:
+            return [self._control.wait(future) for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def keep(self, work: Callable[..., Any], calls: list[list[Any]]) -> list[Any]:
+        return self.gather(work, calls)
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def _call(self, work: Callable[..., R], args: list[Any]) -> R:
+        return work(*args)
+
+
+class Streamed(Threads):
+    """Whatever is kept goes to a scratch folder, so memory holds one shard per thread."""
+
+    def __init__(self, threads: int | None, control: Control) -> None:
+        super().__init__(threads, control)
+        self.local = Threads(threads, control)
+        self._folder = Path(tempfile.mkdtemp(prefix="earmark-"))
+
+    def keep(self, work: Callable[..., Any], calls: list[list[Any]]) -> list[Any]:
+        return self.gather(lambda *args: _OnDisk(work(*args), self._folder), calls)
+
+    def close(self) -> None:
+        super().close()
+        self.local.close()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _call(self, work: Callable[..., R], args: list[Any]) -> R:
+        return work(*(a.load() if isinstance(a, _OnDisk) else a for a in args))
+
+
+class _OnDisk:
+    def __init__(self, value: Any, folder: Path) -> None:
+        import joblib
+
+        self._path = folder / uuid.uuid4().hex
+        weakref.finalize(self, _remove, self._path)
+        joblib.dump(value, self._path)
+
+    def load(self) -> Any:
+        import joblib
+
+        # Copy-on-write arrays count as writable, so the kernels need no second compilation.
+        return joblib.load(self._path, mmap_mode="c")
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()

@@ -1,0 +1,1 @@
+"""Verifying, rounding and explaining a policy, whichever method found it."""

@@ -1,0 +1,90 @@
+"""Why a campaign is infeasible: which rules clash, and the least change that mends it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from earmark._campaign.compile import Compiled, Prices
+from earmark._control import HALT, Control
+from earmark._policy.verify import Audit, audit
+from earmark._problem.arrays import Array, Problem
+from earmark._problem.rows import FEED
+from earmark._solvers.solution import Solution
+
+Solver = Callable[[Problem, float, Control], Solution]
+
+
+@dataclass
+class Explanation:
+    """Filled in as far as time allows."""
+
+    clashes: list[list[int]] = field(default_factory=list)  # measures; each set is irreducible
+    prices: Prices = field(default_factory=dict)  # positive on the rows that take part
+    nearest: Audit | None = None  # a policy that breaks the clashing rules least, and no others
+
+
+def explain(compiled: Compiled, ray: Array, solve: Solver, control: Control) -> Explanation:
+    explanation = Explanation()
+    try:
+        while True:
+            control.say("finding the rules that clash")
+            clash, ray = _irreducible(compiled, ray, solve, control)
+            explanation.clashes.append(clash)
+            explanation.prices |= _taking_part(compiled, ray, clash)
+            control.say("finding the least change")
+            named = [k for found in explanation.clashes for k in found]
+            nearest = solve(_elastic(compiled, named), 1e-6, control)
+            control.check_halted()
+            if nearest.ray is None:
+                break
+            ray = nearest.ray  # the other rules hold a clash of their own
+        if nearest.policy is not None and nearest.prices is not None:
+            explanation.nearest = audit(compiled.dataset, compiled.for_customers(nearest.policy))
+            explanation.prices |= _taking_part(compiled, nearest.prices, named)
+    except HALT as cause:
+        control.halt(cause)
+    return explanation
+
+
+def _taking_part(compiled: Compiled, prices: Array, rules: list[int]) -> Prices:
+    strong = np.where(prices > 1e-9 * prices.max(initial=0.0), prices, 0.0)
+    names = [compiled.dataset.measures[k].name for k in rules if strong[compiled.rule == k].any()]
+    return {name: found for name, found in compiled.prices(strong, 1.0).items() if name in names}
+
+
+def _irreducible(
+    compiled: Compiled, ray: Array, solve: Solver, control: Control
+) -> tuple[list[int], Array]:
+    """Rules that are infeasible together and feasible without any one, and their certificate."""
+    rows = compiled.problem.rows
+
+    def certificate(rules: list[int]) -> Array | None:
+        if not rules:
+            return None
+        index = np.flatnonzero(np.isin(compiled.rule, rules))
+        found = solve(replace(compiled.problem, rows=rows.take(index)), np.inf, control)
+        control.check_halted()
+        return None if found.ray is None else np.bincount(index, found.ray, len(rows))
+
+    weight = np.bincount(compiled.rule, ray * rows.mass)
+    rules = [int(k) for k in np.argsort(-weight, kind="stable") if weight[k] > 0]
+    size = 2
+    while size < len(rules):  # the rules that weigh most in the proof are the likely ones
+        if (found := certificate(rules[:size])) is not None:
+            rules, ray = rules[:size], found
+        size *= 2
+    for k in rules[::-1]:
+        if (found := certificate([other for other in rules if other != k])) is not None:
+            rules, ray = [other for other in rules if other != k], found
+    return sorted(rules), ray
+
+
+def _elastic(compiled: Compiled, named: list[int]) -> Problem:
+    """Minimize the sum of the named rules' misses, each relative to its bound."""
+    rows = compiled.problem.rows
+    soft = np.isin(compiled.rule, named) & (rows.role != FEED)
+    single = (np.diff(rows.matrix.indptr) <= 1) & (rows.chain < 0)
+    size = np.where(single, np.maximum(np.abs(rows.limit), 0.01 * rows.mass), 0.1 * rows.mass)
+    penalty = np.where(soft, np.median(size[soft]) / size, np.where(rows.hard, np.inf, 0.0))
+    return replace(compiled.problem, rows=replace(rows, penalty=penalty), gain=0.0)

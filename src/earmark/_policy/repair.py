@@ -1,0 +1,93 @@
+"""Move candidate customers until a whole assignment keeps the rows.
+
+First a small LP with every row pulled in by half a customer a side. Around its solution each total
+gets an interval such that any totals within the intervals keep every row, and a local search finds
+whole moves that land in them. Small problems then go to HiGHS's MIP solver as well.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from earmark._control import Control
+from earmark._policy.search import search
+from earmark._problem.arrays import Array, Problem
+from earmark._problem.pools import Pools, exchange, exchange_whole, rows_to_add
+from earmark._problem.rows import CAP, FEED, Rows
+
+_ELASTIC_PRICE = 1e3
+
+
+def whole_rows(problem: Problem) -> tuple[Rows, Array]:
+    """The rows with bounds on counts moved in to whole numbers, and the other rows' margins."""
+    rows = problem.rows
+    single = (np.diff(rows.matrix.indptr) == 1) & (rows.chain < 0)
+    counting = single & (abs(rows.matrix) @ ~problem.whole == 0) & rows.hard
+    noise = 1e-10 + 1e-13 * np.abs(rows.limit)
+    limit = np.where(counting, np.floor(rows.limit + noise), rows.limit)
+    margin = np.where(counting | ~rows.hard, 0.0, 0.5 * abs(rows.matrix).sum(axis=1))
+    return replace(rows, limit=limit), margin
+
+
+def keeps(rows: Rows, totals: Array) -> bool:
+    return not np.any((rows.missed(totals) > 1e-9 + 1e-13 * rows.size(totals)) & rows.hard)
+
+
+def by_search(
+    pools: Pools, rows: Rows, margin: Array, whole: Array, prices: Array, control: Control
+) -> Array:
+    tight = rows.tightened(margin)
+    working = (prices > 0) | (tight.slack(pools.base_totals) < 3.0)
+    while True:
+        index = np.flatnonzero(working)
+        radius = np.maximum(_ELASTIC_PRICE, 10 * prices[index])
+        shares, _ = exchange(pools, tight.take(index), prices[index], radius, control)
+        totals = pools.totals(shares)
+        slack = tight.slack(totals)
+        if not len(rows_to_add(tight, working, slack + 1e-7)):
+            break
+        working[rows_to_add(tight, working, slack - 1.0)] = True
+    low, high = _intervals(rows, tight, totals, whole)
+    return search(pools, shares, low, high, rows.matrix.T @ prices, control)
+
+
+def _intervals(rows: Rows, tight: Rows, totals: Array, whole: Array) -> tuple[Array, Array]:
+    """Share out each row's slack among its terms. A chain's slack is split at fixed ceilings."""
+    over = rows.matrix @ totals - rows.limit
+    floor, roof = tight.envelope(totals)
+    with np.errstate(invalid="ignore"):
+        ceiling = (floor + roof) / 2
+    room = np.select([rows.role == FEED, rows.role == CAP], [ceiling, -ceiling], 0.0) - over
+    room = np.where(rows.hard, room, np.maximum(room, 1.0))
+    terms = rows.matrix.tocoo()
+    reach = room[terms.row] / abs(rows.matrix).sum(axis=1)[terms.row]
+    low, high = np.full(len(totals), -np.inf), np.full(len(totals), np.inf)
+    up = terms.data > 0
+    np.minimum.at(high, terms.col[up], totals[terms.col[up]] + reach[up])
+    np.maximum.at(low, terms.col[~up], totals[terms.col[~up]] - reach[~up])
+    noise = 1e-10 + 1e-13 * np.abs(totals)
+    low, high = low - noise, high + noise
+    return np.where(whole, np.ceil(low) - noise, low), np.where(whole, np.floor(high) + noise, high)
+
+
+def by_mip(
+    pools: Pools, rows: Rows, start: Array | None, close_enough: float, control: Control
+) -> Array | None:
+    """Effort is capped in nodes, which keeps the result repeatable; the time cap is a last resort."""
+    options = {
+        "mip_rel_gap": 0.0,
+        "mip_abs_gap": close_enough,
+        "mip_max_nodes": max(10, 100_000 // max(len(pools.pool), 1)),
+        "mip_feasibility_tolerance": 1e-9,
+        "mip_allow_restart": False,
+        "time_limit": 30.0,
+    }
+    working = rows.slack(pools.base_totals) < 20.0
+    while True:
+        shares = exchange_whole(pools, rows.take(np.flatnonzero(working)), start, control, **options)
+        if shares is None:
+            return None
+        slack = rows.slack(pools.totals(shares))
+        if not len(rows_to_add(rows, working, slack + 1e-9)):
+            return shares
+        working |= slack < 20.0

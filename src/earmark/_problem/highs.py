@@ -1,0 +1,88 @@
+"""The one door to HiGHS. It signals bad input by return code alone, so every code is checked."""
+
+import threading
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from earmark._control import Control
+from earmark._errors import SolverError
+from earmark._problem.arrays import Array
+
+
+@dataclass(frozen=True)
+class Program:
+    """Maximize `profit . x` with `low <= x <= high` and `row_low <= matrix x <= row_high`."""
+
+    profit: Array
+    low: Array
+    high: Array
+    matrix: sparse.csc_array
+    row_low: Array
+    row_high: Array
+    integer: Array | None = None
+
+
+class Answer(NamedTuple):
+    x: Array | None  # None if no feasible point was found
+    prices: Array  # profit per unit of each row's bound
+    optimal: bool
+
+
+def load(program: Program, **options: Any) -> highspy.Highs:
+    matrix = sparse.csc_array(program.matrix)
+    if not (np.isfinite(program.profit).all() and np.isfinite(matrix.data).all()):
+        raise SolverError("a linear program holds a number too large to compute with")
+    highs = highspy.Highs()
+    settings = {"output_flag": False, "threads": 1, "small_matrix_value": 1e-12} | options
+    for name, value in settings.items():
+        _check(highs.setOptionValue(name, value), f"set {name}")
+    rows, columns = matrix.shape
+    integer = np.zeros(columns) if program.integer is None else program.integer
+    status = highs.passModel(
+        *(columns, rows, matrix.nnz, int(highspy.MatrixFormat.kColwise)),
+        *(int(highspy.ObjSense.kMaximize), 0.0, program.profit, program.low, program.high),
+        *(program.row_low, program.row_high),
+        *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
+        integer.astype(np.int32),
+    )
+    _check(status, "take the model")
+    return highs
+
+
+def optimize(
+    program: Program, control: Control, start: Array | None = None, **options: Any
+) -> Answer:
+    """Solve on a fresh thread: HiGHS fixes its thread count per calling thread."""
+    if len(program.profit) == 0:
+        feasible = bool(np.all((program.row_low <= 0) & (program.row_high >= 0)))
+        return Answer(np.empty(0) if feasible else None, np.zeros(len(program.row_low)), feasible)
+    cancelled = threading.Event()
+
+    def interrupt(event: Any) -> None:
+        if cancelled.is_set():
+            event.interrupt()
+
+    def work() -> Answer:
+        highs = load(program, **options)
+        for hook in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
+            hook.subscribe(interrupt)
+        if start is not None:
+            index = np.arange(len(start), dtype=np.int32)
+            _check(highs.setSolution(len(start), index, start), "take a starting point")
+        failed = highs.run() == highspy.HighsStatus.kError
+        optimal = not failed and highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        found = optimal or (not failed and highs.getInfo().primal_solution_status == 2)
+        solution = highs.getSolution()
+        x = np.array(solution.col_value) if found else None
+        return Answer(x, np.array(solution.row_dual), optimal)
+
+    return control.run(work, cancelled.set)
+
+
+def _check(status: highspy.HighsStatus, action: str) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise SolverError(f"HiGHS could not {action}; please report this campaign")

@@ -1,0 +1,163 @@
+"""The small LP: pools of units exchange options until the rows hold.
+
+Everyone starts on a base choice. A pool is a set of units with the same base choice on a few open
+options; its members all move alike, so any solution here is a real policy. "Nothing" is one more
+option, of which a unit holds up to `most - least`, so that a unit's holdings have a fixed sum.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from earmark._control import Control
+from earmark._errors import SolverError
+from earmark._problem.arrays import Array, Problem
+from earmark._problem.highs import Program, optimize
+from earmark._problem.rows import Rows
+
+_SIMPLEX = {
+    "presolve": "off",
+    "primal_feasibility_tolerance": 1e-8,
+    "dual_feasibility_tolerance": 1e-9,
+    "simplex_scale_strategy": 0,  # the problem arrives scaled
+}
+_FALLBACKS: tuple[dict[str, Any], ...] = ({}, {"solver": "ipm"})
+
+
+@dataclass(frozen=True)
+class Pools:
+    """One entry for each pool and open option, sorted by pool."""
+
+    size: Array  # pools: members
+    pool: Array
+    option: Array  # the number of options stands for "nothing"
+    held: Array  # by each member, in the base choice
+    cap: Array
+    profit: Array  # per member
+    effect: sparse.csr_array  # entries x totals, per member
+    base_profit: float
+    base_totals: Array
+
+    def moved(self, shares: Array) -> Array:
+        return (shares - self.held) * self.size[self.pool]
+
+    def totals(self, shares: Array) -> Array:
+        return self.base_totals + self.effect.T @ self.moved(shares)
+
+    def value(self, shares: Array) -> float:
+        return self.base_profit + float(self.profit @ self.moved(shares))
+
+    @cached_property
+    def moves(self) -> "_Moves":
+        return _Moves(self)
+
+
+def entry_effects(
+    problem: Problem, entry: Array, cell: Array, option: Array, amounts: Array, entries: int
+) -> sparse.csr_array:
+    """Entries x totals, from lines that each give an entry's amounts by channel in one cell."""
+    _, channels, options = problem.shape
+    place = (cell.astype(np.int64)[:, None] * channels + np.arange(channels)) * options
+    index = (np.repeat(entry, channels), (place + option[:, None]).ravel())
+    by_place = sparse.csr_array((amounts.ravel(), index), (entries, problem.ledger.shape[0]))
+    return by_place @ problem.ledger
+
+
+class _Moves:
+    """The LP's columns: members moved to an entry from their pool's pivot entry."""
+
+    def __init__(self, pools: Pools) -> None:
+        count = len(pools.pool)
+        order = np.lexsort((-pools.held, pools.pool))
+        pivot = order[np.diff(pools.pool[order], prepend=-1) > 0]
+        self.entry = np.setdiff1d(np.arange(count), pivot, assume_unique=True)
+        pool = pools.pool[self.entry]
+        column = np.arange(len(pool))
+        signs = np.repeat([1.0, -1.0], len(pool))
+        index = (np.r_[column, column], np.r_[self.entry, pivot[pool]])
+        self.to_entries = sparse.csr_array((signs, index), shape=(len(pool), count))
+        self.profit = self.to_entries @ pools.profit
+        self.effect = self.to_entries @ pools.effect
+
+        size = pools.size[pools.pool]
+        down, up = pools.held * size, (pools.cap - pools.held) * size
+        # The pivot's own bounds limit the sum of a pool's moves: a row, unless there is one move.
+        shared = np.bincount(pool, minlength=len(pivot)) > 1
+        alone = ~shared[pool]
+        self.low = -np.minimum(down[self.entry], np.where(alone, up[pivot[pool]], np.inf))
+        self.high = np.minimum(up[self.entry], np.where(alone, down[pivot[pool]], np.inf))
+        index = ((np.cumsum(shared) - 1)[pool[~alone]], column[~alone])
+        self.sums = sparse.csr_array((np.ones(len(index[0])), index), (shared.sum(), len(pool)))
+        self.sum_low, self.sum_high = -up[pivot[shared]], down[pivot[shared]]
+
+
+def exchange(
+    pools: Pools, rows: Rows, center: Array, radius: Array, control: Control
+) -> tuple[Array, Array]:
+    """Each entry's best share, and row prices within `radius` of the valid prices `center`.
+
+    The rows are priced at `center` in the objective, so the dual simplex starts from those prices
+    and needs about one pivot per row. A row may be broken, or left slack, at the box's edge price.
+    """
+    program = _program(pools, rows, center, radius)
+    for options in (_SIMPLEX, *_FALLBACKS):
+        answer = optimize(program, control, **options)
+        if answer.optimal and answer.x is not None:
+            return _shares(pools, answer.x), rows.valid(center + answer.prices[: len(rows)])
+    raise SolverError("HiGHS failed on a small exchange problem; try --method highs")
+
+
+def exchange_whole(
+    pools: Pools, rows: Rows, start: Array | None, control: Control, **options: Any
+) -> Array | None:
+    """The best whole shares that HiGHS finds within the given limits, if any keep the rows."""
+    program = _program(pools, rows, np.zeros(len(rows)), rows.penalty)
+    integer = np.arange(len(program.profit)) < len(pools.moves.entry)
+    guess = None if start is None else pools.moved(start)[pools.moves.entry]
+    answer = optimize(replace(program, integer=integer), control, guess, **options)
+    return None if answer.x is None else np.round(_shares(pools, answer.x))
+
+
+def _program(pools: Pools, rows: Rows, center: Array, radius: Array) -> Program:
+    """Columns: moves, ceilings, slack of priced rows, excess. Rows: rules, links, pool sums."""
+    moves, (in_rows, links, _) = pools.moves, rows.ceilings
+    priced = np.r_[center, rows.link_prices(center)]
+    slack = np.flatnonzero(priced > 0)
+    slack_cost = np.minimum(priced, np.r_[radius, np.full(links.shape[0], np.inf)])[slack]
+    excess_cost = np.minimum(radius, rows.penalty - center)
+    excess = np.flatnonzero(np.isfinite(excess_cost))
+    eye = sparse.eye_array(len(priced), format="csc")
+    on_moves = sparse.csr_array(rows.matrix @ moves.effect.T)
+    on_moves.resize((len(priced), len(moves.entry)))
+    others = sparse.hstack([sparse.vstack([in_rows, links]), eye[:, slack], -eye[:, excess]])
+    matrix = sparse.block_array([[on_moves, others], [moves.sums, None]], format="csc")
+    room = np.r_[rows.limit - rows.matrix @ pools.base_totals, np.zeros(links.shape[0])]
+    free, extra = np.full(in_rows.shape[1], np.inf), np.zeros(len(slack) + len(excess))
+    net = moves.profit - moves.effect @ (rows.matrix.T @ center)
+    return Program(
+        profit=np.r_[net, np.zeros(len(free)), -slack_cost, -excess_cost[excess]],
+        low=np.r_[moves.low, -free, extra],
+        high=np.r_[moves.high, free, extra + np.inf],
+        matrix=matrix,
+        row_low=np.r_[np.where(priced > 0, room, -np.inf), moves.sum_low],
+        row_high=np.r_[room, moves.sum_high],
+    )
+
+
+def _shares(pools: Pools, x: Array) -> Array:
+    moved = pools.moves.to_entries.T @ x[: len(pools.moves.entry)]
+    return np.clip(pools.held + moved / pools.size[pools.pool], 0.0, pools.cap)
+
+
+def rows_to_add(rows: Rows, working: Array, slack: Array) -> Array:
+    """Rows outside the working set with negative slack: the worst few on each total."""
+    broken = np.flatnonzero((slack < 0) & ~working)
+    chained, plain = broken[rows.chain[broken] >= 0], broken[rows.chain[broken] < 0]
+    plain = plain[np.argsort(slack[plain], kind="stable")]
+    terms = rows.matrix[plain].tocsc()  # each total's rows, worst first
+    rank = np.arange(terms.nnz) - np.repeat(terms.indptr[:-1], np.diff(terms.indptr))
+    constant = plain[np.diff(rows.matrix.indptr)[plain] == 0]
+    return np.r_[chained, plain[np.unique(terms.indices[rank < 3])], constant]

@@ -1,0 +1,138 @@
+"""An explanation of infeasibility, as sentences and as changes that a program can apply."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from earmark._campaign.compile import PairPrices, VolumePrices
+from earmark._campaign.dataset import Dataset
+from earmark._campaign.measures import Measure, SimilarityMeasure, VolumeMeasure
+from earmark._policy.explain import Explanation
+from earmark._policy.verify import Reading
+from earmark._report import words
+
+_MOST_CLAUSES = 3
+
+
+@dataclass(frozen=True)
+class Change:
+    """Move one bound from `current` to `needed`, which is None if no value would do."""
+
+    rule: str
+    key: str  # "min", "max" or "gap"
+    segment: dict[str, str]  # column to label; empty where the bound is one for the whole rule
+    action: str | None
+    current: float
+    needed: float | None
+
+
+@dataclass(frozen=True)
+class Clash:
+    """Rules that cannot all hold, though they can without any one of them."""
+
+    rules: list[str]
+    reason: str
+    remedy: list[str]
+    changes: list[Change]
+
+
+def describe(dataset: Dataset, explanation: Explanation) -> list[Clash]:
+    if dataset.stuck:
+        reason = dataset.stuck[0].upper() + dataset.stuck[1:] + "."
+        return [Clash([], reason, ["Lower `min_actions`, or fill in the blank scores."], [])]
+    clashes = []
+    for rules in explanation.clashes:
+        measures = [dataset.measures[k] for k in rules]
+        demands = [_demand(m, explanation.prices.get(m.name)) for m in measures]
+        if len(demands) == 1:
+            reason = f"{demands[0]}, and no list can do that with these customers."
+        else:
+            reason = f"{'; '.join(demands[:-1])}, but {demands[-1]}."
+        remedy, changes = [], []
+        for k in rules if explanation.nearest else []:
+            for sentence, some in _mend(explanation.nearest.readings[k]):  # type: ignore[union-attr]
+                remedy.append(sentence)
+                changes += some
+        clashes.append(Clash([m.name for m in measures], reason, remedy, changes))
+    return clashes
+
+
+def _demand(measure: Measure, prices: VolumePrices | PairPrices | None) -> str:
+    clauses = []
+    if isinstance(measure, VolumeMeasure) and isinstance(prices, VolumePrices):
+        for key, verb, bounds, price in (
+            ("max", "allows at most", measure.high, prices.high),
+            ("min", "needs at least", measure.low, prices.low),
+        ):
+            for slot in np.flatnonzero(price.any(axis=0)):
+                segments = np.flatnonzero(price[:, slot]).tolist()
+                amount = _span(measure, bounds[:, slot], segments, key, slot)
+                what = f"{verb} {amount} {words.subject(measure, slot)}"
+                clauses.append((price[:, slot].sum(), what + words.places(measure.segments, segments)))
+    elif isinstance(measure, SimilarityMeasure) and isinstance(prices, PairPrices):
+        for slot in np.unique(prices.pairs.slot):
+            own = np.flatnonzero(prices.pairs.slot == slot)
+            a, b, _, ratio, gap = (field[own[prices.price[own].argmax()]] for field in prices.pairs)
+            limit = "" if ratio == 1 else f"{words.number(ratio)} times "
+            limit += f"that{words.places(measure.segments, [int(b)])}"
+            limit += f" {'plus' if gap > 0 else 'minus'} {words.number(abs(gap))}" if gap else ""
+            more = f" (and {words.counted(len(own) - 1, 'more pair')})" if len(own) > 1 else ""
+            what = words.subject(measure, slot) + words.places(measure.segments, [int(a)])
+            clauses.append((prices.price[own].sum(), f"holds {what} to at most {limit}{more}"))
+    chosen = [text for _, text in sorted(clauses, reverse=True)[:_MOST_CLAUSES]]
+    more = ", among other bounds" if len(clauses) > _MOST_CLAUSES else ""
+    return f"`{measure.name}` {' and '.join(chosen) or 'must hold'}{more}{words.scope(measure)}"
+
+
+def _span(measure: VolumeMeasure, values: np.ndarray, segments: list[int], key: str, slot: int) -> str:
+    given = [words.level(measure, values[s], s, key, slot) for s in segments]
+    given.sort(key=lambda text: float(text.rstrip("%").replace(",", "")))
+    return given[0] if given[0] == given[-1] else f"{given[0]} to {given[-1]}"
+
+
+def _mend(reading: Reading) -> Iterator[tuple[str, list[Change]]]:
+    """For each bound that the nearest policy breaks: a sentence, and the changes behind it."""
+    measure = reading.measure
+    for slot, action in enumerate(measure.slots):
+        what = words.subject(measure, slot)
+        if isinstance(measure, SimilarityMeasure):
+            assert reading.pairs is not None
+            broken = reading.broken & (reading.pairs.slot == slot)
+            if broken.any():
+                gap, more = float(measure.gap[slot]), float(reading.missed[broken].max())
+                needed = _outward(gap + more, 1)
+                verb = f"from {words.number(gap)} to {words.number(needed, 6)}"
+                if measure.listed is not None:
+                    verb = f"by {words.number(needed - gap, 6)} for every listed pair"
+                change = Change(measure.name, "gap", {}, action, gap, needed)
+                yield f"Raise the gap of `{measure.name}` for {what} {verb}.", [change]
+            continue
+        values, broken = reading.values[:, slot], reading.broken[:, slot]
+        for key, way, bounds in (("max", 1, measure.high[:, slot]), ("min", -1, measure.low[:, slot])):
+            segments = np.flatnonzero(broken & np.isfinite(bounds) & ~(way * values <= way * bounds)).tolist()
+            if not segments:
+                continue
+            needed = np.array([_outward(value, way) for value in values])
+            labels = measure.segments.labels
+            changes = [
+                Change(measure.name, key, labels.row(s, named=True) if labels.width else {}, action,
+                       float(bounds[s]), None if np.isnan(needed[s]) else float(needed[s]))
+                for s in segments
+            ]
+            where = words.places(measure.segments, segments)
+            if np.isnan(needed[segments]).any():
+                yield f"Drop the {key} of `{measure.name}`{where}: its denominator is 0.", changes
+                continue
+            old, new = (_span(measure, side, segments, key, slot) for side in (bounds, needed))
+            verb = "Raise" if way > 0 else "Lower"
+            yield f"{verb} the {key} of `{measure.name}` for {what}{where} from {old} to {new}.", changes
+
+
+def _outward(value: float, way: int) -> float:
+    """Five significant digits, rounded so that the policy found keeps the new bound."""
+    if not math.isfinite(value) or abs(value) < 1e-12:
+        return value if math.isnan(value) else 0.0
+    places = 4 - math.floor(math.log10(abs(value)))
+    return round(way * math.ceil(way * value * 10.0**places - 1e-7) / 10.0**places, places)

@@ -1,0 +1,1 @@
+"""Methods that find the optimal policy of a problem."""

@@ -1,0 +1,168 @@
+"""The default method: estimate the prices, pool the close calls, exchange, and prove.
+
+Each round solves the small LP and sweeps at its prices. The sweep gives a true bound, and splits
+any pool whose members disagree. A round that splits no pool, adds no row and touches no edge of
+the price box has met its bound. Pools, rows and box only grow, so the method ends.
+"""
+
+import os
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from earmark._control import HALT, Control
+from earmark._engine.spread import Spread
+from earmark._problem.arrays import Array, Problem
+from earmark._problem.pools import Pools, exchange, rows_to_add
+from earmark._problem.sweep import policy_sums, proves_infeasible
+from earmark._solvers import partition
+from earmark._solvers.newton import Estimate, estimate_prices
+from earmark._solvers.solution import Solution, relative_gap
+
+P = lambda n, d: float(os.environ.get(n, d))
+_ROW_TOLERANCE = 1e-7
+_MAX_RADIUS = 1e12
+
+
+@dataclass(frozen=True)
+class _Split:
+    """A partition of the close calls, and the bound at the prices that made it."""
+
+    opened: Spread[partition.Opened]
+    keys: Array
+    pools: Pools
+    prices: Array
+    bound: float
+
+
+def solve(
+    problem: Problem, tolerance: float, control: Control, start: Estimate | None = None
+) -> Solution:
+    began = time.perf_counter()
+    start = start or estimate_prices(problem, control)
+    if start.ray is not None:
+        return Solution(ray=start.ray, iterations=start.steps)
+    priced = time.perf_counter()
+    run = _Run(problem, start, control)
+    try:
+        ray = run.until(tolerance)
+    except HALT as cause:
+        control.halt(cause)
+        ray = None
+    policy = run.policy() if ray is None else None
+    return Solution(
+        policy=policy,
+        prices=run.proof.prices,
+        ray=ray,
+        iterations=start.steps + run.rounds,
+        seconds={
+            "pricing": priced - began,
+            "small LPs": run.lp_seconds,
+            "pooling": time.perf_counter() - priced - run.lp_seconds,
+        },
+        blur=start.blur,
+    )
+
+
+class _Run:
+    def __init__(self, problem: Problem, start: Estimate, control: Control) -> None:
+        self.problem, self.control, self.rows = problem, control, problem.rows
+        self.reach = P("REACH", 1.0) * start.blur * problem.width
+        self.working = start.near.copy()
+        self.radius = np.full(len(self.rows), P("RAD", 3) * start.blur)
+        self.held = problem.shards.keep(
+            partition.base_choice, problem.table(start.prices), problem.gain
+        )
+        self.base = problem.shards.total(policy_sums, self.held, problem.shape)
+        self.buckets = 64
+        self.proof = self.split(None, start.prices, self.reach)
+        budget = 20_000 + 30 * min(self.working.sum(), self.rows.matrix.shape[1])
+        while len(self.proof.pools.pool) > 2 * budget and self.buckets > 1:
+            self.buckets //= 8
+            self.proof = self.split(None, start.prices, self.reach)
+        self.best: tuple[float, _Split, Array] | None = None
+        self.rounds, self.lp_seconds = 0, 0.0
+
+    def until(self, tolerance: float) -> Array | None:
+        """Run to the optimum, or return a ray that shows that there is none."""
+        rows, split = self.rows, self.proof
+        while True:
+            self.rounds += 1
+            center = self.proof.prices
+            shares, prices = self.exchange(split.pools, center)
+            totals = split.pools.totals(shares)
+            missed, noise = rows.missed(totals), _ROW_TOLERANCE * rows.size(totals)
+            value = split.pools.value(shares) - rows.fine(missed)
+            feasible = not np.any((missed > noise) & rows.hard)
+            if feasible and (self.best is None or value > self.best[0]):
+                self.best = (value, split, shares)
+
+            finer = self.split(split.opened, prices, P("R2", 0.3) * self.reach)
+            gap = relative_gap(self.best[0], finer.bound) if self.best else np.inf
+            self.control.say(f"round {self.rounds}: " + (f"gap {gap:.1e}" if self.best else "..."))
+            slack = rows.slack(totals)
+            at_edge = np.abs(prices - center) >= self.radius * (1 - 1e-6)
+            added = rows_to_add(rows, self.working, slack + noise * 1e-2)
+            if P("V", 0):
+                print(f"R{self.rounds} pools {len(split.keys)} entries {len(shares)} rows {self.working.sum()} add {len(added)} edge {at_edge.sum()} feas {feasible} gap {relative_gap(value, finer.bound):.1e} best {relative_gap(value, self.proof.bound):.1e} lp {self.lp_seconds:.2f}")
+            descent = finer.bound < self.proof.bound
+            if gap <= tolerance and (not at_edge.any() or gap <= 1e-3 * tolerance):
+                self.proof = finer
+                return None
+            if descent:
+                self.proof = finer
+            if not feasible and self.best is None and self.radius.max() > 1.0:
+                for direction in (prices, prices - center):
+                    if (ray := proves_infeasible(self.problem, direction)) is not None:
+                        return ray
+
+            self.working[added] = True
+            settled = len(finer.pools.pool) == len(shares) and self.same_members(split, finer)
+            at_edge &= self.radius < _MAX_RADIUS
+            if descent or settled:
+                self.radius[at_edge] *= 8
+            if settled and not len(added) and not at_edge.any():
+                return None  # as close as floating point allows; the verifier judges it
+            split = finer
+
+    @staticmethod
+    def same_members(one: _Split, other: _Split) -> bool:
+        return bool(one.pools.size.sum() == other.pools.size.sum())
+
+    def exchange(self, pools: Pools, center: Array) -> tuple[Array, Array]:
+        began = time.perf_counter()
+        index = np.flatnonzero(self.working)
+        prices = np.zeros(len(self.rows))
+        shares, prices[index] = exchange(
+            pools, self.rows.take(index), center[index], self.radius[index], self.control
+        )
+        self.lp_seconds += time.perf_counter() - began
+        return shares, prices
+
+    def split(
+        self, before: Spread[partition.Opened] | None, prices: Array, reach: Array
+    ) -> _Split:
+        problem, shards = self.problem, self.problem.shards
+        table = problem.table(prices)
+        opened = shards.keep(
+            partition.refine, self.held, before, table, problem.gain, reach, self.buckets
+        )
+        parts = shards.map(partition.summarize, self.held, opened)
+        keys, pools = partition.merge(problem, [slots for slots, _ in parts], self.base)
+        bound = sum(best for _, best in parts) + float(prices @ self.rows.limit)
+        return _Split(opened, keys, pools, prices, bound)
+
+    def policy(self) -> Spread[Array] | None:
+        if self.best is None:
+            return None
+        _, split, shares = self.best
+        pools = split.pools
+        nearest = np.round(shares)
+        dust = np.abs(shares - nearest) * pools.size[pools.pool] < 1e-10
+        change = np.zeros((len(split.keys), self.problem.shape[2] + 1))
+        change[pools.pool, pools.option] = np.where(dust, nearest, shares) - pools.held
+        moved = change.any(axis=1)
+        return self.held.keep(
+            partition.spell_out, split.opened, split.keys[moved], change[moved, :-1]
+        )

@@ -1,0 +1,1 @@
+"""Synthetic customers and experiments, shaped like those of the paper, whose data is private."""

@@ -1,0 +1,111 @@
+"""Numbers as people write them. Where "1,234" could mean two things, we ask."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+BLANKS = ("", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "\\n", ".", "missing")
+_YES_NO = {"yes": "1", "y": "1", "true": "1", "t": "1", "no": "0", "n": "0", "false": "0", "f": "0"}
+_CURRENCY = r"(?:us|ca|au|nz|hk|r)?\p{Sc}|\b(?:usd|eur|gbp|chf|cad|aud|jpy|sek|nok|dkk|pln|kr|zł)\b"
+_GROUPING = r"[\s'’]"
+
+
+@dataclass(frozen=True)
+class Style:
+    decimal: str | None = None  # as the user gave it
+    separator: str = ","
+
+
+class BadNumber(Exception):
+    def __init__(self, row: int, why: str) -> None:
+        super().__init__(why)
+        self.row, self.why = row, why
+
+
+def parse_numbers(column: pl.Series, style: Style, others: pl.DataFrame, yes_no: bool) -> pl.Series:
+    """Floats, with null for a blank. The `others` columns may tell what the decimal mark is."""
+    if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
+        return column.cast(pl.Float64)
+    if column.dtype not in (pl.String, pl.Categorical, pl.Enum):
+        raise BadNumber(0, f"{column.dtype} values are not numbers")
+    column = column.cast(pl.String)
+    plain = column.cast(pl.Float64, strict=False)
+    if plain.null_count() == column.null_count() and _surely_plain(column, style):
+        return plain
+
+    text = column.str.strip_chars().str.to_lowercase()
+    text = text.set(text.is_in(BLANKS).fill_null(False), None)
+    if yes_no:
+        text = text.replace(_YES_NO)
+    digits, factor = _undress(text)
+    readings = {mark: _read(digits, mark) for mark in ".,"}
+    mark = style.decimal or _decimal_mark(column, readings, style, others)
+    bad = readings[mark].is_null() & text.is_not_null()
+    if bad.any():
+        row = bad.arg_true()[0]
+        if readings["," if mark == "." else "."][row] is None:
+            raise BadNumber(row, f"{column[row]!r} is not a number; leave it blank if it has none")
+        why = f"{column[row]!r} does not use the decimal mark {mark!r} of the other values"
+        raise BadNumber(row, why + "; mend it, or set `decimal`")
+    return (readings[mark] * factor.sign() / factor.abs()).alias(column.name)
+
+
+def _surely_plain(column: pl.Series, style: Style) -> bool:
+    """Whether no point in a column that parses as it stands could separate thousands."""
+    if style.decimal == ".":
+        return True
+    head = column.head(1000)
+    proof = head.str.contains(".", literal=True) & ~head.str.contains(_pattern(","))
+    if style.decimal is None and (proof & ~head.str.contains(r"^[+-]?[1-9]\d{0,2}\.\d{3}$")).any():
+        return True
+    return not column.str.contains(".", literal=True).any()
+
+
+def _undress(text: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """The bare digits, and what to divide them by: the sign, and 100 for a percentage."""
+    bare = text.str.replace_all(_CURRENCY, "").str.replace_all("[−–]", "-").str.strip_chars()
+    bare = bare.str.replace(r"^\(\s*([^+-].*?)\s*\)$|^([^+-].*?)\s*-$", "-${1}${2}")
+    bare = bare.set((text.str.contains(r"\p{Sc}") & (bare == "-")).fill_null(False), "0")
+    sign = 1 - 2 * bare.str.starts_with("-").cast(pl.Float64)
+    scale = 1 + 99 * bare.str.ends_with("%").cast(pl.Float64)
+    return bare.str.replace_all(r"^[+-]\s*|\s*%$", ""), sign * scale
+
+
+def _pattern(mark: str) -> str:
+    group = rf"(?:{_GROUPING}|[{',' if mark == '.' else '.'}])"
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    return rf"^(?:(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?|inf|infinity)$"
+
+
+def _read(digits: pl.Series, mark: str) -> pl.Series:
+    fits = digits.str.contains(_pattern(mark)).fill_null(False)
+    bare = digits.str.replace_all(rf"{_GROUPING}|[{',' if mark == '.' else '.'}]", "")
+    return bare.str.replace(",", ".").cast(pl.Float64, strict=False).set(~fits, None)
+
+
+def _proven(readings: dict[str, pl.Series]) -> dict[str, int]:
+    """For each mark, how many values only it can read."""
+    point, comma = readings["."].is_not_null(), readings[","].is_not_null()
+    return {".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())}
+
+
+def _decimal_mark(
+    column: pl.Series, readings: dict[str, pl.Series], style: Style, others: pl.DataFrame
+) -> str:
+    proven = _proven(readings)
+    if any(proven.values()):
+        return max(proven, key=proven.__getitem__)
+    doubtful = (readings["."] != readings[","]).fill_null(False)
+    if not doubtful.any():
+        return "."
+    marks = set()
+    for other in others.head(5000).select(pl.col(pl.String)):
+        digits = _undress(other.str.strip_chars().str.to_lowercase())[0]
+        marks |= {mark for mark, n in _proven({m: _read(digits, m) for m in ".,"}).items() if n}
+    if len(marks) == 1:
+        return marks.pop()
+    if style.separator != ";" and not column.str.contains(",", literal=True).any():
+        return "."
+    row = doubtful.arg_true()[0]
+    either = f"{readings['.'][row]:g} or {readings[','][row]:g}"
+    raise BadNumber(row, f'{column[row]!r} could be {either}; set `decimal` to "." or ","')

@@ -1,0 +1,193 @@
+"""The paper's plain formulation, written over single customers and solved by SciPy's HiGHS.
+
+It reads only a campaign's keys and its frames, and shares no code with Earmark's own translation.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+from scipy.optimize import linprog
+
+import earmark
+
+
+@dataclass
+class Row:
+    """`weights . x <= limit`, on the customers x actions matrix of probabilities."""
+
+    rule: str
+    weights: np.ndarray
+    limit: float
+    penalty: float | None
+
+
+def quantity(frame, actions, spec):
+    def column(action):
+        term = spec.get(action, 0.0) if isinstance(spec, dict) else spec
+        if isinstance(term, str) and term != "count":
+            return frame[term.replace("{action}", action)].cast(pl.Float64).to_numpy()
+        return np.full(frame.height, 1.0 if term == "count" else term)
+
+    return np.column_stack([column(action) for action in actions])
+
+
+def per_customer(frame, given):
+    return frame[given].to_numpy() if isinstance(given, str) else np.full(frame.height, given)
+
+
+def _segments(frame, rule, columns):
+    inside = np.ones(frame.height, bool)
+    for column, values in rule.where.items():
+        inside &= frame[column].cast(pl.String).is_in([str(v) for v in values]).to_numpy()
+    keys = [tuple(str(frame[c][i]) for c in columns) for i in range(frame.height)]
+    found = sorted({key for key, used in zip(keys, inside, strict=True) if used})
+    return {key: inside & np.array([k == key for k in keys]) for key in found}
+
+
+def _for_action(value, action, default):
+    return value.get(action, default) if isinstance(value, dict) else value
+
+
+def rule_rows(campaign):
+    frame, actions = campaign.customers, campaign.actions
+    for name, rule in campaign.rules.items():
+        if rule.report_only:
+            continue
+        counted = [a for a in actions if rule.actions is None or a in rule.actions]
+        amounts = np.nan_to_num(quantity(frame, actions, rule.of))
+        for action in counted if "action" in rule.per else [None]:
+            used = np.isin(actions, [action] if action else counted)
+            make = _volume if isinstance(rule, earmark.Volume) else _similarity
+            for weights, limit in make(campaign, rule, action, amounts * used, used):
+                yield Row(name, weights, limit, rule.penalty)
+
+
+def _volume(campaign, rule, action, amounts, used):
+    frame, columns = campaign.customers, [c for c in rule.per if c != "action"]
+    listed = [] if rule.bounds is None else rule.bounds.to_dicts()
+    for key, members in _segments(frame, rule, columns).items():
+        divisor = members.sum() if rule.average and rule.over is None else 1
+        weights = amounts * members[:, None] / divisor
+        for side, sign in (("min", -1), ("max", 1)):
+            bound = _for_action(getattr(rule, side), action, None)
+            for row in listed:
+                same = tuple(str(row[c]) for c in columns) == key
+                if same and row.get("action", action) == action and row.get(side) is not None:
+                    bound = row[side]
+            if isinstance(bound, str):
+                bound = float(bound[:-1]) / 100 * members.sum() / divisor
+            if bound is not None and rule.over is not None:
+                over = np.nan_to_num(quantity(frame, campaign.actions, rule.over))
+                yield sign * (weights - bound * over * used * members[:, None]), 0.0
+            elif bound is not None:
+                yield sign * weights, sign * bound
+
+
+def _similarity(campaign, rule, action, amounts, used):
+    frame = campaign.customers
+    segments = _segments(frame, rule, [*(c for c in rule.per if c != "action"), rule.between])
+    value = {k: amounts * m[:, None] / (m.sum() if rule.average else 1) for k, m in segments.items()}
+    for a, b in itertools.permutations(segments, 2):
+        if a[:-1] != b[:-1]:
+            continue
+        one, other = (int(segments[k].argmax()) for k in (a, b))
+        shared = [r for c, r in rule.ratio_within.items() if frame[c][one] == frame[c][other]]
+        ratio = min(shared, default=_for_action(rule.ratio, action, 1.0))
+        gap = _for_action(rule.gap, action, 0.0)
+        if isinstance(rule.pairs, str):
+            listed = [{}] if rule.pairs == "all" or a < b else []
+        else:
+            listed = [
+                row
+                for row in rule.pairs.to_dicts()
+                if (row["a"], row["b"]) == (a[-1], b[-1]) and row.get("action") in (None, action)
+            ]
+        for row in listed:
+            own_ratio = ratio if row.get("ratio") is None else row["ratio"]
+            yield value[a] - own_ratio * value[b], gap if row.get("gap") is None else row["gap"]
+
+
+def _options(campaign):
+    """Profit by customer and option (NaN if not eligible), and options x actions."""
+    frame, actions = campaign.customers, campaign.actions
+    sign = 1 if campaign.minimize is None else -1
+    profit = quantity(frame, actions, campaign.maximize if sign > 0 else campaign.minimize)
+    parts = np.eye(len(actions))
+    for bundle in campaign.bundle:
+        has = np.isin(actions, bundle.actions)
+        value = quantity(frame, ["-"], bundle.value)[:, 0] + 0 * profit[:, : len(actions)][:, has].sum(1)
+        profit, parts = np.c_[profit, value], np.r_[parts, [has]]
+    return sign, sign * profit, parts
+
+
+def optimum(campaign, whole=False):
+    """The optimal objective, or None if there is none."""
+    frame = campaign.customers
+    sign, profit, parts = _options(campaign)
+    eligible, (count, options) = ~np.isnan(profit), profit.shape
+    unit = np.arange(count)
+    if campaign.personalize_by:
+        unit = np.unique(frame[campaign.personalize_by].to_numpy(), return_inverse=True)[1]
+    units = unit.max() + 1
+    column = (unit[:, None] * options + np.arange(options)).ravel()
+    spread = sparse.csr_array((eligible.ravel() * 1.0, (np.arange(profit.size), column)))
+
+    rows = list(rule_rows(campaign))
+    matrix = np.reshape([(row.weights @ parts.T).ravel() for row in rows], (len(rows), profit.size))
+    norm = np.abs(matrix).max(axis=1, initial=0.0)
+    norm[norm == 0] = 1.0
+    soft = [k for k, row in enumerate(rows) if row.penalty]
+    taken = sparse.kron(sparse.eye_array(count), np.ones((1, options)))
+    least, most = (per_customer(frame, n) for n in (campaign.min_actions, campaign.max_actions))
+    most = np.minimum(most, 1) if campaign.bundle else most
+    of_unit = sparse.kron(sparse.eye_array(units, format="csr")[unit], np.ones((1, options)))
+    blocks = [
+        [sparse.csr_array(matrix / norm[:, None] @ spread), -sparse.eye_array(len(rows), format="csc")[:, soft]],
+        [of_unit, None],
+        [-taken @ spread, None],
+    ]
+    limits = np.r_[np.array([row.limit for row in rows]) / norm, most, -least]
+    gain = np.r_[np.nan_to_num(profit).ravel() @ spread, [-rows[k].penalty * norm[k] for k in soft]]
+    scale = np.nanmax(np.abs(np.r_[profit.ravel(), 0.0])) or 1.0
+    answer = linprog(
+        -gain / scale,
+        sparse.block_array(blocks),
+        limits,
+        bounds=[(0, 1)] * (units * options) + [(0, None)] * len(soft),
+        integrality=[int(whole)] * (units * options) + [0] * len(soft),
+        options={"dual_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9},
+    )
+    assert answer.status in (0, 2), answer.message
+    return None if answer.status == 2 else -sign * answer.fun * scale
+
+
+def worst_violation(campaign, table):
+    """Of a policy or an assignment, with each row judged by its own size."""
+    frame, x = campaign.customers, table[campaign.actions].to_numpy().astype(float)
+    _, profit, _ = _options(campaign)
+    least, most = (per_customer(frame, n) for n in (campaign.min_actions, campaign.max_actions))
+    found = [0.0, -x.min(), x.max() - 1, (least - x.sum(1)).max()]
+    found.append(np.abs(x[np.isnan(profit[:, : x.shape[1]])]).max(initial=0))
+    if not campaign.bundle:
+        found.append((x.sum(1) - most).max())
+    for row in rule_rows(campaign):
+        if not row.penalty:
+            size = max(abs(row.limit), np.abs(row.weights * x).sum(), np.abs(row.weights).max())
+            found.append(((row.weights * x).sum() - row.limit) / (size or 1.0))
+    return max(found)
+
+
+def value(campaign, table):
+    """The objective of a policy or an assignment, less its penalties."""
+    sign, profit, parts = _options(campaign)
+    x = table[campaign.actions].to_numpy().astype(float)
+    if campaign.bundle and campaign.bundle[0].label not in table.columns:
+        chosen = (x[:, None, :] == parts).all(axis=2)
+    else:
+        bundles = np.array([table[b.label] for b in campaign.bundle]).reshape(-1, len(x)).T
+        chosen = np.c_[x - bundles @ parts[x.shape[1] :], bundles]
+    missed = [r.penalty * max((r.weights * x).sum() - r.limit, 0) for r in rule_rows(campaign) if r.penalty]
+    return sign * (np.nansum(profit * chosen) - sum(missed))
