@@ -80,13 +80,19 @@ def compare(
         first = None
         for name, campaign in named.items() if len(named) > 1 else ():
             control.say(f"solving {name}")
-            result = solve(campaign, tolerance=tolerance, time_limit=control.seconds_left, threads=threads)
+            result = solve(
+                campaign, tolerance=tolerance, time_limit=control.seconds_left, threads=threads
+            )
             rows.append(_row(name, result))
             warnings += result.warnings
             if result.summary["stopped_by"] == "interrupt":
                 break
             first = first or result
-            if result is not first and first.assignment is not None and result.assignment is not None:
+            if (
+                result is not first
+                and first.assignment is not None
+                and result.assignment is not None
+            ):
                 moves.append(_moves(name, first.assignment, result.assignment))
     except HALT:
         rows.append({"campaign": "(the rest)", "status": "stopped", "objective": None})
@@ -101,7 +107,10 @@ def _named(campaigns: Given | Sequence[Given] | Mapping[str, Given]) -> dict[str
     if not campaigns:
         raise InputError("give at least one campaign")
     if not isinstance(campaigns, Mapping):
-        names = [f"campaign {k + 1}" if isinstance(c, Campaign) else str(c) for k, c in enumerate(campaigns)]
+        names = [
+            f"campaign {k + 1}" if isinstance(c, Campaign) else str(c)
+            for k, c in enumerate(campaigns)
+        ]
         names = [f"{name} ({k + 1})" if name in names[:k] else name for k, name in enumerate(names)]
         campaigns = dict(zip(names, campaigns, strict=True))
     return {name: as_campaign(campaign) for name, campaign in campaigns.items()}
@@ -130,7 +139,10 @@ def _variants(
         return
     control.topic = f"{name}: "
     with opened(campaign.replace(personalize_by=by), options, control, warnings) as source:
-        yield name, find_optimum(compile_problem(source.dataset), "auto", options.tolerance, control)
+        yield (
+            name,
+            find_optimum(compile_problem(source.dataset), "auto", options.tolerance, control),
+        )
 
 
 def _row(name: str, result: Result) -> dict[str, Any]:
@@ -143,7 +155,9 @@ def _row(name: str, result: Result) -> dict[str, Any]:
 
 def _moves(name: str, first: pl.DataFrame, other: pl.DataFrame) -> pl.DataFrame:
     def choices(assignment: pl.DataFrame, alias: str) -> pl.DataFrame:
-        given = [pl.when(assignment[a] == 1).then(pl.lit(a)) for a in sorted(assignment.columns[1:])]
+        given = [
+            pl.when(assignment[a] == 1).then(pl.lit(a)) for a in sorted(assignment.columns[1:])
+        ]
         choice = pl.concat_str(given, separator="+", ignore_nulls=True).replace("", _NOTHING)
         return pl.select(as_text(assignment[:, 0], "the ids").alias("id"), choice.alias(alias))
 

@@ -37,9 +37,13 @@ def export(campaign: Campaign | str | os.PathLike[str], out: str | os.PathLike[s
         program, unit, option = write_out(compiled.problem)
         highs = load(replace(program, profit=program.profit * dataset.scale * dataset.layout.sign))
         lp = highs.getLp()
-        lp.sense_ = highspy.ObjSense.kMaximize if dataset.layout.sign > 0 else highspy.ObjSense.kMinimize
+        lp.sense_ = (
+            highspy.ObjSense.kMaximize if dataset.layout.sign > 0 else highspy.ObjSense.kMinimize
+        )
         options = [f"{j}_{_plain(name)}" for j, name in enumerate(dataset.layout.options)]
-        columns = [f"x{i}_{options[j]}" for i, j in zip(unit.tolist(), option.tolist(), strict=True)]
+        columns = [
+            f"x{i}_{options[j]}" for i, j in zip(unit.tolist(), option.tolist(), strict=True)
+        ]
         lp.col_names_ = columns + [f"t{k}" for k in range(lp.num_col_ - len(columns))]
         rules = [_plain(measure.name) for measure in dataset.measures]
         rows = [f"r{k}_{rules[rule]}" for k, rule in enumerate(compiled.rule)]

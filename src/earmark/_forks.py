@@ -39,7 +39,9 @@ def fork_safe(function: F) -> F:
         request = cloudpickle.dumps((call, args, keywords))
         command = [sys.executable, "-c", "from earmark._forks import serve; serve()"]
         paths = {"PYTHONPATH": os.pathsep.join(sys.path)}
-        done = subprocess.run(command, input=request, stdout=subprocess.PIPE, env=os.environ | paths)
+        done = subprocess.run(
+            command, input=request, stdout=subprocess.PIPE, env=os.environ | paths
+        )
         if done.returncode:
             raise SolverError(f"the helper process ended with code {done.returncode}")
         answer, error = pickle.loads(done.stdout)

@@ -72,6 +72,7 @@ def frontier(
         raise InputError("give at least one value")
     key = _choose_key(rule, campaign.rules[rule], key)
     variants = [_varied(campaign, rule, key, action, value) for value in values]
+    numbers = [share(value) or 0.0 if isinstance(value, str) else float(value) for value in values]
     rows: list[tuple[Any, ...]] = []
     warnings: list[str] = []
     try:
@@ -83,12 +84,18 @@ def frontier(
                 point = find_optimum(compiled, "auto", tolerance, control, start=start)
                 control.check_halted()
                 proven = point.status == "optimal" and point.bound is not None
-                rows.append((point.status, *((point.objective, sign * (point.bound or 0)) if proven else (None, None))))
-                start = point.solution.start or start
+                rows.append(
+                    (
+                        point.status,
+                        *((point.objective, sign * (point.bound or 0)) if proven else (None, None)),
+                    )
+                )
+                start = point.solution.start
     except HALT:
         rows += [("stopped", None, None)] * (len(values) - len(rows))
-    numbers = [share(value) if isinstance(value, str) else float(value) for value in values]
-    table = pl.DataFrame([(v, *row) for v, row in zip(numbers, rows, strict=True)], _SCHEMA, orient="row")
+    table = pl.DataFrame(
+        [(v, *row) for v, row in zip(numbers, rows, strict=True)], _SCHEMA, orient="row"
+    )
     label = f"{key} of {rule}" + (f" for {action}" if action else "")
     goal = "profit" if campaign.minimize is None else "cost"
     return Frontier(table, label, goal, warnings, input_files(campaign))
@@ -107,12 +114,16 @@ def _choose_key(name: str, rule: Volume | Similarity, key: str | None) -> str:
     return key
 
 
-def _varied(campaign: Campaign, name: str, key: str, action: str | None, value: float | str) -> Campaign:
+def _varied(
+    campaign: Campaign, name: str, key: str, action: str | None, value: float | str
+) -> Campaign:
     rule, (key, _, column) = campaign.rules[name], key.partition(".")
     current, new = getattr(rule, key), value
     if column or action:
         if not isinstance(current, Mapping):
-            current = {} if current is None else dict.fromkeys(rule.actions or campaign.actions, current)
+            current = (
+                {} if current is None else dict.fromkeys(rule.actions or campaign.actions, current)
+            )
         new = {**current, column or action: value}  # type: ignore[assignment]
     elif isinstance(current, Mapping):
         raise InputError(f"`{key}` of rule {name!r} differs by action; say which action to vary")

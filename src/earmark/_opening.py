@@ -60,7 +60,9 @@ def _engine(customers: Customers, options: Options, control: Control) -> Engine:
         raise InputError(f"{fault}; save it as Parquet, one row per customer, to stream it")
     if _BASE_BYTES + part > limit:
         raise InputError(f"{fault}; even streamed it needs {(_BASE_BYTES + part) / 1e9:.1f} GB")
-    return Streamed(min(options.threads or available_threads(), (limit - _BASE_BYTES) // part), control)
+    return Streamed(
+        min(options.threads or available_threads(), (limit - _BASE_BYTES) // part), control
+    )
 
 
 def _free_memory() -> int:

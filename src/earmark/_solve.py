@@ -68,7 +68,9 @@ def solve(
         stage = None if out is None else stack.enter_context(staged(Path(out), OUTPUTS, inputs))
         try:
             with opened(campaign, options, control, summary["warnings"]) as source:
-                result = _solve(source, summary, options, control, None if source.in_memory else stage)
+                result = _solve(
+                    source, summary, options, control, None if source.in_memory else stage
+                )
         except HALT as cause:
             if control.stopped_by:  # a second Ctrl-C: leave everything as it was
                 raise
@@ -83,7 +85,9 @@ def solve(
             control.say("writing the results")
             write_outputs(result, stage, options.format)
             on_disk = [name for name, found in result._lists.items() if isinstance(found, Path)]
-            result._lists.update({name: Path(out).absolute() / f"{name}.{format}" for name in on_disk})
+            result._lists.update(
+                {name: Path(out).absolute() / f"{name}.{format}" for name in on_disk}
+            )
     return replace(result, _inputs=inputs)
 
 
@@ -135,7 +139,9 @@ def _solve(
         result = _with_lists(optimum, summary, control, stage, options.format)
     if control.stopped_by and optimum.status == "optimal":
         summary["status"] = "stopped"
-    summary["stopped_by"] = control.stopped_by or ("precision" if optimum.status == "stopped" else None)
+    summary["stopped_by"] = control.stopped_by or (
+        "precision" if optimum.status == "stopped" else None
+    )
     return result
 
 
@@ -149,7 +155,9 @@ def _with_lists(
     assignment = assign(compiled, optimum.policy, prices, optimum.audit.value, control)
     control.lift_limit()
     summary["seconds"]["rounding"] = time.perf_counter() - began
-    rules = rules_table.rules_table(optimum.audit, assignment.audit, optimum.prices or {}, dataset.layout.sign)
+    rules = rules_table.rules_table(
+        optimum.audit, assignment.audit, optimum.prices or {}, dataset.layout.sign
+    )
     found: dict[str, pl.DataFrame | Path] = {}
     for name, choices in (("assignment", assignment.held), ("policy", optimum.policy)):
         if stage is None:

@@ -89,7 +89,9 @@ def _volume(campaign, rule, action, amounts, used):
 def _similarity(campaign, rule, action, amounts, used):
     frame = campaign.customers
     segments = _segments(frame, rule, [*(c for c in rule.per if c != "action"), rule.between])
-    value = {k: amounts * m[:, None] / (m.sum() if rule.average else 1) for k, m in segments.items()}
+    value = {
+        k: amounts * m[:, None] / (m.sum() if rule.average else 1) for k, m in segments.items()
+    }
     for a, b in itertools.permutations(segments, 2):
         if a[:-1] != b[:-1]:
             continue
@@ -118,7 +120,9 @@ def _options(campaign):
     parts = np.eye(len(actions))
     for bundle in campaign.bundle:
         has = np.isin(actions, bundle.actions)
-        value = quantity(frame, ["-"], bundle.value)[:, 0] + 0 * profit[:, : len(actions)][:, has].sum(1)
+        value = quantity(frame, ["-"], bundle.value)[:, 0] + 0 * profit[:, : len(actions)][
+            :, has
+        ].sum(1)
         profit, parts = np.c_[profit, value], np.r_[parts, [has]]
     return sign, sign * profit, parts
 
@@ -145,7 +149,10 @@ def optimum(campaign, whole=False):
     most = np.minimum(most, 1) if campaign.bundle else most
     of_unit = sparse.kron(sparse.eye_array(units, format="csr")[unit], np.ones((1, options)))
     blocks = [
-        [sparse.csr_array(matrix / norm[:, None] @ spread), -sparse.eye_array(len(rows), format="csc")[:, soft]],
+        [
+            sparse.csr_array(matrix / norm[:, None] @ spread),
+            -sparse.eye_array(len(rows), format="csc")[:, soft],
+        ],
         [of_unit, None],
         [-taken @ spread, None],
     ]
@@ -189,5 +196,9 @@ def value(campaign, table):
     else:
         bundles = np.array([table[b.label] for b in campaign.bundle]).reshape(-1, len(x)).T
         chosen = np.c_[x - bundles @ parts[x.shape[1] :], bundles]
-    missed = [r.penalty * max((r.weights * x).sum() - r.limit, 0) for r in rule_rows(campaign) if r.penalty]
+    missed = [
+        r.penalty * max((r.weights * x).sum() - r.limit, 0)
+        for r in rule_rows(campaign)
+        if r.penalty
+    ]
     return sign * (np.nansum(profit * chosen) - sum(missed))

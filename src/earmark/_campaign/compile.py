@@ -71,7 +71,10 @@ class Compiled:
                 found[measure.name] = PairPrices(pairs, price)
             else:
                 ours = (self.rule[cap] == k) & (self.item[feed] != self.item[cap])
-                (a, slot), b = np.divmod(self.item[feed[ours]], slots), self.item[cap[ours]] // slots
+                (a, slot), b = (
+                    np.divmod(self.item[feed[ours]], slots),
+                    self.item[cap[ours]] // slots,
+                )
                 keys, same = np.unique(np.c_[a, b, slot], axis=0, return_inverse=True)
                 price = np.bincount(same, flow[ours] / self.unit[cap[ours]] / gain, len(keys))
                 found[measure.name] = PairPrices(measure.pairs(*keys.T), price)
@@ -210,7 +213,9 @@ def _pairs_to_list(measure: SimilarityMeasure, dataset: Dataset) -> PairList | N
     b = a + 1 + np.arange(len(a)) - np.repeat(np.cumsum(later) - later, later)
     if not measure.ascending:
         a, b = np.r_[a, b], np.r_[b, a]
-    return measure.pairs(np.repeat(a, slots), np.repeat(b, slots), np.tile(np.arange(slots), len(a)))
+    return measure.pairs(
+        np.repeat(a, slots), np.repeat(b, slots), np.tile(np.arange(slots), len(a))
+    )
 
 
 def _pair_rows(measure: SimilarityMeasure, index: Array, pairs: PairList) -> _Block:

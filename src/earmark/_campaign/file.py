@@ -29,7 +29,9 @@ def read_keys(path: Path) -> dict[str, Any]:
     blocks = [keys]
     for kind in ("volume", "similarity"):
         rules = keys.get(kind, [])
-        blocks += [r for r in (rules if isinstance(rules, list) else [rules]) if isinstance(r, dict)]
+        blocks += [
+            r for r in (rules if isinstance(rules, list) else [rules]) if isinstance(r, dict)
+        ]
     for block in blocks:
         for key in ("customers", "scores", "bounds", "pairs"):
             value = block.get(key)

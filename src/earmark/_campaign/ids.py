@@ -25,11 +25,12 @@ def check_ids(parts: Spread[Part], column: str, customers: int) -> None:
     hashes = parts.keep(_hashes, column)
     passes = -(-customers // _IDS_AT_ONCE)
     for k in range(passes):
-        some = np.concatenate(hashes.map(_slice, k, passes))
-        some.sort()
-        repeated = some[1:][some[1:] == some[:-1]][:100]
+        some = pl.Series(np.concatenate(hashes.map(_slice, k, passes)))
+        if some.n_unique() == len(some):
+            continue
+        repeated = some.filter(~some.is_first_distinct()).head(100).to_numpy()
         seen = set()
-        for found in parts.map(_locate, hashes, column, repeated) if len(repeated) else []:
+        for found in parts.map(_locate, hashes, column, repeated):
             for label, place in found:
                 if label in seen:
                     raise InputError(f"{place}: the id {label!r} appears a second time")

@@ -82,7 +82,9 @@ def _volume(
     for s, k in np.argwhere(crossed)[:1]:
         whose = segment_name(segments, int(s)) + (f", {slots[k]}" if slots[k] else "")
         low, high = measure.low[s, k], measure.high[s, k]
-        raise InputError(f"rule {name!r}: min ({low:,.10g}) is above max ({high:,.10g}) for {whose}")
+        raise InputError(
+            f"rule {name!r}: min ({low:,.10g}) is above max ({high:,.10g}) for {whose}"
+        )
     return measure
 
 
@@ -130,7 +132,9 @@ def _slots(table: Table, measure: Measure, layout: Layout, row: Array) -> tuple[
     slot = np.full(len(table), -1)
     if table.has("action") and (given := table.labels("action").is_not_null()).any():
         if not measure.rule.per_action:
-            fault = f'has a column \'action\', so `per` of rule {measure.name!r} must include "action"'
+            fault = (
+                f"has a column 'action', so `per` of rule {measure.name!r} must include \"action\""
+            )
             raise InputError(f"{table.name} {fault}")
         rows = given.to_numpy()
         lines = None if table.lines is None else table.lines[rows]
@@ -138,7 +142,9 @@ def _slots(table: Table, measure: Measure, layout: Layout, row: Array) -> tuple[
         actions = look_up(named, "action", layout.actions, False, "an action")
         numbers = {action: k for k, action in enumerate(measure.slots)}
         slot[rows] = [numbers.get(action, len(numbers)) for action in actions]
-    pick, slots = np.nonzero((slot[row, None] == np.arange(len(measure.slots))) | (slot[row, None] < 0))
+    pick, slots = np.nonzero(
+        (slot[row, None] == np.arange(len(measure.slots))) | (slot[row, None] < 0)
+    )
     return pick, slots
 
 
@@ -161,7 +167,9 @@ def _similarity(
         code[segments.of_cell[inside]] = by_cell
         if (mixed := code[segments.of_cell[inside]] != by_cell).any():
             segment = segment_name(segments, int(segments.of_cell[inside][mixed.argmax()]))
-            raise InputError(f"rule {name!r}: `ratio_within` column {column!r} varies within {segment}")
+            raise InputError(
+                f"rule {name!r}: `ratio_within` column {column!r} varies within {segment}"
+            )
         within.append((code, ratio))
 
     def by_slot(given: Any, default: float) -> Array:
@@ -190,7 +198,9 @@ def _read_pairs(
     role = f"the pairs of rule {measure.name!r}"
     table = read_table(rule.pairs, role, ["a", "b", "action", "ratio", "gap"], warnings)
     require_columns(["a", "b"], table.header, table.name)
-    most = len(table) * (1 if table.has("action") else len(measure.slots)) * (measure.family[-1] + 1)
+    most = (
+        len(table) * (1 if table.has("action") else len(measure.slots)) * (measure.family[-1] + 1)
+    )
     _limits.require(most, _limits.LISTED_PAIRS, f"{table.name} lists too many pairs", 'use "all"')
     ends = []
     for end in "ab":
@@ -208,7 +218,9 @@ def _read_pairs(
             own = table.numbers(column).to_numpy()[row]
             pairs = pairs._replace(**{column: np.where(np.isnan(own), getattr(pairs, column), own)})
     if (pairs.ratio < 0).any():
-        raise InputError(f"{table.place(int(row[pairs.ratio.argmin()]), 'ratio')}: cannot be negative")
+        raise InputError(
+            f"{table.place(int(row[pairs.ratio.argmin()]), 'ratio')}: cannot be negative"
+        )
     return pairs
 
 

@@ -58,7 +58,9 @@ class SimilarityMeasure(_Measure):
     family: Array  # segments: those with the same `per` labels are compared; adjacent
     ratio: Array  # slots, like gap
     gap: Array
-    within: list[tuple[Array, float]]  # for each `ratio_within` column: a code by segment, its ratio
+    within: list[
+        tuple[Array, float]
+    ]  # for each `ratio_within` column: a code by segment, its ratio
     listed: PairList | None
 
     @property
@@ -70,7 +72,9 @@ class SimilarityMeasure(_Measure):
         ratio = np.full(len(a), np.inf)
         for code, level_ratio in self.within:
             ratio = np.where(code[a] == code[b], np.minimum(ratio, level_ratio), ratio)
-        return PairList(a, b, slot, np.where(np.isinf(ratio), self.ratio[slot], ratio), self.gap[slot])
+        return PairList(
+            a, b, slot, np.where(np.isinf(ratio), self.ratio[slot], ratio), self.gap[slot]
+        )
 
     def levels(self, slot: int) -> list[tuple[Array, float]]:
         """Groupings of the segments, each with the ratio that holds inside its groups."""

@@ -64,7 +64,9 @@ class Volume(Rule):
         for action in dict.fromkeys([*sides[0], *sides[1]]):
             low, high = (side.get(action, side.get(None)) for side in sides)
             comparable = low is not None and high is not None and type(low) is type(high)
-            if comparable and (values.share(low) or _zero(low)) > (values.share(high) or _zero(high)):
+            if comparable and (values.share(low) or _zero(low)) > (
+                values.share(high) or _zero(high)
+            ):
                 whose = f" for {action}" if action else ""
                 faults.append(f"`min` ({_shown(low)}) is above `max` ({_shown(high)}){whose}")
         if faults:

@@ -45,7 +45,10 @@ def build_shard(part: Part, cell: Array, layout: Layout, needed: Array) -> Shard
         for j, name in enumerate(channel):
             if name is not None:
                 blank = np.isnan(columns[name])
-                if blank.any() and (bad := blank & ~ineligible[:, j] & needed[cell, q + 1, j]).any():
+                if (
+                    blank.any()
+                    and (bad := blank & ~ineligible[:, j] & needed[cell, q + 1, j]).any()
+                ):
                     place = table.place(int(bad.argmax()), name)
                     raise InputError(f"{place}: blank, but a rule needs it for this customer")
                 amounts[:, q, j] = np.where(blank | ineligible[:, j], 0.0, columns[name])
@@ -56,7 +59,9 @@ def _finite(table: Table, name: str) -> Array:
     values = table.numbers(name)
     if max(abs(float(v or 0)) for v in (values.min(), values.max())) > _LARGEST:  # type: ignore[arg-type]
         place = table.place(int(values.abs().arg_max() or 0), name)
-        raise InputError(f"{place}: numbers beyond {_LARGEST:g} count as infinity, which is not allowed")
+        raise InputError(
+            f"{place}: numbers beyond {_LARGEST:g} count as infinity, which is not allowed"
+        )
     return values.to_numpy()
 
 
@@ -67,12 +72,16 @@ def _action_limits(table: Table, layout: Layout) -> tuple[Array, Array]:
         values = table.refuse_blanks(table.numbers(given), given).to_numpy()
         if (bad := (values < 0) | (values % 1 != 0)).any():
             row = int(bad.argmax())
-            raise InputError(f"{table.place(row, given)}: {values[row]:g} is not a number of actions")
+            raise InputError(
+                f"{table.place(row, given)}: {values[row]:g} is not a number of actions"
+            )
         return values
 
     least, most = limit(layout.least), limit(layout.most)
     if (least > most).any():
-        raise InputError(f"{table.place(int((least > most).argmax()))}: min_actions is above max_actions")
+        raise InputError(
+            f"{table.place(int((least > most).argmax()))}: min_actions is above max_actions"
+        )
     if layout.bundled and (least > 1).any():
         raise InputError("`min_actions` cannot be above 1 with bundles: a bundle counts as one")
     options = len(layout.options)

@@ -43,7 +43,9 @@ def share(value: object) -> float | None:
 def _bound(value: Any) -> float | str:
     if isinstance(value, str):
         if share(value) is None:
-            raise ValueError(f'expected a number without quotes or a share like "30%", not {value!r}')
+            raise ValueError(
+                f'expected a number without quotes or a share like "30%", not {value!r}'
+            )
         return value.strip()
     return _number(value)
 
@@ -96,7 +98,9 @@ def _where(value: Any) -> dict[str, list[str | float | bool]]:
             raise ValueError(f"expected a label or a list of labels, not {item!r}")
         return item if isinstance(item, str | int | float) else str(item)
 
-    return {str(column): [label(item) for item in _listed(items)] for column, items in value.items()}
+    return {
+        str(column): [label(item) for item in _listed(items)] for column, items in value.items()
+    }
 
 
 def _pairs(value: Any) -> Any:

@@ -27,9 +27,13 @@ def solve(
     time_limit: TimeLimit = None,
     threads: Threads = None,
     format: Annotated[Literal["parquet", "csv"], Option(help="Of the two lists.")] = "parquet",
-    memory_limit: Annotated[str | None, Option(help="Such as 8GB. Larger data is streamed.")] = None,
+    memory_limit: Annotated[
+        str | None, Option(help="Such as 8GB. Larger data is streamed.")
+    ] = None,
     workers: Annotated[int | None, Option(help="Start this many local Dask workers.")] = None,
-    scheduler: Annotated[str | None, Option(help="Join the Dask scheduler at this address.")] = None,
+    scheduler: Annotated[
+        str | None, Option(help="Join the Dask scheduler at this address.")
+    ] = None,
 ) -> int:
     """Find the most profitable list that keeps every rule."""
     with printing.progress() as progress:
@@ -85,7 +89,9 @@ def frontier(
         raise InputError("give either --from and --to, or --values")
     with printing.progress() as progress:
         limits = {"tolerance": tolerance, "time_limit": time_limit, "threads": threads}
-        found = earmark.frontier(campaign, rule, chosen, key=key, action=action, progress=progress, **limits)  # type: ignore[arg-type]
+        found = earmark.frontier(
+            campaign, rule, chosen, key=key, action=action, progress=progress, **limits
+        )  # type: ignore[arg-type]
     printing.warn(found.warnings)
     printing.frame(found.table.rename({"value": found.label, "objective": found.goal}), 0)
     if out:
@@ -115,7 +121,12 @@ def compare(
     """Compare campaigns, or show what each rule of one costs."""
     with printing.progress() as progress:
         found = earmark.compare(
-            campaigns, by=by, tolerance=tolerance, time_limit=time_limit, threads=threads, progress=progress
+            campaigns,
+            by=by,
+            tolerance=tolerance,
+            time_limit=time_limit,
+            threads=threads,
+            progress=progress,
         )
     printing.warn(found.warnings)
     printing.frame(found.table, 2)

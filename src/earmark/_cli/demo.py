@@ -1,6 +1,5 @@
 """The demonstration, on synthetic data."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -40,7 +39,9 @@ def demo(
         if experiment:
             trial = simulate(customers, zips=zips)
             write_frame(trial.table, stage / "experiment.parquet")
-            found = earmark.estimate(trial.table, features=trial.features, margin=1.0, holdout=0.5, **columns)  # type: ignore[arg-type]
+            found = earmark.estimate(
+                trial.table, features=trial.features, margin=1.0, holdout=0.5, **columns
+            )  # type: ignore[arg-type]
         table = found.scores if experiment else next(club.customer_parts(customers, zips=zips))
         write_frame(table, stage / "customers.parquet")
         (stage / "campaign.toml").write_text(club.campaign_text())
@@ -54,7 +55,9 @@ def demo(
         printing.say("")
         printing.say("3. Evaluate", "bold")
         assignment = out / "assignment.parquet"
-        printing.evaluation(earmark.evaluate(table, policy=assignment, features=trial.features, **columns))  # type: ignore[arg-type]
+        printing.evaluation(
+            earmark.evaluate(table, policy=assignment, features=trial.features, **columns)
+        )  # type: ignore[arg-type]
         truth = trial.true_gain(pl.read_parquet(assignment, glob=False))
         printing.say("")
         printing.say(f"The data is synthetic, so the true gain is known: {truth:.3f}.")

@@ -23,7 +23,9 @@ Id = Annotated[str | None, Option("--id", help="The column of customer ids.")]
 Seed = Annotated[int, Option(help="Of the folds.")]
 Reading = Annotated[
     list[str] | None,
-    Option(help="How to read the experiment, such as encoding=cp1250, or another file: policy.sheet=List."),
+    Option(
+        help="How to read the experiment, such as encoding=cp1250, or another file: policy.sheet=List."
+    ),
 ]
 
 
@@ -76,7 +78,9 @@ def evaluate(
     control: ControlArm,
     outcome: Outcome,
     features: Features = None,
-    scores: Annotated[Path | None, Option(help="estimate's output, if EXPERIMENT is not it.")] = None,
+    scores: Annotated[
+        Path | None, Option(help="estimate's output, if EXPERIMENT is not it.")
+    ] = None,
     model: ModelName = "lasso",
     margin: Margin = None,
     costs: Costs = None,
@@ -120,7 +124,9 @@ def _file(path: Path | None, read: list[str] | None, role: str) -> Any:
         key, is_pair, value = setting.partition("=")
         whose, _, key = key.rpartition(".")
         if not is_pair or key == "path" or whose not in ("", "customers", "policy", "scores"):
-            raise InputError(f"--read takes KEY=VALUE or FILE.KEY=VALUE, like policy.decimal=, not {setting!r}")
+            raise InputError(
+                f"--read takes KEY=VALUE or FILE.KEY=VALUE, like policy.decimal=, not {setting!r}"
+            )
         if whose == role:
             settings[key] = "\t" if value in ("tab", "\\t") and key == "separator" else value
     return path and earmark.TableFile(path=path, **settings)
@@ -137,4 +143,6 @@ def _costs(text: str | None) -> float | dict[str, float] | None:
         pairs = (item.rpartition("=") for item in text.split(","))
         return {action.strip(): float(cost) for action, _, cost in pairs}
     except ValueError:
-        raise InputError(f"--costs takes a number or a list like a=0.5,b=0.8, not {text!r}") from None
+        raise InputError(
+            f"--costs takes a number or a list like a=0.5,b=0.8, not {text!r}"
+        ) from None

@@ -45,7 +45,9 @@ def progress(first: str = "starting") -> Iterator[Callable[[str], None] | None]:
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
     grid = Table(box=box.SIMPLE_HEAD, show_header=any(header), show_edge=False, pad_edge=False)
     for k, name in enumerate(header):
-        grid.add_column(_plain(name), justify="left" if k < text_columns else "right", overflow="fold")
+        grid.add_column(
+            _plain(name), justify="left" if k < text_columns else "right", overflow="fold"
+        )
     for row in rows:
         grid.add_row(*map(_plain, row))
     console = Console()
@@ -97,7 +99,9 @@ def evaluation(found: "Evaluation") -> None:
     warn(found.warnings)
     rows = "held-out rows" if found.held_out else "rows"
     say(f"Measured gain per customer: {number(found.value, 3)}", "bold")
-    say(f"95% interval {span(*found.interval)}, standard error {number(found.std_error, 3)}, on {found.customers:,} {rows}.")
+    say(
+        f"95% interval {span(*found.interval)}, standard error {number(found.std_error, 3)}, on {found.customers:,} {rows}."
+    )
     if found.predicted is not None:
         say(f"The scores predicted {number(found.predicted, 3)}.")
     if found.interval[0] <= 0 <= found.interval[1]:
@@ -115,7 +119,9 @@ def estimate(found: "Estimate", out: object) -> None:
     from earmark._report.words import number
 
     warn(found.warnings)
-    say(f"Scored {found.scores.height:,} customers from: {', '.join(found.features) or 'no features'}.")
+    say(
+        f"Scored {found.scores.height:,} customers from: {', '.join(found.features) or 'no features'}."
+    )
     uplifts = {action: found.scores[f"uplift_{action}"].to_numpy() for action in found.actions}
     rows = [(action, number(u.mean(), 3), number(u.std(), 3)) for action, u in uplifts.items()]
     table(["Action", "Mean uplift", "Spread"], rows)

@@ -73,9 +73,13 @@ class Cluster:
                 self._control.check()
                 idle = 0.0 if self._client.nthreads() else idle + 4 * POLL_SECONDS
                 if idle > _NO_WORKER_SECONDS:
-                    raise SolverError("the Dask scheduler has had no workers for a minute") from None
+                    raise SolverError(
+                        "the Dask scheduler has had no workers for a minute"
+                    ) from None
             except distributed.KilledWorker:
-                raise SolverError("a shard keeps killing its worker; give workers more memory") from None
+                raise SolverError(
+                    "a shard keeps killing its worker; give workers more memory"
+                ) from None
             except distributed.client.FuturesCancelledError:
                 raise SolverError("the connection to the Dask scheduler was lost") from None
 

@@ -63,7 +63,9 @@ def estimate(
     if holdout is not None and not 0 < holdout < 1:
         raise InputError(f"`holdout` is a share between 0 and 1, not {holdout}")
     if holdout and customers is not None:
-        raise InputError("`holdout` marks the experiment's own rows, so it cannot go with `customers`")
+        raise InputError(
+            "`holdout` marks the experiment's own rows, so it cannot go with `customers`"
+        )
     warnings: list[str] = []
     named, roles = as_list(features), [treatment, outcome, cluster, id]
     wanted = [*filter(None, roles), *named]
@@ -74,7 +76,9 @@ def estimate(
     cost = action_costs(costs, 1.0 if margin is None else margin, data.actions)
     target = table
     if customers is not None:
-        target = typed(read_table(customers, "customers", named, warnings), [treatment, cluster, id])
+        target = typed(
+            read_table(customers, "customers", named, warnings), [treatment, cluster, id]
+        )
     if features is None:
         named = [c for c in default_features(table, [*roles, HOLDOUT]) if target.has(c)]
         warnings.append(default_warning(table, named, data.arm))
@@ -95,13 +99,21 @@ def estimate(
             raise InputError(f"a `holdout` of {holdout} leaves no row to measure on")
         fitted = OutcomeModel(model, design.matrix[~held], data.take(~held), seed)
         predicted = np.empty((len(table), len(data.arms)))
-        predicted[~held], predicted[held] = fitted.out_of_fold(), fitted.on_all_rows()(design.matrix[held])
+        predicted[~held], predicted[held] = (
+            fitted.out_of_fold(),
+            fitted.on_all_rows()(design.matrix[held]),
+        )
         marks = [pl.Series(HOLDOUT, held)]
     else:
         fitted = OutcomeModel(model, design.matrix, data, seed)
-        predicted = fitted.out_of_fold() if target is table else fitted.on_all_rows()(design.encode(target))
+        predicted = (
+            fitted.out_of_fold() if target is table else fitted.on_all_rows()(design.encode(target))
+        )
     uplift = (predicted[:, 1:] - predicted[:, :1]).T
-    values = [*uplift, *((1.0 if margin is None else margin) * uplift - cost[:, None] if priced else ())]
+    values = [
+        *uplift,
+        *((1.0 if margin is None else margin) * uplift - cost[:, None] if priced else ()),
+    ]
     columns = [pl.Series(name, column) for name, column in zip(new, values, strict=True)]
     scores = target.frame.hstack(columns + marks)
     return Estimate(scores, data.actions, named, warnings, files_of(experiment, customers))

@@ -16,7 +16,14 @@ from scipy import stats
 from earmark._errors import InputError, some
 from earmark._estimate import matching
 from earmark._estimate.estimate import check_features
-from earmark._estimate.experiment import HOLDOUT, Experiment, action_costs, as_list, codes, read_experiment
+from earmark._estimate.experiment import (
+    HOLDOUT,
+    Experiment,
+    action_costs,
+    as_list,
+    codes,
+    read_experiment,
+)
 from earmark._estimate.features import Design, typed
 from earmark._estimate.models import OutcomeModel
 from earmark._forks import fork_safe
@@ -24,7 +31,16 @@ from earmark._problem.arrays import Array
 from earmark._tables.read import read_table
 from earmark._tables.table import Table, require_columns
 
-_COLUMNS = ("alternative", "value", "std_error", "advantage", "advantage_std_error", "low", "high", "customers")
+_COLUMNS = (
+    "alternative",
+    "value",
+    "std_error",
+    "advantage",
+    "advantage_std_error",
+    "low",
+    "high",
+    "customers",
+)
 
 
 @dataclass(frozen=True)
@@ -47,7 +63,10 @@ class Evaluation:
 
     @property
     def summary(self) -> dict[str, Any]:
-        return vars(self) | {"interval": list(self.interval), "comparisons": self.comparisons.to_dicts()}
+        return vars(self) | {
+            "interval": list(self.interval),
+            "comparisons": self.comparisons.to_dicts(),
+        }
 
 
 @fork_safe
@@ -91,13 +110,17 @@ def evaluate(
     row = matching.rows_of(given, table, id)
     shares, used = matching.arm_shares(given, table, data.arms, id)[row], row >= 0
     if not used.all():
-        warnings.append(f"{(~used).sum():,} rows of {table.name} are not in the policy and are left out")
+        warnings.append(
+            f"{(~used).sum():,} rows of {table.name} are not in the policy and are left out"
+        )
     scored = table if scores is None else read_table(scores, "scores", as_list(id), warnings)
     uplift, held = _from_scores(scored, table, id, data.actions)
     if held is not None:
         used &= held
     elif uplift is not None:
-        warnings.append("the scores were fitted on these rows; `holdout` in estimate gives a cleaner test")
+        warnings.append(
+            "the scores were fitted on these rows; `holdout` in estimate gives a cleaner test"
+        )
     stratum = codes(table, blocks) if blocks else np.zeros(len(table), int)
     tried = _tried(data, stratum, used)
     used &= _measurable(tried, shares, stratum, used, data.arms, warnings)
@@ -114,16 +137,24 @@ def evaluate(
     ours = (shares * gain).sum(axis=1)
     everyone = np.ones(len(ours), bool)
     others = [("no action", np.zeros(len(ours)), everyone)]
-    others += [(f"everyone gets {a}", gain[:, j], tried[:, j + 1]) for j, a in enumerate(data.actions)]
+    others += [
+        (f"everyone gets {a}", gain[:, j], tried[:, j + 1]) for j, a in enumerate(data.actions)
+    ]
     others += [("random list, same volumes", _random_list(shares, gain, tried), everyone)]
     comparisons = [
         (name, *_mean(other, data, rows)[:2], *_mean(ours - other, data, rows), int(rows.sum()))
         for name, other, rows in others
     ]
     value, error, low, high = _mean(ours, data, everyone)
-    promised = None if uplift is None else float(np.nansum(shares * (margin * uplift[used] - cost)) / len(ours))
+    promised = (
+        None
+        if uplift is None
+        else float(np.nansum(shares * (margin * uplift[used] - cost)) / len(ours))
+    )
     table_out = pl.DataFrame(comparisons, _COLUMNS, orient="row")
-    return Evaluation(value, error, (low, high), promised, len(ours), held is not None, table_out, warnings)
+    return Evaluation(
+        value, error, (low, high), promised, len(ours), held is not None, table_out, warnings
+    )
 
 
 def _from_scores(
@@ -173,7 +204,9 @@ def _given_chance(table: Table, column: str) -> Array:
     chance = table.refuse_blanks(table.numbers(column), column).to_numpy()
     if (bad := (chance <= 0) | (chance > 1)).any():
         row = int(bad.argmax())
-        raise InputError(f"{table.place(row, column)}: {chance[row]:g} is not a probability above 0")
+        raise InputError(
+            f"{table.place(row, column)}: {chance[row]:g} is not a probability above 0"
+        )
     return chance
 
 
@@ -183,7 +216,11 @@ def _random_list(shares: Array, gain: Array, tried: Array) -> Array:
     The second term has mean 0; it carries the sampling error of the volumes themselves.
     """
     values = np.empty(len(gain))
-    kind = np.zeros(len(gain), int) if tried.all() else np.unique(tried, axis=0, return_inverse=True)[1]
+    kind = (
+        np.zeros(len(gain), int)
+        if tried.all()
+        else np.unique(tried, axis=0, return_inverse=True)[1]
+    )
     for k in range(kind.max() + 1):
         own, earned = shares[kind == k], gain[kind == k]
         volumes = own.mean(axis=0)

@@ -32,7 +32,9 @@ class Experiment:
         return self.arms[1:]
 
     def take(self, rows: Array) -> "Experiment":
-        cluster = None if self.cluster is None else np.unique(self.cluster[rows], return_inverse=True)[1]
+        cluster = (
+            None if self.cluster is None else np.unique(self.cluster[rows], return_inverse=True)[1]
+        )
         return Experiment(self.arms, self.arm[rows], self.outcome[rows], cluster)
 
     def shuffle(self, seed: int) -> Array:
@@ -56,10 +58,20 @@ class Experiment:
 
 
 def read_experiment(
-    table: Table, treatment: str, control: Any, outcome: str, cluster: str | None, warnings: list[str]
+    table: Table,
+    treatment: str,
+    control: Any,
+    outcome: str,
+    cluster: str | None,
+    warnings: list[str],
 ) -> Experiment:
     labels = table.refuse_blanks(table.labels(treatment), treatment).str.strip_chars()
-    require(labels.n_unique(), OPTIONS + 1, f"column {treatment!r} has too many arms", "is it the treatment?")
+    require(
+        labels.n_unique(),
+        OPTIONS + 1,
+        f"column {treatment!r} has too many arms",
+        "is it the treatment?",
+    )
     arms = labels.unique().sort().to_list()
     warnings += look_alikes(pl.Series(treatment, arms), table.name)
     base = match([spell(control)], arms, numeric=True)[0]
@@ -81,13 +93,17 @@ def codes(table: Table, columns: Sequence[str]) -> Array:
     return rank_rows(pl.DataFrame([table.refuse_blanks(table.labels(c), c) for c in columns]))
 
 
-def action_costs(costs: float | Mapping[str, float] | None, margin: float, actions: list[str]) -> Array:
+def action_costs(
+    costs: float | Mapping[str, float] | None, margin: float, actions: list[str]
+) -> Array:
     table = costs if isinstance(costs, Mapping) else dict.fromkeys(actions, costs or 0.0)
     names = [spell(name) for name in table]
     found = np.zeros(len(actions))
     for name, action, cost in zip(names, match(names, actions, True), table.values(), strict=True):
         if action is None:
-            raise InputError(f"`costs` names an unknown action {name!r}; {did_you_mean(name, actions)}")
+            raise InputError(
+                f"`costs` names an unknown action {name!r}; {did_you_mean(name, actions)}"
+            )
         found[actions.index(action)] = cost
     if not np.isfinite([margin, *found]).all():
         raise InputError("`margin` and `costs` must be finite numbers")

@@ -37,7 +37,9 @@ def typed(table: Table, keep: Collection[str | None]) -> Table:
 
 
 def _holds_numbers(column: pl.Series) -> bool:
-    return bool(column.head(10_000).str.contains(r"\d").any() and not column.str.contains(_CODE).any())
+    return bool(
+        column.head(10_000).str.contains(r"\d").any() and not column.str.contains(_CODE).any()
+    )
 
 
 def default_features(table: Table, taken: Collection[str | None]) -> list[str]:
@@ -66,8 +68,12 @@ class Design:
 
     def __init__(self, table: Table, names: Sequence[str], warnings: list[str]) -> None:
         self._features = [_describe(table, name, warnings) for name in names]
-        self.width = sum(1 + f.has_blanks if f.levels is None else len(f.levels) for f in self._features)
-        require(self.width, _WIDTH, "the features make too many columns", "name fewer in `features`")
+        self.width = sum(
+            1 + f.has_blanks if f.levels is None else len(f.levels) for f in self._features
+        )
+        require(
+            self.width, _WIDTH, "the features make too many columns", "name fewer in `features`"
+        )
         self._moments: list[tuple[float, float]] = []
         self.matrix = self.encode(table)
 
@@ -99,7 +105,9 @@ def _describe(table: Table, name: str, warnings: list[str]) -> _Feature:
         numeric = labels.str.contains(_NUMBER) | labels.str.to_lowercase().is_in(BLANKS)
         if 0.95 * len(labels) < numeric.sum() < len(labels) and _holds_numbers(labels):
             table.numbers(name)  # names the stray text in a column of numbers
-        warnings.append(f"feature {name!r} has {counts.height:,} labels; the {_LEVELS} commonest are used")
+        warnings.append(
+            f"feature {name!r} has {counts.height:,} labels; the {_LEVELS} commonest are used"
+        )
     return _Feature(name, counts["level"].head(_LEVELS).to_list())
 
 
@@ -118,7 +126,9 @@ def _columns(table: Table, feature: _Feature) -> Iterator[Array]:
     distinct = labels.unique().to_list()
     spelt = match(distinct, feature.levels, table.column(feature.name).dtype.is_numeric())
     number = {level: k for k, level in enumerate(feature.levels)}
-    code = labels.replace_strict(distinct, [number.get(s, -1) for s in spelt], return_dtype=pl.Int32).to_numpy()  # type: ignore[arg-type]
+    code = labels.replace_strict(
+        distinct, [number.get(s, -1) for s in spelt], return_dtype=pl.Int32
+    ).to_numpy()  # type: ignore[arg-type]
     yield from (code == k for k in range(len(feature.levels)))
 
 
@@ -131,7 +141,11 @@ def default_warning(table: Table, names: list[str], arm: Array) -> str:
             between = np.sum(np.bincount(arm, values - values.mean()) ** 2 / sizes)
             if between > stats.chi2.isf(1e-5, len(sizes) - 1) * values.var():
                 suspects.append(name)
-    differ = f" These differ between the arms, so check them first: {some(suspects)}." if suspects else ""
+    differ = (
+        f" These differ between the arms, so check them first: {some(suspects)}."
+        if suspects
+        else ""
+    )
     return (
         f"no features were named, so these columns were used: {some(names, 100) or 'none'}. Anything "
         f"measured after the treatment must be left out, or the scores are wrong.{differ}"

@@ -45,7 +45,9 @@ def fit(by_fold: Array, folds: Sequence[int]) -> Array:
     for k in folds:
         path = _path(whole - by_fold[:, k], top * _PENALTIES)
         residual = np.concatenate([path, -np.ones((*path.shape[:2], 1))], axis=2)
-        squares = np.einsum("api,api->p", residual.swapaxes(0, 1) @ by_fold[:, k], residual.swapaxes(0, 1))
+        squares = np.einsum(
+            "api,api->p", residual.swapaxes(0, 1) @ by_fold[:, k], residual.swapaxes(0, 1)
+        )
         errors += squares / by_fold[:, k, 0, 0].sum()
     return _path(whole, top * _PENALTIES[: errors.argmin() + 1])[-1]
 
@@ -84,7 +86,9 @@ def _path(by_arm: Array, penalties: Array) -> Array:
 def _coefficients(by_arm: Array, slopes: Array) -> Array:
     """Penalties x arms x (1 + features)."""
     arms, features = len(by_arm), by_arm.shape[1] - 2
-    own = np.einsum("ab,bfp->paf", _slopes_used(arms), slopes.reshape(arms, features, slopes.shape[1]))
+    own = np.einsum(
+        "ab,bfp->paf", _slopes_used(arms), slopes.reshape(arms, features, slopes.shape[1])
+    )
     means = by_arm[:, 0] / by_arm[:, 0, :1]
     level = means[:, -1] - np.einsum("paf,af->pa", own, means[:, 1:-1])
     return np.concatenate([level[:, :, None], own], axis=2)

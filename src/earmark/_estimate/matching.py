@@ -8,14 +8,18 @@ from earmark._tables.long import match_rows
 from earmark._tables.table import Table, find_column, require_columns
 
 
-def policy_id(policy: Table, experiment: Table, actions: list[str], given: str | None) -> str | None:
+def policy_id(
+    policy: Table, experiment: Table, actions: list[str], given: str | None
+) -> str | None:
     """The column that rows match on: the policy's first, if it is no action and both have it."""
     if given:
         for table in (policy, experiment):
             require_columns([given], table.header, table.name)
         return given
     lead = policy.header[0]
-    return lead if find_column(lead, actions, policy.name) is None and experiment.has(lead) else None
+    return (
+        lead if find_column(lead, actions, policy.name) is None and experiment.has(lead) else None
+    )
 
 
 def rows_of(other: Table, experiment: Table, id_column: str | None) -> Array:
@@ -46,11 +50,17 @@ def arm_shares(policy: Table, experiment: Table, arms: list[str], id_column: str
     for name in policy.header:
         if (arm := find_column(name, known, policy.name)) is not None:
             columns[arm] = _probabilities(policy, name)
-        elif name not in (id_column, "row") and not experiment.has(name) and _is_action(policy, name):
-            raise InputError(f"{policy.name} gives {name!r}, which the experiment never tried; its arms are {some(map(repr, arms))}")
+        elif (
+            name not in (id_column, "row") and not experiment.has(name) and _is_action(policy, name)
+        ):
+            raise InputError(
+                f"{policy.name} gives {name!r}, which the experiment never tried; its arms are {some(map(repr, arms))}"
+            )
     columns.pop(arms[0], None)
     if not columns:
-        raise InputError(f"{policy.name} has no column for any of the arms {some(map(repr, actions))}")
+        raise InputError(
+            f"{policy.name} has no column for any of the arms {some(map(repr, actions))}"
+        )
 
     whole = all(np.isin(column, (0, 1)).all() for column in columns.values())
     for action in sorted(actions, key=lambda a: -len(parts[a])):
@@ -60,11 +70,15 @@ def arm_shares(policy: Table, experiment: Table, arms: list[str], id_column: str
             for part in parts[action]:
                 columns[part] = columns[part] - columns[action]
     shares = np.column_stack([columns.get(action, np.zeros(len(policy))) for action in actions])
-    strays = sum((column for name, column in columns.items() if name not in actions), np.zeros(len(policy)))
+    strays = sum(
+        (column for name, column in columns.items() if name not in actions), np.zeros(len(policy))
+    )
     if (untried := (shares.sum(axis=1) > 1 + 1e-6) | (strays > 1e-6)).any():
         row = int(untried.argmax())
         given = " + ".join(name for name, column in columns.items() if column[row] > 1e-9)
-        raise InputError(f"{policy.place(row)} gives {given}, a combination that the experiment never tried")
+        raise InputError(
+            f"{policy.place(row)} gives {given}, a combination that the experiment never tried"
+        )
     return shares
 
 

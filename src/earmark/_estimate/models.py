@@ -33,7 +33,9 @@ class OutcomeModel:
             )
         if isinstance(self.model, str):
             self.center = float(experiment.outcome.mean())
-            self.moments = lasso.moments(x, experiment.outcome - self.center, experiment.arm, self.fold)
+            self.moments = lasso.moments(
+                x, experiment.outcome - self.center, experiment.arm, self.fold
+            )
 
     def out_of_fold(self) -> Array:
         """Rows x arms. No row's own outcome enters its prediction, not even through the penalty."""
@@ -49,14 +51,20 @@ class OutcomeModel:
     def _fit(self, folds: Sequence[int]) -> Predictor:
         arms = range(len(self.experiment.arms))
         if isinstance(self.model, str):
-            parts = [self.moments] if self.model == "interactions" else np.split(self.moments, len(arms))
+            parts = (
+                [self.moments]
+                if self.model == "interactions"
+                else np.split(self.moments, len(arms))
+            )
             weights = np.vstack([lasso.fit(part, list(folds)) for part in parts])
             return _in_blocks(lambda x: x @ weights[:, 1:].T + weights[:, 0] + self.center)
         from sklearn.base import clone
 
         used = np.isin(self.fold, folds)
         rows = [np.flatnonzero(used & (self.experiment.arm == a)) for a in arms]
-        fitted = [clone(self.model).fit(self.x[r].astype(float), self.experiment.outcome[r]) for r in rows]
+        fitted = [
+            clone(self.model).fit(self.x[r].astype(float), self.experiment.outcome[r]) for r in rows
+        ]
         return _in_blocks(lambda x: np.column_stack([model.predict(x) for model in fitted]))
 
 

@@ -26,7 +26,9 @@ class Candidates(NamedTuple):
         changed = (shares != pools.held) & (pools.option < self.options)
         edits = np.c_[self.unit[pools.pool], pools.option, shares].astype(np.int64)
         shard = self.shard[pools.pool]
-        return held.keep(_edit, held.each([edits[changed & (shard == k)] for k in range(len(held.items))]))
+        return held.keep(
+            _edit, held.each([edits[changed & (shard == k)] for k in range(len(held.items))])
+        )
 
 
 def kinds_of_move(problem: Problem) -> int:

@@ -49,7 +49,9 @@ def _deal(
             taken += held[i, j]
             owed[s, j] += policy[i, j] - held[i, j]
         owed[s, options] += total
-        count = min(max(np.floor(owed[s, options] + 0.5), np.floor(total + 1e-9)), np.ceil(total - 1e-9))
+        count = min(
+            max(np.floor(owed[s, options] + 0.5), np.floor(total + 1e-9)), np.ceil(total - 1e-9)
+        )
         count = min(max(count, shard.least[i]), shard.most[i])
         while taken < count:
             top = -1

@@ -24,7 +24,10 @@ def tightest(measure: SimilarityMeasure, values: Array) -> tuple[PairList, float
     found, total = [np.empty((3, 0), int)], 0.0
     for slot in range(values.shape[1]):
         if by_levels:
-            ends = [_by_extremes(code, values[:, slot], measure.ascending) for code, _ in measure.levels(slot)]
+            ends = [
+                _by_extremes(code, values[:, slot], measure.ascending)
+                for code, _ in measure.levels(slot)
+            ]
         else:
             ends, missed = _by_blocks(measure, values, slot)
             total += missed
@@ -66,7 +69,9 @@ def _by_blocks(
             for a, b in ((own, other), (other, own)):
                 over = excess(measure.pairs(a, b, np.full(len(a), slot)), values)
                 over[(a >= b) if measure.ascending else (a == b)] = -np.inf
-                worst = over.reshape(len(some), -1).argmax(axis=1) + np.arange(len(some)) * len(members)
+                worst = over.reshape(len(some), -1).argmax(axis=1) + np.arange(len(some)) * len(
+                    members
+                )
                 worst = worst[np.isfinite(over[worst])]
                 ends.append((a[worst], b[worst]))
             total += float(np.maximum(over, 0).sum())

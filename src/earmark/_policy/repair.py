@@ -84,7 +84,9 @@ def by_mip(
     }
     working = rows.slack(pools.base_totals) < 20.0
     while True:
-        shares = exchange_whole(pools, rows.take(np.flatnonzero(working)), start, control, **options)
+        shares = exchange_whole(
+            pools, rows.take(np.flatnonzero(working)), start, control, **options
+        )
         if shares is None:
             return None
         slack = rows.slack(pools.totals(shares))

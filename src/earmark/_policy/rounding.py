@@ -1,6 +1,5 @@
 """From a policy to a list of whole customers that keeps every rule, if one can be found."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -81,7 +80,6 @@ def _repairs(
         totals = pools.totals(shares)
         kept = repair.keeps(rows, totals)
         loss = scaled - pools.value(shares) + rows.fine(rows.missed(totals))
-        if os.environ.get("V"): print("attempt", attempt, depth, len(pools.pool), kept, loss/abs(scaled), (rows.missed(totals)>1e-9).sum())
         yield found.apply(held, shares)
 
         enough = _ACCEPTABLE_LOSS * max(abs(scaled), 1.0)

@@ -78,12 +78,16 @@ def _list_moves(pools: Pools, total_prices: Array) -> _Moves:
         for matrix in (effect, effect.tocsc())
         for array in (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
     ]
-    return _Moves(source, target, pools.cap[target], profit, effect @ total_prices - profit, *held_by)
+    return _Moves(
+        source, target, pools.cap[target], profit, effect @ total_prices - profit, *held_by
+    )
 
 
 @step
 def _possible(moves: _Moves, move: int, shares: Array) -> bool:
-    return bool(shares[moves.source[move]] > 0.5 and shares[moves.target[move]] < moves.cap[move] - 0.5)
+    return bool(
+        shares[moves.source[move]] > 0.5 and shares[moves.target[move]] < moves.cap[move] - 0.5
+    )
 
 
 @step

@@ -91,7 +91,7 @@ def _tally(shard: Shard, policy: Array, shape: tuple[int, int, int]) -> _Tally:
     by_cell, profit, reached, violations = np.zeros(shape), 0.0, 0.0, []
     for rows in _blocks(shard, cells):
         x = np.ascontiguousarray(policy[rows].T, float)
-        eligible = shard.profit[rows].T > -np.inf
+        eligible = -np.inf < shard.profit[rows].T
         count, cell = x.sum(axis=0), shard.cell[rows].astype(np.intp)
         outside = np.maximum(count - shard.most[rows], shard.least[rows] - count).max()
         barred = 0.0 if eligible.all() else np.abs(x[~eligible]).max()
@@ -123,7 +123,9 @@ def _read_volume(measure: VolumeMeasure, by_cell: Array, dataset: Dataset) -> Re
             for bound in (low, high)
         )
     missed = np.maximum(np.maximum(low - sums, sums - high), 0.0)
-    size = np.maximum(np.maximum(np.abs(sums), np.abs(np.clip(sums, low, np.maximum(low, high)))), one)
+    size = np.maximum(
+        np.maximum(np.abs(sums), np.abs(np.clip(sums, low, np.maximum(low, high)))), one
+    )
     fine = (measure.rule.penalty or 0.0) * float(missed.sum())
     return Reading(measure, values, missed, size, one, fine, denominator=denominator)
 
@@ -134,7 +136,9 @@ def _read_similarity(measure: SimilarityMeasure, by_cell: Array, dataset: Datase
     pairs, total = tightest(measure, values)
     a, b = (pairs.a, pairs.slot), (pairs.b, pairs.slot)
     one = np.maximum(grain[a], pairs.ratio * grain[b])
-    size = np.max([np.abs(values[a]), pairs.ratio * np.abs(values[b]), np.abs(pairs.gap), one], axis=0)
+    size = np.max(
+        [np.abs(values[a]), pairs.ratio * np.abs(values[b]), np.abs(pairs.gap), one], axis=0
+    )
     missed = np.maximum(excess(pairs, values), 0.0)
     return Reading(measure, values, missed, size, one, (measure.rule.penalty or 0.0) * total, pairs)
 
@@ -165,7 +169,9 @@ def _dual_value(dataset: Dataset, prices: Prices, with_profit: bool) -> _Best:
         if isinstance(measure, VolumeMeasure):
             assert isinstance(found, VolumePrices)
             low, high = (np.clip(side, 0.0, rule.penalty) for side in found)
-            at_bounds = high * np.where(high > 0, measure.high, 0) - low * np.where(low > 0, measure.low, 0)
+            at_bounds = high * np.where(high > 0, measure.high, 0) - low * np.where(
+                low > 0, measure.low, 0
+            )
             charges.append(((high - low) / measure.divisor[:, None], measure.weights))
             if measure.over is None:
                 constants.append(at_bounds.ravel())
@@ -185,7 +191,9 @@ def _dual_value(dataset: Dataset, prices: Prices, with_profit: bool) -> _Best:
 
     if groups := dataset.groups:
         net = np.zeros(groups.allowed.shape)
-        for group, sums in dataset.shards.map(_group_values, groups.of_customer, table, with_profit):
+        for group, sums in dataset.shards.map(
+            _group_values, groups.of_customer, table, with_profit
+        ):
             net[group] += sums
         best = _best_choices(np.where(groups.allowed, net, -np.inf).T, groups.least, groups.most)
     else:
@@ -205,13 +213,17 @@ def _net_values(shard: Shard, rows: slice, table: Array, with_profit: bool) -> A
 
 def _customer_values(shard: Shard, table: Array, with_profit: bool) -> _Best:
     blocks = [
-        _best_choices(_net_values(shard, rows, table, with_profit).T, shard.least[rows], shard.most[rows])
+        _best_choices(
+            _net_values(shard, rows, table, with_profit).T, shard.least[rows], shard.most[rows]
+        )
         for rows in _blocks(shard, 0)
     ]
     return _Best(*map(sum, zip(*blocks, strict=True)))
 
 
-def _group_values(shard: Shard, group: Array, table: Array, with_profit: bool) -> tuple[Array, Array]:
+def _group_values(
+    shard: Shard, group: Array, table: Array, with_profit: bool
+) -> tuple[Array, Array]:
     net = _net_values(shard, slice(None), table, with_profit)
     groups, member_of = np.unique(group, return_inverse=True)
     sums = [np.bincount(member_of, np.where(column > -np.inf, column, 0.0)) for column in net.T]

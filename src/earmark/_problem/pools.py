@@ -16,7 +16,7 @@ from earmark._control import Control
 from earmark._errors import SolverError
 from earmark._problem.arrays import Array, Problem
 from earmark._problem.highs import Program, optimize
-from earmark._problem.rows import Rows
+from earmark._problem.rows import Rows, dot
 
 _SIMPLEX = {
     "presolve": "off",
@@ -48,7 +48,7 @@ class Pools:
         return self.base_totals + self.effect.T @ self.moved(shares)
 
     def value(self, shares: Array) -> float:
-        return self.base_profit + float(self.profit @ self.moved(shares))
+        return self.base_profit + dot(self.profit, self.moved(shares))
 
     @cached_property
     def moves(self) -> "_Moves":

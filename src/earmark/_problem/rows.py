@@ -21,6 +21,11 @@ Array = NDArray[Any]
 FEED, PLAIN, CAP = -1, 0, 1
 
 
+def dot(one: Array, other: Array) -> float:
+    """Not through BLAS, whose threads spin against ours and whose sums depend on their number."""
+    return float(np.einsum("i,i", one, other))
+
+
 class Ceilings(NamedTuple):
     """Chains as an ordinary LP: extra variables that lie between the feeds and the roofs."""
 
@@ -57,7 +62,9 @@ class Rows:
     def total_mass(self) -> Array:
         """About how many customers stand behind each total."""
         mass, terms = np.ones(self.matrix.shape[1]), self.matrix.tocoo()
-        np.maximum.at(mass, terms.col, (self.mass / np.maximum(abs(self.matrix).sum(axis=1), 1e-9))[terms.row])
+        np.maximum.at(
+            mass, terms.col, (self.mass / np.maximum(abs(self.matrix).sum(axis=1), 1e-9))[terms.row]
+        )
         return mass
 
     def envelope(self, totals: Array) -> tuple[Array, Array]:
@@ -80,7 +87,7 @@ class Rows:
 
     def fine(self, missed: Array) -> float:
         """What the soft rows charge."""
-        return float(self.penalty[~self.hard] @ missed[~self.hard])
+        return dot(self.penalty[~self.hard], missed[~self.hard])
 
     def flows(self, prices: Array) -> tuple[Array, Array, Array]:
         """Split the chains' prices into (feed row, cap row, price) of single pairs."""

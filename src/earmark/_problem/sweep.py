@@ -7,6 +7,7 @@ import numpy as np
 from earmark._jit import kernel
 from earmark._problem.arrays import Array, Problem, Shard
 from earmark._problem.choice import choose, members, net_values, tally
+from earmark._problem.rows import dot
 
 
 class Sums(NamedTuple):
@@ -22,7 +23,7 @@ class Best(NamedTuple):
 def bound(problem: Problem, prices: Array) -> float:
     """No policy that keeps the rows earns more than this, for any valid prices."""
     best = problem.shards.total(_best, problem.table(prices), problem.gain)
-    return best.value + float(prices @ problem.rows.limit)
+    return best.value + dot(prices, problem.rows.limit)
 
 
 def proves_infeasible(problem: Problem, prices: Array) -> Array | None:
@@ -36,8 +37,8 @@ def proves_infeasible(problem: Problem, prices: Array) -> Array | None:
         return None
     ray = ray / ray.max()
     best = problem.shards.total(_best, problem.table(ray), 0.0)
-    noise = 1e-10 * (best.magnitude + ray @ np.abs(problem.rows.limit) + ray.sum())
-    return ray if best.value + ray @ problem.rows.limit < -noise else None
+    noise = 1e-10 * (best.magnitude + dot(ray, np.abs(problem.rows.limit)) + ray.sum())
+    return ray if best.value + dot(ray, problem.rows.limit) < -noise else None
 
 
 def policy_sums(shard: Shard, policy: Array, shape: tuple[int, int, int]) -> Sums:

@@ -62,7 +62,9 @@ def write_out(problem: Problem) -> Whole:
         low=np.r_[np.zeros(len(keys)), np.full(free, -np.inf), np.zeros(len(soft))],
         high=np.r_[np.ones(len(keys)), np.full(free + len(soft), np.inf)],
         matrix=sparse.block_array(blocks, format="csc"),
-        row_low=np.r_[np.full(len(limit), -np.inf), np.zeros(totals), np.where(least, least, -np.inf)],
+        row_low=np.r_[
+            np.full(len(limit), -np.inf), np.zeros(totals), np.where(least, least, -np.inf)
+        ],
         row_high=np.r_[limit, np.zeros(totals), most],
     )
     return Whole(program, unit, option)

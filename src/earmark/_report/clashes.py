@@ -70,7 +70,9 @@ def _demand(measure: Measure, prices: VolumePrices | PairPrices | None) -> str:
                 segments = np.flatnonzero(price[:, slot]).tolist()
                 amount = _span(measure, bounds[:, slot], segments, key, slot)
                 what = f"{verb} {amount} {words.subject(measure, slot)}"
-                clauses.append((price[:, slot].sum(), what + words.places(measure.segments, segments)))
+                clauses.append(
+                    (price[:, slot].sum(), what + words.places(measure.segments, segments))
+                )
     elif isinstance(measure, SimilarityMeasure) and isinstance(prices, PairPrices):
         for slot in np.unique(prices.pairs.slot):
             own = np.flatnonzero(prices.pairs.slot == slot)
@@ -86,7 +88,9 @@ def _demand(measure: Measure, prices: VolumePrices | PairPrices | None) -> str:
     return f"`{measure.name}` {' and '.join(chosen) or 'must hold'}{more}{words.scope(measure)}"
 
 
-def _span(measure: VolumeMeasure, values: np.ndarray, segments: list[int], key: str, slot: int) -> str:
+def _span(
+    measure: VolumeMeasure, values: np.ndarray, segments: list[int], key: str, slot: int
+) -> str:
     given = [words.level(measure, values[s], s, key, slot) for s in segments]
     given.sort(key=lambda text: float(text.rstrip("%").replace(",", "")))
     return given[0] if given[0] == given[-1] else f"{given[0]} to {given[-1]}"
@@ -110,15 +114,26 @@ def _mend(reading: Reading) -> Iterator[tuple[str, list[Change]]]:
                 yield f"Raise the gap of `{measure.name}` for {what} {verb}.", [change]
             continue
         values, broken = reading.values[:, slot], reading.broken[:, slot]
-        for key, way, bounds in (("max", 1, measure.high[:, slot]), ("min", -1, measure.low[:, slot])):
-            segments = np.flatnonzero(broken & np.isfinite(bounds) & ~(way * values <= way * bounds)).tolist()
+        for key, way, bounds in (
+            ("max", 1, measure.high[:, slot]),
+            ("min", -1, measure.low[:, slot]),
+        ):
+            segments = np.flatnonzero(
+                broken & np.isfinite(bounds) & ~(way * values <= way * bounds)
+            ).tolist()
             if not segments:
                 continue
             needed = np.array([_outward(value, way) for value in values])
             labels = measure.segments.labels
             changes = [
-                Change(measure.name, key, labels.row(s, named=True) if labels.width else {}, action,
-                       float(bounds[s]), None if np.isnan(needed[s]) else float(needed[s]))
+                Change(
+                    measure.name,
+                    key,
+                    labels.row(s, named=True) if labels.width else {},
+                    action,
+                    float(bounds[s]),
+                    None if np.isnan(needed[s]) else float(needed[s]),
+                )
                 for s in segments
             ]
             where = words.places(measure.segments, segments)
@@ -127,7 +142,10 @@ def _mend(reading: Reading) -> Iterator[tuple[str, list[Change]]]:
                 continue
             old, new = (_span(measure, side, segments, key, slot) for side in (bounds, needed))
             verb = "Raise" if way > 0 else "Lower"
-            yield f"{verb} the {key} of `{measure.name}` for {what}{where} from {old} to {new}.", changes
+            yield (
+                f"{verb} the {key} of `{measure.name}` for {what}{where} from {old} to {new}.",
+                changes,
+            )
 
 
 def _outward(value: float, way: int) -> float:

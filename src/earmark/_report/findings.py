@@ -62,7 +62,12 @@ def bands(policy: Audit) -> list[Band]:
         a, b = (pairs.a, pairs.slot), (pairs.b, pairs.slot)
         low, high = np.full(values.shape, -np.inf), np.full(values.shape, np.inf)
         np.minimum.at(high, a, pairs.ratio * values[b] + pairs.gap)
-        floor = np.divide(values[a] - pairs.gap, pairs.ratio, np.full(len(pairs.a), -np.inf), where=pairs.ratio > 0)
+        floor = np.divide(
+            values[a] - pairs.gap,
+            pairs.ratio,
+            np.full(len(pairs.a), -np.inf),
+            where=pairs.ratio > 0,
+        )
         np.maximum.at(low, b, floor)
         labels = _labels(measure)
         for k in range(len(measure.slots)):

@@ -35,7 +35,9 @@ def write_parts(dataset: Dataset, choices: Spread[Array], folder: Path) -> None:
 def _frame(part: Part, choices: Array, layout: Layout) -> pl.DataFrame:
     """A bundle counts toward each of its actions. A policy also shows the bundles themselves."""
     columns = dict(zip(layout.options, np.ascontiguousarray(choices.T), strict=True))
-    for bundle, actions in list(zip(layout.options, layout.parts, strict=True))[len(layout.actions) :]:
+    for bundle, actions in list(zip(layout.options, layout.parts, strict=True))[
+        len(layout.actions) :
+    ]:
         for action in actions:
             columns[action] = columns[action] + columns[bundle]
     names = layout.options if choices.dtype == float else layout.actions

@@ -17,7 +17,9 @@ from earmark._report.findings import Band, Mix
 _ROWS, _RULES, _PICTURES, _PANELS, _ACTIONS_IN_TABLE = 12, 200, 8, 12, 12
 
 
-def render_report(summary: dict[str, Any], rules: pl.DataFrame, mixes: list[Mix], bands: list[Band]) -> str:
+def render_report(
+    summary: dict[str, Any], rules: pl.DataFrame, mixes: list[Mix], bands: list[Band]
+) -> str:
     actions = list((summary["assignment"] or {}).get("actions", []))
     by_rule = [(rule, list(own)) for rule, own in itertools.groupby(bands, lambda band: band.rule)]
     pictures: dict[str, Any] = {"mixes": [], "bands": []}

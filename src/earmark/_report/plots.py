@@ -47,7 +47,16 @@ def as_svg(figure: Figure) -> bytes:
 
 
 def colors(count: int) -> list[str]:
-    palette = ["#1f6fb2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6b5b95", "#8c8c3a"]
+    palette = [
+        "#1f6fb2",
+        "#e69f00",
+        "#009e73",
+        "#cc79a7",
+        "#56b4e9",
+        "#d55e00",
+        "#6b5b95",
+        "#8c8c3a",
+    ]
     return [palette[k % len(palette)] for k in range(count)]
 
 
@@ -76,7 +85,12 @@ def band_picture(bands: Sequence[Band]) -> bytes:
     with canvas(9, 2.4 * rows) as figure:
         for k, band in enumerate(bands):
             row, column = divmod(k, columns)
-            box = (column / columns + 0.065, (rows - row - 0.76) / rows, 1 / columns - 0.08, 0.64 / rows)
+            box = (
+                column / columns + 0.065,
+                (rows - row - 0.76) / rows,
+                1 / columns - 0.08,
+                0.64 / rows,
+            )
             axes = figure.add_axes(box)
             order = _thinned(np.argsort(band.value, kind="stable"))
             value, low, high = band.value[order], band.low[order], band.high[order]
@@ -84,7 +98,13 @@ def band_picture(bands: Sequence[Band]) -> bytes:
             pad = 0.08 * (np.ptp(finite) or abs(finite[0]) or 1.0)
             bottom, top = finite.min() - pad, finite.max() + pad
             edges = np.arange(len(order) + 1) - 0.5
-            axes.stairs(np.minimum(high, top), edges, baseline=np.maximum(low, bottom), fill=True, color=PALE)
+            axes.stairs(
+                np.minimum(high, top),
+                edges,
+                baseline=np.maximum(low, bottom),
+                fill=True,
+                color=PALE,
+            )
             pressed = np.minimum(high - value, value - low) <= 1e-6 * np.abs(value) + 1e-12
             size = 6 if len(order) <= 40 else 2.5
             for chosen, color in ((~pressed, ACCENT), (pressed, ALERT)):
@@ -92,7 +112,9 @@ def band_picture(bands: Sequence[Band]) -> bytes:
             axes.set(ylim=(bottom, top), xlim=(edges[0], edges[-1]))
             axes.set_title(_short(band.title, 40), y=1.0)
             axes.yaxis.set_major_locator(MaxNLocator(4))
-            axes.yaxis.set_major_formatter(FuncFormatter(lambda v, _: words.number(round(v, 12), 4)))
+            axes.yaxis.set_major_formatter(
+                FuncFormatter(lambda v, _: words.number(round(v, 12), 4))
+            )
             if len(order) <= _NAMED // columns + 2:
                 _name_ticks(axes, np.arange(len(order)), [band.labels[s] for s in order])
             else:
@@ -108,7 +130,14 @@ def curve_picture(x: Array, y: Array, x_label: str, y_label: str) -> bytes:
         axes.plot(x, y, "o-", color=ACCENT, ms=4)
         if (missing := np.isnan(y)).any():
             at = np.full(missing.sum(), 0.03)
-            axes.plot(x[missing], at, "x", color=ALERT, transform=axes.get_xaxis_transform(), label="no optimum")
+            axes.plot(
+                x[missing],
+                at,
+                "x",
+                color=ALERT,
+                transform=axes.get_xaxis_transform(),
+                label="no optimum",
+            )
             axes.legend(frameon=False)
         for axis, label in ((axes.xaxis, x_label), (axes.yaxis, y_label)):
             axis.set_major_formatter(FuncFormatter(lambda v, _: words.number(round(v, 12), 7)))

@@ -93,7 +93,9 @@ class Result:
         found = self._lists.get(name)
         if not isinstance(found, Path):
             return found
-        return pl.concat([_read_part(part) for part in sorted(found.iterdir())], how="vertical_relaxed")
+        return pl.concat(
+            [_read_part(part) for part in sorted(found.iterdir())], how="vertical_relaxed"
+        )
 
 
 def _read_part(path: Path) -> pl.DataFrame:
@@ -118,4 +120,6 @@ def write_outputs(result: Result, stage: Path, format: Format) -> None:
         write_frame(result.rules, stage / "rules.csv")
     report = render_report(result.summary, result.rules, result._mixes, result._bands)
     (stage / "report.html").write_text(report, encoding="utf-8")
-    (stage / "summary.json").write_text(json.dumps(result.summary, indent=2) + "\n", encoding="utf-8")
+    (stage / "summary.json").write_text(
+        json.dumps(result.summary, indent=2) + "\n", encoding="utf-8"
+    )

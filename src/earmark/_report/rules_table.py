@@ -24,9 +24,13 @@ def rules_table(policy: Audit, assigned: Audit, prices: Prices, sign: float) -> 
     for reading, whole in zip(policy.readings, assigned.readings, strict=True):
         measure, found = reading.measure, prices.get(reading.measure.name)
         if isinstance(measure, VolumeMeasure):
-            columns = _volume(measure, reading, whole, found if isinstance(found, VolumePrices) else None)
+            columns = _volume(
+                measure, reading, whole, found if isinstance(found, VolumePrices) else None
+            )
         else:
-            columns = _similarity(measure, reading, whole, found if isinstance(found, PairPrices) else None)
+            columns = _similarity(
+                measure, reading, whole, found if isinstance(found, PairPrices) else None
+            )
         columns["shadow_price"] = sign * columns["shadow_price"] + 0.0
         frame = pl.DataFrame(columns).with_columns(rule=pl.lit(measure.name))
         frames.append(frame.select(SCHEMA.names()).cast(SCHEMA))
@@ -36,7 +40,11 @@ def rules_table(policy: Audit, assigned: Audit, prices: Prices, sign: float) -> 
 
 def _labels(measure: Measure, segment: Array) -> pl.Series:
     labels = measure.segments.labels
-    joined = labels.select(pl.concat_str(pl.all(), separator=" / ")).to_series() if labels.width else pl.Series(["all"])
+    joined = (
+        labels.select(pl.concat_str(pl.all(), separator=" / ")).to_series()
+        if labels.width
+        else pl.Series(["all"])
+    )
     return joined.gather(segment)
 
 
@@ -72,7 +80,10 @@ def _similarity(
 ) -> dict[str, Any]:
     """The pairs with a price, and each segment's tightest pair where it binds or breaks."""
     assert reading.pairs is not None and whole.pairs is not None
-    binding = _limit(reading.pairs, reading.values) - _own(reading.pairs, reading.values) <= 1e-7 * reading.size
+    binding = (
+        _limit(reading.pairs, reading.values) - _own(reading.pairs, reading.values)
+        <= 1e-7 * reading.size
+    )
     groups = [_take(reading.pairs, binding), _take(whole.pairs, whole.broken)]
     groups += [] if prices is None else [prices.pairs]
     pairs = PairList(*(np.concatenate(field) for field in zip(*groups, strict=True)))

@@ -12,7 +12,9 @@ def headline(summary: dict[str, Any]) -> str:
     if summary["status"] == "stopped":
         return f"Stopped ({summary['stopped_by']}) before the best list was proven."
     if not assignment["keeps_rules"]:
-        return "The policy is optimal, but no list of whole customers was found that keeps every rule."
+        return (
+            "The policy is optimal, but no list of whole customers was found that keeps every rule."
+        )
     return "Optimal: the list keeps every rule."
 
 
@@ -31,7 +33,9 @@ def figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
         if abs(assignment["relative_loss"]) < 1e-7:
             rows.append(("Cost of rounding", "0"))
         else:
-            rows.append(("Cost of rounding" if assignment["loss"] > 0 else "Luck of the draw", lost))
+            rows.append(
+                ("Cost of rounding" if assignment["loss"] > 0 else "Luck of the draw", lost)
+            )
     if summary["customers"]:
         rows.append(("Customers", f"{summary['customers']:,}"))
     if summary["solve_seconds"] is not None:

@@ -8,39 +8,92 @@ from typing import NamedTuple
 
 import numpy as np
 
+from earmark._engine.spread import Spread
 from earmark._jit import kernel, step
-from earmark._problem.arrays import Array, Shard, customer_shard
+from earmark._problem.arrays import Array, Problem, Shard, customer_shard
 from earmark._problem.choice import choose, lines, members, net_values, project, tally
+from earmark._problem.sweep import Sums
+from earmark._solvers.screening import Drift, Screen, unsettled
+
+_REACH = 6  # in blurs: how far around a tie customers are kept
 
 
 class Blurred(NamedTuple):
     by_cell: Array
     slope: Array  # cells x (channel, option) x (channel, option): -d(by_cell) / d(table)
-    best: float  # the sum of the true best values
     value: float  # the sum of the blurred choices' values
     bonus: float
     close: float  # how many units are shared
 
 
-class Sample(NamedTuple):
+class _Subset(NamedTuple):
     shard: Shard
-    weight: Array  # by cell: how many customers each one drawn stands for
+    weight: Array  # by cell: how many customers each one here stands for
+    rest: Sums  # of the customers who are left out because they are settled
 
 
-def draw(shard: Shard, stride: int, cells: int) -> Sample:
+class Sweeper:
+    """Sweeps as few customers as a blur needs: a sample while it is wide, then the close calls."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._drift = problem, Drift(problem)
+        self._subset: Spread[_Subset] | None = None
+        self._stride, self._table, self._reach = 1, np.zeros(problem.shape), np.zeros(1)
+        self._close_per_blur = np.inf
+
+    def stride(self, blur: float) -> int:
+        """Sample while a segment's sampling error stays under the blur."""
+        if self._problem.units < self._problem.customers:
+            return 1
+        spare = np.median(self._problem.home_size) / max(50, 2 / blur**2)
+        return int(4 ** np.floor(np.log(max(spare, 1.0)) / np.log(4)))
+
+    def __call__(self, prices: Array, blur: float) -> Blurred:
+        problem, stride = self._problem, self.stride(blur)
+        table, width = problem.table(prices), blur * problem.width
+        if stride > 1:
+            if stride != self._stride:
+                self._subset = problem.shards.keep(_sample, stride, problem.shape[0])
+        elif self._stride > 1 or np.any(
+            self._drift.between(table, self._table) + width > self._reach
+        ):
+            self._subset, self._table, self._reach = None, table, 0 * width
+            few = _REACH * blur * self._close_per_blur < 0.4 * problem.units
+            if few and Screen.pays(problem):
+                self._reach = _REACH * width
+                self._subset = problem.shards.keep(_close_calls, table, problem.gain, self._reach)
+        self._stride = stride
+        found = (self._subset or problem.shards).total(_sweep_part, table, problem.gain, width)
+        self._close_per_blur = found.close / blur
+        return found
+
+
+def _customers(shard: Shard, index: Array) -> Shard:
+    return customer_shard(*(field.take(index, axis=0) for field in shard[:5]))
+
+
+def _sample(shard: Shard, stride: int, cells: int) -> _Subset:
     """Every `stride`-th customer of each cell."""
-    index = _every(shard.cell, stride, cells)
-    taken = customer_shard(*(field[index] for field in shard[:5]))
-    drawn = np.bincount(taken.cell, minlength=cells)
-    return Sample(taken, np.bincount(shard.cell, minlength=cells) / np.maximum(drawn, 1))
+    taken = _customers(shard, _every(shard.cell, stride, cells))
+    drawn = np.maximum(np.bincount(taken.cell, minlength=cells), 1)
+    return _Subset(taken, np.bincount(shard.cell, minlength=cells) / drawn, Sums(0.0, np.zeros(1)))
 
 
-def sweep(part: Shard | Sample, table: Array, gain: float, blur: Array) -> Blurred:
+def _close_calls(shard: Shard, table: Array, gain: float, reach: Array) -> _Subset:
+    index, rest = unsettled(shard, np.empty((0, 0)), table, gain, reach)
+    return _Subset(_customers(shard, index), np.ones(len(table)), rest)
+
+
+def _sweep_part(part: Shard | _Subset, table: Array, gain: float, blur: Array) -> Blurred:
     cells, channels, options = table.shape
-    shard, weight = part if isinstance(part, Sample) else (part, np.ones(cells))
+    if isinstance(part, Shard):
+        part = _Subset(part, np.ones(cells), Sums(0.0, np.zeros(1)))
     sums, slope = np.zeros(table.shape), np.zeros((cells, channels * options, channels * options))
-    scalars = _sweep(shard, table, gain, blur, weight, sums, slope)
-    return Blurred(sums * weight[:, None, None], slope, *scalars)
+    value, bonus, close = _sweep(part.shard, table, gain, blur, part.weight, sums, slope)
+    value += gain * part.rest.profit - float(np.sum(table * part.rest.by_cell))
+    return Blurred(
+        sums * part.weight[:, None, None] + part.rest.by_cell, slope, value, bonus, close
+    )
 
 
 @kernel
@@ -57,18 +110,17 @@ def _every(cell: Array, stride: int, cells: int) -> Array:
 @kernel
 def _sweep(
     shard: Shard, table: Array, gain: float, blur: Array, weight: Array, sums: Array, slope: Array
-) -> tuple[float, float, float, float]:
+) -> tuple[float, float, float]:
     options = shard.profit.shape[1]
     value, point, x = np.empty(options), np.empty(options), np.empty(options)
     free = np.empty(options, np.int64)
-    best_sum = value_sum = bonus = close = 0.0
+    value_sum = bonus = close = 0.0
     for unit in range(len(shard.most)):
         cell = shard.cell[lines(shard, unit)[0]]
         least, most = shard.least[unit], shard.most[unit]
         size, width = weight[cell] * members(shard, unit), blur[cell]
         net_values(shard, unit, table, gain, value)
         best, lead = choose(value, least, most, x)
-        best_sum += size * best
         if lead < width:
             for j in range(options):
                 point[j] = value[j] / width + 0.5
@@ -87,7 +139,7 @@ def _sweep(
                 _add_slope(shard, unit, free, count, 1.0 / count if pressed else 0.0, rate, slope)
         value_sum += size * best
         tally(shard, unit, x, sums)
-    return best_sum, value_sum, bonus, close
+    return value_sum, bonus, close
 
 
 @step

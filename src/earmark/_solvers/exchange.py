@@ -5,22 +5,21 @@ any pool whose members disagree. A round that splits no pool, adds no row and to
 the price box has met its bound. Pools, rows and box only grow, so the method ends.
 """
 
-import os
 import time
 from dataclasses import dataclass
 
 import numpy as np
 
-from earmark._control import HALT, Control
+from earmark._control import HALT, Control, OutOfTime
 from earmark._engine.spread import Spread
 from earmark._problem.arrays import Array, Problem
 from earmark._problem.pools import Pools, exchange, rows_to_add
+from earmark._problem.rows import dot
 from earmark._problem.sweep import policy_sums, proves_infeasible
 from earmark._solvers import partition
-from earmark._solvers.newton import Estimate, estimate_prices
+from earmark._solvers.newton import Estimate, Start, estimate_prices
 from earmark._solvers.solution import Solution, relative_gap
 
-P = lambda n, d: float(os.environ.get(n, d))
 _ROW_TOLERANCE = 1e-7
 _MAX_RADIUS = 1e12
 
@@ -37,40 +36,44 @@ class _Split:
 
 
 def solve(
-    problem: Problem, tolerance: float, control: Control, start: Estimate | None = None
+    problem: Problem, tolerance: float, control: Control, start: Start | None = None
 ) -> Solution:
     began = time.perf_counter()
-    start = start or estimate_prices(problem, control)
-    if start.ray is not None:
-        return Solution(ray=start.ray, iterations=start.steps)
+    estimate = estimate_prices(problem, control, start)
+    if estimate.ray is not None or control.stopped_by:
+        return Solution(prices=estimate.prices, ray=estimate.ray, iterations=estimate.steps)
     priced = time.perf_counter()
-    run = _Run(problem, start, control)
+    run = _Run(problem, estimate, control)
     try:
-        ray = run.until(tolerance)
+        ray = run.until(0.1 * tolerance)
     except HALT as cause:
         control.halt(cause)
         ray = None
-    policy = run.policy() if ray is None else None
+    try:
+        policy = run.policy() if ray is None else None
+    except OutOfTime as cause:
+        control.halt(cause)
+        policy = run.policy()
     return Solution(
         policy=policy,
         prices=run.proof.prices,
         ray=ray,
-        iterations=start.steps + run.rounds,
+        iterations=estimate.steps + run.rounds,
         seconds={
             "pricing": priced - began,
             "small LPs": run.lp_seconds,
             "pooling": time.perf_counter() - priced - run.lp_seconds,
         },
-        blur=start.blur,
+        start=estimate.start,
     )
 
 
 class _Run:
     def __init__(self, problem: Problem, start: Estimate, control: Control) -> None:
         self.problem, self.control, self.rows = problem, control, problem.rows
-        self.reach = P("REACH", 1.0) * start.blur * problem.width
+        self.reach = 1.5 * start.blur * problem.width
         self.working = start.near.copy()
-        self.radius = np.full(len(self.rows), P("RAD", 3) * start.blur)
+        self.radius = np.full(len(self.rows), 5 * start.blur)
         self.held = problem.shards.keep(
             partition.base_choice, problem.table(start.prices), problem.gain
         )
@@ -98,16 +101,14 @@ class _Run:
             if feasible and (self.best is None or value > self.best[0]):
                 self.best = (value, split, shares)
 
-            finer = self.split(split.opened, prices, P("R2", 0.3) * self.reach)
+            finer = self.split(split.opened, prices, 0.2 * self.reach)
             gap = relative_gap(self.best[0], finer.bound) if self.best else np.inf
             self.control.say(f"round {self.rounds}: " + (f"gap {gap:.1e}" if self.best else "..."))
             slack = rows.slack(totals)
             at_edge = np.abs(prices - center) >= self.radius * (1 - 1e-6)
             added = rows_to_add(rows, self.working, slack + noise * 1e-2)
-            if P("V", 0):
-                print(f"R{self.rounds} pools {len(split.keys)} entries {len(shares)} rows {self.working.sum()} add {len(added)} edge {at_edge.sum()} feas {feasible} gap {relative_gap(value, finer.bound):.1e} best {relative_gap(value, self.proof.bound):.1e} lp {self.lp_seconds:.2f}")
             descent = finer.bound < self.proof.bound
-            if gap <= tolerance and (not at_edge.any() or gap <= 1e-3 * tolerance):
+            if self.best and gap <= tolerance and (not at_edge.any() or gap <= 1e-3 * tolerance):
                 self.proof = finer
                 return None
             if descent:
@@ -118,6 +119,8 @@ class _Run:
                         return ray
 
             self.working[added] = True
+            if len(added):
+                self.working[rows_to_add(rows, self.working, slack - 0.002 * rows.mass)] = True
             settled = len(finer.pools.pool) == len(shares) and self.same_members(split, finer)
             at_edge &= self.radius < _MAX_RADIUS
             if descent or settled:
@@ -140,9 +143,7 @@ class _Run:
         self.lp_seconds += time.perf_counter() - began
         return shares, prices
 
-    def split(
-        self, before: Spread[partition.Opened] | None, prices: Array, reach: Array
-    ) -> _Split:
+    def split(self, before: Spread[partition.Opened] | None, prices: Array, reach: Array) -> _Split:
         problem, shards = self.problem, self.problem.shards
         table = problem.table(prices)
         opened = shards.keep(
@@ -150,7 +151,7 @@ class _Run:
         )
         parts = shards.map(partition.summarize, self.held, opened)
         keys, pools = partition.merge(problem, [slots for slots, _ in parts], self.base)
-        bound = sum(best for _, best in parts) + float(prices @ self.rows.limit)
+        bound = sum(best for _, best in parts) + dot(prices, self.rows.limit)
         return _Split(opened, keys, pools, prices, bound)
 
     def policy(self) -> Spread[Array] | None:

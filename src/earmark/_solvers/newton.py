@@ -5,32 +5,27 @@ customers per row are close calls. Nothing found here is trusted: the exchange s
 prices and proves its own answer, so a poor result costs time and nothing else.
 """
 
-import os
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from earmark._control import Control
-from earmark._engine.spread import Spread
+from earmark._control import HALT, Control
 from earmark._problem.arrays import Array, Problem
+from earmark._problem.rows import dot
 from earmark._problem.sweep import proves_infeasible
 from earmark._solvers import blurred
 from earmark._solvers.newton_system import NewtonSystem
 
-P = lambda n, d: float(os.environ.get(n, d))
-_MAX_STEPS = 120
+# Profits are scaled to about 1 and totals to customers, so these constants carry no units.
+_MAX_STEPS = 80
+_MAX_SETBACKS = 5
 _PRICE_CAP = 1e4  # every row may be broken at this price, so the barrier always has an interior
-_CLOSE_PER_ROW = P("CPR", 6)
+_CLOSE_PER_ROW = 6
+_LEAST_DAMPING = 1e-3
+_SAVED_BARRIER = 3e-6  # far enough from the boundary to absorb a change of bounds
 _MAX_SLOPE_ENTRIES = 30_000_000
-
-
-class Estimate(NamedTuple):
-    prices: Array
-    near: Array  # by row: whether it may bind
-    blur: float  # about how far off the prices may be
-    steps: int = 0
-    ray: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -43,15 +38,32 @@ class _Point:
     ceilings: Array
 
     def moved(self, by: "_Point", length: float) -> "_Point":
-        return _Point(*(a + length * b for a, b in zip(vars(self).values(), vars(by).values())))
+        pairs = zip(vars(self).values(), vars(by).values(), strict=True)
+        return _Point(*(own + length * change for own, change in pairs))
 
 
-def estimate_prices(problem: Problem, control: Control) -> Estimate:
+class Start(NamedTuple):
+    """A point partway along the path, from which a similar problem can go on."""
+
+    point: _Point
+    blur: float
+
+
+class Estimate(NamedTuple):
+    prices: Array
+    near: Array  # by row: whether it may bind
+    blur: float  # about how far off the prices may be
+    steps: int = 0
+    ray: Array | None = None
+    start: Start | None = None
+
+
+def estimate_prices(problem: Problem, control: Control, start: Start | None = None) -> Estimate:
     cells, channels, options = problem.shape
     count = len(problem.rows)
-    if count == 0 or cells * (channels * options) ** 2 > _MAX_SLOPE_ENTRIES:
+    if not problem.rows.matrix.nnz or cells * (channels * options) ** 2 > _MAX_SLOPE_ENTRIES:
         return Estimate(np.zeros(count), np.zeros(count, bool), 0.3 if count else 1e-9)
-    return _Path(problem, control).follow()
+    return _Path(problem, control).follow(start)
 
 
 class _Path:
@@ -64,86 +76,108 @@ class _Path:
         self.mass = np.r_[self.rows.mass, self.rows.mass[after]]
         penalty = np.r_[self.rows.penalty, np.full(len(after), np.inf)]
         self.cap = np.clip(penalty, 1e-9, _PRICE_CAP)
-        self.system = NewtonSystem(problem, self.matrix)
-        self.samples: dict[int, Spread[blurred.Sample]] = {}
-        self.degree = max(self.rows.matrix.nnz / self.totals, 1.0)
+        self.system = control.run(lambda: NewtonSystem(problem, self.matrix))
+        self.sweeper = blurred.Sweeper(problem)
+        self.damping, self.setbacks = 0.1, 0
+        self.saved: Start | None = None
 
-    def follow(self) -> Estimate:
-        blur, damping, tested = 1.0, P("DAMP", 1e-3), 10.0
-        point, swept = self.start(blur)
-        for steps in range(1, _MAX_STEPS + 1):
-            self.control.say(f"pricing the rules: step {steps}")
-            totals = self.problem.totals(swept.by_cell)
-            residual = self.limit - self.matrix @ np.r_[totals, point.ceilings]
-            error = np.abs(residual - point.slack + point.excess)
-            binding = point.prices * self.mass > point.slack
-            wanted = max(_CLOSE_PER_ROW * min(binding.sum(), self.totals), 1000)
-            final = max(blur * wanted / max(swept.close, 1), wanted / self.problem.units / 8)
-            final = min(final, 0.03)
-            barrier = self.barrier(point)
-            off = np.sum(error * binding) / max(np.sum(self.mass * binding), 1.0)
-            if P("V", 0):
-                print(f"{steps} blur {blur:.1e} mu {barrier:.1e} off {off:.1e} max {np.max(error/self.mass):.1e} close {swept.close:.0f} bind {binding.sum()} damp {damping:.0e} stride {self.stride(blur)} bound {(swept.best + point.prices @ self.limit)/(self.problem.gain or 1):.3f}", end=" ")
-            if blur <= 1.5 * final and barrier <= P("MUF", 0.01) * blur**2 and off <= P("OFF", 0.02) * blur:
-                break
-            top = float(np.max(point.prices[: len(self.rows)] * self.rows.hard))
-            if top > tested:
-                tested = 3 * top
-                ray = proves_infeasible(self.problem, point.prices[: len(self.rows)])
-                if ray is not None:
-                    return Estimate(ray, ray > 0, blur, steps, ray)
+    def follow(self, start: Start | None) -> Estimate:
+        if (
+            start
+            and len(start.point.prices) == len(self.cap)
+            and all(start.point.prices < self.cap)
+        ):
+            self.resume(start)
+        else:
+            self.begin()
+        history, tested, ray = [], 10.0, None
+        try:
+            with suppress(FloatingPointError):
+                while len(history) < _MAX_STEPS and ray is None:
+                    history.append((self.blur, self.swept.close))
+                    self.control.say(f"pricing the rules: step {len(history)}")
+                    if not self.advance(history):
+                        break
+                    prices = self.point.prices[: len(self.rows)]
+                    if (top := float(np.max(prices * self.rows.hard))) > tested:
+                        tested, ray = 3 * top, proves_infeasible(self.problem, prices)
+        except HALT as cause:
+            self.control.halt(cause)
+        count, mass = len(self.rows), self.rows.mass
+        binding = (self.point.prices * self.mass > self.point.slack)[:count]
+        prices = self.rows.valid(np.where(binding, self.point.prices[:count], 0.0))
+        slack = self.rows.slack(self.problem.totals(self.swept.by_cell))
+        near = (prices > 0) | (slack < 0.5 * self.blur * mass)
+        return Estimate(prices, near, self.blur, len(history), ray, self.saved)
 
-            floor = 0.3 * P("MUF", 0.01) * min(blur, final) ** 2
-            floor = max(floor, P("MUB", 1e-4) * blur**2)
-            try:
-                direction, target = self.direction(point, swept, residual, damping, floor)
-            except (RuntimeError, ValueError):  # a zero pivot
-                break
-            if not np.isfinite(direction.prices).all():
-                break
-            length = min(1.0, 0.99 * self.room(point, direction))
-            reached = barrier + length * (target - barrier)
-            sharper = max(final, P("SH", 0.4) * blur, P("BM", 5) * np.sqrt(reached), P("BO", 2) * off)
-            sharper = min(blur, sharper)
-            point, swept, taken = self.search(point, swept, direction, length, target, blur, sharper)
-            damping = min(damping * 4, 1e3) if taken < length else max(damping / 2, P("DMIN", 1e-3))
-            blur = sharper
-            if P("V", 0):
-                print(f"len {length:.2f} taken {taken:.2f}")
-        return self.estimate(point, swept, blur, steps)
+    def advance(self, history: list[tuple[float, float]]) -> bool:
+        """Take one step, unless the prices are as sharp as they usefully get."""
+        point, blur, close = self.point, self.blur, self.swept.close
+        totals = self.problem.totals(self.swept.by_cell)
+        residual = self.limit - self.matrix @ np.r_[totals, point.ceilings]
+        binding = point.prices * self.mass > point.slack
+        off = np.abs(residual - point.slack + point.excess)[binding].sum() / max(
+            self.mass[binding].sum(), 1
+        )
+        wanted = max(_CLOSE_PER_ROW * min(binding.sum(), self.totals), 1000)
+        final = min(max(blur * wanted / max(close, 1), wanted / self.problem.units / 8), 0.03)
+        barrier = self.barrier(point)
+        if barrier >= _SAVED_BARRIER:
+            self.saved = Start(point, blur)
+        if blur <= 1.5 * final and barrier <= 0.01 * blur**2 and off <= 0.05 * blur:
+            return False
+        # Where halving the blur frees hardly anyone, the close calls are exact ties. Those pool
+        # well in the exchange, and they make Newton's model of the totals a poor one.
+        wider = [count for earlier, count in history if earlier >= 2 * blur]
+        if blur < 0.2 and wider and close > 0.75 * wider[-1] and off <= 0.2 * blur:
+            return False
 
-    def start(self, blur: float) -> tuple[_Point, blurred.Blurred]:
-        prices = np.minimum(P("Y0", 0.3) / self.degree, self.cap / 2)
-        swept = self.sweep(prices, blur)
-        totals = self.problem.totals(swept.by_cell)
-        in_rows = self.rows.ceilings.in_rows
-        over = self.rows.matrix @ totals - self.rows.limit
+        floor = max(0.003 * min(blur, final) ** 2, 1e-4 * blur**2)
+        direction, target = self.direction(residual, floor)
+        length = min(1.0, 0.99 * self.room(direction))
+        reached = barrier + length * (target - barrier)
+        sharper = min(blur, max(final, 0.4 * blur, 5 * np.sqrt(reached), 2 * off))
+        taken = self.search(direction, length, target, sharper)
+        self.setbacks = self.setbacks + 1 if taken < length else 0
+        if taken < length:
+            self.damping = min(4 * self.damping, 1e3)
+        elif length < 0.2:
+            self.damping = max(self.damping, min(2 * self.damping, 0.1))
+        else:
+            self.damping = max(self.damping / 2, _LEAST_DAMPING)
+        return self.setbacks < _MAX_SETBACKS
+
+    def begin(self) -> None:
+        rows = self.rows
+        prices = np.minimum(self.totals / max(rows.matrix.nnz, self.totals), self.cap / 2)
+        self.blur, self.swept = 1.0, self.sweep(prices, 1.0)
+        totals = self.problem.totals(self.swept.by_cell)
+        in_rows, over = rows.ceilings.in_rows, rows.matrix @ totals - rows.limit
         ceilings = -(in_rows.T @ over) / np.maximum(abs(in_rows).sum(axis=0), 1)
         room = self.limit - self.matrix @ np.r_[totals, ceilings]
-        slack = np.maximum(np.abs(room), P("S0", 0.3) * self.mass)
-        return _Point(prices, slack, slack * prices / (self.cap - prices), ceilings), swept
+        slack = np.maximum(np.abs(room), 0.3 * self.mass)
+        self.point = _Point(prices, slack, slack * prices / (self.cap - prices), ceilings)
 
-    def stride(self, blur: float) -> int:
-        """Sample while a segment's sampling error stays under the blur."""
-        if self.problem.units < self.problem.customers:
-            return 1
-        spare = np.median(self.problem.home_size) / max(P("SM", 100), P("SN", 1) / blur**2)
-        return int(4 ** np.floor(np.log(max(spare, 1.0)) / np.log(4)))
+    def resume(self, start: Start) -> None:
+        """Rows whose bounds have moved get that much more slack, or the first steps would be tiny."""
+        point, self.blur, self.damping = start.point, start.blur, _LEAST_DAMPING
+        self.swept = self.sweep(point.prices, self.blur)
+        room = (
+            self.limit
+            - self.matrix @ np.r_[self.problem.totals(self.swept.by_cell), point.ceilings]
+        )
+        self.point = replace(point, slack=point.slack + np.abs(room - point.slack + point.excess))
 
     def sweep(self, prices: Array, blur: float) -> blurred.Blurred:
-        problem, stride = self.problem, self.stride(blur)
-        if stride > 1 and stride not in self.samples:
-            self.samples = {stride: problem.shards.keep(blurred.draw, stride, problem.shape[0])}
-        parts = self.samples[stride] if stride > 1 else problem.shards
-        table = problem.table(prices[: len(self.rows)])
-        return parts.total(blurred.sweep, table, problem.gain, blur * problem.width)
+        return self.sweeper(prices[: len(self.rows)], blur)
 
     def barrier(self, point: _Point) -> float:
         both = point.prices * point.slack + (self.cap - point.prices) * point.excess
         return float(np.mean(both / self.mass) / 2)
 
-    def room(self, point: _Point, by: _Point) -> float:
+    def room(self, by: _Point) -> float:
         """The longest step that keeps everything positive."""
+        point = self.point
         rates = (
             -by.prices / point.prices,
             by.prices / (self.cap - point.prices),
@@ -152,15 +186,16 @@ class _Path:
         )
         return 1.0 / max(1e-9, *(float(rate.max()) for rate in rates))
 
-    def direction(
-        self, point: _Point, swept: blurred.Blurred, residual: Array, damping: float, floor: float
-    ) -> tuple[_Point, float]:
+    def direction(self, residual: Array, floor: float) -> tuple[_Point, float]:
         """Mehrotra's predictor and corrector, and the barrier that they aim at."""
+        point = self.point
         prices, slack, excess = point.prices, point.slack, point.excess
         spare = self.cap - prices
         weight = 1.0 / (slack / prices + excess / spare)
         self.control.run(
-            lambda: self.system.factor(weight, swept.slope, damping * self.rows.total_mass)
+            lambda: self.system.factor(
+                weight, self.swept.slope, self.damping * self.rows.total_mass
+            )
         )
         unbalanced = self.transposed @ prices
         unbalanced[: self.totals] = 0.0
@@ -178,45 +213,31 @@ class _Path:
             )
 
         barrier, guess = self.barrier(point), toward(0.0, 0.0)
-        length = min(1.0, self.room(point, guess))
+        length = min(1.0, self.room(guess))
         ratio = self.barrier(point.moved(guess, length)) / barrier
-        target = max(barrier * np.clip(ratio**2, P("SIG", 0.05), 0.8), min(floor, barrier))
-        goal, cross = target * self.mass, length ** P("LP", 1) * guess.prices
+        target = max(barrier * np.clip(ratio**2, 0.05, 0.8), min(floor, barrier))
+        # The corrector need not descend, so it is left out after a step that did not.
+        goal, cross = target * self.mass, guess.prices * (self.setbacks == 0)
         return toward(goal - cross * guess.slack, goal + cross * guess.excess), target
 
-    def search(
-        self,
-        point: _Point,
-        swept: blurred.Blurred,
-        direction: _Point,
-        length: float,
-        target: float,
-        blur: float,
-        sharper: float,
-    ) -> tuple[_Point, blurred.Blurred, float]:
-        """Shorten the step until the barrier function of the prices stops rising."""
+    def search(self, direction: _Point, length: float, target: float, sharper: float) -> float:
+        """Move, shortening the step until the barrier function of the prices stops rising."""
+        point, swept, blur = self.point, self.swept, self.blur
         ceilings = np.r_[np.zeros(self.totals), point.ceilings + direction.ceilings]
         limit = self.limit - self.matrix @ ceilings
 
         def merit(prices: Array, value: float) -> float:
-            logs = self.mass @ (np.log(prices) + np.log(self.cap - prices))
-            return float(value + prices @ limit - target * logs)
+            logs = dot(self.mass, np.log(prices * (self.cap - prices)))
+            return value + dot(prices, limit) - target * logs
 
         before = merit(point.prices, swept.value + swept.bonus)
-        for tries_left in range(5, -1, -1):
+        for tries_left in range(3, -1, -1):
             trial = point.moved(direction, length)
             found = self.sweep(trial.prices, sharper)
             after = merit(trial.prices, found.value + found.bonus * blur / sharper)
-            same_sample = self.stride(blur) == self.stride(sharper)
+            same_sample = self.sweeper.stride(blur) == self.sweeper.stride(sharper)
             if after <= before + 1e-10 * abs(before) or not same_sample or not tries_left:
                 break
-            length *= 0.4
-        return trial, found, length
-
-    def estimate(self, point: _Point, swept: blurred.Blurred, blur: float, steps: int) -> Estimate:
-        count = len(self.rows)
-        prices, mass = point.prices[:count], self.rows.mass
-        slack = self.rows.slack(self.problem.totals(swept.by_cell))
-        binding = prices * mass > point.slack[:count]
-        prices = self.rows.valid(np.where(binding, prices, 0.0))
-        return Estimate(prices, (prices > 0) | (slack < P("NEAR", 0.5) * blur * mass), blur, steps)
+            length *= 0.3
+        self.point, self.swept, self.blur = trial, found, sharper
+        return length

@@ -56,15 +56,21 @@ class NewtonSystem:
         data[self._picks] = -1.0
         shape = (self._size, self._size)
         upper = sparse.csc_matrix((data, self._keys % self._size, self._indptr), shape=shape)
-        if self._factors is None:
-            self._factors = qdldl.Solver(upper, upper=True)
-        else:
-            self._factors.update(upper, upper=True)
+        try:
+            if self._factors is None:
+                self._factors = qdldl.Solver(upper, upper=True)
+            else:
+                self._factors.update(upper, upper=True)
+        except (RuntimeError, ValueError) as error:
+            raise FloatingPointError("a zero pivot") from error
 
     def solve(self, right: Array) -> Array:
         assert self._factors is not None
         padded = np.r_[right, np.zeros(self._size - self._variables)]
-        return np.asarray(self._factors.solve(padded))[: self._variables]
+        change = np.asarray(self._factors.solve(padded))[: self._variables]
+        if not np.all(np.abs(change) < 1e50):
+            raise FloatingPointError("the factors have lost all precision")
+        return change
 
     def _key(self, one: Array, other: Array) -> Array:
         return np.maximum(one, other).astype(np.int64) * self._size + np.minimum(one, other)

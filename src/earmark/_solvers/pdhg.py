@@ -20,6 +20,7 @@ from earmark._problem.arrays import Array, Problem, Shard
 from earmark._problem.choice import members, net_values, project, tally
 from earmark._problem.sweep import Sums, bound
 from earmark._solvers.projection import Projection
+from earmark._solvers.screening import Screened
 from earmark._solvers.solution import relative_gap
 
 
@@ -35,13 +36,6 @@ class Stepped(NamedTuple):
     by_cell: Array
     profit: float
     moved: float  # |x+ - x|^2
-
-
-class Screened(NamedTuple):
-    """The units that may move, and the sums of those that cannot."""
-
-    units: Spread[Array]
-    rest: Sums
 
 
 class Operator:
@@ -70,14 +64,18 @@ class Operator:
         """The next iterate and `|x+ - x|^2`. Only the units that are stepped are written to `out`."""
         problem, prices = self.problem, self.transposed @ at.y
         units, rest = only or self.everyone
-        swept = problem.shards.total(_step, units, at.x, out, self._table(prices), problem.gain, primal)
+        swept = problem.shards.total(
+            _step, units, at.x, out, self._table(prices), problem.gain, primal
+        )
         totals, give = problem.totals(swept.by_cell + rest.by_cell), 1.0 / (dual * self.scale)
         point = totals + reflect * (totals - at.totals) + give * prices
         self.multipliers = self.projection.multipliers(point, give, self.multipliers)
         profit = problem.gain * (swept.profit + rest.profit)
         return Iterate(out, totals, self.multipliers, profit), swept.moved
 
-    def squares(self, one: Iterate, other: Iterate, moved: float | None = None) -> tuple[float, float]:
+    def squares(
+        self, one: Iterate, other: Iterate, moved: float | None = None
+    ) -> tuple[float, float]:
         """The squared primal and dual distances, in the scaled norms."""
         if moved is None:
             moved = sum(self.problem.shards.map(_distance, one.x, other.x))
@@ -87,7 +85,9 @@ class Operator:
         return float(np.sum((self.transposed @ (one.y - other.y)) * (one.totals - other.totals)))
 
     def lagrangian(self, primal: Iterate, dual: Iterate) -> float:
-        return primal.profit - float(np.sum(dual.y * (self.rows.matrix @ primal.totals - self.rows.limit)))
+        return primal.profit - float(
+            np.sum(dual.y * (self.rows.matrix @ primal.totals - self.rows.limit))
+        )
 
     def error(self, at: Iterate) -> float:
         """Relative KKT error: the worst row by its own size, or the gap to a true bound.
@@ -103,11 +103,15 @@ class Operator:
         return (self.problem.ledger @ prices).reshape(self.problem.shape)
 
     def _gram(self, prices: Array) -> Array:
-        return self.problem.totals(np.sum(self.problem.shards.map(_gram, self._table(prices)), axis=0))
+        return self.problem.totals(
+            np.sum(self.problem.shards.map(_gram, self._table(prices)), axis=0)
+        )
 
     def _squared_norms(self) -> Array:
         """Pock and Chambolle's scaling: each total's overlap with all totals, itself included."""
-        return np.maximum(np.abs(self._gram(np.ones(self.rows.matrix.shape[1]))), self.rows.total_mass)
+        return np.maximum(
+            np.abs(self._gram(np.ones(self.rows.matrix.shape[1]))), self.rows.total_mass
+        )
 
     def _norm(self) -> float:
         """By power iteration, rounded up."""

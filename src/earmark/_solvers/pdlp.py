@@ -11,8 +11,8 @@ from earmark._control import HALT, Control
 from earmark._jit import kernel
 from earmark._problem.arrays import Array, Problem
 from earmark._problem.sweep import proves_infeasible
-from earmark._solvers.pdhg import Iterate, Operator, Screened
-from earmark._solvers.screening import Screen
+from earmark._solvers.pdhg import Iterate, Operator
+from earmark._solvers.screening import Screen, Screened
 from earmark._solvers.solution import Solution
 
 _CHECK_EVERY = 40
@@ -60,7 +60,9 @@ def _averages(operator: Operator, scheme: Scheme) -> Iterator[tuple[int, Iterate
     weight, step, goal = 1.0, 1.0, math.inf
     for iteration in itertools.count(1):
         movable = screen.at(loop.at.x, loop.at.y) if screen else operator.everyone
-        new, taken, step = _adaptive_step(operator, loop.at, spare, movable, step, weight, iteration)
+        new, taken, step = _adaptive_step(
+            operator, loop.at, spare, movable, step, weight, iteration
+        )
         loop.advance(new, movable, taken)
         if iteration % _CHECK_EVERY:
             continue
@@ -142,7 +144,9 @@ def _adaptive_step(
             return new, taken, step
 
 
-def _normalized_gap(operator: Operator, at: Iterate, start: Iterate, weight: float, spare: Iterate) -> float:
+def _normalized_gap(
+    operator: Operator, at: Iterate, start: Iterate, weight: float, spare: Iterate
+) -> float:
     """Appendix A.2: the largest duality gap within the distance from `start`, over that distance.
 
     The gap is linear around `at`, so its maximum lies on the path of projected gradient steps.

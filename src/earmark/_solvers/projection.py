@@ -5,16 +5,14 @@ rows are treated as a set, like the customers' choices, and projected onto by Hi
 ascent over the few rows and pairs that press, starting from the last multipliers.
 """
 
-import os
-
 import numpy as np
 
 from earmark._jit import kernel
 from earmark._problem.arrays import Array
 from earmark._problem.rows import CAP, FEED, PLAIN, Rows
 
-_SEARCHES = int(os.environ.get("SEA", 3))
-_PASSES = int(os.environ.get("PAS", 40))
+_SEARCHES = 3
+_PASSES = 40
 
 
 class Projection:
@@ -38,7 +36,9 @@ class Projection:
             price = np.r_[y[plain], flow, np.zeros(len(new_cap))]
             arrays = (self.total, self.factor, rows.limit, rows.penalty)
             _ascend(one, other, price, *arrays, totals, give, _PASSES)
-            y = np.bincount(np.r_[one, other[len(plain) :]], np.r_[price, price[len(plain) :]], len(y))
+            y = np.bincount(
+                np.r_[one, other[len(plain) :]], np.r_[price, price[len(plain) :]], len(y)
+            )
             y = y.astype(float)
         return y
 

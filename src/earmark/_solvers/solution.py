@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from earmark._engine.spread import Spread
 from earmark._problem.arrays import Array
+from earmark._solvers.newton import Start
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,7 @@ class Solution:
     iterations: int = 0
     seconds: dict[str, float] = field(default_factory=dict)  # by phase
     errors: list[tuple[int, float]] = field(default_factory=list)  # by iteration, for PDLP
-    blur: float = 0.0  # how far the default method's close calls reached, for a warm start
+    start: Start | None = None  # where the default method can resume on a similar problem
 
 
 def relative_gap(value: float, bound: float) -> float:

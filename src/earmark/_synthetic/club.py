@@ -115,7 +115,9 @@ def customer_parts(
         yield pl.DataFrame(columns).hstack(where[home])[rng.permutation(len(home))]
 
 
-def campaign_text(case: str = "paper", digits: int = 5, customers: str = "customers.parquet") -> str:
+def campaign_text(
+    case: str = "paper", digits: int = 5, customers: str = "customers.parquet"
+) -> str:
     tiers = ["state = 1.3", "zip3 = 1.2", "zip4 = 1.1"][: digits - 2]
     pairs = (
         f'between = "zip{digits}"\nratio = 1.4\nratio_within = {{ {", ".join(tiers)} }}\n'

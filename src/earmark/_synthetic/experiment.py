@@ -51,8 +51,14 @@ def simulate(count: int, seed: int = 1, zips: int = PAPER_ZIPS, effect: float = 
     arm = rng.integers(len(ACTIONS) + 1, size=count)
     joins = rng.random(count) < base + np.where(arm > 0, lift[np.arange(count), arm - 1], 0.0)
     profit = joins * rng.gamma(4.0, _MEMBER_PROFIT / 4, count) - cost * (arm > 0)
-    table = pl.DataFrame({"household": np.arange(count)}).hstack(where[home]).hstack(pl.DataFrame(columns))
-    table = table.with_columns(arm=pl.Series([CONTROL, *ACTIONS]).gather(arm), profit=profit.round(2))
+    table = (
+        pl.DataFrame({"household": np.arange(count)})
+        .hstack(where[home])
+        .hstack(pl.DataFrame(columns))
+    )
+    table = table.with_columns(
+        arm=pl.Series([CONTROL, *ACTIONS]).gather(arm), profit=profit.round(2)
+    )
     return Simulated(table, list(columns), _MEMBER_PROFIT * lift - cost)
 
 
@@ -82,7 +88,14 @@ def _covariates(
         "age": np.clip(rng.normal(50, 17, count).round(), 18, 99).astype(np.int8),
         **one_of(age_type=0.824),
         **one_of(homeowner=0.663, renter=0.243, condo_owner=0.033),
-        **one_of(residential=0.682, condominium=0.031, duplex=0.025, apartment=0.002, agricultural=0.009, mobile_home=0.025),
+        **one_of(
+            residential=0.682,
+            condominium=0.031,
+            duplex=0.025,
+            apartment=0.002,
+            agricultural=0.009,
+            mobile_home=0.025,
+        ),
         "distance": (zip_distance * skewed(1.0, 0.25)).round(2),
         "competitor_distance": (skewed(9.24, 7.0, zips)[home] * skewed(1.0, 0.25)).round(2),
         "response_3yr": skewed(0.121, 0.205).round(3),

@@ -20,7 +20,9 @@ def read_workbook(data: bytes, file: TableFile, request: Request) -> Table:
         book = fastexcel.read_excel(data)
         sheet, found, cells = _choose_sheet(book, file, request)
         at = file.header_row - 1 if file.header_row else found.at
-        header = header_names([c or "" for row in cells.slice(at, 1).rows() for c in row], request.name)
+        header = header_names(
+            [c or "" for row in cells.slice(at, 1).rows() for c in row], request.name
+        )
         cells = cells.slice(at + 1)
         values = _load(book, sheet, "float").slice(at + 1)
     except fastexcel.FastExcelError as error:

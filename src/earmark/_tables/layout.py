@@ -69,7 +69,9 @@ def without_totals(table: Table, stated: bool | None, warnings: list[str]) -> Ta
     if (labelled and True in sums) or (True in sums and False not in sums):
         warnings.append(f"{table.place(len(body))}: left out, as it totals the rows above")
         return body
-    if labelled and not any(_says_total([cell]) for row in body.frame.tail(200).rows() for cell in row):
+    if labelled and not any(
+        _says_total([cell]) for row in body.frame.tail(200).rows() for cell in row
+    ):
         raise InputError(
             f"{table.place(len(body))}: this looks like a totals row but does not add up; "
             "remove it, or set `totals_row` to true or false"

@@ -31,9 +31,11 @@ def widen(
         k = first(row.is_null())
         unknown = f"customer {long.labels(id_column)[k]!r} is not in {customers.name}"
         raise InputError(f"{long.place(k)}: {unknown}")
-    again = ~pl.DataFrame({"row": row, "action": action}).select(
-        pl.struct(pl.all()).is_first_distinct() | pl.col("action").is_null()
-    ).to_series()
+    again = (
+        ~pl.DataFrame({"row": row, "action": action})
+        .select(pl.struct(pl.all()).is_first_distinct() | pl.col("action").is_null())
+        .to_series()
+    )
     if again.any():
         k = first(again)
         pair = f"customer {long.labels(id_column)[k]!r} and action {action[k]!r}"
@@ -60,7 +62,9 @@ def one_row_each(long: Table, id_column: str, traits: Sequence[str]) -> Table:
         changed = pairs.select(pl.struct(pl.all()).is_first_distinct()).to_series() & ~leads
         if changed.any():
             k = first(changed)
-            raise InputError(f"{long.place(k, column)}: customer {ids[k]!r} had another value above")
+            raise InputError(
+                f"{long.place(k, column)}: customer {ids[k]!r} had another value above"
+            )
     lines = None if long.lines is None else long.lines[leads.to_numpy()]
     return replace(long, frame=long.frame[columns].filter(leads), lines=lines)
 
@@ -86,9 +90,13 @@ def match_rows(table: Table, other: Table, id_column: str) -> pl.Series:
 def _actions(long: Table, column: str, actions: Sequence[str], warnings: list[str]) -> pl.Series:
     labels = long.refuse_blanks(long.labels(column), column)
     found = labels.unique().sort().to_list()
-    spelling = dict(zip(found, match(found, actions, long.column(column).dtype.is_numeric()), strict=True))
+    spelling = dict(
+        zip(found, match(found, actions, long.column(column).dtype.is_numeric()), strict=True)
+    )
     for action in set(actions) - set(spelling.values()):
-        raise InputError(f"{long.name}: no row has action {action!r}; {did_you_mean(action, found)}")
+        raise InputError(
+            f"{long.name}: no row has action {action!r}; {did_you_mean(action, found)}"
+        )
     if others := [repr(label) for label, action in spelling.items() if action is None]:
         warnings.append(f"{long.name}: rows for {some(others)} are not used: not in `actions`")
     return labels.replace_strict(spelling, return_dtype=pl.String)

@@ -50,7 +50,9 @@ def protect_inputs(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
             given = source.resolve()
             same = output.exists() and source.exists() and output.samefile(source)
             if same or given.is_relative_to(target) or target.is_relative_to(given):
-                raise InputError(f"writing {output} would change the input {source}; choose another")
+                raise InputError(
+                    f"writing {output} would change the input {source}; choose another"
+                )
 
 
 @contextmanager
