@@ -71,7 +71,9 @@ def compare(
     moves = [pl.DataFrame(schema=_MOVES)]
     try:
         if len(named) == 1:
-            for name, optimum in _variants(*named.values(), by, options, control, warnings):
+            for name, optimum in _variants(
+                next(iter(named.values())), by, options, control, warnings
+            ):
                 objective = optimum.objective if optimum.status == "optimal" else None
                 rows.append({"campaign": name, "status": optimum.status, "objective": objective})
                 control.check_halted()

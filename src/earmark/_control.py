@@ -9,7 +9,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.05
 
 
 class OutOfTime(Exception):
@@ -56,13 +56,20 @@ class Control:
         if self.stopped_by:
             raise OutOfTime
 
-    def wait(self, future: Future[T]) -> T:
+    def wait(self, future: Future[T], watch: Callable[[], None] | None = None) -> T:
         self.check()
-        while not wait([future], POLL_SECONDS).done:
+        while not wait([future], _POLL_SECONDS).done:
             self.check()
+            if watch:
+                watch()
         return future.result()
 
-    def run(self, work: Callable[[], T], cancel: Callable[[], None] | None = None) -> T:
+    def run(
+        self,
+        work: Callable[[], T],
+        cancel: Callable[[], None] | None = None,
+        watch: Callable[[], None] | None = None,
+    ) -> T:
         """Do `work` on a thread of its own. On a stop, `cancel` it or else abandon it."""
         future: Future[T] = Future()
 
@@ -76,7 +83,7 @@ class Control:
         thread = threading.Thread(target=target, daemon=True)
         thread.start()
         try:
-            return self.wait(future)
+            return self.wait(future, watch)
         except HALT:
             if cancel:
                 cancel()

@@ -55,6 +55,7 @@ def fork_safe(function: F) -> F:
 def serve() -> None:
     reply, sys.stdout = sys.stdout.buffer, sys.stderr
     function, args, keywords = pickle.load(sys.stdin.buffer)
+    outcome: tuple[Any, Exception | None]
     try:
         outcome = function(*args, **keywords), None
     except Exception as error:

@@ -5,6 +5,7 @@ order. That keeps results identical at any thread count, which Numba's `prange` 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,10 +16,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 def kernel(function: F) -> F:
     """Compile on first use, and cache on disk wherever a folder is writable."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    try:
+    with suppress(RuntimeError):  # a read-only install with no home compiles in every process
         compiled.enable_caching()
-    except RuntimeError:  # a read-only install with no home: compile in every process
-        pass
     return cast(F, compiled)
 
 

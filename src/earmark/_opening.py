@@ -53,7 +53,8 @@ def _engine(customers: Customers, options: Options, control: Control) -> Engine:
         return Threads(options.threads, control)
 
     part = 2 * customers.footprint // len(customers.parts())
-    fault = f"{customers.table.name} needs about {needed / 1e9:.1f} GB, past the {limit / 1e9:.1f} GB at hand"
+    sizes = f"about {needed / 1e9:.1f} GB, past the {limit / 1e9:.1f} GB at hand"
+    fault = f"{customers.table.name} needs {sizes}"
     if options.method != "auto":
         raise InputError(f"{fault}; the default method needs less, and can stream from disk")
     if not isinstance(customers.table, ParquetTable):

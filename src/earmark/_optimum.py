@@ -49,7 +49,8 @@ class Optimum:
 
     @property
     def objective(self) -> float | None:
-        return self.audit and self.compiled.dataset.layout.sign * self.audit.value + 0.0
+        sign = self.compiled.dataset.layout.sign
+        return None if self.audit is None else sign * self.audit.value + 0.0
 
 
 def find_optimum(

@@ -3,8 +3,9 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
+from earmark._errors import InputError
 from earmark._model import Model
 
 Method = Literal["auto", "pdlp", "highs", "pdlp-paper", "pdhg"]
@@ -13,12 +14,12 @@ Format = Literal["parquet", "csv"]
 TOLERANCE = 1e-6
 
 
-def _bytes(size: Any) -> Any:
+def as_bytes(size: int | str | None) -> int | None:
     if not isinstance(size, str):
         return size
     found = re.fullmatch(r"\s*(\d+\.?\d*)\s*([kmgt])(i?)b?\s*", size.lower())
     if not found:
-        raise ValueError(f'expected a size such as "8GB", not {size!r}')
+        raise InputError(f'`memory_limit` is a size such as "8GB", not {size!r}')
     return int(float(found[1]) * (1024 if found[3] else 1000) ** ("kmgt".index(found[2]) + 1))
 
 
@@ -30,7 +31,7 @@ class Options(Model):
     workers: Annotated[int, Field(ge=1, le=256)] | None = None
     scheduler: str | None = None
     client: Any = None
-    memory_limit: Annotated[int | None, BeforeValidator(_bytes)] = None
+    memory_limit: Annotated[int, Field(gt=0)] | None = None
     format: Format = "parquet"
 
     @property

@@ -19,7 +19,7 @@ from earmark._errors import InputError
 from earmark._forks import fork_safe
 from earmark._opening import Opened, opened
 from earmark._optimum import Optimum, find_optimum
-from earmark._options import TOLERANCE, Format, Method, Options
+from earmark._options import TOLERANCE, Format, Method, Options, as_bytes
 from earmark._policy.explain import Explanation, explain
 from earmark._policy.rounding import assign
 from earmark._report import clashes, findings, lists, rules_table
@@ -57,7 +57,7 @@ def solve(
         tolerance=tolerance,
         time_limit=time_limit,
         threads=threads,
-        memory_limit=memory_limit,
+        memory_limit=as_bytes(memory_limit),
         workers=workers,
         scheduler=scheduler,
         client=client,

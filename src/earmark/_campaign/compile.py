@@ -62,7 +62,7 @@ class Compiled:
         for k, measure in enumerate(self.dataset.measures):
             slots = len(measure.slots)
             own = np.flatnonzero((self.rule == k) & (rows.role == PLAIN) & (prices > 0))
-            price = prices[own] / self.unit[own] / gain
+            price: Array = prices[own] / self.unit[own] / gain
             if isinstance(measure, VolumeMeasure):
                 sides = np.bincount(self.item[own], price, 2 * measure.low.size)
                 found[measure.name] = VolumePrices(*sides.reshape(2, -1, slots))

@@ -22,6 +22,8 @@ from earmark._tables.table import Table, first, require_columns
 
 _IDS_COMPARED = 1000
 
+_Shared = tuple[str, Segments, list[Any], Array, Array]  # the fields that all measures have
+
 
 def lay_rules(
     rules: Mapping[str, Volume | Similarity],
@@ -59,7 +61,7 @@ def segment_name(segments: Segments, index: int) -> str:
 
 
 def _volume(
-    shared: tuple[Any, ...], rule: Volume, layout: Layout, cells: Cells, warnings: list[str]
+    shared: _Shared, rule: Volume, layout: Layout, cells: Cells, warnings: list[str]
 ) -> VolumeMeasure:
     name, segments, slots, _, divisor = shared
     everyone = segments.size / divisor
@@ -69,7 +71,8 @@ def _volume(
         for k, action in enumerate(slots):
             bound = given.get(action) if isinstance(given, Mapping) else given
             if bound is not None:
-                bounds[:, k] = bound if share(bound) is None else share(bound) * everyone
+                part = share(bound)
+                bounds[:, k] = bound if part is None else part * everyone
         return bounds
 
     over = None if rule.over is None else layout.weights(rule, rule.over)
@@ -149,7 +152,7 @@ def _slots(table: Table, measure: Measure, layout: Layout, row: Array) -> tuple[
 
 
 def _similarity(
-    shared: tuple[Any, ...], rule: Similarity, layout: Layout, cells: Cells, warnings: list[str]
+    shared: _Shared, rule: Similarity, layout: Layout, cells: Cells, warnings: list[str]
 ) -> SimilarityMeasure:
     name, segments, slots, _, _ = shared
     if len(segments) > _IDS_COMPARED and (rule.between == layout.id or segments.size.max() == 1):

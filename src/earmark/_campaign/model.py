@@ -1,4 +1,4 @@
-"""The campaign, as the file and the Python API both spell it. docs/campaign.md has the reference."""
+"""The campaign, as the file and the Python API both spell it; see docs/campaign.md."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -58,7 +58,9 @@ class Volume(Rule):
         faults = list(self._shared_faults("min", "max"))
         if self.min is None and self.max is None and self.bounds is None and not self.report_only:
             faults.append("give `min`, `max` or `bounds`")
-        sides = [b if isinstance(b, Mapping) else {None: b} for b in (self.min, self.max)]
+        sides: list[Any] = [
+            b if isinstance(b, Mapping) else {None: b} for b in (self.min, self.max)
+        ]
         if any(isinstance(b, str) for side in sides for b in side.values()) and not self.counts:
             faults.append('a share like "30%" applies only to counts; with `of`, give a number')
         for action in dict.fromkeys([*sides[0], *sides[1]]):

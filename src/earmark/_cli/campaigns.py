@@ -1,7 +1,7 @@
 """The commands that take a campaign file."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -88,10 +88,14 @@ def frontier(
     else:
         raise InputError("give either --from and --to, or --values")
     with printing.progress() as progress:
-        limits = {"tolerance": tolerance, "time_limit": time_limit, "threads": threads}
+        limits: dict[str, Any] = {
+            "tolerance": tolerance,
+            "time_limit": time_limit,
+            "threads": threads,
+        }
         found = earmark.frontier(
             campaign, rule, chosen, key=key, action=action, progress=progress, **limits
-        )  # type: ignore[arg-type]
+        )
     printing.warn(found.warnings)
     printing.frame(found.table.rename({"value": found.label, "objective": found.goal}), 0)
     if out:

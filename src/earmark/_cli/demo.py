@@ -1,6 +1,6 @@
 """The demonstration, on synthetic data."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -33,7 +33,12 @@ def demo(
         if (out / name).exists() and not ours:
             raise InputError(f"{out / name} exists and is not the demo's; choose another folder")
     zips = min(max(customers // _CUSTOMERS_PER_ZIP, 1), club.PAPER_ZIPS)
-    columns = {"treatment": "arm", "control": CONTROL, "outcome": "profit", "id": "household"}
+    columns: dict[str, Any] = {
+        "treatment": "arm",
+        "control": CONTROL,
+        "outcome": "profit",
+        "id": "household",
+    }
     printing.say(f"Synthetic data: {customers:,} households in {zips} zips.", "bold")
     with printing.progress("writing the data"), staged(out, names) as stage:
         if experiment:
@@ -41,7 +46,7 @@ def demo(
             write_frame(trial.table, stage / "experiment.parquet")
             found = earmark.estimate(
                 trial.table, features=trial.features, margin=1.0, holdout=0.5, **columns
-            )  # type: ignore[arg-type]
+            )
         table = found.scores if experiment else next(club.customer_parts(customers, zips=zips))
         write_frame(table, stage / "customers.parquet")
         (stage / "campaign.toml").write_text(club.campaign_text())
@@ -57,7 +62,7 @@ def demo(
         assignment = out / "assignment.parquet"
         printing.evaluation(
             earmark.evaluate(table, policy=assignment, features=trial.features, **columns)
-        )  # type: ignore[arg-type]
+        )
         truth = trial.true_gain(pl.read_parquet(assignment, glob=False))
         printing.say("")
         printing.say(f"The data is synthetic, so the true gain is known: {truth:.3f}.")

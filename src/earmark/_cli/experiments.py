@@ -23,9 +23,7 @@ Id = Annotated[str | None, Option("--id", help="The column of customer ids.")]
 Seed = Annotated[int, Option(help="Of the folds.")]
 Reading = Annotated[
     list[str] | None,
-    Option(
-        help="How to read the experiment, such as encoding=cp1250, or another file: policy.sheet=List."
-    ),
+    Option(help="How to read a file: encoding=cp1250, or policy.sheet=List. Repeatable."),
 ]
 
 
@@ -119,7 +117,7 @@ def evaluate(
 
 def _file(path: Path | None, read: list[str] | None, role: str) -> Any:
     """A bare setting is for the experiment; `policy.decimal=,` is for that file."""
-    settings = {}
+    settings: dict[str, Any] = {}
     for setting in read or []:
         key, is_pair, value = setting.partition("=")
         whose, _, key = key.rpartition(".")

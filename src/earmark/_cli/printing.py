@@ -10,6 +10,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from earmark._errors import some
+
 if TYPE_CHECKING:
     import polars as pl
 
@@ -100,7 +102,8 @@ def evaluation(found: "Evaluation") -> None:
     rows = "held-out rows" if found.held_out else "rows"
     say(f"Measured gain per customer: {number(found.value, 3)}", "bold")
     say(
-        f"95% interval {span(*found.interval)}, standard error {number(found.std_error, 3)}, on {found.customers:,} {rows}."
+        f"95% interval {span(*found.interval)}, standard error {number(found.std_error, 3)}, "
+        f"on {found.customers:,} {rows}."
     )
     if found.predicted is not None:
         say(f"The scores predicted {number(found.predicted, 3)}.")
@@ -119,9 +122,7 @@ def estimate(found: "Estimate", out: object) -> None:
     from earmark._report.words import number
 
     warn(found.warnings)
-    say(
-        f"Scored {found.scores.height:,} customers from: {', '.join(found.features) or 'no features'}."
-    )
+    say(f"Scored {found.scores.height:,} customers from {some(found.features) or 'no features'}.")
     uplifts = {action: found.scores[f"uplift_{action}"].to_numpy() for action in found.actions}
     rows = [(action, number(u.mean(), 3), number(u.std(), 3)) for action, u in uplifts.items()]
     table(["Action", "Mean uplift", "Spread"], rows)

@@ -5,12 +5,14 @@ worker's share by itself.
 """
 
 import logging
+import time
 import uuid
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
-from earmark._control import POLL_SECONDS, Control
+from earmark._control import Control
 from earmark._engine.threads import Threads, available_threads
 from earmark._errors import InputError, SolverError
 
@@ -23,6 +25,7 @@ R = TypeVar("R")
 
 _CONNECT_SECONDS = 5
 _NO_WORKER_SECONDS = 60
+_LOST = "the connection to the Dask scheduler was lost"
 
 
 class Cluster:
@@ -64,24 +67,24 @@ class Cluster:
 
     def gather(self, work: Callable[..., R], calls: list[list[Any]]) -> list[R]:
         futures = self.keep(work, calls)
-        idle = 0.0
-        while True:
-            try:
-                distributed.wait(futures, timeout=4 * POLL_SECONDS)
-                return list(self._client.gather(futures))
-            except TimeoutError:
-                self._control.check()
-                idle = 0.0 if self._client.nthreads() else idle + 4 * POLL_SECONDS
-                if idle > _NO_WORKER_SECONDS:
-                    raise SolverError(
-                        "the Dask scheduler has had no workers for a minute"
-                    ) from None
-            except distributed.KilledWorker:
-                raise SolverError(
-                    "a shard keeps killing its worker; give workers more memory"
-                ) from None
-            except distributed.client.FuturesCancelledError:
-                raise SolverError("the connection to the Dask scheduler was lost") from None
+        last_worker = next_look = time.monotonic()
+
+        def watch() -> None:
+            nonlocal last_worker, next_look
+            if (now := time.monotonic()) > next_look + 1:
+                next_look = now
+                if self._client.status != "running":
+                    raise SolverError(_LOST)
+                last_worker = now if self._client.nthreads() else last_worker
+                if now - last_worker > _NO_WORKER_SECONDS:
+                    raise SolverError("the Dask scheduler has had no workers for a minute")
+
+        try:
+            return list(self._control.run(lambda: self._client.gather(futures), watch=watch))
+        except distributed.KilledWorker:
+            raise SolverError("a shard keeps killing its worker; give it more memory") from None
+        except (CancelledError, distributed.comm.CommClosedError):
+            raise SolverError(_LOST) from None
 
     def close(self) -> None:
         self._owned.close()

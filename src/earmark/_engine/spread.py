@@ -47,14 +47,15 @@ class Spread(Generic[T]):
         return Spread(self.engine, values)
 
     def total(self, work: Callable[..., R], *args: Any) -> R:
-        """Add up the shards' named tuples, field by field and always in the same order."""
-        results: list[Any] = self.map(work, *args)
-        fields = (sum(field[1:], field[0]) for field in zip(*results, strict=True))
-        total: R = type(results[0])(*fields)
-        return total
+        return add_up(self.map(work, *args))
 
     def _calls(self, args: tuple[Any, ...]) -> list[list[Any]]:
         return [
             [item, *(a.items[k] if isinstance(a, Spread) else a for a in args)]
             for k, item in enumerate(self.items)
         ]
+
+
+def add_up(results: Sequence[Any]) -> Any:
+    """Named tuples added field by field, always in the same order."""
+    return type(results[0])(*(sum(field[1:], field[0]) for field in zip(*results, strict=True)))

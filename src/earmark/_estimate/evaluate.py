@@ -231,7 +231,7 @@ def _random_list(shares: Array, gain: Array, tried: Array) -> Array:
 def _mean(values: Array, data: Experiment, rows: Array) -> tuple[float, float, float, float]:
     """The mean over some rows, its standard error, and a 95% interval."""
     values, mean = values[rows], float(values[rows].mean())
-    sums = values - mean
+    sums: Array = values - mean
     if data.cluster is not None:
         sums = np.bincount(np.unique(data.cluster[rows], return_inverse=True)[1], sums)
     error = float(np.sqrt(np.sum(sums**2) * len(sums) / (len(sums) - 1)) / len(values))

@@ -38,7 +38,7 @@ class Experiment:
         return Experiment(self.arms, self.arm[rows], self.outcome[rows], cluster)
 
     def shuffle(self, seed: int) -> Array:
-        """A random rank in [0, 1) for each row, spread evenly in each arm; clusters share theirs."""
+        """A random rank in [0, 1) by row, spread evenly in each arm; a cluster shares one."""
         unit = np.arange(len(self.arm)) if self.cluster is None else self.cluster
         arm = np.zeros(unit.max() + 1, int)
         arm[unit] = self.arm

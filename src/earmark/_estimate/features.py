@@ -125,15 +125,15 @@ def _columns(table: Table, feature: _Feature) -> Iterator[Array]:
     labels = _levels(table, feature.name)
     distinct = labels.unique().to_list()
     spelt = match(distinct, feature.levels, table.column(feature.name).dtype.is_numeric())
-    number = {level: k for k, level in enumerate(feature.levels)}
+    number: dict[str | None, int] = {level: k for k, level in enumerate(feature.levels)}
     code = labels.replace_strict(
         distinct, [number.get(s, -1) for s in spelt], return_dtype=pl.Int32
-    ).to_numpy()  # type: ignore[arg-type]
+    ).to_numpy()
     yield from (code == k for k in range(len(feature.levels)))
 
 
 def default_warning(table: Table, names: list[str], arm: Array) -> str:
-    """Randomization balances what was known before it, so a column that differs by arm is suspect."""
+    """Randomization balances what came before it, so a column that differs by arm is suspect."""
     sizes, suspects = np.bincount(arm), []
     for name in names:
         if table.column(name).dtype.is_numeric() or table.column(name).dtype == pl.Boolean:
@@ -147,6 +147,6 @@ def default_warning(table: Table, names: list[str], arm: Array) -> str:
         else ""
     )
     return (
-        f"no features were named, so these columns were used: {some(names, 100) or 'none'}. Anything "
-        f"measured after the treatment must be left out, or the scores are wrong.{differ}"
+        f"no features were named, so these columns were used: {some(names, 100) or 'none'}. "
+        f"Anything measured after the treatment must be left out, or the scores are wrong.{differ}"
     )

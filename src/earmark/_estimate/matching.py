@@ -54,7 +54,8 @@ def arm_shares(policy: Table, experiment: Table, arms: list[str], id_column: str
             name not in (id_column, "row") and not experiment.has(name) and _is_action(policy, name)
         ):
             raise InputError(
-                f"{policy.name} gives {name!r}, which the experiment never tried; its arms are {some(map(repr, arms))}"
+                f"{policy.name} gives {name!r}, which the experiment never tried; "
+                f"its arms are {some(map(repr, arms))}"
             )
     columns.pop(arms[0], None)
     if not columns:

@@ -73,7 +73,7 @@ def _intervals(rows: Rows, tight: Rows, totals: Array, whole: Array) -> tuple[Ar
 def by_mip(
     pools: Pools, rows: Rows, start: Array | None, close_enough: float, control: Control
 ) -> Array | None:
-    """Effort is capped in nodes, which keeps the result repeatable; the time cap is a last resort."""
+    """Effort is capped in nodes, which keeps the result repeatable; time is a last resort."""
     options = {
         "mip_rel_gap": 0.0,
         "mip_abs_gap": close_enough,

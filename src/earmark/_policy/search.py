@@ -107,7 +107,7 @@ def _outside(value: float, low: float, high: float) -> float:
 def _mend(
     moves: _Moves, shares: Array, totals: Array, low: Array, high: Array, weight: Array, work: int
 ) -> None:
-    """Make the move that best trades weighted violation against loss; if none pays, raise the weight."""
+    """Make the move that best trades weighted violation for loss, or else raise the weight."""
     broken = True
     while broken and work > 0:
         broken = False

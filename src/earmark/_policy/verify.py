@@ -12,7 +12,7 @@ import numpy as np
 from earmark._campaign.compile import PairPrices, Prices, VolumePrices
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.measures import Measure, PairList, SimilarityMeasure, VolumeMeasure
-from earmark._engine.spread import Spread
+from earmark._engine.spread import Spread, add_up
 from earmark._policy.pairs import excess, tightest
 from earmark._problem.arrays import Array, Shard
 
@@ -218,7 +218,7 @@ def _customer_values(shard: Shard, table: Array, with_profit: bool) -> _Best:
         )
         for rows in _blocks(shard, 0)
     ]
-    return _Best(*map(sum, zip(*blocks, strict=True)))
+    return add_up(blocks)
 
 
 def _group_values(

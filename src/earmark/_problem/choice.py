@@ -1,7 +1,7 @@
 """One unit's choice set, `{0 <= x <= 1, least <= sum(x) <= most}`, as steps for the kernels.
 
 Numba's disk cache does not notice edits to these steps from the files that call them. After an
-edit here, delete the `__pycache__` folders or run through `make`, which keys the cache on this file.
+edit here, delete the `__pycache__` folders, or use `make`, which keys the cache on this file.
 """
 
 import numpy as np

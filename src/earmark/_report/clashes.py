@@ -11,6 +11,7 @@ from earmark._campaign.dataset import Dataset
 from earmark._campaign.measures import Measure, SimilarityMeasure, VolumeMeasure
 from earmark._policy.explain import Explanation
 from earmark._policy.verify import Reading
+from earmark._problem.arrays import Array
 from earmark._report import words
 
 _MOST_CLAUSES = 3
@@ -66,7 +67,7 @@ def _demand(measure: Measure, prices: VolumePrices | PairPrices | None) -> str:
             ("max", "allows at most", measure.high, prices.high),
             ("min", "needs at least", measure.low, prices.low),
         ):
-            for slot in np.flatnonzero(price.any(axis=0)):
+            for slot in np.flatnonzero(price.any(axis=0)).tolist():
                 segments = np.flatnonzero(price[:, slot]).tolist()
                 amount = _span(measure, bounds[:, slot], segments, key, slot)
                 what = f"{verb} {amount} {words.subject(measure, slot)}"
@@ -88,9 +89,7 @@ def _demand(measure: Measure, prices: VolumePrices | PairPrices | None) -> str:
     return f"`{measure.name}` {' and '.join(chosen) or 'must hold'}{more}{words.scope(measure)}"
 
 
-def _span(
-    measure: VolumeMeasure, values: np.ndarray, segments: list[int], key: str, slot: int
-) -> str:
+def _span(measure: VolumeMeasure, values: Array, segments: list[int], key: str, slot: int) -> str:
     given = [words.level(measure, values[s], s, key, slot) for s in segments]
     given.sort(key=lambda text: float(text.rstrip("%").replace(",", "")))
     return given[0] if given[0] == given[-1] else f"{given[0]} to {given[-1]}"
@@ -99,53 +98,60 @@ def _span(
 def _mend(reading: Reading) -> Iterator[tuple[str, list[Change]]]:
     """For each bound that the nearest policy breaks: a sentence, and the changes behind it."""
     measure = reading.measure
-    for slot, action in enumerate(measure.slots):
-        what = words.subject(measure, slot)
+    for slot in range(len(measure.slots)):
         if isinstance(measure, SimilarityMeasure):
-            assert reading.pairs is not None
-            broken = reading.broken & (reading.pairs.slot == slot)
-            if broken.any():
-                gap, more = float(measure.gap[slot]), float(reading.missed[broken].max())
-                needed = _outward(gap + more, 1)
-                verb = f"from {words.number(gap)} to {words.number(needed, 6)}"
-                if measure.listed is not None:
-                    verb = f"by {words.number(needed - gap, 6)} for every listed pair"
-                change = Change(measure.name, "gap", {}, action, gap, needed)
-                yield f"Raise the gap of `{measure.name}` for {what} {verb}.", [change]
-            continue
-        values, broken = reading.values[:, slot], reading.broken[:, slot]
-        for key, way, bounds in (
-            ("max", 1, measure.high[:, slot]),
-            ("min", -1, measure.low[:, slot]),
-        ):
-            segments = np.flatnonzero(
-                broken & np.isfinite(bounds) & ~(way * values <= way * bounds)
-            ).tolist()
-            if not segments:
-                continue
-            needed = np.array([_outward(value, way) for value in values])
-            labels = measure.segments.labels
-            changes = [
-                Change(
-                    measure.name,
-                    key,
-                    labels.row(s, named=True) if labels.width else {},
-                    action,
-                    float(bounds[s]),
-                    None if np.isnan(needed[s]) else float(needed[s]),
-                )
-                for s in segments
-            ]
-            where = words.places(measure.segments, segments)
-            if np.isnan(needed[segments]).any():
-                yield f"Drop the {key} of `{measure.name}`{where}: its denominator is 0.", changes
-                continue
-            old, new = (_span(measure, side, segments, key, slot) for side in (bounds, needed))
-            verb = "Raise" if way > 0 else "Lower"
-            yield (
-                f"{verb} the {key} of `{measure.name}` for {what}{where} from {old} to {new}.",
-                changes,
-            )
+            yield from _mend_gap(measure, reading, slot)
+        else:
+            yield from _mend_bound(measure, reading, slot, "max")
+            yield from _mend_bound(measure, reading, slot, "min")
+
+
+def _mend_gap(
+    measure: SimilarityMeasure, reading: Reading, slot: int
+) -> Iterator[tuple[str, list[Change]]]:
+    assert reading.pairs is not None
+    broken = reading.broken & (reading.pairs.slot == slot)
+    if broken.any():
+        gap = float(measure.gap[slot])
+        needed = _outward(gap + float(reading.missed[broken].max()), 1)
+        move = f"from {words.number(gap)} to {words.number(needed, 6)}"
+        if measure.listed is not None:
+            move = f"by {words.number(needed - gap, 6)} for every listed pair"
+        change = Change(measure.name, "gap", {}, measure.slots[slot], gap, needed)
+        yield (
+            f"Raise the gap of `{measure.name}` for {words.subject(measure, slot)} {move}.",
+            [change],
+        )
+
+
+def _mend_bound(
+    measure: VolumeMeasure, reading: Reading, slot: int, key: str
+) -> Iterator[tuple[str, list[Change]]]:
+    way, bounds = (1, measure.high[:, slot]) if key == "max" else (-1, measure.low[:, slot])
+    values, labels = reading.values[:, slot], measure.segments.labels
+    beyond = reading.broken[:, slot] & np.isfinite(bounds) & ~(way * values <= way * bounds)
+    if not (segments := np.flatnonzero(beyond).tolist()):
+        return
+    unit = (
+        measure.segments.size / measure.divisor
+        if words.is_share(measure, key, slot)
+        else np.ones(len(values))
+    )
+    needed = unit * np.array([_outward(value, way) for value in values / unit])
+    changes = []
+    for s in segments:
+        segment = labels.row(s, named=True) if labels.width else {}
+        new = None if np.isnan(needed[s]) else float(needed[s])
+        changes.append(
+            Change(measure.name, key, segment, measure.slots[slot], float(bounds[s]), new)
+        )
+    where = words.places(measure.segments, segments)
+    if np.isnan(needed[segments]).any():
+        yield f"Drop the {key} of `{measure.name}`{where}: its denominator is 0.", changes
+        return
+    old, to = (_span(measure, side, segments, key, slot) for side in (bounds, needed))
+    what = f"the {key} of `{measure.name}` for {words.subject(measure, slot)}{where}"
+    yield f"{'Raise' if way > 0 else 'Lower'} {what} from {old} to {to}.", changes
 
 
 def _outward(value: float, way: int) -> float:

@@ -141,7 +141,7 @@ def summarize_rules(dataset: Dataset, table: pl.DataFrame) -> list[dict[str, Any
         if priced.height:
             entry |= _price_sentence(measure, priced, dataset.layout.sign)
         found.append(entry)
-    return sorted(found, key=lambda entry: -entry["gain_if_loosened"])  # type: ignore[operator]
+    return sorted(found, key=lambda entry: -entry["gain_if_loosened"])
 
 
 def _price_sentence(measure: Measure, priced: pl.DataFrame, sign: float) -> dict[str, Any]:

@@ -73,6 +73,10 @@ def _use(rule: dict[str, Any], table: pl.DataFrame) -> dict[str, Any]:
     return rule | {"rows": shown, "count": rows.height}
 
 
+def _number(value: float | None, digits: int = 5) -> str:
+    return "" if value is None else words.number(value, digits)
+
+
 @functools.cache
 def _template(name: str) -> jinja2.Template:
     pages = jinja2.Environment(
@@ -83,7 +87,7 @@ def _template(name: str) -> jinja2.Template:
         lstrip_blocks=True,
     )
     pages.filters |= {
-        "number": lambda value, digits=5: "" if value is None else words.number(value, digits),
+        "number": _number,
         "svg": lambda picture: "data:image/svg+xml;base64," + base64.b64encode(picture).decode(),
         "names": lambda text: Markup(re.sub("`([^`]*)`", r"<b>\1</b>", escape(text))),
     }

@@ -87,7 +87,7 @@ def _similarity(
     groups = [_take(reading.pairs, binding), _take(whole.pairs, whole.broken)]
     groups += [] if prices is None else [prices.pairs]
     pairs = PairList(*(np.concatenate(field) for field in zip(*groups, strict=True)))
-    price = np.zeros(len(pairs.a))
+    price: Array = np.zeros(len(pairs.a))
     if prices is not None:
         price[len(price) - len(prices.price) :] = prices.price
     keys = np.c_[pairs.slot, pairs.a, pairs.b, pairs.ratio, pairs.gap]

@@ -32,10 +32,11 @@ def counted(count: float, noun: str) -> str:
 
 def scope(measure: Measure) -> str:
     """Such as " where state is MA or CT"; empty for everyone."""
-    clauses = [
-        f"{column} is {' or '.join(map(str, values)) if len(values) < 3 else 'one of ' + some(map(str, values), 4)}"
-        for column, values in measure.rule.where.items()
-    ]
+    clauses = []
+    for column, values in measure.rule.where.items():
+        labels = [str(value) for value in values]
+        listed = " or ".join(labels) if len(labels) < 3 else f"one of {some(labels, 4)}"
+        clauses.append(f"{column} is {listed}")
     return " where " + " and ".join(clauses) if clauses else ""
 
 
@@ -73,10 +74,13 @@ def _quantity(quantity: object) -> str:
     return "weighted actions" if isinstance(quantity, Mapping) else "amount"
 
 
+def is_share(measure: VolumeMeasure, side: str, slot: int) -> bool:
+    given = getattr(measure.rule, side)
+    return isinstance(given.get(measure.slots[slot]) if isinstance(given, Mapping) else given, str)
+
+
 def level(measure: VolumeMeasure, value: float, segment: int, side: str, slot: int) -> str:
     """A value of a volume rule, as a share if the user wrote the bound as one."""
-    given = getattr(measure.rule, side)
-    given = given.get(measure.slots[slot]) if isinstance(given, Mapping) else given
-    if isinstance(given, str):
+    if is_share(measure, side, slot):
         return percent(value * measure.divisor[segment] / measure.segments.size[segment], 5)
     return number(value, 6)

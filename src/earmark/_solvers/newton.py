@@ -90,7 +90,8 @@ class _Path:
             self.resume(start)
         else:
             self.begin()
-        history, tested, ray = [], 10.0, None
+        history: list[tuple[float, float]] = []
+        tested, ray = 10.0, None
         try:
             with suppress(FloatingPointError):
                 while len(history) < _MAX_STEPS and ray is None:
@@ -159,7 +160,7 @@ class _Path:
         self.point = _Point(prices, slack, slack * prices / (self.cap - prices), ceilings)
 
     def resume(self, start: Start) -> None:
-        """Rows whose bounds have moved get that much more slack, or the first steps would be tiny."""
+        """A row whose bound has moved gets that much more slack, or the steps would be tiny."""
         point, self.blur, self.damping = start.point, start.blur, _LEAST_DAMPING
         self.swept = self.sweep(point.prices, self.blur)
         room = (

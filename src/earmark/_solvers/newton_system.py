@@ -48,7 +48,9 @@ class NewtonSystem:
         blocks = sparse.bsr_array((slope, self._cells[:-1], self._cells)).tocsr()
         blocks.eliminate_zeros()
         curvature = sparse.triu(self._ledger.T @ (blocks @ self._ledger)).tocoo()
-        data = np.bincount(self._products, weight[self._row] * self._product, len(self._keys))
+        data: Array = np.bincount(
+            self._products, weight[self._row] * self._product, len(self._keys)
+        )
         data[np.searchsorted(self._keys, self._slope_keys(curvature))] -= curvature.data
         data[self._diagonal] *= 1.0 + 1e-12
         data[self._diagonal[: self._variables]] += 1e-30

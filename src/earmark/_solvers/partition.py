@@ -56,7 +56,7 @@ def refine(
     reach: Array,
     buckets: int,
 ) -> Opened:
-    """Open whoever is within `reach` of a tie or prefers another choice; split pools that differ."""
+    """Open whoever is within `reach` of a tie or prefers another choice, and split the pools."""
     wanted = np.zeros(shard.units, np.bool_)
     best = _scan(shard, held, table, gain, reach, wanted)
     if before is not None:

@@ -61,7 +61,7 @@ class Operator:
         only: Screened | None = None,
         reflect: float = 1.0,
     ) -> tuple[Iterate, float]:
-        """The next iterate and `|x+ - x|^2`. Only the units that are stepped are written to `out`."""
+        """The next iterate and `|x+ - x|^2`. Only the units stepped are written to `out`."""
         problem, prices = self.problem, self.transposed @ at.y
         units, rest = only or self.everyone
         swept = problem.shards.total(

@@ -24,7 +24,7 @@ class Projection:
         self.transposed = rows.matrix.T.tocsr()
 
     def multipliers(self, point: Array, give: Array, start: Array) -> Array:
-        """The y for which `point - give * A'y` is the nearest point of the rules, in that metric."""
+        """The y for which `point - give * A'y` is the rules' nearest point, in that metric."""
         rows, y = self.rows, start
         for _ in range(_SEARCHES if len(rows) else 0):
             totals = point - give * (self.transposed @ y)

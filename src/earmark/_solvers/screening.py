@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._engine.spread import Spread
+from earmark._engine.spread import Spread, add_up
 from earmark._jit import kernel
 from earmark._problem.arrays import Array, Problem, Shard
 from earmark._problem.choice import choose, net_values, tally
@@ -64,7 +64,7 @@ class Screen:
             units, sums = zip(
                 *problem.shards.map(unsettled, x, table, problem.gain, self._reach), strict=True
             )
-            self._found = Screened(x.each(units), Sums(*map(sum, zip(*sums, strict=True))))
+            self._found = Screened(x.each(units), add_up(sums))
         return self._found
 
 

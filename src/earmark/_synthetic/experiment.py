@@ -26,7 +26,7 @@ class Simulated(NamedTuple):
 
 
 def simulate(count: int, seed: int = 1, zips: int = PAPER_ZIPS, effect: float = 1.0) -> Simulated:
-    """The club is the same for every seed; the households differ. `effect` 0 makes mail inert and free."""
+    """The seed draws the households of one fixed club. `effect` 0 makes mail inert and free."""
     club, rng = np.random.RandomState(1), np.random.default_rng(seed)
     where, share = places(club, zips)
     home = rng.choice(zips, count, p=share / share.sum())

@@ -39,7 +39,7 @@ def _unmarked_utf16(head: bytes) -> str | None:
 
 
 def _as_western(data: bytes, name: str, tried: str | None, at: int, warnings: list[str]) -> str:
-    """A file cannot name its code page. Assume the commonest only for accents among plain letters."""
+    """No file names its code page. Assume the commonest, but only for scattered accents."""
     line = data.count(b"\n", 0, at) + 1
     doubtful = rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]"
     if tried or re.search(doubtful, data):

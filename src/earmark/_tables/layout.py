@@ -94,4 +94,4 @@ def _adds_up(table: Table, column: str) -> bool | None:
     last, above = values[-1], values.head(-1)
     if not last or (above != 0).sum() < min(2, len(above)):
         return None
-    return bool(abs(above.sum() - last) <= 1e-3 * above.abs().sum())
+    return bool(abs(above.sum() - last) <= 1e-3 * float(above.abs().sum()))

@@ -89,7 +89,7 @@ def _frame(frame: Any, request: Request, decimal: str | None = None) -> Table:
 
 def _from_pandas(name: str, column: Any) -> pl.Series:
     try:
-        return pl.from_pandas(column).alias(name)
+        return pl.Series(pl.from_pandas(column)).alias(name)
     except (ImportError, TypeError, ValueError, OverflowError, pl.exceptions.PolarsError):
         # No pyarrow, or a column of mixed types.
         values = column.astype(object).where(column.notna(), None).tolist()

@@ -18,7 +18,7 @@ class Table:
     frame: pl.DataFrame
     name: str
     header: Sequence[str]  # every column of the source, read or not
-    style: Style = Style()
+    style: Style
     lines: NDArray[Any] | None = None  # each row's line in its file
     offset: int = 0  # the rows before these
 
