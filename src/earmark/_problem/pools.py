@@ -23,6 +23,7 @@ _SIMPLEX = {
     "primal_feasibility_tolerance": 1e-8,
     "dual_feasibility_tolerance": 1e-9,
     "simplex_scale_strategy": 0,  # the problem arrives scaled
+    "simplex_dual_edge_weight_strategy": 1,  # Devex: as few pivots as steepest edge, and cheaper
 }
 _FALLBACKS: tuple[dict[str, Any], ...] = ({}, {"solver": "ipm"})
 
