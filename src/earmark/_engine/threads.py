@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from earmark._control import Control
+from earmark._errors import InputError
 
 R = TypeVar("R")
 
@@ -76,7 +77,13 @@ class _OnDisk:
 
         self._path = folder / uuid.uuid4().hex
         weakref.finalize(self, _remove, self._path)
-        joblib.dump(value, self._path)
+        try:
+            joblib.dump(value, self._path)
+        except OSError as error:
+            raise InputError(
+                f"cannot write scratch files to {folder.parent}: {error.strerror}; "
+                "free some room, or point TMPDIR at a larger disk"
+            ) from None
 
     def load(self) -> Any:
         import joblib

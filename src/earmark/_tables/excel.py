@@ -1,6 +1,11 @@
 """Workbooks, through fastexcel."""
 
+import io
+import posixpath
+import re
+import zipfile
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import polars as pl
@@ -23,7 +28,7 @@ def read_workbook(data: bytes, file: TableFile, request: Request) -> Table:
         header = header_names(
             [c or "" for row in cells.slice(at, 1).rows() for c in row], request.name
         )
-        cells = cells.slice(at + 1)
+        cells = _with_errors(cells, data, sheet).slice(at + 1)
         values = _load(book, sheet, "float").slice(at + 1)
     except fastexcel.FastExcelError as error:
         reason = str(error).splitlines()[0]
@@ -44,6 +49,32 @@ def read_workbook(data: bytes, file: TableFile, request: Request) -> Table:
 
 def _load(book: Any, sheet: str, kind: str) -> pl.DataFrame:
     return pl.DataFrame(book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind))
+
+
+def _with_errors(cells: pl.DataFrame, data: bytes, sheet: str) -> pl.DataFrame:
+    """fastexcel reads #DIV/0! and its kin as blanks, which here would mean "not eligible"."""
+    try:
+        book = zipfile.ZipFile(io.BytesIO(data))
+        entries = ElementTree.fromstring(book.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+        entry = next(entry for entry in entries if entry.get("name") == sheet)
+        links = ElementTree.fromstring(book.read("xl/_rels/workbook.xml.rels"))
+        link = next(link for link in links if link.get("Id") in entry.attrib.values())
+        xml = book.read(posixpath.join("/xl", link.attrib["Target"]).lstrip("/"))
+    except (zipfile.BadZipFile, KeyError, StopIteration):  # not .xlsx
+        return cells
+    if b't="e"' not in xml:
+        return cells
+    filled = []
+    for cell in ElementTree.fromstring(xml).iterfind(".//{*}c"):
+        place = re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", ""))
+        if place and (cell.findtext("{*}v") or cell.find("{*}is") is not None):
+            column = sum((ord(c) - 64) * 26**k for k, c in enumerate(reversed(place[1])))
+            filled.append((column, int(place[2]) - 1, cell))
+    left = min((column for column, _, _ in filled), default=0)
+    for column, row, cell in filled:
+        if cell.get("t") == "e":
+            cells[row, column - left] = cell.findtext("{*}v")
+    return cells
 
 
 def _choose_sheet(book: Any, file: TableFile, request: Request) -> tuple[str, Header, pl.DataFrame]:

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SIZE ?= quick
+
+# Numba's cache misses edits to steps that kernels in other files call, so key it on those files.
+STEPS := src/earmark/_problem/choice.py src/earmark/_hashing.py src/earmark/_jit.py
+export NUMBA_CACHE_DIR := $(CURDIR)/.venv/numba/$(firstword $(shell cat $(STEPS) | cksum))
+
+.PHONY: demo test lint bench study
+
+demo: .venv/product
+	$(BIN)/earmark demo --experiment --out demo
+
+test: .venv/dev
+	$(BIN)/pytest -q -n 2
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/bench
+	$(BIN)/python -m benchmarks.speed
+
+study: .venv/bench
+	$(BIN)/python -m benchmarks.study --size $(SIZE)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/product: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install -q -c constraints.txt -e .
+	touch $@
+
+.venv/dev .venv/bench: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install -q -c constraints.txt -e ".[$(@F)]"
+	touch $@

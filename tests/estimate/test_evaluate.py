@@ -1,0 +1,180 @@
+import numpy as np
+import polars as pl
+import pytest
+from sklearn.linear_model import LinearRegression
+
+import earmark
+from earmark import InputError
+
+from support.campaigns import SHARED, needs_shared
+
+COLUMNS = {"treatment": "arm", "control": "none", "outcome": "y"}
+
+
+def simulate(seed, design):
+    """The policy gives `a` where x > 0, where it adds 2: its true value is 1."""
+    rng = np.random.default_rng(seed)
+    home = np.arange(900) // (3 if design == "cluster" else 1)
+    x, shock, draw = (rng.normal(size=900)[home], rng.normal(size=900)[home], rng.random(900)[home])
+    share = (
+        np.where(x > 0.5, 0.6, 0.2) if design in ("strata", "propensity") else np.full(900, 0.25)
+    )
+    arm = np.select([draw < share, draw < share + 0.15], ["a", "b"], "none")
+    y = 2 * x + 2 * shock + (arm == "a") * 2 * (x > 0) - (arm == "b") + rng.normal(size=900)
+    chance = np.select([arm == "a", arm == "b"], [share, 0.15], 0.85 - share)
+    frame = pl.DataFrame(
+        {"x": x, "home": home, "high": x > 0.5, "chance": chance, "arm": arm, "y": y}
+    )
+    return frame, pl.DataFrame({"a": 1 * (x > 0), "b": 0})
+
+
+@pytest.mark.parametrize(
+    ("design", "keys"),
+    [
+        ("plain", {}),
+        ("strata", {"strata": "high"}),
+        ("propensity", {"propensity": "chance"}),
+        ("cluster", {"cluster": "home"}),
+    ],
+)
+def test_intervals_cover_the_truth(design, keys):
+    covered = []
+    for seed in range(200):
+        frame, policy = simulate(seed, design)
+        found = earmark.evaluate(
+            frame, policy=policy, features=["x"], model=LinearRegression(), **COLUMNS, **keys
+        )
+        random = found.comparisons.row(-1, named=True)
+        covered.append(
+            [found.interval[0] <= 1 <= found.interval[1], random["low"] <= 0.5 <= random["high"]]
+        )
+    assert np.mean(covered, axis=0) == pytest.approx(0.95, abs=0.031)
+
+
+def test_a_uniform_policy_is_the_difference_in_means():
+    frame, _ = simulate(1, "plain")
+    found = earmark.evaluate(
+        frame, policy=pl.DataFrame({"a": [1] * 900}), margin=2, costs={"a": 0.5}, **COLUMNS
+    )
+    treated, control = (frame.filter(arm=arm)["y"] for arm in ("a", "none"))
+    error = np.sqrt(treated.var() / len(treated) + control.var() / len(control))
+    assert found.value == pytest.approx(2 * (treated.mean() - control.mean()) - 0.5, abs=0.02)
+    assert found.std_error == pytest.approx(2 * error, rel=0.02)
+
+
+def test_with_no_effect_the_chain_predicts_a_gain_and_measures_none():
+    rng = np.random.default_rng(0)
+    names = [f"x{k}" for k in range(30)]
+    frame = pl.DataFrame(rng.normal(size=(8000, 31)), [*names, "y"]).with_columns(
+        arm=rng.choice(["a", "b", "none"], 8000)
+    )
+    scores = earmark.estimate(
+        frame, features=names, holdout=0.75, model=LinearRegression(), **COLUMNS
+    ).scores
+    chosen = earmark.solve(
+        earmark.Campaign(customers=scores, actions=["a", "b"], maximize="uplift_{action}")
+    )
+    found = earmark.evaluate(frame, policy=chosen.assignment, scores=scores, **COLUMNS)
+    assert (found.held_out, found.customers) == (True, scores["holdout"].sum())
+    assert found.interval[0] < 0 < found.interval[1] < found.predicted
+
+
+def test_rows_match_by_id():
+    frame, policy = simulate(2, "plain")
+    ordered = earmark.evaluate(frame, policy=policy, **COLUMNS)
+    shuffled = (
+        frame[["home"]].cast(pl.String).hstack(policy).sample(fraction=1, shuffle=True, seed=1)
+    )
+    assert earmark.evaluate(frame, policy=shuffled, **COLUMNS).value == ordered.value
+    assert earmark.evaluate(frame, policy=shuffled.head(500), **COLUMNS).customers == 500
+
+
+def test_a_combination_counts_only_if_it_was_an_arm():
+    frame, policy = simulate(3, "plain")
+    both = policy.with_columns(b=pl.col("a"))
+    with pytest.raises(
+        InputError, match=r"gives a \+ b, a combination that the experiment never tried"
+    ):
+        earmark.evaluate(frame, policy=both, **COLUMNS)
+    renamed = frame.with_columns(pl.col("arm").replace("a", "a+b"))
+    expected = earmark.evaluate(frame, policy=policy, **COLUMNS).value
+    assert earmark.evaluate(renamed, policy=both, **COLUMNS).value == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda policy: policy.rename({"a": "c"}), "gives 'c', which the experiment never tried"),
+        (lambda policy: policy.head(10), "has 10 rows and experiment has 900"),
+        (lambda policy: policy * 2, "2 is not a probability"),
+    ],
+)
+def test_policies_that_cannot_be_measured(change, message):
+    frame, policy = simulate(3, "plain")
+    with pytest.raises(InputError, match=message):
+        earmark.evaluate(frame, policy=change(policy), **COLUMNS)
+
+
+def differences(frame, treatment, control, outcome, arm, strata):
+    """The difference in means and its error, weighted over the strata that ran the arm."""
+    rows = []
+    for part in frame.partition_by(strata) if strata else [frame]:
+        one, other = (
+            part.filter(pl.col(treatment).cast(str) == a)[outcome] for a in (arm, control)
+        )
+        if len(one):
+            rows.append(
+                (
+                    part.height,
+                    one.mean() - other.mean(),
+                    one.var() / len(one) + other.var() / len(other),
+                )
+            )
+    size, difference, variance = np.array(rows).T
+    return size @ difference / size.sum(), np.sqrt(size**2 @ variance) / size.sum()
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "columns", "features", "strata", "sense"),
+    [
+        (
+            "hillstrom.csv",
+            ("segment", "No E-Mail", "spend"),
+            "recency history mens womens zip_code newbie channel",
+            "",
+            "maximize",
+        ),
+        (
+            "penn_jae.dat",
+            ("tg", "0", "inuidur1"),
+            "female black dep recall agelt35 agegt54 durable lusd",
+            "q1 q2 q3 q4 q5 q6",
+            "minimize",
+        ),
+    ],
+)
+def test_the_chain_on_published_experiments(name, columns, features, strata, sense):
+    path, strata = SHARED / "data" / name, strata.split()
+    keys = dict(zip(COLUMNS, columns, strict=True)) | {"features": features.split() + strata}
+    found = earmark.estimate(path, **keys)
+    campaign = earmark.Campaign(
+        customers=found.scores,
+        actions=found.actions,
+        volume=[earmark.Volume(max="50%")],
+        **{sense: "uplift_{action}"},
+    )
+    measured = earmark.evaluate(
+        path, policy=earmark.solve(campaign).assignment, strata=strata, **keys
+    )
+    assert measured.std_error > 0
+    for arm in found.actions:
+        difference, error = differences(found.scores, *columns, arm, strata)
+        uniform = earmark.evaluate(
+            path,
+            policy=found.scores.select(pl.repeat(1, pl.len()).alias(arm)),
+            strata=strata,
+            **keys,
+        )
+        assert found.scores[f"uplift_{arm}"].mean() == pytest.approx(difference, abs=error)
+        assert uniform.value == pytest.approx(difference, abs=error)

@@ -1,0 +1,93 @@
+import numpy as np
+import polars as pl
+import pytest
+
+import earmark
+from earmark import Campaign, Volume
+from earmark._synthetic.club import write_club
+
+from support import reference
+from support.campaigns import random_campaign, tiny
+
+
+def only(campaign, names):
+    return campaign.with_rules({name: campaign.rules[name] for name in names})
+
+
+def apply(campaign, change):
+    rule = campaign.rules[change.rule]
+    if change.key == "gap":
+        gap = change.needed
+        if change.action:
+            own = (
+                rule.gap
+                if isinstance(rule.gap, dict)
+                else dict.fromkeys(campaign.actions, rule.gap)
+            )
+            gap = own | {change.action: gap}
+        rule = rule.replace(gap=gap)
+    else:
+        key = change.segment | ({"action": change.action} if change.action else {})
+        rows = (
+            []
+            if rule.bounds is None
+            else rule.bounds.cast({"tier": pl.String} if "tier" in rule.bounds else {}).to_dicts()
+        )
+        if change.action and rows and "action" not in rows[0]:
+            rows = [row | {"action": action} for row in rows for action in campaign.actions]
+        old = next((row for row in rows if key.items() <= row.items()), {})
+        rows = [row for row in rows if row is not old] + [old | key | {change.key: change.needed}]
+        rule = rule.replace(bounds=pl.DataFrame(rows, infer_schema_length=None))
+    return campaign.with_rules(campaign.rules | {change.rule: rule})
+
+
+@pytest.mark.parametrize("seed", range(700, 740))
+def test_highs_confirms_the_clash_and_the_remedy(seed):
+    tight = (random_campaign(seed + 1000 * k, customers=60, tight=True) for k in range(50))
+    campaign = next(c for c in tight if reference.optimum(c) is None)
+    result = earmark.solve(campaign)
+    assert result.status == "infeasible" and result.assignment is None and result.clashes
+    mended = campaign
+    for clash in result.clashes:
+        assert reference.optimum(only(campaign, clash.rules)) is None
+        for name in clash.rules:
+            assert reference.optimum(only(campaign, set(clash.rules) - {name})) is not None
+        for change in clash.changes:
+            if change.needed is None:
+                mended = only(mended, set(mended.rules) - {change.rule})
+            elif change.rule in mended.rules:
+                mended = apply(mended, change)
+    assert reference.optimum(mended) is not None
+
+
+def test_the_clash_is_told_in_the_users_words(tmp_path):
+    campaign = Campaign.from_file(write_club(tmp_path, 60_000, digits=4))
+    cap = Volume(name="print run", actions=["trial_30"], where={"state": "CT"}, max="20%")
+    [clash] = earmark.solve(campaign.replace(volume=[*campaign.volume, cap])).clashes
+    assert clash.rules == ["mix", "print run"]
+    assert "`mix` needs at least 30% trial_30 in each of" in clash.reason
+    assert "`print run` allows at most 20% trial_30 where state is CT" in clash.reason
+    assert clash.remedy == ["Raise the max of `print run` for trial_30 from 20% to 30%."]
+
+
+def test_the_least_change_to_a_budget_is_the_cheapest_way_to_the_floor():
+    cost = np.random.default_rng(0).gamma(2, size=5000)
+    rules = [
+        Volume(name="budget", of="cost", max=400),
+        Volume(name="floor", min=1000, penalty=None),
+    ]
+    frame = pl.DataFrame({"cost": cost})
+    [clash] = earmark.solve(
+        Campaign(customers=frame, actions=["a"], maximize=1, volume=rules)
+    ).clashes
+    spent, count = np.cumsum(np.sort(cost)), np.arange(1, 5001)
+    sizes = np.maximum(spent - 400, 0) / 400 + np.maximum(1000 - count, 0) / 1000
+    at_budget = 1 - np.interp(400, spent, count) / 1000
+    moved = sum(abs(change.needed / change.current - 1) for change in clash.changes)
+    assert moved == pytest.approx(min(sizes.min(), at_budget), abs=1e-4)
+
+
+def test_a_customer_with_too_few_eligible_actions_is_named():
+    result = earmark.solve(tiny(min_actions=2, max_actions=2, volume=[]))
+    assert result.status == "infeasible"
+    assert "customers, row 6" in result.clashes[0].reason

@@ -1,0 +1,74 @@
+"""The verifier has to catch wrong answers, whatever a solver claims."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+
+import earmark
+from earmark import _optimum
+from earmark._control import Control
+from earmark._opening import opened
+from earmark._options import Options
+from earmark._policy.verify import audit
+from earmark._solvers import exchange
+
+from support import reference
+from support.campaigns import random_campaign, tiny
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_each_rules_worst_miss_matches_a_list_of_all_rows(seed):
+    campaign = random_campaign(seed, customers=120, tight=True, grouped=False, bundled=False)
+    with opened(campaign, Options(), Control(), []) as source:
+        shards = source.dataset.shards
+        x = np.random.default_rng(seed).random(shards.items[0].profit.shape) ** 4
+        x *= np.isfinite(shards.items[0].profit)
+        found = audit(source.dataset, shards.each([x]))
+    rows = list(reference.rule_rows(campaign))
+    for reading in (r for r in found.readings if not r.measure.rule.report_only):
+        over = [(r.weights * x).sum() - r.limit for r in rows if r.rule == reading.measure.name]
+        noise = 1e-9 * reading.size.max(initial=0)
+        assert reading.missed.max(initial=0) == pytest.approx(max([0, *over]), abs=noise)
+
+
+def spoil(monkeypatch, change):
+    monkeypatch.setitem(_optimum._METHODS, "auto", lambda *args: change(exchange.solve(*args)))
+
+
+@pytest.mark.parametrize(
+    ("row", "x"),
+    [(2, [1, 0]), (0, [0, 0]), (5, [1, 0]), (3, [1, 1]), (4, [-0.5, 0]), (4, [np.nan, 0])],
+    ids=["breaks a rule", "not optimal", "not eligible", "two actions", "negative", "NaN"],
+)
+def test_a_wrong_policy_is_not_called_optimal(monkeypatch, row, x):
+    def change(solution):
+        solution.policy.items[0][row] = x
+        return solution
+
+    spoil(monkeypatch, change)
+    assert earmark.solve(tiny()).status == "stopped"
+
+
+def test_wrong_prices_prove_nothing(monkeypatch):
+    spoil(monkeypatch, lambda solution: replace(solution, prices=0 * solution.prices))
+    assert earmark.solve(tiny()).status == "stopped"
+
+
+def test_a_false_certificate_is_refused(monkeypatch):
+    spoil(monkeypatch, lambda solution: replace(solution, ray=1 + solution.prices))
+    with pytest.raises(earmark.SolverError, match="infeasibility"):
+        earmark.solve(tiny())
+
+
+def test_a_large_budget_does_not_hide_a_small_rule():
+    frame = pl.DataFrame({"p": [1.0, 1.0], "cost": [1e12, 1e12], "side": ["x", "y"]})
+    rules = {
+        "volume": [earmark.Volume(of="cost", max=2e12)],
+        "similarity": [earmark.Similarity(between="side")],
+    }
+    campaign = earmark.Campaign(customers=frame, actions=["a"], maximize="p", **rules)
+    with opened(campaign, Options(), Control(), []) as source:
+        found = audit(source.dataset, source.dataset.shards.each([np.array([[1.0], [0.9]])]))
+    assert found.max_violation == pytest.approx(0.1)
