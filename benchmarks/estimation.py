@@ -61,7 +61,9 @@ def coverage(one: float) -> None:
 
     def chain(seed: int, effect: float, holdout: float | None) -> list[float]:
         trial = simulate(60_000, seed, effect=effect)
-        scores = earmark.estimate(trial.table, features=features, holdout=holdout, **COLUMNS).scores
+        scores = earmark.estimate(
+            trial.table, features=features, holdout=holdout, model="interactions", **COLUMNS
+        ).scores
         cap = earmark.Volume(max="40%")
         campaign = earmark.Campaign(
             customers=scores, actions=ACTIONS, maximize="uplift_{action}", volume=[cap]

@@ -99,7 +99,7 @@ def pooled_zips(count: int, draws: int) -> bytes:
 
 
 def spiral() -> bytes:
-    """min over x, max over y of xy, from (5, 5). The normalized duality gap is the distance to 0."""
+    """min over x, max over y of xy, from (5, 5). Here the normalized gap is the distance to 0."""
 
     def averages(restarts: bool) -> Any:
         z = start = np.array([5.0, 5.0])

@@ -108,7 +108,7 @@ def test_a_full_scratch_disk_is_a_clear_error(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr("joblib.dump", full)
-    with pytest.raises(InputError, match="No space left.*TMPDIR"):
+    with pytest.raises(InputError, match=r"No space left.*TMPDIR"):
         earmark.solve(write_club(tmp_path, 200_000, digits=3), memory_limit="640MB")
 
 
@@ -200,7 +200,8 @@ def test_from_an_install_where_no_cache_can_be_written(tmp_path):
         package.with_name("__pycache__").touch()
     env = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA", "XDG", "MPL"))}
     env |= {"HOME": "/dev/null", "PYTHONPATH": str(copy.parent)}
-    script = "import sys, earmark; print(earmark.__file__, earmark.solve(sys.argv[1], out=sys.argv[2]).objective)"
+    script = "import sys, earmark; print(earmark.__file__)\n"
+    script += "print(earmark.solve(sys.argv[1], out=sys.argv[2]).objective)"
     done = python(script, write_tiny(tmp_path), tmp_path / "out", env=env)
     assert done.stdout.split() == [str(copy / "__init__.py"), str(TINY_BEST)]
 

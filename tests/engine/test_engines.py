@@ -108,6 +108,6 @@ def test_an_unreachable_scheduler(campaign):
     with socket.socket() as taken:  # ours, and not listening
         taken.bind(("127.0.0.1", 0))
         with pytest.raises(
-            earmark.InputError, match="no Dask scheduler answers at tcp://127.0.0.1"
+            earmark.InputError, match=r"no Dask scheduler answers at tcp://127.0.0.1"
         ):
             earmark.solve(campaign, scheduler=f"tcp://127.0.0.1:{taken.getsockname()[1]}")

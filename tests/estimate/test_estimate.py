@@ -117,7 +117,7 @@ def test_columns_as_they_come(tmp_path):
     assert found.scores.columns == [*frame.columns, "uplift_mail", "profit_mail"]
     assert found.scores["id"].equals(frame["id"])
     by_kind = dict(found.scores.group_by("kind").agg(pl.col("profit_mail").mean()).rows())
-    assert by_kind == pytest.approx({"web": 5, "shop": -1, None: -1}, abs=0.6)
+    assert by_kind == pytest.approx({"web": 5, "shop": -1, "": -1}, abs=0.6)
     found.write(tmp_path / "scores.csv")
     campaign = earmark.Campaign(
         customers=tmp_path / "scores.csv", id="id", actions=["mail"], maximize="profit_{action}"

@@ -20,10 +20,11 @@ ATTACK = "<script>document.title='run'</script> $x^$"
 PROBE = """<iframe src="report.html"></iframe><pre></pre><script>
 onload = () => {
   const page = frames[0].document;
+  const drawn = [...page.images].filter(image => image.naturalWidth > 0);
   document.querySelector("pre").textContent = [
     "title " + page.title,
     "scripts " + page.scripts.length,
-    "drawn " + [...page.images].filter(image => image.naturalWidth > 0).length + " of " + page.images.length,
+    "drawn " + drawn.length + " of " + page.images.length,
     page.body.innerText,
   ].join("\\n");
 };
@@ -89,8 +90,8 @@ def test_optional_rules_are_reported_and_do_not_break_the_list():
     ]
     result = earmark.solve(tiny(volume=rules))
     assert result.keeps_rules and result.objective == 1500.5 + 5 + 3 - 2 * 2.75
-    assert result.rules["value", "slack", "shadow_price"].rows() == pytest.approx(
-        [(3, -2, 2.75), (3, -2, 0)]
+    assert result.rules["value", "slack", "shadow_price"].to_numpy() == pytest.approx(
+        np.array([(3, -2, 2.75), (3, -2, 0)])
     )
     assert [miss["rule"] for miss in result.summary["assignment"]["missed_rules"]] == [
         "soft",

@@ -1,4 +1,4 @@
-"""Every method against HiGHS on the paper's plain formulation. No method has a small-size shortcut."""
+"""Every method against HiGHS on the paper's plain formulation. None has a small-size shortcut."""
 
 import numpy as np
 import polars as pl
@@ -6,18 +6,13 @@ import pytest
 
 import earmark
 from earmark import Campaign, Similarity, Volume
-from earmark._policy import rounding
 from earmark._solvers import exchange, newton
 
 from support import reference
 from support.campaigns import random_campaign
 
 
-@pytest.fixture(autouse=True)
-def quick_rounding(monkeypatch):
-    """Polishing a list that already keeps the rules is tested apart, and is slow."""
-    monkeypatch.setattr(rounding, "_MIP_ENTRIES", 0)
-    monkeypatch.setattr(rounding, "_MIP_ENTRIES_TO_RESCUE", 150)
+pytestmark = pytest.mark.usefixtures("quick_rounding")
 
 
 def check(campaign, method="auto", tolerance=1e-6):
@@ -26,7 +21,10 @@ def check(campaign, method="auto", tolerance=1e-6):
     assert result.status == ("infeasible" if best is None else "optimal")
     if best is None:
         return
-    one = np.nanmax(np.abs(np.r_[campaign.customers["^profit_.*$"].to_numpy().ravel(), 0])) or 1
+    one = (
+        np.nanmax(np.abs(np.r_[campaign.customers.select("^profit_.*$").to_numpy().ravel(), 0]))
+        or 1
+    )
     near = {"rel": 3 * tolerance, "abs": 3 * tolerance * one}
     assert result.objective == pytest.approx(best, **near)
     assert result.bound == pytest.approx(best, **near)

@@ -39,7 +39,7 @@ def test_a_budget_takes_the_best_ratios_first():
 
 @pytest.mark.parametrize("method", ["auto", "pdlp", "highs"])
 @pytest.mark.parametrize("sense", ["maximize", "minimize"])
-def test_shadow_prices_match_finite_differences(method, sense):
+def test_shadow_prices_match_finite_differences(method, sense, quick_rounding):
     rng = np.random.default_rng(3)
     frame = pl.DataFrame({name: rng.gamma(2, size=400) for name in ("p_a", "p_b", "c_a", "c_b")})
     frame = frame.with_columns(side=pl.Series(rng.choice(["east", "west"], 400)))
@@ -47,7 +47,7 @@ def test_shadow_prices_match_finite_differences(method, sense):
         pl.col("^p_.$") * (1 + (pl.col("side") == "east")) * (1 if sense == "maximize" else -1)
     )
 
-    def solve(budget=250.0, floor=0.11, gap=0.02, ratio=0.24):
+    def solve(method="highs", budget=250.0, floor=0.11, gap=0.02, ratio=0.24):
         volume = [
             Volume(name="budget", of="c_{action}", max=budget),
             Volume(
@@ -65,12 +65,13 @@ def test_shadow_prices_match_finite_differences(method, sense):
         )
         return earmark.solve(campaign, method=method, tolerance=1e-9)
 
-    result = solve()
+    result = solve(method)
     for name, at in {"budget": 250.0, "floor": 0.11, "gap": 0.02, "ratio": 0.24}.items():
         price = result.rules.filter(rule=name)["shadow_price"].sum()
         below, above = (solve(**{name: at * (1 + step)}).objective for step in (-1e-3, 1e-3))
-        assert price != 0
-        assert price == pytest.approx((above - below) / (2e-3 * at), rel=0.02)
+        slopes = np.diff([below, result.objective, above]) / (1e-3 * at)
+        assert price != 0 and np.ptp(slopes) < 0.1 * abs(price)
+        assert slopes.min() - 1e-3 * abs(price) <= price <= slopes.max() + 1e-3 * abs(price)
 
 
 @pytest.fixture(scope="module")

@@ -22,6 +22,7 @@ class Row:
     weights: np.ndarray
     limit: float
     penalty: float | None
+    sizes: np.ndarray  # of the terms; for a ratio, those of its numerator
 
 
 def quantity(frame, actions, spec):
@@ -62,7 +63,9 @@ def rule_rows(campaign):
             used = np.isin(actions, [action] if action else counted)
             make = _volume if isinstance(rule, earmark.Volume) else _similarity
             for weights, limit in make(campaign, rule, action, amounts * used, used):
-                yield Row(name, weights, limit, rule.penalty)
+                ratio = getattr(rule, "over", None) is not None
+                sizes = np.abs(amounts * (weights != 0) if ratio else weights)
+                yield Row(name, weights, limit, rule.penalty, sizes)
 
 
 def _volume(campaign, rule, action, amounts, used):
@@ -182,7 +185,7 @@ def worst_violation(campaign, table):
         found.append((x.sum(1) - most).max())
     for row in rule_rows(campaign):
         if not row.penalty:
-            size = max(abs(row.limit), np.abs(row.weights * x).sum(), np.abs(row.weights).max())
+            size = max(abs(row.limit), (row.sizes * x).sum(), np.abs(row.weights).max())
             found.append(((row.weights * x).sum() - row.limit) / (size or 1.0))
     return max(found)
 

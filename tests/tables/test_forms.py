@@ -133,7 +133,9 @@ def test_a_workbooks_numbers_keep_every_digit(tmp_path):
         [1 / 3, 3, 1, "007"],
     ]
     table = read_table(workbook(tmp_path / "a.xlsx", Data=rows), "", ["x"], [])
-    assert table.numbers("x").to_list() == pytest.approx([1.234, None, 1 / 3], rel=1e-15)
+    assert table.numbers("x").fill_null(-1).to_list() == pytest.approx(
+        [1.234, -1, 1 / 3], rel=1e-15
+    )
     assert table.numbers("y").to_list() == pytest.approx([1 / 3, 2, 3], rel=1e-15)
     assert table.numbers("z").to_list() == [1e-12, None, 1]
     assert table.labels("label").to_list() == ["NA", "7", "007"]

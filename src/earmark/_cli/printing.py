@@ -113,7 +113,7 @@ def evaluation(found: "Evaluation") -> None:
         ["Against", "Its gain", "Policy's advantage", "95% interval"],
         [
             (name, number(value, 3), number(advantage, 3), span(low, high))
-            for name, value, _, advantage, _, low, high in found.comparisons.rows()
+            for name, value, _, advantage, _, low, high, _ in found.comparisons.rows()
         ],
     )
 

@@ -77,9 +77,11 @@ def _path(by_arm: Array, penalties: Array) -> Array:
         return _coefficients(by_arm, np.zeros((len(gram), len(penalties))))
     root = np.sqrt(values[kept] * kept.sum())
     x, y = (vectors[:, kept] * root).T, vectors[:, kept].T @ correlation / root * kept.sum()
+    x, gram, correlation = np.asfortranarray(x), np.ascontiguousarray(x.T @ x), x.T @ y
     with warnings.catch_warnings():  # the tolerance is far tighter than predictions need
         warnings.simplefilter("ignore", ConvergenceWarning)
-        slopes = lasso_path(x, y, alphas=penalties, precompute=True, tol=1e-7, max_iter=2000)[1]
+        given = {"precompute": gram, "Xy": correlation, "check_input": False}
+        slopes = lasso_path(x, y, alphas=penalties, tol=1e-10, max_iter=300, **given)[1]
     return _coefficients(by_arm, slopes)
 
 

@@ -89,6 +89,6 @@ def _template(name: str) -> jinja2.Template:
     pages.filters |= {
         "number": _number,
         "svg": lambda picture: "data:image/svg+xml;base64," + base64.b64encode(picture).decode(),
-        "names": lambda text: Markup(re.sub("`([^`]*)`", r"<b>\1</b>", escape(text))),
+        "names": lambda text: Markup(re.sub("`([^`]*)`", r"<b>\1</b>", str(escape(text)))),
     }
     return pages.get_template(name)
