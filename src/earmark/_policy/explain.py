@@ -86,5 +86,5 @@ def _elastic(compiled: Compiled, named: list[int]) -> Problem:
     soft = np.isin(compiled.rule, named) & (rows.role != FEED)
     single = (np.diff(rows.matrix.indptr) <= 1) & (rows.chain < 0)
     size = np.where(single, np.maximum(np.abs(rows.limit), 0.01 * rows.mass), 0.1 * rows.mass)
-    penalty = np.where(soft, np.median(size[soft]) / size, np.where(rows.hard, np.inf, 0.0))
+    penalty = np.where(soft, size[soft].max() / size, np.where(rows.hard, np.inf, 0.0))
     return replace(compiled.problem, rows=replace(rows, penalty=penalty), gain=0.0)

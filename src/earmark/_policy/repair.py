@@ -80,7 +80,7 @@ def by_mip(
         "mip_max_nodes": max(10, 100_000 // max(len(pools.pool), 1)),
         "mip_feasibility_tolerance": 1e-9,
         "mip_allow_restart": False,
-        "time_limit": 30.0,
+        "time_limit": 10.0,
     }
     working = rows.slack(pools.base_totals) < 20.0
     while True:

@@ -16,7 +16,7 @@ from earmark._problem.arrays import Array, Shard
 
 _ACCEPTABLE_LOSS = 1e-4
 _MIP_ENTRIES = 12_000  # the largest search worth handing to a MIP solver
-_MIP_ENTRIES_TO_RESCUE = 60_000
+_MIP_ENTRIES_TO_RESCUE = 40_000
 _MOST_MOVES = 3_000_000
 
 
@@ -72,6 +72,7 @@ def _repairs(
         problem, prices = replace(problem, gain=1.0), np.zeros(len(rows))
     kinds = kinds_of_move(problem)
     depth = max(3, 4000 // kinds)
+    least, stalled, rescues = np.inf, 0, 0
     for attempt in range(6):
         control.say("rounding to whole customers" + (f": attempt {attempt + 1}" if attempt else ""))
         found = gather(problem, ranking, held, prices, depth)
@@ -84,9 +85,13 @@ def _repairs(
 
         enough = _ACCEPTABLE_LOSS * max(abs(scaled), 1.0)
         everyone = len(pools.size) == problem.customers or depth >= problem.home_size.max()
-        last = everyone or attempt == 5 or 4 * kinds * depth > _MOST_MOVES
+        missed = float(rows.missed(totals)[rows.hard].sum())
+        least, stalled = min(least, missed), (stalled + 1) * (missed > 0.6 * least)
+        last = everyone or attempt == 5 or stalled == 2 or 4 * kinds * depth > _MOST_MOVES
         polish = kept and loss > enough and not grouped and len(pools.pool) <= _MIP_ENTRIES
-        rescue = not kept and (attempt or last) and len(pools.pool) <= _MIP_ENTRIES_TO_RESCUE
+        rescue = not kept and (last or (attempt and not rescues))
+        rescue = rescue and len(pools.pool) <= _MIP_ENTRIES_TO_RESCUE
+        rescues += rescue
         if polish or rescue:
             start, close = (shares if kept else None), (np.inf if grouped else enough)
             if (better := repair.by_mip(pools, rows, start, close, control)) is not None:

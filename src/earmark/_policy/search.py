@@ -38,10 +38,10 @@ def search(
     totals, weight = pools.totals(whole), np.full(len(low), 0.02)
     best, least = whole.copy(), np.inf
     stalled = 0
-    while stalled < 3:
+    while stalled < 2:
         control.check()
         before = least
-        for _ in range(20):
+        for _ in range(8):
             work = min(_WORK_PER_CALL, 10 * len(moves.total) + 1000)
             _mend(moves, whole, totals, low, high, weight, work)
             left = float(np.maximum(np.maximum(low - totals, totals - high), 0.0).sum())

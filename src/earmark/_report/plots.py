@@ -64,7 +64,7 @@ def mix_picture(mix: Mix, actions: Sequence[str]) -> bytes:
     shares = mix.counts / mix.size[:, None]
     shown = _thinned(np.arange(len(shares)))
     with canvas(9, 2.5) as figure:
-        axes = figure.add_axes((0.07, 0.24, 0.92, 0.72))
+        axes = figure.add_axes((0.07, 0.24, 0.9, 0.72))
         base, edges = np.zeros(len(shown)), np.arange(len(shown) + 1) - 0.5
         for share, color in zip(shares[shown].T, colors(len(actions)), strict=True):
             axes.stairs(base + share, edges, baseline=base, fill=True, color=color)

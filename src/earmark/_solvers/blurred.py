@@ -68,6 +68,25 @@ class Sweeper:
         return found
 
 
+def many_ties(problem: Problem, prices: Array) -> bool:
+    """Whether customers' leads repeat exactly, leaving aside the prices that a whole cell shares."""
+    table = problem.table(prices)
+    table[:, 0] = 0.0
+    leads = np.concatenate(problem.shards.map(_some_leads, table, problem.gain))
+    return len(np.unique(leads.round(9))) < len(leads) / 2
+
+
+@kernel
+def _some_leads(shard: Shard, table: Array, gain: float) -> Array:
+    value, x = np.empty(shard.profit.shape[1]), np.empty(shard.profit.shape[1])
+    leads = np.empty(min(len(shard.most), 1000))
+    for k in range(len(leads)):
+        unit = k * (len(shard.most) // len(leads))
+        net_values(shard, unit, table, gain, value)
+        leads[k] = min(choose(value, shard.least[unit], shard.most[unit], x)[1], 1e9)
+    return leads
+
+
 def _customers(shard: Shard, index: Array) -> Shard:
     return customer_shard(*(field.take(index, axis=0) for field in shard[:5]))
 

@@ -89,7 +89,7 @@ class _Run:
 
     def until(self, tolerance: float) -> Array | None:
         """Run to the optimum, or return a ray that shows that there is none."""
-        rows, split = self.rows, self.proof
+        rows, split, margin = self.rows, self.proof, 0.002
         while True:
             self.rounds += 1
             center = self.proof.prices
@@ -120,7 +120,8 @@ class _Run:
 
             self.working[added] = True
             if len(added):
-                self.working[rows_to_add(rows, self.working, slack - 0.002 * rows.mass)] = True
+                self.working[rows_to_add(rows, self.working, slack - margin * rows.mass)] = True
+                margin *= 4  # among ties the totals wander, and would break a few rows each round
             settled = len(finer.pools.pool) == len(shares) and self.same_members(split, finer)
             at_edge &= self.radius < _MAX_RADIUS
             if descent or settled:

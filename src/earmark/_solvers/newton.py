@@ -14,7 +14,7 @@ import numpy as np
 from earmark._control import HALT, Control
 from earmark._problem.arrays import Array, Problem
 from earmark._problem.rows import dot
-from earmark._problem.sweep import proves_infeasible
+from earmark._problem.sweep import bound, proves_infeasible
 from earmark._solvers import blurred
 from earmark._solvers.newton_system import NewtonSystem
 
@@ -78,7 +78,7 @@ class _Path:
         self.cap = np.clip(penalty, 1e-9, _PRICE_CAP)
         self.system = control.run(lambda: NewtonSystem(problem, self.matrix))
         self.sweeper = blurred.Sweeper(problem)
-        self.damping, self.setbacks = 0.1, 0
+        self.damping, self.setbacks, self.tied = 0.1, 0, False
         self.saved: Start | None = None
 
     def follow(self, start: Start | None) -> Estimate:
@@ -108,8 +108,14 @@ class _Path:
         binding = (self.point.prices * self.mass > self.point.slack)[:count]
         prices = self.rows.valid(np.where(binding, self.point.prices[:count], 0.0))
         slack = self.rows.slack(self.problem.totals(self.swept.by_cell))
-        near = (prices > 0) | (slack < 0.5 * self.blur * mass)
+        near = (prices > 0) | (slack < min(0.5 * self.blur, 0.02) * mass)
+        if self.tied and ray is None and not self.control.stopped_by:
+            prices = min(self.clear_prices(prices), prices, key=lambda p: bound(self.problem, p))
         return Estimate(prices, near, self.blur, len(history), ray, self.saved)
+
+    def clear_prices(self, prices: Array) -> Array:
+        """Without the small ones, which may do nothing but steer the blurred ties."""
+        return self.rows.valid(np.where(prices > self.blur, prices, 0.0)[: len(self.rows)])
 
     def advance(self, history: list[tuple[float, float]]) -> bool:
         """Take one step, unless the prices are as sharp as they usefully get."""
@@ -128,12 +134,22 @@ class _Path:
         if blur <= 1.5 * final and barrier <= 0.01 * blur**2 and off <= 0.05 * blur:
             return False
         # Where halving the blur frees hardly anyone, the close calls are exact ties. Those pool
-        # well in the exchange, and they make Newton's model of the totals a poor one.
+        # well in the exchange, and they make Newton's model of the totals a poor one: so keep
+        # this blur, and go on only until it is clear which rows bind.
         wider = [count for earlier, count in history if earlier >= 2 * blur]
-        if blur < 0.2 and wider and close > 0.75 * wider[-1] and off <= 0.2 * blur:
+        if (
+            not self.tied
+            and blur < 0.2
+            and wider
+            and close > 0.75 * wider[-1]
+            and off <= 0.2 * blur
+        ):
+            self.tied = blurred.many_ties(self.problem, self.clear_prices(point.prices))
+        if self.tied and barrier <= 3e-4 * blur**2:
             return False
 
-        floor = max(0.003 * min(blur, final) ** 2, 1e-4 * blur**2)
+        final = blur if self.tied else final
+        floor = 1e-4 * blur**2 if self.tied else max(0.003 * min(blur, final) ** 2, 1e-4 * blur**2)
         direction, target = self.direction(residual, floor)
         length = min(1.0, 0.99 * self.room(direction))
         reached = barrier + length * (target - barrier)
