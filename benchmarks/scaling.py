@@ -102,12 +102,12 @@ def national(one: float) -> None:
 
 def segments(one: float) -> None:
     campaigns = ((zips, club(5_000_000, "both", zips=zips)) for zips in (229, 2000, 5000, 10_000))
-    rows = (_whole(f"{zips:,}", campaign, one, "--time-limit", 900) for zips, campaign in campaigns)
+    rows = (_whole(f"{zips:,}", campaign, one, "--time-limit", 480) for zips, campaign in campaigns)
     table(["Zips", *WHOLE], rows)
 
 
 def most_segments(one: float) -> None:
-    row = _whole("30,000", club(5_000_000, "both", zips=30_000), one, "--time-limit", 900)
+    row = _whole("30,000", club(5_000_000, "both", zips=30_000), one, "--time-limit", 480)
     table(["Zips", *WHOLE], [row])
 
 

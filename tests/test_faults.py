@@ -122,6 +122,7 @@ def club(tmp_path_factory):
     [
         ("auto", "reading", False, False),
         ("auto", "pricing the rules: step 3", True, False),
+        ("auto", "round 1", True, None),
         ("auto", "checking", True, True),
         ("auto", "rounding", True, True),
         ("pdlp", "iteration 80", True, True),
@@ -140,10 +141,9 @@ def test_ctrl_c_in_each_phase_keeps_the_best_so_far(
 
     result = earmark.solve(club, method=method, progress=interrupt, out=tmp_path)
     assert (result.status, result.summary["stopped_by"]) == ("stopped", "interrupt")
-    assert (result.bound is not None, (tmp_path / "assignment.parquet").exists()) == (
-        has_bound,
-        has_list,
-    )
+    assert (result.bound is not None) == has_bound
+    assert (tmp_path / "assignment.parquet").exists() == (result.policy is not None)
+    assert has_list in (None, result.policy is not None)
     assert not has_bound or result.bound >= earmark.solve(club).objective * (1 - 1e-9)
 
 

@@ -43,7 +43,11 @@ def solve(
     if estimate.ray is not None or control.stopped_by:
         return Solution(prices=estimate.prices, ray=estimate.ray, iterations=estimate.steps)
     priced = time.perf_counter()
-    run = _Run(problem, estimate, control)
+    try:
+        run = _Run(problem, estimate, control)
+    except HALT as cause:
+        control.halt(cause)
+        return Solution(prices=estimate.prices, iterations=estimate.steps)
     try:
         ray = run.until(0.1 * tolerance)
     except HALT as cause:

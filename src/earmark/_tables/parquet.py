@@ -76,7 +76,9 @@ def open_parquet(path: Path, decimal: str | None, request: Request) -> ParquetTa
         header = header or [*names, *keys]
         if absent := set(request.columns(header)) - {*names, *keys}:
             raise InputError(f"{request.name}: {file.name} has no column {min(absent)!r}")
-        stretches.append(_Stretch(file, keys, 0, _scan(file).select(pl.len()).collect().item()))
+        stretches.append(
+            _Stretch(file.absolute(), keys, 0, _scan(file).select(pl.len()).collect().item())
+        )
     assert header is not None
     return ParquetTable(request.name, header, request.columns(header), stretches, Style(decimal))
 
