@@ -11,7 +11,6 @@ from earmark._solvers import exchange, newton
 from support import reference
 from support.campaigns import random_campaign
 
-
 pytestmark = pytest.mark.usefixtures("quick_rounding")
 
 

@@ -69,7 +69,7 @@ class Sweeper:
 
 
 def many_ties(problem: Problem, prices: Array) -> bool:
-    """Whether customers' leads repeat exactly, leaving aside the prices that a whole cell shares."""
+    """Whether customers' leads repeat exactly, leaving aside prices that a whole cell shares."""
     table = problem.table(prices)
     table[:, 0] = 0.0
     leads = np.concatenate(problem.shards.map(_some_leads, table, problem.gain))
