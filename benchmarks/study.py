@@ -19,7 +19,7 @@ from earmark._report.plots import ACCENT, ALERT, INK, PALE, as_svg, canvas
 from earmark._solvers import pdlp
 from earmark._synthetic.club import PAPER_CUSTOMERS
 
-SIZES = {"quick": (100_000, 3), "full": (PAPER_CUSTOMERS, 3)}  # customers; draws of pooled zips
+SIZES = {"quick": (100_000, 2), "full": (PAPER_CUSTOMERS, 2)}  # customers; draws of pooled zips
 
 
 def _only(campaign: Path, kind: str) -> Path:
@@ -139,7 +139,7 @@ def linear_rate() -> bytes:
             0,
         )
         for label, scheme, color in schemes:
-            errors = np.array(pdlp.solve(problem, 1e-9, Control(20), scheme).errors)
+            errors = np.array(pdlp.solve(problem, 1e-9, Control(12), scheme).errors)
             axes.plot(
                 errors[:, 0], np.log10(np.maximum(errors[:, 1], 1e-16)), color=color, label=label
             )

@@ -44,6 +44,7 @@ def solve(problem: Problem, tolerance: float, control: Control, scheme: Scheme) 
                     if (ray := proves_infeasible(problem, direction)) is not None:
                         return Solution(ray=ray, iterations=iteration, errors=errors)
                 next_ray, earlier = int(1.5 * iteration), mean.y
+            control.check()
     except HALT as cause:
         control.halt(cause)
     if mean is None:
