@@ -126,7 +126,7 @@ def _row(solver: str, form: str, found: dict[str, Any], ours: float) -> list[str
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--customers", type=int, nargs="+", default=[20_000, 100_000, 2_065_758])
+    parser.add_argument("--customers", type=int, nargs="+", default=[100_000, 2_065_758])
     parser.add_argument("--seconds", type=float, default=300)
     parser.add_argument("--gigabytes", type=float, default=12)
     parser.add_argument(
