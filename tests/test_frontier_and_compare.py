@@ -59,6 +59,11 @@ def test_one_campaign_without_each_rule_and_by_segment():
     assert found == pytest.approx({name: reference.optimum(c) for name, c in variants.items()})
 
 
+def test_a_rule_that_the_others_imply_costs_exactly_nothing(club):
+    changes = dict(earmark.compare(club).table["campaign", "change"].rows())
+    assert changes["without reach"] == changes["without fair weight"] == 0 < changes["without mix"]
+
+
 def test_who_moves_between_campaigns():
     found = earmark.compare({"now": tiny(), "no b": tiny(volume=[Volume(actions=["b"], max=0)])})
     assert found.table["change"].to_list() == [0, 1509.5 - TINY_BEST]

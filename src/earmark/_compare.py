@@ -99,7 +99,9 @@ def compare(
     except HALT:
         rows.append({"campaign": "(the rest)", "status": "stopped", "objective": None})
     table = pl.DataFrame(rows, schema_overrides={"objective": pl.Float64}, infer_schema_length=None)
-    table.insert_column(3, (pl.col("objective") - pl.col("objective").first()).alias("change"))
+    change = pl.col("objective") - pl.col("objective").first()
+    is_noise = change.abs() <= tolerance * pl.col("objective").first().abs()
+    table.insert_column(3, pl.when(is_noise).then(0.0).otherwise(change).alias("change"))
     return Comparison(table, pl.concat(moves), list(dict.fromkeys(warnings)), inputs)
 
 
