@@ -83,13 +83,10 @@ def frontier(
                 compiled = compile_problem(source.dataset.revised(variant))
                 point = find_optimum(compiled, "auto", tolerance, control, start=start)
                 control.check_halted()
-                proven = point.status == "optimal" and point.bound is not None
-                rows.append(
-                    (
-                        point.status,
-                        *((point.objective, sign * (point.bound or 0)) if proven else (None, None)),
-                    )
-                )
+                if point.status == "optimal" and point.bound is not None:
+                    rows.append((point.status, point.objective, sign * point.bound))
+                else:
+                    rows.append((point.status, None, None))
                 start = point.solution.start
     except HALT:
         rows += [("stopped", None, None)] * (len(values) - len(rows))

@@ -169,11 +169,12 @@ class Campaign(Model):
     @property
     def rules(self) -> dict[str, Volume | Similarity]:
         """By name: the volume rules, then the similarity rules."""
-        return {
-            rule.name or item_label(key, k, rule): rule
-            for key in ("volume", "similarity")
-            for k, rule in enumerate(getattr(self, key))
-        }
+        return dict(self._named_rules())
+
+    def _named_rules(self) -> Iterator[tuple[str, Volume | Similarity]]:
+        for key in ("volume", "similarity"):
+            for k, rule in enumerate(getattr(self, key)):
+                yield rule.name or item_label(key, k, rule), rule
 
     def with_rules(self, rules: Mapping[str, Volume | Similarity]) -> "Campaign":
         """A copy with these rules, by name, in place of its own."""
@@ -201,11 +202,7 @@ class Campaign(Model):
         faults += [f"{name!r} would name two output columns" for name in _repeated(columns)]
         sets = ["+".join(sorted(bundle.actions)) for bundle in self.bundle]
         faults += [f"the bundle {name} is given twice" for name in _repeated(sets)]
-        names = [
-            rule.name or item_label(key, k, rule)
-            for key in ("volume", "similarity")
-            for k, rule in enumerate(getattr(self, key))
-        ]
+        names = [name for name, _ in self._named_rules()]
         faults += [f"two rules are named {name!r}" for name in _repeated(names)]
         if faults:
             raise ValueError("\n".join(faults))

@@ -12,14 +12,9 @@ def draw(shard: Shard, policy: Array, group: Array | None, seed: tuple[int, int]
     held = np.empty(policy.shape, np.int8)
     rng = np.random.default_rng(seed)
     units = rng.permutation(_split_whole(policy, held))
-    if (
-        group is None and shard.amounts.shape[1]
-    ):  # in order of cost, so that budgets come out even too
-        units = units[
-            np.argsort(
-                np.einsum("ij,ij->i", shard.amounts[units, 0], policy[units] > 0), kind="stable"
-            )
-        ]
+    if group is None and shard.amounts.shape[1]:  # deal in order of cost, to even out budgets too
+        cost = np.einsum("ij,ij->i", shard.amounts[units, 0], policy[units] > 0)
+        units = units[np.argsort(cost, kind="stable")]
     key = shard.cell[units].astype(np.uint64)
     if group is not None:
         key += group[units].astype(np.uint64) << np.uint64(32)

@@ -120,8 +120,7 @@ class _Path:
     def advance(self, history: list[tuple[float, float]]) -> bool:
         """Take one step, unless the prices are as sharp as they usefully get."""
         point, blur, close = self.point, self.blur, self.swept.close
-        totals = self.problem.totals(self.swept.by_cell)
-        residual = self.limit - self.matrix @ np.r_[totals, point.ceilings]
+        residual = self.residual(point.ceilings)
         binding = point.prices * self.mass > point.slack
         off = np.abs(residual - point.slack + point.excess)[binding].sum() / max(
             self.mass[binding].sum(), 1
@@ -171,19 +170,19 @@ class _Path:
         totals = self.problem.totals(self.swept.by_cell)
         in_rows, over = rows.ceilings.in_rows, rows.matrix @ totals - rows.limit
         ceilings = -(in_rows.T @ over) / np.maximum(abs(in_rows).sum(axis=0), 1)
-        room = self.limit - self.matrix @ np.r_[totals, ceilings]
-        slack = np.maximum(np.abs(room), 0.3 * self.mass)
+        slack = np.maximum(np.abs(self.residual(ceilings)), 0.3 * self.mass)
         self.point = _Point(prices, slack, slack * prices / (self.cap - prices), ceilings)
 
     def resume(self, start: Start) -> None:
         """A row whose bound has moved gets that much more slack, or the steps would be tiny."""
         point, self.blur, self.damping = start.point, start.blur, _LEAST_DAMPING
         self.swept = self.sweep(point.prices, self.blur)
-        room = (
-            self.limit
-            - self.matrix @ np.r_[self.problem.totals(self.swept.by_cell), point.ceilings]
-        )
+        room = self.residual(point.ceilings)
         self.point = replace(point, slack=point.slack + np.abs(room - point.slack + point.excess))
+
+    def residual(self, ceilings: Array) -> Array:
+        """What the latest sweep's totals leave of each limit."""
+        return self.limit - self.matrix @ np.r_[self.problem.totals(self.swept.by_cell), ceilings]
 
     def sweep(self, prices: Array, blur: float) -> blurred.Blurred:
         return self.sweeper(prices[: len(self.rows)], blur)

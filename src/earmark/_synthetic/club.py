@@ -1,4 +1,8 @@
-"""A synthetic warehouse club with the paper's sizes and the rules of its appendix A.7."""
+"""A synthetic warehouse club with the paper's sizes and the rules of its appendix A.7.
+
+The cases: `paper` has pairs in one direction and `both` in both; `cents` and `leaves` round profits
+to 0.01 and 0.50, which makes ties; `budget` adds budgets on costs, by zip and by overlapping tier.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,13 +14,6 @@ from earmark._problem.arrays import Array
 
 ACTIONS = ["trial_30", "trial_60", "trial_120", "discount_25", "discount_50"]
 PAPER_CUSTOMERS, PAPER_ZIPS = 2_065_758, 229
-CASES = {
-    "paper": "the rules of appendix A.7, pairs in one direction",
-    "both": "pairs in both directions",
-    "cents": "profits rounded to cents: many ties",
-    "leaves": "profits in steps of 0.50, as coarse as a shallow tree's: nearly all ties",
-    "budget": "adds budgets on per-customer costs, by zip and by an overlapping tier",
-}
 _ROWS_AT_ONCE = 25_000_000
 
 _RULES = """
