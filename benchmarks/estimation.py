@@ -1,5 +1,6 @@
 """The speed of `estimate`, and the honesty of `evaluate`, on synthetic experiments."""
 
+from itertools import product, starmap
 from typing import Any
 
 import numpy as np
@@ -56,13 +57,13 @@ def speed(one: float) -> None:
 
 
 def coverage(one: float) -> None:
-    """The whole chain, 200 times: does the interval hold the list's true gain?"""
+    """The whole chain, 400 times: does the interval hold the list's true gain?"""
     features = ["distance", "income", "age", "family_number", "member_tier", "child", "homeowner"]
 
-    def chain(seed: int, effect: float, holdout: float | None) -> list[float]:
+    def chain(seed: int, effect: float, model: str, holdout: float | None) -> list[float]:
         trial = simulate(60_000, seed, effect=effect)
         scores = earmark.estimate(
-            trial.table, features=features, holdout=holdout, model="interactions", **COLUMNS
+            trial.table, features=features, holdout=holdout, model=model, **COLUMNS
         ).scores
         cap = earmark.Volume(max="40%")
         campaign = earmark.Campaign(
@@ -74,14 +75,16 @@ def coverage(one: float) -> None:
         low, high = found.interval
         return [low <= truth <= high, low > 0, truth, found.value, found.predicted]
 
-    def row(effect: float, holdout: float | None) -> list[str]:
-        runs = pl.DataFrame([chain(seed, effect, holdout) for seed in range(200)], orient="row")
+    def row(effect: float, model: str, holdout: float | None) -> list[str]:
+        runs = pl.DataFrame(
+            [chain(seed, effect, model, holdout) for seed in range(400)], orient="row"
+        )
         covered, gain, *means = runs.mean().row(0)
-        names = ["real" if effect else "none", "held out" if holdout else "out of fold"]
+        names = ["real" if effect else "none", model, "held out" if holdout else "out of fold"]
         return [*names, f"{covered:.1%}", f"{gain:.1%}", *(f"{mean:.3f}" for mean in means)]
 
-    header = ["Effect", "Rows", "Covered", "Gain claimed", "True", "Measured", "Predicted"]
-    table(header, (row(effect, holdout) for effect in (1.0, 0.0) for holdout in (0.5, None)))
+    header = ["Effect", "Model", "Rows", "Covered", "Gain claimed", "True", "Measured", "Predicted"]
+    table(header, starmap(row, product((1.0, 0.0), ("lasso", "interactions"), (0.5, None))))
 
 
 if __name__ == "__main__":

@@ -79,6 +79,19 @@ def test_with_no_effect_the_chain_predicts_a_gain_and_measures_none():
     assert found.interval[0] < 0 < found.interval[1] < found.predicted
 
 
+def test_intervals_allow_for_a_list_that_was_made_from_the_other_folds():
+    """With no effect and no features, each fold gets the arm that was luckiest in the others."""
+    covered = []
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        frame = pl.DataFrame({"arm": rng.choice([*"abcde", "none"], 900), "y": rng.random(900)})
+        uplift = earmark.estimate(frame, features=[], **COLUMNS).scores[:, 2:].to_numpy()
+        best = (uplift == uplift.max(axis=1, keepdims=True)) & (uplift > 0)
+        found = earmark.evaluate(frame, policy=pl.DataFrame(1 * best, [*"abcde"]), **COLUMNS)
+        covered.append(found.interval[0] <= 0 <= found.interval[1])
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.03)
+
+
 def test_rows_match_by_id():
     frame, policy = simulate(2, "plain")
     ordered = earmark.evaluate(frame, policy=policy, **COLUMNS)

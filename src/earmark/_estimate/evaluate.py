@@ -125,6 +125,7 @@ def evaluate(
     tried = _tried(data, stratum, used)
     used &= _measurable(tried, shares, stratum, used, data.arms, warnings)
 
+    fold = data.folds(seed)[used]  # those of `estimate`, given the same seed
     data, shares, stratum, tried = data.take(used), shares[used], stratum[used], tried[used]
     chance = _given_chance(table, propensity)[used] if propensity else _arm_shares(data, stratum)
     inputs = typed(table.only(named + blocks), blocks)
@@ -136,16 +137,22 @@ def evaluate(
 
     ours = (shares * gain).sum(axis=1)
     everyone = np.ones(len(ours), bool)
+    echo = _between_folds(shares, gain, fold) if held is None else 0.0
     others = [("no action", np.zeros(len(ours)), everyone)]
     others += [
         (f"everyone gets {a}", gain[:, j], tried[:, j + 1]) for j, a in enumerate(data.actions)
     ]
     others += [("random list, same volumes", _random_list(shares, gain, tried), everyone)]
     comparisons = [
-        (name, *_mean(other, data, rows)[:2], *_mean(ours - other, data, rows), int(rows.sum()))
+        (
+            name,
+            *_mean(other, data, rows)[:2],
+            *_mean(ours - other, data, rows, echo),
+            int(rows.sum()),
+        )
         for name, other, rows in others
     ]
-    value, error, low, high = _mean(ours, data, everyone)
+    value, error, low, high = _mean(ours, data, everyone, echo)
     promised = (
         None
         if uplift is None
@@ -228,12 +235,30 @@ def _random_list(shares: Array, gain: Array, tried: Array) -> Array:
     return values
 
 
-def _mean(values: Array, data: Experiment, rows: Array) -> tuple[float, float, float, float]:
+def _between_folds(shares: Array, gain: Array, fold: Array) -> float:
+    """The part of the value that comes from folds getting different volumes.
+
+    Out-of-fold scores make each fold's list depend on the other folds' outcomes, so folds err
+    together. If the list follows the noise in one direction, the variance that this adds is about
+    the square of this part. For a policy made from other data it is of order 1/n.
+    """
+    folds = (fold == k for k in np.unique(fold))
+    volumes, gains = shares.mean(axis=0), gain.mean(axis=0)
+    return sum(
+        float(own.mean() * (shares[own].mean(axis=0) - volumes) @ (gain[own].mean(axis=0) - gains))
+        for own in folds
+    )
+
+
+def _mean(
+    values: Array, data: Experiment, rows: Array, extra_error: float = 0.0
+) -> tuple[float, float, float, float]:
     """The mean over some rows, its standard error, and a 95% interval."""
     values, mean = values[rows], float(values[rows].mean())
     sums: Array = values - mean
     if data.cluster is not None:
         sums = np.bincount(np.unique(data.cluster[rows], return_inverse=True)[1], sums)
     error = float(np.sqrt(np.sum(sums**2) * len(sums) / (len(sums) - 1)) / len(values))
+    error = float(np.hypot(error, extra_error))
     reach = float(stats.t.ppf(0.975, len(sums) - 1)) * error
     return mean, error, mean - reach, mean + reach
