@@ -166,7 +166,7 @@ def _with_lists(
             control.say(f"writing the {name}")
             found[name] = path = stage / f"{name}.{format}"
             lists.write_parts(dataset, choices, path)
-    summary["assignment"] = findings.summarize_assignment(dataset, assignment.audit, optimum.bound)
+    summary["assignment"] = findings.summarize_assignment(dataset, assignment, optimum.bound)
     summary["rules"] = findings.summarize_rules(dataset, rules)
     mixes, bands = findings.mixes(dataset, assignment.audit), findings.bands(optimum.audit)
     return Result(summary, rules, [], found, mixes, bands)

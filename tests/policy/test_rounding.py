@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import earmark
-from earmark import Campaign, Volume
+from earmark import Campaign, Similarity, Volume
 from earmark._synthetic.club import write_club
 
 from support import reference
@@ -15,6 +15,7 @@ def test_a_whole_list_is_found_whenever_a_small_campaign_has_one(seed):
     campaign = random_campaign(seed, customers=14, grouped=False)
     best, result = reference.optimum(campaign, whole=True), earmark.solve(campaign)
     assert result.keeps_rules == (best is not None)
+    assert not (best is not None and result.summary["assignment"]["impossible"])
     if best is not None:
         assert reference.worst_violation(campaign, result.assignment) < 1e-9
 
@@ -25,6 +26,33 @@ def test_where_no_whole_list_exists_the_broken_rule_is_named():
     [broken] = result.summary["assignment"]["broken_rules"]
     assert (broken["rule"], broken["by"]) == ("half", 0.5)
     assert "breaks `half`" in repr(result)
+    assert "no list of whole customers can" in repr(result)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_small_segments_get_a_list_exactly_when_highs_finds_one(seed):
+    rng = np.random.default_rng(seed)
+    segment = np.repeat(np.arange(9), rng.integers(6, 25, size=9))
+    frame = pl.DataFrame({"a": rng.normal(segment / 4 - 1), "s": segment, "region": segment // 3})
+    fair = Similarity(
+        between="s",
+        ratio=1.25,
+        ratio_within={"region": 1.08},
+        pairs=["all", "ascending"][seed % 2],
+    )
+    mix = Volume(per="s", min="25%", max="42%")
+    campaign = Campaign(
+        customers=frame, actions=["a"], maximize="a", volume=[mix], similarity=[fair]
+    )
+    exists, result = reference.optimum(campaign, whole=True) is not None, earmark.solve(campaign)
+    assert (result.keeps_rules, result.summary["assignment"]["impossible"]) == (exists, not exists)
+
+
+@pytest.mark.parametrize(("customers", "exists"), [(20_000, False), (30_000, True)])
+def test_the_papers_rules_on_zips_of_a_few_dozen(customers, exists, tmp_path):
+    """Whether a list exists is known from HiGHS, on whole counts by zip and action."""
+    found = earmark.solve(write_club(tmp_path, customers, "both")).summary["assignment"]
+    assert (found["keeps_rules"], found["impossible"]) == (exists, not exists)
 
 
 @pytest.mark.parametrize("case", ["both", "leaves", "budget"])

@@ -1,43 +1,29 @@
 """Move candidate customers until a whole assignment keeps the rows.
 
-First a small LP with every row pulled in by half a customer a side. Around its solution each total
-gets an interval such that any totals within the intervals keep every row, and a local search finds
-whole moves that land in them. Small problems then go to HiGHS's MIP solver as well.
+First a small LP on the aim's rows. Around its solution each total gets an interval such that any
+totals within the intervals keep every row, and a local search finds whole moves that land in them.
+Small problems then go to HiGHS's MIP solver as well.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
 from earmark._control import Control
+from earmark._policy.aims import Aim
 from earmark._policy.search import search
-from earmark._problem.arrays import Array, Problem
+from earmark._problem.arrays import Array
 from earmark._problem.pools import Pools, exchange, exchange_whole, rows_to_add
 from earmark._problem.rows import CAP, FEED, Rows
 
 _ELASTIC_PRICE = 1e3
 
 
-def whole_rows(problem: Problem) -> tuple[Rows, Array]:
-    """The rows with bounds on counts moved in to whole numbers, and the other rows' margins."""
-    rows = problem.rows
-    single = (np.diff(rows.matrix.indptr) == 1) & (rows.chain < 0)
-    counting = single & (abs(rows.matrix) @ ~problem.whole == 0) & rows.hard
-    noise = 1e-10 + 1e-13 * np.abs(rows.limit)
-    limit = np.where(counting, np.floor(rows.limit + noise), rows.limit)
-    margin = np.where(counting | ~rows.hard, 0.0, 0.5 * abs(rows.matrix).sum(axis=1))
-    return replace(rows, limit=limit), margin
-
-
 def keeps(rows: Rows, totals: Array) -> bool:
     return not np.any((rows.missed(totals) > 1e-9 + 1e-13 * rows.size(totals)) & rows.hard)
 
 
-def by_search(
-    pools: Pools, rows: Rows, margin: Array, whole: Array, prices: Array, control: Control
-) -> Array:
-    tight = rows.tightened(margin)
-    working = (prices > 0) | (tight.slack(pools.base_totals) < 3.0)
+def by_search(pools: Pools, aim: Aim, whole: Array, control: Control) -> Array:
+    rows, prices, tight = aim.rows, aim.prices, aim.rows.tightened(aim.margin)
+    working = (prices > 0) | aim.counting | (tight.slack(pools.base_totals) < 3.0)
     while True:
         index = np.flatnonzero(working)
         radius = np.maximum(_ELASTIC_PRICE, 10 * prices[index])

@@ -8,11 +8,13 @@ import numpy as np
 from earmark._campaign.compile import Compiled
 from earmark._control import HALT, Control
 from earmark._engine.spread import Spread
-from earmark._policy import repair
+from earmark._policy import aims, repair
 from earmark._policy.candidates import gather, kinds_of_move
 from earmark._policy.draw import draw
 from earmark._policy.verify import Audit, audit
 from earmark._problem.arrays import Array, Shard
+from earmark._problem.pools import Pools
+from earmark._problem.sweep import policy_sums
 
 _ACCEPTABLE_LOSS = 1e-4
 _MIP_ENTRIES = 12_000  # the largest search worth handing to a MIP solver
@@ -24,6 +26,7 @@ _MOST_MOVES = 3_000_000
 class Assignment:
     held: Spread[Array]  # customers x options, 0 or 1
     audit: Audit
+    impossible: bool = False  # it is proven that no list keeps the rules
 
     @property
     def keeps_rules(self) -> bool:
@@ -41,67 +44,103 @@ def assign(
     dataset = compiled.dataset
     seeds = policy.each([(dataset.campaign.seed % 2**63, k) for k in range(len(policy.items))])
     group = dataset.groups.of_customer if dataset.groups else None
-    drawn = best = None
+    best = None
     try:
         held = dataset.shards.keep(draw, policy, group, seeds)
         best = drawn = Assignment(held, audit(dataset, held))
         exact = drawn.audit.value >= value - 1e-9 * abs(value)
         if control.stopped_by or (drawn.keeps_rules and (exact or dataset.groups)):
             return drawn
-        for held in _repairs(compiled, drawn.held, policy, prices, value, control):
+        repairs = _Repairs(compiled, held, policy, prices, value, control)
+        for held in repairs:
             best = max(best, Assignment(held, audit(dataset, held)), key=lambda a: a.rank)
+        return replace(best, impossible=repairs.impossible and not best.keeps_rules)
     except HALT as cause:
         control.halt(cause)
     return best or assign(compiled, policy, prices, value, control)
 
 
-def _repairs(
-    compiled: Compiled,
-    held: Spread[Array],
-    policy: Spread[Array],
-    prices: Array,
-    value: float,
-    control: Control,
-) -> Iterator[Spread[Array]]:
-    """Ever wider attempts, until one keeps the rows."""
-    problem, grouped = compiled.customers, compiled.dataset.groups is not None
-    rows, margin = repair.whole_rows(problem)
-    ranking, scaled = problem.shards, value * problem.gain
-    if grouped:  # stay near the random draw, and look at no one's profit
-        ranking = ranking.keep(_attachment, held, policy)
-        problem, prices = replace(problem, gain=1.0), np.zeros(len(rows))
-    kinds = kinds_of_move(problem)
-    depth = max(3, 4000 // kinds)
-    least, stalled, rescues = np.inf, 0, 0
-    for attempt in range(6):
-        control.say("rounding to whole customers" + (f": attempt {attempt + 1}" if attempt else ""))
-        found = gather(problem, ranking, held, prices, depth)
-        pools = found.pools
-        shares = repair.by_search(pools, rows, margin, problem.whole, prices, control)
-        totals = pools.totals(shares)
-        kept = repair.keeps(rows, totals)
-        loss = scaled - pools.value(shares) + rows.fine(rows.missed(totals))
-        yield found.apply(held, shares)
+class _Repairs:
+    """Lists from ever wider attempts, until one keeps the rows."""
 
-        enough = _ACCEPTABLE_LOSS * max(abs(scaled), 1.0)
-        everyone = len(pools.size) == problem.customers or depth >= problem.home_size.max()
-        missed = float(rows.missed(totals)[rows.hard].sum())
-        least, stalled = min(least, missed), (stalled + 1) * (missed > 0.6 * least)
-        last = everyone or attempt == 5 or stalled == 2 or 4 * kinds * depth > _MOST_MOVES
-        polish = kept and loss > enough and not grouped and len(pools.pool) <= _MIP_ENTRIES
-        rescue = not kept and (last or (attempt and not rescues))
-        rescue = rescue and len(pools.pool) <= _MIP_ENTRIES_TO_RESCUE
-        rescues += rescue
-        if polish or rescue:
-            start, close = (shares if kept else None), (np.inf if grouped else enough)
-            if (better := repair.by_mip(pools, rows, start, close, control)) is not None:
-                yield found.apply(held, better)
-                kept = kept or repair.keeps(rows, pools.totals(better))
-        if kept or last:
-            return
-        depth *= 4
-        if attempt:
-            margin = margin * np.where(rows.slack(totals) < 0, 2.0, 1.0)
+    def __init__(
+        self,
+        compiled: Compiled,
+        held: Spread[Array],
+        policy: Spread[Array],
+        prices: Array,
+        value: float,
+        control: Control,
+    ) -> None:
+        problem, self.grouped = compiled.customers, compiled.dataset.groups is not None
+        self.held, self.control, self.value = held, control, value * problem.gain
+        self.ranking = problem.shards
+        if self.grouped:  # stay near the random draw, and look at no one's profit
+            self.ranking = problem.shards.keep(_attachment, held, policy)
+            problem, prices = replace(problem, gain=1.0), np.zeros(len(prices))
+        totals = problem.totals(problem.shards.total(policy_sums, policy, problem.shape).by_cell)
+        free = aims.with_margins(problem.rows, prices, problem.whole)
+        fixed = aims.with_fixed_ceilings(problem.rows, prices, problem.whole, np.nan_to_num(totals))
+        self.problem, self.prices, self.rows = problem, prices, free.rows
+        self.impossible = fixed is not None and fixed.impossible
+        self.hopeful = fixed is not None and not fixed.impossible
+        # Free ceilings leave more room, but make the LP far slower: they are the second choice.
+        self.aims = [fixed or free]
+        if fixed and self.hopeful and fixed.rows.chained < free.rows.chained:
+            self.aims.append(free)
+
+    def __iter__(self) -> Iterator[Spread[Array]]:
+        problem, rows = self.problem, self.rows
+        kinds = kinds_of_move(problem)
+        depth = max(3, 4000 // kinds)
+        least, stalled, rescued = np.inf, 0, False
+        for attempt in range(6 if self.hopeful else 2):
+            again = f": attempt {attempt + 1}" if attempt else ""
+            self.control.say("rounding to whole customers" + again)
+            found = gather(problem, self.ranking, self.held, self.prices, depth)
+            pools, shares = found.pools, self.search(found.pools, attempt)
+            yield found.apply(self.held, shares)
+            totals = pools.totals(shares)
+            if repair.keeps(rows, totals):
+                if (better := self.polish(pools, shares)) is not None:
+                    yield found.apply(self.held, better)
+                return
+
+            everyone = len(pools.size) == problem.customers or depth >= problem.home_size.max()
+            missed = float(rows.missed(totals)[rows.hard].sum())
+            least, stalled = min(least, missed), (stalled + 1) * (missed > 0.6 * least)
+            last = everyone or attempt == 5 or stalled == 2 or 4 * kinds * depth > _MOST_MOVES
+            worth = self.hopeful and len(pools.pool) <= _MIP_ENTRIES_TO_RESCUE
+            if worth and (last or (attempt and not rescued)):
+                rescued = True
+                better = repair.by_mip(pools, rows, None, self.enough, self.control)
+                if better is not None:
+                    yield found.apply(self.held, better)
+                    last = last or repair.keeps(rows, pools.totals(better))
+            if last:
+                return
+            depth *= 4
+
+    @property
+    def enough(self) -> float:
+        """A loss that is not worth more effort."""
+        return np.inf if self.grouped else _ACCEPTABLE_LOSS * max(abs(self.value), 1.0)
+
+    def search(self, pools: Pools, attempt: int) -> Array:
+        for k, aim in enumerate(self.aims[: attempt + 1]):
+            shares = repair.by_search(pools, aim, self.problem.whole, self.control)
+            totals = pools.totals(shares)
+            if repair.keeps(self.rows, totals):
+                break
+            if attempt:
+                self.aims[k] = aim.widened(totals)
+        return shares
+
+    def polish(self, pools: Pools, shares: Array) -> Array | None:
+        fine = self.rows.fine(self.rows.missed(pools.totals(shares)))
+        if self.value - pools.value(shares) + fine <= self.enough or len(pools.pool) > _MIP_ENTRIES:
+            return None
+        return repair.by_mip(pools, self.rows, shares, self.enough, self.control)
 
 
 def _attachment(shard: Shard, held: Array, policy: Array) -> Shard:

@@ -15,6 +15,7 @@ from scipy import sparse
 from earmark._control import Control
 from earmark._errors import SolverError
 from earmark._problem.arrays import Array, Problem
+from earmark._problem.blocks import optimize_in_blocks
 from earmark._problem.highs import Program, optimize
 from earmark._problem.rows import Rows, dot
 
@@ -105,7 +106,7 @@ def exchange(
     """
     program = _program(pools, rows, center, radius)
     for options in (_SIMPLEX, *_FALLBACKS):
-        answer = optimize(program, control, **options)
+        answer = optimize_in_blocks(program, control, **options)
         if answer.optimal and answer.x is not None:
             return _shares(pools, answer.x), rows.valid(center + answer.prices[: len(rows)])
     raise SolverError("HiGHS failed on a small exchange problem; try --method highs")

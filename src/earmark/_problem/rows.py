@@ -48,8 +48,15 @@ class Rows:
 
     def take(self, index: Array) -> "Rows":
         """Any rows, in their order, are again valid rows: a relaxation of these."""
-        fields = (self.limit, self.penalty, self.role, self.chain, self.mass)
-        return Rows(self.matrix[index], *(field[index] for field in fields))
+        return Rows(self.matrix[index], *(field[index] for field in self._by_row))
+
+    def joined(self, other: "Rows") -> "Rows":
+        matrix = sparse.vstack([self.matrix, other.matrix], format="csr")
+        return Rows(matrix, *map(np.concatenate, zip(self._by_row, other._by_row, strict=True)))
+
+    @property
+    def _by_row(self) -> tuple[Array, ...]:
+        return self.limit, self.penalty, self.role, self.chain, self.mass
 
     def tightened(self, margin: Array) -> "Rows":
         return replace(self, limit=self.limit - margin)
@@ -57,6 +64,10 @@ class Rows:
     @cached_property
     def hard(self) -> Array:
         return np.isinf(self.penalty)
+
+    @property
+    def chained(self) -> int:
+        return int(np.count_nonzero(self.role != PLAIN))
 
     @cached_property
     def total_mass(self) -> Array:

@@ -8,6 +8,7 @@ import polars as pl
 
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.measures import Measure, SimilarityMeasure
+from earmark._policy.rounding import Assignment
 from earmark._policy.verify import Audit, Reading
 from earmark._problem.arrays import Array
 from earmark._report import words
@@ -90,13 +91,17 @@ def summarize_customers(dataset: Dataset) -> dict[str, Any]:
     }
 
 
-def summarize_assignment(dataset: Dataset, assigned: Audit, bound: float | None) -> dict[str, Any]:
+def summarize_assignment(
+    dataset: Dataset, assignment: Assignment, bound: float | None
+) -> dict[str, Any]:
+    assigned = assignment.audit
     counts = action_counts(dataset, assigned).sum(axis=0).round().astype(int).tolist()
     loss = None if bound is None else bound - assigned.value
     return {
         "objective": dataset.layout.sign * assigned.value + 0.0,
         "max_violation": assigned.max_violation,
-        "keeps_rules": assigned.max_violation == 0,
+        "keeps_rules": assignment.keeps_rules,
+        "impossible": assignment.impossible,
         "loss": loss,
         "relative_loss": None if loss is None else loss / max(abs(bound or 0.0), dataset.scale),
         "penalty": assigned.fine,

@@ -11,6 +11,8 @@ def headline(summary: dict[str, Any]) -> str:
         return "Infeasible: no list can keep every rule."
     if summary["status"] == "stopped":
         return f"Stopped ({summary['stopped_by']}) before the best list was proven."
+    if assignment["impossible"]:
+        return "The policy is optimal, but no list of whole customers can keep every rule."
     if not assignment["keeps_rules"]:
         return (
             "The policy is optimal, but no list of whole customers was found that keeps every rule."
@@ -64,6 +66,8 @@ def troubles(summary: dict[str, Any]) -> list[str]:
                 f"The list {verb} `{miss['rule']}` in {counted(miss['rows'], 'place')}, "
                 f"at worst by {number(miss['by'])} ({where})."
             )
+    if summary["status"] == "optimal" and not all_well(summary):
+        lines.append("Whole customers need room: widen these rules, or use larger segments.")
     return lines
 
 
