@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import earmark
-from earmark import Campaign, Volume
+from earmark import Campaign, Similarity, Volume
 from earmark._synthetic.club import write_club
 
 from support import reference
@@ -85,6 +85,38 @@ def test_the_least_change_to_a_budget_is_the_cheapest_way_to_the_floor():
     at_budget = 1 - np.interp(400, spent, count) / 1000
     moved = sum(abs(change.needed / change.current - 1) for change in clash.changes)
     assert moved == pytest.approx(min(sizes.min(), at_budget), abs=1e-4)
+
+
+@pytest.mark.parametrize("pairs", ["all", "ascending"])
+@pytest.mark.parametrize("segments", [4, 12])
+def test_the_suggested_gap_is_the_least_that_highs_accepts(segments, pairs):
+    """A negative gap demands steps between segments, and too many of them do not fit."""
+    rng = np.random.default_rng(segments)
+    segment = np.repeat(np.arange(10, 10 + segments), rng.integers(5, 40, size=segments))
+    scores = np.where(rng.random((len(segment), 2)) < [0.2, 0.5], np.nan, 1.0)
+    frame = pl.DataFrame(scores, ["a", "b"]).with_columns(s=segment)
+    rule = Similarity(name="steps", between="s", per="action", gap=-0.4, pairs=pairs)
+    campaign = Campaign(
+        customers=frame, actions=["a", "b"], maximize="{action}", max_actions=2, similarity=[rule]
+    )
+    [clash] = earmark.solve(campaign).clashes
+    needed = {change.action: change.needed for change in clash.changes}
+
+    def works(gap):
+        return reference.optimum(campaign.replace(similarity=[rule.replace(gap=gap)])) is not None
+
+    assert works(needed)
+    for action in "ab":
+        assert not works(needed | {action: needed[action] - 2e-4})
+
+
+def test_bounds_on_several_actions_share_one_clause(tmp_path):
+    campaign = Campaign.from_file(write_club(tmp_path, 20_000, digits=3))
+    [clash] = earmark.solve(
+        campaign.replace(volume=[campaign.volume[0], Volume(max="50%")])
+    ).clashes
+    assert clash.reason.count("in each of 18 zip3 segments") == 1
+    assert "30% trial_30, 5% trial_60, 5% trial_120, 30% discount_25, 5% disc" in clash.reason
 
 
 def test_a_customer_with_too_few_eligible_actions_is_named():

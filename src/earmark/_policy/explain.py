@@ -1,18 +1,23 @@
 """Why a campaign is infeasible: which rules clash, and the least change that mends it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from earmark._campaign.compile import Compiled, Prices
+from earmark._campaign.measures import SimilarityMeasure
 from earmark._control import HALT, Control
+from earmark._engine.spread import Spread
 from earmark._policy.verify import Audit, audit
 from earmark._problem.arrays import Array, Problem
 from earmark._problem.rows import FEED
+from earmark._problem.sweep import policy_totals
 from earmark._solvers.solution import Solution
 
 Solver = Callable[[Problem, float, Control], Solution]
+
+_MAX_GAP_STEPS = 12
 
 
 @dataclass
@@ -34,14 +39,16 @@ def explain(compiled: Compiled, ray: Array, solve: Solver, control: Control) -> 
             explanation.prices |= _taking_part(compiled, ray, clash)
             control.say("finding the least change")
             named = [k for found in explanation.clashes for k in found]
-            nearest = solve(_elastic(compiled, named), 1e-6, control)
+            elastic = _elastic(compiled, named)
+            nearest = solve(elastic, 1e-6, control)
             control.check_halted()
             if nearest.ray is None:
                 break
             ray = nearest.ray  # the other rules hold a clash of their own
         if nearest.policy is not None and nearest.prices is not None:
-            explanation.nearest = audit(compiled.dataset, compiled.for_customers(nearest.policy))
             explanation.prices |= _taking_part(compiled, nearest.prices, named)
+            for policy in _spread_over_pairs(compiled, elastic, nearest, solve, control):
+                explanation.nearest = audit(compiled.dataset, compiled.for_customers(policy))
     except HALT as cause:
         control.halt(cause)
     return explanation
@@ -88,3 +95,46 @@ def _elastic(compiled: Compiled, named: list[int]) -> Problem:
     size = np.where(single, np.maximum(np.abs(rows.limit), 0.01 * rows.mass), 0.1 * rows.mass)
     penalty = np.where(soft, size[soft].max() / size, np.where(rows.hard, np.inf, 0.0))
     return replace(compiled.problem, rows=replace(rows, penalty=penalty), gain=0.0)
+
+
+def _spread_over_pairs(
+    compiled: Compiled, elastic: Problem, nearest: Solution, solve: Solver, control: Control
+) -> Iterator[Spread[Array]]:
+    """Policies whose worst pairs miss by less and less, starting with `nearest`.
+
+    One gap serves all of a rule's pairs, so it is the worst miss that counts and not their sum.
+    That sum is convex in the gap, and Newton's method finds from below where it reaches 0.
+    """
+    gap = _gap_numbers(compiled)
+    paired = np.flatnonzero((gap >= 0) & ~elastic.rows.hard & (elastic.rows.penalty > 0))
+    gap, unit = np.unique(gap[paired], return_inverse=True)[1], compiled.unit[paired]
+    widened = np.zeros(len(paired))
+    for steps_left in range(_MAX_GAP_STEPS, -1, -1):
+        if nearest.policy is None or nearest.prices is None:
+            return
+        yield nearest.policy
+        rows = elastic.rows
+        missed = rows.missed(policy_totals(elastic, nearest.policy))[paired]
+        missed[missed < 1e-6] = 0.0
+        cost = np.bincount(gap, rows.penalty[paired] * missed)
+        slope = np.bincount(gap, np.maximum(nearest.prices, 0.0)[paired] / unit)
+        step = (cost / np.where(slope > 0, slope, np.inf))[gap]
+        widened += step
+        if not steps_left or np.all(missed * unit <= step + 1e-4 * widened):
+            return
+        margin = np.bincount(paired, -step / unit, len(rows))
+        elastic = replace(elastic, rows=rows.tightened(margin))
+        nearest = solve(elastic, 1e-6, control)
+        control.check_halted()
+
+
+def _gap_numbers(compiled: Compiled) -> Array:
+    """By row: a number for the similarity rule and action whose gap it has, or -1."""
+    numbers, first = np.full(len(compiled.rule), -1), 0
+    for k, measure in enumerate(compiled.dataset.measures):
+        if isinstance(measure, SimilarityMeasure):
+            own, slots = compiled.rule == k, len(measure.slots)
+            item, listed = compiled.item[own], compiled.listed.get(k)
+            numbers[own] = first + (item % slots if listed is None else listed.slot[item])
+            first += slots
+    return numbers

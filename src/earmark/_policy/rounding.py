@@ -14,7 +14,7 @@ from earmark._policy.draw import draw
 from earmark._policy.verify import Audit, audit
 from earmark._problem.arrays import Array, Shard
 from earmark._problem.pools import Pools
-from earmark._problem.sweep import policy_sums
+from earmark._problem.sweep import policy_totals
 
 _ACCEPTABLE_LOSS = 1e-4
 _MIP_ENTRIES = 12_000  # the largest search worth handing to a MIP solver
@@ -78,9 +78,9 @@ class _Repairs:
         if self.grouped:  # stay near the random draw, and look at no one's profit
             self.ranking = problem.shards.keep(_attachment, held, policy)
             problem, prices = replace(problem, gain=1.0), np.zeros(len(prices))
-        totals = problem.totals(problem.shards.total(policy_sums, policy, problem.shape).by_cell)
+        totals = np.nan_to_num(policy_totals(problem, policy))
         free = aims.with_margins(problem.rows, prices, problem.whole)
-        fixed = aims.with_fixed_ceilings(problem.rows, prices, problem.whole, np.nan_to_num(totals))
+        fixed = aims.with_fixed_ceilings(problem.rows, prices, problem.whole, totals)
         self.problem, self.prices, self.rows = problem, prices, free.rows
         self.impossible = fixed is not None and fixed.impossible
         self.hopeful = fixed is not None and not fixed.impossible

@@ -9,6 +9,7 @@ import numpy as np
 from earmark._campaign.compile import PairPrices, VolumePrices
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.measures import Measure, SimilarityMeasure, VolumeMeasure
+from earmark._errors import some
 from earmark._policy.explain import Explanation
 from earmark._policy.verify import Reading
 from earmark._problem.arrays import Array
@@ -53,9 +54,9 @@ def describe(dataset: Dataset, explanation: Explanation) -> list[Clash]:
             reason = f"{'; '.join(demands[:-1])}, but {demands[-1]}."
         remedy, changes = [], []
         for k in rules if explanation.nearest else []:
-            for sentence, some in _mend(explanation.nearest.readings[k]):  # type: ignore[union-attr]
+            for sentence, own in _mend(explanation.nearest.readings[k]):  # type: ignore[union-attr]
                 remedy.append(sentence)
-                changes += some
+                changes += own
         clashes.append(Clash([m.name for m in measures], reason, remedy, changes))
     return clashes
 
@@ -67,13 +68,15 @@ def _demand(measure: Measure, prices: VolumePrices | PairPrices | None) -> str:
             ("max", "allows at most", measure.high, prices.high),
             ("min", "needs at least", measure.low, prices.low),
         ):
+            by_place: dict[str, dict[int, str]] = {}
             for slot in np.flatnonzero(price.any(axis=0)).tolist():
                 segments = np.flatnonzero(price[:, slot]).tolist()
                 amount = _span(measure, bounds[:, slot], segments, key, slot)
-                what = f"{verb} {amount} {words.subject(measure, slot)}"
-                clauses.append(
-                    (price[:, slot].sum(), what + words.places(measure.segments, segments))
-                )
+                where = words.places(measure.segments, segments)
+                by_place.setdefault(where, {})[slot] = f"{amount} {words.subject(measure, slot)}"
+            for where, amounts in by_place.items():
+                weight = price[:, list(amounts)].sum()
+                clauses.append((weight, f"{verb} {some(amounts.values())}{where}"))
     elif isinstance(measure, SimilarityMeasure) and isinstance(prices, PairPrices):
         for slot in np.unique(prices.pairs.slot):
             own = np.flatnonzero(prices.pairs.slot == slot)
