@@ -42,12 +42,12 @@ def gather(
     """The `depth` cheapest moves of each kind, by the profits in `ranking` net of `prices`."""
     table, kinds = problem.table(prices), kinds_of_move(problem)
     found = ranking.map(_cheapest, held, table, problem.gain, problem.home, kinds, depth)
-    shard = np.repeat(np.arange(len(found)), [len(loss) for loss, _ in found])
-    loss, moves = (np.concatenate(field) for field in zip(*found, strict=True))
-    order = np.lexsort((loss, moves[:, 0]))
-    kind = moves[order, 0]
-    chosen = order[np.arange(len(order)) - np.searchsorted(kind, kind) < depth]
-    own = [moves[chosen[shard[chosen] == k], 1:] for k in range(len(found))]
+    loss, code = (np.hstack(field) for field in zip(*found, strict=True))
+    order = np.argsort(loss, kind="stable")[:, :depth]
+    usable = np.isfinite(np.take_along_axis(loss, order, axis=1))
+    moves = np.take_along_axis(code, order, axis=1)[usable]
+    shard = np.repeat(np.arange(len(found)), [own.shape[1] for own, _ in found])[order[usable]]
+    own = [moves[shard == k] for k in range(len(found))]
     parts = ranking.map(_fetch, held, ranking.each(own))
     unit, cell, opened, holdings, caps, profit, amounts = (
         np.concatenate(field) for field in zip(*parts, strict=True)
@@ -75,19 +75,17 @@ def gather(
 def _cheapest(
     shard: Shard, held: Array, table: Array, gain: float, home: Array, kinds: int, depth: int
 ) -> tuple[Array, Array]:
-    """Losses, and (kind, customer, option dropped, option added)."""
+    """By kind: the losses, and the customer, option dropped and option added in one number."""
     depth = min(depth, shard.units * shard.options)
     loss, code = np.full((kinds, depth), np.inf), np.zeros((kinds, depth), np.int64)
     _scan(shard, held, table, gain, home, loss, code)
-    kind, place = np.nonzero(np.isfinite(loss))
-    code = code[kind, place]
-    return loss[kind, place], np.c_[kind, code >> 16, code >> 8 & 255, code & 255]
+    return loss, code
 
 
 def _fetch(shard: Shard, held: Array, moves: Array) -> tuple[Array, ...]:
-    unit, pool = np.unique(moves[:, 0], return_inverse=True)
+    unit, pool = np.unique(moves >> 16, return_inverse=True)
     opened = np.zeros((len(unit), shard.options + 1), bool)
-    opened[pool, moves[:, 1]] = opened[pool, moves[:, 2]] = True
+    opened[pool, moves >> 8 & 255] = opened[pool, moves & 255] = True
     holdings = with_nothing(held[unit], shard.least[unit], shard.most[unit])
     return unit, shard.cell[unit], opened, *holdings, shard.profit[unit], shard.amounts[unit]
 

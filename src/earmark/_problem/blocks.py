@@ -28,10 +28,7 @@ def optimize_in_blocks(program: Program, control: Control, **options: Any) -> An
     x, prices = np.empty(width), np.empty(height)
     for k in np.unique(block):
         rows, columns = np.flatnonzero(block[:height] == k), np.flatnonzero(block[height:] == k)
-        profit, low, high = (v[columns] for v in (program.profit, program.low, program.high))
-        row_low, row_high = program.row_low[rows], program.row_high[rows]
-        own = Program(profit, low, high, matrix[:, columns][rows], row_low, row_high)
-        answer = optimize(own, control, **options)
+        answer = optimize(program.take(rows, columns), control, **options)
         if not answer.optimal or answer.x is None:
             return Answer(None, prices, False)
         x[columns], prices[rows] = answer.x, answer.prices

@@ -12,6 +12,8 @@ from earmark._control import Control
 from earmark._errors import SolverError
 from earmark._problem.arrays import Array
 
+LOW, BASIC, HIGH = range(3)
+
 
 @dataclass(frozen=True)
 class Program:
@@ -24,6 +26,20 @@ class Program:
     row_low: Array
     row_high: Array
     integer: Array | None = None
+    basis: Array | None = None  # a guess, by column and then by row: LOW, BASIC or HIGH
+
+    def take(self, rows: Array, columns: Array) -> "Program":
+        """A part of an LP that shares no entry with the rest."""
+        places = np.r_[columns, len(self.profit) + rows]
+        return Program(
+            profit=self.profit[columns],
+            low=self.low[columns],
+            high=self.high[columns],
+            matrix=self.matrix[:, columns][rows],
+            row_low=self.row_low[rows],
+            row_high=self.row_high[rows],
+            basis=None if self.basis is None else self.basis[places],
+        )
 
 
 class Answer(NamedTuple):
@@ -50,6 +66,12 @@ def load(program: Program, **options: Any) -> highspy.Highs:
         integer.astype(np.int32),
     )
     _check(status, "take the model")
+    if program.basis is not None:
+        basis, kinds = highspy.HighsBasis(), highspy.HighsBasisStatus
+        names = np.array([kinds.kLower, kinds.kBasic, kinds.kUpper], object)[program.basis].tolist()
+        basis.col_status, basis.row_status = names[:columns], names[columns:]
+        basis.valid = basis.alien = True  # HiGHS mends an alien basis that is singular
+        _check(highs.setBasis(basis), "take a starting basis")
     return highs
 
 

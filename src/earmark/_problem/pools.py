@@ -16,7 +16,7 @@ from earmark._control import Control
 from earmark._errors import SolverError
 from earmark._problem.arrays import Array, Problem
 from earmark._problem.blocks import optimize_in_blocks
-from earmark._problem.highs import Program, optimize
+from earmark._problem.highs import BASIC, HIGH, LOW, Program, optimize
 from earmark._problem.rows import Rows, dot
 
 _SIMPLEX = {
@@ -26,7 +26,6 @@ _SIMPLEX = {
     "simplex_scale_strategy": 0,  # the problem arrives scaled
     "simplex_dual_edge_weight_strategy": 1,  # Devex: as few pivots as steepest edge, and cheaper
 }
-_FALLBACKS: tuple[dict[str, Any], ...] = ({}, {"solver": "ipm"})
 
 
 @dataclass(frozen=True)
@@ -105,8 +104,9 @@ def exchange(
     and needs about one pivot per row. A row may be broken, or left slack, at the box's edge price.
     """
     program = _program(pools, rows, center, radius)
-    for options in (_SIMPLEX, *_FALLBACKS):
-        answer = optimize_in_blocks(program, control, **options)
+    warm = replace(program, basis=_basis(program, pools.moves))
+    for attempt, options in ((warm, _SIMPLEX), (program, {}), (program, {"solver": "ipm"})):
+        answer = optimize_in_blocks(attempt, control, **options)
         if answer.optimal and answer.x is not None:
             return _shares(pools, answer.x), rows.valid(center + answer.prices[: len(rows)])
     raise SolverError("HiGHS failed on a small exchange problem; try --method highs")
@@ -147,6 +147,20 @@ def _program(pools: Pools, rows: Rows, center: Array, radius: Array) -> Program:
         row_low=np.r_[np.where(priced > 0, room, -np.inf), moves.sum_low],
         row_high=np.r_[room, moves.sum_high],
     )
+
+
+def _basis(program: Program, moves: _Moves) -> Array | None:
+    """Where the center is an earlier LP's prices, its basis is the moves that are exact ties."""
+    sums, net = moves.sums.tocoo(), program.profit.copy()
+    pool_price = np.zeros(sums.shape[0])
+    np.maximum.at(pool_price, sums.row, net[sums.col])
+    net[sums.col] -= pool_price[sums.row]
+    tied, rules = np.abs(net) < 1e-9, len(program.row_low) - len(pool_price)
+    priced = np.r_[np.isfinite(program.row_low[:rules]), pool_price >= 1e-9]
+    moves_tied = tied[: len(moves.entry)].sum()
+    if not 0.4 * priced[:rules].sum() < moves_tied < 1.5 * priced.sum():
+        return None  # no basis to be found, or too many ties to tell which one
+    return np.r_[np.select([tied, net > 0], [BASIC, HIGH], LOW), np.where(priced, HIGH, BASIC)]
 
 
 def _shares(pools: Pools, x: Array) -> Array:

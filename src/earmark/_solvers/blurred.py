@@ -51,16 +51,17 @@ class Sweeper:
     def __call__(self, prices: Array, blur: float) -> Blurred:
         problem, stride = self._problem, self.stride(blur)
         table, width = problem.table(prices), blur * problem.width
+        drift = self._drift.between(table, self._table)
         if stride > 1:
             if stride != self._stride:
                 self._subset = problem.shards.keep(_sample, stride, problem.shape[0])
-        elif self._stride > 1 or np.any(
-            self._drift.between(table, self._table) + width > self._reach
-        ):
+        elif self._stride > 1 or np.any(drift + width > self._reach):
+            again = self._stride == 1 and self._subset is not None
             self._subset, self._table, self._reach = None, table, 0 * width
             few = _REACH * blur * self._close_per_blur < 0.4 * problem.units
             if few and Screen.pays(problem):
-                self._reach = _REACH * width
+                # A cell whose prices have outrun its reach is likely to do so again.
+                self._reach = np.maximum(_REACH * width, 2 * again * drift)
                 self._subset = problem.shards.keep(_close_calls, table, problem.gain, self._reach)
         self._stride = stride
         found = (self._subset or problem.shards).total(_sweep_part, table, problem.gain, width)

@@ -15,9 +15,10 @@ from earmark._engine.spread import Spread
 from earmark._problem.arrays import Array, Problem
 from earmark._problem.pools import Pools, exchange, rows_to_add
 from earmark._problem.rows import dot
-from earmark._problem.sweep import policy_sums, proves_infeasible
+from earmark._problem.sweep import proves_infeasible
 from earmark._solvers import partition
 from earmark._solvers.newton import Estimate, Start, estimate_prices
+from earmark._solvers.screening import Drift
 from earmark._solvers.solution import Solution, relative_gap
 
 _ROW_TOLERANCE = 1e-7
@@ -78,10 +79,9 @@ class _Run:
         self.reach = 1.5 * start.blur * problem.width
         self.working = start.near.copy()
         self.radius = np.full(len(self.rows), 5 * start.blur)
-        self.held = problem.shards.keep(
-            partition.base_choice, problem.table(start.prices), problem.gain
-        )
-        self.base = problem.shards.total(policy_sums, self.held, problem.shape)
+        self.drift, self.first_table = Drift(problem), problem.table(start.prices)
+        self.base = problem.shards.keep(partition.base_choice, self.first_table, problem.gain)
+        self.sums = self.base.total(partition.base_sums)
         self.buckets = 64
         self.proof = self.split(None, start.prices, self.reach)
         budget = 20_000 + 30 * min(self.working.sum(), self.rows.matrix.shape[1])
@@ -151,12 +151,14 @@ class _Run:
     def split(self, before: Spread[partition.Opened] | None, prices: Array, reach: Array) -> _Split:
         problem, shards = self.problem, self.problem.shards
         table = problem.table(prices)
+        drift = self.drift.between(table, self.first_table)
         opened = shards.keep(
-            partition.refine, self.held, before, table, problem.gain, reach, self.buckets
+            partition.refine, self.base, before, table, problem.gain, reach, drift, self.buckets
         )
-        parts = shards.map(partition.summarize, self.held, opened)
-        keys, pools = partition.merge(problem, [slots for slots, _ in parts], self.base)
-        bound = sum(best for _, best in parts) + dot(prices, self.rows.limit)
+        parts = shards.map(partition.summarize, self.base, opened)
+        keys, pools = partition.merge(problem, [slots for slots, _ in parts], self.sums)
+        room = self.rows.limit - self.rows.matrix @ pools.base_totals
+        bound = pools.base_profit + sum(regret for _, regret in parts) + dot(prices, room)
         return _Split(opened, keys, pools, prices, bound)
 
     def policy(self) -> Spread[Array] | None:
@@ -169,6 +171,6 @@ class _Run:
         change = np.zeros((len(split.keys), self.problem.shape[2] + 1))
         change[pools.pool, pools.option] = np.where(dust, nearest, shares) - pools.held
         moved = change.any(axis=1)
-        return self.held.keep(
+        return self.base.keep(
             partition.spell_out, split.opened, split.keys[moved], change[moved, :-1]
         )

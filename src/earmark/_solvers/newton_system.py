@@ -4,7 +4,10 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
+from earmark._jit import kernel
 from earmark._problem.arrays import Array, Problem
+
+_Compressed = tuple[Array, Array, Array]  # a sparse matrix: starts, indices, values
 
 
 class NewtonSystem:
@@ -17,8 +20,8 @@ class NewtonSystem:
     """
 
     def __init__(self, problem: Problem, matrix: sparse.csr_array) -> None:
-        cells, channels, options = problem.shape
-        self._ledger, self._block = problem.ledger, channels * options
+        block = problem.shape[1] * problem.shape[2]
+        self._by_place, self._by_total = _arrays(problem.ledger), _arrays(problem.ledger.tocsc())
         totals, self._variables = problem.ledger.shape[1], matrix.shape[1]
         self._size = size = self._variables + totals
 
@@ -29,10 +32,11 @@ class NewtonSystem:
         self._row, self._product = terms.row[left], terms.data[left] * terms.data[right]
         products = self._key(terms.col[left], terms.col[right])
 
-        cell = np.arange(problem.ledger.shape[0]) // self._block
+        cell = np.arange(problem.ledger.shape[0]) // block
         of_cell = sparse.csr_array((np.ones(len(cell)), (cell, np.arange(len(cell)))))
         touched = of_cell @ abs(problem.ledger)
-        slopes = self._slope_keys(sparse.triu(touched.T @ touched).tocoo())
+        near = sparse.triu(touched.T @ touched).tocoo()
+        slopes = self._key(near.row + self._variables, near.col + self._variables)
         diagonal = self._key(np.arange(size), np.arange(size))
         picks = self._key(np.arange(totals), self._variables + np.arange(totals))
 
@@ -41,23 +45,20 @@ class NewtonSystem:
             np.searchsorted(self._keys, keys) for keys in (products, diagonal, picks)
         )
         self._indptr = np.searchsorted(self._keys // size, np.arange(size + 1))
-        self._cells = np.arange(cells + 1)
+        self._indices = self._keys % size
         self._factors: qdldl.Solver | None = None
 
     def factor(self, weight: Array, slope: Array, damping: Array) -> None:
-        blocks = sparse.bsr_array((slope, self._cells[:-1], self._cells)).tocsr()
-        blocks.eliminate_zeros()
-        curvature = sparse.triu(self._ledger.T @ (blocks @ self._ledger)).tocoo()
         data: Array = np.bincount(
             self._products, weight[self._row] * self._product, len(self._keys)
         )
-        data[np.searchsorted(self._keys, self._slope_keys(curvature))] -= curvature.data
+        _subtract_slopes(self._by_place, self._by_total, slope, (self._indptr, self._indices, data))
         data[self._diagonal] *= 1.0 + 1e-12
         data[self._diagonal[: self._variables]] += 1e-30
         data[self._diagonal[self._variables :]] -= damping
         data[self._picks] = -1.0
         shape = (self._size, self._size)
-        upper = sparse.csc_matrix((data, self._keys % self._size, self._indptr), shape=shape)
+        upper = sparse.csc_matrix((data, self._indices, self._indptr), shape=shape)
         try:
             if self._factors is None:
                 self._factors = qdldl.Solver(upper, upper=True)
@@ -77,5 +78,32 @@ class NewtonSystem:
     def _key(self, one: Array, other: Array) -> Array:
         return np.maximum(one, other).astype(np.int64) * self._size + np.minimum(one, other)
 
-    def _slope_keys(self, upper: sparse.coo_array) -> Array:
-        return self._key(upper.row + self._variables, upper.col + self._variables)
+
+def _arrays(matrix: sparse.csr_array | sparse.csc_array) -> _Compressed:
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+
+
+@kernel
+def _subtract_slopes(
+    by_place: _Compressed, by_total: _Compressed, slope: Array, upper: _Compressed
+) -> None:
+    """Take `H = ledger' blockdiag(slope) ledger` off the last columns of `upper`."""
+    place_start, total, share = by_place
+    total_start, place, amount = by_total
+    start, row, data = upper
+    totals, block = len(total_start) - 1, slope.shape[1]
+    first = len(start) - 1 - totals
+    column = np.zeros(totals)
+    for t in range(totals):
+        for n in range(total_start[t], total_start[t + 1]):
+            cell, own = place[n] // block, place[n] % block
+            for other in range(block):
+                rate, at = slope[cell, own, other], cell * block + other
+                if rate != 0.0:
+                    for m in range(place_start[at], place_start[at + 1]):
+                        if total[m] <= t:
+                            column[total[m]] += amount[n] * rate * share[m]
+        for n in range(start[first + t], start[first + t + 1]):
+            if row[n] >= first:
+                data[n] -= column[row[n] - first]
+                column[row[n] - first] = 0.0

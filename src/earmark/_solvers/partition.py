@@ -12,20 +12,28 @@ import numpy as np
 from earmark._hashing import factorize, mix
 from earmark._jit import kernel
 from earmark._problem.arrays import Array, Problem, Shard
-from earmark._problem.choice import choose, lines, members, net_values, rivals, with_nothing
+from earmark._problem.choice import choose, lines, members, net_values, rivals, tally, with_nothing
 from earmark._problem.pools import Pools, entry_effects
 from earmark._problem.sweep import Sums
 
 _TIE_BREAK = 1e-11  # keeps rounding noise from splitting a pool of exact ties
 
 
+class Base(NamedTuple):
+    """Everyone's best choice at the first prices."""
+
+    held: Array
+    lead: Array  # over the next best choice
+    sums: Sums
+
+
 class Opened(NamedTuple):
-    """A shard's movable units, and the value of everyone's best choice at the latest prices."""
+    """A shard's movable units."""
 
     units: Array
     keys: Array
     open: Array  # units x (options + 1)
-    best: float
+    regret: float  # what the best choices at the latest prices add to the base choices
 
 
 class Slots(NamedTuple):
@@ -41,24 +49,33 @@ class Slots(NamedTuple):
     amounts: Array  # slots x options x channels
 
 
-def base_choice(shard: Shard, table: Array, gain: float) -> Array:
-    held = np.empty((shard.units, shard.options), np.int8)
-    _base(shard, table, gain, held)
-    return held
+def base_choice(shard: Shard, table: Array, gain: float) -> Base:
+    held, lead = np.empty((shard.units, shard.options), np.int8), np.empty(shard.units, np.float32)
+    by_cell = np.zeros(table.shape)
+    return Base(held, lead, Sums(_base(shard, table, gain, held, lead, by_cell), by_cell))
+
+
+def base_sums(base: Base) -> Sums:
+    return base.sums
 
 
 def refine(
     shard: Shard,
-    held: Array,
+    base: Base,
     before: Opened | None,
     table: Array,
     gain: float,
     reach: Array,
+    drift: Array,
     buckets: int,
 ) -> Opened:
-    """Open whoever is within `reach` of a tie or prefers another choice, and split the pools."""
-    wanted = np.zeros(shard.units, np.bool_)
-    best = _scan(shard, held, table, gain, reach, wanted)
+    """Open whoever is within `reach` of a tie or prefers another choice, and split the pools.
+
+    `drift` is, by cell, the most that any lead can have changed since the base choice.
+    """
+    held, wanted = base.held, np.zeros(shard.units, np.bool_)
+    clear = 1.001 * (reach + drift) + 1000 * _TIE_BREAK
+    regret = _scan(shard, held, base.lead, table, gain, reach, clear, wanted)
     if before is not None:
         wanted[before.units] = True
     units = np.flatnonzero(wanted)
@@ -67,10 +84,10 @@ def refine(
         place = np.searchsorted(units, before.units)
         keys[place], opened[place] = before.keys, before.open
     _split(shard, held, table, gain, reach, buckets, units, keys, opened)
-    return Opened(units, keys, opened, best)
+    return Opened(units, keys, opened, regret)
 
 
-def summarize(shard: Shard, held: Array, opened: Opened) -> tuple[Slots, float]:
+def summarize(shard: Shard, base: Base, opened: Opened) -> tuple[Slots, float]:
     line, owner, line_keys = _lines(shard, opened.units, opened.keys)
     slot, first = factorize(line_keys)
     size, profit = np.zeros(len(first)), np.zeros((len(first), shard.options))
@@ -78,10 +95,10 @@ def summarize(shard: Shard, held: Array, opened: Opened) -> tuple[Slots, float]:
     _sum_slots(shard, opened.units, opened.open, line, owner, slot, size, profit, amounts)
     who = owner[first]
     unit = opened.units[who]
-    holdings, caps = with_nothing(held[unit], shard.least[unit], shard.most[unit])
+    holdings, caps = with_nothing(base.held[unit], shard.least[unit], shard.most[unit])
     cell = shard.cell[line[first]]
     slots = Slots(opened.keys[who], cell, size, opened.open[who], holdings, caps, profit, amounts)
-    return slots, opened.best
+    return slots, opened.regret
 
 
 def merge(problem: Problem, parts: list[Slots], base: Sums) -> tuple[Array, Pools]:
@@ -107,9 +124,9 @@ def merge(problem: Problem, parts: list[Slots], base: Sums) -> tuple[Array, Pool
     )
 
 
-def spell_out(held: Array, opened: Opened, keys: Array, change: Array) -> Array:
+def spell_out(base: Base, opened: Opened, keys: Array, change: Array) -> Array:
     """A shard's policy: the base choice, plus the change of each pool that moved."""
-    policy = held.astype(float)
+    policy = base.held.astype(float)
     if len(keys):
         pool = np.minimum(np.searchsorted(keys, opened.keys), len(keys) - 1)
         moved = keys[pool] == opened.keys
@@ -118,32 +135,45 @@ def spell_out(held: Array, opened: Opened, keys: Array, change: Array) -> Array:
 
 
 @kernel
-def _base(shard: Shard, table: Array, gain: float, held: Array) -> None:
+def _base(shard: Shard, table: Array, gain: float, held: Array, lead: Array, sums: Array) -> float:
     value, x = np.empty(held.shape[1]), np.empty(held.shape[1])
+    profit = 0.0
     for unit in range(len(held)):
         net_values(shard, unit, table, gain, value)
         for j in range(len(x)):
             value[j] -= _TIE_BREAK * (j + 1)
-        choose(value, shard.least[unit], shard.most[unit], x)
+        lead[unit] = choose(value, shard.least[unit], shard.most[unit], x)[1]
         for j in range(len(x)):
             held[unit, j] = x[j]
+        profit += tally(shard, unit, x, sums)
+    return profit
 
 
 @kernel
 def _scan(
-    shard: Shard, held: Array, table: Array, gain: float, reach: Array, wanted: Array
+    shard: Shard,
+    held: Array,
+    base_lead: Array,
+    table: Array,
+    gain: float,
+    reach: Array,
+    clear: Array,
+    wanted: Array,
 ) -> float:
     value, x = np.empty(held.shape[1]), np.empty(held.shape[1])
-    total = 0.0
+    regret = 0.0
     for unit in range(len(held)):
+        cell = shard.cell[lines(shard, unit)[0]]
+        if base_lead[unit] > clear[cell]:
+            continue
         net_values(shard, unit, table, gain, value)
-        best, lead = choose(value, shard.least[unit], shard.most[unit], x)
-        total += best * members(shard, unit)
-        differs = lead < reach[shard.cell[lines(shard, unit)[0]]]
+        differs = choose(value, shard.least[unit], shard.most[unit], x)[1] < reach[cell]
         for j in range(len(x)):
-            differs |= x[j] != held[unit, j]
+            if x[j] != held[unit, j]:
+                differs = True
+                regret += (x[j] - held[unit, j]) * value[j] * members(shard, unit)
         wanted[unit] = differs
-    return total
+    return regret
 
 
 @kernel

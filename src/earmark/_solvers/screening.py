@@ -28,8 +28,11 @@ class Drift:
 
     def __init__(self, problem: Problem) -> None:
         self._largest = np.max(problem.shards.map(_largest_amounts), axis=0)
+        self._grouped = problem.units < problem.customers
 
     def between(self, one: Array, other: Array) -> Array:
+        if self._grouped:  # a group may lie in many cells
+            return np.full(len(one), np.inf)
         change = one - other
         spread = np.maximum(change.max(axis=2), 0.0) - np.minimum(change.min(axis=2), 0.0)
         return spread[:, 0] + 2 * np.einsum(
