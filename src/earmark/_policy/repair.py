@@ -26,8 +26,9 @@ def by_search(pools: Pools, aim: Aim, whole: Array, control: Control) -> Array:
     working = (prices > 0) | aim.counting | (tight.slack(pools.base_totals) < 3.0)
     while True:
         index = np.flatnonzero(working)
-        radius = np.maximum(_ELASTIC_PRICE, 10 * prices[index])
-        shares, _ = exchange(pools, tight.take(index), prices[index], radius, control)
+        guess = prices[index]
+        high = np.maximum(guess + _ELASTIC_PRICE, 11 * guess)
+        shares, _ = exchange(pools, tight.take(index), guess, 0 * guess, high, control)
         totals = pools.totals(shares)
         slack = tight.slack(totals)
         if not len(rows_to_add(tight, working, slack + 1e-7)):

@@ -96,19 +96,19 @@ class _Moves:
 
 
 def exchange(
-    pools: Pools, rows: Rows, center: Array, radius: Array, control: Control
+    pools: Pools, rows: Rows, guess: Array, low: Array, high: Array, control: Control
 ) -> tuple[Array, Array]:
-    """Each entry's best share, and row prices within `radius` of the valid prices `center`.
+    """Each entry's best share, and row prices between `low` and `high`.
 
-    The rows are priced at `center` in the objective, so the dual simplex starts from those prices
-    and needs about one pivot per row. A row may be broken, or left slack, at the box's edge price.
+    The rows are priced at the valid prices `guess` in the objective, so the dual simplex starts
+    there. A row may be broken at its high price, or left slack at its low one.
     """
-    program = _program(pools, rows, center, radius)
+    program = _program(pools, rows, guess, low, high)
     warm = replace(program, basis=_basis(program, pools.moves))
     for attempt, options in ((warm, _SIMPLEX), (program, {}), (program, {"solver": "ipm"})):
         answer = optimize_in_blocks(attempt, control, **options)
         if answer.optimal and answer.x is not None:
-            return _shares(pools, answer.x), rows.valid(center + answer.prices[: len(rows)])
+            return _shares(pools, answer.x), rows.valid(guess + answer.prices[: len(rows)])
     raise SolverError("HiGHS failed on a small exchange problem; try --method highs")
 
 
@@ -116,20 +116,21 @@ def exchange_whole(
     pools: Pools, rows: Rows, start: Array | None, control: Control, **options: Any
 ) -> Array | None:
     """The best whole shares that HiGHS finds within the given limits, if any keep the rows."""
-    program = _program(pools, rows, np.zeros(len(rows)), rows.penalty)
+    free = np.zeros(len(rows))
+    program = _program(pools, rows, free, free, rows.penalty)
     integer = np.arange(len(program.profit)) < len(pools.moves.entry)
     guess = None if start is None else pools.moved(start)[pools.moves.entry]
     answer = optimize(replace(program, integer=integer), control, guess, **options)
     return None if answer.x is None else np.round(_shares(pools, answer.x))
 
 
-def _program(pools: Pools, rows: Rows, center: Array, radius: Array) -> Program:
+def _program(pools: Pools, rows: Rows, guess: Array, low: Array, high: Array) -> Program:
     """Columns: moves, ceilings, slack of priced rows, excess. Rows: rules, links, pool sums."""
     moves, (in_rows, links, _) = pools.moves, rows.ceilings
-    priced = np.r_[center, rows.link_prices(center)]
+    priced = np.r_[guess, rows.link_prices(guess)]
     slack = np.flatnonzero(priced > 0)
-    slack_cost = np.minimum(priced, np.r_[radius, np.full(links.shape[0], np.inf)])[slack]
-    excess_cost = np.minimum(radius, rows.penalty - center)
+    slack_cost = (priced - np.r_[np.clip(low, 0.0, guess), np.zeros(links.shape[0])])[slack]
+    excess_cost = np.clip(high, guess, rows.penalty) - guess
     excess = np.flatnonzero(np.isfinite(excess_cost))
     eye = sparse.eye_array(len(priced), format="csc")
     on_moves = sparse.csr_array(rows.matrix @ moves.effect.T)
@@ -138,7 +139,7 @@ def _program(pools: Pools, rows: Rows, center: Array, radius: Array) -> Program:
     matrix = sparse.block_array([[on_moves, others], [moves.sums, None]], format="csc")
     room = np.r_[rows.limit - rows.matrix @ pools.base_totals, np.zeros(links.shape[0])]
     free, extra = np.full(in_rows.shape[1], np.inf), np.zeros(len(slack) + len(excess))
-    net = moves.profit - moves.effect @ (rows.matrix.T @ center)
+    net = moves.profit - moves.effect @ (rows.matrix.T @ guess)
     return Program(
         profit=np.r_[net, np.zeros(len(free)), -slack_cost, -excess_cost[excess]],
         low=np.r_[moves.low, -free, extra],
@@ -150,7 +151,7 @@ def _program(pools: Pools, rows: Rows, center: Array, radius: Array) -> Program:
 
 
 def _basis(program: Program, moves: _Moves) -> Array | None:
-    """Where the center is an earlier LP's prices, its basis is the moves that are exact ties."""
+    """Where the guess is an earlier LP's prices, its basis is the moves that are exact ties."""
     sums, net = moves.sums.tocoo(), program.profit.copy()
     pool_price = np.zeros(sums.shape[0])
     np.maximum.at(pool_price, sums.row, net[sums.col])

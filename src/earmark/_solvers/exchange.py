@@ -97,7 +97,7 @@ class _Run:
         while True:
             self.rounds += 1
             center = self.proof.prices
-            shares, prices = self.exchange(split.pools, center)
+            shares, prices = self.exchange(split, center)
             totals = split.pools.totals(shares)
             missed, noise = rows.missed(totals), _ROW_TOLERANCE * rows.size(totals)
             value = split.pools.value(shares) - rows.fine(missed)
@@ -138,13 +138,12 @@ class _Run:
     def same_members(one: _Split, other: _Split) -> bool:
         return bool(one.pools.size.sum() == other.pools.size.sum())
 
-    def exchange(self, pools: Pools, center: Array) -> tuple[Array, Array]:
+    def exchange(self, split: _Split, center: Array) -> tuple[Array, Array]:
         began = time.perf_counter()
         index = np.flatnonzero(self.working)
         prices = np.zeros(len(self.rows))
-        shares, prices[index] = exchange(
-            pools, self.rows.take(index), center[index], self.radius[index], self.control
-        )
+        box = (split.prices[index], (center - self.radius)[index], (center + self.radius)[index])
+        shares, prices[index] = exchange(split.pools, self.rows.take(index), *box, self.control)
         self.lp_seconds += time.perf_counter() - began
         return shares, prices
 

@@ -22,7 +22,6 @@ from earmark._solvers.newton_system import NewtonSystem
 _MAX_STEPS = 80
 _MAX_SETBACKS = 5
 _PRICE_CAP = 1e4  # every row may be broken at this price, so the barrier always has an interior
-_CLOSE_PER_ROW = 6
 _LEAST_DAMPING = 1e-3
 _SAVED_BARRIER = 3e-6  # far enough from the boundary to absorb a change of bounds
 _MAX_SLOPE_ENTRIES = 30_000_000
@@ -64,6 +63,12 @@ def estimate_prices(problem: Problem, control: Control, start: Start | None = No
     if not problem.rows.matrix.nnz or cells * (channels * options) ** 2 > _MAX_SLOPE_ENTRIES:
         return Estimate(np.zeros(count), np.zeros(count, bool), 0.3 if count else 1e-9)
     return _Path(problem, control).follow(start)
+
+
+def _close_calls_wanted(binding: int) -> float:
+    """Fewer per row where rows are many: the small LP's time grows faster than a Newton step's."""
+    per_row = np.clip(400 / np.sqrt(binding + 1), 1.5, 6.0)
+    return max(per_row * binding, 1000)
 
 
 class _Path:
@@ -108,7 +113,8 @@ class _Path:
         binding = (self.point.prices * self.mass > self.point.slack)[:count]
         prices = self.rows.valid(np.where(binding, self.point.prices[:count], 0.0))
         slack = self.rows.slack(self.problem.totals(self.swept.by_cell))
-        near = (prices > 0) | (slack < min(0.5 * self.blur, 0.02) * mass)
+        wander = min(self.blur, 0.04) * (0.5 if self.tied else 0.15)
+        near = (prices > 0) | (slack < wander * mass)
         if self.tied and ray is None and not self.control.stopped_by:
             prices = min(self.clear_prices(prices), prices, key=lambda p: bound(self.problem, p))
         return Estimate(prices, near, self.blur, len(history), ray, self.saved)
@@ -125,7 +131,7 @@ class _Path:
         off = np.abs(residual - point.slack + point.excess)[binding].sum() / max(
             self.mass[binding].sum(), 1
         )
-        wanted = max(_CLOSE_PER_ROW * min(binding.sum(), self.totals), 1000)
+        wanted = _close_calls_wanted(min(int(binding.sum()), self.totals))
         final = min(max(blur * wanted / max(close, 1), wanted / self.problem.units / 8), 0.03)
         barrier = self.barrier(point)
         if barrier >= _SAVED_BARRIER:
