@@ -5,6 +5,8 @@ totals within the intervals keep every row, and a local search finds whole moves
 Small problems then go to HiGHS's MIP solver as well.
 """
 
+import time
+
 import numpy as np
 
 from earmark._control import Control
@@ -15,6 +17,7 @@ from earmark._problem.pools import Pools, exchange, exchange_whole, rows_to_add
 from earmark._problem.rows import CAP, FEED, Rows
 
 _ELASTIC_PRICE = 1e3
+_MIP_SECONDS = 10.0
 
 
 def keeps(rows: Rows, totals: Array) -> bool:
@@ -67,10 +70,11 @@ def by_mip(
         "mip_max_nodes": max(10, 100_000 // max(len(pools.pool), 1)),
         "mip_feasibility_tolerance": 1e-9,
         "mip_allow_restart": False,
-        "time_limit": 10.0,
     }
+    deadline = time.monotonic() + _MIP_SECONDS
     working = rows.slack(pools.base_totals) < 20.0
     while True:
+        options["time_limit"] = max(deadline - time.monotonic(), 0.1)
         shares = exchange_whole(
             pools, rows.take(np.flatnonzero(working)), start, control, **options
         )
