@@ -17,6 +17,7 @@ from earmark._engine.threads import Threads, available_threads
 from earmark._errors import InputError, SolverError
 
 try:
+    import dask.config
     import distributed
 except ImportError:
     raise InputError("workers need Dask: install Earmark with its `dask` extra") from None
@@ -91,6 +92,9 @@ class Cluster:
 
     def _start(self, workers: int, threads: int | None, memory_limit: int | None) -> Any:
         self._control.say(f"starting {workers} workers")
+        # Dask has workers hand freed memory back at once, which makes NumPy's temporaries slow.
+        untrimmed = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+        self._owned.enter_context(dask.config.set(untrimmed))
         cluster = distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=max((threads or available_threads()) // workers, 1),
@@ -99,6 +103,7 @@ class Cluster:
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
             memory_limit=memory_limit // (workers + 1) if memory_limit else "auto",
             silence_logs=logging.CRITICAL,
+            preload=["earmark._solve"],  # so that importing is part of the start-up
         )
         self._owned.enter_context(cluster)
         return self._owned.enter_context(distributed.Client(cluster, set_as_default=False))
