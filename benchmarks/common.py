@@ -94,6 +94,8 @@ def rounding(summary: dict[str, Any]) -> str:
     found = summary["assignment"]
     if found is None:
         return "no list"
+    if found["impossible"]:
+        return "no list exists"
     return f"{found['relative_loss']:.1e}" if found["keeps_rules"] else "breaks a rule"
 
 

@@ -24,18 +24,19 @@ def _phases(name: str, found: dict[str, Any], one: float) -> list[str]:
         f"{seconds:.2f}",
         f"{seconds / one:.0f}",
         *(f"{found['seconds'][p]:.2f}" for p in PHASES),
+        rounding(found),
     ]
 
 
 def customers(one: float) -> None:
     sizes = [100_000, 516_435, PAPER_CUSTOMERS, 10 * PAPER_CUSTOMERS]
     rows = (_phases(f"{n:,}", median_solve(club(n)), one) for n in sizes)
-    table(["Customers", "Seconds", "Passes", *PHASES], rows)
+    table(["Customers", "Seconds", "Passes", *PHASES, "Rounding loss"], rows)
 
 
 def threads(one: float) -> None:
     rows = (_phases(str(n), median_solve(club(), threads=n), one) for n in (1, 2))
-    table(["Threads", "Seconds", "Passes", *PHASES], rows)
+    table(["Threads", "Seconds", "Passes", *PHASES, "Rounding loss"], rows)
 
 
 def actions(one: float) -> None:
@@ -56,7 +57,7 @@ def actions(one: float) -> None:
         )
         return _phases(str(count), median_solve(campaign, 1), one)
 
-    table(["Actions", "Seconds", "Passes", *PHASES], map(row, (2, 5, 10, 20, 50)))
+    table(["Actions", "Seconds", "Passes", *PHASES, "Rounding loss"], map(row, (2, 5, 10, 20, 50)))
 
 
 def _whole(name: str, campaign: Any, one: float, *flags: Any) -> list[str]:
