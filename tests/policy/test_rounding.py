@@ -4,6 +4,7 @@ import pytest
 
 import earmark
 from earmark import Campaign, Similarity, Volume
+from earmark._policy import rounding
 from earmark._synthetic.club import write_club
 
 from support import reference
@@ -64,6 +65,15 @@ def test_club_lists_keep_their_rules_by_an_independent_count(case, tmp_path):
     assert shares["trial_120"].is_between(0.05, 0.1).all()
     assert result.keeps_rules
     assert 0 <= result.summary["assignment"]["relative_loss"] < 5e-3
+
+
+@pytest.mark.parametrize("case", ["leaves", "budget"])
+def test_rounding_goes_on_where_it_cannot_hold_more_candidates(
+    case, tmp_path, monkeypatch, quick_rounding
+):
+    """These lists need more than the first candidates, as do those of very many segments."""
+    monkeypatch.setattr(rounding, "_MOST_MOVES", 0)
+    assert earmark.solve(write_club(tmp_path, 100_000, case)).keeps_rules
 
 
 def test_a_group_is_drawn_at_random_in_its_proportions():

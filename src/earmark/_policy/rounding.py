@@ -92,47 +92,51 @@ class _Repairs:
     def __iter__(self) -> Iterator[Spread[Array]]:
         problem, rows = self.problem, self.rows
         kinds = kinds_of_move(problem)
-        depth = max(3, 4000 // kinds)
+        held, depth = self.held, max(3, 4000 // kinds)
+        first_depth = depth
         least, stalled, rescued = np.inf, 0, False
         for attempt in range(6 if self.hopeful else 2):
             again = f": attempt {attempt + 1}" if attempt else ""
             self.control.say("rounding to whole customers" + again)
-            found = gather(problem, self.ranking, self.held, self.prices, depth)
-            pools, shares = found.pools, self.search(found.pools, attempt)
-            yield found.apply(self.held, shares)
+            found = gather(problem, self.ranking, held, self.prices, depth)
+            pools, shares = found.pools, self.search(found.pools, wide=depth > first_depth)
+            yield (moved := found.apply(held, shares))
             totals = pools.totals(shares)
             if repair.keeps(rows, totals):
                 if (better := self.polish(pools, shares)) is not None:
-                    yield found.apply(self.held, better)
+                    yield found.apply(held, better)
                 return
 
             everyone = len(pools.size) == problem.customers or depth >= problem.home_size.max()
             missed = float(rows.missed(totals)[rows.hard].sum())
             least, stalled = min(least, missed), (stalled + 1) * (missed > 0.6 * least)
-            last = everyone or attempt == 5 or stalled == 2 or 4 * kinds * depth > _MOST_MOVES
+            last = everyone or attempt == 5 or stalled == 2
             worth = self.hopeful and len(pools.pool) <= _MIP_ENTRIES_TO_RESCUE
             if worth and (last or (attempt and not rescued)):
                 rescued = True
                 better = repair.by_mip(pools, rows, None, self.enough, self.control)
                 if better is not None:
-                    yield found.apply(self.held, better)
+                    yield found.apply(held, better)
                     last = last or repair.keeps(rows, pools.totals(better))
             if last:
                 return
-            depth *= 4
+            if 4 * kinds * depth <= _MOST_MOVES:
+                depth *= 4
+            else:  # no room for more candidates at once: the next ones come from going on
+                held = moved
 
     @property
     def enough(self) -> float:
         """A loss that is not worth more effort."""
         return np.inf if self.grouped else _ACCEPTABLE_LOSS * max(abs(self.value), 1.0)
 
-    def search(self, pools: Pools, attempt: int) -> Array:
-        for k, aim in enumerate(self.aims[: attempt + 1]):
+    def search(self, pools: Pools, wide: bool) -> Array:
+        for k, aim in enumerate(self.aims if wide else self.aims[:1]):
             shares = repair.by_search(pools, aim, self.problem.whole, self.control)
             totals = pools.totals(shares)
             if repair.keeps(self.rows, totals):
                 break
-            if attempt:
+            if wide:
                 self.aims[k] = aim.widened(totals)
         return shares
 
