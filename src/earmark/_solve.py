@@ -152,7 +152,7 @@ def _with_lists(
     compiled, began = optimum.compiled, time.perf_counter()
     dataset, prices = compiled.dataset, optimum.solution.prices
     prices = np.zeros(len(compiled.problem.rows)) if prices is None else prices
-    assignment = assign(compiled, optimum.policy, prices, optimum.audit.value, control)
+    assignment = assign(compiled, optimum.policy, prices, optimum.audit, control)
     control.lift_limit()
     summary["seconds"]["rounding"] = time.perf_counter() - began
     rules = rules_table.rules_table(

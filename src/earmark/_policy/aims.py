@@ -41,7 +41,7 @@ def with_fixed_ceilings(rows: Rows, prices: Array, whole: Array, totals: Array) 
     other = ~_on_one_count(rows, whole)
     other |= np.isin(rows.chain, rows.chain[other]) & (rows.role != PLAIN)
     counts, rest = rows.take(np.flatnonzero(~other)), rows.take(np.flatnonzero(other))
-    wanted, nearest = _ceilings(counts, totals), np.round(totals)
+    wanted, nearest = counts.midway(totals), np.round(totals)
     low, high = _intervals(counts, wanted)
     start = np.where(low <= high, np.clip(nearest, low, high), nearest)
     for lift in (0, 2, _MAX_PASSES // 2):  # settling finds nothing above its start
@@ -69,12 +69,6 @@ def _on_one_count(rows: Rows, whole: Array) -> Array:
 def _floor(values: Array, size: Array | None = None) -> Array:
     """Forgiving the floating-point noise in numbers of this size."""
     return np.floor(values + 1e-10 + 1e-13 * np.abs(values if size is None else size))
-
-
-def _ceilings(rows: Rows, totals: Array) -> Array:
-    floor, roof = rows.envelope(totals)
-    chained = rows.role != PLAIN
-    return (np.where(chained, floor, 0.0) + np.where(chained, roof, 0.0)) / 2
 
 
 def _intervals(rows: Rows, ceilings: Array) -> tuple[Array, Array]:

@@ -8,11 +8,9 @@ import numpy as np
 from earmark._campaign.compile import Compiled, Prices
 from earmark._campaign.measures import SimilarityMeasure
 from earmark._control import HALT, Control
-from earmark._engine.spread import Spread
 from earmark._policy.verify import Audit, audit
 from earmark._problem.arrays import Array, Problem
 from earmark._problem.rows import FEED
-from earmark._problem.sweep import policy_totals
 from earmark._solvers.solution import Solution
 
 Solver = Callable[[Problem, float, Control], Solution]
@@ -47,8 +45,8 @@ def explain(compiled: Compiled, ray: Array, solve: Solver, control: Control) -> 
             ray = nearest.ray  # the other rules hold a clash of their own
         if nearest.policy is not None and nearest.prices is not None:
             explanation.prices |= _taking_part(compiled, nearest.prices, named)
-            for policy in _spread_over_pairs(compiled, elastic, nearest, solve, control):
-                explanation.nearest = audit(compiled.dataset, compiled.for_customers(policy))
+            for checked in _spread_over_pairs(compiled, elastic, nearest, solve, control):
+                explanation.nearest = checked
     except HALT as cause:
         control.halt(cause)
     return explanation
@@ -99,8 +97,8 @@ def _elastic(compiled: Compiled, named: list[int]) -> Problem:
 
 def _spread_over_pairs(
     compiled: Compiled, elastic: Problem, nearest: Solution, solve: Solver, control: Control
-) -> Iterator[Spread[Array]]:
-    """Policies whose worst pairs miss by less and less, starting with `nearest`.
+) -> Iterator[Audit]:
+    """Audits of policies whose worst pairs miss by less and less, starting with `nearest`.
 
     One gap serves all of a rule's pairs, so it is the worst miss that counts and not their sum.
     That sum is convex in the gap, and Newton's method finds from below where it reaches 0.
@@ -112,9 +110,10 @@ def _spread_over_pairs(
     for steps_left in range(_MAX_GAP_STEPS, -1, -1):
         if nearest.policy is None or nearest.prices is None:
             return
-        yield nearest.policy
+        checked = audit(compiled.dataset, compiled.for_customers(nearest.policy))
+        yield checked
         rows = elastic.rows
-        missed = rows.missed(policy_totals(elastic, nearest.policy))[paired]
+        missed = rows.missed(compiled.customers.totals(checked.by_cell))[paired]
         missed[missed < 1e-6] = 0.0
         cost = np.bincount(gap, rows.penalty[paired] * missed)
         slope = np.bincount(gap, np.maximum(nearest.prices, 0.0)[paired] / unit)

@@ -14,7 +14,7 @@ from earmark._policy.aims import Aim
 from earmark._policy.search import search
 from earmark._problem.arrays import Array
 from earmark._problem.pools import Pools, exchange, exchange_whole, rows_to_add
-from earmark._problem.rows import CAP, FEED, Rows
+from earmark._problem.rows import Rows
 
 _ELASTIC_PRICE = 1e3
 _MIP_SECONDS = 10.0
@@ -44,10 +44,7 @@ def by_search(pools: Pools, aim: Aim, whole: Array, control: Control) -> Array:
 def _intervals(rows: Rows, tight: Rows, totals: Array, whole: Array) -> tuple[Array, Array]:
     """Share out each row's slack among its terms. A chain's slack is split at fixed ceilings."""
     over = rows.matrix @ totals - rows.limit
-    floor, roof = tight.envelope(totals)
-    with np.errstate(invalid="ignore"):
-        ceiling = (floor + roof) / 2
-    room = np.select([rows.role == FEED, rows.role == CAP], [ceiling, -ceiling], 0.0) - over
+    room = -rows.role * tight.midway(totals) - over
     room = np.where(rows.hard, room, np.maximum(room, 1.0))
     terms = rows.matrix.tocoo()
     reach = room[terms.row] / abs(rows.matrix).sum(axis=1)[terms.row]

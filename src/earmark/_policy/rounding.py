@@ -14,7 +14,6 @@ from earmark._policy.draw import draw
 from earmark._policy.verify import Audit, audit
 from earmark._problem.arrays import Array, Shard
 from earmark._problem.pools import Pools
-from earmark._problem.sweep import policy_totals
 
 _ACCEPTABLE_LOSS = 1e-4
 _MIP_ENTRIES = 12_000  # the largest search worth handing to a MIP solver
@@ -38,9 +37,9 @@ class Assignment:
 
 
 def assign(
-    compiled: Compiled, policy: Spread[Array], prices: Array, value: float, control: Control
+    compiled: Compiled, policy: Spread[Array], prices: Array, checked: Audit, control: Control
 ) -> Assignment:
-    """`value` is the policy's. A stop returns the best list so far."""
+    """`checked` is the policy's audit. A stop returns the best list so far."""
     dataset = compiled.dataset
     seeds = policy.each([(dataset.campaign.seed % 2**63, k) for k in range(len(policy.items))])
     group = dataset.groups.of_customer if dataset.groups else None
@@ -48,16 +47,16 @@ def assign(
     try:
         held = dataset.shards.keep(draw, policy, group, seeds)
         best = drawn = Assignment(held, audit(dataset, held))
-        exact = drawn.audit.value >= value - 1e-9 * abs(value)
+        exact = drawn.audit.value >= checked.value - 1e-9 * abs(checked.value)
         if control.stopped_by or (drawn.keeps_rules and (exact or dataset.groups)):
             return drawn
-        repairs = _Repairs(compiled, held, policy, prices, value, control)
+        repairs = _Repairs(compiled, held, policy, prices, checked, control)
         for held in repairs:
             best = max(best, Assignment(held, audit(dataset, held)), key=lambda a: a.rank)
         return replace(best, impossible=repairs.impossible and not best.keeps_rules)
     except HALT as cause:
         control.halt(cause)
-    return best or assign(compiled, policy, prices, value, control)
+    return best or assign(compiled, policy, prices, checked, control)
 
 
 class _Repairs:
@@ -69,16 +68,16 @@ class _Repairs:
         held: Spread[Array],
         policy: Spread[Array],
         prices: Array,
-        value: float,
+        checked: Audit,
         control: Control,
     ) -> None:
         problem, self.grouped = compiled.customers, compiled.dataset.groups is not None
-        self.held, self.control, self.value = held, control, value * problem.gain
+        self.held, self.control, self.value = held, control, checked.value * problem.gain
         self.ranking = problem.shards
         if self.grouped:  # stay near the random draw, and look at no one's profit
             self.ranking = problem.shards.keep(_attachment, held, policy)
             problem, prices = replace(problem, gain=1.0), np.zeros(len(prices))
-        totals = np.nan_to_num(policy_totals(problem, policy))
+        totals = np.nan_to_num(problem.totals(checked.by_cell))
         free = aims.with_margins(problem.rows, prices, problem.whole)
         fixed = aims.with_fixed_ceilings(problem.rows, prices, problem.whole, totals)
         self.problem, self.prices, self.rows = problem, prices, free.rows

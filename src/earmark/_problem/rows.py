@@ -82,6 +82,11 @@ class Rows:
         """At each chain row: the highest feed so far, and the lowest roof from there on."""
         return _envelope(self.matrix @ totals - self.limit, self.role, self.chain)
 
+    def midway(self, totals: Array) -> Array:
+        """At each chain row, the ceiling halfway between its feeds and its roofs; 0 elsewhere."""
+        floor, roof = (np.where(self.role == PLAIN, 0.0, side) for side in self.envelope(totals))
+        return (floor + roof) / 2
+
     def slack(self, totals: Array) -> Array:
         """Each row's room; for a chain row, that of the tightest pair that it is part of."""
         over = self.matrix @ totals - self.limit

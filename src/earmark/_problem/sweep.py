@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._engine.spread import Spread
 from earmark._jit import kernel
 from earmark._problem.arrays import Array, Problem, Shard
 from earmark._problem.choice import choose, members, net_values, tally
@@ -45,10 +44,6 @@ def proves_infeasible(problem: Problem, prices: Array) -> Array | None:
 def policy_sums(shard: Shard, policy: Array, shape: tuple[int, int, int]) -> Sums:
     sums = np.zeros(shape)
     return Sums(_tally(shard, policy, sums), sums)
-
-
-def policy_totals(problem: Problem, policy: Spread[Array]) -> Array:
-    return problem.totals(problem.shards.total(policy_sums, policy, problem.shape).by_cell)
 
 
 def _best(shard: Shard, table: Array, gain: float) -> Best:
