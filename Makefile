@@ -3,7 +3,7 @@ BIN := .venv/bin
 SIZE ?= quick
 
 # Numba's cache misses edits to steps that kernels in other files call, so key it on those files.
-STEPS := src/earmark/_problem/choice.py src/earmark/_hashing.py src/earmark/_jit.py
+STEPS := src/earmark/_problem/choice.py src/earmark/_base/hashing.py src/earmark/_base/jit.py
 export NUMBA_CACHE_DIR := $(CURDIR)/.venv/numba/$(firstword $(shell cat $(STEPS) | cksum))
 
 .PHONY: demo test lint bench study

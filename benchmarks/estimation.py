@@ -10,7 +10,7 @@ from sklearn.model_selection import PredefinedSplit
 
 import earmark
 from benchmarks.common import WORK, main, run, table, timed
-from earmark._estimate.experiment import read_experiment
+from earmark._experiments.experiment import read_experiment
 from earmark._synthetic.club import ACTIONS
 from earmark._synthetic.experiment import CONTROL, simulate
 from earmark._tables.read import read_table

@@ -17,13 +17,13 @@ from scipy import sparse
 
 import earmark
 from benchmarks.common import club, median_solve, run, table, timed, warm_up
+from earmark._base.control import Control
 from earmark._campaign import compile as compiling
-from earmark._control import Control
-from earmark._opening import opened
-from earmark._options import Options
-from earmark._policy.verify import audit
+from earmark._jobs.opening import opened
+from earmark._jobs.options import Options
 from earmark._problem.highs import Program, optimize
 from earmark._problem.whole import write_out
+from earmark._verify.audit import audit
 
 HIGHS: dict[str, dict[str, Any]] = {
     "highs-primal": {"solver": "simplex", "simplex_strategy": 4},

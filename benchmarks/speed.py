@@ -45,7 +45,7 @@ def cases(one: float) -> None:
 
 
 def whole_command(one: float) -> None:
-    start_up = run(["-c", "import earmark._solve, earmark._cli.app, earmark._report.plots"])
+    start_up = run(["-c", "import earmark._jobs.solve, earmark._cli.app, earmark._report.plots"])
     runs = {"imports alone": start_up, "paper case": command(club())[0]}
     with tempfile.TemporaryDirectory() as empty:
         runs["paper case, first run"] = command(club(), env={"NUMBA_CACHE_DIR": empty})[0]

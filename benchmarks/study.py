@@ -11,12 +11,12 @@ import polars as pl
 import earmark
 from benchmarks import peers
 from benchmarks.common import club, median_solve, table, warm_up
+from earmark._base.control import Control
 from earmark._campaign.compile import compile_problem
-from earmark._control import Control
-from earmark._opening import opened
-from earmark._options import Options
+from earmark._jobs.opening import opened
+from earmark._jobs.options import Options
 from earmark._report.plots import ACCENT, ALERT, INK, PALE, as_svg, canvas
-from earmark._solvers import pdlp
+from earmark._solvers.pdlp import loops as pdlp
 from earmark._synthetic.club import PAPER_CUSTOMERS
 
 SIZES = {"quick": (100_000, 2), "full": (PAPER_CUSTOMERS, 2)}  # customers; draws of pooled zips

@@ -1,6 +1,6 @@
 import pytest
 
-from earmark._policy import rounding
+from earmark._rounding import assign as rounding
 
 
 @pytest.fixture

@@ -3,20 +3,20 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from earmark import _forks  # noqa: F401  (it has to see every fork)
-from earmark._errors import EarmarkError, InputError, SolverError
-from earmark._version import __version__
+from earmark._base import forks as _forks  # noqa: F401  (it has to see every fork)
+from earmark._base.errors import EarmarkError, InputError, SolverError
+from earmark._base.version import __version__
 
 if TYPE_CHECKING:
     from earmark._campaign.model import Bundle, Campaign, Similarity, Volume
-    from earmark._compare import Comparison, compare
-    from earmark._estimate.estimate import Estimate, estimate
-    from earmark._estimate.evaluate import Evaluation, evaluate
-    from earmark._export import export
-    from earmark._frontier import Frontier, frontier
+    from earmark._experiments.estimate import Estimate, estimate
+    from earmark._experiments.evaluate import Evaluation, evaluate
+    from earmark._jobs.compare import Comparison, compare
+    from earmark._jobs.export import export
+    from earmark._jobs.frontier import Frontier, frontier
+    from earmark._jobs.solve import solve
     from earmark._report.clashes import Change, Clash
     from earmark._report.result import Result
-    from earmark._solve import solve
     from earmark._tables.source import TableFile
 
 __all__ = [
@@ -47,14 +47,14 @@ __all__ = [
 # Loaded on first use, so that `earmark --help` and `solve` do not wait for scikit-learn.
 _HOMES = {
     "_campaign.model": ("Bundle", "Campaign", "Similarity", "Volume"),
-    "_compare": ("Comparison", "compare"),
-    "_estimate.estimate": ("Estimate", "estimate"),
-    "_estimate.evaluate": ("Evaluation", "evaluate"),
-    "_export": ("export",),
-    "_frontier": ("Frontier", "frontier"),
+    "_jobs.compare": ("Comparison", "compare"),
+    "_experiments.estimate": ("Estimate", "estimate"),
+    "_experiments.evaluate": ("Evaluation", "evaluate"),
+    "_jobs.export": ("export",),
+    "_jobs.frontier": ("Frontier", "frontier"),
     "_report.clashes": ("Change", "Clash"),
     "_report.result": ("Result",),
-    "_solve": ("solve",),
+    "_jobs.solve": ("solve",),
     "_tables.source": ("TableFile",),
 }
 

@@ -6,7 +6,7 @@ from sklearn.model_selection import PredefinedSplit
 
 import earmark
 from earmark import InputError
-from earmark._estimate.experiment import Experiment
+from earmark._experiments.experiment import Experiment
 
 COLUMNS = {"treatment": "arm", "control": "0", "outcome": "y"}
 FEATURES = ["x0", "x1", "x2", "x3"]

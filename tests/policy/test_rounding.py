@@ -4,7 +4,7 @@ import pytest
 
 import earmark
 from earmark import Campaign, Similarity, Volume
-from earmark._policy import rounding
+from earmark._rounding import assign as rounding
 from earmark._synthetic.club import write_club
 
 from support import reference

@@ -7,12 +7,12 @@ import polars as pl
 import pytest
 
 import earmark
-from earmark import _optimum
-from earmark._control import Control
-from earmark._opening import opened
-from earmark._options import Options
-from earmark._policy.verify import audit
-from earmark._solvers import exchange
+from earmark._base.control import Control
+from earmark._jobs import optimum as _optimum
+from earmark._jobs.opening import opened
+from earmark._jobs.options import Options
+from earmark._solvers.default import exchange
+from earmark._verify.audit import audit
 
 from support import reference
 from support.campaigns import random_campaign, tiny

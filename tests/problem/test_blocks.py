@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 from scipy.optimize import linprog
 
-from earmark._control import Control
+from earmark._base.control import Control
 from earmark._problem import blocks
 from earmark._problem.highs import Program
 

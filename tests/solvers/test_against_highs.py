@@ -6,7 +6,7 @@ import pytest
 
 import earmark
 from earmark import Campaign, Similarity, Volume
-from earmark._solvers import exchange, newton
+from earmark._solvers.default import exchange, newton
 
 from support import reference
 from support.campaigns import random_campaign

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from earmark import _limits
+from earmark._base import limits
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.measures import Measure, PairList, SimilarityMeasure, VolumeMeasure
 from earmark._engine.spread import Spread
@@ -201,9 +201,9 @@ def _pairs_to_list(measure: SimilarityMeasure, dataset: Dataset) -> PairList | N
         return None
     slots = len(measure.slots)
     count = int(sizes @ (sizes - 1)) * slots // (2 if measure.ascending else 1)
-    _limits.require(
+    limits.require(
         count,
-        _limits.LISTED_PAIRS,
+        limits.LISTED_PAIRS,
         f"rule {measure.name!r} has too many pairs",
         "a rule with a `penalty`, or with `ratio_within` on negative values or above `ratio`, "
         "lists every pair; use coarser segments",

@@ -4,18 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from earmark import _limits
-from earmark._campaign.cells import Cells, find_cells
+from earmark._base import limits
+from earmark._base.errors import InputError
 from earmark._campaign.groups import Groups, form_groups
-from earmark._campaign.ids import check_ids
 from earmark._campaign.laying import lay_rules
 from earmark._campaign.layout import Layout
 from earmark._campaign.measures import Measure, VolumeMeasure
 from earmark._campaign.model import Campaign
-from earmark._campaign.parts import Customers, Part
 from earmark._campaign.shards import Survey, build_shard, row_place, survey
+from earmark._data.cells import Cells, find_cells
+from earmark._data.ids import check_ids
+from earmark._data.parts import Customers, Part
 from earmark._engine.spread import Engine, Spread
-from earmark._errors import InputError
 from earmark._problem.arrays import Array, Shard
 from earmark._tables.labels import look_alikes
 
@@ -65,7 +65,7 @@ def read_dataset(
     table, layout = customers.table, customers.layout
     parts = Spread[Part](engine, engine.place(customers.parts()))
     width = (len(layout.channels) + 1) * len(layout.options)
-    most = _limits.CELL_ENTRIES // width
+    most = limits.CELL_ENTRIES // width
     cells = find_cells(parts, layout.labels, layout.filters, layout.compared, most)
     for labels in cells.labels:
         warnings += look_alikes(labels, table.name)

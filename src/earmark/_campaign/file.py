@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from earmark._errors import InputError
+from earmark._base.errors import InputError
 from earmark._tables.encoding import to_utf8
 
 _PATH = re.compile(r'(\b(?:customers|scores|bounds|pairs|path)\s*=\s*)"([^"\n]*\\[^"\n]*)"')

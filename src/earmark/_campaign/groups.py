@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from earmark._campaign.cells import Cells
+from earmark._base.errors import InputError
+from earmark._data.cells import Cells
 from earmark._engine.spread import Spread
-from earmark._errors import InputError
 from earmark._problem.arrays import Array, Shard
 
 _GROUPS_PER_SHARD = 2**17

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from earmark import _limits
-from earmark._campaign.cells import Cells
+from earmark._base import limits
+from earmark._base.errors import InputError
 from earmark._campaign.layout import Layout
 from earmark._campaign.measures import Measure, PairList, SimilarityMeasure, VolumeMeasure
 from earmark._campaign.model import Similarity, Volume
-from earmark._campaign.parts import Part
-from earmark._campaign.segments import Segments, customer_labels, find_segments, look_up, rank_rows
-from earmark._campaign.values import share
-from earmark._errors import InputError
+from earmark._data.cells import Cells
+from earmark._data.parts import Part
+from earmark._data.segments import Segments, customer_labels, find_segments, look_up, rank_rows
 from earmark._problem.arrays import Array
+from earmark._rules.values import share
 from earmark._tables.read import read_table
 from earmark._tables.table import Table, first, require_columns
 
@@ -40,7 +40,7 @@ def lay_rules(
             slots: list[Any] = layout.counted(rule) if rule.per_action else [None]
             totals += len(segments) * len(slots)
             what = f"rule {name!r} brings the segments x actions of all rules to too many"
-            _limits.require(totals, _limits.TOTALS, what, "use coarser segments")
+            limits.require(totals, limits.TOTALS, what, "use coarser segments")
             divisor = segments.size if rule.average else np.ones(len(segments))
             shared = (name, segments, slots, layout.weights(rule, rule.of), divisor)
             if isinstance(rule, Volume):
@@ -204,7 +204,7 @@ def _read_pairs(
     most = (
         len(table) * (1 if table.has("action") else len(measure.slots)) * (measure.family[-1] + 1)
     )
-    _limits.require(most, _limits.LISTED_PAIRS, f"{table.name} lists too many pairs", 'use "all"')
+    limits.require(most, limits.LISTED_PAIRS, f"{table.name} lists too many pairs", 'use "all"')
     ends = []
     for end in "ab":
         key = customer_labels(table, end, cells, rule.between).alias(rule.between)

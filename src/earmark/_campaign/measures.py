@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._campaign.model import Similarity, Volume
-from earmark._campaign.segments import Segments
+from earmark._data.segments import Segments
 from earmark._problem.arrays import Array
 
 

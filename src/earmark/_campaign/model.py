@@ -7,11 +7,11 @@ from typing import Annotated, Any, Self
 
 from pydantic import PrivateAttr, model_validator
 
-from earmark._campaign import values
+from earmark._base.errors import InputError, did_you_mean
+from earmark._base.keys import Model, item_label
+from earmark._base.limits import OPTIONS
 from earmark._campaign.file import read_keys
-from earmark._errors import InputError, did_you_mean
-from earmark._limits import OPTIONS
-from earmark._model import Model, item_label
+from earmark._rules import values
 from earmark._tables.source import Source, TableFile
 
 

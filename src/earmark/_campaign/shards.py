@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from earmark._base.errors import InputError
+from earmark._base.jit import kernel
 from earmark._campaign.layout import Layout
-from earmark._campaign.parts import Part, load
-from earmark._errors import InputError
-from earmark._jit import kernel
+from earmark._data.parts import Part, load
 from earmark._problem.arrays import Array, Shard, customer_shard
 from earmark._tables.table import Table
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 import earmark
+from earmark._base.errors import InputError
 from earmark._cli import exits, printing
-from earmark._errors import InputError
 
 CampaignFile = Annotated[Path, Argument(help="The campaign's TOML file.")]
 Folder = Annotated[Path, Option(help="The folder to write to.")]

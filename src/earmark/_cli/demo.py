@@ -5,8 +5,8 @@ from typing import Annotated, Any
 from typer import Option
 
 import earmark
+from earmark._base.errors import InputError
 from earmark._cli import campaigns, printing
-from earmark._errors import InputError
 
 _CUSTOMERS_PER_ZIP = 2000  # so that whole customers can keep the rules' narrow bands
 _MARK = "# A synthetic campaign."

@@ -6,8 +6,8 @@ from typing import Any
 
 import typer
 
+from earmark._base.errors import EarmarkError, InputError
 from earmark._cli.printing import say
-from earmark._errors import EarmarkError, InputError
 
 FAILED, BAD_INPUT, INFEASIBLE, STOPPED = 1, 2, 3, 4
 

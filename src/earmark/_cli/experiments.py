@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 import earmark
+from earmark._base.errors import InputError
 from earmark._cli import printing
-from earmark._errors import InputError
 
 Experiment = Annotated[Path, Argument(help="A table with one row per customer in the experiment.")]
 Treatment = Annotated[str, Option(help="The column that names each row's arm.")]

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from earmark._errors import some
+from earmark._base.errors import some
 
 if TYPE_CHECKING:
     import polars as pl
@@ -69,18 +69,18 @@ def frame(rows: "pl.DataFrame", text_columns: int) -> None:
 
 
 def result(summary: dict[str, Any], out: object) -> None:
-    from earmark._report import story
+    from earmark._report import sentences
 
     warn(summary["warnings"])
-    say(story.headline(summary), "bold green" if story.all_well(summary) else "bold red")
-    _lines(story.troubles(summary))
-    if figures := story.figures(summary):
+    say(sentences.headline(summary), "bold green" if sentences.all_well(summary) else "bold red")
+    _lines(sentences.troubles(summary))
+    if figures := sentences.figures(summary):
         table(["", ""], figures)
-    if who := story.who_gets_what(summary):
+    if who := sentences.who_gets_what(summary):
         table(["Action", "Customers", "Share", "Not eligible"], who)
     if who and summary["rules"]:
         say("")
-        _lines(story.binding(summary) or ["No rule binds."])
+        _lines(sentences.binding(summary) or ["No rule binds."])
     say("")
     say(f"Written to {out}; open report.html there for the full picture.", "dim")
 

@@ -12,9 +12,9 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
-from earmark._control import Control
+from earmark._base.control import Control
+from earmark._base.errors import InputError, SolverError
 from earmark._engine.threads import Threads, available_threads
-from earmark._errors import InputError, SolverError
 
 try:
     import dask.config
@@ -103,7 +103,7 @@ class Cluster:
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
             memory_limit=memory_limit // (workers + 1) if memory_limit else "auto",
             silence_logs=logging.CRITICAL,
-            preload=["earmark._solve"],  # so that importing is part of the start-up
+            preload=["earmark._jobs.solve"],  # so that importing is part of the start-up
         )
         self._owned.enter_context(cluster)
         return self._owned.enter_context(distributed.Client(cluster, set_as_default=False))

@@ -11,8 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from earmark._control import Control
-from earmark._errors import InputError
+from earmark._base.control import Control
+from earmark._base.errors import InputError
 
 R = TypeVar("R")
 

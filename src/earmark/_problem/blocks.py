@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from earmark._control import Control
+from earmark._base.control import Control
 from earmark._problem.highs import Answer, Program, optimize
 
 _ROWS_AT_ONCE = 4000

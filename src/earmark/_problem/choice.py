@@ -6,7 +6,7 @@ edit here, delete the `__pycache__` folders, or use `make`, which keys the cache
 
 import numpy as np
 
-from earmark._jit import step
+from earmark._base.jit import step
 from earmark._problem.arrays import Array, Shard
 
 

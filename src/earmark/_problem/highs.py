@@ -8,8 +8,8 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from earmark._control import Control
-from earmark._errors import SolverError
+from earmark._base.control import Control
+from earmark._base.errors import SolverError
 from earmark._problem.arrays import Array
 
 LOW, BASIC, HIGH = range(3)

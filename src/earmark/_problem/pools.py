@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from earmark._control import Control
-from earmark._errors import SolverError
+from earmark._base.control import Control
+from earmark._base.errors import SolverError
 from earmark._problem.arrays import Array, Problem
 from earmark._problem.blocks import optimize_in_blocks
 from earmark._problem.highs import BASIC, HIGH, LOW, Program, optimize

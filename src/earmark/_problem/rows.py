@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from earmark._jit import kernel
+from earmark._base.jit import kernel
 
 Array = NDArray[Any]
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._jit import kernel
+from earmark._base.jit import kernel
 from earmark._problem.arrays import Array, Problem, Shard
 from earmark._problem.choice import choose, members, net_values, tally
 from earmark._problem.rows import dot

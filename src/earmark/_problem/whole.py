@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from earmark import _limits
+from earmark._base import limits
 from earmark._engine.spread import Spread
 from earmark._problem.arrays import Array, Problem, Shard
 from earmark._problem.highs import Program
@@ -33,7 +33,7 @@ def write_out(problem: Problem) -> Whole:
     options = problem.shape[2]
     terms = problem.ledger.nnz / problem.shape[0] + options
     what, advice = "the whole LP has too many entries", "use the default method"
-    _limits.require(int(problem.units * terms), _limits.DIRECT_ENTRIES, what, advice)
+    limits.require(int(problem.units * terms), limits.DIRECT_ENTRIES, what, advice)
     shards: list[Shard] = list(problem.shards.items)
     profit, amounts, cell, least, most = (np.concatenate([s[k] for s in shards]) for k in range(5))
     counts = [np.diff(s.start) if len(s.start) else np.ones(s.units, int) for s in shards]

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from earmark._base.errors import some
 from earmark._campaign.compile import PairPrices, VolumePrices
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.measures import Measure, SimilarityMeasure, VolumeMeasure
-from earmark._errors import some
-from earmark._policy.explain import Explanation
-from earmark._policy.verify import Reading
+from earmark._jobs.clashes import Explanation
 from earmark._problem.arrays import Array
 from earmark._report import words
+from earmark._verify.audit import Reading
 
 _MOST_CLAUSES = 3
 

@@ -8,11 +8,11 @@ import polars as pl
 
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.measures import Measure, SimilarityMeasure
-from earmark._policy.rounding import Assignment
-from earmark._policy.verify import Audit, Reading
 from earmark._problem.arrays import Array
 from earmark._report import words
 from earmark._report.clashes import Clash
+from earmark._rounding.assign import Assignment
+from earmark._verify.audit import Audit, Reading
 
 FORMAT_VERSION = 1
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from earmark._base.errors import InputError
 from earmark._campaign.dataset import Dataset
-from earmark._campaign.ids import part_ids
 from earmark._campaign.layout import Layout
-from earmark._campaign.parts import Part
+from earmark._data.ids import part_ids
+from earmark._data.parts import Part
 from earmark._engine.spread import Spread
-from earmark._errors import InputError
 from earmark._problem.arrays import Array
 from earmark._tables.write import write_frame
 

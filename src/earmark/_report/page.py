@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from markupsafe import Markup, escape
 
-from earmark._report import story, words
+from earmark._report import sentences, words
 from earmark._report.findings import Band, Mix
 
 _ROWS, _RULES, _PICTURES, _PANELS, _ACTIONS_IN_TABLE = 12, 200, 8, 12, 12
@@ -50,12 +50,12 @@ def render_card(summary: dict[str, Any]) -> str:
 def _told(summary: dict[str, Any]) -> dict[str, Any]:
     return {
         "summary": summary,
-        "headline": story.headline(summary),
-        "good": story.all_well(summary),
-        "figures": story.figures(summary),
-        "who": story.who_gets_what(summary),
-        "troubles": story.troubles(summary),
-        "binding": story.binding(summary),
+        "headline": sentences.headline(summary),
+        "good": sentences.all_well(summary),
+        "figures": sentences.figures(summary),
+        "who": sentences.who_gets_what(summary),
+        "troubles": sentences.troubles(summary),
+        "binding": sentences.binding(summary),
     }
 
 

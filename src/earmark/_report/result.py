@@ -9,9 +9,9 @@ from typing import Any
 
 import polars as pl
 
-from earmark._forks import fork_safe
-from earmark._options import Format, Options
-from earmark._report import story
+from earmark._base.forks import fork_safe
+from earmark._jobs.options import Format, Options
+from earmark._report import sentences
 from earmark._report.clashes import Clash
 from earmark._report.findings import Band, Mix
 from earmark._report.page import render_card, render_report
@@ -81,7 +81,7 @@ class Result:
             write_outputs(self, stage, Options(format=format).format)
 
     def __repr__(self) -> str:
-        return story.as_text(self.summary)
+        return sentences.as_text(self.summary)
 
     def _repr_html_(self) -> str:
         return render_card(self.summary)

@@ -7,8 +7,8 @@ import polars as pl
 
 from earmark._campaign.compile import PairPrices, Prices, VolumePrices
 from earmark._campaign.measures import Measure, PairList, SimilarityMeasure, VolumeMeasure
-from earmark._policy.verify import Audit, Reading
 from earmark._problem.arrays import Array
+from earmark._verify.audit import Audit, Reading
 
 _TEXT = ("rule", "segment", "action")
 _NUMBERS = ("value", "min", "max", "slack", "shadow_price")

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Mapping
 
+from earmark._base.errors import some
 from earmark._campaign.measures import Measure, VolumeMeasure
-from earmark._campaign.segments import Segments
-from earmark._errors import some
+from earmark._data.segments import Segments
 
 
 def number(value: float, digits: int = 4) -> str:

@@ -1,11 +1,11 @@
 """The reference method: the whole LP, handed to HiGHS."""
 
-from earmark._control import Control
-from earmark._errors import SolverError
+from earmark._base.control import Control
+from earmark._base.errors import SolverError
 from earmark._problem.arrays import Problem
 from earmark._problem.highs import optimize
 from earmark._problem.whole import write_out
-from earmark._solvers import exchange
+from earmark._solvers.default import exchange
 from earmark._solvers.solution import Solution
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from earmark._base.jit import kernel
 from earmark._engine.spread import Spread, add_up
-from earmark._jit import kernel
 from earmark._problem.arrays import Array, Problem, Shard
 from earmark._problem.choice import choose, net_values, tally
 from earmark._problem.sweep import Sums

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from earmark._engine.spread import Spread
 from earmark._problem.arrays import Array
-from earmark._solvers.newton import Start
+from earmark._solvers.default.newton import Start
 
 
 @dataclass(frozen=True)

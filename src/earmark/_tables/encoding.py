@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from earmark._errors import InputError
+from earmark._base.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -10,8 +10,8 @@ from xml.etree import ElementTree
 import numpy as np
 import polars as pl
 
-from earmark._errors import InputError, did_you_mean, some
-from earmark._tables.layout import Header, find_header, header_names, without_totals
+from earmark._base.errors import InputError, did_you_mean, some
+from earmark._tables.headers import Header, find_header, header_names, without_totals
 from earmark._tables.numbers import Style
 from earmark._tables.request import Request
 from earmark._tables.source import TableFile

@@ -7,7 +7,7 @@ from decimal import Decimal
 
 import polars as pl
 
-from earmark._errors import InputError
+from earmark._base.errors import InputError
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from earmark._errors import InputError, did_you_mean, some
+from earmark._base.errors import InputError, did_you_mean, some
 from earmark._tables.labels import match
 from earmark._tables.table import Table, first, found_columns, require_columns
 

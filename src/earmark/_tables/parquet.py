@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 import polars as pl
 
-from earmark._errors import InputError
+from earmark._base.errors import InputError
 from earmark._tables.numbers import Style
 from earmark._tables.request import Request
 from earmark._tables.table import Table

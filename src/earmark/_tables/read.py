@@ -8,9 +8,9 @@ from typing import Any
 
 import polars as pl
 
-from earmark._errors import InputError
+from earmark._base.errors import InputError
 from earmark._tables.excel import read_workbook
-from earmark._tables.layout import header_names
+from earmark._tables.headers import header_names
 from earmark._tables.numbers import Style
 from earmark._tables.parquet import ParquetTable, open_parquet
 from earmark._tables.request import Request

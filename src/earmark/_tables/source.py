@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import polars as pl
 from pydantic import Field, PlainValidator, field_validator
 
-from earmark._model import Model
+from earmark._base.keys import Model
 
 
 class TableFile(Model):

@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 from numpy.typing import NDArray
 
-from earmark._errors import InputError, did_you_mean
+from earmark._base.errors import InputError, did_you_mean
 from earmark._tables.labels import as_text
 from earmark._tables.numbers import BadNumber, Style, parse_numbers
 

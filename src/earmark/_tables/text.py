@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from earmark._errors import InputError
-from earmark._jit import kernel
+from earmark._base.errors import InputError
+from earmark._base.jit import kernel
 from earmark._tables.encoding import to_utf8
-from earmark._tables.layout import find_header, header_names, may_be_totals, without_totals
+from earmark._tables.headers import find_header, header_names, may_be_totals, without_totals
 from earmark._tables.numbers import Style
 from earmark._tables.request import Request
 from earmark._tables.source import TableFile

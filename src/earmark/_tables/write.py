@@ -9,7 +9,7 @@ from pathlib import Path
 
 import polars as pl
 
-from earmark._errors import InputError
+from earmark._base.errors import InputError
 
 _FORMULA = r"'*(?:[=@\t\r]|[+-].*[^\d.,eE+\-\s]|[+-].*[\d.][+-])"
 _STAGE = ".earmark-"

@@ -1,1 +1,0 @@
-"""Verifying, rounding and explaining a policy, whichever method found it."""

@@ -1,0 +1,1 @@
+"""Rechecks lists, policies, bounds and certificates. It imports no solver."""
