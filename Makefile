@@ -2,10 +2,6 @@ PYTHON ?= python3
 BIN := .venv/bin
 SIZE ?= quick
 
-# Numba's cache misses edits to steps that kernels in other files call, so key it on those files.
-STEPS := src/earmark/_problem/choice.py src/earmark/_base/hashing.py src/earmark/_base/jit.py
-export NUMBA_CACHE_DIR := $(CURDIR)/.venv/numba/$(firstword $(shell cat $(STEPS) | cksum))
-
 .PHONY: demo test lint bench study
 
 demo: .venv/product

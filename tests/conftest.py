@@ -1,13 +1,14 @@
 import pytest
 
-from earmark._rounding import assign as rounding
+from earmark._rounding import assign
 
 
 @pytest.fixture
 def quick_rounding(monkeypatch):
     """For tests of the policy: the MIP solver's work on the list is slow, and is tested apart."""
-    monkeypatch.setattr(rounding, "_MIP_ENTRIES", 0)
-    monkeypatch.setattr(rounding, "_MIP_ENTRIES_TO_RESCUE", 0)
+    monkeypatch.setattr(assign, "_EXACT_PAIRS", 0)
+    monkeypatch.setattr(assign, "_EXACT_PAIRS_TO_RESCUE", 0)
+    monkeypatch.setattr(assign, "_LEAST_WORK", 1_000_000)
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -8,15 +8,21 @@ from earmark._base.errors import EarmarkError, InputError, SolverError
 from earmark._base.version import __version__
 
 if TYPE_CHECKING:
-    from earmark._campaign.model import Bundle, Campaign, Similarity, Volume
+    from earmark._campaign.model import Bundle, Campaign
     from earmark._experiments.estimate import Estimate, estimate
     from earmark._experiments.evaluate import Evaluation, evaluate
     from earmark._jobs.compare import Comparison, compare
     from earmark._jobs.export import export
     from earmark._jobs.frontier import Frontier, frontier
     from earmark._jobs.solve import solve
-    from earmark._report.clashes import Change, Clash
     from earmark._report.result import Result
+    from earmark._report.summary import Clash
+    from earmark._rules.conflict import Conflict
+    from earmark._rules.contact import Contact
+    from earmark._rules.requires import Requires
+    from earmark._rules.rule import Change
+    from earmark._rules.similarity import Similarity
+    from earmark._rules.volume import Volume
     from earmark._tables.source import TableFile
 
 __all__ = [
@@ -25,11 +31,14 @@ __all__ = [
     "Change",
     "Clash",
     "Comparison",
+    "Conflict",
+    "Contact",
     "EarmarkError",
     "Estimate",
     "Evaluation",
     "Frontier",
     "InputError",
+    "Requires",
     "Result",
     "Similarity",
     "SolverError",
@@ -46,13 +55,19 @@ __all__ = [
 
 # Loaded on first use, so that `earmark --help` and `solve` do not wait for scikit-learn.
 _HOMES = {
-    "_campaign.model": ("Bundle", "Campaign", "Similarity", "Volume"),
+    "_campaign.model": ("Bundle", "Campaign"),
+    "_rules.volume": ("Volume",),
+    "_rules.similarity": ("Similarity",),
+    "_rules.contact": ("Contact",),
+    "_rules.conflict": ("Conflict",),
+    "_rules.requires": ("Requires",),
+    "_rules.rule": ("Change",),
     "_jobs.compare": ("Comparison", "compare"),
     "_experiments.estimate": ("Estimate", "estimate"),
     "_experiments.evaluate": ("Evaluation", "evaluate"),
     "_jobs.export": ("export",),
     "_jobs.frontier": ("Frontier", "frontier"),
-    "_report.clashes": ("Change", "Clash"),
+    "_report.summary": ("Clash",),
     "_report.result": ("Result",),
     "_jobs.solve": ("solve",),
     "_tables.source": ("TableFile",),

@@ -50,9 +50,9 @@ def test_default_method_where_most_customers_are_settled(seed):
 def test_exchange_needs_no_good_start(seed, monkeypatch):
     def blind(problem, control, start):
         rows = len(problem.rows)
-        return newton.Estimate(np.zeros(rows), np.zeros(rows, bool), 1e-3)
+        return newton.RoughPrices(np.zeros(rows), np.zeros(rows, bool), 1e-3)
 
-    monkeypatch.setattr(exchange, "estimate_prices", blind)
+    monkeypatch.setattr(exchange, "find_prices", blind)
     check(random_campaign(seed, customers=300, tight=seed % 4 == 0))
 
 

@@ -1,64 +1,110 @@
-"""The time limit, Ctrl-C and progress messages of one run."""
+"""The time limit, Ctrl-C and progress messages of one run. All stopping is handled here.
+
+Work that can be cut short is a generator of ever better answers, and `last` takes the latest one.
+Work that must end even after a stop, such as checking and writing that answer, runs in `finishing`.
+"""
 
 import math
+import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
-from typing import TypeVar
+from contextlib import contextmanager, suppress
+from typing import Any, Self, TypeVar
 
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.05
 
 
-class OutOfTime(Exception):
-    """The run's time limit has passed."""
-
-
-HALT = (OutOfTime, KeyboardInterrupt)
+class Stopped(Exception):
+    """The time limit has passed, or the user has asked to stop."""
 
 
 class Control:
-    """Long work runs off the calling thread, which waits here and so can always be stopped."""
+    """Long work runs off the calling thread, which waits here and so can always be stopped.
+
+    As a context manager it takes Ctrl-C and SIGTERM: the first stops the search, and the second
+    raises `KeyboardInterrupt`. A handler that the caller has installed stays in charge.
+    """
 
     def __init__(
         self, time_limit: float | None = None, progress: Callable[[str], None] | None = None
     ) -> None:
         self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
         self._progress = progress
+        self._finishing = self._interrupted = False
+        self._handlers: dict[int, Any] = {}
         self.stopped_by: str | None = None
         self.topic = ""  # leads each message, where a run has several solves
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+                    self._handlers[number] = signal.signal(number, self._interrupt)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+
+    def _interrupt(self, *_: object) -> None:
+        if self._interrupted:
+            raise KeyboardInterrupt
+        self._interrupted, self.stopped_by = True, self.stopped_by or "interrupt"
 
     @property
     def seconds_left(self) -> float | None:
         return None if self._deadline == math.inf else max(self._deadline - time.monotonic(), 0.0)
 
     def say(self, message: str) -> None:
-        if self._progress:
-            self._progress(self.topic + message)
+        try:
+            if self._progress:
+                self._progress(self.topic + message)
+        except KeyboardInterrupt:
+            self._interrupt()
 
     def check(self) -> None:
+        if self._finishing:
+            return
         if time.monotonic() > self._deadline:
-            raise OutOfTime
-
-    def halt(self, cause: BaseException) -> None:
-        """Note a stop, and lift the limit so that the best answer so far can be written down."""
-        reason = "time limit" if isinstance(cause, OutOfTime) else "interrupt"
-        self.stopped_by = self.stopped_by or reason
-        self.lift_limit()
-
-    def lift_limit(self) -> None:
-        self._deadline = math.inf
-
-    def check_halted(self) -> None:
-        """Pass on a stop that an inner step has absorbed."""
+            self.stopped_by = self.stopped_by or "time limit"
         if self.stopped_by:
-            raise OutOfTime
+            raise Stopped
+
+    def last(self, answers: Iterable[T]) -> T | None:
+        """The last answer before the end or a stop."""
+        latest = None
+        with suppress(Stopped):
+            for answer in answers:
+                latest = answer
+        return latest
+
+    def attempt(self, work: Callable[[], T]) -> T | None:
+        """None if a stop cuts the work short."""
+        return self.last(work() for _ in range(1))
+
+    @contextmanager
+    def finishing(self) -> Iterator[None]:
+        before, self._finishing = self._finishing, True
+        try:
+            yield
+        finally:
+            self._finishing = before
+
+    @contextmanager
+    def about(self, topic: str) -> Iterator[None]:
+        before, self.topic = self.topic, f"{self.topic}{topic}: "
+        try:
+            yield
+        finally:
+            self.topic = before
 
     def wait(self, future: Future[T], watch: Callable[[], None] | None = None) -> T:
         self.check()
-        while not wait([future], _POLL_SECONDS).done:
+        while not future.done() and not wait([future], _POLL_SECONDS).done:
             self.check()
             if watch:
                 watch()
@@ -70,7 +116,10 @@ class Control:
         cancel: Callable[[], None] | None = None,
         watch: Callable[[], None] | None = None,
     ) -> T:
-        """Do `work` on a thread of its own. On a stop, `cancel` it or else abandon it."""
+        """Do `work` on a thread of its own. On a stop, `cancel` it and leave it to end.
+
+        Python waits for the thread at exit: native code that outlives the interpreter aborts it.
+        """
         future: Future[T] = Future()
 
         def target() -> None:
@@ -80,12 +129,9 @@ class Control:
                 future.set_exception(error)
 
         self.check()
-        thread = threading.Thread(target=target, daemon=True)
-        thread.start()
+        threading.Thread(target=target, daemon=False).start()
         try:
             return self.wait(future, watch)
-        except HALT:
-            if cancel:
+        finally:
+            if cancel and not future.done():
                 cancel()
-                thread.join(1.0)
-            raise

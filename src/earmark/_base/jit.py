@@ -4,23 +4,55 @@ Kernels release the GIL and run under our own threads on fixed shards, with sums
 order. That keeps results identical at any thread count, which Numba's `prange` does not.
 """
 
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# Numba's cache notices a change to a kernel's own file only, and kernels inline steps from these.
+_SHARED = ("_base/jit", "_base/hashing", "_base/tolerances", "_problem/choice", "_problem/plans")
+_SHARED += ("_problem/plan_search", "_problem/shard", "_problem/sweep")  # type: ignore[assignment]
+
+
+def _shared_sources() -> str:
+    checksum = 0
+    for name in _SHARED:
+        with suppress(OSError):
+            checksum = zlib.crc32((Path(__file__).parents[1] / f"{name}.py").read_bytes(), checksum)
+    return f"{checksum:08x}"
+
+
+_VERSION = _shared_sources()
 
 
 def kernel(function: F) -> F:
     """Compile on first use, and cache on disk wherever a folder is writable."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    name, function.__qualname__ = function.__qualname__, f"{function.__qualname__}_{_VERSION}"
+    compiled = numba.njit(nogil=True, error_model="numpy", _nrt=True, no_cfunc_wrapper=True)(
+        function
+    )
     with suppress(RuntimeError):  # a read-only install with no home compiles in every process
         compiled.enable_caching()
+    compiled.__qualname__ = name  # Dask finds it by this
     return cast(F, compiled)
 
 
 def step(function: F) -> F:
     """A piece of a kernel's inner loop. It may not allocate, so it counts no references."""
-    return cast(F, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
+    return cast(F, register_jitable(error_model="numpy", forceinline=True, _nrt=False)(function))
+
+
+def routine(function: F) -> F:
+    """A step that is too large to copy into every kernel that calls it."""
+    return cast(F, register_jitable(error_model="numpy", _nrt=False)(function))
+
+
+def allocating(function: F) -> F:
+    """A routine that makes arrays of its own."""
+    return cast(F, register_jitable(error_model="numpy", _nrt=True)(function))

@@ -2,12 +2,15 @@
 
 from earmark._base.errors import InputError
 
-OPTIONS = 250  # actions plus bundles
+OPTIONS = 30_000  # actions plus bundles; an option's number is stored in 16 bits
+ARMS = 250  # of an experiment
 TOTALS = 500_000  # segments x actions, over all rules
 SEGMENTS_COMPARED = 50_000  # labels in one `between` column
 LISTED_PAIRS = 5_000_000  # similarity pairs that have to be written out one by one
-CELL_ENTRIES = 50_000_000  # intersections of segments x quantities x options
+PLACES = 50_000_000  # sums that a sweep keeps
 DIRECT_ENTRIES = 200_000_000  # nonzeros in the whole LP, for HiGHS and for export
+WIDE_CELLS = 2_000_000_000  # customers x actions of a wide list
+LARGEST = 1e100  # any number in a table; products of such numbers are still finite
 
 
 def require(count: int, limit: int, what: str, advice: str) -> None:

@@ -1,104 +1,269 @@
 """A campaign with its customers read and checked, wherever the engine keeps them."""
 
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
-from earmark._base import limits
 from earmark._base.errors import InputError
+from earmark._base.words import counted
+from earmark._campaign.books import lay_out_books
 from earmark._campaign.groups import Groups, form_groups
-from earmark._campaign.laying import lay_rules
-from earmark._campaign.layout import Layout
-from earmark._campaign.measures import Measure, VolumeMeasure
+from earmark._campaign.inputs import Inputs
 from earmark._campaign.model import Campaign
-from earmark._campaign.shards import Survey, build_shard, row_place, survey
-from earmark._data.cells import Cells, find_cells
-from earmark._data.ids import check_ids
-from earmark._data.parts import Customers, Part
+from earmark._data import long, regrouping
+from earmark._data.actions import Actions
+from earmark._data.cells import Cut, Grid, find_cells, share_grids
+from earmark._data.ids import IdIndex, check_ids, part_keys
+from earmark._data.pairs import Recipe, build_shard
+from earmark._data.parts import Part, cut
+from earmark._data.plan_rules import build_plans
+from earmark._data.quantities import Quantities
+from earmark._data.segments import refuse_blank_cells
+from earmark._data.survey import Survey, survey
 from earmark._engine.spread import Engine, Spread
-from earmark._problem.arrays import Array, Shard
+from earmark._problem.plans import Plans
+from earmark._problem.problem import Book
+from earmark._problem.shard import Shard
+from earmark._rules.rule import Constraint, Setting
 from earmark._tables.labels import look_alikes
+from earmark._tables.read import read_table
+
+# Up to this many customers are put in the order of their ids' hashes, so that every sum has the
+# same bits in any row order. Beyond it the copying would cost a good part of the solve.
+_ORDERED_UP_TO = 2**18
 
 
 @dataclass(frozen=True)
 class Dataset:
     campaign: Campaign
-    layout: Layout
-    table: Part
-    parts: Spread[Part]
-    cells: Cells
-    measures: list[Measure]
+    setting: Setting
+    parts: Spread[Part]  # of the customers
+    grids: list[Grid]
+    rule_grids: dict[str, list[Grid]]
+    home: Grid
+    constraints: list[Constraint]
+    books: list[Book]
     shards: Spread[Shard]
+    regrouped: bool  # whether the shards differ from the parts
     survey: Survey
     groups: Groups | None
-    stuck: str | None  # why some customer has no choice at all
+
+    @property
+    def actions(self) -> Actions:
+        return self.setting.actions
 
     @property
     def customers(self) -> int:
-        return len(self.table)
+        return len(self.setting.customers)
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        return len(self.cells.size), len(self.layout.channels) + 1, len(self.layout.options)
+    def sign(self) -> float:
+        """1 where the objective is a profit, and -1 where it is a cost."""
+        return 1.0 if self.campaign.minimize is None else -1.0
 
-    @property
-    def scale(self) -> float:
-        """A typical customer's profit."""
-        return float(np.median(self.survey.typical)) if self.survey.typical else 1.0
-
-    def never_negative(self, measure: Measure, weights: Array | None = None) -> bool:
-        weights = measure.weights if weights is None else weights
-        return bool((weights >= 0).all() and not measure.sums(self.survey.negative, weights).any())
-
-    def grain(self, measure: Measure, weights: Array | None = None) -> Array:
-        return measure.grain(self.survey.gross, self.survey.nonzero, weights)
+    def plans(
+        self, only: Collection[int] | None = None, shards: Spread[Shard] | None = None
+    ) -> Spread[Plans] | None:
+        """Of all constraints or some, on all shards or on others that were taken from them."""
+        chosen = [own for k, own in enumerate(self.constraints) if only is None or k in only]
+        parts, shards = [part for own in chosen for part in own.on_plans()], shards or self.shards
+        return (
+            shards.keep(build_plans, shards.share(parts), len(self.actions.options))
+            if parts
+            else None
+        )
 
     def revised(self, campaign: Campaign) -> "Dataset":
-        """The same customers under rules that read no new column."""
-        measures = lay_rules(campaign.rules, self.layout, self.cells, self.table, [])
-        return replace(self, campaign=campaign, measures=measures)
+        """The same customers under some of the same rules, with other bounds."""
+        setting = replace(self.setting, warnings=[])
+        return replace(
+            self, campaign=campaign, constraints=_bind(campaign, self.rule_grids, setting)
+        )
 
 
 def read_dataset(
-    campaign: Campaign, customers: Customers, engine: Engine, warnings: list[str]
+    campaign: Campaign, inputs: Inputs, engine: Engine, warnings: list[str]
 ) -> Dataset:
-    table, layout = customers.table, customers.layout
-    parts = Spread[Part](engine, engine.place(customers.parts()))
-    width = (len(layout.channels) + 1) * len(layout.options)
-    most = limits.CELL_ENTRIES // width
-    cells = find_cells(parts, layout.labels, layout.filters, layout.compared, most)
-    for labels in cells.labels:
-        warnings += look_alikes(labels, table.name)
-    measures = lay_rules(campaign.rules, layout, cells, table, warnings)
-    if layout.id:
-        check_ids(parts, layout.id, len(table))
+    actions, table, scores = inputs.actions, inputs.customers, None
+    if inputs.scores is not None:
+        scores = Spread[Part](engine, engine.place(cut(inputs.scores, 3 + len(inputs.long))))
+    if table is None:
+        assert scores is not None and campaign.id
+        table = long.customers_of(scores, campaign.id, inputs.traits)
+    pairs_each = (
+        len(actions.options) if inputs.scores is None else 4 * len(inputs.scores) / len(table)
+    )
+    pieces = cut(table, max(pairs_each, len(inputs.amounts)))
+    parts = Spread[Part](engine, engine.place(pieces))
+    keys = parts.keep(part_keys, campaign.id, campaign.seed)
+    if campaign.id:
+        check_ids(parts, keys, campaign.id)
+    index = cache(lambda: IdIndex.of(parts, campaign.id or ""))
 
-    shape = (len(cells.size), len(layout.channels) + 1, len(layout.options))
-    needed = np.zeros(shape, bool)
-    for measure in measures:
-        over = measure.over if isinstance(measure, VolumeMeasure) else None
-        for weights in (measure.weights, *([] if over is None else [over])):
-            needed[measure.segments.of_cell >= 0] |= weights.any(axis=0)
-    shards = parts.keep(build_shard, cells.codes, layout, needed)
-    found = shards.total(survey, parts, shape)
-    stuck = next((f"the customer in {place} is" for place in found.stuck), None)
+    grids, cells, rule_grids = _find_grids(campaign, actions, table, parts, warnings)
+    goal = campaign.minimize if campaign.maximize is None else campaign.maximize
+    quantities = Quantities(
+        actions, inputs.long, goal, [bundle.value for bundle in campaign.bundle]
+    )
+    setting = Setting(quantities, table, campaign.id, actions, np.empty(0, int), warnings)
+    if campaign.history is not None:
+        setting = _with_history(campaign, setting, index())
+    constraints = _bind(campaign, rule_grids, setting)
+    _refuse_with_plans(campaign, constraints)
+    every = cache(lambda grid: np.concatenate(cells[grid].map(np.asarray)))
+    links = [link for own in constraints if (link := own.links(every, table)) is not None]
 
+    totalled = [own for own in constraints if own.segments is not None]
+    homes = [grids[own.sums[0].segments.grid] for own in totalled] or grids[:1]
+    home = max(homes, key=lambda grid: len(grid.size))
+    books = lay_out_books(
+        [s for own in totalled for s in own.sums], grids, home.number, len(actions.options)
+    )
+    sums, sign = (
+        [s for own in constraints for s in own.sums],
+        1.0 if campaign.minimize is None else -1.0,
+    )
+    recipe = Recipe(
+        quantities,
+        sign,
+        campaign.min_actions,
+        inputs.most,
+        campaign.id,
+        inputs.scores,
+        sums,
+        books,
+        home.number,
+        len(grids),
+    )
+    routed = []
+    if scores is not None and campaign.id:
+        columns = [name for name in quantities.columns if name in inputs.long]
+        valued = actions.names + [b.label for b in campaign.bundle if b.value in inputs.long]
+        routed = long.route_scores(
+            scores,
+            inputs.main.name,
+            pieces,
+            index(),
+            campaign.id,
+            actions,
+            columns,
+            valued,
+            warnings,
+        )
+    shards = parts.keep(build_shard, parts.share(recipe), keys, *cells, *routed)
+    del routed
+    regrouped = bool(links) or bool(campaign.id and len(table) <= _ORDERED_UP_TO)
+    if regrouped:
+        shards = regrouping.regroup(
+            shards, regrouping.unit_keys(keys, links) if links else keys, bool(links)
+        )
+
+    found = survey(
+        shards, len(actions.options), books[-1].first + books[-1].cells * books[-1].classes
+    )
+    books = [
+        b if b.channel < 0 else b._replace(largest=found.channels[b.channel].largest) for b in books
+    ]
     groups = None
-    if layout.group:
-        members = find_cells(parts, [layout.group], {}, [], len(table))
-        labels = members.labels[layout.group]
-        if (blank := labels.is_null().to_numpy()).any():
-            place = row_place(table, int(members.first_row[blank].min()), layout.group)
-            raise InputError(f"{place}: blank, but `personalize_by` needs it")
-        warnings += look_alikes(labels, table.name)
-        groups = form_groups(shards, members, shape[0], layout.group)
-        if not stuck and (short := groups.allowed.sum(axis=1) < groups.least).any():
-            stuck = f"the members of group {labels[int(short.argmax())]!r} are together"
-    stuck = stuck and f"{stuck} eligible for fewer actions than `min_actions` demands"
+    if column := campaign.personalize_by:
+        members = grids[-1]
+        refuse_blank_cells(
+            "`personalize_by`", column, members.labels[column].is_null().to_numpy(), members, table
+        )
+        groups = form_groups(shards, members, column, books, campaign.seed)
+    return Dataset(
+        campaign,
+        setting,
+        parts,
+        grids,
+        rule_grids,
+        home,
+        constraints,
+        books,
+        shards,
+        regrouped,
+        found,
+        groups,
+    )
 
-    dataset = Dataset(campaign, layout, table, parts, cells, measures, shards, found, groups, stuck)
-    for measure in measures:
-        ratio = isinstance(measure, VolumeMeasure) and measure.over is not None
-        if ratio and not dataset.never_negative(measure, measure.over):  # type: ignore[union-attr]
-            raise InputError(f"rule {measure.name!r}: `over` cannot hold negative values")
-    return dataset
+
+def _find_grids(
+    campaign: Campaign, actions: Actions, table: Part, parts: Spread[Part], warnings: list[str]
+) -> tuple[list[Grid], list[Spread[np.ndarray]], dict[str, list[Grid]]]:
+    """The grids, each customer's cell in them, and each rule's. The groups' grid comes last."""
+    asked = [(name, own) for name, rule in campaign.rules.items() for own in rule.cuts(actions)]
+    cuts = [own for _, own in asked]
+    sharing = share_grids(cuts, table)
+    shared = [[cuts[k] for k in members] for members in sharing]
+    if all(own[0].alone for own in shared):
+        shared, sharing = [[Cut()], *shared], [[], *sharing]
+    shared += [[Cut([campaign.personalize_by])]] if campaign.personalize_by else []
+    grids, cells = zip(
+        *(find_cells(parts, table, own, k) for k, own in enumerate(shared)), strict=True
+    )
+    labels = {column.name: column for grid in grids for column in grid.labels}
+    warnings += [line for column in labels.values() for line in look_alikes(column, table.name)]
+    of_cut = {k: grids[number] for number, members in enumerate(sharing) for k in members}
+    by_rule = {
+        name: [of_cut[k] for k, (own, _) in enumerate(asked) if own == name]
+        for name in campaign.rules
+    }
+    return list(grids), list(cells), by_rule
+
+
+def _with_history(campaign: Campaign, setting: Setting, index: IdIndex) -> Setting:
+    assert campaign.id
+    wanted = [campaign.id, *filter(None, [campaign.day]), setting.actions.column]
+    history = read_table(campaign.history, "history", wanted, setting.warnings, may_be_empty=True)
+    if not any(getattr(rule, "days", None) for rule in campaign.rules.values()):
+        setting.warnings.append(
+            f"{history.name} is not used: only rules with `days` count the history"
+        )
+        return setting
+    if not len(history):
+        setting.warnings.append(f"{history.name} has no rows, so no earlier contact is counted")
+        return setting
+    customer = index.find(history, campaign.id)
+    if unknown := int((customer < 0).sum()):
+        example = history.labels(campaign.id)[int(customer.argmin())]
+        setting.warnings.append(
+            f"{history.name}: skipped {counted(unknown, 'row')} of unknown customers, such as {example!r}"
+        )
+    known = np.flatnonzero(customer >= 0)
+    return replace(
+        setting,
+        with_history=setting.actions.with_history(history.take(known)),
+        past_customer=customer[known],
+    )
+
+
+def _bind(campaign: Campaign, grids: dict[str, list[Grid]], setting: Setting) -> list[Constraint]:
+    constraints, faults = [], []
+    for name, rule in campaign.rules.items():
+        try:
+            constraints.append(rule.bind(name, grids[name], setting))
+        except InputError as fault:
+            faults.append(str(fault))
+    if faults:
+        raise InputError("\n".join(dict.fromkeys(faults)))
+    return constraints
+
+
+def within_units(constraints: list[Constraint]) -> Iterator[Constraint]:
+    return (own for own in constraints if own.segments is None)
+
+
+def _refuse_with_plans(campaign: Campaign, constraints: list[Constraint]) -> None:
+    for own in within_units(constraints):
+        if campaign.personalize_by:
+            raise InputError(
+                f"rule {own.name!r} decides customer by customer, so it cannot go with "
+                "`personalize_by`, which gives a whole group one policy"
+            )
+        if campaign.bundle:
+            raise InputError(
+                f"rule {own.name!r} cannot go with bundles, under which a customer gets one thing "
+                "at most; list each bundle as an action of its own instead"
+            )

@@ -2,16 +2,21 @@
 
 import re
 import tomllib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from earmark._base.errors import InputError
 from earmark._tables.encoding import to_utf8
 
-_PATH = re.compile(r'(\b(?:customers|scores|bounds|pairs|path)\s*=\s*)"([^"\n]*\\[^"\n]*)"')
+_PATH = re.compile(
+    r'(\b(?:customers|scores|catalog|history|bounds|pairs|path)\s*=\s*)"([^"\n]*\\[^"\n]*)"'
+)
 
 
-def read_keys(path: Path) -> dict[str, Any]:
+def read_keys(
+    path: Path, table_keys: Sequence[str], by_kind: Mapping[str, Sequence[str]]
+) -> dict[str, Any]:
     try:
         text = to_utf8(path.read_bytes(), path.name, None, []).decode()
     except FileNotFoundError:
@@ -26,14 +31,14 @@ def read_keys(path: Path) -> dict[str, Any]:
         hint = '; use straight quotes (") around text' if re.search("[“”‘’]", text) else ""
         raise InputError(f"{path.name} is not valid TOML: {error}{hint}") from None
 
-    blocks = [keys]
-    for kind in ("volume", "similarity"):
+    blocks = [(keys, table_keys)]
+    for kind, own in by_kind.items():
         rules = keys.get(kind, [])
         blocks += [
-            r for r in (rules if isinstance(rules, list) else [rules]) if isinstance(r, dict)
+            (r, own) for r in (rules if isinstance(rules, list) else [rules]) if isinstance(r, dict)
         ]
-    for block in blocks:
-        for key in ("customers", "scores", "bounds", "pairs"):
+    for block, own in blocks:
+        for key in own:
             value = block.get(key)
             if isinstance(value, dict) and isinstance(value.get("path"), str):
                 value["path"] = _resolve(value["path"], path)

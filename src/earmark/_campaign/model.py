@@ -1,6 +1,7 @@
 """The campaign, as the file and the Python API both spell it; see docs/campaign.md."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -12,104 +13,26 @@ from earmark._base.keys import Model, item_label
 from earmark._base.limits import OPTIONS
 from earmark._campaign.file import read_keys
 from earmark._rules import values
-from earmark._tables.source import Source, TableFile
+from earmark._rules.conflict import Conflict
+from earmark._rules.contact import Contact
+from earmark._rules.requires import Requires
+from earmark._rules.rule import Rule
+from earmark._rules.similarity import Similarity
+from earmark._rules.volume import Volume
+from earmark._tables.source import Source, as_path
 
-
-class Rule(Model):
-    """The keys that every rule has."""
-
-    name: str | None = None
-    of: values.Quantity = "count"
-    actions: values.Names | None = None
-    where: values.Where = {}
-    per: values.Names = []
-    penalty: values.Positive | None = None
-    report_only: bool = False
-
-    @property
-    def per_action(self) -> bool:
-        return "action" in self.per
-
-    @property
-    def per_columns(self) -> list[str]:
-        return [column for column in self.per if column != "action"]
-
-    def _shared_faults(self, *keys: str) -> Iterator[str]:
-        for key in keys:
-            if isinstance(getattr(self, key), Mapping) and not self.per_action:
-                yield f'`{key}` is given for each action, so `per` must include "action"'
-        if self.actions == []:
-            yield "`actions` is empty"
-        if self.penalty and self.report_only:
-            yield "a rule with `report_only` cannot have a `penalty`"
-
-
-class Volume(Rule):
-    """Bounds on a sum, an average, or a ratio of two sums."""
-
-    average: bool = False
-    min: values.Bound | None = None
-    max: values.Bound | None = None
-    bounds: Source | None = None
-    over: values.Quantity | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        faults = list(self._shared_faults("min", "max"))
-        if self.min is None and self.max is None and self.bounds is None and not self.report_only:
-            faults.append("give `min`, `max` or `bounds`")
-        sides: list[Any] = [
-            b if isinstance(b, Mapping) else {None: b} for b in (self.min, self.max)
-        ]
-        if any(isinstance(b, str) for side in sides for b in side.values()) and not self.counts:
-            faults.append('a share like "30%" applies only to counts; with `of`, give a number')
-        for action in dict.fromkeys([*sides[0], *sides[1]]):
-            low, high = (side.get(action, side.get(None)) for side in sides)
-            comparable = low is not None and high is not None and type(low) is type(high)
-            if comparable and (values.share(low) or _zero(low)) > (
-                values.share(high) or _zero(high)
-            ):
-                whose = f" for {action}" if action else ""
-                faults.append(f"`min` ({_shown(low)}) is above `max` ({_shown(high)}){whose}")
-        if faults:
-            raise ValueError("\n".join(faults))
-        return self
-
-    @property
-    def counts(self) -> bool:
-        return self.of == "count" and self.over is None
-
-
-def _zero(bound: Any) -> float:
-    return 0.0 if isinstance(bound, str) else float(bound)
-
-
-def _shown(bound: Any) -> str:
-    return bound if isinstance(bound, str) else f"{bound:,.10g}"
-
-
-class Similarity(Rule):
-    """For pairs of segments: `value(a) <= ratio * value(b) + gap`."""
-
-    between: str
-    average: bool = True
-    ratio: values.Ratio = 1.0
-    gap: values.Gap = 0.0
-    ratio_within: Mapping[str, values.NotNegative] = {}
-    pairs: values.Pairs = "all"
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        faults = list(self._shared_faults("ratio", "gap"))
-        if self.between in self.per:
-            faults.append(f"{self.between!r} is in both `per` and `between`: nothing is compared")
-        if faults:
-            raise ValueError("\n".join(faults))
-        return self
+KINDS: tuple[type[Rule], ...] = (Volume, Similarity, Contact, Conflict, Requires)
+TABLE_KEYS = ("customers", "scores", "catalog", "history")
 
 
 class Bundle(Model):
-    """Actions given together, with an objective value of their own."""
+    """Actions given together, with an objective value of their own.
+
+    Args:
+        actions: Two or more.
+        value: A column or a number, in place of the actions' own objective values.
+        name: By default the actions, joined by "+".
+    """
 
     actions: values.Names
     value: values.Quantity
@@ -125,14 +48,38 @@ class Bundle(Model):
 
     @property
     def label(self) -> str:
+        """Its name in the outputs."""
         return self.name or "+".join(self.actions)
 
 
 class Campaign(Model):
-    """Customers, actions, an objective and rules."""
+    """Customers, actions, an objective and rules. A table is a path, a `TableFile` or a frame.
 
-    customers: Source
-    actions: values.Names
+    Args:
+        customers: A table with one row per customer. It may be left out if `scores` is given.
+        scores: A table with one row per customer and eligible action.
+        catalog: A table with one row per action.
+        history: A table of earlier contacts, for rules with `days`.
+        id: The column of customer ids.
+        actions: Their names. With a `catalog`, by default all of its actions.
+        action_column: The column that names actions in those tables. Default "action".
+        day: The column of days in the catalog and the history.
+        maximize: The quantity to maximize. A blank means "not eligible".
+        minimize: Or the one to minimize.
+        max_actions: For each customer: a number, a column, or "any". Default 1.
+        min_actions: A number or a column. Default 0.
+        personalize_by: A column whose customers share one policy.
+        seed: For breaking ties and for random draws.
+        volume: `Volume` rules.
+        similarity: `Similarity` rules.
+        contact: `Contact` rules.
+        conflict: `Conflict` rules.
+        requires: `Requires` rules.
+        bundle: `Bundle`s of actions.
+    """
+
+    customers: Source | None = None
+    actions: values.Names | None = None
     id: str | None = None
     maximize: values.Quantity | None = None
     minimize: values.Quantity | None = None
@@ -141,9 +88,15 @@ class Campaign(Model):
     personalize_by: str | None = None
     scores: Source | None = None
     action_column: str | None = None
+    catalog: Source | None = None
+    history: Source | None = None
+    day: str | None = None
     seed: int = 0
     volume: Annotated[Sequence[Volume], values.OneOrMore] = []
     similarity: Annotated[Sequence[Similarity], values.OneOrMore] = []
+    contact: Annotated[Sequence[Contact], values.OneOrMore] = []
+    conflict: Annotated[Sequence[Conflict], values.OneOrMore] = []
+    requires: Annotated[Sequence[Requires], values.OneOrMore] = []
     bundle: Annotated[Sequence[Bundle], values.OneOrMore] = []
 
     _file: Path | None = PrivateAttr(None)
@@ -151,13 +104,14 @@ class Campaign(Model):
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Campaign":
         """Read a TOML campaign file. Paths in it are relative to the file."""
-        keys = read_keys(Path(path))
+        path = as_path(path)
+        keys = read_keys(path, TABLE_KEYS, {kind.kind: kind.table_keys for kind in KINDS})
         try:
             campaign = cls(**keys)
         except InputError as error:
-            lines = (f"{Path(path).name}: {line}" for line in str(error).splitlines())
+            lines = (f"{path.name}: {line}" for line in str(error).splitlines())
             raise InputError("\n".join(lines)) from None
-        campaign._file = Path(path)
+        campaign._file = path
         return campaign
 
     def replace(self, **changes: Any) -> "Campaign":
@@ -167,21 +121,20 @@ class Campaign(Model):
         return copy
 
     @property
-    def rules(self) -> dict[str, Volume | Similarity]:
-        """By name: the volume rules, then the similarity rules."""
+    def rules(self) -> dict[str, Any]:
+        """By name: the volume, similarity, contact, conflict and requires rules, in that order."""
         return dict(self._named_rules())
 
-    def _named_rules(self) -> Iterator[tuple[str, Volume | Similarity]]:
-        for key in ("volume", "similarity"):
+    def _named_rules(self) -> Iterator[tuple[str, Rule]]:
+        for key in (kind.kind for kind in KINDS):
             for k, rule in enumerate(getattr(self, key)):
                 yield rule.name or item_label(key, k, rule), rule
 
-    def with_rules(self, rules: Mapping[str, Volume | Similarity]) -> "Campaign":
+    def with_rules(self, rules: Mapping[str, Rule]) -> "Campaign":
         """A copy with these rules, by name, in place of its own."""
         named = [rule.replace(name=name) for name, rule in rules.items()]
         return self.replace(
-            volume=[rule for rule in named if isinstance(rule, Volume)],
-            similarity=[rule for rule in named if isinstance(rule, Similarity)],
+            **{kind.kind: [rule for rule in named if rule.kind == kind.kind] for kind in KINDS}
         )
 
     @model_validator(mode="after")
@@ -189,16 +142,26 @@ class Campaign(Model):
         faults = []
         if (self.maximize is None) == (self.minimize is None):
             faults.append("give either `maximize` or `minimize`")
-        if not self.actions:
+        if self.actions == []:
             faults.append("`actions` is empty")
-        if (options := len(self.actions) + len(self.bundle)) > OPTIONS:
-            faults.append(f"{options:,} actions and bundles are past the limit of {OPTIONS}")
+        if (options := len(self.actions or ()) + len(self.bundle)) > OPTIONS:
+            faults.append(f"{options:,} actions and bundles are past the limit of {OPTIONS:,}")
         least, most = self.min_actions, self.max_actions
         if isinstance(least, int) and isinstance(most, int) and least > most:
             faults.append(f"`min_actions` ({least}) is above `max_actions` ({most})")
-        if (self.scores is not None or self.action_column) and not self.id:
+        if (
+            self.scores is not None or (self.action_column and self.catalog is None)
+        ) and not self.id:
             faults.append("scores with one row per customer and action need an `id`")
-        columns = [self.id or "row", *self.actions, *(bundle.label for bundle in self.bundle)]
+        if self.history is not None and not self.id:
+            faults.append("`history` needs an `id`")
+        if self.day and self.catalog is None:
+            faults.append("`day` names a column of the `catalog`, so give one")
+        columns = [
+            self.id or "row",
+            *(self.actions or ()),
+            *(bundle.label for bundle in self.bundle),
+        ]
         faults += [f"{name!r} would name two output columns" for name in _repeated(columns)]
         sets = ["+".join(sorted(bundle.actions)) for bundle in self.bundle]
         faults += [f"the bundle {name} is given twice" for name in _repeated(sets)]
@@ -210,16 +173,21 @@ class Campaign(Model):
 
     @classmethod
     def _faults_across(cls, data: dict[str, Any]) -> list[str]:
+        absent = [
+            f"`{key}` is missing"
+            for key, instead in (("customers", "scores"), ("actions", "catalog"))
+            if data.get(key) is None and data.get(instead) is None
+        ]
         if not isinstance(data.get("actions"), list | tuple):
-            return []
-        known = [str(action) for action in data["actions"]]
+            return absent
+        known = dict.fromkeys(str(action) for action in data["actions"])
         blocks: list[tuple[str, Any]] = [("", {k: data.get(k) for k in ("maximize", "minimize")})]
-        for key in ("volume", "similarity", "bundle"):
+        for key in (*(kind.kind for kind in KINDS), "bundle"):
             items = data.get(key, [])
             for k, item in enumerate(items if isinstance(items, list | tuple) else [items]):
                 keys = dict(item) if isinstance(item, Model | Mapping) else {}
                 blocks.append((item_label(key, k, item) + ": ", keys))
-        return [
+        return absent + [
             f"{place}`{key}`: unknown action {str(action)!r}; {did_you_mean(str(action), known)}"
             for place, keys in blocks
             for key, value in keys.items()
@@ -229,23 +197,25 @@ class Campaign(Model):
 
 
 def _actions_named(key: str, value: Any) -> list[Any]:
-    if key == "actions" and isinstance(value, str | list | tuple):
+    if key in ("actions", "first", "then", "needs") and isinstance(value, str | list | tuple):
         return [value] if isinstance(value, str) else list(value)
     by_action = key in ("maximize", "minimize", "of", "over", "min", "max", "ratio", "gap")
     return list(value) if by_action and isinstance(value, Mapping) else []
 
 
 def _repeated(names: list[str]) -> list[str]:
-    return [name for k, name in enumerate(names) if name in names[:k]]
+    return [name for name, count in Counter(names).items() if count > 1]
 
 
 def as_campaign(campaign: Campaign | str | os.PathLike[str]) -> Campaign:
     return campaign if isinstance(campaign, Campaign) else Campaign.from_file(campaign)
 
 
-def input_files(campaign: Campaign) -> list[Path]:
-    sources = [campaign.customers, campaign.scores]
-    sources += [rule.bounds for rule in campaign.volume]
-    sources += [rule.pairs for rule in campaign.similarity]
-    tables = [source.path for source in sources if isinstance(source, TableFile)]
-    return [*tables, *filter(None, [campaign._file])]
+def input_sources(campaign: Campaign) -> list[Any]:
+    """Its tables and its own file."""
+    sources = [getattr(campaign, key) for key in TABLE_KEYS]
+    sources += [getattr(rule, key) for rule in campaign.rules.values() for key in rule.table_keys]
+    return [
+        *(s for s in sources if s is not None and not isinstance(s, str)),
+        *filter(None, [campaign._file]),
+    ]

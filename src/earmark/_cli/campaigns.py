@@ -27,6 +27,9 @@ def solve(
     time_limit: TimeLimit = None,
     threads: Threads = None,
     format: Annotated[Literal["parquet", "csv"], Option(help="Of the two lists.")] = "parquet",
+    shape: Annotated[
+        Literal["wide", "long"] | None, Option(help="Of the lists. Default: long with a catalog.")
+    ] = None,
     memory_limit: Annotated[
         str | None, Option(help="Such as 8GB. Larger data is streamed.")
     ] = None,
@@ -45,6 +48,7 @@ def solve(
             time_limit=time_limit,
             threads=threads,
             format=format,
+            shape=shape,
             memory_limit=memory_limit,
             workers=workers,
             scheduler=scheduler,
@@ -54,18 +58,26 @@ def solve(
     return exits.of_result(result.status, result.keeps_rules)
 
 
-def export(campaign: CampaignFile, out: Annotated[Path, Option(help="An .mps file.")]) -> None:
+def export(
+    campaign: CampaignFile,
+    out: Annotated[Path, Option(help="An .mps file.")],
+    portable: Annotated[
+        bool, Option("--portable", help="Minimize minus the profit, as CBC and GLPK need.")
+    ] = False,
+) -> None:
     """Write the campaign's linear program for another solver."""
     with printing.progress("writing the linear program"):
-        earmark.export(campaign, out)
+        earmark.export(campaign, out, portable=portable)
     printing.say(f"Written to {out}.")
+    if not portable:
+        printing.say("For CBC or GLPK, add --portable: they cannot be told to maximize.", "dim")
 
 
 def frontier(
     campaign: CampaignFile,
     rule: Annotated[str, Option(help="The name of the rule to vary.")],
     key: Annotated[
-        str | None, Option(help="min, max, ratio, gap, penalty or ratio_within.COLUMN.")
+        str | None, Option(help="min, max, ratio, gap, penalty, days or ratio_within.COLUMN.")
     ] = None,
     action: Annotated[str | None, Option(help="Vary the key for this action alone.")] = None,
     start: Annotated[str | None, Option("--from", help="A number, or a share like 20%.")] = None,

@@ -24,9 +24,12 @@ def demo(
 
     from earmark._synthetic import club
     from earmark._synthetic.experiment import CONTROL, simulate
-    from earmark._tables.write import staged, write_frame
+    from earmark._tables.publishing import staged
+    from earmark._tables.source import as_path
+    from earmark._tables.write import write_frame
 
     names = ["experiment.parquet", "customers.parquet", "campaign.toml"]
+    out = as_path(out)
     campaign = out / "campaign.toml"
     ours = campaign.is_file() and campaign.read_bytes().startswith(_MARK.encode())
     for name in names:
@@ -40,7 +43,7 @@ def demo(
         "id": "household",
     }
     printing.say(f"Synthetic data: {customers:,} households in {zips} zips.", "bold")
-    with printing.progress("writing the data"), staged(out, names) as stage:
+    with printing.progress("writing the data"), staged(out, names, lambda _: ours) as stage:
         if experiment:
             trial = simulate(customers, zips=zips)
             write_frame(trial.table, stage / "experiment.parquet")

@@ -45,7 +45,8 @@ def estimate(
     read: Reading = None,
 ) -> None:
     """Predict each action's gain over control for each customer."""
-    from earmark._tables.write import check_table_name, protect_inputs
+    from earmark._tables.publishing import protect_inputs
+    from earmark._tables.write import check_table_name
 
     check_table_name(out)
     protect_inputs([out], [experiment, *filter(None, [customers])])

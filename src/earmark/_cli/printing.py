@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from earmark import Estimate, Evaluation
+    from earmark._report.summary import Summary
 
 _MOST_LINES = 10
 
@@ -58,7 +59,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: in
 
 
 def frame(rows: "pl.DataFrame", text_columns: int) -> None:
-    from earmark._report.words import money
+    from earmark._base.words import money
 
     def cell(value: Any) -> str:
         if isinstance(value, float):
@@ -68,7 +69,7 @@ def frame(rows: "pl.DataFrame", text_columns: int) -> None:
     table(rows.columns, ([cell(value) for value in row] for row in rows.rows()), text_columns)
 
 
-def result(summary: dict[str, Any], out: object) -> None:
+def result(summary: "Summary", out: object) -> None:
     from earmark._report import sentences
 
     warn(summary["warnings"])
@@ -76,8 +77,9 @@ def result(summary: dict[str, Any], out: object) -> None:
     _lines(sentences.troubles(summary))
     if figures := sentences.figures(summary):
         table(["", ""], figures)
-    if who := sentences.who_gets_what(summary):
-        table(["Action", "Customers", "Share", "Not eligible"], who)
+    header, who = sentences.who_gets_what(summary, 2 * _MOST_LINES)
+    if who:
+        table(header, who)
     if who and summary["rules"]:
         say("")
         _lines(sentences.binding(summary) or ["No rule binds."])
@@ -93,7 +95,7 @@ def _lines(lines: list[str]) -> None:
 
 
 def evaluation(found: "Evaluation") -> None:
-    from earmark._report.words import number
+    from earmark._base.words import number
 
     def span(low: float, high: float) -> str:
         return f"{number(low, 3)} to {number(high, 3)}"
@@ -119,7 +121,7 @@ def evaluation(found: "Evaluation") -> None:
 
 
 def estimate(found: "Estimate", out: object) -> None:
-    from earmark._report.words import number
+    from earmark._base.words import number
 
     warn(found.warnings)
     say(f"Scored {found.scores.height:,} customers from {some(found.features) or 'no features'}.")

@@ -5,16 +5,19 @@ worker's share by itself.
 """
 
 import logging
+import signal
 import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 
 from earmark._base.control import Control
 from earmark._base.errors import InputError, SolverError
-from earmark._engine.threads import Threads, available_threads
+from earmark._base.machine import available_memory, available_threads
+from earmark._engine.threads import Threads
 
 try:
     import dask.config
@@ -25,7 +28,18 @@ except ImportError:
 R = TypeVar("R")
 
 _CONNECT_SECONDS = 5
-_NO_WORKER_SECONDS = 60
+_NO_WORKER_SECONDS, _PAUSED_SECONDS = 60, 20
+_LOCAL_SETTINGS = {
+    # Dask has workers hand freed memory back at once, which makes NumPy's temporaries slow.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # A worker paused for the memory that its libraries take would never go on.
+    "distributed.worker.memory.pause": False,
+}
+_PRELOAD = """
+import signal
+import earmark._jobs.solve  # so that importing is part of the start-up
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+"""
 _LOST = "the connection to the Dask scheduler was lost"
 
 
@@ -42,21 +56,27 @@ class Cluster:
         self._control, self._owned = control, ExitStack()
         self.local = Threads(threads, control)
         self._owned.callback(self.local.close)
+        self._checked: set[str] = set()
+        self._looked = self._last_well = time.monotonic()
         try:
             if workers:
                 client = self._start(workers, threads, memory_limit)
             elif scheduler:
                 client = self._join(scheduler)
+            self._client = client
+            if not workers:
+                self._check_versions()
         except BaseException:
             self.close()
             raise
-        self._client = client
 
     def place(self, values: list[Any]) -> list[Any]:
         return self.keep(_same, [[value] for value in values])
 
     def keep(self, work: Callable[..., Any], calls: list[list[Any]]) -> list[Any]:
         self._control.check()
+        if not calls:
+            return []
         name = f"{getattr(work, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
         # Dask would look inside lists and dataclasses for futures; wrapping spares it that.
         columns = [
@@ -68,45 +88,98 @@ class Cluster:
 
     def gather(self, work: Callable[..., R], calls: list[list[Any]]) -> list[R]:
         futures = self.keep(work, calls)
-        last_worker = next_look = time.monotonic()
-
-        def watch() -> None:
-            nonlocal last_worker, next_look
-            if (now := time.monotonic()) > next_look + 1:
-                next_look = now
-                if self._client.status != "running":
-                    raise SolverError(_LOST)
-                last_worker = now if self._client.nthreads() else last_worker
-                if now - last_worker > _NO_WORKER_SECONDS:
-                    raise SolverError("the Dask scheduler has had no workers for a minute")
-
+        self._last_well = time.monotonic()
         try:
-            return list(self._control.run(lambda: self._client.gather(futures), watch=watch))
+            found = self._control.run(
+                lambda: self._client.gather(futures), lambda: self._cancel(futures), self._watch
+            )
         except distributed.KilledWorker:
             raise SolverError("a shard keeps killing its worker; give it more memory") from None
         except (CancelledError, distributed.comm.CommClosedError):
             raise SolverError(_LOST) from None
+        except ImportError:  # a worker that has joined since
+            self._check_versions()
+            raise
+        return list(found)
+
+    def _cancel(self, futures: list[Any]) -> None:
+        with suppress(Exception):  # the scheduler may be gone
+            self._client.cancel(futures)
+
+    def _watch(self) -> None:
+        if (now := time.monotonic()) < self._looked + 1:
+            return
+        self._looked = now
+        if self._client.status != "running":
+            raise SolverError(_LOST)
+        workers = self._client.scheduler_info(n_workers=-1)["workers"]
+        if workers.keys() - self._checked:
+            self._check_versions()
+        paused = any(worker.get("status") == "paused" for worker in workers.values())
+        self._last_well = now if workers and not paused else self._last_well
+        if paused and now - self._last_well > _PAUSED_SECONDS:
+            raise SolverError(
+                "Dask has paused a worker that is short of memory; give the workers more"
+            )
+        if now - self._last_well > _NO_WORKER_SECONDS:
+            raise SolverError("the Dask scheduler has had no workers for a minute")
+
+    def _check_versions(self) -> None:
+        def versions() -> dict[str, str]:  # local, so that it runs where Earmark is not installed
+            from importlib import import_module
+
+            found = {}
+            for name in ("earmark", "polars", "numpy", "numba"):
+                try:
+                    found[name] = import_module(name).__version__
+                except ImportError:
+                    found[name] = "none"
+            return found
+
+        ours, theirs = versions(), self._client.run(versions, on_error="ignore")
+        self._checked |= theirs.keys()
+        machines = {f"worker {address}": found for address, found in theirs.items()}
+        machines["scheduler"] = ours | {
+            "earmark": self._client.run_on_scheduler(versions)["earmark"]
+        }
+        for machine, found in machines.items():
+            for name in (name for name in ours if found[name] != ours[name]):
+                has = f"no {name}" if found[name] == "none" else f"{name} {found[name]}"
+                raise SolverError(
+                    f"the Dask {machine} has {has}; install {name} {ours[name]} there, as here"
+                )
 
     def close(self) -> None:
         self._owned.close()
 
     def _start(self, workers: int, threads: int | None, memory_limit: int | None) -> Any:
         self._control.say(f"starting {workers} workers")
-        # Dask has workers hand freed memory back at once, which makes NumPy's temporaries slow.
-        untrimmed = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
-        self._owned.enter_context(dask.config.set(untrimmed))
-        cluster = distributed.LocalCluster(
-            n_workers=workers,
-            threads_per_worker=max((threads or available_threads()) // workers, 1),
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-            memory_limit=memory_limit // (workers + 1) if memory_limit else "auto",
-            silence_logs=logging.CRITICAL,
-            preload=["earmark._jobs.solve"],  # so that importing is part of the start-up
-        )
-        self._owned.enter_context(cluster)
-        return self._owned.enter_context(distributed.Client(cluster, set_as_default=False))
+        self._owned.enter_context(dask.config.set(_LOCAL_SETTINGS))
+        cores = threads or available_threads()
+
+        def start() -> Any:
+            _leave_signals_to_the_driver()
+            cluster = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=max(cores // workers, 1),
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                memory_limit=(memory_limit or available_memory()) // (workers + bool(memory_limit)),
+                silence_logs=logging.CRITICAL,
+                preload=[_PRELOAD],
+            )
+            self._owned.enter_context(cluster)
+            return self._owned.enter_context(distributed.Client(cluster, set_as_default=False))
+
+        with self._control.finishing():  # half a cluster could not be closed
+            try:
+                return self._control.run(start)
+            except (RuntimeError, OSError) as error:
+                reason = str(error).partition("\n")[0]
+                raise SolverError(
+                    f"the workers did not start ({reason}); they may need more memory"
+                ) from None
 
     def _join(self, address: str) -> Any:
         try:
@@ -118,6 +191,13 @@ class Cluster:
             ) from None
         self._owned.callback(client.close)
         return client
+
+
+def _leave_signals_to_the_driver() -> None:
+    """Ctrl-C reaches the whole process group. Children inherit this thread's mask from birth."""
+    if hasattr(signal, "pthread_sigmask"):
+        resource_tracker.ensure_running()  # starting it would lift the mask
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
 
 
 class _Opaque:

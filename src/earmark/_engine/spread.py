@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
+from operator import getitem
 from typing import Any, Generic, Protocol, TypeVar
 
 T = TypeVar("T")
@@ -48,6 +50,25 @@ class Spread(Generic[T]):
 
     def total(self, work: Callable[..., R], *args: Any) -> R:
         return add_up(self.map(work, *args))
+
+    def route(
+        self, split: Callable[..., dict[int, R]], targets: int, *args: Any
+    ) -> list["Spread[R | None]"]:
+        """Cut each item into pieces, by target, without bringing them here.
+
+        Given as arguments, the spreads hand each target its pieces in order, padded with None.
+        """
+        cut = self.keep(split, *args)
+        wanted = [(k, target) for k, own in enumerate(cut.map(sorted)) for target in own]
+        pieces = self.engine.keep(getitem, [[cut.items[k], target] for k, target in wanted])
+        by_target: list[list[Any]] = [[] for _ in range(targets)]
+        for (_, target), piece in zip(wanted, pieces, strict=True):
+            by_target[target].append(piece)
+        return [Spread(self.engine, column) for column in zip_longest(*by_target)]
+
+    def share(self, value: R) -> "Spread[R]":
+        """A large argument that all shards get."""
+        return Spread(self.engine, self.engine.place([value]) * len(self.items))
 
     def _calls(self, args: tuple[Any, ...]) -> list[list[Any]]:
         return [

@@ -1,6 +1,5 @@
 """Shards in this process: held in memory, or on disk and mapped in one at a time."""
 
-import os
 import shutil
 import tempfile
 import uuid
@@ -13,14 +12,9 @@ from typing import Any, TypeVar
 
 from earmark._base.control import Control
 from earmark._base.errors import InputError
+from earmark._base.machine import available_threads
 
 R = TypeVar("R")
-
-
-def available_threads() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class Threads:
@@ -63,7 +57,7 @@ class Streamed(Threads):
         return self.gather(lambda *args: _OnDisk(work(*args), self._folder), calls)
 
     def close(self) -> None:
-        super().close()
+        self._pool.shutdown(cancel_futures=True)  # a task that is still writing would leave files
         self.local.close()
         shutil.rmtree(self._folder, ignore_errors=True)
 

@@ -20,9 +20,10 @@ from earmark._experiments.experiment import (
 )
 from earmark._experiments.features import Design, default_features, default_warning, typed
 from earmark._experiments.models import OutcomeModel
+from earmark._tables.publishing import staged_file
 from earmark._tables.read import read_table
 from earmark._tables.table import Table, found_columns, require_columns
-from earmark._tables.write import check_table_name, staged_file, write_frame
+from earmark._tables.write import check_table_name, write_frame
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Estimate:
     def write(self, out: str | os.PathLike[str]) -> None:
         """Write the scores as Parquet, CSV, TSV or Arrow, by the file's suffix."""
         check_table_name(Path(out))
-        with staged_file(Path(out), self._inputs) as stage:
+        with staged_file(out, self._inputs) as stage:
             write_frame(self.scores, stage)
 
 

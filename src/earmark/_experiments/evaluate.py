@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 from scipy import stats
 
+from earmark._base.arrays import Array
 from earmark._base.errors import InputError, some
 from earmark._base.forks import fork_safe
 from earmark._experiments import matching
@@ -27,7 +28,6 @@ from earmark._experiments.experiment import (
 )
 from earmark._experiments.features import Design, typed
 from earmark._experiments.models import OutcomeModel
-from earmark._problem.arrays import Array
 from earmark._tables.read import read_table
 from earmark._tables.table import Table, require_columns
 

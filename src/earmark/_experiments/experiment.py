@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from earmark._base.arrays import Array
 from earmark._base.errors import InputError, did_you_mean
-from earmark._base.limits import OPTIONS, require
+from earmark._base.limits import ARMS, require
 from earmark._data.segments import rank_rows
-from earmark._problem.arrays import Array
 from earmark._tables.labels import look_alikes, match, spell
 from earmark._tables.source import TableFile, as_source
 from earmark._tables.table import Table
@@ -68,7 +68,7 @@ def read_experiment(
     labels = table.refuse_blanks(table.labels(treatment), treatment).str.strip_chars()
     require(
         labels.n_unique(),
-        OPTIONS + 1,
+        ARMS + 1,
         f"column {treatment!r} has too many arms",
         "is it the treatment?",
     )

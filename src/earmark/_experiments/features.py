@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 from scipy import stats
 
+from earmark._base.arrays import Array
 from earmark._base.errors import InputError, some
 from earmark._base.limits import require
-from earmark._problem.arrays import Array
 from earmark._tables.labels import match
 from earmark._tables.numbers import BLANKS
 from earmark._tables.table import Table, found_columns

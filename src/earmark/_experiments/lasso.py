@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
 
-from earmark._problem.arrays import Array
+from earmark._base.arrays import Array
 
 _PENALTIES = np.logspace(0, -3, 100)  # of the smallest that zeroes everything, as in LassoCV
 _ROWS_AT_ONCE = 50_000

@@ -1,11 +1,12 @@
 """A policy's probabilities, lined up with the experiment's rows and arms."""
 
 import numpy as np
+import polars as pl
 
+from earmark._base.arrays import Array
 from earmark._base.errors import InputError, some
-from earmark._problem.arrays import Array
-from earmark._tables.long import match_rows
-from earmark._tables.table import Table, find_column, require_columns
+from earmark._tables.labels import match
+from earmark._tables.table import Table, find_column, first, require_columns
 
 
 def policy_id(
@@ -97,3 +98,21 @@ def _is_action(policy: Table, name: str) -> bool:
         return bool(_probabilities(policy, name).any())
     except InputError:
         return False
+
+
+def match_rows(table: Table, other: Table, id_column: str) -> pl.Series:
+    """For each row of `table`, the row of `other` with its id; null if there is none."""
+    ids, known = (t.refuse_blanks(t.labels(id_column), id_column) for t in (table, other))
+    if not (unique := known.is_first_distinct()).all():
+        k = first(~unique)
+        raise InputError(f"{other.place(k, id_column)}: the id {known[k]!r} appears a second time")
+    rows = pl.DataFrame({"id": known}).with_row_index("row")
+
+    def find(keys: pl.Series) -> pl.Series:
+        return keys.to_frame("id").join(rows, on="id", how="left", maintain_order="left")["row"]
+
+    row = find(ids)
+    if row.null_count():
+        numeric = any(t.column(id_column).dtype.is_numeric() for t in (table, other))
+        row = find(pl.Series(match(ids.to_list(), known, numeric), dtype=pl.String))
+    return row

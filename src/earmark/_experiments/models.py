@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from earmark._base.arrays import Array
 from earmark._base.errors import InputError, did_you_mean
 from earmark._experiments import lasso
 from earmark._experiments.experiment import FOLDS, Experiment
-from earmark._problem.arrays import Array
 
 Predictor = Callable[[Array], Array]  # rows x features to rows x arms
 

@@ -2,23 +2,28 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from typing import NamedTuple
-
-import psutil
 
 from earmark._base.control import Control
 from earmark._base.errors import InputError
-from earmark._campaign.dataset import Dataset, read_dataset
-from earmark._campaign.model import Campaign
-from earmark._data.parts import Customers, open_customers
+from earmark._base.machine import available_memory, available_threads
+from earmark._campaign.dataset import Dataset, read_dataset, within_units
+from earmark._campaign.inputs import Inputs, open_inputs
+from earmark._campaign.model import Campaign, input_sources
+from earmark._data.parts import cut, load
 from earmark._engine.spread import Engine
-from earmark._engine.threads import Streamed, Threads, available_threads
+from earmark._engine.threads import Streamed, Threads
 from earmark._jobs.options import Options
+from earmark._jobs.stuck import too_hard
+from earmark._problem.plan_search import TooHard
+from earmark._tables.fingerprints import Fingerprints
 from earmark._tables.parquet import ParquetTable
 
 _BASE_BYTES = 600_000_000  # the interpreter, the libraries and the small problem
 _BYTES_PER_METHOD = {"auto": 1, "pdlp": 2, "pdlp-paper": 2, "pdhg": 2, "highs": 20}
+_SPARE = 0.6  # of the available memory
 
 
 class Opened(NamedTuple):
@@ -31,48 +36,55 @@ class Opened(NamedTuple):
 def opened(
     campaign: Campaign, options: Options, control: Control, warnings: list[str]
 ) -> Iterator[Opened]:
+    """An engine that reads its files again is guarded against their changing, to the very end."""
     control.say("reading the customers")
-    customers = control.run(lambda: open_customers(campaign, warnings))
-    with closing(_engine(customers, options, control)) as engine:
-        in_memory = engine.local is engine
+    fingerprints = Fingerprints(input_sources(campaign))
+    with ExitStack() as stack:
+        with fingerprints.guard():
+            inputs = control.run(lambda: open_inputs(campaign, warnings))
+            engine = stack.enter_context(closing(_engine(inputs, options, control)))
+            if (in_memory := engine.local is engine) and (table := inputs.customers) is not None:
+                inputs = replace(inputs, customers=control.run(lambda: load(table)))
+            loaded_at = time.perf_counter()
+            dataset = read_dataset(campaign, inputs, engine, warnings)
+        for own in within_units(dataset.constraints) if options.method != "auto" else ():
+            raise InputError(
+                f"method {options.method} works on single pairs, so it cannot keep rule "
+                f"{own.name!r} exactly; use the default method"
+            )
+        if not in_memory:
+            stack.enter_context(fingerprints.guard())
+        try:
+            yield Opened(dataset, in_memory, loaded_at)
+        except TooHard as error:
+            raise InputError(too_hard(dataset, error.args[0])) from None
         if in_memory:
-            customers = control.run(customers.loaded)
-        loaded_at = time.perf_counter()
-        yield Opened(read_dataset(campaign, customers, engine, warnings), in_memory, loaded_at)
+            warnings += [
+                f"{path.name} has changed since it was read; this answer is for it as it was"
+                for path in fingerprints.changed()
+            ]
 
 
-def _engine(customers: Customers, options: Options, control: Control) -> Engine:
+def _engine(inputs: Inputs, options: Options, control: Control) -> Engine:
     if options.on_cluster:
         from earmark._engine.dask import Cluster
 
         where = (options.workers, options.scheduler, options.client)
         return Cluster(control, options.threads, *where, options.memory_limit)
-    limit = options.memory_limit or _free_memory()
-    needed = _BASE_BYTES + customers.footprint * _BYTES_PER_METHOD[options.method]
+    limit = options.memory_limit or int(_SPARE * available_memory())
+    needed = _BASE_BYTES + inputs.footprint * _BYTES_PER_METHOD[options.method]
     if needed <= limit or (needed < 2 * _BASE_BYTES and not options.memory_limit):
         return Threads(options.threads, control)
 
-    part = 2 * customers.footprint // len(customers.parts())
+    part = 2 * inputs.footprint // len(cut(inputs.main, len(inputs.amounts)))
     sizes = f"about {needed / 1e9:.1f} GB, past the {limit / 1e9:.1f} GB at hand"
-    fault = f"{customers.table.name} needs {sizes}"
+    fault = f"{inputs.main.name} needs {sizes}"
     if options.method != "auto":
         raise InputError(f"{fault}; the default method needs less, and can stream from disk")
-    if not isinstance(customers.table, ParquetTable):
-        raise InputError(f"{fault}; save it as Parquet, one row per customer, to stream it")
+    if not isinstance(inputs.main, ParquetTable):
+        raise InputError(f"{fault}; save it as Parquet to stream it")
     if _BASE_BYTES + part > limit:
         raise InputError(f"{fault}; even streamed it needs {(_BASE_BYTES + part) / 1e9:.1f} GB")
     return Streamed(
         min(options.threads or available_threads(), (limit - _BASE_BYTES) // part), control
     )
-
-
-def _free_memory() -> int:
-    """What this process can still get, with some to spare. A container may allow less."""
-    free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            with open(path) as file:
-                free = min(free, int(file.read()))
-        except (OSError, ValueError):
-            continue
-    return int(0.6 * free)

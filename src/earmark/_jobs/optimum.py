@@ -1,31 +1,33 @@
 """Solve a dataset by one method, and let the verifier say what the answer is worth."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from earmark._base.control import HALT, Control
+from earmark._base.control import Control
 from earmark._base.errors import SolverError
 from earmark._campaign.compile import Compiled, Prices
 from earmark._engine.spread import Spread
-from earmark._problem.arrays import Array
+from earmark._jobs.stuck import without_any_choice
+from earmark._problem.shard import Choice
+from earmark._report.summary import Clash, Status
 from earmark._solvers import direct
 from earmark._solvers.default import exchange
-from earmark._solvers.pdlp import loops as pdlp
+from earmark._solvers.default.ties import break_ties
+from earmark._solvers.pdlp import loops
 from earmark._solvers.solution import Solution, relative_gap
-from earmark._verify.audit import Audit, audit, proven_bound, proven_infeasible
-
-Status = Literal["optimal", "infeasible", "stopped"]
+from earmark._verify.audit import Audit, audit
+from earmark._verify.bounds import proven_bound, proven_infeasible
 
 _METHODS: dict[str, Any] = {
     "auto": exchange.solve,
     "highs": direct.solve,
-    "pdlp": partial(pdlp.solve, scheme=pdlp.TUNED),
-    "pdlp-paper": partial(pdlp.solve, scheme=pdlp.AS_WRITTEN),
-    "pdhg": partial(pdlp.solve, scheme=pdlp.ONE_LOOP),
+    "pdlp": partial(loops.solve, scheme=loops.TUNED),
+    "pdlp-paper": partial(loops.solve, scheme=loops.AS_WRITTEN),
+    "pdhg": partial(loops.solve, scheme=loops.ONE_LOOP),
 }
 
 
@@ -36,62 +38,66 @@ class Optimum:
     compiled: Compiled
     status: Status
     solution: Solution
-    solved_at: float  # on the clock of `time.perf_counter`, before verification
-    policy: Spread[Array] | None = None  # customers x options
+    solved_at: float  # on the clock of `time.perf_counter`, before ties and verification
+    policy: Spread[Choice] | None = None  # by customer
     audit: Audit | None = None
     prices: Prices | None = None
     bound: float | None = None
+    stuck: list[Clash] = field(default_factory=list)  # customers who have no choice at all
 
     @property
     def gap(self) -> float | None:
         if self.audit is None or self.bound is None:
             return None
-        scale = self.compiled.dataset.scale
-        return abs(relative_gap(self.audit.value / scale, self.bound / scale))
+        return relative_gap(
+            self.audit.value, self.bound, self.compiled.dataset.survey.profit.finest
+        )
 
     @property
     def objective(self) -> float | None:
-        sign = self.compiled.dataset.layout.sign
-        return None if self.audit is None else sign * self.audit.value + 0.0
+        return None if self.audit is None else self.compiled.dataset.sign * self.audit.value + 0.0
 
 
 def find_optimum(
-    compiled: Compiled, method: str, tolerance: float, control: Control, **start: Any
+    compiled: Compiled,
+    method: str,
+    tolerance: float,
+    control: Control,
+    steady: bool = False,
+    **start: Any,
 ) -> Optimum:
-    if compiled.dataset.stuck:
-        return Optimum(compiled, "infeasible", Solution(), time.perf_counter())
-    try:
-        solution = _METHODS[method](compiled.problem, tolerance, control, **start)
-    except HALT as cause:
-        control.halt(cause)
-        solution = Solution()
-    solved_at = time.perf_counter()
-    try:
-        return _judge(compiled, solution, solved_at, tolerance, control)
-    except HALT as cause:
-        if control.stopped_by:  # a second Ctrl-C
-            raise
-        control.halt(cause)
-        return _judge(compiled, solution, solved_at, tolerance, control)
+    """A `steady` policy has its ties broken by hash."""
+    if stuck := without_any_choice(compiled):
+        return Optimum(compiled, "infeasible", Solution(), time.perf_counter(), stuck=stuck)
+    problem = compiled.problem
+    found = (
+        control.attempt(lambda: _METHODS[method](problem, tolerance, control, **start))
+        or Solution()
+    )
+    solution, solved_at = found, time.perf_counter()
+    if steady and found.tied:
+        solution = control.attempt(lambda: break_ties(problem, found, control)) or found
+        solution.seconds["breaking ties"] = time.perf_counter() - solved_at
+    with control.finishing():
+        control.say("checking the answer")
+        return _judge(Optimum(compiled, "stopped", solution, solved_at), tolerance)
 
 
-def _judge(
-    compiled: Compiled, solution: Solution, solved_at: float, tolerance: float, control: Control
-) -> Optimum:
-    dataset = compiled.dataset
-    control.say("checking the answer")
+def _judge(claim: Optimum, tolerance: float) -> Optimum:
+    compiled, solution, dataset = claim.compiled, claim.solution, claim.compiled.dataset
     if solution.ray is not None:
         if not proven_infeasible(dataset, compiled.prices(solution.ray, 1.0)):
             raise SolverError("a proof of infeasibility failed its check; please report this")
-        return Optimum(compiled, "infeasible", solution, solved_at)
-    policy = checked = prices = bound = None
+        return replace(claim, status="infeasible")
     if solution.prices is not None and np.isfinite(solution.prices).all():
         prices = compiled.prices(solution.prices, compiled.problem.gain)
-        bound = proven_bound(dataset, prices)
+        claim = replace(claim, prices=prices, bound=proven_bound(dataset, prices))
     if solution.policy is not None:
         policy = compiled.for_customers(solution.policy)
-        checked = audit(dataset, policy)
-    found = (solution, solved_at, policy, checked, prices, bound)
-    gap = Optimum(compiled, "stopped", *found).gap
-    proven = checked and gap is not None and max(gap, checked.max_violation) <= tolerance
-    return Optimum(compiled, "optimal" if proven else "stopped", *found)
+        claim = replace(claim, policy=policy, audit=audit(dataset, policy, is_list=False))
+    proven = (
+        claim.audit
+        and claim.gap is not None
+        and claim.gap <= tolerance >= claim.audit.max_violation
+    )
+    return replace(claim, status="optimal") if proven else claim

@@ -7,11 +7,10 @@ from pydantic import Field, model_validator
 
 from earmark._base.errors import InputError
 from earmark._base.keys import Model
+from earmark._base.tolerances import OPTIMAL
+from earmark._report.lists import Format, Shape
 
 Method = Literal["auto", "pdlp", "highs", "pdlp-paper", "pdhg"]
-Format = Literal["parquet", "csv"]
-
-TOLERANCE = 1e-6
 
 
 def as_bytes(size: int | str | None) -> int | None:
@@ -25,7 +24,7 @@ def as_bytes(size: int | str | None) -> int | None:
 
 class Options(Model):
     method: Method = "auto"
-    tolerance: Annotated[float, Field(ge=1e-10, le=0.1)] = TOLERANCE
+    tolerance: Annotated[float, Field(ge=1e-10, le=0.1)] = OPTIMAL
     time_limit: Annotated[float, Field(ge=0)] | None = None
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None
     workers: Annotated[int, Field(ge=1, le=256)] | None = None
@@ -33,6 +32,7 @@ class Options(Model):
     client: Any = None
     memory_limit: Annotated[int, Field(gt=0)] | None = None
     format: Format = "parquet"
+    shape: Shape | None = None
 
     @property
     def on_cluster(self) -> bool:

@@ -1,32 +1,37 @@
 """The main job: a campaign in, a verified list out."""
 
 import os
-import shutil
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-from earmark._base.control import HALT, Control
+from earmark._base.control import Control
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
-from earmark._base.version import __version__
+from earmark._base.tolerances import OPTIMAL
+from earmark._base.words import percent
 from earmark._campaign.compile import compile_problem
-from earmark._campaign.model import Campaign, as_campaign, input_files
-from earmark._jobs.clashes import Explanation, explain
+from earmark._campaign.model import Campaign, as_campaign, input_sources
+from earmark._data.ids import part_ids
+from earmark._jobs.best_list import best_list
+from earmark._jobs.clashes import explain
 from earmark._jobs.opening import Opened, opened
 from earmark._jobs.optimum import Optimum, find_optimum
-from earmark._jobs.options import TOLERANCE, Format, Method, Options, as_bytes
-from earmark._report import clashes, findings, lists, rules_table
-from earmark._report.result import OUTPUTS, Result, write_outputs
-from earmark._rounding.assign import assign
-from earmark._solvers.default import exchange
-from earmark._tables.write import staged
+from earmark._jobs.options import Method, Options, as_bytes
+from earmark._jobs.prices import Pricer
+from earmark._report import findings, folder, lists
+from earmark._report.lists import Format, ListOnDisk, Shape
+from earmark._report.result import Result
+from earmark._report.rules_table import describe_rules
+from earmark._report.sentences import POOR_LIST
+from earmark._report.summary import Summary, blank_summary
+from earmark._tables.fingerprints import paths_of
+from earmark._tables.source import as_path
 
 
 @fork_safe
@@ -35,8 +40,9 @@ def solve(
     *,
     out: str | os.PathLike[str] | None = None,
     format: Format = "parquet",
+    shape: Shape | None = None,
     method: Method = "auto",
-    tolerance: float = TOLERANCE,
+    tolerance: float = OPTIMAL,
     time_limit: float | None = None,
     threads: int | None = None,
     memory_limit: int | str | None = None,
@@ -47,12 +53,31 @@ def solve(
 ) -> Result:
     """Find the best list that keeps a campaign's rules.
 
-    An infeasible campaign, the time limit and Ctrl-C give a result with that status; bad input
-    raises `InputError`. With `out`, the files are written there, and on a cluster or when streaming
-    the lists go straight to them without passing through this process's memory.
+    An infeasible campaign, the time limit and Ctrl-C give a result with that status.
+
+    Args:
+        campaign: A `Campaign`, or the path of its file.
+        out: A folder for the files. On a cluster or when streaming, the lists go straight there.
+        format: Of the two lists: "parquet" or "csv".
+        shape: "wide", with a column per action, or "long", with a row per contact. The default is
+            long if the campaign has a catalog.
+        method: "auto", "pdlp", "highs", "pdlp-paper" or "pdhg".
+        tolerance: The relative gap and violation at which a policy counts as optimal.
+        time_limit: Seconds, after which the best answer so far is returned.
+        threads: By default, every core that the process may use.
+        memory_limit: Bytes, or a size like "8GB". Larger data is streamed from disk.
+        workers: Start this many local Dask workers.
+        scheduler: Or join the Dask scheduler at this address.
+        client: Or use this Dask client.
+        progress: Called with a line of text at each step.
+
+    Raises:
+        InputError: A table, the campaign or an option cannot be used.
+        SolverError: The run failed for another reason, such as a lost cluster.
     """
     options = Options(
         format=format,
+        shape=shape,
         method=method,
         tolerance=tolerance,
         time_limit=time_limit,
@@ -62,111 +87,133 @@ def solve(
         scheduler=scheduler,
         client=client,
     )
-    control, campaign = Control(time_limit, progress), as_campaign(campaign)
-    summary, inputs = _blank_summary(options), input_files(campaign)
+    with Control(time_limit, progress) as control:
+        return run_solve(as_campaign(campaign), out, options, control)[0]
+
+
+def run_solve(
+    campaign: Campaign,
+    out: str | os.PathLike[str] | None,
+    options: Options,
+    control: Control,
+    with_ids: bool = False,
+) -> tuple[Result, pl.Series | None]:
+    """The result and, if asked for, all customers' ids."""
+    summary, inputs = (
+        blank_summary(options.method, options.tolerance),
+        paths_of(input_sources(campaign)),
+    )
+    options = options.replace(
+        shape=options.shape or ("wide" if campaign.catalog is None else "long")
+    )
+
+    def work() -> tuple[Result, pl.Series | None]:
+        with opened(campaign, options, control, summary["warnings"]) as source:
+            result = _solve(source, summary, options, control, None if source.in_memory else stage)
+            with control.finishing():
+                return result, pl.concat(
+                    source.dataset.parts.map(part_ids, campaign.id)
+                ) if with_ids else None
+
     with ExitStack() as stack:
-        stage = None if out is None else stack.enter_context(staged(Path(out), OUTPUTS, inputs))
+        stage = None if out is None else stack.enter_context(folder.replacing(out, inputs))
         try:
-            with opened(campaign, options, control, summary["warnings"]) as source:
-                result = _solve(
-                    source, summary, options, control, None if source.in_memory else stage
-                )
-        except HALT as cause:
-            if control.stopped_by:  # a second Ctrl-C: leave everything as it was
-                raise
-            control.halt(cause)
-            summary |= {"status": "stopped", "stopped_by": control.stopped_by, "assignment": None}
-            result = Result(summary, pl.DataFrame(schema=rules_table.SCHEMA))
-            for unfinished in list(stage.iterdir()) if stage else []:
-                shutil.rmtree(unfinished)
+            result, ids = control.attempt(work) or (Result(summary), None)
         except MemoryError:
             raise InputError("out of memory; set `memory_limit` to stream a Parquet file") from None
-        if out is not None and stage is not None:
+        summary["stopped_by"] = control.stopped_by or (
+            "precision" if summary["status"] == "stopped" else None
+        )
+        if control.stopped_by and summary["status"] == "optimal":
+            summary["status"] = "stopped"
+        if stage is not None:
             control.say("writing the results")
-            write_outputs(result, stage, options.format)
-            on_disk = [name for name, found in result._lists.items() if isinstance(found, Path)]
-            result._lists.update(
-                {name: Path(out).absolute() / f"{name}.{format}" for name in on_disk}
-            )
-    return replace(result, _inputs=inputs)
-
-
-def _blank_summary(options: Options) -> dict[str, Any]:
-    unknown = (
-        *("status", "stopped_by", "sense", "objective", "bound", "gap", "max_violation"),
-        *("solve_seconds", "iterations", "customers", "ineligible", "assignment"),
-    )
-    return {
-        "format_version": findings.FORMAT_VERSION,
-        "earmark_version": __version__,
-        "method": options.method,
-        "tolerance": options.tolerance,
-        **dict.fromkeys(unknown),
-        "seconds": {},
-        "rules": [],
-        "clashes": [],
-        "warnings": [],
-    }
+            folder.write_lists(result._lists, stage, options.format)
+            folder.write_rest(summary, result.rules, result._figures, stage)
+    for name in folder.LISTS if out is not None and summary["assignment"] else ():
+        path = as_path(out or "").absolute() / f"{name}.{options.format}"
+        result._lists[name] = (
+            result._lists[name] if name in result._lists else ListOnDisk(path, str(options.shape))
+        )
+    return replace(result, _inputs=inputs), ids
 
 
 def _solve(
-    source: Opened, summary: dict[str, Any], options: Options, control: Control, stage: Path | None
+    source: Opened, summary: Summary, options: Options, control: Control, stage: Path | None
 ) -> Result:
     dataset = source.dataset
-    summary |= findings.summarize_customers(dataset)
-    compiled = control.run(lambda: compile_problem(dataset))
-    prepared = time.perf_counter()
-    optimum = find_optimum(compiled, options.method, options.tolerance, control)
-    summary |= {
-        "status": optimum.status,
-        "objective": optimum.objective,
-        "bound": None if optimum.bound is None else dataset.layout.sign * optimum.bound + 0.0,
-        "gap": optimum.gap,
-        "max_violation": optimum.audit and optimum.audit.max_violation,
-        "solve_seconds": optimum.solved_at - source.loaded_at,
-        "iterations": optimum.solution.iterations,
-        "seconds": {"preparing": prepared - source.loaded_at}
-        | optimum.solution.seconds
-        | {"verifying": time.perf_counter() - optimum.solved_at},
-    }
-    result = Result(summary, pl.DataFrame(schema=rules_table.SCHEMA))
-    if optimum.status == "infeasible":
-        ray = optimum.solution.ray
-        why = Explanation() if ray is None else explain(compiled, ray, exchange.solve, control)
-        result.clashes.extend(clashes.describe(dataset, why))
-        summary |= {"clashes": findings.summarize_clashes(result.clashes)}
-    elif optimum.policy is not None:
-        result = _with_lists(optimum, summary, control, stage, options.format)
-    if control.stopped_by and optimum.status == "optimal":
-        summary["status"] = "stopped"
-    summary["stopped_by"] = control.stopped_by or (
-        "precision" if optimum.status == "stopped" else None
+    ineligible = (dataset.customers - dataset.survey.eligible).tolist()
+    summary["sense"], summary["customers"] = (
+        "maximize" if dataset.sign > 0 else "minimize",
+        dataset.customers,
     )
-    return result
+    summary["ineligible"], summary["shape"] = (
+        dict(zip(dataset.actions.options, ineligible, strict=True)),
+        options.shape,
+    )
+    lists.check_shape(dataset, options.shape or "wide")
+    compiled = compile_problem(dataset)
+    prepared = time.perf_counter()
+    optimum = find_optimum(compiled, options.method, options.tolerance, control, steady=True)
+    solution = optimum.solution
+    verifying = time.perf_counter() - optimum.solved_at - solution.seconds.get("breaking ties", 0.0)
+    summary.update(
+        {
+            "status": optimum.status,
+            "objective": optimum.objective,
+            "bound": None if optimum.bound is None else dataset.sign * optimum.bound + 0.0,
+            "gap": optimum.gap,
+            "max_violation": None if optimum.audit is None else optimum.audit.max_violation,
+            "solve_seconds": optimum.solved_at - source.loaded_at,
+            "iterations": solution.iterations,
+            "seconds": {
+                "preparing": prepared - source.loaded_at,
+                **solution.seconds,
+                "verifying": verifying,
+            },
+        }
+    )
+    if optimum.status == "infeasible":
+        clashes = (
+            optimum.stuck if solution.ray is None else explain(compiled, solution.ray, control)
+        )
+        summary["clashes"] = [asdict(clash) for clash in clashes]
+        return Result(summary, clashes=clashes)
+    return (
+        Result(summary)
+        if optimum.policy is None
+        else _with_lists(optimum, summary, options, control, stage)
+    )
 
 
 def _with_lists(
-    optimum: Optimum, summary: dict[str, Any], control: Control, stage: Path | None, format: Format
+    optimum: Optimum, summary: Summary, options: Options, control: Control, stage: Path | None
 ) -> Result:
     assert optimum.policy is not None and optimum.audit is not None
-    compiled, began = optimum.compiled, time.perf_counter()
-    dataset, prices = compiled.dataset, optimum.solution.prices
-    prices = np.zeros(len(compiled.problem.rows)) if prices is None else prices
-    assignment = assign(compiled, optimum.policy, prices, optimum.audit, control)
-    control.lift_limit()
+    dataset, began = optimum.compiled.dataset, time.perf_counter()
+    assignment = best_list(optimum, control)
     summary["seconds"]["rounding"] = time.perf_counter() - began
-    rules = rules_table.rules_table(
-        optimum.audit, assignment.audit, optimum.prices or {}, dataset.layout.sign
+    pricer = Pricer(optimum, options.method, control)
+    rules, summary["rules"] = describe_rules(
+        optimum.audit, assignment.audit, pricer.prices, dataset.sign, pricer.earned
     )
-    found: dict[str, pl.DataFrame | Path] = {}
-    for name, choices in (("assignment", assignment.held), ("policy", optimum.policy)):
-        if stage is None:
-            found[name] = lists.as_frame(dataset, choices)
-        else:
-            control.say(f"writing the {name}")
-            found[name] = path = stage / f"{name}.{format}"
-            lists.write_parts(dataset, choices, path)
-    summary["assignment"] = findings.summarize_assignment(dataset, assignment, optimum.bound)
-    summary["rules"] = findings.summarize_rules(dataset, rules)
-    mixes, bands = findings.mixes(dataset, assignment.audit), findings.bands(optimum.audit)
-    return Result(summary, rules, [], found, mixes, bands)
+    summary["assignment"] = listed = findings.summarize_list(dataset, assignment, optimum.bound)
+    if (missing := listed["may_be_missing"] or 0.0) > POOR_LIST and optimum.status == "optimal":
+        summary["warnings"].append(
+            f"a list that is better by up to {percent(missing, 2)} may exist; small segments and "
+            "exact equalities make the best one hard to find"
+        )
+    found: dict[str, pl.DataFrame | ListOnDisk] = {}
+    with control.finishing():
+        for name, choices in (("assignment", assignment.choices), ("policy", optimum.policy)):
+            layout = lists.Layout(
+                dataset.campaign.id, dataset.actions, options.shape or "wide", name == "policy"
+            )
+            if stage is None:
+                found[name] = lists.as_frame(dataset, choices, layout)
+            else:
+                control.say(f"writing the {name}")
+                lists.write_parts(dataset, choices, layout, stage / f"{name}.{options.format}")
+        return Result(
+            summary, rules, [], found, findings.figures(dataset, optimum.audit, assignment)
+        )

@@ -1,5 +1,6 @@
 """The one door to HiGHS. It signals bad input by return code alone, so every code is checked."""
 
+import itertools
 import threading
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,9 +9,9 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from earmark._base.arrays import Array
 from earmark._base.control import Control
 from earmark._base.errors import SolverError
-from earmark._problem.arrays import Array
 
 LOW, BASIC, HIGH = range(3)
 
@@ -46,6 +47,8 @@ class Answer(NamedTuple):
     x: Array | None  # None if no feasible point was found
     prices: Array  # profit per unit of each row's bound
     optimal: bool
+    infeasible: bool = False
+    bound: float = np.inf  # of a program in whole numbers
 
 
 def load(program: Program, **options: Any) -> highspy.Highs:
@@ -76,21 +79,35 @@ def load(program: Program, **options: Any) -> highspy.Highs:
 
 
 def optimize(
-    program: Program, control: Control, start: Array | None = None, **options: Any
+    program: Program,
+    control: Control,
+    start: Array | None = None,
+    checks: float = np.inf,
+    **options: Any,
 ) -> Answer:
-    """Solve on a fresh thread: HiGHS fixes its thread count per calling thread."""
+    """Solve on a fresh thread: HiGHS fixes its thread count per calling thread.
+
+    A search in whole numbers ends after so many `checks` for an interrupt, which it makes after each
+    piece of work. Unlike seconds, they repeat exactly.
+    """
     if len(program.profit) == 0:
         feasible = bool(np.all((program.row_low <= 0) & (program.row_high >= 0)))
-        return Answer(np.empty(0) if feasible else None, np.zeros(len(program.row_low)), feasible)
-    cancelled = threading.Event()
+        x = np.empty(0) if feasible else None
+        return Answer(x, np.zeros(len(program.row_low)), feasible, not feasible, 0.0)
+    checked = itertools.count()
+    cancelled, whole = threading.Event(), program.integer is not None
+    if (seconds := control.seconds_left) is not None:  # some phases do not ask for interrupts
+        options["time_limit"] = seconds + 1.0
 
     def interrupt(event: Any) -> None:
-        if cancelled.is_set():
+        if cancelled.is_set() or next(checked) > checks:
             event.interrupt()
 
     def work() -> Answer:
         highs = load(program, **options)
-        for hook in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
+        for hook in (
+            [highs.cbMipInterrupt] if whole else [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
+        ):
             hook.subscribe(interrupt)
         if start is not None:
             index = np.arange(len(start), dtype=np.int32)
@@ -100,7 +117,9 @@ def optimize(
         found = optimal or (not failed and highs.getInfo().primal_solution_status == 2)
         solution = highs.getSolution()
         x = np.array(solution.col_value) if found else None
-        return Answer(x, np.array(solution.row_dual), optimal)
+        infeasible = highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible
+        bound = highs.getInfo().mip_dual_bound if whole and not failed else np.inf
+        return Answer(x, np.array(solution.row_dual), optimal, infeasible, bound)
 
     return control.run(work, cancelled.set)
 

@@ -1,24 +1,24 @@
-"""The small LP: pools of units exchange options until the rows hold.
+"""The small LP: pools of units exchange entries until the rows hold.
 
-Everyone starts on a base choice. A pool is a set of units with the same base choice on a few open
-options; its members all move alike, so any solution here is a real policy. "Nothing" is one more
-option, of which a unit holds up to `most - least`, so that a unit's holdings have a fixed sum.
+A pool is a set of units with menus alike. Its members all move alike, so any solution here is a
+real policy.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from earmark._base.arrays import Array, dot
 from earmark._base.control import Control
-from earmark._base.errors import SolverError
-from earmark._problem.arrays import Array, Problem
-from earmark._problem.blocks import optimize_in_blocks
-from earmark._problem.highs import BASIC, HIGH, LOW, Program, optimize
-from earmark._problem.rows import Rows, dot
+from earmark._base.tolerances import DUST
+from earmark._problem.highs import BASIC, HIGH, LOW, Program
+from earmark._problem.rows import Rows
+from earmark._problem.unconnected import optimize_in_blocks
 
+_LARGEST_ENTRY, _LARGEST_PROFIT = 1e8, 1e13
 _SIMPLEX = {
     "presolve": "off",
     "primal_feasibility_tolerance": 1e-8,
@@ -30,44 +30,29 @@ _SIMPLEX = {
 
 @dataclass(frozen=True)
 class Pools:
-    """One entry for each pool and open option, sorted by pool."""
+    """One entry for each pool and entry of its menus, sorted by pool."""
 
     size: Array  # pools: members
     pool: Array
-    option: Array  # the number of options stands for "nothing"
     held: Array  # by each member, in the base choice
     cap: Array
     profit: Array  # per member
     effect: sparse.csr_array  # entries x totals, per member
-    base_profit: float
-    base_totals: Array
-
-    def moved(self, shares: Array) -> Array:
-        return (shares - self.held) * self.size[self.pool]
+    rest_profit: float  # of all that is held off the menus
+    rest_totals: Array
 
     def totals(self, shares: Array) -> Array:
-        return self.base_totals + self.effect.T @ self.moved(shares)
+        return self.rest_totals + self.effect.T @ (shares * self.size[self.pool])
 
     def value(self, shares: Array) -> float:
-        return self.base_profit + dot(self.profit, self.moved(shares))
+        return self.rest_profit + dot(self.profit, shares * self.size[self.pool])
 
     @cached_property
-    def moves(self) -> "_Moves":
-        return _Moves(self)
+    def moves(self) -> "_Columns":
+        return _Columns(self)
 
 
-def entry_effects(
-    problem: Problem, entry: Array, cell: Array, option: Array, amounts: Array, entries: int
-) -> sparse.csr_array:
-    """Entries x totals, from lines that each give an entry's amounts by channel in one cell."""
-    _, channels, options = problem.shape
-    place = (cell.astype(np.int64)[:, None] * channels + np.arange(channels)) * options
-    index = (np.repeat(entry, channels), (place + option[:, None]).ravel())
-    by_place = sparse.csr_array((amounts.ravel(), index), (entries, problem.ledger.shape[0]))
-    return by_place @ problem.ledger
-
-
-class _Moves:
+class _Columns:
     """The LP's columns: members moved to an entry from their pool's pivot entry."""
 
     def __init__(self, pools: Pools) -> None:
@@ -95,33 +80,38 @@ class _Moves:
         self.sum_low, self.sum_high = -up[pivot[shared]], down[pivot[shared]]
 
 
-def exchange(
-    pools: Pools, rows: Rows, guess: Array, low: Array, high: Array, control: Control
-) -> tuple[Array, Array]:
-    """Each entry's best share, and row prices between `low` and `high`.
+class Box(NamedTuple):
+    """By row: valid prices to start from, and the range that the LP's prices must stay in.
 
-    The rows are priced at the valid prices `guess` in the objective, so the dual simplex starts
-    there. A row may be broken at its high price, or left slack at its low one.
+    A row may be broken at its high price, or left slack at its low one.
     """
-    program = _program(pools, rows, guess, low, high)
+
+    guess: Array
+    low: Array
+    high: Array
+
+
+def exchange(pools: Pools, rows: Rows, box: Box, control: Control) -> tuple[Array, Array] | None:
+    """Each entry's best share, and the rows' prices. None if HiGHS cannot do it in floats.
+
+    The rows are priced at the guess in the objective, so the dual simplex starts there.
+    """
+    program = _program(pools, rows, *box)
+    if not is_tame(program):
+        return None
+    pivots = {"simplex_iteration_limit": 1000 + 20 * sum(program.matrix.shape)}
     warm = replace(program, basis=_basis(program, pools.moves))
-    for attempt, options in ((warm, _SIMPLEX), (program, {}), (program, {"solver": "ipm"})):
-        answer = optimize_in_blocks(attempt, control, **options)
+    for attempt, options in ((warm, _SIMPLEX), (program, {})):
+        answer = optimize_in_blocks(attempt, control, **options, **pivots)
         if answer.optimal and answer.x is not None:
-            return _shares(pools, answer.x), rows.valid(guess + answer.prices[: len(rows)])
-    raise SolverError("HiGHS failed on a small exchange problem; try --method highs")
+            return _shares(pools, answer.x), rows.valid(box.guess + answer.prices[: len(rows)])
+    return None
 
 
-def exchange_whole(
-    pools: Pools, rows: Rows, start: Array | None, control: Control, **options: Any
-) -> Array | None:
-    """The best whole shares that HiGHS finds within the given limits, if any keep the rows."""
-    free = np.zeros(len(rows))
-    program = _program(pools, rows, free, free, rows.penalty)
-    integer = np.arange(len(program.profit)) < len(pools.moves.entry)
-    guess = None if start is None else pools.moved(start)[pools.moves.entry]
-    answer = optimize(replace(program, integer=integer), control, guess, **options)
-    return None if answer.x is None else np.round(_shares(pools, answer.x))
+def is_tame(program: Program) -> bool:
+    """Whether HiGHS's absolute tolerances mean anything beside the largest numbers."""
+    entries, profits = (np.abs(v).max(initial=0.0) for v in (program.matrix.data, program.profit))
+    return bool(entries < _LARGEST_ENTRY and profits < _LARGEST_PROFIT)
 
 
 def _program(pools: Pools, rows: Rows, guess: Array, low: Array, high: Array) -> Program:
@@ -137,7 +127,7 @@ def _program(pools: Pools, rows: Rows, guess: Array, low: Array, high: Array) ->
     on_moves.resize((len(priced), len(moves.entry)))
     others = sparse.hstack([sparse.vstack([in_rows, links]), eye[:, slack], -eye[:, excess]])
     matrix = sparse.block_array([[on_moves, others], [moves.sums, None]], format="csc")
-    room = np.r_[rows.limit - rows.matrix @ pools.base_totals, np.zeros(links.shape[0])]
+    room = np.r_[rows.limit - rows.matrix @ pools.totals(pools.held), np.zeros(links.shape[0])]
     free, extra = np.full(in_rows.shape[1], np.inf), np.zeros(len(slack) + len(excess))
     net = moves.profit - moves.effect @ (rows.matrix.T @ guess)
     return Program(
@@ -150,14 +140,14 @@ def _program(pools: Pools, rows: Rows, guess: Array, low: Array, high: Array) ->
     )
 
 
-def _basis(program: Program, moves: _Moves) -> Array | None:
+def _basis(program: Program, moves: _Columns) -> Array | None:
     """Where the guess is an earlier LP's prices, its basis is the moves that are exact ties."""
     sums, net = moves.sums.tocoo(), program.profit.copy()
     pool_price = np.zeros(sums.shape[0])
     np.maximum.at(pool_price, sums.row, net[sums.col])
     net[sums.col] -= pool_price[sums.row]
-    tied, rules = np.abs(net) < 1e-9, len(program.row_low) - len(pool_price)
-    priced = np.r_[np.isfinite(program.row_low[:rules]), pool_price >= 1e-9]
+    tied, rules = np.abs(net) < DUST, len(program.row_low) - len(pool_price)
+    priced = np.r_[np.isfinite(program.row_low[:rules]), pool_price >= DUST]
     moves_tied = tied[: len(moves.entry)].sum()
     if not 0.4 * priced[:rules].sum() < moves_tied < 1.5 * priced.sum():
         return None  # no basis to be found, or too many ties to tell which one
@@ -166,7 +156,9 @@ def _basis(program: Program, moves: _Moves) -> Array | None:
 
 def _shares(pools: Pools, x: Array) -> Array:
     moved = pools.moves.to_entries.T @ x[: len(pools.moves.entry)]
-    return np.clip(pools.held + moved / pools.size[pools.pool], 0.0, pools.cap)
+    shares = np.clip(pools.held + moved / pools.size[pools.pool], 0.0, pools.cap)
+    dust = np.abs(shares - np.round(shares)) * pools.size[pools.pool] < DUST / 10
+    return np.where(dust, np.round(shares), shares)
 
 
 def rows_to_add(rows: Rows, working: Array, slack: Array) -> Array:

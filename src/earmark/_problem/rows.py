@@ -8,22 +8,16 @@ K segments in 2K rows; alternating them compares each segment with the later one
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
+from earmark._base.arrays import Array, dot
 from earmark._base.jit import kernel
-
-Array = NDArray[Any]
+from earmark._base.tolerances import SUMMING
 
 FEED, PLAIN, CAP = -1, 0, 1
-
-
-def dot(one: Array, other: Array) -> float:
-    """Not through BLAS, whose threads spin against ours and whose sums depend on their number."""
-    return float(np.einsum("i,i", one, other))
 
 
 class Ceilings(NamedTuple):
@@ -42,6 +36,8 @@ class Rows:
     role: Array  # FEED, PLAIN or CAP
     chain: Array  # -1 for a plain row; a chain's rows are adjacent
     mass: Array  # about how many customers stand behind the row
+    finest: Array  # about the smallest amount that a customer adds
+    deterrent: Array  # a price that keeps out absurd amounts and nothing else; 0 if there are none
 
     def __len__(self) -> int:
         return len(self.limit)
@@ -56,10 +52,26 @@ class Rows:
 
     @property
     def _by_row(self) -> tuple[Array, ...]:
-        return self.limit, self.penalty, self.role, self.chain, self.mass
+        return (
+            self.limit,
+            self.penalty,
+            self.role,
+            self.chain,
+            self.mass,
+            self.finest,
+            self.deterrent,
+        )
 
     def tightened(self, margin: Array) -> "Rows":
         return replace(self, limit=self.limit - margin)
+
+    @cached_property
+    def transposed(self) -> sparse.csr_array:
+        return self.matrix.T.tocsr()
+
+    @cached_property
+    def magnitudes(self) -> sparse.csr_array:
+        return abs(self.matrix)
 
     @cached_property
     def hard(self) -> Array:
@@ -98,21 +110,30 @@ class Rows:
         return np.where(self.role == FEED, 0.0, np.maximum(-self.slack(totals), 0.0))
 
     def size(self, totals: Array) -> Array:
-        """The scale by which a row's violation is judged: its own terms, at least one customer."""
-        return np.maximum(np.maximum(abs(self.matrix) @ np.abs(totals), np.abs(self.limit)), 1.0)
+        """The scale by which a row's violation is judged: its own terms, or its finest amount."""
+        own = np.maximum(self.magnitudes @ np.abs(totals), np.abs(self.limit))
+        return np.maximum(own, self.finest)
 
-    def fine(self, missed: Array) -> float:
+    def fine(self, totals: Array) -> float:
         """What the soft rows charge."""
-        return dot(self.penalty[~self.hard], missed[~self.hard])
+        if self.hard.all():
+            return 0.0
+        missed = self.missed(totals)
+        charged = ~self.hard & (missed > SUMMING / 4 * self.size(totals))
+        return dot(self.penalty[charged], missed[charged])
 
     def flows(self, prices: Array) -> tuple[Array, Array, Array]:
         """Split the chains' prices into (feed row, cap row, price) of single pairs."""
         return _flows(prices, self.role, self.chain)
 
-    def valid(self, prices: Array) -> Array:
-        """Prices near these for which `best choices + prices . limit` is a true bound."""
+    def valid(self, prices: Array, most: float = np.inf) -> Array:
+        """Prices near these for which `best choices + prices . limit` is a true bound.
+
+        No plain row or pair gets more than `most`.
+        """
         prices = np.clip(prices, 0.0, self.penalty)
         feed, cap, flow = self.flows(prices)
+        prices, flow = np.minimum(prices, most), np.minimum(flow, most)
         paired = np.bincount(np.r_[feed, cap], np.r_[flow, flow], len(self))
         return np.where(self.role == PLAIN, prices, paired)
 

@@ -1,178 +1,202 @@
-"""What a solve found, small enough to keep: the summary, and the figures behind the report."""
+"""What a solve found about its list, small enough to keep."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from earmark._base.arrays import Array
+from earmark._base.tolerances import BEST_LIST
 from earmark._campaign.dataset import Dataset
-from earmark._campaign.measures import Measure, SimilarityMeasure
-from earmark._problem.arrays import Array
-from earmark._report import words
-from earmark._report.clashes import Clash
+from earmark._data.actions import Actions
+from earmark._data.segments import Segments
+from earmark._data.sums import Sent, Sum
+from earmark._problem.shard import Choice, Shard
+from earmark._report.summary import ListSummary, Miss
 from earmark._rounding.assign import Assignment
-from earmark._verify.audit import Audit, Reading
+from earmark._rules.rule import Band, Constraint, Reading
+from earmark._verify.audit import Audit
 
-FORMAT_VERSION = 1
+COLORS = ("#1f6fb2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6b5b95", "#8c8c3a")
+_MOST_MIXES, _MOST_COLORS, _MOST_LABELS, _MOST_CONTACTS = 8, len(COLORS), 60, 20
 
 
-@dataclass(frozen=True)
-class Mix:
+class Mix(NamedTuple):
     """Who gets what, in the segments of one rule."""
 
     title: str
     labels: list[str]
     size: Array
-    counts: Array  # segments x actions
+    counts: Array  # segments x kinds of action
+
+
+class Calendar(NamedTuple):
+    days: Array  # numbers or dates, in order
+    counts: Array  # days x kinds of action
 
 
 @dataclass(frozen=True)
-class Band:
-    """One similarity rule and action: each segment's value, and the range that the others allow."""
+class Figures:
+    """What the report draws."""
 
-    rule: str
-    title: str
-    labels: list[str]
-    value: Array
-    low: Array
-    high: Array
-
-
-def action_counts(dataset: Dataset, found: Audit) -> Array:
-    """Cells x actions."""
-    return np.einsum("co,oa->ca", found.by_cell[:, 0], dataset.layout.membership)
+    kinds: list[str] = field(default_factory=list)  # the actions, or groups of them
+    mixes: list[Mix] = field(default_factory=list)
+    bands: list[Band] = field(default_factory=list)
+    calendar: Calendar | None = None
+    contacts: list[int] = field(
+        default_factory=list
+    )  # customers with 0, 1, 2, ...; the last: or more
 
 
-def mixes(dataset: Dataset, assigned: Audit) -> list[Mix]:
-    counts, found = action_counts(dataset, assigned), {}
-    for measure in dataset.measures:
-        segments = measure.segments
-        title = " / ".join(segments.labels.columns) + words.scope(measure)
-        if len(segments) > 1 and title not in found:
-            found[title] = Mix(title, _labels(measure), segments.size, segments.add_up(counts))
-    return list(found.values())
+class _Counted(NamedTuple):
+    contacts: Array
+    mixes: list[Array]
 
 
-def bands(policy: Audit) -> list[Band]:
-    found = []
-    for reading in policy.readings:
-        measure, pairs, values = reading.measure, reading.pairs, reading.values
-        if pairs is None:
-            continue
-        a, b = (pairs.a, pairs.slot), (pairs.b, pairs.slot)
-        low, high = np.full(values.shape, -np.inf), np.full(values.shape, np.inf)
-        np.minimum.at(high, a, pairs.ratio * values[b] + pairs.gap)
-        floor = np.divide(
-            values[a] - pairs.gap,
-            pairs.ratio,
-            np.full(len(pairs.a), -np.inf),
-            where=pairs.ratio > 0,
+def figures(dataset: Dataset, policy: Audit, assignment: Assignment) -> Figures:
+    actions, counts = dataset.actions, _action_counts(dataset, assignment.audit)
+    kinds, kind = _kinds(actions, counts)
+    cuts: dict[str, Segments] = {}
+    for own in dataset.constraints:
+        if own.segments is not None and len(own.segments) > 1 and len(cuts) < _MOST_MIXES:
+            cuts.setdefault(" / ".join(own.segments.labels.columns) + own.scope, own.segments)
+    start, action = actions.membership.indptr.astype(np.int64), actions.membership.indices
+    sums = [
+        Sum(own, len(kinds), start, kind[action], np.full(len(action), -1), np.ones(len(action)))
+        for own in cuts.values()
+    ]
+    found = dataset.shards.map(_count, assignment.choices, dataset.shards.share(sums))
+    mixes = [
+        Mix(
+            title,
+            [" / ".join(row) for row in own.labels.rows()],
+            own.size,
+            np.sum([part.mixes[k] for part in found], axis=0),
         )
-        np.maximum.at(low, b, floor)
-        labels = _labels(measure)
-        for k in range(len(measure.slots)):
-            title = words.subject(measure, k)
-            found.append(Band(measure.name, title, labels, values[:, k], low[:, k], high[:, k]))
-    return found
+        for k, (title, own) in enumerate(cuts.items())
+    ]
+    bands = [
+        band
+        for own, reading in zip(dataset.constraints, policy.readings, strict=True)
+        for band in own.bands(reading)
+    ]
+    contacts = np.trim_zeros(np.sum([part.contacts for part in found], axis=0), "b").tolist()
+    return Figures(kinds, mixes, bands, _calendar(actions, counts, kind, len(kinds)), contacts)
 
 
-def _labels(measure: Measure) -> list[str]:
-    return [" / ".join(row) for row in measure.segments.labels.rows()]
+def _count(shard: Shard, choice: Choice, sums: list[Sum]) -> _Counted:
+    sent = Sent(shard, choice)
+    each = np.minimum(np.bincount(sent.customer, minlength=shard.customers), _MOST_CONTACTS)
+    return _Counted(
+        np.bincount(each, minlength=_MOST_CONTACTS + 1), [own.of(sent).value for own in sums]
+    )
 
 
-def summarize_customers(dataset: Dataset) -> dict[str, Any]:
-    eligible = dataset.survey.nonzero[:, 0].sum(axis=0)
-    ineligible = (dataset.customers - eligible).astype(int).tolist()
-    return {
-        "sense": "maximize" if dataset.layout.sign > 0 else "minimize",
-        "customers": dataset.customers,
-        "ineligible": dict(zip(dataset.layout.options, ineligible, strict=True)),
+def _action_counts(dataset: Dataset, found: Audit) -> Array:
+    return (found.by_option @ dataset.actions.membership).round().astype(int)
+
+
+def _groupings(actions: Actions) -> list[pl.Series]:
+    """The catalog's columns of a few labels, by action: text first, then the fewest labels."""
+    catalog, found = actions.catalog, []
+    for column in [] if catalog is None else catalog.frame:
+        plain = (
+            column.dtype in (pl.String, pl.Categorical, pl.Enum, pl.Boolean)
+            or column.dtype.is_integer()
+        )
+        few = (
+            1 < column.n_unique() <= min(_MOST_LABELS, len(actions.names) // 2) if plain else False
+        )
+        if few and column.name not in (actions.column, actions.day_column):
+            found.append(actions.labels(column.name, "").text.fill_null("(blank)"))
+    return sorted(
+        found,
+        key=lambda own: (own.name != "channel", not own.str.contains(r"\pL").any(), own.n_unique()),
+    )
+
+
+def _kinds(actions: Actions, counts: Array) -> tuple[list[str], Array]:
+    """Few enough to tell apart by color, and the kind of each action."""
+    labels = pl.Series(actions.names)
+    if len(labels) > _MOST_COLORS or actions.day_column:
+        labels = next(iter(_groupings(actions)), labels)
+    kinds = labels.unique(maintain_order=True).to_list()
+    kind = labels.replace_strict(kinds, range(len(kinds)), return_dtype=pl.Int64).to_numpy()
+    if len(kinds) <= _MOST_COLORS:
+        return kinds, kind
+    order = np.argsort(-np.bincount(kind, counts), kind="stable")
+    shown = [kinds[k] for k in order[: _MOST_COLORS - 1]]
+    return [*shown, f"{len(kinds) - len(shown):,} others"], np.minimum(
+        np.argsort(order), len(shown)
+    )[kind]
+
+
+def _calendar(actions: Actions, counts: Array, kind: Array, kinds: int) -> Calendar | None:
+    if actions.day_column is None:
+        return None
+    dated = actions.labels(actions.day_column, "").text.is_not_null().to_numpy()
+    days, day = np.unique(actions.days(dated, "the calendar")[dated], return_inverse=True)
+    table = np.bincount(day * kinds + kind[dated], counts[dated], len(days) * kinds).reshape(
+        -1, kinds
+    )
+    return (
+        Calendar(days.astype("datetime64[D]") if actions.dated else days, table)
+        if len(days)
+        else None
+    )
+
+
+def summarize_list(dataset: Dataset, assignment: Assignment, bound: float | None) -> ListSummary:
+    found, counts, sign = assignment.audit, _action_counts(dataset, assignment.audit), dataset.sign
+    best = (
+        None if assignment.bound is None or np.isinf(assignment.bound) else float(assignment.bound)
+    )
+    finest = float(dataset.survey.profit.finest)
+    size = max(abs(bound or 0.0), finest)
+    missing = None
+    if best is not None and assignment.keeps_rules:
+        missing = (best - found.value) / max(abs(best), abs(found.value), finest)
+    misses: dict[bool, list[Miss]] = {True: [], False: []}
+    for own, reading in zip(dataset.constraints, found.readings, strict=True):
+        misses[own.rule.role == "hard"] += [_miss(own, reading)] if reading.broken.any() else []
+    by_catalog = {
+        labels.name: dict(
+            pl.DataFrame({"label": labels, "n": counts})
+            .group_by("label")
+            .sum()
+            .sort("label")
+            .rows()
+        )
+        for labels in _groupings(dataset.actions)
     }
-
-
-def summarize_assignment(
-    dataset: Dataset, assignment: Assignment, bound: float | None
-) -> dict[str, Any]:
-    assigned = assignment.audit
-    counts = action_counts(dataset, assigned).sum(axis=0).round().astype(int).tolist()
-    loss = None if bound is None else bound - assigned.value
     return {
-        "objective": dataset.layout.sign * assigned.value + 0.0,
-        "max_violation": assigned.max_violation,
+        "objective": sign * found.value + 0.0,
+        "max_violation": found.max_violation,
         "keeps_rules": assignment.keeps_rules,
-        "impossible": assignment.impossible,
-        "loss": loss,
-        "relative_loss": None if loss is None else loss / max(abs(bound or 0.0), dataset.scale),
-        "penalty": assigned.fine,
-        "actions": dict(zip(dataset.layout.actions, counts, strict=True)),
-        "no_action": dataset.customers - round(assigned.reached),
-        "broken_rules": [_missed(r) for r in assigned.readings if r.hard and r.broken.any()],
-        "missed_rules": [_missed(r) for r in assigned.readings if not r.hard and r.broken.any()],
+        "impossible": bool(assignment.bound == -np.inf),
+        "bound": None if best is None else sign * best + 0.0,
+        "best_possible": missing is not None and missing <= BEST_LIST,
+        "fallback": assignment.is_fallback and (missing is None or missing > BEST_LIST),
+        "loss": None if bound is None else bound - found.value,
+        "relative_loss": None if bound is None else (bound - found.value) / size,
+        "unavoidable_loss": None if bound is None or best is None else max(bound - best, 0.0),
+        "may_be_missing": missing,
+        "penalty": found.fine,
+        "actions": dict(zip(dataset.actions.names, counts.tolist(), strict=True)),
+        "by_catalog": by_catalog,
+        "no_action": dataset.customers - round(found.reached),
+        "broken_rules": misses[True],
+        "missed_rules": misses[False],
     }
 
 
-def _missed(reading: Reading) -> dict[str, Any]:
-    measure, worst = reading.measure, int(np.argmax(reading.missed / reading.size))
-    if reading.pairs is None:
-        segment, slot = divmod(worst, len(measure.slots))
-    else:
-        segment, slot = int(reading.pairs.a[worst]), int(reading.pairs.slot[worst])
+def _miss(constraint: Constraint, reading: Reading) -> Miss:
+    segment, action, by = constraint.worst(reading)
     return {
-        "rule": measure.name,
+        "rule": constraint.name,
         "rows": int(reading.broken.sum()),
-        "segment": words.segment_label(measure.segments, segment),
-        "action": measure.slots[slot],
-        "by": float(reading.missed.flat[worst]),
+        "segment": segment,
+        "action": action,
+        "by": by,
     }
-
-
-def summarize_rules(dataset: Dataset, table: pl.DataFrame) -> list[dict[str, Any]]:
-    """The rules that cost something first, the dearest at the top."""
-    found = []
-    for measure in dataset.measures:
-        rows = table.filter(pl.col("rule") == measure.name)
-        priced = rows.filter(pl.col("shadow_price").abs() > 0).sort(
-            pl.col("shadow_price").abs(), descending=True, maintain_order=True
-        )
-        rule = measure.rule
-        entry = {
-            "rule": measure.name,
-            "kind": "report only" if rule.report_only else "soft" if rule.penalty else "hard",
-            "binding_rows": priced.height,
-            "gain_if_loosened": 0.0,
-            "sentence": f"`{measure.name}` costs nothing here.",
-        }
-        if priced.height:
-            entry |= _price_sentence(measure, priced, dataset.layout.sign)
-        found.append(entry)
-    return sorted(found, key=lambda entry: -entry["gain_if_loosened"])
-
-
-def _price_sentence(measure: Measure, priced: pl.DataFrame, sign: float) -> dict[str, Any]:
-    """Prices of different rules come in different units, so rank by a 1% loosening."""
-    top = priced.row(0, named=True)
-    gain = 0.01 * float((priced["shadow_price"] * priced["value"]).abs().sum())
-    what = words.subject(measure, measure.slots.index(top["action"]))
-    columns = " / ".join(measure.segments.labels.columns)
-    where = f" in {columns} {top['segment']}" if columns else ""
-    small = measure.rule.average or getattr(measure.rule, "over", None) is not None
-    step = 0.01 if small else 1.0
-    if isinstance(measure, SimilarityMeasure):
-        move = f"widening the gap on {what}{where} against {top['versus']}"
-    else:
-        raising = top["shadow_price"] * sign > 0
-        move = f"{'raising the max' if raising else 'lowering the min'} on {what}{where}"
-    verb = "earn" if sign > 0 else "save"
-    worth = f"{move} by {step:g} would {verb} {words.money(step * abs(top['shadow_price']))}"
-    sentence = f"`{measure.name}` binds{words.scope(measure)}: {worth}."
-    if priced.height > 1:
-        sentence = (
-            f"`{measure.name}` binds in {priced.height:,} places{words.scope(measure)}; loosening "
-            f"them all by 1% would {verb} about {words.money(gain)}. Dearest: {worth}."
-        )
-    return {"gain_if_loosened": gain, "sentence": sentence}
-
-
-def summarize_clashes(clashes: list[Clash]) -> list[dict[str, Any]]:
-    return [asdict(clash) for clash in clashes]

@@ -11,55 +11,71 @@ import numpy as np
 import polars as pl
 from markupsafe import Markup, escape
 
-from earmark._report import sentences, words
-from earmark._report.findings import Band, Mix
+from earmark._base import words
+from earmark._report import sentences
+from earmark._report.findings import COLORS, Figures
+from earmark._report.summary import RuleSummary, Summary
 
-_ROWS, _RULES, _PICTURES, _PANELS, _ACTIONS_IN_TABLE = 12, 200, 8, 12, 12
+_ROWS, _RULES, _PICTURES, _PANELS, _ACTIONS = 12, 200, 8, 12, 25
 
 
-def render_report(
-    summary: dict[str, Any], rules: pl.DataFrame, mixes: list[Mix], bands: list[Band]
-) -> str:
-    actions = list((summary["assignment"] or {}).get("actions", []))
-    by_rule = [(rule, list(own)) for rule, own in itertools.groupby(bands, lambda band: band.rule)]
-    pictures: dict[str, Any] = {"mixes": [], "bands": []}
-    if mixes or bands:
-        from earmark._report import plots
-
-        pictures["legend"] = list(zip(actions, plots.colors(len(actions)), strict=True))
-        for mix in mixes[:_PICTURES]:
-            largest = np.sort(np.argsort(-mix.size, kind="stable")[:_ROWS])
-            shares = mix.counts[:, :_ACTIONS_IN_TABLE] / mix.size[:, None]
-            rows = [(mix.labels[s], mix.size[s], shares[s]) for s in largest]
-            pictures["mixes"].append((mix, plots.mix_picture(mix, actions), rows))
-        for rule, own in by_rule[:_PICTURES]:
-            pictures["bands"].append((rule, plots.band_picture(own[:_PANELS]), len(own) - _PANELS))
+def render_report(summary: Summary, rules: pl.DataFrame, figures: Figures) -> str:
+    by_rule = [
+        (rule, list(own)) for rule, own in itertools.groupby(figures.bands, lambda band: band.rule)
+    ]
+    mixes = []
+    for mix in figures.mixes:
+        largest = np.sort(np.argsort(-mix.size, kind="stable")[:_ROWS])
+        rows = [(mix.labels[s], mix.size[s], mix.counts[s] / mix.size[s]) for s in largest]
+        mixes.append((mix, _picture("mix_picture", mix), rows))
+    assignment = summary["assignment"]
     return _template("report.html").render(
         **_told(summary),
-        **pictures,
-        actions=actions[:_ACTIONS_IN_TABLE],
+        kinds=figures.kinds,
+        legend=list(zip(figures.kinds, COLORS, strict=False)),
+        mixes=mixes,
+        bands=[
+            (rule, _picture("band_picture", own[:_PANELS]), len(own) > _PANELS)
+            for rule, own in by_rule[:_PICTURES]
+        ],
+        calendar=figures.calendar and _picture("calendar_picture", figures.calendar),
+        contacts=figures.contacts if len(figures.contacts) > 2 else [],
+        by_catalog=list(assignment["by_catalog"].items())[:_PICTURES] if assignment else [],
         uses=[_use(rule, rules) for rule in summary["rules"][:_RULES]],
-        left_out=len(summary["rules"]) > _RULES or max(len(mixes), len(by_rule)) > _PICTURES,
+        left_out=len(summary["rules"]) > _RULES or len(by_rule) > _PICTURES,
     )
 
 
-def render_card(summary: dict[str, Any]) -> str:
+def render_card(summary: Summary) -> str:
     return _template("card.html").render(**_told(summary))
 
 
-def _told(summary: dict[str, Any]) -> dict[str, Any]:
+def _picture(name: str, *data: Any) -> Markup:
+    """A picture that fails never costs the list: the page says so in its place."""
+    try:
+        from earmark._report import plots
+
+        drawn = base64.b64encode(getattr(plots, name)(*data)).decode()
+    except Exception as error:
+        return Markup('<p class="note">This picture could not be drawn: {}</p>').format(error)
+    return Markup('<img src="data:image/svg+xml;base64,{}" alt="{}">').format(
+        drawn, name.replace("_", " ")
+    )
+
+
+def _told(summary: Summary) -> dict[str, Any]:
     return {
         "summary": summary,
         "headline": sentences.headline(summary),
         "good": sentences.all_well(summary),
         "figures": sentences.figures(summary),
-        "who": sentences.who_gets_what(summary),
+        "who": sentences.who_gets_what(summary, _ACTIONS),
         "troubles": sentences.troubles(summary),
         "binding": sentences.binding(summary),
     }
 
 
-def _use(rule: dict[str, Any], table: pl.DataFrame) -> dict[str, Any]:
+def _use(rule: RuleSummary, table: pl.DataFrame) -> dict[str, Any]:
     """A rule's most telling rows: the broken, then the dearest, then the tightest."""
     rows = table.filter(pl.col("rule") == rule["rule"])
     order = [pl.col("assigned_missed") == 0, -pl.col("shadow_price").abs(), pl.col("slack")]
@@ -70,7 +86,7 @@ def _use(rule: dict[str, Any], table: pl.DataFrame) -> dict[str, Any]:
         reached = row["value"] if row["max"] is not None else row["min"]
         spans = high > low and reached is not None and row["value"] is not None
         row["used"] = np.clip((reached - low) / (high - low), 0, 1) if spans else None
-    return rule | {"rows": shown, "count": rows.height}
+    return {**rule} | {"rows": shown, "count": rows.height}
 
 
 def _number(value: float | None, digits: int = 5) -> str:
@@ -88,7 +104,6 @@ def _template(name: str) -> jinja2.Template:
     )
     pages.filters |= {
         "number": _number,
-        "svg": lambda picture: "data:image/svg+xml;base64," + base64.b64encode(picture).decode(),
         "names": lambda text: Markup(re.sub("`([^`]*)`", r"<b>\1</b>", str(escape(text)))),
     }
     return pages.get_template(name)

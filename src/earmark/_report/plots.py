@@ -1,20 +1,34 @@
 """The report's pictures, as SVG. Matplotlib is used without pyplot, so no window or backend."""
 
 import io
+import os
+import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import matplotlib
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
-from earmark._problem.arrays import Array
-from earmark._report import words
-from earmark._report.findings import Band, Mix
+from earmark._base import words
+from earmark._base.arrays import Array
+from earmark._report.findings import COLORS, Calendar, Mix
+from earmark._rules.rule import Band
+
+_backend = os.environ.get("MPLBACKEND")
+try:
+    import matplotlib
+except ValueError:  # Jupyter names a backend that only its own Python has
+    os.environ["MPLBACKEND"] = "svg"
+    for _name in [name for name in sys.modules if name.partition(".")[0] == "matplotlib"]:
+        del sys.modules[_name]
+    import matplotlib
+
+    os.environ["MPLBACKEND"] = _backend or ""
+from matplotlib.dates import ConciseDateFormatter  # noqa: E402
+from matplotlib.figure import Figure  # noqa: E402
+from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter  # noqa: E402
 
 INK, ACCENT, ALERT, PALE = "#1f2933", "#1f6fb2", "#c8501e", "#d5e5f2"
 _POINTS, _NAMED = 300, 14
@@ -22,6 +36,7 @@ _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "earmark",
     "text.parse_math": False,  # a "$" in a label is a dollar
+    "text.usetex": False,
     "font.size": 9,
     "font.family": "sans-serif",
     "axes.spines.top": False,
@@ -46,27 +61,30 @@ def as_svg(figure: Figure) -> bytes:
     return out.getvalue()
 
 
-def colors(count: int) -> list[str]:
-    palette = [
-        "#1f6fb2",
-        "#e69f00",
-        "#009e73",
-        "#cc79a7",
-        "#56b4e9",
-        "#d55e00",
-        "#6b5b95",
-        "#8c8c3a",
-    ]
-    return [palette[k % len(palette)] for k in range(count)]
+def calendar_picture(calendar: Calendar) -> bytes:
+    with canvas(9, 2.6) as figure:
+        axes, base = figure.add_axes((0.08, 0.14, 0.89, 0.82)), np.zeros(len(calendar.days))
+        for counts, color in zip(calendar.counts.T, COLORS, strict=False):
+            sent = counts > 0
+            axes.bar(calendar.days[sent], counts[sent], 0.85, base[sent], color=color, linewidth=0)
+            base = base + counts
+        if calendar.days.dtype.kind == "M":
+            axes.xaxis.set_major_formatter(
+                ConciseDateFormatter(axes.xaxis.get_major_locator(), show_offset=False)
+            )
+        else:
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda v, _: words.number(v)))
+        return as_svg(figure)
 
 
-def mix_picture(mix: Mix, actions: Sequence[str]) -> bytes:
+def mix_picture(mix: Mix) -> bytes:
     shares = mix.counts / mix.size[:, None]
     shown = _thinned(np.arange(len(shares)))
     with canvas(9, 2.5) as figure:
         axes = figure.add_axes((0.07, 0.24, 0.9, 0.72))
         base, edges = np.zeros(len(shown)), np.arange(len(shown) + 1) - 0.5
-        for share, color in zip(shares[shown].T, colors(len(actions)), strict=True):
+        for share, color in zip(shares[shown].T, COLORS, strict=False):
             axes.stairs(base + share, edges, baseline=base, fill=True, color=color)
             base = base + share
         if len(shown) <= 40:

@@ -1,122 +1,89 @@
-"""`rules.csv`: each rule's use against its limits, and what it costs."""
+"""`rules.csv`, each rule's use against its limits; and what each costs, in a sentence."""
 
-from typing import Any
+from collections.abc import Callable
 
-import numpy as np
 import polars as pl
 
-from earmark._campaign.compile import PairPrices, Prices, VolumePrices
-from earmark._campaign.measures import Measure, PairList, SimilarityMeasure, VolumeMeasure
-from earmark._problem.arrays import Array
-from earmark._verify.audit import Audit, Reading
+from earmark._base import words
+from earmark._base.tolerances import OPTIMAL
+from earmark._campaign.compile import Prices
+from earmark._report.summary import RuleSummary
+from earmark._rules.rule import Constraint, Loosening
+from earmark._verify.audit import Audit
 
-_TEXT = ("rule", "segment", "action")
-_NUMBERS = ("value", "min", "max", "slack", "shadow_price")
 SCHEMA = pl.Schema(
-    dict.fromkeys(_TEXT, pl.String)
-    | dict.fromkeys(_NUMBERS, pl.Float64)
-    | {"versus": pl.String, "assigned": pl.Float64, "assigned_missed": pl.Float64}
+    dict.fromkeys(("rule", "segment", "action"), pl.String)
+    | dict.fromkeys(("value", "min", "max", "slack", "shadow_price"), pl.Float64)
+    | {"versus": pl.String}
+    | dict.fromkeys(("assigned", "assigned_missed", "at_limit"), pl.Float64)
 )
 
+Measure = Callable[[int, Loosening], float | None]  # what a loosening of a constraint really earns
 
-def rules_table(policy: Audit, assigned: Audit, prices: Prices, sign: float) -> pl.DataFrame:
-    frames = [pl.DataFrame(schema=SCHEMA)]
-    for reading, whole in zip(policy.readings, assigned.readings, strict=True):
-        measure, found = reading.measure, prices.get(reading.measure.name)
-        if isinstance(measure, VolumeMeasure):
-            columns = _volume(
-                measure, reading, whole, found if isinstance(found, VolumePrices) else None
+
+def describe_rules(
+    policy: Audit, assigned: Audit, prices: Prices, sign: float, measure: Measure
+) -> tuple[pl.DataFrame, list[RuleSummary]]:
+    """The table, and a summary with the dearest rule first."""
+    frames, summaries = [pl.DataFrame(schema=SCHEMA)], []
+    for k, own in enumerate(policy.constraints):
+        columns = own.table(policy.readings[k], assigned.readings[k], prices.get(own.name))
+        given = pl.DataFrame(columns).with_columns(rule=pl.lit(own.name))
+        rows = given.with_columns(
+            pl.lit(None).alias(name) for name in SCHEMA if name not in columns
+        ).cast(dict(SCHEMA))
+        price, numbers = pl.col("shadow_price"), pl.col(pl.Float64)
+        # A price on a row with room to spare is the solver's dust, if it is worth no more than that.
+        dust = (pl.col("slack") > 1e-3 * pl.col("value").abs()) & (
+            (price * pl.col("slack")).abs() <= OPTIMAL * abs(policy.value)
+        )
+        rows = rows.with_columns(
+            pl.when(dust).then(0.0).otherwise(sign * price + 0.0).alias("shadow_price")
+        )
+        rows = rows.with_columns(pl.when(numbers.is_finite()).then(numbers))
+        frames.append(rows.select(SCHEMA.names()))
+        priced = rows.filter(price.abs() > 0).sort(
+            price.abs(), descending=True, maintain_order=True
+        )
+        at_limit = rows["at_limit"].drop_nulls()
+        entry: RuleSummary = {
+            "rule": own.name,
+            "kind": own.rule.role,
+            "binding_rows": priced.height,
+            "at_limit": int(at_limit.sum()) if len(at_limit) else None,
+            # Prices of different rules come in different units, so rank by a 1% loosening.
+            "gain_if_loosened": 0.01
+            * float((priced["shadow_price"] * priced["value"]).abs().sum()),
+            "sentence": own.remark(assigned.readings[k]) or f"`{own.name}` costs nothing here.",
+        }
+        if priced.height:
+            top = priced.row(0, named=True)
+            move = own.loosening(top, top["shadow_price"] * sign > 0)
+            entry["sentence"] = _sentence(
+                own, entry, move, abs(top["shadow_price"]), measure(k, move), sign
             )
-        else:
-            columns = _similarity(
-                measure, reading, whole, found if isinstance(found, PairPrices) else None
-            )
-        columns["shadow_price"] = sign * columns["shadow_price"] + 0.0
-        frame = pl.DataFrame(columns).with_columns(rule=pl.lit(measure.name))
-        frames.append(frame.select(SCHEMA.names()).cast(SCHEMA))
-    numbers = pl.col(pl.Float64)
-    return pl.concat(frames).with_columns(pl.when(numbers.is_finite()).then(numbers))
+        summaries.append(entry)
+    return pl.concat(frames), sorted(summaries, key=lambda entry: -entry["gain_if_loosened"])
 
 
-def _labels(measure: Measure, segment: Array) -> pl.Series:
-    labels = measure.segments.labels
-    joined = (
-        labels.select(pl.concat_str(pl.all(), separator=" / ")).to_series()
-        if labels.width
-        else pl.Series(["all"])
+def _sentence(
+    own: Constraint,
+    entry: RuleSummary,
+    move: Loosening,
+    price: float,
+    measured: float | None,
+    sign: float,
+) -> str:
+    """A price can only overstate a step, as each further unit earns no more than the last."""
+    verb = "earn" if sign > 0 else "save"
+    amount = (
+        f"at most {words.money(move.step * price)}" if measured is None else words.money(measured)
     )
-    return joined.gather(segment)
-
-
-def _actions(measure: Measure, slot: Array) -> pl.Series:
-    return pl.Series(measure.slots, dtype=pl.String).gather(slot)
-
-
-def _volume(
-    measure: VolumeMeasure, reading: Reading, whole: Reading, prices: VolumePrices | None
-) -> dict[str, Any]:
-    segment, slot = np.indices(measure.low.shape).reshape(2, -1)
-    values = reading.values
-    price = np.zeros(values.shape) if prices is None else prices.high - prices.low
-    if reading.denominator is not None:  # one more unit of a ratio is worth its denominator
-        price = price * reading.denominator
-    slack = np.minimum(measure.high - values, values - measure.low)
-    return {
-        "segment": _labels(measure, segment),
-        "action": _actions(measure, slot),
-        "value": values.ravel(),
-        "min": measure.low.ravel(),
-        "max": measure.high.ravel(),
-        "slack": np.where(np.abs(slack) <= 1e-11 * np.abs(values), 0.0, slack).ravel(),
-        "shadow_price": price.ravel(),
-        "versus": None,
-        "assigned": whole.values.ravel(),
-        "assigned_missed": (whole.missed * whole.broken).ravel(),
-    }
-
-
-def _similarity(
-    measure: SimilarityMeasure, reading: Reading, whole: Reading, prices: PairPrices | None
-) -> dict[str, Any]:
-    """The pairs with a price, and each segment's tightest pair where it binds or breaks."""
-    assert reading.pairs is not None and whole.pairs is not None
-    binding = (
-        _limit(reading.pairs, reading.values) - _own(reading.pairs, reading.values)
-        <= 1e-7 * reading.size
+    worth = f"{move.words} by {move.step:g} would {verb} {amount}"
+    if entry["binding_rows"] == 1:
+        return f"`{own.name}` binds{own.scope}: {worth}."
+    gain = entry["gain_if_loosened"]
+    together = (
+        f"; loosening them all by 1% would {verb} at most {words.money(gain)}" if gain else ""
     )
-    groups = [_take(reading.pairs, binding), _take(whole.pairs, whole.broken)]
-    groups += [] if prices is None else [prices.pairs]
-    pairs = PairList(*(np.concatenate(field) for field in zip(*groups, strict=True)))
-    price: Array = np.zeros(len(pairs.a))
-    if prices is not None:
-        price[len(price) - len(prices.price) :] = prices.price
-    keys = np.c_[pairs.slot, pairs.a, pairs.b, pairs.ratio, pairs.gap]
-    _, first, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    pairs, price = _take(pairs, first), np.bincount(same, price, len(first))
-    value, limit = _own(pairs, reading.values), _limit(pairs, reading.values)
-    assigned = _own(pairs, whole.values)
-    missed = assigned - _limit(pairs, whole.values)
-    return {
-        "segment": _labels(measure, pairs.a),
-        "action": _actions(measure, pairs.slot),
-        "value": value,
-        "min": None,
-        "max": limit,
-        "slack": np.where(np.abs(limit - value) <= 1e-11 * np.abs(value), 0.0, limit - value),
-        "shadow_price": price,
-        "versus": _labels(measure, pairs.b),
-        "assigned": assigned,
-        "assigned_missed": np.where(missed > 1e-12 * np.abs(assigned), missed, 0.0),
-    }
-
-
-def _take(pairs: PairList, index: Array) -> PairList:
-    return PairList(*(field[index] for field in pairs))
-
-
-def _own(pairs: PairList, values: Array) -> Array:
-    return values[pairs.a, pairs.slot]
-
-
-def _limit(pairs: PairList, values: Array) -> Array:
-    return pairs.ratio * values[pairs.b, pairs.slot] + pairs.gap
+    return f"`{own.name}` binds in {entry['binding_rows']:,} places{own.scope}{together}. Dearest: {worth}."

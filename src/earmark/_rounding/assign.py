@@ -1,32 +1,41 @@
-"""From a policy to a list of whole customers that keeps every rule, if one can be found."""
+"""From a policy to the best list of whole customers that can be found, and a bound on any list."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from earmark._base.control import HALT, Control
+from earmark._base.arrays import Array, dot, owners
+from earmark._base.control import Control
+from earmark._base.hashing import fractions, mix_all
+from earmark._base.tolerances import BEST_LIST, DUST
 from earmark._campaign.compile import Compiled
 from earmark._engine.spread import Spread
-from earmark._problem.arrays import Array, Shard
-from earmark._problem.pools import Pools
-from earmark._rounding import repair
-from earmark._rounding import targets as aims
+from earmark._problem import sweep
+from earmark._problem.shard import Choice, Shard
+from earmark._rounding import repair, targets
 from earmark._rounding.candidates import gather, kinds_of_move
 from earmark._rounding.draw import draw
+from earmark._rounding.exact import solve_exactly
+from earmark._rounding.search import search
+from earmark._rounding.targets import Target
+from earmark._solvers.default import exchange
 from earmark._verify.audit import Audit, audit
 
-_ACCEPTABLE_LOSS = 1e-4
-_MIP_ENTRIES = 12_000  # the largest search worth handing to a MIP solver
-_MIP_ENTRIES_TO_RESCUE = 40_000
-_MOST_MOVES = 3_000_000
+_SMALL_LOSS = 3e-6  # of the value: the search stops there
+_LOSS_WORTH_A_SOLVE = 3e-4
+_EXACT_PAIRS = 5000  # the largest campaign that goes to the MIP solver whole
+_EXACT_PAIRS_TO_RESCUE = 20_000
+_FIRST_MOVES, _MOST_MOVES = 15_000, 2_000_000
+_LEAST_WORK, _WORK_PER_PAIR = 300_000_000, 1500
 
 
 @dataclass(frozen=True)
 class Assignment:
-    held: Spread[Array]  # customers x options, 0 or 1
+    choices: Spread[Choice]
     audit: Audit
-    impossible: bool = False  # it is proven that no list keeps the rules
+    bound: float | None = None  # on any list's profit; -inf if it is proven that there is none
+    is_fallback: bool = False  # it is the empty list, for want of any other
 
     @property
     def keeps_rules(self) -> bool:
@@ -38,118 +47,171 @@ class Assignment:
 
 
 def assign(
-    compiled: Compiled, policy: Spread[Array], prices: Array, checked: Audit, control: Control
+    compiled: Compiled,
+    policy: Spread[Choice],
+    prices: Array,
+    checked: Audit,
+    bound: float | None,
+    control: Control,
 ) -> Assignment:
     """`checked` is the policy's audit. A stop returns the best list so far."""
-    dataset = compiled.dataset
-    seeds = policy.each([(dataset.campaign.seed % 2**63, k) for k in range(len(policy.items))])
-    group = dataset.groups.of_customer if dataset.groups else None
-    best = None
-    try:
-        held = dataset.shards.keep(draw, policy, group, seeds)
-        best = drawn = Assignment(held, audit(dataset, held))
-        exact = drawn.audit.value >= checked.value - 1e-9 * abs(checked.value)
-        if control.stopped_by or (drawn.keeps_rules and (exact or dataset.groups)):
-            return drawn
-        repairs = _Repairs(compiled, held, policy, prices, checked, control)
-        for held in repairs:
-            best = max(best, Assignment(held, audit(dataset, held)), key=lambda a: a.rank)
-        return replace(best, impossible=repairs.impossible and not best.keeps_rules)
-    except HALT as cause:
-        control.halt(cause)
-    return best or assign(compiled, policy, prices, checked, control)
+    with control.finishing():
+        rounding = _Rounding(compiled, policy, prices, checked, bound, control)
+    control.last(rounding.attempts())
+    return rounding.result()
 
 
-class _Repairs:
-    """Lists from ever wider attempts, until one keeps the rows."""
-
+class _Rounding:
     def __init__(
         self,
         compiled: Compiled,
-        held: Spread[Array],
-        policy: Spread[Array],
+        policy: Spread[Choice],
         prices: Array,
         checked: Audit,
+        bound: float | None,
         control: Control,
     ) -> None:
-        problem, self.grouped = compiled.customers, compiled.dataset.groups is not None
-        self.held, self.control, self.value = held, control, checked.value * problem.gain
-        self.ranking = problem.shards
-        if self.grouped:  # stay near the random draw, and look at no one's profit
-            self.ranking = problem.shards.keep(_attachment, held, policy)
-            problem, prices = replace(problem, gain=1.0), np.zeros(len(prices))
-        totals = np.nan_to_num(problem.totals(checked.by_cell))
-        free = aims.with_margins(problem.rows, prices, problem.whole)
-        fixed = aims.with_fixed_ceilings(problem.rows, prices, problem.whole, totals)
-        self.problem, self.prices, self.rows = problem, prices, free.rows
-        self.impossible = fixed is not None and fixed.impossible
-        self.hopeful = fixed is not None and not fixed.impossible
-        # Free ceilings leave more room, but make the LP far slower: they are the second choice.
-        self.aims = [fixed or free]
-        if fixed and self.hopeful and fixed.rows.chained < free.rows.chained:
-            self.aims.append(free)
+        self.dataset, self.control, problem = compiled.dataset, control, compiled.customers
+        groups, self.scale = self.dataset.groups, 1 / problem.gain
+        self.drawn = draw(problem.shards, policy, groups and groups.grid)
+        self.best, self.held = self.checked(self.drawn), self.drawn
+        self.size = max(abs(checked.value), problem.least_profit * self.scale)
+        self.bound = np.inf if bound is None or groups else bound
+        if groups:  # stay near the random draw, and look at no one's profit
+            stand_ins = problem.shards.keep(_attachment, self.drawn, policy)
+            problem = replace(problem, shards=stand_ins, gain=1.0, least_profit=1.0)
+            prices = problem.rows.deterrent
+        self.problem, self.policy = problem, policy
+        self.free = targets.with_whole_bounds(problem.rows, prices, problem.whole)
+        self.bound -= self.scale * dot(prices, problem.rows.limit - self.free.rows.limit)
 
-    def __iter__(self) -> Iterator[Spread[Array]]:
-        problem, rows = self.problem, self.rows
-        kinds = kinds_of_move(problem)
-        held, depth = self.held, max(3, 4000 // kinds)
-        first_depth = depth
-        least, stalled, rescued = np.inf, 0, False
-        for attempt in range(6 if self.hopeful else 2):
-            again = f": attempt {attempt + 1}" if attempt else ""
-            self.control.say("rounding to whole customers" + again)
-            found = gather(problem, self.ranking, held, self.prices, depth)
-            pools, shares = found.pools, self.search(found.pools, wide=depth > first_depth)
-            yield (moved := found.apply(held, shares))
-            totals = pools.totals(shares)
-            if repair.keeps(rows, totals):
-                if (better := self.polish(pools, shares)) is not None:
-                    yield found.apply(held, better)
+    def attempts(self) -> Iterator[None]:
+        """Ever dearer ways to a list, until one is known to be good enough."""
+        for attempt in (self.near_the_policy, self.in_whole_numbers, self.empty):
+            if self.is_within(BEST_LIST):
                 return
+            self.control.say("rounding to whole customers")
+            yield attempt()
 
-            everyone = len(pools.size) == problem.customers or depth >= problem.home_size.max()
-            missed = float(rows.missed(totals)[rows.hard].sum())
-            least, stalled = min(least, missed), (stalled + 1) * (missed > 0.6 * least)
-            last = everyone or attempt == 5 or stalled == 2
-            worth = self.hopeful and len(pools.pool) <= _MIP_ENTRIES_TO_RESCUE
-            if worth and (last or (attempt and not rescued)):
-                rescued = True
-                better = repair.by_mip(pools, rows, None, self.enough, self.control)
-                if better is not None:
-                    yield found.apply(held, better)
-                    last = last or repair.keeps(rows, pools.totals(better))
-            if last:
-                return
-            if 4 * kinds * depth <= _MOST_MOVES:
-                depth *= 4
-            else:  # no room for more candidates at once: the next ones come from going on
-                held = moved
+    def result(self) -> Assignment:
+        if self.best.keeps_rules:
+            self.bound = max(self.bound, self.best.audit.value) if self.bound > -np.inf else np.inf
+        return replace(self.best, bound=None if self.bound == np.inf else self.bound)
 
-    @property
-    def enough(self) -> float:
-        """A loss that is not worth more effort."""
-        return np.inf if self.grouped else _ACCEPTABLE_LOSS * max(abs(self.value), 1.0)
+    def is_within(self, share: float) -> bool:
+        close = self.dataset.groups or self.best.audit.value >= self.bound - share * self.size
+        return self.best.keeps_rules and bool(close)
 
-    def search(self, pools: Pools, wide: bool) -> Array:
-        for k, aim in enumerate(self.aims if wide else self.aims[:1]):
-            shares = repair.by_search(pools, aim, self.problem.whole, self.control)
-            totals = pools.totals(shares)
-            if repair.keeps(self.rows, totals):
-                break
-            if wide:
-                self.aims[k] = aim.widened(totals)
-        return shares
+    def checked(self, held: Spread[Array]) -> Assignment:
+        choices = held.keep(Choice)
+        return Assignment(choices, audit(self.dataset, choices, is_list=True))
 
-    def polish(self, pools: Pools, shares: Array) -> Array | None:
-        fine = self.rows.fine(self.rows.missed(pools.totals(shares)))
-        if self.value - pools.value(shares) + fine <= self.enough or len(pools.pool) > _MIP_ENTRIES:
-            return None
-        return repair.by_mip(pools, self.rows, shares, self.enough, self.control)
+    def offer(self, held: Spread[Array]) -> bool:
+        """Keep a list if it is the best so far. Return whether it keeps the rules."""
+        if (found := self.checked(held)).rank > self.best.rank:
+            self.best, self.held = found, held
+        return found.keeps_rules
+
+    def near_the_policy(self) -> None:
+        """With the chains' ceilings fixed, which leaves a quick LP; failing that, with them free."""
+        problem, free = self.problem, self.free
+        totals = problem.totals(
+            problem.shards.total(sweep.sums_of, self.policy, problem.places).by_place
+        )
+        fixed = targets.with_fixed_ceilings(
+            problem.rows, free.prices, problem.whole, np.nan_to_num(totals)
+        )
+        if fixed and fixed.impossible:
+            self.bound = -np.inf
+            self.aim_at(fixed, tries=1)
+        elif not (fixed and self.aim_at(fixed, tries=3)) and (
+            not fixed or fixed.rows.chained < free.rows.chained
+        ):
+            self.aim_at(free, tries=3)
+
+    def aim_at(self, target: Target, tries: int) -> bool:
+        """Move candidates until the target's rows hold, with more of them and more margin each try."""
+        problem, held, solved = replace(self.problem, rows=target.rows), self.drawn, tries == 1
+        kinds, enough = kinds_of_move(problem), _SMALL_LOSS * self.size / self.scale
+        depth, work = (
+            max(3, _FIRST_MOVES // kinds),
+            _LEAST_WORK + _WORK_PER_PAIR * min(problem.pairs, 10**6),
+        )
+        while tries:
+            pooled = gather(problem, held, target.prices, depth)
+            relaxed = repair.relax(pooled.pools, target, self.control)
+            if not solved and self.needs_more(target, pooled.pools.value(relaxed.shares), relaxed):
+                solved = True
+                found = exchange.solve(replace(problem, rows=target.inner), 1e-6, self.control)
+                if found.policy is not None and found.prices is not None:
+                    held, target = (
+                        draw(problem.shards, found.policy, None),
+                        replace(target, prices=found.prices),
+                    )
+                    continue
+                tries = 1
+            gauges = repair.gauges(
+                target, pooled.pools.totals(relaxed.shares), relaxed.prices, problem.whole
+            )
+            shares = search(
+                pooled.pools,
+                relaxed.shares,
+                gauges,
+                np.inf if self.dataset.groups else enough,
+                work,
+                self.control,
+            )
+            if self.offer(held := pooled.choices(held, shares).keep(_held)):
+                return True
+            target, tries = target.widened(pooled.pools.totals(shares)), tries - 1
+            depth *= 3 if 3 * kinds * depth <= _MOST_MOVES else 1
+        return False
+
+    def needs_more(self, target: Target, value: float, relaxed: repair.Relaxed) -> bool:
+        """Whether the target lies so far from the policy that the candidates do it no justice."""
+        if not relaxed.reached or self.dataset.groups:
+            return not relaxed.reached
+        worth = _LOSS_WORTH_A_SOLVE * self.size / self.scale
+        if self.bound / self.scale - value <= worth or not self.problem.rows.hard.all():
+            return False
+        return (
+            sweep.bound(replace(self.problem, rows=target.inner), relaxed.prices) - value
+            > 3 * worth
+        )
+
+    def in_whole_numbers(self) -> None:
+        problem, kept = replace(self.problem, rows=self.free.rows), self.best.keeps_rules
+        small = problem.pairs <= _EXACT_PAIRS and not self.dataset.groups
+        rescue = not kept and problem.pairs <= _EXACT_PAIRS_TO_RESCUE
+        if (small or rescue) and self.bound > -np.inf and len(problem.rows) <= 10 * _EXACT_PAIRS:
+            found = solve_exactly(
+                problem, self.held if kept else None, bool(self.dataset.groups), self.control
+            )
+            if found.held is not None:
+                self.offer(found.held)
+            if not self.dataset.groups or found.bound == -np.inf:
+                self.bound = min(self.bound, self.scale * found.bound)
+
+    def empty(self) -> None:
+        if self.bound > -np.inf and (not self.best.keeps_rules or self.best.audit.value < 0):
+            before = self.best
+            if self.offer(self.drawn.keep(np.zeros_like)):
+                self.best = replace(self.best, is_fallback=self.best is not before)
+            else:
+                self.best = before
 
 
-def _attachment(shard: Shard, held: Array, policy: Array) -> Shard:
+def _held(choice: Choice) -> Array:
+    return choice.held
+
+
+def _attachment(shard: Shard, held: Array, policy: Choice) -> Shard:
     """Stand-in profits: a change costs a little within the policy's mix, and a lot outside it."""
-    certain = (policy < 1e-9) | (policy > 1 - 1e-9)
-    noise = np.random.default_rng(0).random(held.shape)
-    worth = (2.0 * held - 1.0) * np.where(certain, 10.0, 0.1) * (1 + 0.1 * noise)
-    return shard._replace(profit=np.where(shard.profit > -np.inf, worth, -np.inf))
+    x, noise = (
+        policy.probabilities(),
+        fractions(mix_all(shard.key[owners(shard.start)], shard.option)),
+    )
+    certain = (x < DUST) | (x > 1 - DUST)
+    return shard._replace(
+        profit=(2.0 * held - 1.0) * np.where(certain, 10.0, 0.1) * (1 + 0.1 * noise)
+    )

@@ -1,69 +1,53 @@
-"""A first whole assignment: deal out the fractional customers by quota, in seeded random order."""
+"""A first list: deal out the split units by quota, in the order of their hashes."""
 
 import numpy as np
 
-from earmark._base.hashing import factorize
-from earmark._base.jit import kernel
-from earmark._problem.arrays import Array, Shard
+from earmark._base.arrays import Array, owners, run_starts, spans
+from earmark._base.hashing import fractions, mix_all
+from earmark._base.tolerances import DUST
+from earmark._engine.spread import Spread
+from earmark._problem.shard import Choice, Shard
 
 
-def draw(shard: Shard, policy: Array, group: Array | None, seed: tuple[int, int]) -> Array:
-    """Within each cell, and group if any, every option's count ends within about 1 of its share."""
-    held = np.empty(policy.shape, np.int8)
-    rng = np.random.default_rng(seed)
-    units = rng.permutation(_split_whole(policy, held))
-    if group is None and shard.amounts.shape[1]:  # deal in order of cost, to even out budgets too
-        cost = np.einsum("ij,ij->i", shard.amounts[units, 0], policy[units] > 0)
-        units = units[np.argsort(cost, kind="stable")]
-    key = shard.cell[units].astype(np.uint64)
-    if group is not None:
-        key += group[units].astype(np.uint64) << np.uint64(32)
-    stratum, first = factorize(key * np.uint64(0x9E3779B97F4A7C15))
-    # A random head start makes small strata fair: an option is then drawn about as often as due.
-    owed = rng.random((len(first), shard.options + 1)) - 0.5
-    _deal(shard, policy, units, stratum, owed, held)
+def draw(shards: Spread[Shard], policy: Spread[Choice], group_grid: int | None) -> Spread[Array]:
+    """Among units that are split alike, every option's count ends within 1 of its share."""
+    found = shards.map(_strata, policy, group_grid)
+    stratum, key = (np.concatenate(field) for field in zip(*found, strict=True))
+    order = np.lexsort((key, stratum))
+    start = run_starts(stratum[order])
+    run, luck = owners(start), np.empty(len(key))
+    offset = fractions(mix_all(key[order[start[:-1]]], 1))  # it makes small strata fair
+    luck[order] = (np.arange(len(key)) - start[run] + offset[run]) / np.diff(start)[run]
+    by_shard = np.split(luck, np.cumsum([len(own) for own, _ in found])[:-1])
+    return policy.keep(_deal, policy.each(by_shard))
+
+
+def _strata(shard: Shard, policy: Choice, group_grid: int | None) -> tuple[Array, Array]:
+    """For each split unit: a hash of how it is split and what that touches, and its own key."""
+    first = run_starts(policy.unit)[:-1]
+    head = shard.member_start[policy.unit[first]]
+    mark = mix_all(policy.share.view(np.uint64)[owners(policy.start)], shard.option[policy.pair])
+    for place in shard.place:
+        mark = mix_all(mark, place[policy.pair])
+    stratum = np.diff(
+        np.r_[np.uint64(0), np.cumsum(mark)][policy.start[np.r_[first, len(policy.unit)]]]
+    )
+    return stratum if group_grid is None else mix_all(
+        stratum, shard.cells[group_grid, head]
+    ), shard.key[head]
+
+
+def _deal(policy: Choice, luck: Array) -> Array:
+    """Lay a unit's shares end to end, and take those in which `luck` plus a whole number falls."""
+    start = run_starts(policy.unit)
+    unit, reached = owners(start), policy.share.copy()
+    rank = np.arange(len(unit)) - start[unit]
+    for step in 2 ** np.arange(int(rank.max(initial=0)).bit_length()):  # running sums within units
+        later = np.flatnonzero(rank >= step)
+        reached[later] += reached[later - step]
+    reached = np.where(np.abs(reached - np.round(reached)) < 10 * DUST, np.round(reached), reached)
+    passed = np.floor(reached + luck[unit])
+    taken = np.flatnonzero(passed > np.where(rank > 0, np.roll(passed, 1), 0.0))
+    held = np.array(policy.held)
+    held[policy.pair[spans(policy.start[taken], np.diff(policy.start)[taken])]] = 1
     return held
-
-
-@kernel
-def _split_whole(policy: Array, held: Array) -> Array:
-    """Copy the options that are certain. Return the customers who have others."""
-    units, count = np.empty(len(policy), np.int64), 0
-    for i in range(len(policy)):
-        fractional = False
-        for j in range(policy.shape[1]):
-            held[i, j] = policy[i, j] > 1.0 - 1e-9
-            fractional |= 1e-9 < policy[i, j] <= 1.0 - 1e-9
-        units[count] = i
-        count += fractional
-    return units[:count]
-
-
-@kernel
-def _deal(
-    shard: Shard, policy: Array, units: Array, stratum: Array, owed: Array, held: Array
-) -> None:
-    options = policy.shape[1]
-    for k in range(len(units)):
-        i, s = units[k], stratum[k]
-        total, taken = 0.0, 0
-        for j in range(options):
-            total += policy[i, j]
-            taken += held[i, j]
-            owed[s, j] += policy[i, j] - held[i, j]
-        owed[s, options] += total
-        count = min(
-            max(np.floor(owed[s, options] + 0.5), np.floor(total + 1e-9)), np.ceil(total - 1e-9)
-        )
-        count = min(max(count, shard.least[i]), shard.most[i])
-        while taken < count:
-            top = -1
-            for j in range(options):
-                if held[i, j] == 0 and policy[i, j] > 0 and (top < 0 or owed[s, j] > owed[s, top]):
-                    top = j
-            if top < 0:
-                break
-            held[i, top] = 1
-            owed[s, top] -= 1.0
-            taken += 1
-        owed[s, options] -= taken

@@ -1,83 +1,90 @@
-"""Move candidate customers until a whole assignment keeps the rows.
+"""Move candidate units until a list keeps a target's rows and loses little.
 
-First a small LP on the aim's rows. Around its solution each total gets an interval such that any
-totals within the intervals keep every row, and a local search finds whole moves that land in them.
-Small problems then go to HiGHS's MIP solver as well.
+A small LP on the target's rows says about where each total should be. The rows then become
+*gauges*, plain rows that a local search over whole moves can watch.
 """
 
-import time
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from earmark._base.arrays import Array
 from earmark._base.control import Control
-from earmark._problem.arrays import Array
-from earmark._problem.pools import Pools, exchange, exchange_whole, rows_to_add
-from earmark._problem.rows import Rows
-from earmark._rounding.search import search
-from earmark._rounding.targets import Aim
+from earmark._base.tolerances import DUST, ROW, SUMMING
+from earmark._problem.pools import Box, Pools, exchange, rows_to_add
+from earmark._problem.rows import PLAIN
+from earmark._rounding.search import Gauges
+from earmark._rounding.targets import Target, is_crowded, whole_part
 
-_ELASTIC_PRICE = 1e3
-_MIP_SECONDS = 10.0
-
-
-def keeps(rows: Rows, totals: Array) -> bool:
-    return not np.any((rows.missed(totals) > 1e-9 + 1e-13 * rows.size(totals)) & rows.hard)
+_ELASTIC_PRICE = 1e3  # in typical profits: the LP breaks a row rather than pay more
 
 
-def by_search(pools: Pools, aim: Aim, whole: Array, control: Control) -> Array:
-    rows, prices, tight = aim.rows, aim.prices, aim.rows.tightened(aim.margin)
-    working = (prices > 0) | aim.counting | (tight.slack(pools.base_totals) < 3.0)
+class Relaxed(NamedTuple):
+    shares: Array
+    prices: Array
+    reached: bool  # whether the candidates can keep the target's rows at all
+
+
+def relax(pools: Pools, target: Target, control: Control) -> Relaxed:
+    rows, guess = target.inner, target.prices
+    if is_crowded(rows).any() and not target.margin.any():  # the policy has solved this LP
+        return Relaxed(pools.held, guess, True)
+    near = (rows.slack(pools.totals(pools.held)) < 3.0) & ~is_crowded(rows)
+    working, prices = (guess > 0) | target.counting | near, np.zeros(len(rows))
     while True:
         index = np.flatnonzero(working)
-        guess = prices[index]
-        high = np.maximum(guess + _ELASTIC_PRICE, 11 * guess)
-        shares, _ = exchange(pools, tight.take(index), guess, 0 * guess, high, control)
-        totals = pools.totals(shares)
-        slack = tight.slack(totals)
-        if not len(rows_to_add(tight, working, slack + 1e-7)):
-            break
-        working[rows_to_add(tight, working, slack - 1.0)] = True
-    low, high = _intervals(rows, tight, totals, whole)
-    return search(pools, shares, low, high, rows.matrix.T @ prices, control)
-
-
-def _intervals(rows: Rows, tight: Rows, totals: Array, whole: Array) -> tuple[Array, Array]:
-    """Share out each row's slack among its terms. A chain's slack is split at fixed ceilings."""
-    over = rows.matrix @ totals - rows.limit
-    room = -rows.role * tight.midway(totals) - over
-    room = np.where(rows.hard, room, np.maximum(room, 1.0))
-    terms = rows.matrix.tocoo()
-    reach = room[terms.row] / abs(rows.matrix).sum(axis=1)[terms.row]
-    low, high = np.full(len(totals), -np.inf), np.full(len(totals), np.inf)
-    up = terms.data > 0
-    np.minimum.at(high, terms.col[up], totals[terms.col[up]] + reach[up])
-    np.maximum.at(low, terms.col[~up], totals[terms.col[~up]] - reach[~up])
-    noise = 1e-10 + 1e-13 * np.abs(totals)
-    low, high = low - noise, high + noise
-    return np.where(whole, np.ceil(low) - noise, low), np.where(whole, np.floor(high) + noise, high)
-
-
-def by_mip(
-    pools: Pools, rows: Rows, start: Array | None, close_enough: float, control: Control
-) -> Array | None:
-    """Effort is capped in nodes, which keeps the result repeatable; time is a last resort."""
-    options = {
-        "mip_rel_gap": 0.0,
-        "mip_abs_gap": close_enough,
-        "mip_max_nodes": max(10, 100_000 // max(len(pools.pool), 1)),
-        "mip_feasibility_tolerance": 1e-9,
-        "mip_allow_restart": False,
-    }
-    deadline = time.monotonic() + _MIP_SECONDS
-    working = rows.slack(pools.base_totals) < 20.0
-    while True:
-        options["time_limit"] = max(deadline - time.monotonic(), 0.1)
-        shares = exchange_whole(
-            pools, rows.take(np.flatnonzero(working)), start, control, **options
+        box = Box(
+            guess[index],
+            rows.deterrent[index],
+            np.maximum(guess + _ELASTIC_PRICE, 11 * guess)[index],
         )
-        if shares is None:
-            return None
+        if (found := exchange(pools, rows.take(index), box, control)) is None:
+            return Relaxed(pools.held, guess, True)
+        shares, prices[index] = found
         slack = rows.slack(pools.totals(shares))
-        if not len(rows_to_add(rows, working, slack + 1e-9)):
-            return shares
-        working |= slack < 20.0
+        if not len(rows_to_add(rows, working, slack + ROW)):
+            reached = bool((slack[rows.hard] > -100 * ROW).all())
+            return Relaxed(shares, prices if reached else guess, reached)
+        working[rows_to_add(rows, working, slack - 1.0)] = True
+
+
+def gauges(target: Target, totals: Array, prices: Array, whole: Array) -> Gauges:
+    """Chains get fixed ceilings, and crowded rows share their slack out among their totals."""
+    rows, crowded = target.rows, is_crowded(target.rows)
+    limit = rows.limit - rows.role * target.inner.midway(totals)
+    room = limit - rows.matrix @ totals
+    single = (np.diff(rows.matrix.indptr) == 1) & (rows.hard | (rows.role != PLAIN))
+    ranged = np.flatnonzero(single | (crowded & (rows.hard | (room > -ROW))))
+    terms = rows.matrix[ranged].tocoo()
+    row, way = ranged[terms.row], np.sign(terms.data)
+    reach = way * totals[terms.col] + room[row] / rows.magnitudes.sum(axis=1)[row]
+    reach = np.where(single[row], limit[row] / np.abs(terms.data), reach)
+    keys, same = np.unique(2 * terms.col.astype(np.int64) + (way > 0), return_inverse=True)
+    end, penalty = np.full(len(keys), np.inf), np.zeros(len(keys))
+    np.minimum.at(end, same, reach)
+    np.add.at(
+        penalty,
+        same[reach < end[same] + 1],
+        (rows.penalty[row] * np.abs(terms.data))[reach < end[same] + 1],
+    )
+    end = np.where(whole[keys // 2], whole_part(end), end)
+    ranges = sparse.csr_array(
+        (2.0 * (keys % 2) - 1, (np.arange(len(keys)), keys // 2)), (len(keys), len(totals))
+    )
+    price = np.bincount(same, prices[row] * np.abs(terms.data), len(keys))
+
+    rest = np.flatnonzero(~single & ~crowded & (np.diff(rows.matrix.indptr) > 0))
+    matrix, limit = sparse.vstack([ranges, rows.matrix[rest]], "csr"), np.r_[end, limit[rest]]
+    noise = SUMMING * (abs(matrix) @ np.abs(totals) + np.abs(limit)) + DUST / 1e4 * rows.finest.min(
+        initial=1.0
+    )
+    by_total = rows.transposed @ prices
+    return Gauges(
+        matrix,
+        limit,
+        noise,
+        np.r_[price, prices[rest]],
+        np.r_[penalty, rows.penalty[rest]],
+        by_total,
+    )

@@ -1,7 +1,9 @@
 """The kinds of value that campaign keys take, each with one plain message when it is wrong."""
 
+import datetime
 import math
 import numbers
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any
 
@@ -41,13 +43,24 @@ def share(value: object) -> float | None:
 
 
 def _bound(value: Any) -> float | str:
-    if isinstance(value, str):
-        if share(value) is None:
-            raise ValueError(
-                f'expected a number without quotes or a share like "30%", not {value!r}'
-            )
-        return value.strip()
-    return _number(value)
+    """A number, a share or a column."""
+    if not isinstance(value, str):
+        return _number(value)
+    if share(value) is None and not re.search(r"[^\W\d_]", value.replace("e", "")) and value != "e":
+        raise ValueError(f'expected a number without quotes or a share like "30%", not {value!r}')
+    return value.strip()
+
+
+def _limit(value: Any) -> float | str:
+    if share(value) is not None:
+        raise ValueError(f"expected a number or a column, not the share {value!r}")
+    return _bound(value) if isinstance(value, str) else _not_negative(value)
+
+
+def _days(value: Any) -> int:
+    if _positive(value) % 1 or value > 100_000:
+        raise ValueError(f"expected a whole number of days, not {value}")
+    return int(value)
 
 
 def _number_or_column(value: Any) -> float | str:
@@ -61,6 +74,10 @@ def _by_action(check: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return check(value)
 
     return validate
+
+
+def is_column(bound: object) -> bool:
+    return isinstance(bound, str) and share(bound) is None
 
 
 def _count_or_column(value: Any) -> int | str:
@@ -77,30 +94,69 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _names(value: Any) -> list[str]:
-    names = _listed(value)
+    names, seen = _listed(value), set()
     for k, name in enumerate(names):
         if isinstance(name, numbers.Integral) and not isinstance(name, bool):
             names[k] = str(name)
         elif not isinstance(name, str) or not name.strip():
             raise ValueError(f"expected a name or a list of names, not {name!r}")
-        if names[k] in names[:k]:
+        if names[k] in seen:
             raise ValueError(f"{name!r} is listed twice")
+        seen.add(names[k])
     return names
 
 
-def _where(value: Any) -> dict[str, list[str | float | bool]]:
-    if not isinstance(value, Mapping):
-        raise ValueError('expected a table from column to values, like { state = ["MA", "CT"] }')
-
+def _labels(value: Any) -> list[str | float | bool]:
     def label(item: Any) -> str | float | bool:
         item = item.item() if hasattr(item, "item") else item
         if isinstance(item, Mapping | list) or item is None:
             raise ValueError(f"expected a label or a list of labels, not {item!r}")
         return item if isinstance(item, str | int | float) else str(item)
 
-    return {
-        str(column): [label(item) for item in _listed(items)] for column, items in value.items()
-    }
+    return [label(item) for item in _listed(value)]
+
+
+def _end(value: Any) -> float | datetime.date:
+    if isinstance(value, datetime.date):
+        return value.date() if isinstance(value, datetime.datetime) else value
+    try:
+        return (
+            datetime.date.fromisoformat(value) if isinstance(value, str) else _plain(_number(value))
+        )
+    except ValueError:
+        raise ValueError(f"`from` and `to` take a number or a date, not {value!r}") from None
+
+
+def _plain(number: float) -> float:
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
+
+
+def _test(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return _labels(value)
+    parts: dict[str, Any] = {"from": _end, "to": _end, "has": _labels, "not": _test}
+    if not value or (unknown := set(value) - set(parts)):
+        given = f", not {min(unknown)!r}" if value else ""
+        raise ValueError(f"a test takes `from`, `to`, `has` or `not`{given}")
+    test = {key: parts[key](item) for key, item in value.items()}
+    if "from" in test and "to" in test:
+        if isinstance(test["from"], datetime.date) != isinstance(test["to"], datetime.date):
+            raise ValueError("`from` and `to` must both be numbers, or both dates")
+        if test["from"] > test["to"]:
+            raise ValueError(f"`from` ({test['from']}) is after `to` ({test['to']})")
+    return test
+
+
+def _where(value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise ValueError('expected a table from column to values, like { state = ["MA", "CT"] }')
+    return {str(column): _test(test) for column, test in value.items()}
+
+
+def _selection(value: Any) -> Any:
+    if not (chosen := _where(value) if isinstance(value, Mapping) else _names(value)):
+        raise ValueError("it is empty")
+    return chosen
 
 
 def _pairs(value: Any) -> Any:
@@ -123,5 +179,8 @@ Ratio = Annotated[float | Mapping[str, float], PlainValidator(_by_action(_not_ne
 Gap = Annotated[float | Mapping[str, float], PlainValidator(_by_action(_number))]
 CountOrColumn = Annotated[int | str, PlainValidator(_count_or_column)]
 Where = Annotated[Mapping[str, Any], PlainValidator(_where)]
+Selection = Annotated[Any, PlainValidator(_selection)]
+Limit = Annotated[float | str, PlainValidator(_limit)]
+Days = Annotated[int, PlainValidator(_days)]
 Pairs = Annotated[Any, PlainValidator(_pairs)]
 OneOrMore = BeforeValidator(_blocks)

@@ -1,106 +1,67 @@
-"""Leave out the customers who sit on their best choice by more than the prices have moved.
+"""Leave out the units that sit on their best choice by more than the prices have moved.
 
 A sweep would leave them where they are, so their sums are taken once and reused.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from earmark._base.arrays import Array
 from earmark._base.jit import kernel
-from earmark._engine.spread import Spread, add_up
-from earmark._problem.arrays import Array, Problem, Shard
-from earmark._problem.choice import choose, net_values, tally
-from earmark._problem.sweep import Sums
-
-_LIFE = 20  # iterations
-
-
-class Screened(NamedTuple):
-    """The units that may move, and the sums of those that cannot."""
-
-    units: Spread[Array]
-    rest: Sums
+from earmark._problem import choice
+from earmark._problem.plan_search import Search, new_search
+from earmark._problem.plans import Plans
+from earmark._problem.problem import Problem
+from earmark._problem.shard import Pricing, Shard
+from earmark._problem.sweep import Sums, pick
 
 
-class Drift:
-    """By cell, the most that a change of prices can move any customer's lead."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._largest = np.max(problem.shards.map(_largest_amounts), axis=0)
-        self._grouped = problem.units < problem.customers
-
-    def between(self, one: Array, other: Array) -> Array:
-        if self._grouped:  # a group may lie in many cells
-            return np.full(len(one), np.inf)
-        change = one - other
-        spread = np.maximum(change.max(axis=2), 0.0) - np.minimum(change.min(axis=2), 0.0)
-        return spread[:, 0] + 2 * np.einsum(
-            "cq,q->c", np.abs(change[:, 1:]).max(axis=2), self._largest
-        )
+def screening_pays(problem: Problem) -> bool:
+    return not problem.grouped and problem.units > 2000
 
 
-class Screen:
-    """For PDHG, whose iterates are the same with and without it."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._measure = problem, Drift(problem)
-        self._table, self._drift = np.zeros(problem.shape), np.zeros(problem.shape[0])
-        self._reach, self._age = self._drift, 0
-        self._found: Screened | None = None
-
-    @staticmethod
-    def pays(problem: Problem) -> bool:
-        return problem.units == problem.customers and problem.units > 2000
-
-    def expire(self) -> None:
-        self._found = None
-
-    def at(self, x: Spread[Array], prices: Array) -> Screened:
-        problem, table = self._problem, self._problem.table(prices)
-        drift = self._measure.between(table, self._table)
-        self._drift, self._age = np.maximum(self._drift, drift), self._age + 1
-        if self._found is None or self._age > _LIFE or np.any(drift > self._reach):
-            ahead = np.clip(_LIFE / self._age, 2.0, 4.0)
-            self._reach = ahead * (self._drift + self._drift.mean()) + 1e-9
-            self._table, self._drift, self._age = table, 0 * drift, 0
-            units, sums = zip(
-                *problem.shards.map(unsettled, x, table, problem.gain, self._reach), strict=True
-            )
-            self._found = Screened(x.each(units), add_up(sums))
-        return self._found
-
-
-def _largest_amounts(shard: Shard) -> Array:
-    channels = shard.amounts.swapaxes(0, 1)
-    return np.array([max(amounts.max(), -amounts.min()) for amounts in channels])
+def drift(problem: Problem, one: Array, other: Array) -> Array:
+    """By home, the most that a change of table can alter what one swap of options is worth."""
+    found = np.full(len(problem.home_size), np.inf if problem.grouped else 0.0)
+    for book in problem.books:
+        change = book.of(one - other)
+        if book.channel < 0:
+            spread = np.maximum(change.max(axis=1), 0.0) - np.minimum(change.min(axis=1), 0.0)
+        else:
+            spread = 2 * book.largest * np.abs(change).max(axis=1)
+        found += spread if book.at_home else spread.max()
+    return found
 
 
 def unsettled(
-    shard: Shard, x: Array, table: Array, gain: float, reach: Array
+    shard: Shard, plans: Plans | None, x: Array, pricing: Pricing, reach: Array
 ) -> tuple[Array, Sums]:
-    """Customers within `reach` of a tie, or whose `x`, if given, is not their best choice."""
-    sums = np.zeros(table.shape)
-    units, profit = _screen_kernel(shard, x, table, gain, reach, sums)
+    """Units within their home's `reach` of a tie, or whose `x`, if given, is not their best."""
+    sums = np.zeros(len(pricing.table))
+    units, profit = _screen(shard, plans, new_search(shard, plans), x, pricing, reach, sums)
     return units, Sums(profit, sums)
 
 
 @kernel
-def _screen_kernel(
-    shard: Shard, x: Array, table: Array, gain: float, reach: Array, sums: Array
+def _screen(
+    shard: Shard,
+    plans: Plans | None,
+    search: Search | None,
+    x: Array,
+    pricing: Pricing,
+    reach: Array,
+    sums: Array,
 ) -> tuple[Array, float]:
-    options = shard.profit.shape[1]
-    value, best = np.empty(options), np.empty(options)
-    units, count, profit = np.empty(len(shard.most), np.int64), 0, 0.0
+    value, best = np.empty(shard.widest), np.empty(shard.widest)
+    units, found, profit = np.empty(choice.unit_count(shard), np.int64), 0, 0.0
     for unit in range(len(units)):
-        net_values(shard, unit, table, gain, value)
-        lead = choose(value, shard.least[unit], shard.most[unit], best)[1]
-        settled = lead > reach[shard.cell[unit]]
-        for j in range(options if len(x) else 0):
-            settled &= abs(x[unit, j] - best[j]) < 1e-13
+        first, count = choice.net_values(shard, unit, pricing, value)
+        near = reach[np.uint32(shard.home[choice.head(shard, unit)])]
+        settled = pick(shard, plans, search, unit, value, near, best)[1] >= near
+        for j in range(count if len(x) else 0):
+            settled &= abs(x[first + j] - best[j]) < 1e-13
         if settled:
-            profit += tally(shard, unit, best, sums)
+            profit += choice.tally(shard, first, count, best, sums)
         else:
-            units[count] = unit
-            count += 1
-    return units[:count], profit
+            units[found] = unit
+            found += 1
+    return units[:found], profit

@@ -1,23 +1,25 @@
 """What a method hands back. Only the verifier may call it optimal or infeasible."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
+from earmark._base.arrays import Array
 from earmark._engine.spread import Spread
-from earmark._problem.arrays import Array
-from earmark._solvers.default.newton import Start
+from earmark._problem.shard import Choice
 
 
 @dataclass(frozen=True)
 class Solution:
-    policy: Spread[Array] | None = None  # units x options, by shard
+    policy: Spread[Choice] | None = None
     prices: Array | None = None  # valid prices by row, which bound the optimum
     ray: Array | None = None  # row weights that no policy can satisfy
     iterations: int = 0
     seconds: dict[str, float] = field(default_factory=dict)  # by phase
     errors: list[tuple[int, float]] = field(default_factory=list)  # by iteration, for PDLP
-    start: Start | None = None  # where the default method can resume on a similar problem
+    start: Any = None  # where the default method can resume on a similar problem
+    tied: bool = False  # whether other policies are as good
+    blur: float = 0.01  # the scale of the close calls
 
 
-def relative_gap(value: float, bound: float) -> float:
-    """Scaled profits: the floor of 1 is one typical customer's profit."""
-    return (bound - value) / max(abs(value), abs(bound), 1.0)
+def relative_gap(value: float, bound: float, least: float) -> float:
+    return float(abs(bound - value) / max(abs(value), abs(bound), least))

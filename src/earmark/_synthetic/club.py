@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from earmark._problem.arrays import Array
+from earmark._base.arrays import Array
 
 ACTIONS = ["trial_30", "trial_60", "trial_120", "discount_25", "discount_50"]
 PAPER_CUSTOMERS, PAPER_ZIPS = 2_065_758, 229

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from earmark._problem.arrays import Array
+from earmark._base.arrays import Array
 from earmark._synthetic.club import ACTIONS, PAPER_ZIPS, places
 
 CONTROL = "no_mail"

@@ -21,10 +21,13 @@ def as_text(column: pl.Series, place: str) -> pl.Series:
                 f"{place}: labels this long lose digits when stored as decimals; store them as text"
             )
         return (column + 0.0).cast(pl.String).str.strip_suffix(".0")
+    if column.dtype == pl.List and not column.explode().dtype.is_nested():
+        return column.list.eval(pl.element().cast(pl.String)).list.join(";")
     if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary, pl.Duration):
         raise InputError(f"{place}: {column.dtype} values cannot be labels")
-    if column.dtype == pl.Datetime and (column.dt.truncate("1d") == column).all():
-        column = column.dt.date()  # a workbook's dates come as midnights
+    if column.dtype == pl.Datetime:  # a workbook's dates come as midnights
+        midnight = (column.dt.truncate("1d") == column).fill_null(True)
+        return column.dt.date().cast(pl.String).zip_with(midnight, column.cast(pl.String))
     text = column.cast(pl.String)
     blank = text.str.strip_chars() == ""
     return text.set(blank.fill_null(False), None) if blank.any() else text

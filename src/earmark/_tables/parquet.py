@@ -1,14 +1,16 @@
 """A Parquet file or folder, which any process can read one stretch at a time."""
 
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import polars as pl
 
 from earmark._base.errors import InputError
+from earmark._tables.labels import as_text
 from earmark._tables.numbers import Style
 from earmark._tables.request import Request
 from earmark._tables.table import Table
@@ -31,6 +33,7 @@ class ParquetTable:
     stretches: list[_Stretch]
     style: Style
     offset: int = 0
+    types: Mapping[str, Any] = field(default_factory=dict)  # where the files differ
 
     def __len__(self) -> int:
         return sum(stretch.rows for stretch in self.stretches)
@@ -54,25 +57,37 @@ class ParquetTable:
             for path, keys, start, rows in self.stretches
         ]
         try:
-            frame = pl.concat(scans, how="vertical_relaxed").collect()
+            frame = pl.concat([self._alike(part) for part in pl.collect_all(scans)])
         except (pl.exceptions.PolarsError, OSError) as error:
             raise InputError(f"{self.name}: {str(error).splitlines()[0]}") from None
         return Table(frame, self.name, self.header, self.style, offset=self.offset)
+
+    def _alike(self, part: pl.DataFrame) -> pl.DataFrame:
+        """Where one file stores text and another numbers, 7.0 is spelt "7", as a label is."""
+        return part.with_columns(
+            as_text(column, f"{self.name}, column {column.name!r}")
+            if kind == pl.String
+            else column.cast(kind)
+            for column in part
+            if (kind := self.types.get(column.name, column.dtype)) != column.dtype
+        )
 
 
 def open_parquet(path: Path, decimal: str | None, request: Request) -> ParquetTable:
     files = _files(path) if path.is_dir() else [path]
     if not files:
         raise InputError(f"{request.name}: the folder holds no Parquet files")
-    header, stretches = None, []
+    header, stretches, stored = None, [], dict[str, list[Any]]()
     for file in files:
-        names = _scan(file).collect_schema().names()
+        names = (schema := _scan(file).collect_schema()).names()
         folders = (part.partition("=") for part in file.relative_to(path).parts[:-1])
         keys = {
             key: None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
             for key, is_key, value in folders
             if is_key and key not in names
         }
+        for name, kind in (dict(schema) | dict.fromkeys(keys, pl.String())).items():
+            stored.setdefault(name, []).append(kind)
         header = header or [*names, *keys]
         if absent := set(request.columns(header)) - {*names, *keys}:
             raise InputError(f"{request.name}: {file.name} has no column {min(absent)!r}")
@@ -80,7 +95,21 @@ def open_parquet(path: Path, decimal: str | None, request: Request) -> ParquetTa
             _Stretch(file.absolute(), keys, 0, _scan(file).select(pl.len()).collect().item())
         )
     assert header is not None
-    return ParquetTable(request.name, header, request.columns(header), stretches, Style(decimal))
+    columns = request.columns(header)
+    types = {name: _common_type(stored[name]) for name in columns if len(set(stored[name])) > 1}
+    return ParquetTable(request.name, header, columns, stretches, Style(decimal), types=types)
+
+
+def _common_type(kinds: list[Any]) -> Any:
+    """Decided once for all files, so that any stretch of rows reads as it does in the whole."""
+    kinds = [kind for kind in set(kinds) if kind != pl.Null]
+    if len(kinds) == 1:
+        return kinds[0]
+    if all(kind.is_integer() for kind in kinds):
+        return pl.Int128 if pl.UInt64 in kinds else pl.Int64
+    if all(kind.is_numeric() or kind == pl.Boolean for kind in kinds):
+        return pl.Float64
+    return pl.String
 
 
 def _literal(column: str) -> str:

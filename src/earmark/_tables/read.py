@@ -19,9 +19,11 @@ from earmark._tables.table import Table
 from earmark._tables.text import read_text
 
 
-def read_table(source: Any, role: str, wanted: Collection[str], warnings: list[str]) -> Table:
+def read_table(
+    source: Any, role: str, wanted: Collection[str], warnings: list[str], may_be_empty: bool = False
+) -> Table:
     """All of a table. `role` names it in messages if it has no file name."""
-    table = open_table(source, role, wanted, warnings, only_wanted=False)
+    table = open_table(source, role, wanted, warnings, only_wanted=False, may_be_empty=may_be_empty)
     return table.load() if isinstance(table, ParquetTable) else table
 
 
@@ -32,6 +34,7 @@ def open_table(
     warnings: list[str],
     only_wanted: bool = True,
     may_be_blank: Collection[str] = (),
+    may_be_empty: bool = False,
 ) -> Table | ParquetTable:
     try:
         source = as_source(source)
@@ -46,7 +49,7 @@ def open_table(
     except (OSError, EOFError, zlib.error, pl.exceptions.PolarsError) as error:
         reason = getattr(error, "strerror", None) or str(error).partition("\n")[0]
         raise InputError(f"{name} cannot be read: {reason}") from None
-    if len(table) == 0:
+    if len(table) == 0 and not may_be_empty:
         raise InputError(f"{name} has no rows")
     return table
 

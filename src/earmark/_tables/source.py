@@ -22,6 +22,11 @@ class TableFile(Model):
     header_row: Annotated[int, Field(ge=1)] | None = None
     totals_row: bool | None = None
 
+    @field_validator("path")
+    @classmethod
+    def _home(cls, path: Path) -> Path:
+        return as_path(path)
+
     @field_validator("encoding")
     @classmethod
     def _known_encoding(cls, name: str | None) -> str | None:
@@ -36,6 +41,10 @@ class TableFile(Model):
         if separator and (not separator.isascii() or separator in '"\r\n'):
             raise ValueError(f"{separator!r} cannot separate fields")
         return separator
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    return Path(os.path.expanduser(path))
 
 
 def as_source(value: Any) -> Any:

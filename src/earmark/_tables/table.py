@@ -21,6 +21,7 @@ class Table:
     style: Style
     lines: NDArray[Any] | None = None  # each row's line in its file
     offset: int = 0  # the rows before these
+    counting: str = "line"  # what `lines` counts
 
     def __len__(self) -> int:
         return self.frame.height
@@ -30,12 +31,24 @@ class Table:
         frame = self.frame.slice(offset, length)
         return replace(self, frame=frame, lines=lines, offset=self.offset + offset)
 
+    def take(self, rows: NDArray[Any]) -> "Table":
+        """Some rows, which still know where they came from."""
+        if self.lines is None:
+            return replace(
+                self, frame=self.frame[rows], lines=self.offset + rows + 1, offset=0, counting="row"
+            )
+        return replace(self, frame=self.frame[rows], lines=self.lines[rows], offset=0)
+
     def only(self, names: Iterable[str]) -> "Table":
         columns = found_columns(names, self.header, self.name) or self.frame.columns[:1]
         return replace(self, frame=self.frame[columns])
 
     def place(self, row: int, column: str | None = None) -> str:
-        at = f"row {self.offset + row + 1:,}" if self.lines is None else f"line {self.lines[row]}"
+        at = (
+            f"row {self.offset + row + 1:,}"
+            if self.lines is None
+            else f"{self.counting} {self.lines[row]}"
+        )
         return f"{self.name}, {at}" + (f", column {column!r}" if column else "")
 
     def has(self, name: str) -> bool:
@@ -57,6 +70,11 @@ class Table:
                 raise InputError(f"{self.place(first(infinite), name)}: infinity is not allowed")
             values = values.fill_nan(None)
         return values
+
+    def percentages(self, name: str) -> NDArray[Any]:
+        """Which cells are written with a percent sign."""
+        text = self.column(name).cast(pl.String).str.strip_chars()
+        return text.str.ends_with("%").fill_null(False).to_numpy()
 
     def labels(self, name: str) -> pl.Series:
         """Text, with null for a blank."""

@@ -6,170 +6,254 @@ the price box has met its bound. Pools, rows and box only grow, so the method en
 """
 
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from earmark._base.control import HALT, Control, OutOfTime
+from earmark._base.arrays import Array, dot
+from earmark._base.control import Control
+from earmark._base.tolerances import DUST, ROW, SUMMING, TIE
 from earmark._engine.spread import Spread
-from earmark._problem.arrays import Array, Problem
-from earmark._problem.pools import Pools, exchange, rows_to_add
-from earmark._problem.rows import dot
-from earmark._problem.sweep import proves_infeasible
-from earmark._solvers.default import partition
-from earmark._solvers.default.newton import Estimate, Start, estimate_prices
-from earmark._solvers.screening import Drift
+from earmark._problem import menus
+from earmark._problem.plans import Plans
+from earmark._problem.pools import Box, Pools, exchange, rows_to_add
+from earmark._problem.precise import exchange_precisely
+from earmark._problem.problem import Problem
+from earmark._problem.shard import Pricing, Shard
+from earmark._problem.sweep import Best, best_choices, proves_infeasible
+from earmark._solvers.default.newton import RoughPrices, Start, find_prices
+from earmark._solvers.screening import drift
 from earmark._solvers.solution import Solution, relative_gap
 
-_ROW_TOLERANCE = 1e-7
-_MAX_RADIUS = 1e12
-
-
-@dataclass(frozen=True)
-class _Split:
-    """A partition of the close calls, and the bound at the prices that made it."""
-
-    opened: Spread[partition.Opened]
-    keys: Array
-    pools: Pools
-    prices: Array
-    bound: float
+_MAX_RADIUS = 1e115  # the largest profit over the smallest amount
+_ABSURD_PROFIT = 1e4  # per customer: an objective beyond it hides what the others earn
+_MOST_ROUNDS = 500
 
 
 def solve(
     problem: Problem, tolerance: float, control: Control, start: Start | None = None
 ) -> Solution:
     began = time.perf_counter()
-    estimate = estimate_prices(problem, control, start)
-    if estimate.ray is not None or control.stopped_by:
-        return Solution(prices=estimate.prices, ray=estimate.ray, iterations=estimate.steps)
-    priced = time.perf_counter()
-    try:
-        run = _Run(problem, estimate, control)
-    except HALT as cause:
-        control.halt(cause)
-        return Solution(prices=estimate.prices, iterations=estimate.steps)
-    try:
-        ray = run.until(0.1 * tolerance)
-    except HALT as cause:
-        control.halt(cause)
-        ray = None
-    try:
-        policy = run.policy() if ray is None else None
-    except OutOfTime as cause:
-        control.halt(cause)
-        policy = run.policy()
+    rough = find_prices(problem, control, start)
+    seconds = {"pricing": time.perf_counter() - began}
+    found = (
+        None
+        if rough.ray is not None
+        else control.attempt(lambda: prove(problem, rough, tolerance, control))
+    )
+    if found is None:
+        return Solution(prices=rough.prices, ray=rough.ray, iterations=rough.steps)
+    return replace(found, seconds=seconds | found.seconds)
+
+
+def prove(problem: Problem, rough: RoughPrices, tolerance: float, control: Control) -> Solution:
+    """The optimum, from any valid prices. With no tolerance, go on until nothing changes."""
+    began = time.perf_counter()
+    run = _Run(problem, rough, 0.1 * tolerance, control)
+    rounds = control.last(run.rounds()) or 0
+    policy, tied = None, False
+    if run.best is not None and run.ray is None:
+        pooled, shares = run.best.split.pooled, run.best.shares
+        tied = _has_ties(problem, pooled.pools, shares, run.proof.prices)
+        with control.finishing():
+            policy = pooled.choices(run.held, shares)
+    seconds = {"small LPs": run.lp_seconds, "pooling": time.perf_counter() - began - run.lp_seconds}
     return Solution(
-        policy=policy,
-        prices=run.proof.prices,
-        ray=ray,
-        iterations=estimate.steps + run.rounds,
-        seconds={
-            "pricing": priced - began,
-            "small LPs": run.lp_seconds,
-            "pooling": time.perf_counter() - priced - run.lp_seconds,
-        },
-        start=estimate.start,
+        policy,
+        run.proof.prices,
+        run.ray,
+        rough.steps + rounds,
+        seconds,
+        [],
+        rough.start,
+        tied,
+        rough.blur,
     )
 
 
+@dataclass(frozen=True)
+class _Split:
+    """The close calls in pools, and the bound at the prices that made them."""
+
+    pooled: menus.Pooled
+    prices: Array
+    bound: float
+
+    def is_like(self, other: "_Split") -> bool:
+        one, two = self.pooled.pools, other.pooled.pools
+        return len(one.pool) == len(two.pool) and bool(one.size.sum() == two.size.sum())
+
+
+@dataclass(frozen=True)
+class _Feasible:
+    value: float
+    split: _Split
+    shares: Array
+
+
 class _Run:
-    def __init__(self, problem: Problem, start: Estimate, control: Control) -> None:
+    def __init__(
+        self, problem: Problem, rough: RoughPrices, tolerance: float, control: Control
+    ) -> None:
         self.problem, self.control, self.rows = problem, control, problem.rows
-        self.reach = 1.5 * start.blur * problem.width
-        self.working = start.near.copy()
-        self.radius = np.full(len(self.rows), 5 * start.blur)
-        self.drift, self.first_table = Drift(problem), problem.table(start.prices)
-        self.base = problem.shards.keep(partition.base_choice, self.first_table, problem.gain)
-        self.sums = self.base.total(partition.base_sums)
-        self.buckets = 64
-        self.proof = self.split(None, start.prices, self.reach)
+        self.tolerance, self.reach = tolerance, 1.5 * rough.blur * problem.width
+        self.floor, self.precise = self.rows.deterrent, False
+        prices = np.maximum(rough.prices, self.floor)
+        self.working = rough.near | (prices > 0)
+        self.radius, self.margin = np.full(len(self.rows), 5 * rough.blur), 0.002
+        self.first = problem.pricing(prices)
+        self.base = problem.shards.keep(best_choices, problem.plans, self.first)
+        self.held = self.base.keep(_held)
         budget = 20_000 + 30 * min(self.working.sum(), self.rows.matrix.shape[1])
-        while len(self.proof.pools.pool) > 2 * budget and self.buckets > 1:
-            self.buckets //= 8
-            self.proof = self.split(None, start.prices, self.reach)
-        self.best: tuple[float, _Split, Array] | None = None
-        self.rounds, self.lp_seconds = 0, 0.0
+        for self.buckets in (64, 8, 1, 0):
+            self.proof = self.split(None, prices, self.reach)
+            if len(self.proof.pooled.pools.pool) <= 2 * budget * (1 + (self.buckets == 1)):
+                break
+        self.best: _Feasible | None = None
+        self.ray: Array | None = None
+        self.lp_seconds = 0.0
 
-    def until(self, tolerance: float) -> Array | None:
-        """Run to the optimum, or return a ray that shows that there is none."""
-        rows, split, margin = self.rows, self.proof, 0.002
-        while True:
-            self.rounds += 1
+    def rounds(self) -> Iterator[int]:
+        """Run to the optimum, or to a ray that shows that there is none."""
+        split = self.proof
+        for number in range(1, _MOST_ROUNDS):
             center = self.proof.prices
-            shares, prices = self.exchange(split, center)
-            totals = split.pools.totals(shares)
-            missed, noise = rows.missed(totals), _ROW_TOLERANCE * rows.size(totals)
-            value = split.pools.value(shares) - rows.fine(missed)
-            feasible = not np.any((missed > noise) & rows.hard)
-            if feasible and (self.best is None or value > self.best[0]):
-                self.best = (value, split, shares)
-
-            finer = self.split(split.opened, prices, 0.2 * self.reach)
-            gap = relative_gap(self.best[0], finer.bound) if self.best else np.inf
-            self.control.say(f"round {self.rounds}: " + (f"gap {gap:.1e}" if self.best else "..."))
-            slack = rows.slack(totals)
-            at_edge = np.abs(prices - center) >= self.radius * (1 - 1e-6)
-            added = rows_to_add(rows, self.working, slack + noise * 1e-2)
-            descent = finer.bound < self.proof.bound
-            if self.best and gap <= tolerance and (not at_edge.any() or gap <= 1e-3 * tolerance):
+            if (solved := self.exchange(split, center)) is None:
+                return
+            shares, prices = solved
+            totals = split.pooled.pools.totals(shares)
+            self.note(split, shares, totals)
+            yield number
+            finer = self.split(split.pooled.opened, prices, 0.2 * self.reach)
+            gap = self.gap(finer.bound)
+            self.control.say(f"round {number}: " + (f"gap {gap:.1e}" if self.best else "..."))
+            at_edge = (np.abs(prices - center) >= self.radius * (1 - 1e-6)) & (
+                self.radius < _MAX_RADIUS
+            )
+            if self.is_done(gap, bool(at_edge.any())):
                 self.proof = finer
-                return None
-            if descent:
+                return
+            if descent := finer.bound < self.proof.bound + SUMMING / 1e3 * abs(self.proof.bound):
                 self.proof = finer
-            if not feasible and self.best is None and self.radius.max() > 1.0:
-                for direction in (prices, prices - center):
-                    if (ray := proves_infeasible(self.problem, direction)) is not None:
-                        return ray
-
-            self.working[added] = True
-            if len(added):
-                self.working[rows_to_add(rows, self.working, slack - margin * rows.mass)] = True
-                margin *= 4  # among ties the totals wander, and would break a few rows each round
-            settled = len(finer.pools.pool) == len(shares) and self.same_members(split, finer)
-            at_edge &= self.radius < _MAX_RADIUS
+            if self.best is None and self.radius.max() > 1.0 and self.finds_ray(prices, center):
+                return
+            added, settled = self.add_rows(totals), split.is_like(finer)
             if descent or settled:
-                self.radius[at_edge] *= 8
-            if settled and not len(added) and not at_edge.any():
-                return None  # as close as floating point allows; the verifier judges it
+                self.radius[at_edge] *= np.where(self.radius[at_edge] < 1e6, 8, 1e4)
+            if settled and not added and not at_edge.any() and not self.tries_harder(gap):
+                return  # as close as floating point allows; the verifier judges it
             split = finer
 
-    @staticmethod
-    def same_members(one: _Split, other: _Split) -> bool:
-        return bool(one.pools.size.sum() == other.pools.size.sum())
+    def note(self, split: _Split, shares: Array, totals: Array) -> None:
+        rows = self.rows
+        if not np.any((rows.missed(totals) > ROW * rows.size(totals)) & rows.hard):
+            value = split.pooled.pools.value(shares) - rows.fine(totals)
+            if self.best is None or value >= self.best.value - SUMMING * abs(value):
+                self.best = _Feasible(value, split, shares)
 
-    def exchange(self, split: _Split, center: Array) -> tuple[Array, Array]:
-        began = time.perf_counter()
-        index = np.flatnonzero(self.working)
-        prices = np.zeros(len(self.rows))
-        box = (split.prices[index], (center - self.radius)[index], (center + self.radius)[index])
-        shares, prices[index] = exchange(split.pools, self.rows.take(index), *box, self.control)
+    def gap(self, bound: float) -> float:
+        return (
+            relative_gap(self.best.value, bound, self.problem.least_profit) if self.best else np.inf
+        )
+
+    def is_done(self, gap: float, at_edge: bool) -> bool:
+        """Prices at the box's edge prove the bound, but are poor ones to report."""
+        if self.best is None or self.tolerance == 0:
+            return False
+        hidden = (
+            abs(self.best.value) > _ABSURD_PROFIT * self.problem.customers and self.tolerance < 1
+        )
+        return gap <= self.tolerance * (1e-3 if at_edge else 1.0) and not hidden
+
+    def finds_ray(self, prices: Array, center: Array) -> bool:
+        for direction in (prices, prices - center):
+            if (ray := proves_infeasible(self.problem, direction)) is not None:
+                self.ray = ray
+                return True
+        return False
+
+    def add_rows(self, totals: Array) -> bool:
+        rows = self.rows
+        slack = rows.slack(totals)
+        noise = np.where(rows.hard, ROW / 100, SUMMING / 4) * rows.size(totals)
+        if not len(added := rows_to_add(rows, self.working, slack + noise)):
+            return False
+        self.working[added] = True
+        self.working[rows_to_add(rows, self.working, slack - self.margin * rows.mass)] = True
+        self.margin = min(
+            4 * self.margin, 1e6
+        )  # among ties the totals wander, and break a few rows each round
+        return True
+
+    def tries_harder(self, gap: float) -> bool:
+        """Settled short of the bound: drop the deterrent prices, or else compute more digits."""
+        if min(gap, self.gap(self.proof.bound)) <= max(5 * self.tolerance, DUST / 2):
+            return False
+        if self.floor.any():
+            self.floor = 0 * self.floor
+            return True
+        was_precise, self.precise = self.precise, True
+        if not was_precise and self.best is not None and self.best.value > self.proof.bound:
+            self.best = None  # it gained by missing a row within HiGHS's tolerance
+        return not was_precise
+
+    def exchange(self, split: _Split, center: Array) -> tuple[Array, Array] | None:
+        began, index = time.perf_counter(), np.flatnonzero(self.working)
+        box = (split.prices, np.maximum(center - self.radius, self.floor), center + self.radius)
+        given = (
+            split.pooled.pools,
+            self.rows.take(index),
+            Box(*(side[index] for side in box)),
+            self.control,
+        )
+        found = (None if self.precise else exchange(*given)) or exchange_precisely(*given)
         self.lp_seconds += time.perf_counter() - began
-        return shares, prices
-
-    def split(self, before: Spread[partition.Opened] | None, prices: Array, reach: Array) -> _Split:
-        problem, shards = self.problem, self.problem.shards
-        table = problem.table(prices)
-        drift = self.drift.between(table, self.first_table)
-        opened = shards.keep(
-            partition.refine, self.base, before, table, problem.gain, reach, drift, self.buckets
-        )
-        parts = shards.map(partition.summarize, self.base, opened)
-        keys, pools = partition.merge(problem, [slots for slots, _ in parts], self.sums)
-        room = self.rows.limit - self.rows.matrix @ pools.base_totals
-        bound = pools.base_profit + sum(regret for _, regret in parts) + dot(prices, room)
-        return _Split(opened, keys, pools, prices, bound)
-
-    def policy(self) -> Spread[Array] | None:
-        if self.best is None:
+        if found is None:
             return None
-        _, split, shares = self.best
-        pools = split.pools
-        nearest = np.round(shares)
-        dust = np.abs(shares - nearest) * pools.size[pools.pool] < 1e-10
-        change = np.zeros((len(split.keys), self.problem.shape[2] + 1))
-        change[pools.pool, pools.option] = np.where(dust, nearest, shares) - pools.held
-        moved = change.any(axis=1)
-        return self.base.keep(
-            partition.spell_out, split.opened, split.keys[moved], change[moved, :-1]
+        prices = np.zeros(len(self.rows))
+        prices[index] = found[1]
+        return found[0], prices
+
+    def split(self, before: Spread[menus.Opened] | None, prices: Array, reach: Array) -> _Split:
+        problem, pricing = self.problem, self.problem.pricing(prices)
+        clear = 1.001 * (reach + drift(problem, pricing.table, self.first.table)) + 1000 * TIE
+        opened = problem.shards.keep(
+            _refine, problem.plans, self.base, before, pricing, reach, clear, self.buckets
         )
+        pooled = menus.pool(problem, self.held, opened, pricing)
+        return _Split(pooled, prices, pooled.best + dot(prices, self.rows.limit))
+
+
+def _held(base: Best) -> Array:
+    return base.held
+
+
+def _refine(
+    shard: Shard,
+    plans: Plans | None,
+    base: Best,
+    before: menus.Opened | None,
+    pricing: Pricing,
+    reach: Array,
+    clear: Array,
+    buckets: int,
+) -> menus.Opened:
+    """A unit whose lead at the first prices was past `clear` cannot be near a tie now."""
+    if plans is not None:  # a plan may differ from another in many options, so all are searched
+        own = reach[shard.home[shard.member_start[:-1]]]
+    else:
+        own = np.where(base.lead > clear[shard.home], -1.0, reach[shard.home])
+    return menus.refine(shard, plans, base.held, before, pricing, own, buckets)
+
+
+def _has_ties(problem: Problem, pools: Pools, shares: Array, prices: Array) -> bool:
+    """Whether more units are indifferent than it takes to meet the priced rows."""
+    net = pools.profit - pools.effect @ (problem.rows.transposed @ prices)
+    best, worst = np.full(len(pools.size), -np.inf), np.full(len(pools.size), np.inf)
+    np.maximum.at(best, pools.pool[shares < pools.cap], net[shares < pools.cap])
+    np.minimum.at(worst, pools.pool[shares > 0], net[shares > 0])
+    tied = pools.size[best >= worst - DUST]
+    if problem.grouped:
+        return len(tied) > np.count_nonzero(prices)
+    return bool(tied.sum() > np.count_nonzero(prices) or tied.sum() > 1.2 * len(tied))

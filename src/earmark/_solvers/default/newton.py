@@ -5,15 +5,16 @@ customers per row are close calls. Nothing found here is trusted: the exchange s
 prices and proves its own answer, so a poor result costs time and nothing else.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.control import HALT, Control
-from earmark._problem.arrays import Array, Problem
-from earmark._problem.rows import dot
+from earmark._base.arrays import Array, dot
+from earmark._base.control import Control
+from earmark._problem.problem import Problem
 from earmark._problem.sweep import bound, proves_infeasible
 from earmark._solvers.default import blurred
 from earmark._solvers.default.newton_system import NewtonSystem
@@ -24,7 +25,6 @@ _MAX_SETBACKS = 5
 _PRICE_CAP = 1e4  # every row may be broken at this price, so the barrier always has an interior
 _LEAST_DAMPING = 1e-3
 _SAVED_BARRIER = 3e-6  # far enough from the boundary to absorb a change of bounds
-_MAX_SLOPE_ENTRIES = 30_000_000
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Start(NamedTuple):
     blur: float
 
 
-class Estimate(NamedTuple):
+class RoughPrices(NamedTuple):
     prices: Array
     near: Array  # by row: whether it may bind
     blur: float  # about how far off the prices may be
@@ -57,12 +57,20 @@ class Estimate(NamedTuple):
     start: Start | None = None
 
 
-def estimate_prices(problem: Problem, control: Control, start: Start | None = None) -> Estimate:
-    cells, channels, options = problem.shape
+def find_prices(
+    problem: Problem, control: Control, start: Start | None = None, around: Array | None = None
+) -> RoughPrices:
+    """From the path of a similar problem, or from prices that are `around` the right ones."""
     count = len(problem.rows)
-    if not problem.rows.matrix.nnz or cells * (channels * options) ** 2 > _MAX_SLOPE_ENTRIES:
-        return Estimate(np.zeros(count), np.zeros(count, bool), 0.3 if count else 1e-9)
-    return _Path(problem, control).follow(start)
+    unpriced = RoughPrices(np.zeros(count), np.zeros(count, bool), 0.3 if count else 1e-9)
+    if not problem.rows.matrix.nnz:
+        return unpriced
+    with np.errstate(all="ignore"):  # absurd amounts may overflow; the path then just ends
+        path = _Path(problem, control, start, around)
+        steps = control.last(path.steps()) or 0
+        with control.finishing():
+            found = path.outcome(steps)
+    return found if np.isfinite(found.prices).all() else unpriced
 
 
 def _close_calls_wanted(binding: int) -> float:
@@ -71,8 +79,19 @@ def _close_calls_wanted(binding: int) -> float:
     return max(per_row * binding, 1000)
 
 
+class _State(NamedTuple):
+    """How far along the path a point is."""
+
+    residual: Array
+    off: float  # by how much the binding rows are missed, per customer
+    barrier: float
+    final: float  # the blur that would leave few enough close calls
+
+
 class _Path:
-    def __init__(self, problem: Problem, control: Control) -> None:
+    def __init__(
+        self, problem: Problem, control: Control, start: Start | None, around: Array | None
+    ) -> None:
         self.problem, self.control, self.rows = problem, control, problem.rows
         self.matrix, self.limit = self.rows.with_links()
         self.transposed = self.matrix.T.tocsr()
@@ -85,8 +104,8 @@ class _Path:
         self.sweeper = blurred.Sweeper(problem)
         self.damping, self.setbacks, self.tied = 0.1, 0, False
         self.saved: Start | None = None
-
-    def follow(self, start: Start | None) -> Estimate:
+        self.ray: Array | None = None
+        self.history: list[tuple[float, float]] = []  # blurs, and their close calls
         if (
             start
             and len(start.point.prices) == len(self.cap)
@@ -94,72 +113,91 @@ class _Path:
         ):
             self.resume(start)
         else:
-            self.begin()
-        history: list[tuple[float, float]] = []
-        tested, ray = 10.0, None
-        try:
-            with suppress(FloatingPointError):
-                while len(history) < _MAX_STEPS and ray is None:
-                    history.append((self.blur, self.swept.close))
-                    self.control.say(f"pricing the rules: step {len(history)}")
-                    if not self.advance(history):
-                        break
-                    prices = self.point.prices[: len(self.rows)]
-                    if (top := float(np.max(prices * self.rows.hard))) > tested:
-                        tested, ray = 3 * top, proves_infeasible(self.problem, prices)
-        except HALT as cause:
-            self.control.halt(cause)
+            self.begin(around)
+
+    def steps(self) -> Iterator[int]:
+        """Step until the prices are as sharp as they usefully get, or prove infeasibility."""
+        tested = 10 * max(float(self.point.prices.max()), 1.0)
+        with suppress(FloatingPointError):
+            while len(self.history) < _MAX_STEPS and self.setbacks < _MAX_SETBACKS:
+                self.history.append((self.blur, self.swept.close))
+                self.control.say(f"pricing the rules: step {len(self.history)}")
+                yield len(self.history)
+                if self.is_sharp(state := self.assess()):
+                    return
+                self.advance(state)
+                prices = self.point.prices[: len(self.rows)]
+                if (top := float(np.max(prices * self.rows.hard))) > tested:
+                    tested, self.ray = 3 * top, proves_infeasible(self.problem, prices)
+                    if self.ray is not None:
+                        return
+
+    def outcome(self, steps: int) -> RoughPrices:
         count, mass = len(self.rows), self.rows.mass
         binding = (self.point.prices * self.mass > self.point.slack)[:count]
         prices = self.rows.valid(np.where(binding, self.point.prices[:count], 0.0))
-        slack = self.rows.slack(self.problem.totals(self.swept.by_cell))
+        slack = self.rows.slack(self.problem.totals(self.swept.by_place))
         wander = min(self.blur, 0.04) * (0.5 if self.tied else 0.15)
         near = (prices > 0) | (slack < wander * mass)
-        if self.tied and ray is None and not self.control.stopped_by:
+        if self.tied and self.ray is None and not self.control.stopped_by:
             prices = min(self.clear_prices(prices), prices, key=lambda p: bound(self.problem, p))
-        return Estimate(prices, near, self.blur, len(history), ray, self.saved)
+        return RoughPrices(prices, near, self.blur, steps, self.ray, self.saved)
 
     def clear_prices(self, prices: Array) -> Array:
         """Without the small ones, which may do nothing but steer the blurred ties."""
         return self.rows.valid(np.where(prices > self.blur, prices, 0.0)[: len(self.rows)])
 
-    def advance(self, history: list[tuple[float, float]]) -> bool:
-        """Take one step, unless the prices are as sharp as they usefully get."""
-        point, blur, close = self.point, self.blur, self.swept.close
+    def assess(self) -> "_State":
+        point, blur = self.point, self.blur
         residual = self.residual(point.ceilings)
         binding = point.prices * self.mass > point.slack
         off = np.abs(residual - point.slack + point.excess)[binding].sum() / max(
             self.mass[binding].sum(), 1
         )
         wanted = _close_calls_wanted(min(int(binding.sum()), self.totals))
-        final = min(max(blur * wanted / max(close, 1), wanted / self.problem.units / 8), 0.03)
-        barrier = self.barrier(point)
-        if barrier >= _SAVED_BARRIER:
+        final = min(
+            max(blur * wanted / max(self.swept.close, 1), wanted / self.problem.units / 8), 0.03
+        )
+        state = _State(residual, off, self.barrier(point), final)
+        if state.barrier >= _SAVED_BARRIER:
             self.saved = Start(point, blur)
-        if blur <= 1.5 * final and barrier <= 0.01 * blur**2 and off <= 0.05 * blur:
-            return False
-        # Where halving the blur frees hardly anyone, the close calls are exact ties. Those pool
-        # well in the exchange, and they make Newton's model of the totals a poor one: so keep
-        # this blur, and go on only until it is clear which rows bind.
-        wider = [count for earlier, count in history if earlier >= 2 * blur]
-        if (
-            not self.tied
-            and blur < 0.2
-            and wider
-            and close > 0.75 * wider[-1]
-            and off <= 0.2 * blur
-        ):
-            self.tied = blurred.many_ties(self.problem, self.clear_prices(point.prices))
-        if self.tied and barrier <= 3e-4 * blur**2:
-            return False
+        self.tied = self.tied or self.looks_tied(state)
+        return state
 
-        final = blur if self.tied else final
+    def looks_tied(self, state: "_State") -> bool:
+        """Where halving the blur frees hardly anyone, the close calls are exact ties.
+
+        Those pool well in the exchange, and they make Newton's model of the totals a poor one. So
+        the blur then stays, and the path goes on only until it is clear which rows bind.
+        """
+        wider = [count for earlier, count in self.history if earlier >= 2 * self.blur]
+        stuck = self.blur < 0.2 and len(wider) > 0 and self.swept.close > 0.75 * wider[-1]
+        if not stuck or state.off > 0.2 * self.blur:
+            return False
+        return blurred.many_ties(
+            self.problem, self.problem.pricing(self.clear_prices(self.point.prices))
+        )
+
+    def is_sharp(self, state: "_State") -> bool:
+        blur = self.blur
+        centered = state.barrier <= 0.01 * blur**2 and state.off <= 0.05 * blur
+        return (blur <= 1.5 * state.final and centered) or (
+            self.tied and state.barrier <= 3e-4 * blur**2
+        )
+
+    def advance(self, state: "_State") -> None:
+        """One Newton step, to a blur as much sharper as the step makes safe."""
+        blur = self.blur
+        final = blur if self.tied else state.final
         floor = 1e-4 * blur**2 if self.tied else max(0.003 * min(blur, final) ** 2, 1e-4 * blur**2)
-        direction, target = self.direction(residual, floor)
+        direction, target = self.direction(state.residual, floor)
         length = min(1.0, 0.99 * self.room(direction))
-        reached = barrier + length * (target - barrier)
-        sharper = min(blur, max(final, 0.4 * blur, 5 * np.sqrt(reached), 2 * off))
-        taken = self.search(direction, length, target, sharper)
+        reached = state.barrier + length * (target - state.barrier)
+        sharper = min(blur, max(final, 0.4 * blur, 5 * np.sqrt(reached), 2 * state.off))
+        self.adapt(length, self.search(direction, length, target, sharper))
+
+    def adapt(self, length: float, taken: float) -> None:
+        """Damp the next step more if this one had to be cut, and less if it went well."""
         self.setbacks = self.setbacks + 1 if taken < length else 0
         if taken < length:
             self.damping = min(4 * self.damping, 1e3)
@@ -167,16 +205,20 @@ class _Path:
             self.damping = max(self.damping, min(2 * self.damping, 0.1))
         else:
             self.damping = max(self.damping / 2, _LEAST_DAMPING)
-        return self.setbacks < _MAX_SETBACKS
 
-    def begin(self) -> None:
+    def begin(self, around: Array | None) -> None:
         rows = self.rows
-        prices = np.minimum(self.totals / max(rows.matrix.nnz, self.totals), self.cap / 2)
+        prices = np.full(len(self.cap), self.totals / max(rows.matrix.nnz, self.totals))
+        if around is not None:
+            prices += np.r_[around, rows.link_prices(around)]
+        prices = np.minimum(prices, np.maximum(self.cap / 2, self.cap - 1))
         self.blur, self.swept = 1.0, self.sweep(prices, 1.0)
-        totals = self.problem.totals(self.swept.by_cell)
+        totals = self.problem.totals(self.swept.by_place)
         in_rows, over = rows.ceilings.in_rows, rows.matrix @ totals - rows.limit
         ceilings = -(in_rows.T @ over) / np.maximum(abs(in_rows).sum(axis=0), 1)
-        slack = np.maximum(np.abs(self.residual(ceilings)), 0.3 * self.mass)
+        slack = np.maximum(np.abs(self.residual(ceilings)), 0.3 * self.mass) / np.maximum(
+            prices, 1.0
+        )
         self.point = _Point(prices, slack, slack * prices / (self.cap - prices), ceilings)
 
     def resume(self, start: Start) -> None:
@@ -188,10 +230,10 @@ class _Path:
 
     def residual(self, ceilings: Array) -> Array:
         """What the latest sweep's totals leave of each limit."""
-        return self.limit - self.matrix @ np.r_[self.problem.totals(self.swept.by_cell), ceilings]
+        return self.limit - self.matrix @ np.r_[self.problem.totals(self.swept.by_place), ceilings]
 
     def sweep(self, prices: Array, blur: float) -> blurred.Blurred:
-        return self.sweeper(prices[: len(self.rows)], blur)
+        return self.sweeper(self.problem.pricing(prices[: len(self.rows)]), blur)
 
     def barrier(self, point: _Point) -> float:
         both = point.prices * point.slack + (self.cap - point.prices) * point.excess
@@ -215,8 +257,8 @@ class _Path:
         spare = self.cap - prices
         weight = 1.0 / (slack / prices + excess / spare)
         self.control.run(
-            lambda: self.system.factor(
-                weight, self.swept.slope, self.damping * self.rows.total_mass
+            np.errstate(all="ignore")(
+                lambda: self.system.factor(weight, self.swept, self.damping * self.rows.total_mass)
             )
         )
         unbalanced = self.transposed @ prices

@@ -1,13 +1,16 @@
-"""The linear system of one Newton step on the prices, factored by sparse LDL'."""
+"""The linear system of one Newton step on the prices."""
 
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from earmark._base.jit import kernel
-from earmark._problem.arrays import Array, Problem
+from earmark._base.arrays import Array, dot
+from earmark._problem.problem import Problem
+from earmark._solvers.default.blurred import Blurred
 
-_Compressed = tuple[Array, Array, Array]  # a sparse matrix: starts, indices, values
+_LARGEST_TANGLE = 700  # totals that all interact; a dense factor of more costs many sweeps
+_GRADIENT_STEPS, _GRADIENT_GAIN = 30, 1e-3
 
 
 class NewtonSystem:
@@ -16,49 +19,56 @@ class NewtonSystem:
         [ A' diag(weight) A   -E ] [ change in totals and ceilings ]   [ right ]
         [ -E'                 -H ] [ change in the totals' prices  ] = [ 0     ]
 
-    where H is the totals' slope in their prices and E picks the totals. Its pattern is fixed.
+    where H is the totals' slope in their prices and E picks the totals, by sparse LDL'. Where that
+    would fill in, only H's diagonal is factored, and conjugate gradients bring in the rest.
     """
 
     def __init__(self, problem: Problem, matrix: sparse.csr_array) -> None:
-        block = problem.shape[1] * problem.shape[2]
-        self._by_place, self._by_total = _arrays(problem.ledger), _arrays(problem.ledger.tocsc())
-        totals, self._variables = problem.ledger.shape[1], matrix.shape[1]
-        self._size = size = self._variables + totals
+        self._ledger, self._by_total = problem.ledger, problem.ledger.T.tocsr()
+        self._totals, self._variables = problem.ledger.shape[1], matrix.shape[1]
+        self._size = size = self._variables + self._totals
 
         # Products of two terms in one row; no row has more than two.
         terms = matrix.tocoo()
         second = np.flatnonzero(np.diff(terms.row) == 0) + 1
         left, right = (np.r_[np.arange(terms.nnz), k] for k in (second - 1, second))
         self._row, self._product = terms.row[left], terms.data[left] * terms.data[right]
-        products = self._key(terms.col[left], terms.col[right])
-
-        cell = np.arange(problem.ledger.shape[0]) // block
-        of_cell = sparse.csr_array((np.ones(len(cell)), (cell, np.arange(len(cell)))))
-        touched = of_cell @ abs(problem.ledger)
-        near = sparse.triu(touched.T @ touched).tocoo()
-        slopes = self._key(near.row + self._variables, near.col + self._variables)
-        diagonal = self._key(np.arange(size), np.arange(size))
-        picks = self._key(np.arange(totals), self._variables + np.arange(totals))
-
-        self._keys = np.unique(np.r_[products, slopes, diagonal, picks])
-        self._products, self._diagonal, self._picks = (
-            np.searchsorted(self._keys, keys) for keys in (products, diagonal, picks)
+        self._fixed = (
+            self._key(terms.col[left], terms.col[right]),
+            self._key(np.arange(size), np.arange(size)),
+            self._key(np.arange(self._totals), self._variables + np.arange(self._totals)),
         )
-        self._indptr = np.searchsorted(self._keys // size, np.arange(size + 1))
-        self._indices = self._keys % size
+        self._keys = np.empty(0, np.int64)
         self._factors: qdldl.Solver | None = None
+        self._iterative: bool | None = None
 
-    def factor(self, weight: Array, slope: Array, damping: Array) -> None:
-        data: Array = np.bincount(
-            self._products, weight[self._row] * self._product, len(self._keys)
-        )
-        _subtract_slopes(self._by_place, self._by_total, slope, (self._indptr, self._indices, data))
-        data[self._diagonal] *= 1.0 + 1e-12
-        data[self._diagonal[: self._variables]] += 1e-30
-        data[self._diagonal[self._variables :]] -= damping
-        data[self._picks] = -1.0
-        shape = (self._size, self._size)
-        upper = sparse.csc_matrix((data, self._indices, self._indptr), shape=shape)
+    def factor(self, weight: Array, swept: Blurred, damping: Array) -> None:
+        rows, columns, values = (np.concatenate(field) for field in zip(*swept.above, strict=True))
+        places = np.arange(len(swept.diagonal), dtype=np.int32)
+        entries = (np.r_[values, swept.diagonal / 2], (np.r_[rows, places], np.r_[columns, places]))
+        half = self._by_total @ sparse.csr_array(entries, (len(places),) * 2) @ self._ledger
+        self._slope, self._damping = half + half.T, damping
+        if not np.isfinite(self._slope.data).all():
+            raise FloatingPointError("the slopes have overflowed")
+        if self._iterative is None:
+            self._iterative = _largest_tangle(self._slope) > _LARGEST_TANGLE
+        slopes, values = np.empty(0, np.int64), np.empty(0)
+        if not self._iterative:
+            self._slope.sort_indices()
+            row = np.repeat(np.arange(self._totals), np.diff(self._slope.indptr))
+            below = self._slope.indices < row
+            slopes = self._key(
+                row[below] + self._variables, self._slope.indices[below] + self._variables
+            )
+            values = self._slope.data[below]
+        at = self._find(slopes)
+        products, diagonal, picks = self._places
+        data: Array = np.bincount(products, weight[self._row] * self._product, len(self._keys))
+        data[at], data[picks] = -values, -1.0
+        data[diagonal[self._variables :]] = -self._slope.diagonal() - damping
+        data[diagonal] *= 1.0 + 1e-12
+        data[diagonal[: self._variables]] += 1e-30
+        upper = sparse.csc_matrix((data, self._indices, self._indptr), shape=(self._size,) * 2)
         try:
             if self._factors is None:
                 self._factors = qdldl.Solver(upper, upper=True)
@@ -68,42 +78,61 @@ class NewtonSystem:
             raise FloatingPointError("a zero pivot") from error
 
     def solve(self, right: Array) -> Array:
-        assert self._factors is not None
-        padded = np.r_[right, np.zeros(self._size - self._variables)]
-        change = np.asarray(self._factors.solve(padded))[: self._variables]
+        change = self._through_factors(np.r_[right, np.zeros(self._totals)])
+        if self._iterative:
+            change = self._conjugate_gradients(change)
         if not np.all(np.abs(change) < 1e50):
             raise FloatingPointError("the factors have lost all precision")
+        return change[: self._variables]
+
+    def _through_factors(self, right: Array) -> Array:
+        assert self._factors is not None
+        return np.asarray(self._factors.solve(right))
+
+    def _conjugate_gradients(self, change: Array) -> Array:
+        """The factors solve the first block of equations exactly, so only the second is iterated."""
+        variables, nothing = self._variables, np.zeros(self._variables)
+
+        def second_block(vector: Array) -> Array:
+            prices = vector[variables:]
+            return vector[: self._totals] + self._slope @ prices + self._damping * prices
+
+        residual, direction, before, first = -second_block(change), 0 * change, np.inf, None
+        for _ in range(_GRADIENT_STEPS):
+            eased = self._through_factors(np.r_[nothing, -residual])
+            size = dot(residual, eased[variables:])
+            first = size if first is None else first
+            if not size > _GRADIENT_GAIN * first:
+                break
+            direction = eased + size / before * direction
+            response = second_block(direction)
+            length = size / max(dot(direction[variables:], response), 1e-300)
+            change, residual, before = (
+                change + length * direction,
+                residual - length * response,
+                size,
+            )
         return change
+
+    def _find(self, keys: Array) -> Array:
+        """Where these entries lie in the pattern, which grows to hold them."""
+        at = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        if len(self._keys) and np.array_equal(self._keys[at], keys):
+            return at
+        self._keys = np.unique(np.concatenate([self._keys, keys, *self._fixed]))
+        self._places = [np.searchsorted(self._keys, own) for own in self._fixed]
+        self._indptr = np.searchsorted(self._keys // self._size, np.arange(self._size + 1))
+        self._indices, self._factors = self._keys % self._size, None
+        return np.searchsorted(self._keys, keys)
 
     def _key(self, one: Array, other: Array) -> Array:
         return np.maximum(one, other).astype(np.int64) * self._size + np.minimum(one, other)
 
 
-def _arrays(matrix: sparse.csr_array | sparse.csc_array) -> _Compressed:
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
-
-
-@kernel
-def _subtract_slopes(
-    by_place: _Compressed, by_total: _Compressed, slope: Array, upper: _Compressed
-) -> None:
-    """Take `H = ledger' blockdiag(slope) ledger` off the last columns of `upper`."""
-    place_start, total, share = by_place
-    total_start, place, amount = by_total
-    start, row, data = upper
-    totals, block = len(total_start) - 1, slope.shape[1]
-    first = len(start) - 1 - totals
-    column = np.zeros(totals)
-    for t in range(totals):
-        for n in range(total_start[t], total_start[t + 1]):
-            cell, own = place[n] // block, place[n] % block
-            for other in range(block):
-                rate, at = slope[cell, own, other], cell * block + other
-                if rate != 0.0:
-                    for m in range(place_start[at], place_start[at + 1]):
-                        if total[m] <= t:
-                            column[total[m]] += amount[n] * rate * share[m]
-        for n in range(start[first + t], start[first + t + 1]):
-            if row[n] >= first:
-                data[n] -= column[row[n] - first]
-                column[row[n] - first] = 0.0
+def _largest_tangle(slope: sparse.csr_array) -> int:
+    """The most totals that are connected, leaving out the few that touch nearly all."""
+    degree = np.diff(slope.indptr)
+    if len(degree) <= _LARGEST_TANGLE:
+        return len(degree)
+    usual = np.flatnonzero(degree <= np.sort(degree)[-_LARGEST_TANGLE // 4])
+    return int(np.bincount(connected_components(slope[usual][:, usual], directed=False)[1]).max())

@@ -7,14 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.control import HALT, Control
+from earmark._base.arrays import Array
+from earmark._base.control import Control
 from earmark._base.jit import kernel
-from earmark._problem.arrays import Array, Problem
+from earmark._engine.spread import Spread, add_up
+from earmark._problem.problem import Problem
+from earmark._problem.shard import Shard, from_probabilities
 from earmark._problem.sweep import proves_infeasible
-from earmark._solvers.pdlp.step import Iterate, Operator
-from earmark._solvers.screening import Screen, Screened
+from earmark._solvers.pdlp.step import Iterate, Operator, Screened
+from earmark._solvers.screening import drift, screening_pays, unsettled
 from earmark._solvers.solution import Solution
 
+_SCREEN_LIFE = 20  # iterations
 _CHECK_EVERY = 40
 _MAX_ITERATIONS = 1_000_000
 
@@ -28,34 +32,72 @@ TUNED, AS_WRITTEN, ONE_LOOP = Scheme(True, True), Scheme(True, False), Scheme(Fa
 
 
 def solve(problem: Problem, tolerance: float, control: Control, scheme: Scheme) -> Solution:
-    operator = Operator(problem)
     errors: list[tuple[int, float]] = []
-    iteration, next_ray, earlier = 0, _CHECK_EVERY, np.zeros(len(problem.rows))
-    mean = None
-    try:
-        for iteration, mean in _averages(operator, scheme):
-            error = operator.error(mean)
-            errors.append((iteration, error))
-            control.say(f"iteration {iteration:,}: error {error:.1e}")
-            if error <= 0.5 * tolerance or iteration >= _MAX_ITERATIONS:
-                break
-            if iteration >= next_ray:  # on an infeasible problem the prices run off along a ray
-                for direction in (mean.y - earlier, mean.y):
-                    if (ray := proves_infeasible(problem, direction)) is not None:
-                        return Solution(ray=ray, iterations=iteration, errors=errors)
-                next_ray, earlier = int(1.5 * iteration), mean.y
-            control.check()
-    except HALT as cause:
-        control.halt(cause)
-    if mean is None:
+    latest = control.last(_checked(Operator(problem), scheme, tolerance, control, errors))
+    if latest is None:
         return Solution()
-    return Solution(mean.x, problem.rows.valid(mean.y), iterations=iteration, errors=errors)
+    mean, ray = latest
+    if ray is not None:
+        return Solution(ray=ray, iterations=errors[-1][0], errors=errors)
+    with control.finishing():
+        policy = problem.shards.keep(from_probabilities, mean.x)
+    return Solution(policy, problem.rows.valid(mean.y), iterations=errors[-1][0], errors=errors)
+
+
+def _checked(
+    operator: Operator,
+    scheme: Scheme,
+    tolerance: float,
+    control: Control,
+    errors: list[tuple[int, float]],
+) -> Iterator[tuple[Iterate, Array | None]]:
+    """Averages until one is good enough, or comes with a proof of infeasibility."""
+    next_ray, earlier = _CHECK_EVERY, np.zeros(len(operator.rows))
+    for iteration, mean in _averages(operator, scheme):
+        errors.append((iteration, error := operator.error(mean)))
+        control.say(f"iteration {iteration:,}: error {error:.1e}")
+        yield mean, None
+        if not error > 0.5 * tolerance or iteration >= _MAX_ITERATIONS:
+            return
+        if iteration >= next_ray:  # on an infeasible problem the prices run off along a ray
+            for direction in (mean.y - earlier, mean.y):
+                if (ray := proves_infeasible(operator.problem, direction)) is not None:
+                    yield mean, ray
+                    return
+            next_ray, earlier = int(1.5 * iteration), mean.y
+
+
+class _Screen:
+    """The iterates are the same with and without it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._table, self._drift = np.zeros(problem.places), np.zeros(len(problem.home_size))
+        self._reach, self._age = self._drift, 0
+        self._found: Screened | None = None
+
+    def expire(self) -> None:
+        self._found = None
+
+    def at(self, x: Spread[Array], prices: Array) -> Screened:
+        problem, pricing = self._problem, self._problem.pricing(prices)
+        moved = drift(problem, pricing.table, self._table)
+        self._drift, self._age = np.maximum(self._drift, moved), self._age + 1
+        if self._found is None or self._age > _SCREEN_LIFE or np.any(moved > self._reach):
+            ahead = np.clip(_SCREEN_LIFE / self._age, 2.0, 4.0)
+            self._reach = ahead * (self._drift + self._drift.mean()) + 1e-9
+            self._table, self._drift, self._age = pricing.table, 0 * moved, 0
+            units, sums = zip(
+                *problem.shards.map(unsettled, None, x, pricing, self._reach), strict=True
+            )
+            self._found = Screened(x.each(units), add_up(sums))
+        return self._found
 
 
 def _averages(operator: Operator, scheme: Scheme) -> Iterator[tuple[int, Iterate]]:
     """The inner loop's average, every few iterations."""
     problem = operator.problem
-    screen = Screen(problem) if scheme.tuned and Screen.pays(problem) else None
+    screen = _Screen(problem) if scheme.tuned and screening_pays(problem) else None
     start, spare = operator.blank(), operator.blank()
     loop = _InnerLoop(start)
     weight, step, goal = 1.0, 1.0, math.inf
@@ -64,7 +106,7 @@ def _averages(operator: Operator, scheme: Scheme) -> Iterator[tuple[int, Iterate
         new, taken, step = _adaptive_step(
             operator, loop.at, spare, movable, step, weight, iteration
         )
-        loop.advance(new, movable, taken)
+        loop.advance(problem.shards, new, movable, taken)
         if iteration % _CHECK_EVERY:
             continue
         mean = loop.mean()
@@ -92,8 +134,8 @@ class _InnerLoop:
         self._totals, self._y, self._profit, self._steps = 0 * start.totals, 0 * start.y, 0.0, 0.0
         self.length = 0
 
-    def advance(self, new: Iterate, moved: Screened, step: float) -> None:
-        self.at.x.map(_accept, new.x, self._lag, moved.units, self._steps)
+    def advance(self, shards: Spread[Shard], new: Iterate, moved: Screened, step: float) -> None:
+        shards.map(_accept, self.at.x, new.x, self._lag, moved.units, self._steps)
         self.at = Iterate(self.at.x, new.totals, new.y, new.profit)
         self._totals, self._y = self._totals + step * new.totals, self._y + step * new.y
         self._profit += step * new.profit
@@ -107,11 +149,11 @@ class _InnerLoop:
 
 
 @kernel
-def _accept(x: Array, new: Array, lag: Array, units: Array, steps: float) -> None:
+def _accept(shard: Shard, x: Array, new: Array, lag: Array, units: Array, steps: float) -> None:
     for unit in units:
-        for j in range(x.shape[1]):
-            lag[unit, j] += steps * (new[unit, j] - x[unit, j])
-            x[unit, j] = new[unit, j]
+        for pair in range(np.uint64(shard.start[unit]), np.uint64(shard.start[unit + 1])):
+            lag[pair] += steps * (new[pair] - x[pair])
+            x[pair] = new[pair]
 
 
 def _less_lag(x: Array, lag: Array, share: float) -> Array:

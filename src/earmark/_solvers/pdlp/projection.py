@@ -7,8 +7,8 @@ ascent over the few rows and pairs that press, starting from the last multiplier
 
 import numpy as np
 
+from earmark._base.arrays import Array
 from earmark._base.jit import kernel
-from earmark._problem.arrays import Array
 from earmark._problem.rows import CAP, FEED, PLAIN, Rows
 
 _SEARCHES = 3

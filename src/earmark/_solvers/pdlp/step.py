@@ -14,14 +14,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from earmark._base.arrays import Array
 from earmark._base.jit import kernel
 from earmark._engine.spread import Spread
-from earmark._problem.arrays import Array, Problem, Shard
-from earmark._problem.choice import members, net_values, project, tally
+from earmark._problem import choice
+from earmark._problem.problem import Problem
+from earmark._problem.shard import Pricing, Shard
 from earmark._problem.sweep import Sums, bound
 from earmark._solvers.pdlp.projection import Projection
-from earmark._solvers.screening import Screened
 from earmark._solvers.solution import relative_gap
+
+
+class Screened(NamedTuple):
+    """The units that may move, and the sums of those that cannot."""
+
+    units: Spread[Array]
+    rest: Sums
 
 
 @dataclass
@@ -33,7 +41,7 @@ class Iterate:
 
 
 class Stepped(NamedTuple):
-    by_cell: Array
+    by_place: Array
     profit: float
     moved: float  # |x+ - x|^2
 
@@ -65,9 +73,9 @@ class Operator:
         problem, prices = self.problem, self.transposed @ at.y
         units, rest = only or self.everyone
         swept = problem.shards.total(
-            _step, units, at.x, out, self._table(prices), problem.gain, primal
+            _step, units, at.x, out, Pricing(problem.ledger @ prices, problem.gain), primal
         )
-        totals, give = problem.totals(swept.by_cell + rest.by_cell), 1.0 / (dual * self.scale)
+        totals, give = problem.totals(swept.by_place + rest.by_place), 1.0 / (dual * self.scale)
         point = totals + reflect * (totals - at.totals) + give * prices
         self.multipliers = self.projection.multipliers(point, give, self.multipliers)
         profit = problem.gain * (swept.profit + rest.profit)
@@ -96,15 +104,18 @@ class Operator:
         """
         rows, missed = self.rows, self.rows.missed(at.totals)
         violation = float(np.max(missed / rows.size(at.totals), initial=0.0, where=rows.hard))
-        gap = relative_gap(at.profit - rows.fine(missed), bound(self.problem, rows.valid(at.y)))
-        return max(violation, abs(gap))
-
-    def _table(self, prices: Array) -> Array:
-        return (self.problem.ledger @ prices).reshape(self.problem.shape)
+        gap = relative_gap(
+            at.profit - rows.fine(at.totals),
+            bound(self.problem, rows.valid(at.y)),
+            self.problem.least_profit,
+        )
+        return max(violation, gap)
 
     def _gram(self, prices: Array) -> Array:
         return self.problem.totals(
-            np.sum(self.problem.shards.map(_gram, self._table(prices)), axis=0)
+            np.sum(
+                self.problem.shards.map(_gram, Pricing(self.problem.ledger @ prices, 0.0)), axis=0
+            )
         )
 
     def _squared_norms(self) -> Array:
@@ -130,62 +141,50 @@ def _all_units(shard: Shard) -> Array:
 
 
 def _zeros(shard: Shard) -> Array:
-    return np.zeros((shard.units, shard.options))
+    return np.zeros(len(shard.option))
 
 
 def _distance(shard: Shard, one: Array, other: Array) -> float:
-    difference = one - other
-    squares = np.einsum("ij,ij->i", difference, difference)
-    return float(np.sum(squares * shard.members if len(shard.members) else squares))
+    squares = (one - other) ** 2
+    return float(
+        np.sum(
+            squares * shard.members.repeat(np.diff(shard.start)) if len(shard.members) else squares
+        )
+    )
 
 
 def _step(
-    shard: Shard, units: Array, x: Array, out: Array, table: Array, gain: float, length: float
+    shard: Shard, units: Array, x: Array, out: Array, pricing: Pricing, length: float
 ) -> Stepped:
-    sums = np.zeros(table.shape)
-    return Stepped(sums, *_step_kernel(shard, units, x, out, table, gain, length, sums))
-
-
-def _gram(shard: Shard, table: Array) -> Array:
-    sums = np.zeros(table.shape)
-    _gram_kernel(shard, table, sums)
-    return sums
+    sums = np.zeros(len(pricing.table))
+    return Stepped(sums, *_step_kernel(shard, units, x, out, pricing, length, sums))
 
 
 @kernel
 def _step_kernel(
-    shard: Shard,
-    units: Array,
-    x: Array,
-    out: Array,
-    table: Array,
-    gain: float,
-    length: float,
-    sums: Array,
+    shard: Shard, units: Array, x: Array, out: Array, pricing: Pricing, length: float, sums: Array
 ) -> tuple[float, float]:
-    options = x.shape[1]
-    point, new = np.empty(options), np.empty(options)
+    point, new = np.empty(shard.widest), np.empty(shard.widest)
     profit = moved = 0.0
     for unit in units:
-        net_values(shard, unit, table, gain, point)
-        for j in range(options):
-            point[j] = x[unit, j] + length * point[j]
-        project(point, shard.least[unit], shard.most[unit], new)
-        profit += tally(shard, unit, new, sums)
+        first, count = choice.net_values(shard, unit, pricing, point)
+        for j in range(count):
+            point[j] = x[np.uint64(first + j)] + length * point[j]
+        choice.project(point, count, shard.least[unit], shard.most[unit], new)
+        profit += choice.tally(shard, first, count, new, sums)
         square = 0.0
-        for j in range(options):
-            square += (new[j] - x[unit, j]) ** 2
-            out[unit, j] = new[j]
-        moved += square * members(shard, unit)
+        for j in range(count):
+            square += (new[j] - x[np.uint64(first + j)]) ** 2
+            out[np.uint64(first + j)] = new[j]
+        moved += square * choice.members(shard, unit)
     return profit, moved
 
 
 @kernel
-def _gram_kernel(shard: Shard, table: Array, sums: Array) -> None:
-    """Sums of `W W' prices`."""
-    value = np.empty(shard.profit.shape[1])
+def _gram(shard: Shard, pricing: Pricing) -> Array:
+    """Sums of `W W' prices`, given a pricing with no gain."""
+    value, sums = np.empty(shard.widest), np.zeros(len(pricing.table))
     for unit in range(len(shard.most)):
-        net_values(shard, unit, table, 0.0, value)
-        for j in range(len(value)):
-            value[j] = -value[j] if value[j] > -np.inf else 0.0
-        tally(shard, unit, value, sums)
+        first, count = choice.net_values(shard, unit, pricing, value)
+        choice.tally(shard, first, count, value, sums)
+    return -sums

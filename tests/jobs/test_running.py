@@ -230,5 +230,5 @@ app.main()
 
 
 def test_too_many_actions_are_refused():
-    with pytest.raises(InputError, match="past the limit of 250"):
-        tiny(actions=[f"a{k}" for k in range(251)])
+    with pytest.raises(InputError, match="past the limit of 30,000"):
+        tiny(actions=[f"a{k}" for k in range(30_001)])

@@ -7,10 +7,12 @@ import polars as pl
 import pytest
 
 import earmark
+from earmark._base.arrays import owners
 from earmark._base.control import Control
 from earmark._jobs import optimum as _optimum
 from earmark._jobs.opening import opened
 from earmark._jobs.options import Options
+from earmark._problem.shard import from_probabilities
 from earmark._solvers.default import exchange
 from earmark._verify.audit import audit
 
@@ -23,41 +25,49 @@ def test_each_rules_worst_miss_matches_a_list_of_all_rows(seed):
     campaign = random_campaign(seed, customers=120, tight=True, grouped=False, bundled=False)
     with opened(campaign, Options(), Control(), []) as source:
         shards = source.dataset.shards
-        x = np.random.default_rng(seed).random(shards.items[0].profit.shape) ** 4
-        x *= np.isfinite(shards.items[0].profit)
-        found = audit(source.dataset, shards.each([x]))
+        [shard] = shards.items
+        chances = np.random.default_rng(seed).random(len(shard.option)) ** 4
+        found = audit(source.dataset, shards.each([from_probabilities(shard, chances)]), False)
+    x = np.zeros((120, len(campaign.actions)))
+    x[shard.row[owners(shard.start)], shard.option] = chances
     rows = list(reference.rule_rows(campaign))
-    for reading in (r for r in found.readings if not r.measure.rule.report_only):
-        over = [(r.weights * x).sum() - r.limit for r in rows if r.rule == reading.measure.name]
+    for own, reading in zip(found.constraints, found.readings, strict=True):
+        if own.rule.report_only:
+            continue
+        over = [(r.weights * x).sum() - r.limit for r in rows if r.rule == own.name]
         noise = 1e-9 * reading.size.max(initial=0)
         assert reading.missed.max(initial=0) == pytest.approx(max([0, *over]), abs=noise)
 
 
 def spoil(monkeypatch, change):
-    monkeypatch.setitem(_optimum._METHODS, "auto", lambda *args: change(exchange.solve(*args)))
+    monkeypatch.setitem(
+        _optimum._METHODS, "auto", lambda *args: change(args[0], exchange.solve(*args))
+    )
 
 
 @pytest.mark.parametrize(
     ("row", "x"),
-    [(2, [1, 0]), (0, [0, 0]), (5, [1, 0]), (3, [1, 1]), (4, [-0.5, 0]), (4, [np.nan, 0])],
-    ids=["breaks a rule", "not optimal", "not eligible", "two actions", "negative", "NaN"],
+    [(2, [1, 0]), (0, [0, 0]), (3, [1, 1]), (4, [-0.5, 0]), (4, [np.nan, 0])],
+    ids=["breaks a rule", "not optimal", "two actions", "negative", "NaN"],
 )
 def test_a_wrong_policy_is_not_called_optimal(monkeypatch, row, x):
-    def change(solution):
-        solution.policy.items[0][row] = x
-        return solution
+    def change(problem, solution):
+        [shard], chances = problem.shards.items, solution.policy.items[0].probabilities()
+        chances[shard.row[owners(shard.start)] == row] = x
+        policy = solution.policy.each([from_probabilities(shard, chances)])
+        return replace(solution, policy=policy, tied=False)
 
     spoil(monkeypatch, change)
     assert earmark.solve(tiny()).status == "stopped"
 
 
 def test_wrong_prices_prove_nothing(monkeypatch):
-    spoil(monkeypatch, lambda solution: replace(solution, prices=0 * solution.prices))
+    spoil(monkeypatch, lambda _, solution: replace(solution, prices=0 * solution.prices))
     assert earmark.solve(tiny()).status == "stopped"
 
 
 def test_a_false_certificate_is_refused(monkeypatch):
-    spoil(monkeypatch, lambda solution: replace(solution, ray=1 + solution.prices))
+    spoil(monkeypatch, lambda _, solution: replace(solution, ray=1 + solution.prices))
     with pytest.raises(earmark.SolverError, match="infeasibility"):
         earmark.solve(tiny())
 
@@ -70,5 +80,6 @@ def test_a_large_budget_does_not_hide_a_small_rule():
     }
     campaign = earmark.Campaign(customers=frame, actions=["a"], maximize="p", **rules)
     with opened(campaign, Options(), Control(), []) as source:
-        found = audit(source.dataset, source.dataset.shards.each([np.array([[1.0], [0.9]])]))
+        policy = source.dataset.shards.keep(from_probabilities, np.array([1.0, 0.9]))
+        found = audit(source.dataset, policy, False)
     assert found.max_violation == pytest.approx(0.1)

@@ -1,0 +1,96 @@
+"""The output folder: its files, and telling them from a user's own."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from earmark._report.findings import Figures
+from earmark._report.lists import Format, ListOnDisk, read_list
+from earmark._report.summary import Summary
+from earmark._tables.fingerprints import digest, files_under
+from earmark._tables.publishing import staged, starts_with
+from earmark._tables.write import write_frame
+
+LISTS = ("assignment", "policy")
+SUMMARY = "summary.json"
+OUTPUTS = (
+    *(f"{name}.{format}" for name in LISTS for format in ("parquet", "csv")),
+    "rules.csv",
+    "report.html",
+    SUMMARY,
+)
+
+
+def replacing(out: str | os.PathLike[str], inputs: Sequence[Path]) -> AbstractContextManager[Path]:
+    return staged(out, OUTPUTS, _is_ours, inputs)
+
+
+def write_lists(
+    lists: Mapping[str, pl.DataFrame | ListOnDisk], stage: Path, format: Format
+) -> None:
+    for name, found in lists.items():
+        path = stage / f"{name}.{format}"
+        if isinstance(found, pl.DataFrame):
+            write_frame(found, path)
+            continue
+        path.mkdir()
+        for k, part in enumerate(found.parts()):
+            write_frame(part, path / f"part-{k:05d}{path.suffix}")
+
+
+def write_rest(summary: Summary, rules: pl.DataFrame, figures: Figures, stage: Path) -> None:
+    """The summary comes last, and notes the digest of every other file."""
+    from earmark._report.page import render_report
+
+    if summary["assignment"]:
+        write_frame(rules, stage / "rules.csv")
+    (stage / "report.html").write_text(render_report(summary, rules, figures), encoding="utf-8")
+    summary["files"] = {path.name: digest(path) for path in sorted(stage.iterdir())}
+    (stage / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+
+
+def read_summary(folder: Path) -> Any:
+    """Raises `OSError` or `ValueError` unless it is one of ours."""
+    summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
+    if not (isinstance(summary, dict) and {"format_version", "earmark_version"} <= summary.keys()):
+        raise ValueError("another program wrote it")
+    return summary
+
+
+def _is_ours(path: Path) -> bool:
+    summary = read_summary(path.parent)
+    if path.name == SUMMARY:
+        return True
+    if "files" in summary:
+        return path.name in summary["files"] and summary["files"][path.name] == digest(path)
+    return _is_of_format_1(path, summary)
+
+
+def _is_of_format_1(path: Path, summary: Any) -> bool:
+    """Format 1 notes no digests, so a file must look like what its summary describes."""
+    if path.stem not in LISTS:
+        ours = starts_with(
+            b"<title>Earmark report</title>", b"rule,segment,action,value,min,max,slack,"
+        )
+        return ours(path) and (path.name == "report.html" or bool(summary["assignment"]))
+    files, twins = files_under(path), [path.with_stem(name) for name in LISTS]
+    named = path.is_file() or all(file.name.startswith("part-") for file in files)
+    if not (summary["assignment"] and files and named and all(twin.exists() for twin in twins)):
+        return False
+    try:
+        parts = (read_list(file, path.suffix, path.stem == "policy", "wide") for file in files)
+        shapes = [(part.columns[1:], part.height) for part in parts]
+    except pl.exceptions.PolarsError:
+        return False
+    columns = list(
+        summary["ineligible"] if path.stem == "policy" else summary["assignment"]["actions"]
+    )
+    return (
+        all(own == columns for own, _ in shapes)
+        and sum(n for _, n in shapes) == summary["customers"]
+    )
