@@ -41,7 +41,9 @@ def test_each_rules_worst_miss_matches_a_list_of_all_rows(seed):
 
 def spoil(monkeypatch, change):
     monkeypatch.setitem(
-        _optimum._METHODS, "auto", lambda *args: change(args[0], exchange.solve(*args))
+        _optimum._METHODS,
+        "auto",
+        lambda *args, **more: change(args[0], exchange.solve(*args, **more)),
     )
 
 

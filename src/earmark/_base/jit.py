@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -45,14 +44,26 @@ def kernel(function: F) -> F:
 
 def step(function: F) -> F:
     """A piece of a kernel's inner loop. It may not allocate, so it counts no references."""
-    return cast(F, register_jitable(error_model="numpy", forceinline=True, _nrt=False)(function))
+    return _inner(function, forceinline=True, _nrt=False)
 
 
 def routine(function: F) -> F:
     """A step that is too large to copy into every kernel that calls it."""
-    return cast(F, register_jitable(error_model="numpy", _nrt=False)(function))
+    return _inner(function, forceinline=False, _nrt=False)
 
 
 def allocating(function: F) -> F:
     """A routine that makes arrays of its own."""
-    return cast(F, register_jitable(error_model="numpy", _nrt=True)(function))
+    return _inner(function, forceinline=False, _nrt=True)
+
+
+def _inner(function: F, **flags: bool) -> F:
+    """For kernels alone to call. Numba would compile it anew for each constant that it is given."""
+    compiled = numba.njit(
+        error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, **flags
+    )(function)
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda args, kws: template(
+        tuple(map(numba.types.unliteral, args)), kws
+    )
+    return cast(F, compiled)

@@ -124,14 +124,18 @@ def _rows(block: Block, ledger: Ledger, penalty: Array) -> Rows:
         harms[own] = np.minimum(harms, np.where(factor > 0, up, down))[own]
         helps[own] = np.minimum(helps, np.where(factor > 0, down, up))[own]
     deterred = (harms > _DETERRED_FROM) & np.isinf(helps) & (block.role == PLAIN)
+    limit, finest = (
+        block.limit / block.unit,
+        np.minimum(np.abs(block.left), 1.0) * ledger.field("finest")[block.one],
+    )
     return Rows(
         matrix=matrix,
-        limit=block.limit / block.unit,
+        limit=limit,
         penalty=penalty,
         role=block.role.astype(np.int8),
         chain=block.chain.astype(np.int64),
         mass=np.maximum(abs(matrix).minimum(_WIDEST_RATIO) @ size, 1.0),
-        finest=np.minimum(np.abs(block.left), 1.0) * ledger.field("finest")[block.one] + 1e-300,
+        finest=np.where(limit != 0, np.minimum(finest, np.abs(limit)), finest) + 1e-300,
         deterrent=np.minimum(deterred * _DETERRENT / harms, penalty),
     )
 

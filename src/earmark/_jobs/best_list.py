@@ -19,7 +19,7 @@ def best_list(optimum: Optimum, control: Control) -> Assignment:
     both = zip(optimum.audit.constraints, optimum.audit.readings, strict=True)
     soft = {own.name: reading.violation <= OPTIMAL for own, reading in both if own.penalty}
     for names in dict.fromkeys([tuple(name for name, kept in soft.items() if kept), tuple(soft)]):
-        if names and not _is_settled(best) and not optimum.compiled.dataset.groups:
+        if names and not _is_settled(best, optimum.audit.fine):
             best = control.attempt(lambda: _or_hardened(best, optimum, names, control)) or best  # noqa: B023
     return best
 
@@ -31,9 +31,11 @@ def _rounded(optimum: Optimum, control: Control) -> Assignment:
     return assign(compiled, optimum.policy, prices, optimum.audit, optimum.bound, control)
 
 
-def _is_settled(best: Assignment) -> bool:
-    if best.bound is None or best.bound == -np.inf:
-        return best.bound is not None
+def _is_settled(best: Assignment, policy_fine: float) -> bool:
+    if best.bound is None:  # a random draw, which only its fines can spoil
+        return best.keeps_rules and best.audit.fine <= policy_fine
+    if best.bound == -np.inf:
+        return True
     return best.keeps_rules and best.audit.value >= best.bound - OPTIMAL * abs(best.bound)
 
 

@@ -69,14 +69,24 @@ def find_optimum(
     """A `steady` policy has its ties broken by hash."""
     if stuck := without_any_choice(compiled):
         return Optimum(compiled, "infeasible", Solution(), time.perf_counter(), stuck=stuck)
-    problem = compiled.problem
-    found = (
-        control.attempt(lambda: _METHODS[method](problem, tolerance, control, **start))
-        or Solution()
-    )
-    solution, solved_at = found, time.perf_counter()
-    if steady and found.tied:
-        solution = control.attempt(lambda: break_ties(problem, found, control)) or found
+    solve = partial(_METHODS[method], compiled.problem, tolerance, control)
+    best = _judged(compiled, control.attempt(lambda: solve(**start)), tolerance, control, steady)
+    if best.status == "stopped" and method == "auto" and not control.stopped_by:
+        control.say("solving again with more digits")
+        again = control.attempt(lambda: solve(precisely=best.solution))
+        second = _judged(compiled, again, tolerance, control, steady)
+        best = second if second.status != "stopped" or best.policy is None else best
+    if best.status == "stopped" and best.solution.ray is not None and not control.stopped_by:
+        raise SolverError("a proof of infeasibility failed its check; please report this")
+    return best
+
+
+def _judged(
+    compiled: Compiled, found: Solution | None, tolerance: float, control: Control, steady: bool
+) -> Optimum:
+    solution, solved_at = found or Solution(), time.perf_counter()
+    if steady and found and found.tied:
+        solution = control.attempt(lambda: break_ties(compiled.problem, found, control)) or found
         solution.seconds["breaking ties"] = time.perf_counter() - solved_at
     with control.finishing():
         control.say("checking the answer")
@@ -86,18 +96,17 @@ def find_optimum(
 def _judge(claim: Optimum, tolerance: float) -> Optimum:
     compiled, solution, dataset = claim.compiled, claim.solution, claim.compiled.dataset
     if solution.ray is not None:
-        if not proven_infeasible(dataset, compiled.prices(solution.ray, 1.0)):
-            raise SolverError("a proof of infeasibility failed its check; please report this")
-        return replace(claim, status="infeasible")
+        proven = proven_infeasible(dataset, compiled.prices(solution.ray, 1.0))
+        return replace(claim, status="infeasible") if proven else claim
     if solution.prices is not None and np.isfinite(solution.prices).all():
         prices = compiled.prices(solution.prices, compiled.problem.gain)
         claim = replace(claim, prices=prices, bound=proven_bound(dataset, prices))
     if solution.policy is not None:
         policy = compiled.for_customers(solution.policy)
         claim = replace(claim, policy=policy, audit=audit(dataset, policy, is_list=False))
-    proven = (
+    met = (
         claim.audit
         and claim.gap is not None
         and claim.gap <= tolerance >= claim.audit.max_violation
     )
-    return replace(claim, status="optimal") if proven else claim
+    return replace(claim, status="optimal") if met else claim

@@ -197,7 +197,9 @@ def _with_lists(
     rules, summary["rules"] = describe_rules(
         optimum.audit, assignment.audit, pricer.prices, dataset.sign, pricer.earned
     )
-    summary["assignment"] = listed = findings.summarize_list(dataset, assignment, optimum.bound)
+    summary["assignment"] = listed = findings.summarize_list(
+        dataset, assignment, optimum.audit, optimum.bound
+    )
     if (missing := listed["may_be_missing"] or 0.0) > POOR_LIST and optimum.status == "optimal":
         summary["warnings"].append(
             f"a list that is better by up to {percent(missing, 2)} may exist; small segments and "

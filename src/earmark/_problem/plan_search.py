@@ -39,6 +39,7 @@ class Search(NamedTuple):
     chosen: Array
     partial: Array
     work: Array  # what the shard has left
+    nodes: int  # of a depth-first search
 
 
 def new_search(shard: Shard, plans: Plans | None) -> Search | None:
@@ -54,6 +55,7 @@ def new_search(shard: Shard, plans: Plans | None) -> Search | None:
         chosen,
         np.empty(most),
         np.array([_SHARD_WORK]),
+        _SEARCH_NODES,
     )
 
 
@@ -156,7 +158,7 @@ def _depth_first(
             demanding |= rules.own(plans.low, limit, who) > 0
     found, size, item, fresh, bar = 0, 0, 0, True, -np.inf
     partial[0] = 0.0
-    for _ in range(_SEARCH_NODES):
+    for _ in range(search.nodes):
         complete, loss = True, 0.0
         if demanding:
             spare = (item, count)
@@ -185,6 +187,17 @@ def _depth_first(
 
 
 @allocating
+def _by_member_and_day(plans: Plans, items: Items, count: int) -> Array:
+    order, key = np.empty(count, np.int64), np.empty(count, np.int64)
+    for item in range(count):
+        key[item], at = (items.customer[item] << 32) + plans.day[items.option[item]], item
+        while at > 0 and key[order[at - 1]] > key[item]:
+            order[at], at = order[at - 1], at - 1
+        order[at] = item
+    return order
+
+
+@allocating
 def _traces(shard: Shard, plans: Plans, items: Items, order: Array) -> tuple[Array, Array]:
     """What taking each item leaves for later steps to know: hashes, and the last step of each.
 
@@ -192,10 +205,12 @@ def _traces(shard: Shard, plans: Plans, items: Items, order: Array) -> tuple[Arr
     it adds to sums, for which only the sum matters. A minimum is tested at the very end.
     """
     count, limits = len(order), len(plans.limit_days)
-    trace, until = np.zeros((count, limits + 2), np.uint64), np.full((count, limits + 2), -1)
+    trace, until = np.empty((count, limits + 2), np.uint64), np.empty((count, limits + 2), np.int64)
     for at in range(count):
         one = order[at]
         who, option = items.customer[one], items.option[one]
+        for kind in range(limits + 2):
+            until[one, kind] = -1
         trace[one, 0], trace[one, 1] = mix(np.uint64(1), one), mix(np.uint64(2), who)
         capped = shard.most[who] < shard.start[who + 1] - shard.start[who]
         for later in range(at, count):
@@ -221,7 +236,7 @@ def _traces(shard: Shard, plans: Plans, items: Items, order: Array) -> tuple[Arr
                 key = mix(mix(np.uint64(3 + limit), scope), plans.limit_slot[limit, option])
                 adds = rules.load(shard, plans, limit, items, one)
                 whole = adds == np.floor(adds) and adds < 2**53
-                bits = np.array([adds]).view(np.int64)[0]
+                bits = np.float64(adds).view(np.int64)
                 trace[one, limit + 2] = key * np.uint64(adds) if whole else mix(key, bits)
                 if rules.own(plans.low, limit, who) > 0:
                     until[one, limit + 2] = count
@@ -254,12 +269,11 @@ def _along_days(
     The runner-up at each merge on the best path gives a near-best plan.
     """
     items, chosen = search.items, search.chosen
-    days = plans.day[items.option[:count]]
-    order = np.argsort((items.customer[:count] << 32) + days - days.min(), kind="mergesort")
     work = min(search.work[0], _UNIT_WORK) - 8 * count * count
     if work < 0:
         raise TooHard(shard.row[members[0]])
-    allowed, (trace, until) = work, _traces(shard, plans, items, order)
+    allowed, order = work, _by_member_and_day(plans, items, count)
+    trace, until = _traces(shard, plans, items, order)
     most = min(_STATES, count * _STATES_AT_ONCE + 1)
     parent, took = np.empty(most, np.int32), np.empty(most, np.int32)
     rival_parent, rival_took = np.empty(most, np.int32), np.empty(most, np.int32)

@@ -111,7 +111,10 @@ def exchange(pools: Pools, rows: Rows, box: Box, control: Control) -> tuple[Arra
 def is_tame(program: Program) -> bool:
     """Whether HiGHS's absolute tolerances mean anything beside the largest numbers."""
     entries, profits = (np.abs(v).max(initial=0.0) for v in (program.matrix.data, program.profit))
-    return bool(entries < _LARGEST_ENTRY and profits < _LARGEST_PROFIT)
+    demands = np.abs(np.r_[np.maximum(program.row_low, 0), np.minimum(program.row_high, 0)]).max(
+        initial=0.0
+    )
+    return bool(entries < _LARGEST_ENTRY and max(profits, demands) < _LARGEST_PROFIT)
 
 
 def _program(pools: Pools, rows: Rows, guess: Array, low: Array, high: Array) -> Program:

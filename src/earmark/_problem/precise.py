@@ -1,4 +1,4 @@
-"""The small LP in numbers of 250 digits, for data whose range no float solver can span.
+"""The small LP in numbers of 400 digits, for data whose range no float solver can span.
 
 With a cost of 3e38 beside costs of 1, the optimum may take 1e-38 of a customer or set a price of
 1e-38, and either is far below HiGHS's tolerances. This is a dual simplex with bound flipping on a
@@ -14,12 +14,19 @@ from scipy import sparse
 from earmark._base.arrays import Array, run_starts
 from earmark._base.control import Control
 from earmark._base.hashing import fractions, mix_all
+from earmark._base.tolerances import ROUNDING
 from earmark._problem.pools import Box, Pools
 from earmark._problem.rows import Rows
 
-_DIGITS = 250
-_ZERO, _HUGE = Decimal("1e-140"), Decimal("1e130")
+_DIGITS = 400
+_ZERO, _DUST, _HUGE = Decimal("1e-200"), Decimal("1e-100"), Decimal("1e130")
 _SHAKE = Decimal("1e-90")  # costs differ by this much at least, so that the simplex cannot cycle
+_HAIR = Decimal(
+    "1e-150"
+)  # of room in every row, so that the least of equally good prices are found
+# Each entry is made to look this much better than it is. One that the optimum takes a speck of then
+# has a net value safely below 0, where rounding the prices to floats would leave it at 1e22 or so.
+_FLATTERY = 16 * ROUNDING
 _MOST_WORK = 100_000_000  # multiplications: about a minute
 
 
@@ -46,7 +53,7 @@ def _exact(values: Array) -> list[Decimal]:
 
 
 def _clean(value: Decimal) -> Decimal:
-    return value if abs(value) > _ZERO else Decimal(0)
+    return value if abs(value) > _DUST else Decimal(0)
 
 
 class _Tableau:
@@ -135,12 +142,15 @@ def _tableau(pools: Pools, rows: Rows, box: Box) -> _Tableau:
     table, zero, (in_rows, links, _) = _Tableau(), Decimal(0), rows.ceilings
     size = pools.size[pools.pool]
     shakes = _exact(1 + fractions(mix_all(np.arange(len(size) + 3 * len(rows)), 0)))
-    for profit, most in zip(_exact(pools.profit), _exact(pools.cap * size), strict=True):
+    for profit, most in zip(
+        _exact(pools.profit + _FLATTERY * np.abs(pools.profit)),
+        _exact(pools.cap * size),
+        strict=True,
+    ):
         table.add_variable(profit - _SHAKE * shakes.pop(), zero, most)
     ceilings = [table.add_variable(zero, -_HUGE, _HUGE) for _ in range(in_rows.shape[1])]
-    matrix = sparse.block_array(
-        [[rows.matrix @ pools.effect.T, in_rows], [None, links]], format="csr"
-    )
+    on_entries = rows.matrix @ pools.effect.T - _FLATTERY * (rows.magnitudes @ abs(pools.effect.T))
+    matrix = sparse.block_array([[on_entries, in_rows], [None, links]], format="csr")
     linking = np.zeros(links.shape[0])
     room = _exact(np.r_[rows.limit - rows.matrix @ pools.rest_totals, linking])
     guess = _exact(np.r_[box.guess, rows.link_prices(box.guess)])
@@ -153,7 +163,7 @@ def _tableau(pools: Pools, rows: Rows, box: Box) -> _Tableau:
         if r < len(rows) and high[r].is_finite():
             excess = table.add_variable(-high[r] - _SHAKE * shakes.pop(), zero, _HUGE)
             terms.append((excess, Decimal(-1)))
-        table.add_row(terms, room[r], price)
+        table.add_row(terms, room[r] + _HAIR * (r < len(rows)), price)
     for ceiling in ceilings:  # valid prices charge them nothing, but for their rounding
         table.cost[ceiling] = zero
 

@@ -36,7 +36,7 @@ class Rows:
     role: Array  # FEED, PLAIN or CAP
     chain: Array  # -1 for a plain row; a chain's rows are adjacent
     mass: Array  # about how many customers stand behind the row
-    finest: Array  # about the smallest amount that a customer adds
+    finest: Array  # about the smallest amount that a customer adds, or the limit if that is less
     deterrent: Array  # a price that keeps out absurd amounts and nothing else; 0 if there are none
 
     def __len__(self) -> int:

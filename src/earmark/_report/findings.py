@@ -147,7 +147,9 @@ def _calendar(actions: Actions, counts: Array, kind: Array, kinds: int) -> Calen
     )
 
 
-def summarize_list(dataset: Dataset, assignment: Assignment, bound: float | None) -> ListSummary:
+def summarize_list(
+    dataset: Dataset, assignment: Assignment, policy: Audit, bound: float | None
+) -> ListSummary:
     found, counts, sign = assignment.audit, _action_counts(dataset, assignment.audit), dataset.sign
     best = (
         None if assignment.bound is None or np.isinf(assignment.bound) else float(assignment.bound)
@@ -157,6 +159,10 @@ def summarize_list(dataset: Dataset, assignment: Assignment, bound: float | None
     missing = None
     if best is not None and assignment.keeps_rules:
         missing = (best - found.value) / max(abs(best), abs(found.value), finest)
+    elif (
+        assignment.keeps_rules and found.fine > policy.fine
+    ):  # a draw's luck is no loss, but this is
+        missing = (found.fine - policy.fine) / max(abs(policy.value), abs(found.value), finest)
     misses: dict[bool, list[Miss]] = {True: [], False: []}
     for own, reading in zip(dataset.constraints, found.readings, strict=True):
         misses[own.rule.role == "hard"] += [_miss(own, reading)] if reading.broken.any() else []
@@ -176,7 +182,7 @@ def summarize_list(dataset: Dataset, assignment: Assignment, bound: float | None
         "keeps_rules": assignment.keeps_rules,
         "impossible": bool(assignment.bound == -np.inf),
         "bound": None if best is None else sign * best + 0.0,
-        "best_possible": missing is not None and missing <= BEST_LIST,
+        "best_possible": best is not None and missing is not None and missing <= BEST_LIST,
         "fallback": assignment.is_fallback and (missing is None or missing > BEST_LIST),
         "loss": None if bound is None else bound - found.value,
         "relative_loss": None if bound is None else (bound - found.value) / size,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from earmark._solvers.default import exchange
 from earmark._verify.audit import Audit, audit
 
 _SMALL_LOSS = 3e-6  # of the value: the search stops there
-_LOSS_WORTH_A_SOLVE = 3e-4
+_LOSS_WORTH_A_SOLVE, _LOSS_WORTH_OTHER_CEILINGS = 3e-4, 5e-3
 _EXACT_PAIRS = 5000  # the largest campaign that goes to the MIP solver whole
 _EXACT_PAIRS_TO_RESCUE = 20_000
 _FIRST_MOVES, _MOST_MOVES = 15_000, 2_000_000
@@ -81,7 +82,7 @@ class _Rounding:
             stand_ins = problem.shards.keep(_attachment, self.drawn, policy)
             problem = replace(problem, shards=stand_ins, gain=1.0, least_profit=1.0)
             prices = problem.rows.deterrent
-        self.problem, self.policy = problem, policy
+        self.problem, self.policy, self.fine = problem, policy, checked.fine
         self.free = targets.with_whole_bounds(problem.rows, prices, problem.whole)
         self.bound -= self.scale * dot(prices, problem.rows.limit - self.free.rows.limit)
 
@@ -99,8 +100,9 @@ class _Rounding:
         return replace(self.best, bound=None if self.bound == np.inf else self.bound)
 
     def is_within(self, share: float) -> bool:
-        close = self.dataset.groups or self.best.audit.value >= self.bound - share * self.size
-        return self.best.keeps_rules and bool(close)
+        found = self.best.audit
+        short = found.fine - self.fine if self.dataset.groups else self.bound - found.value
+        return self.best.keeps_rules and short <= share * self.size
 
     def checked(self, held: Spread[Array]) -> Assignment:
         choices = held.keep(Choice)
@@ -118,16 +120,24 @@ class _Rounding:
         totals = problem.totals(
             problem.shards.total(sweep.sums_of, self.policy, problem.places).by_place
         )
-        fixed = targets.with_fixed_ceilings(
-            problem.rows, free.prices, problem.whole, np.nan_to_num(totals)
+        fixing = partial(
+            targets.with_fixed_ceilings,
+            problem.rows,
+            free.prices,
+            problem.whole,
+            np.nan_to_num(totals),
         )
+        fixed = fixing(1)
         if fixed and fixed.impossible:
             self.bound = -np.inf
             self.aim_at(fixed, tries=1)
-        elif not (fixed and self.aim_at(fixed, tries=3)) and (
-            not fixed or fixed.rows.chained < free.rows.chained
-        ):
-            self.aim_at(free, tries=3)
+            return
+        found = fixed is not None and self.aim_at(fixed, tries=3)
+        if fixed is None or fixed.rows.chained < free.rows.chained:
+            if not self.is_within(_LOSS_WORTH_OTHER_CEILINGS) and (other := fixing(-1)):
+                found |= self.aim_at(other, tries=3)
+            if not found:
+                self.aim_at(free, tries=3)
 
     def aim_at(self, target: Target, tries: int) -> bool:
         """Move candidates until the target's rows hold, with more of them and more margin each try."""
@@ -157,7 +167,7 @@ class _Rounding:
                 pooled.pools,
                 relaxed.shares,
                 gauges,
-                np.inf if self.dataset.groups else enough,
+                1.0 if self.dataset.groups else enough,
                 work,
                 self.control,
             )
@@ -193,7 +203,8 @@ class _Rounding:
                 self.bound = min(self.bound, self.scale * found.bound)
 
     def empty(self) -> None:
-        if self.bound > -np.inf and (not self.best.keeps_rules or self.best.audit.value < 0):
+        losing = self.best.audit.value < 0 and not self.dataset.groups
+        if self.bound > -np.inf and (losing or not self.best.keeps_rules):
             before = self.best
             if self.offer(self.drawn.keep(np.zeros_like)):
                 self.best = replace(self.best, is_fallback=self.best is not before)

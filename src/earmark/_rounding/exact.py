@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from earmark._base.arrays import Array
 from earmark._base.control import Control
@@ -13,6 +14,7 @@ from earmark._problem.highs import Program, optimize
 from earmark._problem.plan_rows import plain_rows
 from earmark._problem.pools import is_tame
 from earmark._problem.problem import Problem
+from earmark._problem.rows import PLAIN
 from earmark._problem.whole import by_shard, write_out
 
 # The effort, in HiGHS's steps times rows and columns. It is some seconds' worth.
@@ -32,7 +34,7 @@ def solve_exactly(
     integer = np.zeros(len(program.profit))
     integer[: problem.pairs] = 1
     integer[problem.pairs : problem.pairs + len(problem.whole)] = problem.whole
-    program = replace(program, integer=integer)
+    program = _without_hopeless_pairs(replace(program, integer=integer), problem)
     tame = is_tame(program) and _smallest(program) > 1e-7
     guess = None if start is None else np.concatenate(start.map(np.asarray)).astype(float)
     options = {
@@ -44,6 +46,34 @@ def solve_exactly(
     answer = optimize(program if tame else _tamed(program), control, guess, checks, **options)
     held = None if answer.x is None else by_shard(problem, answer.x).keep(_whole)
     return Exact(held, np.inf if not tame else -np.inf if answer.infeasible else answer.bound)
+
+
+def _without_hopeless_pairs(program: Program, problem: Problem) -> Program:
+    """Take out each pair that breaks a cap by itself, or loses more than all others can earn.
+
+    That is exact, and it rids the program of the amounts and profits that mean "never".
+    """
+    rows, pairs, matrix = problem.rows, problem.pairs, sparse.csc_array(program.matrix)
+    defined = len(rows) + rows.ceilings.links.shape[0]
+    on_rows = sparse.csr_array(
+        rows.matrix @ matrix[defined : defined + len(problem.whole), :pairs]
+    ).tocoo()
+    relief = np.bincount(on_rows.row, np.minimum(on_rows.data, 0.0), len(rows))
+    room = np.where(rows.hard & (rows.role == PLAIN), rows.limit - relief, np.inf)
+    hopeless = np.zeros(len(program.profit), bool)
+    hopeless[on_rows.col[on_rows.data > 2 * np.abs(room[on_rows.row]) + 1]] = True
+    can_send_nothing = (program.row_low <= 0).all() and (program.row_high >= 0).all()
+    if can_send_nothing:
+        hopeless[:pairs] |= (
+            program.profit[:pairs] < -1 - 2 * np.maximum(program.profit[:pairs], 0).sum()
+        )
+    kept = sparse.csc_array(matrix @ sparse.diags_array(1.0 * ~hopeless))
+    return replace(
+        program,
+        profit=program.profit * ~hopeless,
+        high=np.where(hopeless, 0.0, program.high),
+        matrix=kept,
+    )
 
 
 def _smallest(program: Program) -> float:

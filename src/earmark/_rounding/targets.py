@@ -62,11 +62,14 @@ def is_crowded(rows: Rows) -> Array:
     return on_two & (on_two.sum() > 12 * rows.matrix.shape[1])
 
 
-def with_fixed_ceilings(rows: Rows, prices: Array, whole: Array, totals: Array) -> Target | None:
+def with_fixed_ceilings(
+    rows: Rows, prices: Array, whole: Array, totals: Array, way: int
+) -> Target | None:
     """Bounds and chains on counts become one interval per count, near a policy's `totals`.
 
     The chains then no longer tie segments together, so the LP falls apart into small ones with
-    whole corners. None if no whole counts come near, as when shares must be exactly equal.
+    whole corners. Where whole counts clash, the ceilings give way downward if `way` is 1, and
+    upward if it is -1. None if no whole counts come near, as when shares must be exactly equal.
     """
     other = ~_on_one_count(rows, whole)
     other |= np.isin(rows.chain, rows.chain[other]) & (rows.role != PLAIN)
@@ -74,8 +77,8 @@ def with_fixed_ceilings(rows: Rows, prices: Array, whole: Array, totals: Array) 
     wanted, nearest = counts.midway(totals), np.round(totals)
     low, high = _intervals(counts, wanted)
     start = np.where(low <= high, np.clip(nearest, low, high), nearest)
-    for lift in (0, 2, _MAX_PASSES // 2):  # settling finds nothing above its start
-        if (anchor := _settle(counts, start + lift)) is not None:
+    for lift in (0, 2, _MAX_PASSES // 2):  # settling finds nothing beyond its start
+        if (anchor := _settle(counts, start + way * lift, way)) is not None:
             break
     else:
         return None
@@ -114,14 +117,15 @@ def _ends(rows: Rows, limit: Array) -> tuple[Array, Array]:
     return -ends[0], ends[1]
 
 
-def _settle(rows: Rows, totals: Array) -> Array | None:
+def _settle(rows: Rows, totals: Array, way: int) -> Array | None:
     """Lower counts until no upper bound or pair is broken, then raise them for the lower bounds.
 
     Each row bounds one count by a rising function of another, so the larger of two solutions is a
     solution. Raising therefore breaks an upper bound only if no whole counts keep all the rows.
+    With a `way` of -1, all of this is upside down.
     """
     total, factor = rows.matrix.indices, rows.matrix.data
-    for side in (1.0, -1.0):
+    for side in (way, -way):
         own = np.flatnonzero(side * factor > 0)
         for _ in range(_MAX_PASSES):
             room = whole_part(rows.slack(totals)[own] / np.abs(factor[own]), totals[total[own]])

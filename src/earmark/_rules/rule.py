@@ -143,7 +143,7 @@ class Reading:
     """One rule under one policy or list, by row of the rule."""
 
     missed: Array  # 0 where rounding error accounts for it
-    size: Array  # the scale of each row: its bound and its terms, or its finest amount
+    size: Array  # the scale of each row: its bound or its terms; with no bound, its finest amount
     fine: float
 
     @property

@@ -269,7 +269,9 @@ class _Similarity(OnTotals):
             pairs.ratio * gross[pairs.b, pairs.slot],
             np.abs(pairs.gap),
         )
-        size = np.max([*terms, self.sums[0].finest(finest) / self.divisor[pairs.a]], axis=0)
+        size = np.max(
+            [*terms, (pairs.gap == 0) * self.sums[0].finest(finest) / self.divisor[pairs.a]], axis=0
+        )
         return _Pairs(
             beyond(pairs, values, error), size, (self.penalty or 0.0) * total, values, pairs
         )

@@ -302,8 +302,11 @@ class _Volume(OnTotals):
         excess = _WAYS * (sums - bound)
         size = gross + np.abs(np.where(np.isfinite(bound), bound, 0.0))
         missed = np.where(excess <= noise * size, 0.0, excess)
-        scale = np.take_along_axis(size, missed.argmax(axis=0)[None], axis=0)[0] / 2
-        scale = np.maximum(np.maximum(scale, np.abs(sums)), self.sums[0].finest(finest) / divisor)
+        floor = np.where(
+            (self.limit == 0) | self.relative, self.sums[0].finest(finest) / divisor, 1e-300
+        )
+        scales = np.maximum(np.maximum(size - gross, gross), floor)
+        scale = np.take_along_axis(scales, missed.argmax(axis=0)[None], axis=0)[0]
         if self.rule.over is not None:
             sums = np.divide(sums, over, np.full(sums.shape, np.nan), where=over > 0)
         fine = (self.penalty or 0.0) * float(missed.sum())

@@ -74,7 +74,12 @@ def audit(dataset: Dataset, choices: Spread[Choice], is_list: bool) -> Audit:
     )
     profit = math.fsum(tally.profit for tally in found)
     return Audit(
-        profit, np.asarray(by_option), reached, constraints, readings, worst * (worst > SUMMING)
+        profit,
+        np.asarray(by_option),
+        reached,
+        constraints,
+        readings,
+        worst if worst > SUMMING else 0.0,
     )
 
 

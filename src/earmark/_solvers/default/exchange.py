@@ -32,8 +32,17 @@ _MOST_ROUNDS = 500
 
 
 def solve(
-    problem: Problem, tolerance: float, control: Control, start: Start | None = None
+    problem: Problem,
+    tolerance: float,
+    control: Control,
+    start: Start | None = None,
+    precisely: Solution | None = None,
 ) -> Solution:
+    """`start` is from a similar problem. An answer that failed its check is redone `precisely`."""
+    if precisely is not None:
+        prices = np.zeros(len(problem.rows)) if precisely.prices is None else precisely.prices
+        rough = RoughPrices(prices, prices > 0, precisely.blur, precisely.iterations)
+        return prove(problem, rough, 0.0, control, precise=True)
     began = time.perf_counter()
     rough = find_prices(problem, control, start)
     seconds = {"pricing": time.perf_counter() - began}
@@ -47,10 +56,12 @@ def solve(
     return replace(found, seconds=seconds | found.seconds)
 
 
-def prove(problem: Problem, rough: RoughPrices, tolerance: float, control: Control) -> Solution:
+def prove(
+    problem: Problem, rough: RoughPrices, tolerance: float, control: Control, precise: bool = False
+) -> Solution:
     """The optimum, from any valid prices. With no tolerance, go on until nothing changes."""
     began = time.perf_counter()
-    run = _Run(problem, rough, 0.1 * tolerance, control)
+    run = _Run(problem, rough, 0.1 * tolerance, control, precise)
     rounds = control.last(run.rounds()) or 0
     policy, tied = None, False
     if run.best is not None and run.ray is None:
@@ -94,11 +105,16 @@ class _Feasible:
 
 class _Run:
     def __init__(
-        self, problem: Problem, rough: RoughPrices, tolerance: float, control: Control
+        self,
+        problem: Problem,
+        rough: RoughPrices,
+        tolerance: float,
+        control: Control,
+        precise: bool,
     ) -> None:
         self.problem, self.control, self.rows = problem, control, problem.rows
         self.tolerance, self.reach = tolerance, 1.5 * rough.blur * problem.width
-        self.floor, self.precise = self.rows.deterrent, False
+        self.floor, self.precise = self.rows.deterrent * (not precise), precise
         prices = np.maximum(rough.prices, self.floor)
         self.working = rough.near | (prices > 0)
         self.radius, self.margin = np.full(len(self.rows), 5 * rough.blur), 0.002
@@ -141,7 +157,8 @@ class _Run:
             added, settled = self.add_rows(totals), split.is_like(finer)
             if descent or settled:
                 self.radius[at_edge] *= np.where(self.radius[at_edge] < 1e6, 8, 1e4)
-            if settled and not added and not at_edge.any() and not self.tries_harder(gap):
+            if settled and not added and not at_edge.any() and not self.drops_deterrents(gap):
+                self.proof = finer if self.precise else self.proof
                 return  # as close as floating point allows; the verifier judges it
             split = finer
 
@@ -149,7 +166,7 @@ class _Run:
         rows = self.rows
         if not np.any((rows.missed(totals) > ROW * rows.size(totals)) & rows.hard):
             value = split.pooled.pools.value(shares) - rows.fine(totals)
-            if self.best is None or value >= self.best.value - SUMMING * abs(value):
+            if self.best is None or self.precise or value >= self.best.value - SUMMING * abs(value):
                 self.best = _Feasible(value, split, shares)
 
     def gap(self, bound: float) -> float:
@@ -186,21 +203,17 @@ class _Run:
         )  # among ties the totals wander, and break a few rows each round
         return True
 
-    def tries_harder(self, gap: float) -> bool:
-        """Settled short of the bound: drop the deterrent prices, or else compute more digits."""
-        if min(gap, self.gap(self.proof.bound)) <= max(5 * self.tolerance, DUST / 2):
+    def drops_deterrents(self, gap: float) -> bool:
+        """They cost a little of the bound, which may turn out to be too much."""
+        if not self.floor.any() or min(gap, self.gap(self.proof.bound)) <= 5 * self.tolerance:
             return False
-        if self.floor.any():
-            self.floor = 0 * self.floor
-            return True
-        was_precise, self.precise = self.precise, True
-        if not was_precise and self.best is not None and self.best.value > self.proof.bound:
-            self.best = None  # it gained by missing a row within HiGHS's tolerance
-        return not was_precise
+        self.floor = 0 * self.floor
+        return True
 
     def exchange(self, split: _Split, center: Array) -> tuple[Array, Array] | None:
         began, index = time.perf_counter(), np.flatnonzero(self.working)
-        box = (split.prices, np.maximum(center - self.radius, self.floor), center + self.radius)
+        low = self.floor if self.precise else np.maximum(center - self.radius, self.floor)
+        box = (split.prices, low, center + self.radius)
         given = (
             split.pooled.pools,
             self.rows.take(index),
