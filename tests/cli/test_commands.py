@@ -164,6 +164,14 @@ def test_demo_and_the_chain_from_its_experiment(tmp_path):
     assert found["std_error"] > 0 and found["predicted"] is not None
 
 
+def test_the_calendar_demo_and_its_report(tmp_path):
+    done = run("demo", "--calendar", "--customers", 20_000, "--out", tmp_path)
+    assert (done.exit_code, done.stderr) == (0, "") and "households at its limit" in done.stdout
+    assert "direct mail" in done.stdout and len(done.stdout.splitlines()) < 50
+    page = (tmp_path / "report.html").read_text()
+    assert "The calendar" in page and "Contacts per customer" in page and "could not" not in page
+
+
 def test_the_demo_leaves_a_users_campaign_alone(tmp_path):
     path = write_tiny(tmp_path)
     assert run("demo", "--out", tmp_path).exit_code == 2

@@ -11,6 +11,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import earmark
+from earmark._synthetic.calendars import write_season
 from earmark._synthetic.club import write_club
 
 
@@ -49,6 +50,36 @@ def test_streaming_from_disk(campaign, expected, tmp_path):
     assert_frame_equal(
         pl.read_csv(tmp_path / "copy" / "assignment.csv"), expected.assignment, check_dtypes=False
     )
+
+
+@pytest.mark.parametrize("engine", [{"memory_limit": "630MB"}, {"workers": 2}])
+def test_long_scores_in_any_order_with_households_and_history(engine, tmp_path):
+    path = write_season(tmp_path, 70_000, households=True, history=True)
+    scores = pl.read_parquet(tmp_path / "scores.parquet").sample(fraction=1, shuffle=True, seed=0)
+    scores.write_parquet(tmp_path / "scores.parquet")
+    expected = earmark.solve(path)
+    assert_same(earmark.solve(path, out=tmp_path / "out", **engine), expected, tmp_path / "out")
+    letters = expected.assignment.join(pl.read_csv(tmp_path / "catalog.csv"), on="activity")
+    letters = letters.filter(channel="direct mail").join(
+        pl.read_parquet(tmp_path / "customers.parquet"), on="customer"
+    )
+    assert letters.height > 1000 and letters["household"].is_unique().all()
+
+
+def test_a_worker_with_another_version_gets_one_line(campaign):
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(set_as_default=False, **options) as client:
+        client.run(exec, "import earmark; earmark.__version__ = '0.0.1'")
+        with pytest.raises(
+            earmark.SolverError, match=r"^the Dask worker \S+ has earmark 0.0.1; install"
+        ):
+            earmark.solve(campaign, client=client)
 
 
 def test_a_limit_that_nothing_fits_is_refused(campaign):

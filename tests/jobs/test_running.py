@@ -28,7 +28,7 @@ def python(script, *arguments, **options):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+    return {path.name: path.read_bytes() for path in folder.glob("[!.]*") if path.is_file()}
 
 
 @pytest.fixture
@@ -177,7 +177,9 @@ def test_after_a_fork(tmp_path):
     script = """
 import multiprocessing, sys, earmark, polars as pl
 campaign = earmark.Campaign.from_file(sys.argv[1])
-in_memory = campaign.replace(customers=pl.read_csv(campaign.customers.path, infer_schema=False))
+frame = pl.read_csv(campaign.customers.path, infer_schema=False)
+blanks = pl.DataFrame({"id": range(10**6, 10**6 + 300_000), "zip": "0"}).cast(pl.String)
+in_memory = campaign.replace(customers=pl.concat([frame, blanks], how="diagonal", rechunk=False))
 def work(k):
     result = earmark.solve([campaign, in_memory][k])
     result.write(sys.argv[1] + str(k))

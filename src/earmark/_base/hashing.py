@@ -1,5 +1,7 @@
 """64-bit keys: mixing them, numbering the distinct ones, and summing by them."""
 
+from typing import Any
+
 import numpy as np
 
 from earmark._base.arrays import Array
@@ -7,7 +9,7 @@ from earmark._base.jit import kernel, step
 
 
 @step
-def mix(key: np.uint64, word: int) -> np.uint64:
+def mix(key: np.uint64, word: Any) -> np.uint64:
     """SplitMix64's finalizer, applied to a key and one more word."""
     z = np.uint64(key) + np.uint64(0x9E3779B97F4A7C15) * (np.uint64(word) + np.uint64(1))
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

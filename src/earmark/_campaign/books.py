@@ -88,7 +88,7 @@ class Ledger:
         known = self._known.setdefault((segments.grid, segments.of_cell.tobytes()), {})
         marks = np.zeros(of.slots, np.uint64)
         np.add.at(marks, of.slot, mix_all(mix_all(option, of.channel), of.factor.view(np.uint64)))
-        count, new = sum(matrix.shape[1] for matrix in self._columns), []
+        count, new = sum(matrix.shape[1] for matrix in self._columns), list[int]()
         for slot, mark in enumerate(marks.tolist()):
             if mark not in known:
                 known[mark] = count + len(new) * len(segments)
@@ -113,13 +113,13 @@ class Ledger:
             )
             place = book.first + cell[:, None] * book.classes + book.class_of[option[term]]
             total = number[of.slot[term]] * len(segments) + segments.of_cell[cell][:, None]
-            absurd = np.inf if book.channel < 0 else survey.channels[book.channel].absurd
+            beyond = np.inf if book.channel < 0 else survey.channels[book.channel].absurd
             entries.append(
                 (
                     place.ravel(),
                     total.ravel(),
                     np.tile(of.factor[term], len(cell)),
-                    np.full(place.size, absurd),
+                    np.full(place.size, beyond),
                 )
             )
         place, total, factor, absurd = (

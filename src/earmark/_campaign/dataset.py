@@ -163,9 +163,10 @@ def read_dataset(
     found = survey(
         shards, len(actions.options), books[-1].first + books[-1].cells * books[-1].classes
     )
-    books = [
-        b if b.channel < 0 else b._replace(largest=found.channels[b.channel].largest) for b in books
-    ]
+    for k, book in enumerate(books):
+        if book.channel >= 0:
+            sizes = found.channels[book.channel]
+            books[k] = book._replace(largest=sizes.largest, typical=sizes.typical)
     groups = None
     if column := campaign.personalize_by:
         members = grids[-1]
@@ -229,7 +230,8 @@ def _with_history(campaign: Campaign, setting: Setting, index: IdIndex) -> Setti
     if unknown := int((customer < 0).sum()):
         example = history.labels(campaign.id)[int(customer.argmin())]
         setting.warnings.append(
-            f"{history.name}: skipped {counted(unknown, 'row')} of unknown customers, such as {example!r}"
+            f"{history.name}: skipped {counted(unknown, 'row')} of unknown customers, such as "
+            f"{example!r}"
         )
     known = np.flatnonzero(customer >= 0)
     return replace(

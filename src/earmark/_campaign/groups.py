@@ -140,7 +140,7 @@ def _member_sums(shard: Shard, grid: int) -> tuple[_Terms, _Limits]:
 def _combine(terms: _Terms) -> _Terms:
     code, lead = factorize(mix_all(terms.mark, terms.pair))
     sums = np.array([np.bincount(code, row, len(lead)) for row in terms.sums], float)
-    return _Terms(*(field.take(lead, axis=-1) for field in terms[:-1]), sums)
+    return _Terms._make([*(field.take(lead, axis=-1) for field in terms[:-1]), sums])
 
 
 def _inherit(shard: Shard, grid: int, policy: tuple[Array, Array]) -> Choice:

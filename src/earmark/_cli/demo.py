@@ -1,5 +1,7 @@
 """The demonstration, on synthetic data."""
 
+from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -10,6 +12,14 @@ from earmark._cli import campaigns, printing
 
 _CUSTOMERS_PER_ZIP = 2000  # so that whole customers can keep the rules' narrow bands
 _MARK = "# A synthetic campaign."
+_FILES = (
+    "experiment.parquet",
+    "customers.parquet",
+    "scores.parquet",
+    "history.parquet",
+    "catalog.csv",
+    "campaign.toml",
+)
 
 
 def demo(
@@ -18,23 +28,49 @@ def demo(
     experiment: Annotated[
         bool, Option("--experiment", help="Start from an experiment: estimate, solve, evaluate.")
     ] = False,
+    calendar: Annotated[
+        bool, Option("--calendar", help="A season of dated contacts, with households and history.")
+    ] = False,
 ) -> int:
     """Write a synthetic campaign and solve it."""
+    from earmark._tables.source import as_path
+
+    if calendar and experiment:
+        raise InputError("give --calendar or --experiment, not both")
+    return (
+        _calendar(as_path(out), customers)
+        if calendar
+        else _club(as_path(out), customers, experiment)
+    )
+
+
+def _staged(out: Path) -> AbstractContextManager[Path]:
+    from earmark._tables.publishing import staged
+
+    campaign = out / _FILES[-1]
+    ours = campaign.is_file() and campaign.read_bytes().startswith(_MARK.encode())
+    for name in _FILES:
+        if (out / name).exists() and not ours:
+            raise InputError(f"{out / name} exists and is not the demo's; choose another folder")
+    return staged(out, _FILES, lambda _: ours)
+
+
+def _calendar(out: Path, customers: int) -> int:
+    from earmark._synthetic.calendars import write_season
+
+    with printing.progress("writing the data"), _staged(out) as stage:
+        write_season(stage, customers, households=True, history=True)
+    printing.say(f"Synthetic data: {customers:,} customers and 175 dated activities.", "bold")
+    return campaigns.solve(out / _FILES[-1], out)
+
+
+def _club(out: Path, customers: int, experiment: bool) -> int:
     import polars as pl
 
     from earmark._synthetic import club
     from earmark._synthetic.experiment import CONTROL, simulate
-    from earmark._tables.publishing import staged
-    from earmark._tables.source import as_path
     from earmark._tables.write import write_frame
 
-    names = ["experiment.parquet", "customers.parquet", "campaign.toml"]
-    out = as_path(out)
-    campaign = out / "campaign.toml"
-    ours = campaign.is_file() and campaign.read_bytes().startswith(_MARK.encode())
-    for name in names:
-        if (out / name).exists() and not ours:
-            raise InputError(f"{out / name} exists and is not the demo's; choose another folder")
     zips = min(max(customers // _CUSTOMERS_PER_ZIP, 1), club.PAPER_ZIPS)
     columns: dict[str, Any] = {
         "treatment": "arm",
@@ -43,7 +79,7 @@ def demo(
         "id": "household",
     }
     printing.say(f"Synthetic data: {customers:,} households in {zips} zips.", "bold")
-    with printing.progress("writing the data"), staged(out, names, lambda _: ours) as stage:
+    with printing.progress("writing the data"), _staged(out) as stage:
         if experiment:
             trial = simulate(customers, zips=zips)
             write_frame(trial.table, stage / "experiment.parquet")
@@ -58,7 +94,7 @@ def demo(
         printing.estimate(found, out / "customers.parquet")
         printing.say("")
         printing.say("2. Solve", "bold")
-    code = campaigns.solve(campaign, out)
+    code = campaigns.solve(out / _FILES[-1], out)
     if experiment and code == 0:
         printing.say("")
         printing.say("3. Evaluate", "bold")

@@ -201,14 +201,14 @@ class Actions:
         return bool(self.catalog.labels(self.day_column).str.contains(r"\d[-/.]\d+[-/.]\d").any())
 
     def as_stored(self, names: list[str]) -> pl.Series:
-        """Names for a long list: whole numbers if the catalog stores them so, and else text."""
+        """Names for a long list: whole numbers if every action is one, and else text."""
         text = pl.Series(self.column, names, pl.String)
         stored = None if self.catalog is None else self.catalog.column(self.column).dtype
-        return (
-            text.cast(stored)
-            if stored is not None and stored.is_integer() and not self.bundles
-            else text
-        )
+        if stored is None or not pl.Series(self.options).str.contains(r"^(0|[1-9]\d{0,17})$").all():
+            return text
+        if stored.is_integer():
+            return text.cast(stored)
+        return text if self.catalog is None or self.catalog.lines is None else text.cast(pl.Int64)
 
     @property
     def as_labels(self) -> Labels:

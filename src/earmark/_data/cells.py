@@ -24,6 +24,7 @@ from earmark._tables.table import Table
 _FEW_CELLS = 32  # a grid this small costs a sweep less than a second book does
 _FEW_SLOTS = 64
 _SAMPLE = 2**17
+_SORTED = 2**18
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,9 @@ def find_cells(
     if columns:
         labels = pl.concat([part.labels for part in local])
         codes, first = factorize(_keys(labels))
+        if len(first) <= _SORTED:  # so that the order of the rows leaves no trace
+            order = labels[first].select(pl.arg_sort_by(pl.all())).to_series().to_numpy()
+            codes, first = np.argsort(order).astype(np.int32)[codes], first[order]
         labels = _checked(labels[first], compared)
     else:
         labels, codes, first = pl.DataFrame(), np.zeros(len(local), np.int32), np.zeros(1, int)

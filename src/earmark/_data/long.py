@@ -40,7 +40,7 @@ def customers_of(scores: Spread[Part], id_column: str, traits: Sequence[str]) ->
     """The customers of a long table, in order of first appearance."""
     found = scores.map(_one_row_each, id_column, traits)
     frame = pl.concat([table.frame for table in found], how="vertical_relaxed")
-    lines = np.concatenate([table.lines for table in found])  # type: ignore[arg-type]
+    lines = np.concatenate([table.lines for table in found])
     return _one_row_each(replace(found[0], frame=frame, lines=lines), id_column, traits)
 
 

@@ -138,8 +138,8 @@ def build_shard(part: Part, recipe: Recipe, key: Array, *cells_then_scores: Arra
         amounts[q] = pairs.values(source)
         if (blank := np.isnan(amounts[q])).any():
             for pair in _needed(np.flatnonzero(blank & eligible), q, start, option, cells, recipe):
-                place = pairs.place(pair, source)
-                raise InputError(f"{place}: blank, but a rule needs it for this customer")
+                cell = pairs.place(pair, source)
+                raise InputError(f"{cell}: blank, but a rule needs it for this customer")
             amounts[q, blank] = 0.0
     if not eligible.all():
         kept = np.flatnonzero(eligible)

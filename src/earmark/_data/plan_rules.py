@@ -99,12 +99,12 @@ def build_plans(shard: Shard, parts: Sequence[Limit | Conflict | Need], options:
         return np.array(rows, kind).reshape(-1, options)
 
     day = np.zeros(options, np.int64)
-    for timed in (*limits, *conflicts):
-        day = np.where(timed.day != 0, timed.day, day)
+    for known in [limit.day for limit in limits] + [conflict.day for conflict in conflicts]:
+        day = np.where(known != 0, known, day)
     terms = [_terms(limit, shard, options) for limit in limits]
     supports = [limit.slot >= 0 for limit in limits if (limit.low > 0).any()]
     rows = scope_rows(limits), scope_rows(conflicts), scope_rows(needs)
-    return Plans(
+    fields = (
         day,
         _barred(shard, conflicts),
         np.array([codes for _, codes in scopes.values()]),
@@ -126,6 +126,7 @@ def build_plans(shard: Shard, parts: Sequence[Limit | Conflict | Need], options:
         *(by_option([getattr(need, side) for need in needs], bool) for side in ("needy", "needed")),
         by_option(supports + [need.needed for need in needs], bool).any(axis=0),
     )
+    return Plans._make(fields)
 
 
 def _by_customer(rows: list[Array], kind: Any) -> Array:

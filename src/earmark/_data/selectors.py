@@ -49,7 +49,7 @@ def passes(test: Test, labels: Labels, missing: list[str]) -> pl.Series:
     text = labels.text
     if not isinstance(test, Mapping):
         return text.is_in(_spellings(test, labels, missing))
-    found = text == text
+    found = pl.repeat(True, len(text), eager=True)
     if "from" in test or "to" in test:
         found &= _in_range(test, labels)
     if "has" in test:

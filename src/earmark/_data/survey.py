@@ -5,7 +5,7 @@ Sizes fall into *clusters*, parted by gaps of a factor of about 4,000. Users wri
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,13 +76,8 @@ def _sizes(counts: Array) -> Sizes:
     k = int(np.argmin(np.abs(medians) - 1.5 * np.log2(members)))
     sizes = 2.0 ** (np.round(4 * medians) / 4)  # in steps, so that a few more rows change nothing
     absurd = 2.0 ** (clusters[k + 1][0] - _BIAS) if k + 1 < len(clusters) else np.inf
-    return Sizes(
-        sizes[k],
-        sizes[0],
-        *2.0 ** (np.array([clusters[k][-1]]) + 1 - _BIAS),
-        absurd,
-        2.0 ** (used[-1] + 1 - _BIAS),
-    )
+    ordinary, largest = 2.0 ** (np.array([clusters[k][-1], used[-1]]) + 1 - _BIAS)
+    return Sizes(*map(float, (sizes[k], sizes[0], ordinary, absurd, largest)))
 
 
 def _look(shard: Shard, options: int) -> _Seen:
@@ -105,7 +100,7 @@ def _count(
 ) -> None:
     bits, shift, mask = profit.view(np.uint64), np.uint64(52), np.uint64(_EXPONENTS - 1)
     for customer in range(len(start) - 1):
-        top = np.uint64(start[customer])
+        top: Any = np.uint64(start[customer])
         for pair in range(top, np.uint64(start[customer + 1])):
             exponents[1, bits[pair] >> shift & mask] += 1
             eligible[np.uint64(option[pair])] += 1

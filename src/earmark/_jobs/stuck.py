@@ -39,14 +39,17 @@ def without_any_choice(compiled: Compiled) -> list[Clash]:
     if not rows:
         return []
     examples = [unit for _, units in found for unit in units][:_EXAMINED]
-    clashes = []
+    clashes: list[Clash] = []
     for rules in dict.fromkeys(_at_fault(dataset, unit, problem.places) for unit in examples):
         own = [dataset.constraints[k] for k in rules]
         demands = "; ".join(f"`{c.name}` {c.demand(None)}{c.scope}" for c in own)
         least = ", with `min_actions`" if dataset.campaign.min_actions else ""
         reason = f"For others, {demands}{least}."
         if not clashes:
-            reason = f"No plan is allowed for {counted(len(rows), 'customer')} ({_named(dataset, rows)}): {demands}{least}."
+            reason = (
+                f"No plan is allowed for {counted(len(rows), 'customer')} "
+                f"({_named(dataset, rows)}): {demands}{least}."
+            )
         remedy = "Loosen one of these, or leave those customers out of it with `where`."
         clashes.append(Clash([c.name for c in own], reason, [remedy], []))
     return clashes

@@ -87,8 +87,8 @@ def optimize(
 ) -> Answer:
     """Solve on a fresh thread: HiGHS fixes its thread count per calling thread.
 
-    A search in whole numbers ends after so many `checks` for an interrupt, which it makes after each
-    piece of work. Unlike seconds, they repeat exactly.
+    A search in whole numbers ends after so many `checks` for an interrupt, which it makes after
+    each piece of work. Unlike seconds, they repeat exactly.
     """
     if len(program.profit) == 0:
         feasible = bool(np.all((program.row_low <= 0) & (program.row_high >= 0)))

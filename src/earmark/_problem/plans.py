@@ -6,7 +6,7 @@ of some others. A scope is a number that the customers who share the rule have i
 those whom it does not cover; a slot is the same for options.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class Items(NamedTuple):
 
 
 @step
-def own(by_customer: Array, rule: int, customer: int) -> float:
+def own(by_customer: Array, rule: int, customer: int) -> Any:
     return by_customer[rule, min(customer, by_customer.shape[1] - 1)]
 
 
@@ -141,7 +141,7 @@ def _run_sum(
         if inside and same_sum(plans, limit, items, item, new):
             total += load(shard, plans, limit, items, item)
     slot, who = plans.limit_slot[limit, items.option[new]], items.customer[new]
-    for k in range(own(plans.past_from, limit, who), own(plans.past_to, limit, who)):  # type: ignore[call-overload]
+    for k in range(own(plans.past_from, limit, who), own(plans.past_to, limit, who)):
         if plans.past_slot[k] == slot and 0 <= plans.past_day[k] - day < days:
             total += plans.past_amount[k]
     return total
@@ -170,10 +170,10 @@ def fits(shard: Shard, plans: Plans, items: Items, chosen: Array, size: int, new
             return False
         # The fullest run that holds today starts on the day of some contact.
         first, end = own(plans.past_from, limit, who), own(plans.past_to, limit, who)
-        for k in range(0 if days == NO_DAYS else size + end - first):  # type: ignore[arg-type]
+        for k in range(0 if days == NO_DAYS else size + end - first):
             day = (
                 plans.day[items.option[chosen[k]]] if k < size else plans.past_day[first + k - size]
-            )  # type: ignore[call-overload]
+            )
             if 0 < today - day < days and (
                 _run_sum(shard, plans, limit, items, chosen, size, new, day) > room
             ):

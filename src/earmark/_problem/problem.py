@@ -29,7 +29,8 @@ class Book(NamedTuple):
     cells: int
     class_of: Array  # options
     at_home: bool  # whether its cells are the homes
-    largest: float = 1.0  # of its amounts
+    largest: float = 1.0  # of its amounts, like typical
+    typical: float = 1.0
 
     @property
     def classes(self) -> int:
@@ -56,6 +57,7 @@ class Problem:
     units: int
     pairs: int
     grouped: bool = False
+    known_feasible: bool = False
     least_profit: float = 1.0  # a gap is relative to the objective, or to this if it is more
 
     @property

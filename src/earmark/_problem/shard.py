@@ -4,11 +4,12 @@ A *unit* chooses: a customer, a household whose members share a rule, or a `pers
 An *option* is an action or a bundle, and a *pair* is a customer with an option open to them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Array, owners, spans, starts, take_runs
+from earmark._base.arrays import Array, owners, spans, starts
+from earmark._base.jit import kernel
 
 NO_INDEX = np.empty(0, np.int64)
 
@@ -51,21 +52,24 @@ class Shard(NamedTuple):
 
     def members_of(self, units: Array) -> tuple[Array, Array]:
         """`first_member` of a shard of these units, and its customers."""
-        return take_runs(self.first_member, units) if len(self.first_member) else (NO_INDEX, units)
+        return _runs(self.first_member, units) if len(self.first_member) else (NO_INDEX, units)
 
     def pairs_of(self, units: Array) -> Array:
-        return take_runs(self.start, self.members_of(units)[1])[1]
+        return _runs(self.start, self.members_of(units)[1])[1]
 
     def take(self, units: Array) -> "Shard":
         first_member, who = self.members_of(units)
-        start, pairs = take_runs(self.start, who)
+        start, pairs = _runs(self.start, who)
         grouped = len(self.first_term) > 0
-        first_term, terms = take_runs(self.first_term, pairs) if grouped else (NO_INDEX, pairs)
+        first_term, terms = _runs(self.first_term, pairs) if grouped else (NO_INDEX, pairs)
+        index = dict.fromkeys(_BY_CUSTOMER, who)
+        index |= {"option": pairs, "profit": pairs, "amounts": terms, "place": terms}
+        taken: dict[str, Any] = {
+            name: _gather(getattr(self, name), own) for name, own in index.items()
+        }
         return self._replace(
+            **taken,
             start=start,
-            **{name: getattr(self, name).take(pairs) for name in ("option", "profit")},
-            **{name: getattr(self, name).take(terms, axis=1) for name in ("amounts", "place")},
-            **{name: getattr(self, name).take(who, axis=-1) for name in _BY_CUSTOMER},
             first_member=first_member,
             first_term=first_term,
             members=self.members[who] if grouped else self.members,
@@ -73,6 +77,27 @@ class Shard(NamedTuple):
 
 
 _BY_CUSTOMER = ("least", "most", "key", "row", "cells", "home")
+
+
+def _gather(array: Array, index: Array) -> Array:
+    """Along the last axis. Row by row and unchecked, NumPy is several times quicker."""
+    found = np.empty((*array.shape[:-1], len(index)), array.dtype)
+    for row, out in zip(np.atleast_2d(array), np.atleast_2d(found), strict=True):
+        row.take(index, out=out, mode="clip")
+    return found
+
+
+@kernel
+def _runs(start: Array, runs: Array) -> tuple[Array, Array]:
+    """Like `take_runs`, in one pass."""
+    new = np.zeros(len(runs) + 1, np.int64)
+    for k in range(len(runs)):
+        new[k + 1] = new[k] + start[runs[k] + 1] - start[runs[k]]
+    items = np.empty(new[-1], np.int64)
+    for k in range(len(runs)):
+        for j in range(new[k + 1] - new[k]):
+            items[np.uint64(new[k] + j)] = start[runs[k]] + j
+    return new, items
 
 
 class Pricing(NamedTuple):

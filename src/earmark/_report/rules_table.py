@@ -28,12 +28,14 @@ def describe_rules(
     frames, summaries = [pl.DataFrame(schema=SCHEMA)], []
     for k, own in enumerate(policy.constraints):
         columns = own.table(policy.readings[k], assigned.readings[k], prices.get(own.name))
-        given = pl.DataFrame(columns).with_columns(rule=pl.lit(own.name))
-        rows = given.with_columns(
-            pl.lit(None).alias(name) for name in SCHEMA if name not in columns
-        ).cast(dict(SCHEMA))
+        blanks = {name: None for name in SCHEMA if name not in columns} | {"rule": own.name}
+        rows = pl.DataFrame(columns).with_columns(
+            **{name: pl.lit(value) for name, value in blanks.items()}
+        )
+        rows = rows.cast(SCHEMA)
         price, numbers = pl.col("shadow_price"), pl.col(pl.Float64)
-        # A price on a row with room to spare is the solver's dust, if it is worth no more than that.
+        # A price on a row with room to spare is the solver's dust, if it is worth no more than
+        # that.
         dust = (pl.col("slack") > 1e-3 * pl.col("value").abs()) & (
             (price * pl.col("slack")).abs() <= OPTIMAL * abs(policy.value)
         )
@@ -86,4 +88,7 @@ def _sentence(
     together = (
         f"; loosening them all by 1% would {verb} at most {words.money(gain)}" if gain else ""
     )
-    return f"`{own.name}` binds in {entry['binding_rows']:,} places{own.scope}{together}. Dearest: {worth}."
+    return (
+        f"`{own.name}` binds in {entry['binding_rows']:,} places{own.scope}{together}. Dearest: "
+        f"{worth}."
+    )

@@ -23,7 +23,10 @@ def headline(summary: Summary) -> str:
     if assignment["fallback"]:
         return "The only list found that keeps every rule sends nothing. A better one may exist."
     if (missing := assignment["may_be_missing"] or 0.0) > POOR_LIST:
-        return f"The list keeps every rule, but may fall short of the best possible by {percent(missing, 2)}."
+        return (
+            "The list keeps every rule, but may fall short of the best possible by "
+            f"{percent(missing, 2)}."
+        )
     return "Optimal: the list keeps every rule" + (
         ", and is the best possible list." if assignment["best_possible"] else "."
     )

@@ -74,8 +74,9 @@ class _Rounding:
     ) -> None:
         self.dataset, self.control, problem = compiled.dataset, control, compiled.customers
         groups, self.scale = self.dataset.groups, 1 / problem.gain
-        self.drawn = draw(problem.shards, policy, groups and groups.grid)
-        self.best, self.held = self.checked(self.drawn), self.drawn
+        self.drawn = draw(problem.shards, policy, groups.grid if groups else None)
+        self.held = self.drawn
+        self.found: Assignment | None = None
         self.size = max(abs(checked.value), problem.least_profit * self.scale)
         self.bound = np.inf if bound is None or groups else bound
         if groups:  # stay near the random draw, and look at no one's profit
@@ -86,12 +87,25 @@ class _Rounding:
         self.free = targets.with_whole_bounds(problem.rows, prices, problem.whole)
         self.bound -= self.scale * dot(prices, problem.rows.limit - self.free.rows.limit)
 
+    @property
+    def best(self) -> Assignment:
+        """The draw is checked only when it is asked for, as a repair nearly always replaces it."""
+        if self.found is None:
+            with self.control.finishing():
+                self.found = self.checked(self.drawn)
+        return self.found
+
     def attempts(self) -> Iterator[None]:
         """Ever dearer ways to a list, until one is known to be good enough."""
+        self.control.say("rounding to whole customers")
+        problem, rows = self.problem, self.free.rows
+        totals = problem.totals(
+            problem.shards.total(sweep.sums_of, self.drawn, problem.places).by_place
+        )
+        hopeless = np.any((rows.missed(totals) > DUST * rows.size(totals)) & rows.hard)
         for attempt in (self.near_the_policy, self.in_whole_numbers, self.empty):
-            if self.is_within(BEST_LIST):
+            if (self.found or not hopeless) and self.is_within(BEST_LIST):
                 return
-            self.control.say("rounding to whole customers")
             yield attempt()
 
     def result(self) -> Assignment:
@@ -110,8 +124,9 @@ class _Rounding:
 
     def offer(self, held: Spread[Array]) -> bool:
         """Keep a list if it is the best so far. Return whether it keeps the rules."""
-        if (found := self.checked(held)).rank > self.best.rank:
-            self.best, self.held = found, held
+        found = self.checked(held)
+        if (self.found is None and found.keeps_rules) or found.rank > self.best.rank:
+            self.found, self.held = found, held
         return found.keeps_rules
 
     def near_the_policy(self) -> None:
@@ -207,9 +222,9 @@ class _Rounding:
         if self.bound > -np.inf and (losing or not self.best.keeps_rules):
             before = self.best
             if self.offer(self.drawn.keep(np.zeros_like)):
-                self.best = replace(self.best, is_fallback=self.best is not before)
+                self.found = replace(self.best, is_fallback=self.best is not before)
             else:
-                self.best = before
+                self.found = before
 
 
 def _held(choice: Choice) -> Array:

@@ -167,8 +167,8 @@ def _list_moves(pools: Pools, net: Array, whole: Array, gauges: Gauges) -> _Move
         move[np.argsort(side, kind="stable")].astype(np.int32),
     )
     effects = (change.indptr.astype(np.int64), change.indices.astype(np.int32), change.data)
-    ends = (own.astype(np.int32) for own in (pools.pool[source], source, target))
-    return _Moves(*ends, pools.cap[target], net[source] - net[target], *effects, *lists)
+    ends = tuple(own.astype(np.int32) for own in (pools.pool[source], source, target))
+    return _Moves._make((*ends, pools.cap[target], net[source] - net[target], *effects, *lists))
 
 
 def _first_weights(moves: _Moves, whole: Array, gauges: Gauges) -> Array:

@@ -49,7 +49,7 @@ def with_whole_bounds(rows: Rows, prices: Array, whole: Array) -> Target:
 
 
 def _is_pinned(rows: Rows) -> Array:
-    """Rows with no room for a margin: a bound of under a customer, or one with another just opposite."""
+    """Rows with no room for a margin: a bound under one customer, or with another just opposite."""
     single = np.flatnonzero((np.diff(rows.matrix.indptr) == 1) & (rows.role == PLAIN))
     low, high = _ends(rows.take(single), rows.limit[single])
     narrow = np.where(np.isinf(low), np.abs(high), high - low) < 2

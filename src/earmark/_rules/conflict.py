@@ -59,7 +59,7 @@ class Conflict(UnitRule):
         slot = actions.slots(first | then, split_per(self.per, actions)[1], who).of_action
         day = timed(actions, slot >= 0, self.days, who)
         past = past_of(setting, first & (slot >= 0), day, slot)
-        by_option = (own[:count] for own in (first, then, slot, day))
+        by_option = (first[:count], then[:count], slot[:count], day[:count])
         return _Conflict(name, self, [], self._cover(name, grids, setting)[1], *by_option, past)
 
 

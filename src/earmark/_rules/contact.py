@@ -111,7 +111,15 @@ class Contact(UnitRule):
             setting, counted, day, slots.of_action, self._past_amounts(actions, counted, who)
         )
         return _Contact(
-            name, self, [value], cover, slots.of_action[:count], day[:count], *bounds, past
+            name,
+            self,
+            [value],
+            cover,
+            slots.of_action[:count],
+            day[:count],
+            bounds[0],
+            bounds[1],
+            past,
         )
 
     def _past_amounts(self, actions: Actions, counted: Array, who: str) -> Array:

@@ -65,4 +65,7 @@ class _Requires(WithinUnit):
         return Counts(circles.weight(asks[~np.isin(asks, has)]), circles.weight(asks), [(0.0, 1.0)])
 
     def demand(self, prices: None) -> str:
-        return f"gives {selection_words(self.rule.actions)} only with {selection_words(self.rule.needs)}"
+        return (
+            f"gives {selection_words(self.rule.actions)} only with "
+            f"{selection_words(self.rule.needs)}"
+        )

@@ -91,7 +91,8 @@ class Similarity(TotalsRule):
             self.between == setting.id or segments.size.max() == 1
         ):
             raise InputError(
-                f"rule {name!r}: `between` = {self.between!r} has {len(segments):,} labels with one "
+                f"rule {name!r}: `between` = {self.between!r} has {len(segments):,} labels with "
+                "one "
                 "customer each; name a column of segments, not of ids"
             )
 
@@ -196,7 +197,8 @@ class _Similarity(OnTotals):
         left = [repr(a) for a, same in equal if same and not any(a in table for table in tables)]
         if tables and left and not rule.report_only:
             yield (
-                f"{who} gives no ratio or gap for {some(left)}, which must therefore be equal in all "
+                f"{who} gives no ratio or gap for {some(left)}, which must therefore be equal in "
+                "all "
                 "segments. To leave them free, list the other actions in `actions`"
             )
 

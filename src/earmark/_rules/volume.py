@@ -84,7 +84,7 @@ class Volume(TotalsRule):
             given = [side.get(action, side.get(None)) for side in sides]
             low, high = (values.share(b) if isinstance(b, str) else b for b in given)
             if None not in (low, high) and type(given[0]) is type(given[1]) and low > high:  # type: ignore[operator]
-                low, high = (b if isinstance(b, str) else f"{b:,.10g}" for b in given)  # type: ignore[misc]
+                low, high = (b if isinstance(b, str) else f"{b:,.10g}" for b in given)
                 faults.append(
                     f"`min` ({low}) is above `max` ({high})" + (f" for {action}" * bool(action))
                 )
@@ -181,7 +181,8 @@ class _Volume(OnTotals):
         for s, k in np.argwhere(alike & (low > high + ROUNDING * np.abs(high)))[:1].tolist():
             whose = ", ".join(filter(None, [segments.name(s), self.slots.name(k)]))
             raise InputError(
-                f"rule {self.name!r}: min ({low[s, k]:,.10g}) is above max ({high[s, k]:,.10g}) for {whose}"
+                f"rule {self.name!r}: min ({low[s, k]:,.10g}) is above max ({high[s, k]:,.10g}) "
+                f"for {whose}"
             )
 
     def _set(self, side: int, slots: slice, bound: Any, grid: Grid, setting: Setting) -> None:
@@ -245,31 +246,29 @@ class _Volume(OnTotals):
         if rule.over is not None and rule.of == rule.over:
             yield (
                 f"{who} divides a quantity by itself, so the ratio is always 1: `over` covers the "
-                'same actions as `of`. For a share of all that is sent, write a percentage like "30%" '
+                "same actions as `of`. For a share of all that is sent, write a percentage like "
+                '"30%" '
                 "with `of_sent = true`, and no `over`"
             )
         from_data = rule.bounds is not None or bool(rule.bound_columns())
-        free = (
-            np.argwhere(np.isinf(self.limit).all(axis=0))
-            if from_data and not rule.report_only
-            else []
-        )
-        if len(free) and segments.size.any():
+        free = np.argwhere(np.isinf(self.limit).all(axis=0)).tolist()
+        if free and from_data and not rule.report_only and segments.size.any():
+            labelled = segments.labels.width > 0
             names = [
-                ", ".join(
-                    filter(None, [segments.labels.width and segments.name(s), self.slots.name(k)])
-                )
+                ", ".join(filter(None, [segments.name(s) * labelled, self.slots.name(k)]))
                 for s, k in free[:6]
             ]
             more = f" and {len(free) - 6:,} more" * (len(free) > 6)
             yield (
-                f"{who} has no bound at all for {'; '.join(names) or 'everyone'}{more}, which are therefore "
+                f"{who} has no bound at all for {'; '.join(names) or 'everyone'}{more}, which are "
+                "therefore "
                 "unlimited. List them, or give the rule a `min` or `max` of its own to fall back on"
             )
         few = len(segments) >= _MANY_SEGMENTS and segments.size.mean() <= _FEW_CUSTOMERS
         if (per_id or few) and not rule.report_only:
             yield (
-                f"{who} has {words.counted(len(segments), 'segment')} of a few customers at most, which "
+                f"{who} has {words.counted(len(segments), 'segment')} of a few customers at most, "
+                "which "
                 f"is slow, and leaves a policy free to split them; {on_totals.USE_CONTACT}"
             )
 

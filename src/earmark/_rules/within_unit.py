@@ -94,7 +94,7 @@ class Circles:
         order = np.argsort(customer, kind="stable")
         low, high = (
             np.searchsorted(customer[order], past.customer, side) for side in ("left", "right")
-        )  # type: ignore[call-overload]
+        )
         circle, row = (
             self.of_copy[order[spans(low, high - low)]],
             np.repeat(np.arange(len(low)), high - low),

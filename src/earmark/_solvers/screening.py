@@ -19,15 +19,18 @@ def screening_pays(problem: Problem) -> bool:
     return not problem.grouped and problem.units > 2000
 
 
-def drift(problem: Problem, one: Array, other: Array) -> Array:
-    """By home, the most that a change of table can alter what one swap of options is worth."""
+def drift(problem: Problem, one: Array, other: Array, surely: bool = True) -> Array:
+    """By home, the most that a change of table can alter what one swap of options is worth.
+
+    If not `surely`, it is the most for a customer with typical amounts.
+    """
     found = np.full(len(problem.home_size), np.inf if problem.grouped else 0.0)
     for book in problem.books:
         change = book.of(one - other)
         if book.channel < 0:
             spread = np.maximum(change.max(axis=1), 0.0) - np.minimum(change.min(axis=1), 0.0)
         else:
-            spread = 2 * book.largest * np.abs(change).max(axis=1)
+            spread = (2 * book.largest if surely else book.typical) * np.abs(change).max(axis=1)
         found += spread if book.at_home else spread.max()
     return found
 

@@ -99,11 +99,7 @@ def _tally(
         )
         misses.append(np.abs(np.bincount(choice.unit, choice.share)[split] - 1.0).max() - DUST)
         misses.append(float(choice.held[shard.pairs_of(split)].any()))
-        owner = (
-            owners(shard.member_start)[sent.customer[-len(choice.pair) :]]
-            if len(choice.pair)
-            else []
-        )
+        owner = owners(shard.member_start)[sent.customer[len(sent.pair) - len(choice.pair) :]]
         misses.append(float(np.any(owner != choice.unit[owners(choice.start)])))
     return _Tally(
         _sum(sent.share * shard.profit[sent.pair]),

@@ -99,7 +99,7 @@ def _best_sum(start: Array, net: Array, least: Array, most: Array) -> tuple[floa
     for customer in range(len(least)):
         first, end = np.uint64(start[customer]), np.uint64(start[customer + 1])
         for taken in range(min(most[customer], start[customer + 1] - start[customer])):
-            top = first
+            top: Any = first
             for pair in range(first, end):
                 top = pair if net[pair] > net[top] else top
             if taken >= least[customer] and net[top] <= 0:

@@ -59,7 +59,7 @@ class Sweeper:
 
     def __call__(self, pricing: Pricing, blur: float) -> Blurred:
         problem, stride, width = self._problem, self.stride(blur), blur * self._problem.width
-        moved = drift(problem, pricing.table, self._table)
+        moved = drift(problem, pricing.table, self._table, surely=False)
         if stride > 1:
             if stride != self._stride:
                 self._subset = problem.shards.keep(_sample, problem.plans, stride, len(width))

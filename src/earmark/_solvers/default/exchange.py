@@ -29,6 +29,7 @@ from earmark._solvers.solution import Solution, relative_gap
 _MAX_RADIUS = 1e115  # the largest profit over the smallest amount
 _ABSURD_PROFIT = 1e4  # per customer: an objective beyond it hides what the others earn
 _MOST_ROUNDS = 500
+_LEAD_KNOWN = 100  # in reaches: how far a plan's lead over the next is searched for
 
 
 def solve(
@@ -119,7 +120,9 @@ class _Run:
         self.working = rough.near | (prices > 0)
         self.radius, self.margin = np.full(len(self.rows), 5 * rough.blur), 0.002
         self.first = problem.pricing(prices)
-        self.base = problem.shards.keep(best_choices, problem.plans, self.first)
+        self.base = problem.shards.keep(
+            best_choices, problem.plans, self.first, _LEAD_KNOWN * self.reach.max()
+        )
         self.held = self.base.keep(_held)
         budget = 20_000 + 30 * min(self.working.sum(), self.rows.matrix.shape[1])
         for self.buckets in (64, 8, 1, 0):
@@ -152,7 +155,7 @@ class _Run:
                 return
             if descent := finer.bound < self.proof.bound + SUMMING / 1e3 * abs(self.proof.bound):
                 self.proof = finer
-            if self.best is None and self.radius.max() > 1.0 and self.finds_ray(prices, center):
+            if self.best is None and self.may_be_infeasible() and self.finds_ray(prices, center):
                 return
             added, settled = self.add_rows(totals), split.is_like(finer)
             if descent or settled:
@@ -182,6 +185,9 @@ class _Run:
             abs(self.best.value) > _ABSURD_PROFIT * self.problem.customers and self.tolerance < 1
         )
         return gap <= self.tolerance * (1e-3 if at_edge else 1.0) and not hidden
+
+    def may_be_infeasible(self) -> bool:
+        return not self.problem.known_feasible and self.radius.max() > 1.0
 
     def finds_ray(self, prices: Array, center: Array) -> bool:
         for direction in (prices, prices - center):
@@ -230,9 +236,9 @@ class _Run:
 
     def split(self, before: Spread[menus.Opened] | None, prices: Array, reach: Array) -> _Split:
         problem, pricing = self.problem, self.problem.pricing(prices)
-        clear = 1.001 * (reach + drift(problem, pricing.table, self.first.table)) + 1000 * TIE
+        moved = np.minimum(drift(problem, pricing.table, self.first.table), 1e200)
         opened = problem.shards.keep(
-            _refine, problem.plans, self.base, before, pricing, reach, clear, self.buckets
+            _refine, problem.plans, self.base, before, pricing, reach, moved, self.buckets
         )
         pooled = menus.pool(problem, self.held, opened, pricing)
         return _Split(pooled, prices, pooled.best + dot(prices, self.rows.limit))
@@ -249,14 +255,15 @@ def _refine(
     before: menus.Opened | None,
     pricing: Pricing,
     reach: Array,
-    clear: Array,
+    moved: Array,
     buckets: int,
 ) -> menus.Opened:
-    """A unit whose lead at the first prices was past `clear` cannot be near a tie now."""
-    if plans is not None:  # a plan may differ from another in many options, so all are searched
-        own = reach[shard.home[shard.member_start[:-1]]]
-    else:
-        own = np.where(base.lead > clear[shard.home], -1.0, reach[shard.home])
+    """A unit whose lead at the first prices exceeds what they have `moved` is no close call."""
+    home, swaps = shard.home, np.ones(1)
+    if plans is not None:  # a plan may differ from another in any of the unit's pairs
+        home, swaps = home[shard.member_start[:-1]], np.diff(shard.start[shard.member_start])
+    near = reach[home]
+    own = np.where(base.lead > 1.001 * (near + swaps * moved[home]) + 1000 * TIE, -1.0, near)
     return menus.refine(shard, plans, base.held, before, pricing, own, buckets)
 
 
@@ -268,5 +275,5 @@ def _has_ties(problem: Problem, pools: Pools, shares: Array, prices: Array) -> b
     np.minimum.at(worst, pools.pool[shares > 0], net[shares > 0])
     tied = pools.size[best >= worst - DUST]
     if problem.grouped:
-        return len(tied) > np.count_nonzero(prices)
+        return bool(len(tied) > np.count_nonzero(prices))
     return bool(tied.sum() > np.count_nonzero(prices) or tied.sum() > 1.2 * len(tied))

@@ -23,7 +23,7 @@ from earmark._solvers.default.newton_system import NewtonSystem
 _MAX_STEPS = 80
 _MAX_SETBACKS = 5
 _PRICE_CAP = 1e4  # every row may be broken at this price, so the barrier always has an interior
-_LEAST_DAMPING = 1e-3
+_LEAST_DAMPING, _LEAST_ROUGH_DAMPING = 1e-3, 0.03  # the second where the slope is only sampled
 _SAVED_BARRIER = 3e-6  # far enough from the boundary to absorb a change of bounds
 
 
@@ -118,6 +118,7 @@ class _Path:
     def steps(self) -> Iterator[int]:
         """Step until the prices are as sharp as they usefully get, or prove infeasibility."""
         tested = 10 * max(float(self.point.prices.max()), 1.0)
+        tested = np.inf if self.problem.known_feasible else tested
         with suppress(FloatingPointError):
             while len(self.history) < _MAX_STEPS and self.setbacks < _MAX_SETBACKS:
                 self.history.append((self.blur, self.swept.close))
@@ -204,7 +205,9 @@ class _Path:
         elif length < 0.2:
             self.damping = max(self.damping, min(2 * self.damping, 0.1))
         else:
-            self.damping = max(self.damping / 2, _LEAST_DAMPING)
+            self.damping = max(
+                self.damping / 2, _LEAST_ROUGH_DAMPING if self.system.iterative else _LEAST_DAMPING
+            )
 
     def begin(self, around: Array | None) -> None:
         rows = self.rows

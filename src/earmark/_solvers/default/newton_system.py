@@ -5,7 +5,7 @@ import qdldl
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from earmark._base.arrays import Array, dot
+from earmark._base.arrays import Array, dot, run_starts
 from earmark._problem.problem import Problem
 from earmark._solvers.default.blurred import Blurred
 
@@ -39,8 +39,10 @@ class NewtonSystem:
             self._key(np.arange(self._totals), self._variables + np.arange(self._totals)),
         )
         self._keys = np.empty(0, np.int64)
+        classes = np.concatenate([np.full(book.cells, book.classes) for book in problem.books])
+        self._cell = np.repeat(np.arange(len(classes)), classes)  # of each place
         self._factors: qdldl.Solver | None = None
-        self._iterative: bool | None = None
+        self.iterative: bool | None = None
 
     def factor(self, weight: Array, swept: Blurred, damping: Array) -> None:
         rows, columns, values = (np.concatenate(field) for field in zip(*swept.above, strict=True))
@@ -50,10 +52,10 @@ class NewtonSystem:
         self._slope, self._damping = half + half.T, damping
         if not np.isfinite(self._slope.data).all():
             raise FloatingPointError("the slopes have overflowed")
-        if self._iterative is None:
-            self._iterative = _largest_tangle(self._slope) > _LARGEST_TANGLE
+        if self.iterative is None:
+            self.iterative = _largest_tangle(self._slope) > _LARGEST_TANGLE
         slopes, values = np.empty(0, np.int64), np.empty(0)
-        if not self._iterative:
+        if not self.iterative:
             self._slope.sort_indices()
             row = np.repeat(np.arange(self._totals), np.diff(self._slope.indptr))
             below = self._slope.indices < row
@@ -61,7 +63,7 @@ class NewtonSystem:
                 row[below] + self._variables, self._slope.indices[below] + self._variables
             )
             values = self._slope.data[below]
-        at = self._find(slopes)
+        at = self._find(slopes, rows, columns)
         products, diagonal, picks = self._places
         data: Array = np.bincount(products, weight[self._row] * self._product, len(self._keys))
         data[at], data[picks] = -values, -1.0
@@ -79,7 +81,7 @@ class NewtonSystem:
 
     def solve(self, right: Array) -> Array:
         change = self._through_factors(np.r_[right, np.zeros(self._totals)])
-        if self._iterative:
+        if self.iterative:
             change = self._conjugate_gradients(change)
         if not np.all(np.abs(change) < 1e50):
             raise FloatingPointError("the factors have lost all precision")
@@ -114,16 +116,35 @@ class NewtonSystem:
             )
         return change
 
-    def _find(self, keys: Array) -> Array:
+    def _find(self, keys: Array, rows: Array, columns: Array) -> Array:
         """Where these entries lie in the pattern, which grows to hold them."""
         at = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
         if len(self._keys) and np.array_equal(self._keys[at], keys):
             return at
-        self._keys = np.unique(np.concatenate([self._keys, keys, *self._fixed]))
+        self._keys = _distinct(
+            np.concatenate([self._keys, keys, self._likely(rows, columns), *self._fixed])
+        )
         self._places = [np.searchsorted(self._keys, own) for own in self._fixed]
         self._indptr = np.searchsorted(self._keys // self._size, np.arange(self._size + 1))
         self._indices, self._factors = self._keys % self._size, None
         return np.searchsorted(self._keys, keys)
+
+    def _likely(self, rows: Array, columns: Array) -> Array:
+        """Entries for all totals of the cells whose places have met, as a new pattern is dear."""
+        cell, terms = self._cell, self._ledger.tocoo()
+        cells, every = int(cell[-1]) + 1, np.arange(cell[-1] + 1)
+        touches = sparse.csr_array(
+            (np.ones(terms.nnz, bool), (cell[terms.row], terms.col)), (cells, self._totals)
+        )
+        if self.iterative or np.diff(touches.indptr).max() > _LARGEST_TANGLE // 4:
+            return np.empty(0, np.int64)
+        ends = np.r_[cell[rows], every], np.r_[cell[columns], every]
+        near = (
+            touches.T
+            @ sparse.csr_array((np.ones(len(ends[0]), bool), ends), (cells, cells))
+            @ touches
+        ).tocoo()
+        return self._key(near.row + self._variables, near.col + self._variables)
 
     def _key(self, one: Array, other: Array) -> Array:
         return np.maximum(one, other).astype(np.int64) * self._size + np.minimum(one, other)
@@ -136,3 +157,9 @@ def _largest_tangle(slope: sparse.csr_array) -> int:
         return len(degree)
     usual = np.flatnonzero(degree <= np.sort(degree)[-_LARGEST_TANGLE // 4])
     return int(np.bincount(connected_components(slope[usual][:, usual], directed=False)[1]).max())
+
+
+def _distinct(keys: Array) -> Array:
+    """By sorting, which is far quicker here than NumPy's hashing."""
+    keys = np.sort(keys)
+    return keys[run_starts(keys)[:-1]]

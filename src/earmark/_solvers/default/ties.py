@@ -73,12 +73,13 @@ def break_ties(problem: Problem, solution: Solution, control: Control) -> Soluti
         customers=max(int(share * problem.customers), units),
         units=units,
         pairs=pairs,
+        known_feasible=True,
     )
     with control.about("breaking ties"):
         rough = RoughPrices(firm, rows.slack(totals) < 1.0, 1.0)
         if pairs > _FEW_PAIRS:
             rough = find_prices(second, control, around=firm)
-        found = prove(second, rough._replace(ray=None), 0.0, control).policy
+        found = prove(second, rough, 0.0, control).policy
     if found is None:
         return solution
     chosen = shards.keep(_put_back, policy, tied, found)

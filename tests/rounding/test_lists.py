@@ -1,0 +1,130 @@
+"""How good the list is, what is claimed of it, and how little it moves."""
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import earmark
+from earmark import Campaign, Similarity, Volume
+
+from support import reference
+from support.campaigns import random_campaign, tiny
+
+ACTIONS = list("abc")
+
+
+def stores(count=6000, segments=200, seed=1, **keys):
+    rng = np.random.default_rng(seed)
+    columns = {"id": np.arange(count), "store": rng.integers(segments, size=count)}
+    for j, action in enumerate(ACTIONS):
+        columns[f"profit_{action}"] = rng.normal(1 - j / 4, 1.2, count)
+        columns[f"cost_{action}"] = rng.uniform(0.5, 1.5, count).round(2) * (1 + j)
+    given = {"customers": pl.DataFrame(columns), "maximize": "profit_{action}"} | keys
+    return Campaign(id="id", actions=ACTIONS, **given)
+
+
+def listed(campaign):
+    found = earmark.solve(campaign).summary["assignment"]
+    assert found["keeps_rules"]
+    return found
+
+
+@pytest.mark.parametrize("seed", range(800, 830))
+def test_a_small_campaign_gets_the_best_list_and_a_true_bound(seed):
+    campaign = random_campaign(seed, customers=16, grouped=False)
+    best, result = reference.optimum(campaign, whole=True), earmark.solve(campaign)
+    assert result.keeps_rules == (best is not None)
+    if best is not None:
+        found, way = result.summary["assignment"], 1 if campaign.minimize is None else -1
+        assert way * (found["objective"] - best) >= -1e-6 * abs(best)
+        assert way * (found["bound"] - best) >= -1e-6 * abs(best)
+
+
+@pytest.mark.parametrize("penalty", [3, 1000])
+def test_a_soft_budget_is_never_worse_than_a_hard_one(penalty):
+    budget = Volume(of="cost_{action}", per="store", max=15)
+    hard, soft = (listed(stores(volume=budget.replace(penalty=p))) for p in (None, penalty))
+    assert soft["objective"] >= hard["objective"]
+
+
+def test_soft_similarity_is_never_worse_than_hard():
+    fair = Similarity(between="store", per="action", ratio=1.2)
+    hard, soft = (
+        listed(stores(segments=20, similarity=fair.replace(penalty=p))) for p in (None, 1e6)
+    )
+    assert soft["objective"] >= hard["objective"]
+
+
+def test_store_budgets_with_an_overall_mix():
+    rules = [
+        Volume(of="cost_{action}", per="store", max=20),
+        Volume(per="action", min="8%", max="20%"),
+    ]
+    assert listed(stores(volume=rules))["relative_loss"] < 0.006
+
+
+def test_zips_of_one_customer_under_a_gap():
+    sizes = np.r_[np.full(40, 150), np.ones(300, int)]
+    campaign = stores(count=sizes.sum(), volume=Volume(of="cost_{action}", max=5200))
+    campaign = campaign.replace(
+        customers=campaign.customers.with_columns(store=np.repeat(range(340), sizes))
+    )
+    witness = listed(campaign.replace(volume=[*campaign.volume, Volume(per="store", min="70%")]))
+    found = listed(campaign.replace(similarity=Similarity(between="store", gap=0.3)))
+    assert found["objective"] >= 0.99 * witness["objective"]
+
+
+def test_what_whole_customers_must_cost_is_told_from_what_may_be_missing():
+    result = earmark.solve(tiny(volume=[Volume(max=1.5)]))
+    found = result.summary["assignment"]
+    assert (found["bound"], found["unavoidable_loss"]) == pytest.approx((1500.5, 2.5))
+    assert found["best_possible"] and "best possible list" in repr(result)
+
+
+def test_a_poor_fallback_is_called_so():
+    campaign = stores(count=9000, segments=6, similarity=Similarity(between="store", of="profit_a"))
+    result = earmark.solve(campaign)
+    assert result.keeps_rules and result.summary["assignment"]["fallback"]
+    assert repr(result).startswith("The only list found") and "may exist" in result.warnings[0]
+
+
+def tied(kind):
+    rng, count = np.random.default_rng(0), 20_000
+    columns = {"id": np.arange(count), "zip": rng.integers(20, size=count)}
+    columns |= {a: rng.integers(1, 11, count) for a in ACTIONS}
+    keys = {
+        "deciles": {"volume": [Volume(per="zip", max="30%"), Volume(per="action", max=2300)]},
+        "groups": {"volume": Volume(per=["zip", "action"], max="15%"), "personalize_by": "zip"},
+    }
+    return Campaign(
+        customers=pl.DataFrame(columns), id="id", actions=ACTIONS, maximize="{action}", **keys[kind]
+    )
+
+
+@pytest.mark.parametrize("kind", ["deciles", "groups"])
+def test_row_order_never_matters_and_ten_rows_move_few(kind):
+    campaign = tied(kind)
+    first, turned, fewer = (
+        earmark.solve(campaign.replace(customers=rows))
+        for rows in (
+            campaign.customers,
+            campaign.customers.reverse(),
+            campaign.customers[10:].reverse(),
+        )
+    )
+    assert_frame_equal(turned.assignment.reverse(), first.assignment)
+    assert_frame_equal(turned.policy.reverse(), first.policy)
+    assert (fewer.assignment.reverse().to_numpy() != first.assignment[10:].to_numpy()).any(
+        axis=1
+    ).sum() <= 50
+
+
+def test_ties_between_actions_favour_none_and_follow_the_seed():
+    campaign = tied("deciles").replace(maximize=1, volume=Volume(max=9000))
+    first, more, other = (
+        earmark.solve(c).assignment.drop("id").to_numpy()
+        for c in (campaign, campaign.replace(volume=Volume(max=9001)), campaign.replace(seed=1))
+    )
+    assert first.sum(axis=0) == pytest.approx(3000, abs=200)
+    assert (more >= first).all() and (other != first).mean() > 0.1
