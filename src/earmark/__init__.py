@@ -9,8 +9,9 @@ from earmark._base.version import __version__
 
 if TYPE_CHECKING:
     from earmark._campaign.model import Bundle, Campaign
-    from earmark._experiments.estimate import Estimate, estimate
-    from earmark._experiments.evaluate import Evaluation, evaluate
+    from earmark._experiments.estimate import Estimate, estimate, score
+    from earmark._experiments.evaluate import evaluate
+    from earmark._experiments.evaluation import Evaluation
     from earmark._jobs.compare import Comparison, compare
     from earmark._jobs.export import export
     from earmark._jobs.frontier import Frontier, frontier
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from earmark._rules.rule import Change
     from earmark._rules.similarity import Similarity
     from earmark._rules.volume import Volume
-    from earmark._tables.source import TableFile
+    from earmark._tables.source import Query, TableFile
 
 __all__ = [
     "Bundle",
@@ -38,6 +39,7 @@ __all__ = [
     "Evaluation",
     "Frontier",
     "InputError",
+    "Query",
     "Requires",
     "Result",
     "Similarity",
@@ -50,6 +52,7 @@ __all__ = [
     "evaluate",
     "export",
     "frontier",
+    "score",
     "solve",
 ]
 
@@ -63,14 +66,15 @@ _HOMES = {
     "_rules.requires": ("Requires",),
     "_rules.rule": ("Change",),
     "_jobs.compare": ("Comparison", "compare"),
-    "_experiments.estimate": ("Estimate", "estimate"),
-    "_experiments.evaluate": ("Evaluation", "evaluate"),
+    "_experiments.estimate": ("Estimate", "estimate", "score"),
+    "_experiments.evaluate": ("evaluate",),
+    "_experiments.evaluation": ("Evaluation",),
     "_jobs.export": ("export",),
     "_jobs.frontier": ("Frontier", "frontier"),
     "_report.summary": ("Clash",),
     "_report.result": ("Result",),
     "_jobs.solve": ("solve",),
-    "_tables.source": ("TableFile",),
+    "_tables.source": ("Query", "TableFile"),
 }
 
 if not TYPE_CHECKING:

@@ -29,7 +29,7 @@ def pieces(frame):
     return (x - x.mean(0)) / x.std(0), arm, y, Experiment(["0", "1", "2"], arm, y, None).folds(0)
 
 
-def test_the_default_is_lassocv_for_each_arm():
+def test_lasso_is_lassocv_for_each_arm():
     frame, _ = trial()
     x, arm, y, fold = pieces(frame)
 
@@ -40,9 +40,11 @@ def test_the_default_is_lassocv_for_each_arm():
         ]
         return np.c_[fits[1] - fits[0], fits[2] - fits[0]]
 
-    new = earmark.estimate(frame, features=FEATURES, customers=frame[FEATURES], **COLUMNS)
+    new = earmark.estimate(
+        frame, features=FEATURES, customers=frame[FEATURES], model="lasso", **COLUMNS
+    )
     assert uplifts(new) == pytest.approx(predicted(fold >= 0), abs=1e-4)
-    own = earmark.estimate(frame, features=FEATURES, **COLUMNS)
+    own = earmark.estimate(frame, features=FEATURES, model="lasso", **COLUMNS)
     assert uplifts(own)[fold == 2] == pytest.approx(predicted(fold != 2)[fold == 2], abs=1e-4)
 
 
@@ -63,7 +65,7 @@ def test_the_single_lasso_leaves_arm_effects_unpenalized():
     assert uplifts(found) == pytest.approx(expected, abs=0.01)
 
 
-@pytest.mark.parametrize("model", ["lasso", "interactions", "boosting", LinearRegression()])
+@pytest.mark.parametrize("model", ["auto", "lasso", "interactions", "boosting", LinearRegression()])
 def test_every_model_finds_the_effects(model):
     frame, truth = trial(noise=0.3)
     found = earmark.estimate(frame, features=FEATURES, model=model, **COLUMNS)

@@ -21,7 +21,7 @@ from earmark._tables import publishing
 
 from support.campaigns import TINY_BEST, tiny, write_tiny
 
-STREAMED = {"memory_limit": "610MB"}
+STREAMED = {"memory_limit": "612MB"}
 posix = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals")
 
 
@@ -118,7 +118,7 @@ def test_an_input_replaced_during_a_streamed_solve(club, tmp_path):
     )
 
 
-@pytest.mark.parametrize("options", [{}, {"memory_limit": "610MB"}])
+@pytest.mark.parametrize("options", [{}, {"memory_limit": "612MB"}])
 def test_parts_that_store_a_column_in_different_types(options, tmp_path):
     rows = 2**15
     for k, (kind, label) in enumerate([(pl.Int64, "7"), (pl.Float64, 7.0), (pl.Int32, 7)]):
@@ -166,7 +166,7 @@ def test_a_picture_that_fails_costs_only_itself(tmp_path, monkeypatch):
     [
         ("SIGINT", "starting", "workers=2"),
         ("SIGINT", "rounding", "workers=2"),
-        ("SIGTERM", "rounding", "memory_limit='610MB'"),
+        ("SIGTERM", "rounding", "memory_limit='612MB'"),
     ],
 )
 def test_a_signal_to_the_whole_process_group(name, phase, engine, club, tmp_path):

@@ -8,6 +8,7 @@ from typing import Any
 
 from earmark._base.errors import InputError
 from earmark._tables.encoding import to_utf8
+from earmark._tables.source import as_url
 
 _PATH = re.compile(
     r'(\b(?:customers|scores|catalog|history|bounds|pairs|path)\s*=\s*)"([^"\n]*\\[^"\n]*)"'
@@ -42,6 +43,11 @@ def read_keys(
             value = block.get(key)
             if isinstance(value, dict) and isinstance(value.get("path"), str):
                 value["path"] = _resolve(value["path"], path)
+            elif isinstance(value, dict) and isinstance(value.get("database"), str):
+                near = f"sqlite:///{path.absolute().parent.as_posix()}/"
+                value["database"] = near.join(
+                    re.split(r"^sqlite:///(?![/$:]|\w+:)", value["database"])
+                )
             elif isinstance(value, str) and not (key == "pairs" and value in ("all", "ascending")):
                 block[key] = _resolve(value, path)
     return keys
@@ -52,5 +58,5 @@ def _slashes(path: str) -> str:
     return share + re.sub(r"\\+(?!u[0-9a-fA-F]{4})", "/", path.lstrip("\\") if share else path)
 
 
-def _resolve(name: str, campaign: Path) -> Path:
-    return campaign.absolute().parent / Path(name.replace("\\", "/")).expanduser()
+def _resolve(name: str, campaign: Path) -> Path | str:
+    return as_url(name) or campaign.absolute().parent / Path(name.replace("\\", "/")).expanduser()

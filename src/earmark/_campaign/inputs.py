@@ -8,7 +8,7 @@ from earmark._campaign.model import Campaign
 from earmark._data.actions import Actions, read_actions
 from earmark._data.parts import Part
 from earmark._data.quantities import column_names
-from earmark._tables.read import open_table, read_table
+from earmark._tables.read import open_table, read_table, settled
 from earmark._tables.table import find_column, require_columns
 
 ANY = "any"
@@ -104,6 +104,10 @@ def open_inputs(campaign: Campaign, warnings: list[str]) -> Inputs:
     require_columns(traits, described.header, described.name)
     require_columns(
         rest, described.header, (scores if scores is not None and not long else described).name
+    )
+    numbers = [name for name in [*amounts, *traits] if name != campaign.id]
+    customers, scores = (
+        None if own is None else settled(own, numbers) for own in (customers, scores)
     )
     return Inputs(actions, customers, scores, traits, amounts, long, most)
 

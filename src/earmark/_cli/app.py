@@ -22,6 +22,7 @@ for command in (
     campaigns.solve,
     demo.demo,
     experiments.estimate,
+    experiments.score,
     experiments.evaluate,
     campaigns.frontier,
     campaigns.compare,

@@ -37,8 +37,19 @@ def solve(
     scheduler: Annotated[
         str | None, Option(help="Join the Dask scheduler at this address.")
     ] = None,
+    to_database: Annotated[
+        str | None, Option(help="Also write the list here: a URL or ${NAME}.")
+    ] = None,
+    to_table: Annotated[str | None, Option(help="The table for it.")] = None,
+    replace_table: Annotated[bool, Option("--replace-table", help="If it exists.")] = False,
 ) -> int:
     """Find the most profitable list that keeps every rule."""
+    if bool(to_database) != bool(to_table):
+        raise InputError("--to-database and --to-table go together")
+    if to_database and to_table:
+        from earmark._tables.warehouses import check_table
+
+        check_table(to_database, to_table, replace_table)
     with printing.progress() as progress:
         result = earmark.solve(
             campaign,
@@ -55,6 +66,11 @@ def solve(
             progress=progress,
         )
     printing.result(result.summary, out)
+    if to_database and to_table and result.keeps_rules and result.status == "optimal":
+        result.to_database(to_database, to_table, replace_table)
+        printing.say(f"The list is also in the table {to_table}.", "dim")
+    elif to_table:
+        printing.warn([f"the table {to_table} was not written, as the run did not end well"])
     return exits.of_result(result.status, result.keeps_rules)
 
 

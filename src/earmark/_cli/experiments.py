@@ -15,9 +15,14 @@ Treatment = Annotated[str, Option(help="The column that names each row's arm.")]
 ControlArm = Annotated[str, Option(help="The label of the arm that got no action.")]
 Outcome = Annotated[str, Option(help="The column to improve: numbers, or yes and no.")]
 Features = Annotated[str | None, Option(help="Columns known before the treatment: A,B.")]
-ModelName = Annotated[Literal["lasso", "interactions", "boosting"], Option(help="Of the outcome.")]
-Margin = Annotated[float | None, Option(help="Profit per unit of outcome.")]
-Costs = Annotated[str | None, Option(help="Per customer: one number, or a=0.5,b=0.8.")]
+ModelName = Annotated[
+    Literal["auto", "lasso", "interactions", "boosting"], Option(help="Of the outcome.")
+]
+Margin = Annotated[str | None, Option(help="Profit per unit of outcome: a number or a column.")]
+Costs = Annotated[str | None, Option(help="Per contact: a number, a column, or a=0.5,b=0.8.")]
+Propensity = Annotated[str | None, Option(help="Each row's chance of its own arm.")]
+Strata = Annotated[str | None, Option(help="Columns within which shares were constant.")]
+ScoresFile = Annotated[Path, Option(help="The scores' file: .parquet, .csv, .tsv or .arrow.")]
 Cluster = Annotated[str | None, Option(help="The column of units randomized together.")]
 Id = Annotated[str | None, Option("--id", help="The column of customer ids.")]
 Seed = Annotated[int, Option(help="Of the folds.")]
@@ -32,10 +37,13 @@ def estimate(
     treatment: Treatment,
     control: ControlArm,
     outcome: Outcome,
-    out: Annotated[Path, Option(help="The scores' file: .parquet, .csv, .tsv or .arrow.")],
+    out: ScoresFile,
     features: Features = None,
     customers: Annotated[Path | None, Option(help="Score this list instead.")] = None,
-    model: ModelName = "lasso",
+    save: Annotated[Path | None, Option(help="Keep the model in this file, for score.")] = None,
+    model: ModelName = "auto",
+    propensity: Propensity = None,
+    strata: Strata = None,
     margin: Margin = None,
     costs: Costs = None,
     holdout: Annotated[float | None, Option(help="The share of rows kept for evaluate.")] = None,
@@ -49,7 +57,8 @@ def estimate(
     from earmark._tables.write import check_table_name
 
     check_table_name(out)
-    protect_inputs([out], [experiment, *filter(None, [customers])])
+    protect_inputs(filter(None, [out, save]), [experiment, *filter(None, [customers])])
+    protect_inputs([out], [save] if save else [])
     with printing.progress("fitting the models"):
         found = earmark.estimate(
             _file(experiment, read, ""),
@@ -59,7 +68,9 @@ def estimate(
             features=_names(features),
             customers=_file(customers, read, "customers"),
             model=model,
-            margin=margin,
+            margin=None if margin is None else _amount(margin),
+            propensity=propensity,
+            strata=_names(strata),
             costs=_costs(costs),
             holdout=holdout,
             cluster=cluster,
@@ -67,6 +78,20 @@ def estimate(
             seed=seed,
         )
         found.write(out)
+        if save:
+            found.save(save)
+    printing.estimate(found, out)
+
+
+def score(
+    model: Annotated[Path, Argument(help="A file from estimate --save.")],
+    customers: Annotated[Path, Option(help="The table to score.")],
+    out: ScoresFile,
+    read: Reading = None,
+) -> None:
+    """Score customers with a saved model."""
+    found = earmark.score(model, _file(customers, read, "customers", ""))
+    found.write(out)
     printing.estimate(found, out)
 
 
@@ -83,12 +108,13 @@ def evaluate(
     model: ModelName = "lasso",
     margin: Margin = None,
     costs: Costs = None,
-    propensity: Annotated[str | None, Option(help="Each row's chance of its own arm.")] = None,
-    strata: Annotated[str | None, Option(help="Columns within which shares were constant.")] = None,
+    propensity: Propensity = None,
+    strata: Strata = None,
     cluster: Cluster = None,
     id: Id = None,
     seed: Seed = 0,
     read: Reading = None,
+    out: Annotated[Path | None, Option(help="A folder for a page with the curves.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Measure a policy's gain over control on an experiment."""
@@ -102,13 +128,14 @@ def evaluate(
             features=_names(features),
             scores=_file(scores, read, "scores"),
             model=model,
-            margin=1.0 if margin is None else margin,
+            margin=1.0 if margin is None else _amount(margin),
             costs=_costs(costs),
             propensity=propensity,
             strata=_names(strata),
             cluster=cluster,
             id=id,
             seed=seed,
+            out=out,
         )
     if as_json:
         print(json.dumps(found.summary, indent=2))
@@ -116,7 +143,7 @@ def evaluate(
         printing.evaluation(found)
 
 
-def _file(path: Path | None, read: list[str] | None, role: str) -> Any:
+def _file(path: Path | None, read: list[str] | None, *roles: str) -> Any:
     """A bare setting is for the experiment; `policy.decimal=,` is for that file."""
     settings: dict[str, Any] = {}
     for setting in read or []:
@@ -126,7 +153,7 @@ def _file(path: Path | None, read: list[str] | None, role: str) -> Any:
             raise InputError(
                 f"--read takes KEY=VALUE or FILE.KEY=VALUE, like policy.decimal=, not {setting!r}"
             )
-        if whose == role:
+        if whose in roles:
             settings[key] = "\t" if value in ("tab", "\\t") and key == "separator" else value
     return path and earmark.TableFile(path=path, **settings)
 
@@ -135,13 +162,20 @@ def _names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _costs(text: str | None) -> float | dict[str, float] | None:
+def _amount(text: str) -> float | str:
+    """A number, or else a column."""
     try:
-        if text is None or "=" not in text:
-            return None if text is None else float(text)
-        pairs = (item.rpartition("=") for item in text.split(","))
-        return {action.strip(): float(cost) for action, _, cost in pairs}
+        return float(text)
     except ValueError:
+        return text.strip()
+
+
+def _costs(text: str | None) -> float | str | dict[str, float | str] | None:
+    if text is None or "=" not in text:
+        return None if text is None else _amount(text)
+    pairs = [item.rpartition("=") for item in text.split(",")]
+    if not all(action.strip() and cost.strip() for action, _, cost in pairs):
         raise InputError(
-            f"--costs takes a number or a list like a=0.5,b=0.8, not {text!r}"
-        ) from None
+            f"--costs takes a number, a column or a list like a=0.5,b=0.8, not {text!r}"
+        )
+    return {action.strip(): _amount(cost) for action, _, cost in pairs}

@@ -95,29 +95,13 @@ def _lines(lines: list[str]) -> None:
 
 
 def evaluation(found: "Evaluation") -> None:
-    from earmark._base.words import number
-
-    def span(low: float, high: float) -> str:
-        return f"{number(low, 3)} to {number(high, 3)}"
+    from earmark._experiments.evaluation import lines, tables
 
     warn(found.warnings)
-    rows = "held-out rows" if found.held_out else "rows"
-    say(f"Measured gain per customer: {number(found.value, 3)}", "bold")
-    say(
-        f"95% interval {span(*found.interval)}, standard error {number(found.std_error, 3)}, "
-        f"on {found.customers:,} {rows}."
-    )
-    if found.predicted is not None:
-        say(f"The scores predicted {number(found.predicted, 3)}.")
-    if found.interval[0] <= 0 <= found.interval[1]:
-        say("The experiment does not show that this policy differs from doing nothing.")
-    table(
-        ["Against", "Its gain", "Policy's advantage", "95% interval"],
-        [
-            (name, number(value, 3), number(advantage, 3), span(low, high))
-            for name, value, _, advantage, _, low, high, _ in found.comparisons.rows()
-        ],
-    )
+    for k, line in enumerate(lines(found)):
+        say(line, "" if k else "bold")
+    for section in tables(found):
+        table(section.header, section.rows[: 2 * _MOST_LINES])
 
 
 def estimate(found: "Estimate", out: object) -> None:
@@ -129,4 +113,5 @@ def estimate(found: "Estimate", out: object) -> None:
     rows = [(action, number(u.mean(), 3), number(u.std(), 3)) for action, u in uplifts.items()]
     table(["Action", "Mean uplift", "Spread"], rows)
     say("")
+    say(found.targeting)
     say(f"Written to {out}.", "dim")

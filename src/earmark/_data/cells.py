@@ -108,7 +108,7 @@ def find_cells(
         labels = pl.concat([part.labels for part in local])
         codes, first = factorize(_keys(labels))
         if len(first) <= _SORTED:  # so that the order of the rows leaves no trace
-            order = labels[first].select(pl.arg_sort_by(pl.all())).to_series().to_numpy()
+            order = labels[first].to_struct().arg_sort().to_numpy()
             codes, first = np.argsort(order).astype(np.int32)[codes], first[order]
         labels = _checked(labels[first], compared)
     else:

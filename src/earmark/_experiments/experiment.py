@@ -1,7 +1,8 @@
 """An experiment's arms, outcomes and folds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,40 @@ from earmark._base.limits import ARMS, require
 from earmark._data.segments import rank_rows
 from earmark._tables.labels import look_alikes, match, spell
 from earmark._tables.source import TableFile, as_source
-from earmark._tables.table import Table
+from earmark._tables.table import Table, found_columns
 
 FOLDS = 5
-HOLDOUT = "holdout"
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that say how an experiment was run."""
+
+    treatment: str
+    outcome: str
+    cluster: str | None = None
+    id: str | None = None
+    propensity: str | None = None
+    strata: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for role, name in vars(self).items():
+            optional = name is None and role not in ("treatment", "outcome")
+            if role != "strata" and not (optional or isinstance(name, str)):
+                raise InputError(f"`{role}` is the name of one column, as text, not {name!r}")
+        if self.propensity and self.strata:
+            raise InputError("give `propensity` or `strata`, not both")
+
+    @property
+    def columns(self) -> list[str]:
+        named = [self.treatment, self.outcome, self.cluster, self.id, self.propensity]
+        return [*filter(None, named), *self.strata]
+
+    def check_features(self, table: Table, features: list[str]) -> None:
+        used = found_columns(features, table.header, table.name)
+        for role, column in (("treatment", self.treatment), ("outcome", self.outcome)):
+            if table.column(column).name in used:
+                raise InputError(f"{column!r} is the {role}, so it cannot be a feature")
 
 
 @dataclass(frozen=True)
@@ -26,16 +57,63 @@ class Experiment:
     arm: Array
     outcome: Array
     cluster: Array | None
+    stratum: Array | None = None
+    propensity: Array | None = None
 
     @property
     def actions(self) -> list[str]:
         return self.arms[1:]
 
+    @cached_property
+    def chance(self) -> Array:
+        """Each row's, of the arm that it got."""
+        if self.propensity is not None:
+            return self.propensity
+        stratum = np.zeros(len(self.arm), int) if self.stratum is None else self.stratum
+        both = stratum * len(self.arms) + self.arm
+        return np.bincount(both)[both] / np.bincount(stratum)[stratum]
+
+    @cached_property
+    def weight(self) -> Array:
+        """Makes every arm resemble the whole experiment; 1 on average in each."""
+        if self.propensity is None and self.stratum is None:
+            return np.ones(len(self.arm))
+        mean = np.bincount(self.arm, 1 / self.chance) / np.maximum(np.bincount(self.arm), 1)
+        return 1 / self.chance / mean[self.arm]
+
+    @property
+    def blocks(self) -> Array:
+        """Rows that could get the same arms. A propensity of 1 rules out the other arms."""
+        if self.propensity is not None:
+            return np.where(self.propensity > 1 - 1e-9, self.arm + 1, 0)
+        return np.zeros(len(self.arm), int) if self.stratum is None else self.stratum
+
+    def tried(self) -> Array:
+        """Rows x arms: whether the arm ran on rows like this one."""
+        tried = np.zeros(((blocks := self.blocks).max() + 1, len(self.arms)), bool)
+        tried[blocks, self.arm] = True
+        return tried[blocks]
+
     def take(self, rows: Array) -> "Experiment":
-        cluster = (
-            None if self.cluster is None else np.unique(self.cluster[rows], return_inverse=True)[1]
+        cluster, stratum, propensity = (
+            None if values is None else values[rows]
+            for values in (self.cluster, self.stratum, self.propensity)
         )
-        return Experiment(self.arms, self.arm[rows], self.outcome[rows], cluster)
+        cluster = None if cluster is None else np.unique(cluster, return_inverse=True)[1]
+        return Experiment(
+            self.arms, self.arm[rows], self.outcome[rows], cluster, stratum, propensity
+        )
+
+    def rows_of(self, arm: int, among: Array) -> Array:
+        """With each cluster's rows together."""
+        rows = np.flatnonzero(among & (self.arm == arm))
+        return rows if self.cluster is None else rows[np.argsort(self.cluster[rows], kind="stable")]
+
+    def robust(self, predicted: Array) -> Array:
+        """Rows x actions: unbiased for each row's effect, however poor the predictions."""
+        scores, own = predicted.copy(), (np.arange(len(predicted)), self.arm)
+        scores[own] += (self.outcome - scores[own]) / self.chance
+        return scores[:, 1:] - scores[:, :1]
 
     def shuffle(self, seed: int) -> Array:
         """A random rank in [0, 1) by row, spread evenly in each arm; a cluster shares one."""
@@ -57,14 +135,8 @@ class Experiment:
         return fold
 
 
-def read_experiment(
-    table: Table,
-    treatment: str,
-    control: Any,
-    outcome: str,
-    cluster: str | None,
-    warnings: list[str],
-) -> Experiment:
+def read_experiment(table: Table, roles: Roles, control: Any, warnings: list[str]) -> Experiment:
+    treatment, outcome = roles.treatment, roles.outcome
     labels = table.refuse_blanks(table.labels(treatment), treatment).str.strip_chars()
     require(
         labels.n_unique(),
@@ -85,7 +157,9 @@ def read_experiment(
         arms,
         labels.replace_strict(arms, range(len(arms)), return_dtype=pl.Int64).to_numpy(),
         table.refuse_blanks(table.numbers(outcome, yes_no=True), outcome).to_numpy(),
-        None if cluster is None else codes(table, [cluster]),
+        codes(table, [roles.cluster]) if roles.cluster else None,
+        codes(table, roles.strata) if roles.strata else None,
+        _probabilities(table, roles.propensity) if roles.propensity else None,
     )
 
 
@@ -93,25 +167,20 @@ def codes(table: Table, columns: Sequence[str]) -> Array:
     return rank_rows(pl.DataFrame([table.refuse_blanks(table.labels(c), c) for c in columns]))
 
 
-def action_costs(
-    costs: float | Mapping[str, float] | None, margin: float, actions: list[str]
-) -> Array:
-    table = costs if isinstance(costs, Mapping) else dict.fromkeys(actions, costs or 0.0)
-    names = [spell(name) for name in table]
-    found = np.zeros(len(actions))
-    for name, action, cost in zip(names, match(names, actions, True), table.values(), strict=True):
-        if action is None:
-            raise InputError(
-                f"`costs` names an unknown action {name!r}; {did_you_mean(name, actions)}"
-            )
-        found[actions.index(action)] = cost
-    if not np.isfinite([margin, *found]).all():
-        raise InputError("`margin` and `costs` must be finite numbers")
-    return found
+def _probabilities(table: Table, column: str) -> Array:
+    chance = table.refuse_blanks(table.numbers(column), column).to_numpy()
+    if (bad := (chance <= 0) | (chance > 1)).any():
+        row = int(bad.argmax())
+        raise InputError(
+            f"{table.place(row, column)}: {chance[row]:g} is not a probability above 0"
+        )
+    return chance
 
 
-def as_list(names: str | Sequence[str] | None) -> list[str]:
-    return [names] if isinstance(names, str) else list(dict.fromkeys(names or ()))
+def as_list(names: Any) -> list[str]:
+    if names is None or isinstance(names, str) or not hasattr(names, "__iter__"):
+        return [] if names is None else [str(names)]
+    return list(dict.fromkeys(map(str, names)))
 
 
 def files_of(*sources: Any) -> list[Path]:

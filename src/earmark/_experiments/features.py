@@ -1,152 +1,224 @@
-"""Columns as they come, turned into a standardized design matrix."""
+"""Columns as they come, turned into a standardized design matrix, a block of rows at a time."""
 
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy import stats
 
 from earmark._base.arrays import Array
 from earmark._base.errors import InputError, some
 from earmark._base.limits import require
-from earmark._tables.labels import match
-from earmark._tables.numbers import BLANKS
-from earmark._tables.table import Table, found_columns
+from earmark._base.words import number
+from earmark._experiments.columns import holds_numbers, seconds
+from earmark._tables.labels import loose, match
+from earmark._tables.numbers import BLANKS, YES_NO
+from earmark._tables.table import Table
 
-_LEVELS, _WIDTH = 50, 2000
-_CODE = r"^\s*(0\d+(-\d+)?|\d{16,}|\d+[eE]\d+|\+\d{7,})\s*$"  # digits that name something
+_LEVELS, _WIDTH, _BENT, _PAIRED = 500, 2000, 100, 14
+_CELLS_AT_ONCE = 2_000_000
 _NUMBER = r"^[^\pL]*\d[^\pL]*([eE][+-]?\d+)?$"
 
-
-def typed(table: Table, keep: Collection[str | None]) -> Table:
-    """Text columns of numbers as numbers, except those to `keep` and codes such as 01234."""
-    kept = found_columns(filter(None, keep), table.header, table.name)
-    columns = []
-    for column in table.frame:
-        if column.dtype == pl.String and column.name not in kept and _holds_numbers(column):
-            try:
-                column = table.numbers(column.name)
-            except InputError as fault:
-                if "decimal" in str(fault) or "infinity" in str(fault):
-                    raise
-            if column.dtype.is_float() and ((column % 1 == 0) & (column.abs() < 1e15)).all():
-                column = column.cast(pl.Int64)
-        columns.append(column)
-    return replace(table, frame=pl.DataFrame(columns))
-
-
-def _holds_numbers(column: pl.Series) -> bool:
-    return bool(
-        column.head(10_000).str.contains(r"\d").any() and not column.str.contains(_CODE).any()
-    )
-
-
-def default_features(table: Table, taken: Collection[str | None]) -> list[str]:
-    """Every other column that varies and is not an id or a score."""
-    used = found_columns(filter(None, taken), table.header, table.name)
-
-    def usable(column: pl.Series) -> bool:
-        if column.name in used or column.name.startswith("uplift_") or column.dtype.is_nested():
-            return False
-        distinct = column.n_unique()
-        return distinct > 1 and (column.dtype.is_float() or distinct < 0.95 * len(column))
-
-    return [column.name for column in table.frame if usable(column)]
+LINE, BEND, PAIR, LABELS = 0, 1, 2, 3  # kinds of column; each feature with labels is a kind
 
 
 @dataclass(frozen=True)
-class _Feature:
+class Feature:
+    """How a column looked in the experiment."""
+
     name: str
-    levels: list[str] | None  # None for a number
+    kind: Literal["number", "date", "label"]
     mean: float = 0.0
-    has_blanks: bool = False
+    spread: float = 0.0
+    blank: float = 0.0  # the share of rows
+    ends: tuple[float, float] = (0.0, 0.0)  # of all but the extreme values, standardized
+    middle: tuple[float, float] = (0.0, 1.0)  # the median and the spread around it, likewise
+    bends: bool = False  # whether it has enough values to bend
+    shares: dict[str, float] = field(default_factory=dict)  # by label
+
+
+class Rows(NamedTuple):
+    """A table's features, compactly."""
+
+    numbers: Array  # standardized; NaN where blank
+    codes: Array  # of labels; -1 for one that the experiment lacks
+
+    @property
+    def size(self) -> int:
+        return len(self.numbers)
+
+    def take(self, rows: Array | slice) -> "Rows":
+        return Rows(self.numbers[rows], self.codes[rows])
 
 
 class Design:
-    """A number gets its mean where blank, and a flag; a category gets a flag per common level."""
+    """A number gets its mean where blank, and a flag; a label gets a flag.
 
-    def __init__(self, table: Table, names: Sequence[str], warnings: list[str]) -> None:
-        self._features = [_describe(table, name, warnings) for name in names]
-        self.width = sum(
-            1 + f.has_blanks if f.levels is None else len(f.levels) for f in self._features
-        )
-        require(
-            self.width, _WIDTH, "the features make too many columns", "name fewer in `features`"
-        )
-        self._moments: list[tuple[float, float]] = []
-        self.matrix = self.encode(table)
+    The *bent* design adds two bends of each number, and the products of pairs of numbers.
+    """
 
-    def encode(self, table: Table) -> Array:
-        matrix = np.empty((self.width, len(table)), np.float32)
-        columns = (column for feature in self._features for column in _columns(table, feature))
-        for k, column in enumerate(columns):
-            if k == len(self._moments):
-                self._moments.append((float(column.mean()), float(column.std()) or np.inf))
-            matrix[k] = (column - self._moments[k][0]) / self._moments[k][1]
-        return matrix.T
+    def __init__(self, features: Sequence[Feature]) -> None:
+        self.features = list(features)
+        self.numbers = [f for f in features if f.kind != "label"]
+        self.labelled = [f for f in features if f.kind == "label"]
+        self._gaps = [k for k, f in enumerate(self.numbers) if f.blank]
+        self._bent = [k for k, f in enumerate(self.numbers) if f.bends][:_BENT]
+        self._pairs = list(combinations(range(min(len(self.numbers), _PAIRED)), 2))
+        shares = [self.numbers[k].blank for k in self._gaps]
+        shares += [share for f in self.labelled for share in f.shares.values()]
+        self._share = np.array(shares, np.float32)[:, None]
+        kinds = [LINE] * (len(self.numbers) + len(self._gaps))
+        kinds += [LABELS + k for k, f in enumerate(self.labelled) for _ in f.shares]
+        self.width = len(kinds)
+        self.kinds = np.array(kinds + [BEND] * 2 * len(self._bent) + [PAIR] * len(self._pairs), int)
+        what = "the features make too many columns"
+        require(self.width, _WIDTH, what, "name fewer in `features`")
+
+    @classmethod
+    def of(cls, table: Table, names: Sequence[str], warnings: list[str]) -> "Design":
+        return cls([_describe(table, name, warnings) for name in names])
+
+    def encode(self, table: Table, warnings: list[str] | None = None) -> Rows:
+        """With `warnings`, say where the table is unlike the experiment."""
+        numbers = np.empty((len(table), len(self.numbers)), np.float32)
+        codes = np.empty((len(table), len(self.labelled)), np.int16)
+        unlike: list[str] = []
+        for k, feature in enumerate(self.numbers):
+            values = _numbers(table, feature.name, feature.kind).to_numpy()
+            numbers[:, k] = np.clip((values - feature.mean) / (feature.spread or np.inf), -1e9, 1e9)
+            unlike += _shifted(values, feature) if warnings is not None else ()
+        for k, feature in enumerate(self.labelled):
+            codes[:, k] = _codes(table, feature, unlike)
+        if warnings is not None:
+            warnings += [f"{table.name}, column {fault}" for fault in unlike]
+        return Rows(numbers, codes)
+
+    def matrix(self, x: Rows, bent: bool = False) -> Array:
+        out = np.zeros((len(self.kinds) if bent else self.width, x.size), np.float32)
+        z, flags = out[: len(self.numbers)], out[len(self.numbers) : self.width]
+        z[:] = x.numbers.T
+        at = len(self._gaps)
+        flags[:at] = np.isnan(z[self._gaps])
+        z[np.isnan(z)] = 0.0
+        for feature, code in zip(self.labelled, x.codes.T, strict=True):
+            flags[at + code[code >= 0], np.flatnonzero(code >= 0)] = 1.0
+            at += len(feature.shares)
+        spread = np.sqrt(self._share * (1 - self._share))
+        flags -= self._share
+        flags /= np.where(spread > 0, spread, np.inf)
+        if bent and self.numbers:
+            shapes = np.array([f.ends + f.middle for f in self.numbers], np.float32)
+            low, high, middle, reach = shapes.T[:, :, None]
+            around = (np.clip(z, low, high, out=z) - middle) / reach
+            side, at, count = np.tanh(2 * around), self.width, len(self._bent)
+            out[at : at + count] = side[self._bent]
+            out[at + count : at + 2 * count] = np.minimum(np.abs(around[self._bent]), 3.0)
+            for row, (i, j) in zip(out[at + 2 * count :], self._pairs, strict=True):
+                np.multiply(side[i], side[j], out=row)
+        return out.T
+
+    def blocks(self, rows: Array) -> Iterator[Array]:
+        step = max(_CELLS_AT_ONCE // (len(self.kinds) + 1), 4000)
+        return (rows[start : start + step] for start in range(0, len(rows), step))
 
 
-def _numbers(table: Table, name: str) -> pl.Series:
+def _numbers(table: Table, name: str, kind: str) -> pl.Series:
     column = table.column(name)
-    if column.dtype in (pl.Date, pl.Datetime):
-        return column.dt.epoch("s").cast(pl.Float64)
-    return table.numbers(name, yes_no=True)
+    if kind == "number":
+        return table.numbers(name, yes_no=True)
+    if not column.count():
+        return column.cast(pl.Float64)
+    if (found := seconds(column)) is None:
+        raise InputError(
+            f"{table.name}, column {name!r}: the experiment has dates here; "
+            "write them all like 2027-03-31"
+        )
+    return found
 
 
-def _describe(table: Table, name: str, warnings: list[str]) -> _Feature:
+def _describe(table: Table, name: str, warnings: list[str]) -> Feature:
     column = table.column(name)
-    if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Date, pl.Datetime):
-        values = _numbers(table, name)
-        return _Feature(name, None, float(values.mean() or 0.0), values.null_count() > 0)  # type: ignore[arg-type]
+    dated = seconds(column) is not None
+    if dated or column.dtype.is_numeric() or column.dtype == pl.Boolean:
+        kind: Literal["number", "date"] = "date" if dated else "number"
+        values = _numbers(table, name, kind).drop_nulls().to_numpy()
+        blank = 1 - len(values) / len(table)
+        if not len(values) or values.min() == values.max():
+            return Feature(name, kind, float(values[:1].sum()), blank=blank)
+        mean, spread = float(values.mean()), float(values.std() * np.sqrt(1 - blank))
+        sample = (values[:: len(values) // 50_000 + 1] - mean) / spread
+        low, under, middle, over, high = np.quantile(sample, [2e-4, 0.16, 0.5, 0.84, 1 - 2e-4])
+        bends = len(np.unique(sample)) > 2
+        if not bends or low == high:
+            low, high, middle = (values.min() - mean) / spread, (values.max() - mean) / spread, 0.0
+        around = (float(middle), float((over - under) / 2 or 1.0))
+        return Feature(name, kind, mean, spread, blank, (float(low), float(high)), around, bends)
     labels = _levels(table, name)
     counts = labels.alias("level").value_counts().sort("count", "level", descending=[True, False])
-    if counts.height > _LEVELS:
+    if counts.height > 50:
         numeric = labels.str.contains(_NUMBER) | labels.str.to_lowercase().is_in(BLANKS)
-        if 0.95 * len(labels) < numeric.sum() < len(labels) and _holds_numbers(labels):
+        if 0.95 * len(labels) < numeric.sum() < len(labels) and holds_numbers(labels):
             table.numbers(name)  # names the stray text in a column of numbers
+    if counts.height > _LEVELS:
         warnings.append(
             f"feature {name!r} has {counts.height:,} labels; the {_LEVELS} commonest are used"
         )
-    return _Feature(name, counts["level"].head(_LEVELS).to_list())
+    shares = {level: count / len(table) for level, count in counts.head(_LEVELS).rows()}
+    return Feature(name, "label", shares=shares)
 
 
 def _levels(table: Table, name: str) -> pl.Series:
     return table.labels(name).str.strip_chars().fill_null("")
 
 
-def _columns(table: Table, feature: _Feature) -> Iterator[Array]:
-    if feature.levels is None:
-        values = _numbers(table, feature.name)
-        yield values.fill_null(feature.mean).to_numpy()
-        if feature.has_blanks:
-            yield values.is_null().to_numpy()
-        return
-    labels = _levels(table, feature.name)
-    distinct = labels.unique().to_list()
-    spelt = match(distinct, feature.levels, table.column(feature.name).dtype.is_numeric())
-    number: dict[str | None, int] = {level: k for k, level in enumerate(feature.levels)}
-    code = labels.replace_strict(
-        distinct, [number.get(s, -1) for s in spelt], return_dtype=pl.Int32
-    ).to_numpy()
-    yield from (code == k for k in range(len(feature.levels)))
+def _codes(table: Table, feature: Feature, unlike: list[str]) -> Array:
+    def plain(label: str) -> str:
+        return YES_NO.get(label.casefold(), loose(label.casefold()))
+
+    labels, known = _levels(table, feature.name), list(feature.shares)
+    distinct = labels.unique().sort().to_list()
+    spelt = match(distinct, known, table.column(feature.name).dtype.is_numeric())
+    if None in spelt and len(known) < _LEVELS:
+        alike: dict[str, str | None] = {}
+        for label in known:
+            alike[plain(label)] = None if plain(label) in alike else label
+        guesses = {
+            d: alike.get(plain(d)) for d, s in zip(distinct, spelt, strict=True) if s is None
+        }
+        spelt = [guesses.get(d, s) for d, s in zip(distinct, spelt, strict=True)]
+        if taken := [f"{d!r} as {s!r}" for d, s in guesses.items() if s is not None]:
+            unlike.append(f"{feature.name!r}: read {some(taken)}, as the experiment spells them")
+    place: dict[str | None, int] = {label: k for k, label in enumerate(known)}
+    places = [place.get(label, -1) for label in spelt]
+    code = labels.replace_strict(distinct, places, return_dtype=pl.Int16).to_numpy()
+    rare = 1 - sum(feature.shares.values())
+    if (unseen := float(np.mean(code < 0))) > 0.02 + 2 * rare:
+        strange = some(repr(d) for d, k in zip(distinct, places, strict=True) if k < 0)
+        unlike.append(
+            f"{feature.name!r}: {unseen:.0%} of the rows have a label that the experiment lacks "
+            f"({strange}; it has {some(map(repr, known))}), so their scores are guesses"
+        )
+    return code
 
 
-def default_warning(table: Table, names: list[str], arm: Array) -> str:
-    """Randomization balances what came before it, so a column that differs by arm is suspect."""
-    sizes, suspects = np.bincount(arm), []
-    for name in names:
-        if table.column(name).dtype.is_numeric() or table.column(name).dtype == pl.Boolean:
-            values = table.numbers(name).fill_null(strategy="mean").fill_null(0).to_numpy()
-            between = np.sum(np.bincount(arm, values - values.mean()) ** 2 / sizes)
-            if between > stats.chi2.isf(1e-5, len(sizes) - 1) * values.var():
-                suspects.append(name)
-    differ = (
-        f" These differ between the arms, so check them first: {some(suspects)}."
-        if suspects
-        else ""
-    )
-    return (
-        f"no features were named, so these columns were used: {some(names, 100) or 'none'}. "
-        f"Anything measured after the treatment must be left out, or the scores are wrong.{differ}"
-    )
+def _shifted(values: Array, feature: Feature) -> Iterator[str]:
+    given = values[~np.isnan(values)]
+    if (blank := 1 - len(given) / len(values)) > feature.blank + 0.1 + 0.5 / np.sqrt(len(values)):
+        yield (
+            f"{feature.name!r}: {blank:.0%} of the rows are blank, against {feature.blank:.0%} "
+            "in the experiment, so their scores are guesses"
+        )
+    if len(given) and feature.spread:
+        moved = abs(given.mean() - feature.mean) / feature.spread > 1.5 + 4 / np.sqrt(len(given))
+        ratio = given.std() / feature.spread
+        rescaled = feature.bends and len(given) > 200 and (ratio > 8 or 0 < ratio < 0.04)
+        if (moved or rescaled) and feature.kind == "date":
+            yield f"{feature.name!r}: the dates lie far from the experiment's; use days since then"
+        elif moved or rescaled:
+            yield (
+                f"{feature.name!r}: the mean is {number(given.mean(), 3)} and the spread "
+                f"{number(given.std(), 3)}, against {number(feature.mean, 3)} and "
+                f"{number(feature.spread, 3)} in the experiment; are the units the same?"
+            )

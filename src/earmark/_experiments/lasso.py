@@ -1,7 +1,7 @@
 """Cross-validated Lassos from Gram matrices alone.
 
-One pass over the rows gives the moments of `[1, features, outcome]` for each arm and fold. Every
-fit and every validation error after that is arithmetic on those small matrices.
+Given the moments of `[1, features, outcome]` for each arm and fold, every fit and every validation
+error is arithmetic on those small matrices.
 """
 
 import warnings
@@ -14,20 +14,6 @@ from sklearn.linear_model import lasso_path
 from earmark._base.arrays import Array
 
 _PENALTIES = np.logspace(0, -3, 100)  # of the smallest that zeroes everything, as in LassoCV
-_ROWS_AT_ONCE = 50_000
-
-
-def moments(x: Array, outcome: Array, arm: Array, fold: Array) -> Array:
-    """Arms x folds x (features + 2) x (features + 2)."""
-    shape = (int(arm.max()) + 1, int(fold.max()) + 1)
-    found = np.zeros((*shape, x.shape[1] + 2, x.shape[1] + 2))
-    for start in range(0, len(x), _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
-        block = np.c_[np.ones(len(arm[rows])), x[rows], outcome[rows]]
-        for a, k in np.ndindex(shape):
-            own = block[(arm[rows] == a) & (fold[rows] == k)]
-            found[a, k] += own.T @ own
-    return found
 
 
 def fit(by_fold: Array, folds: Sequence[int]) -> Array:

@@ -5,41 +5,115 @@ import polars as pl
 
 from earmark._base.arrays import Array
 from earmark._base.errors import InputError, some
+from earmark._experiments.columns import named_like_id
 from earmark._tables.labels import match
 from earmark._tables.table import Table, find_column, first, require_columns
 
+_ROW_NUMBERS = ("row", "(column 1)", "__index_level_0__")  # ours, and the index that pandas saves
 
-def policy_id(
-    policy: Table, experiment: Table, actions: list[str], given: str | None
-) -> str | None:
-    """The column that rows match on: the policy's first, if it is no action and both have it."""
+
+def shared_id(other: Table, experiment: Table, arms: list[str], given: str | None) -> str | None:
+    """The column that rows match on: one that both have, and that tells the other's rows apart."""
     if given:
-        for table in (policy, experiment):
-            require_columns([given], table.header, table.name)
-        return given
-    lead = policy.header[0]
-    return (
-        lead if find_column(lead, actions, policy.name) is None and experiment.has(lead) else None
-    )
+        require_columns([given], experiment.header, experiment.name)
+        return given if other.has(given) else None
+    shared = [
+        name for name in _shared(other, experiment) if not find_column(name, arms, other.name)
+    ]
+    for name in sorted(shared, key=lambda name: not named_like_id(name)):
+        column = other.column(name)
+        telling = column.n_unique() == len(column) and not column.has_nulls()
+        measured = column.dtype.is_float() and (column % 1 != 0).any()
+        repeats = name == other.header[0] and column.n_unique() > len(column) / 2 > 1
+        if (telling or repeats) and not measured:
+            return name
+    return None
 
 
-def rows_of(other: Table, experiment: Table, id_column: str | None) -> Array:
+def _shared(other: Table, experiment: Table) -> list[str]:
+    plain = (c.name for c in other.frame if not c.dtype.is_nested() and c.dtype != pl.Object)
+    return [name for name in plain if name not in _ROW_NUMBERS and experiment.has(name)]
+
+
+def rows_of(
+    other: Table, experiment: Table, id_column: str | None, arms: list[str], warnings: list[str]
+) -> Array:
     """For each row of the experiment, its row in `other`, or -1."""
-    if id_column and other.has(id_column):
+    if id_column:
         rows = match_rows(experiment, other, id_column).cast(int).fill_null(-1).to_numpy()
         if rows.max() < 0:
             raise InputError(f"{other.name} and {experiment.name} have no {id_column!r} in common")
+        if column := _disagreement(other, experiment, rows, [*arms, id_column]):
+            warnings.append(
+                f"{other.name} and {experiment.name} were matched on {id_column!r}, and then "
+                f"disagree on {column!r}; check that the ids mean the same in both"
+            )
         return rows
+    advice = "to match them, give both an id column and name it in `id`"
     if len(other) != len(experiment):
         raise InputError(
             f"{other.name} has {len(other):,} rows and {experiment.name} has {len(experiment):,}; "
-            "to match them, give both an id column and name it in `id`"
+            + advice
         )
-    if other.has("row"):
-        numbers = other.numbers("row").to_numpy()
-        if np.array_equal(np.sort(numbers), np.arange(len(other))):
-            return np.argsort(numbers)
-    return np.arange(len(other))
+    rows = np.arange(len(other))
+    for name in filter(other.has, _ROW_NUMBERS[::-1]):
+        own, theirs = (
+            table.column(name).cast(pl.Float64, strict=False).to_numpy()
+            if table.has(name)
+            else rows
+            for table in (other, experiment)
+        )
+        if np.array_equal(np.sort(own), np.sort(theirs)):
+            rows = np.argsort(own, kind="stable")[np.argsort(np.argsort(theirs, kind="stable"))]
+    if column := _disagreement(other, experiment, rows, arms):
+        raise InputError(
+            f"{other.name} and {experiment.name} disagree on {column!r} row by row, so they are "
+            f"not in the same order; {advice}"
+        )
+    return rows
+
+
+def _disagreement(other: Table, experiment: Table, rows: Array, skip: list[str]) -> str | None:
+    """A column of both on which more than a few of the matched rows differ."""
+    matched = np.flatnonzero(rows >= 0)
+    matched = matched[:: len(matched) // 5000 + 1]
+    ours, theirs = experiment.take(matched), other.take(rows[matched])
+    for name in _shared(other, experiment):
+        if find_column(name, skip, other.name) or name.startswith(("uplift_", "profit_")):
+            continue
+        try:
+            one, two = (table.numbers(name, yes_no=True).to_numpy() for table in (ours, theirs))
+            same = np.isclose(one, two, rtol=1e-4, equal_nan=True)
+        except InputError:
+            texts = (t.labels(name).str.strip_chars().fill_null("") for t in (ours, theirs))
+            same = np.equal(*(text.to_numpy() for text in texts))
+        if same.mean() < 0.99:
+            return name
+    return None
+
+
+def widened(policy: Table, arms: list[str], id_column: str | None) -> Table | None:
+    """A long list, with a row for each contact, as a column for each action."""
+    if any(policy.has(arm) for arm in arms[1:]) or len(policy.header) < 2:
+        return None
+    key, action = (
+        id_column or policy.header[0],
+        "action" if policy.has("action") else policy.header[1],
+    )
+    known = [*arms, *(part.strip() for arm in arms for part in arm.split("+"))]
+    labels = policy.labels(action)
+    if not any(match(labels.unique().to_list(), known, True)):
+        return None
+    chance = _probabilities(policy, "probability") if policy.has("probability") else 1.0
+    long = pl.DataFrame(
+        {" id": policy.column(key), " action": labels.fill_null(arms[0]), " p": chance}
+    )
+    wide = (
+        long.pivot(" action", index=" id", aggregate_function="sum")
+        .fill_null(0)
+        .rename({" id": key})
+    )
+    return Table(wide, policy.name, wide.columns, policy.style)
 
 
 def arm_shares(policy: Table, experiment: Table, arms: list[str], id_column: str | None) -> Array:
@@ -52,7 +126,9 @@ def arm_shares(policy: Table, experiment: Table, arms: list[str], id_column: str
         if (arm := find_column(name, known, policy.name)) is not None:
             columns[arm] = _probabilities(policy, name)
         elif (
-            name not in (id_column, "row") and not experiment.has(name) and _is_action(policy, name)
+            name not in (id_column, *_ROW_NUMBERS)
+            and not experiment.has(name)
+            and _is_action(policy, name)
         ):
             raise InputError(
                 f"{policy.name} gives {name!r}, which the experiment never tried; "

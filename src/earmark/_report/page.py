@@ -1,19 +1,14 @@
 """`report.html`: one file, no scripts, nothing fetched. Long lists are cut, and say so."""
 
-import base64
-import functools
 import itertools
-import re
 from typing import Any
 
-import jinja2
 import numpy as np
 import polars as pl
-from markupsafe import Markup, escape
 
-from earmark._base import words
 from earmark._report import sentences
 from earmark._report.findings import COLORS, Figures
+from earmark._report.html import picture, template
 from earmark._report.summary import RuleSummary, Summary
 
 _ROWS, _RULES, _PICTURES, _PANELS, _ACTIONS = 12, 200, 8, 12, 25
@@ -27,18 +22,18 @@ def render_report(summary: Summary, rules: pl.DataFrame, figures: Figures) -> st
     for mix in figures.mixes:
         largest = np.sort(np.argsort(-mix.size, kind="stable")[:_ROWS])
         rows = [(mix.labels[s], mix.size[s], mix.counts[s] / mix.size[s]) for s in largest]
-        mixes.append((mix, _picture("mix_picture", mix), rows))
+        mixes.append((mix, picture("mix_picture", mix), rows))
     assignment = summary["assignment"]
-    return _template("report.html").render(
+    return template("report.html").render(
         **_told(summary),
         kinds=figures.kinds,
         legend=list(zip(figures.kinds, COLORS, strict=False)),
         mixes=mixes,
         bands=[
-            (rule, _picture("band_picture", own[:_PANELS]), len(own) > _PANELS)
+            (rule, picture("band_picture", own[:_PANELS]), len(own) > _PANELS)
             for rule, own in by_rule[:_PICTURES]
         ],
-        calendar=figures.calendar and _picture("calendar_picture", figures.calendar),
+        calendar=figures.calendar and picture("calendar_picture", figures.calendar),
         contacts=figures.contacts if len(figures.contacts) > 2 else [],
         by_catalog=list(assignment["by_catalog"].items())[:_PICTURES] if assignment else [],
         uses=[_use(rule, rules) for rule in summary["rules"][:_RULES]],
@@ -47,20 +42,7 @@ def render_report(summary: Summary, rules: pl.DataFrame, figures: Figures) -> st
 
 
 def render_card(summary: Summary) -> str:
-    return _template("card.html").render(**_told(summary))
-
-
-def _picture(name: str, *data: Any) -> Markup:
-    """A picture that fails never costs the list: the page says so in its place."""
-    try:
-        from earmark._report import plots
-
-        drawn = base64.b64encode(getattr(plots, name)(*data)).decode()
-    except Exception as error:
-        return Markup('<p class="note">This picture could not be drawn: {}</p>').format(error)
-    return Markup('<img src="data:image/svg+xml;base64,{}" alt="{}">').format(
-        drawn, name.replace("_", " ")
-    )
+    return template("card.html").render(**_told(summary))
 
 
 def _told(summary: Summary) -> dict[str, Any]:
@@ -87,23 +69,3 @@ def _use(rule: RuleSummary, table: pl.DataFrame) -> dict[str, Any]:
         spans = high > low and reached is not None and row["value"] is not None
         row["used"] = np.clip((reached - low) / (high - low), 0, 1) if spans else None
     return {**rule} | {"rows": shown, "count": rows.height}
-
-
-def _number(value: float | None, digits: int = 5) -> str:
-    return "" if value is None else words.number(value, digits)
-
-
-@functools.cache
-def _template(name: str) -> jinja2.Template:
-    pages = jinja2.Environment(
-        loader=jinja2.PackageLoader("earmark._report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    pages.filters |= {
-        "number": _number,
-        "names": lambda text: Markup(re.sub("`([^`]*)`", r"<b>\1</b>", str(escape(text)))),
-    }
-    return pages.get_template(name)

@@ -164,6 +164,22 @@ def curve_picture(x: Array, y: Array, x_label: str, y_label: str) -> bytes:
         return as_svg(figure)
 
 
+def gain_picture(
+    x: Array, band: Array, lines: dict[str, Array], x_label: str, y_label: str
+) -> bytes:
+    """The first line is measured, and `band` holds its interval's two ends."""
+    with canvas(9, 3.2) as figure:
+        axes = figure.add_axes((0.1, 0.16, 0.87, 0.8))
+        axes.fill_between(x, *band, color=PALE, linewidth=0, label="95% band")
+        styles = (("o-", ACCENT), ("--", ALERT), (":", INK))
+        for (name, values), (style, color) in zip(lines.items(), styles, strict=False):
+            axes.plot(x, values, style, color=color, ms=3, label=name)
+        axes.axhline(0, color="#8894a0", linewidth=0.8)
+        axes.set(xlabel=x_label, ylabel=y_label)
+        axes.legend(frameon=False)
+        return as_svg(figure)
+
+
 def _thinned(order: Array) -> Array:
     return order[np.unique(np.linspace(0, len(order) - 1, _POINTS).round().astype(int))]
 

@@ -14,6 +14,7 @@ from earmark._report.findings import Figures
 from earmark._report.lists import Format, ListOnDisk
 from earmark._report.rules_table import SCHEMA
 from earmark._report.summary import Clash, Summary
+from earmark._tables.warehouses import write_table
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,6 +87,19 @@ class Result:
         with folder.replacing(out, self._inputs) as stage:
             folder.write_lists(self._lists, stage, format)
             folder.write_rest(self.summary.copy(), self.rules, self._figures, stage)
+
+    @fork_safe
+    def to_database(self, database: str, table: str, replace: bool = False) -> None:
+        """Write the assignment to a table, in one transaction. It needs `earmark[database]`.
+
+        Args:
+            database: A SQLAlchemy URL. `${NAME}` stands for that environment variable.
+            table: Its name, or "schema.name".
+            replace: Whether a table of that name may be replaced.
+        """
+        if not self.keeps_rules or (assignment := self.assignment) is None:
+            raise InputError(f"there is no list that keeps the rules, so {table!r} was not written")
+        write_table(assignment, database, table, replace)
 
     def __repr__(self) -> str:
         return sentences.as_text(self.summary)

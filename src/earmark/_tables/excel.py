@@ -1,11 +1,6 @@
 """Workbooks, through fastexcel."""
 
-import io
-import posixpath
-import re
-import zipfile
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import polars as pl
@@ -14,8 +9,9 @@ from earmark._base.errors import InputError, did_you_mean, some
 from earmark._tables.headers import Header, find_header, header_names, without_totals
 from earmark._tables.numbers import Style
 from earmark._tables.request import Request
+from earmark._tables.sheet_marks import Marks, marks_of, refuse_stray_cells
 from earmark._tables.source import TableFile
-from earmark._tables.table import Table
+from earmark._tables.table import Table, fold
 
 
 def read_workbook(data: bytes, file: TableFile, request: Request) -> Table:
@@ -23,20 +19,33 @@ def read_workbook(data: bytes, file: TableFile, request: Request) -> Table:
 
     try:
         book = fastexcel.read_excel(data)
-        sheet, found, cells = _choose_sheet(book, file, request)
+        sheet, found, cells = _choose_sheet(book, data, file, request)
         at = file.header_row - 1 if file.header_row else found.at
-        header = header_names(
-            [c or "" for row in cells.slice(at, 1).rows() for c in row], request.name
-        )
-        cells = _with_errors(cells, data, sheet).slice(at + 1)
-        values = _load(book, sheet, "float").slice(at + 1)
+        header = header_names([c or "" for row in cells.slice(at, 1).rows() for c in row], request)
+        marks, used = marks_of(data, sheet), request.columns(header)
+        for row, column in marks.unsaved:
+            if row > at and (name := dict(enumerate(header)).get(column - marks.left)) in used:
+                raise InputError(
+                    f"{request.name}, line {row + 1}, column {name!r}: a formula without a saved "
+                    "value; open the workbook in Excel and save it"
+                )
+        shares = [k for k, name in enumerate(header) if fold(name) in ("min", "max")]
+        shown = _as_shown(cells, _load(book, sheet, "float"), marks, at, shares)
+        cells, values = (own.slice(at + 1) for own in shown)
+        long = [k for k in range(len(header)) if cells[:, k].str.contains(r"^\d{16,}$").any()]
+        stored = _load(book, sheet, None, at + 1) if long else cells
     except fastexcel.FastExcelError as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"{request.name}: cannot be read as a workbook ({reason})") from None
     if not header:
         raise InputError(f"{request.name}: found no header")
     columns = [
-        _exact(cells[:, k], values[:, k], file.decimal).alias(name) for k, name in enumerate(header)
+        (
+            cells[:, k]
+            if k in long and stored[:, k].dtype == pl.String
+            else _exact(cells[:, k], values[:, k], file.decimal)
+        ).alias(name)
+        for k, name in enumerate(header)
     ]
     frame = pl.DataFrame(columns)
     empty = frame.select(pl.all_horizontal(pl.all().is_null())).to_series().to_numpy()
@@ -47,42 +56,54 @@ def read_workbook(data: bytes, file: TableFile, request: Request) -> Table:
     return without_totals(table, file.totals_row, request.warnings)
 
 
-def _load(book: Any, sheet: str, kind: str) -> pl.DataFrame:
-    return pl.DataFrame(book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind))
+def _load(book: Any, sheet: str, kind: str | None, skip: int = 0) -> pl.DataFrame:
+    return pl.DataFrame(book.load_sheet(sheet, header_row=None, skip_rows=skip, dtypes=kind))
 
 
-def _with_errors(cells: pl.DataFrame, data: bytes, sheet: str) -> pl.DataFrame:
-    """fastexcel reads #DIV/0! and its kin as blanks, which here would mean "not eligible"."""
-    try:
-        book = zipfile.ZipFile(io.BytesIO(data))
-        entries = ElementTree.fromstring(book.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-        entry = next(entry for entry in entries if entry.get("name") == sheet)
-        links = ElementTree.fromstring(book.read("xl/_rels/workbook.xml.rels"))
-        link = next(link for link in links if link.get("Id") in entry.attrib.values())
-        xml = book.read(posixpath.join("/xl", link.attrib["Target"]).lstrip("/"))
-    except (zipfile.BadZipFile, KeyError, StopIteration):  # not .xlsx
-        return cells
-    if b't="e"' not in xml:
-        return cells
-    filled = []
-    for cell in ElementTree.fromstring(xml).iterfind(".//{*}c"):
-        place = re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", ""))
-        if place and (cell.findtext("{*}v") or cell.find("{*}is") is not None):
-            column = sum((ord(c) - 64) * 26**k for k, c in enumerate(reversed(place[1])))
-            filled.append((column, int(place[2]) - 1, cell))
-    left = min((column for column, _, _ in filled), default=0)
-    for column, row, cell in filled:
-        if cell.get("t") == "e":
-            cells[row, column - left] = cell.findtext("{*}v")
-    return cells
+def _as_shown(
+    cells: pl.DataFrame, values: pl.DataFrame, marks: Marks, at: int, shares: list[int]
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Errors, leading zeros, merged cells, and percentages in the columns `shares`."""
+    shown = {(row, column - marks.left): text for (row, column), text in marks.errors.items()}
+    for (row, column), kind in marks.formats.items():
+        column -= marks.left
+        if row > at and kind == "%" and column in shares:
+            shown[row, column] = f"{100 * values[row, column]:.12e}%"
+        elif kind != "%" and (text := cells[row, column] or "").isdigit():
+            shown[row, column] = text.zfill(len(kind))
+    source = np.arange(cells.height * cells.width).reshape(cells.shape) if marks.merged else None
+    for column in {column for _, column in shown}:
+        own = {row: text for (row, k), text in shown.items() if k == column and row < cells.height}
+        if column < cells.width:
+            cells.replace_column(
+                column, cells[:, column].clone().scatter(list(own), list(own.values()))
+            )
+    if source is None:
+        return cells, values
+    for (top, left), (bottom, right) in marks.merged:
+        left, right = left - marks.left, right - marks.left
+        if at < top < cells.height and 0 <= left < cells.width:
+            source[top : bottom + 1, left : right + 1] = source[top, left]
+    order = (source % cells.width) * cells.height + source // cells.width
+
+    def merged(frame: pl.DataFrame) -> pl.DataFrame:
+        every = pl.concat([column.alias("") for column in frame])
+        return pl.DataFrame(
+            {name: every.gather(order[:, k]) for k, name in enumerate(frame.columns)}
+        )
+
+    return merged(cells), merged(values)
 
 
-def _choose_sheet(book: Any, file: TableFile, request: Request) -> tuple[str, Header, pl.DataFrame]:
+def _choose_sheet(
+    book: Any, data: bytes, file: TableFile, request: Request
+) -> tuple[str, Header, pl.DataFrame]:
     if file.sheet is not None and file.sheet not in book.sheet_names:
         hint = did_you_mean(file.sheet, book.sheet_names)
         raise InputError(f"{request.name}: no sheet {file.sheet!r}; {hint}")
     sheets = []
     for sheet in book.sheet_names if file.sheet is None else [file.sheet]:
+        refuse_stray_cells(data, sheet, request.name)
         cells = _load(book, sheet, "string")
         if cells.height:
             records = [[cell or "" for cell in row] for row in cells.head(100).rows()]

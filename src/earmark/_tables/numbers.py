@@ -1,12 +1,14 @@
 """Numbers as people write them. Where "1,234" could mean two things, we ask."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import polars as pl
 
 BLANKS = ("", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "\\n", ".", "missing")
-_YES_NO = {"yes": "1", "y": "1", "true": "1", "t": "1", "no": "0", "n": "0", "false": "0", "f": "0"}
+YES_NO = {"yes": "1", "y": "1", "true": "1", "t": "1", "no": "0", "n": "0", "false": "0", "f": "0"}
 _CURRENCY = r"(?:us|ca|au|nz|hk|r)?\p{Sc}|\b(?:usd|eur|gbp|chf|cad|aud|jpy|sek|nok|dkk|pln|kr|zł)\b"
+_IN_DOUBT = "?"
 _GROUPING = r"[\s'’]"
 
 
@@ -14,6 +16,7 @@ _GROUPING = r"[\s'’]"
 class Style:
     decimal: str | None = None  # as the user gave it
     separator: str = ","
+    marks: Mapping[str, str] = field(default_factory=dict)  # by column, once the whole was seen
 
 
 class BadNumber(Exception):
@@ -29,17 +32,24 @@ def parse_numbers(column: pl.Series, style: Style, others: pl.DataFrame, yes_no:
     if column.dtype not in (pl.String, pl.Categorical, pl.Enum):
         raise BadNumber(0, f"{column.dtype} values are not numbers")
     column = column.cast(pl.String)
+    mark = style.decimal or style.marks.get(column.name) or settle_mark([column], style, others)
     plain = column.cast(pl.Float64, strict=False)
-    if plain.null_count() == column.null_count() and _surely_plain(column, style):
+    if plain.null_count() == column.null_count() and (
+        mark == "." or not column.str.contains(".", literal=True).any()
+    ):
         return plain
 
     text = column.str.strip_chars().str.to_lowercase()
     text = text.set(text.is_in(BLANKS).fill_null(False), None)
     if yes_no:
-        text = text.replace(_YES_NO)
+        text = text.replace(YES_NO)
     digits, factor = _undress(text)
     readings = {mark: _read(digits, mark) for mark in ".,"}
-    mark = style.decimal or _decimal_mark(column, readings, style, others)
+    if mark == _IN_DOUBT and (doubtful := (readings["."] != readings[","]).fill_null(False)).any():
+        row = doubtful.arg_true()[0]
+        either = f"{readings['.'][row]:g} or {readings[','][row]:g}"
+        raise BadNumber(row, f'{column[row]!r} could be {either}; set `decimal` to "." or ","')
+    mark = "." if mark == _IN_DOUBT else mark
     bad = readings[mark].is_null() & text.is_not_null()
     if bad.any():
         row = bad.arg_true()[0]
@@ -48,17 +58,6 @@ def parse_numbers(column: pl.Series, style: Style, others: pl.DataFrame, yes_no:
         why = f"{column[row]!r} does not use the decimal mark {mark!r} of the other values"
         raise BadNumber(row, why + "; mend it, or set `decimal`")
     return (readings[mark] * factor.sign() / factor.abs()).alias(column.name)
-
-
-def _surely_plain(column: pl.Series, style: Style) -> bool:
-    """Whether no point in a column that parses as it stands could separate thousands."""
-    if style.decimal == ".":
-        return True
-    head = column.head(1000)
-    proof = head.str.contains(".", literal=True) & ~head.str.contains(_pattern(","))
-    if style.decimal is None and (proof & ~head.str.contains(r"^[+-]?[1-9]\d{0,2}\.\d{3}$")).any():
-        return True
-    return not column.str.contains(".", literal=True).any()
 
 
 def _undress(text: pl.Series) -> tuple[pl.Series, pl.Series]:
@@ -83,29 +82,31 @@ def _read(digits: pl.Series, mark: str) -> pl.Series:
     return bare.str.replace(",", ".").cast(pl.Float64, strict=False).set(~fits, None)
 
 
-def _proven(readings: dict[str, pl.Series]) -> dict[str, int]:
-    """For each mark, how many values only it can read."""
-    point, comma = readings["."].is_not_null(), readings[","].is_not_null()
-    return {".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())}
-
-
-def _decimal_mark(
-    column: pl.Series, readings: dict[str, pl.Series], style: Style, others: pl.DataFrame
-) -> str:
-    proven = _proven(readings)
-    if any(proven.values()):
-        return max(proven, key=proven.__getitem__)
-    doubtful = (readings["."] != readings[","]).fill_null(False)
-    if not doubtful.any():
+def settle_mark(chunks: Iterable[pl.Series], style: Style, others: pl.DataFrame) -> str:
+    """A column's decimal mark: from values that only one mark can read, else from the `others`."""
+    doubtful = dressed = False
+    for chunk in chunks:
+        for text in (chunk.head(1000).cast(pl.String), chunk.slice(1000).cast(pl.String)):
+            marked = text.filter(text.str.contains(r"\d[.,]|[.,]\d"))
+            proven, open_to_both = _proven(marked)
+            if any(proven.values()):
+                return max(proven, key=proven.__getitem__)
+            doubtful |= bool(len(open_to_both))
+            dressed |= bool(open_to_both.str.contains(f"(?i),|{_CURRENCY}").any())
+    if not doubtful:
         return "."
-    marks = set()
-    for other in others.head(5000).select(pl.col(pl.String)):
-        digits = _undress(other.str.strip_chars().str.to_lowercase())[0]
-        marks |= {mark for mark, n in _proven({m: _read(digits, m) for m in ".,"}).items() if n}
+    texts = others.head(5000).select(pl.col(pl.String))
+    marks = {mark for other in texts for mark, count in _proven(other)[0].items() if count}
     if len(marks) == 1:
         return marks.pop()
-    if style.separator != ";" and not column.str.contains(",", literal=True).any():
-        return "."
-    row = doubtful.arg_true()[0]
-    either = f"{readings['.'][row]:g} or {readings[','][row]:g}"
-    raise BadNumber(row, f'{column[row]!r} could be {either}; set `decimal` to "." or ","')
+    return _IN_DOUBT if dressed or style.separator == ";" else "."
+
+
+def _proven(text: pl.Series) -> tuple[dict[str, int], pl.Series]:
+    """For each mark, how many values only it can read; and those that the two read differently."""
+    if not len(text):
+        return {".": 0, ",": 0}, text
+    digits = _undress(text.str.strip_chars().str.to_lowercase())[0]
+    point, comma = _read(digits, "."), _read(digits, ",")
+    only = {".": point.is_not_null() & comma.is_null(), ",": comma.is_not_null() & point.is_null()}
+    return {mark: int(own.sum()) for mark, own in only.items()}, text.filter(point != comma)

@@ -1,15 +1,16 @@
 """A Parquet file or folder, which any process can read one stretch at a time."""
 
-import re
+import json
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import unquote
 
 import polars as pl
 
 from earmark._base.errors import InputError
+from earmark._tables.folders import keys_of
 from earmark._tables.labels import as_text
 from earmark._tables.numbers import Style
 from earmark._tables.request import Request
@@ -21,6 +22,7 @@ class _Stretch(NamedTuple):
     keys: dict[str, str | None]  # from `key=value` folders, kept as text
     start: int
     rows: int
+    range_index: tuple[str, int, int] | None
 
 
 @dataclass(frozen=True)
@@ -50,11 +52,11 @@ class ParquetTable:
 
     def load(self, columns: list[str] | None = None) -> Table:
         scans = [
-            _scan(path)
+            _scan(path, index)
             .slice(start, rows)
             .with_columns(pl.lit(value, pl.String).alias(key) for key, value in keys.items())
             .select(pl.col(_literal(c)) for c in columns or self.columns)
-            for path, keys, start, rows in self.stretches
+            for path, keys, start, rows, index in self.stretches
         ]
         try:
             frame = pl.concat([self._alike(part) for part in pl.collect_all(scans)])
@@ -73,26 +75,21 @@ class ParquetTable:
         )
 
 
-def open_parquet(path: Path, decimal: str | None, request: Request) -> ParquetTable:
-    files = _files(path) if path.is_dir() else [path]
-    if not files:
-        raise InputError(f"{request.name}: the folder holds no Parquet files")
+def open_parquet(
+    path: Path, files: list[Path], decimal: str | None, request: Request
+) -> ParquetTable:
     header, stretches, stored = None, [], dict[str, list[Any]]()
     for file in files:
-        names = (schema := _scan(file).collect_schema()).names()
-        folders = (part.partition("=") for part in file.relative_to(path).parts[:-1])
-        keys = {
-            key: None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-            for key, is_key, value in folders
-            if is_key and key not in names
-        }
+        index = _range_index(file)
+        names = (schema := _scan(file, index).collect_schema()).names()
+        keys = {key: value for key, value in keys_of(file, path).items() if key not in names}
         for name, kind in (dict(schema) | dict.fromkeys(keys, pl.String())).items():
             stored.setdefault(name, []).append(kind)
         header = header or [*names, *keys]
         if absent := set(request.columns(header)) - {*names, *keys}:
             raise InputError(f"{request.name}: {file.name} has no column {min(absent)!r}")
         stretches.append(
-            _Stretch(file.absolute(), keys, 0, _scan(file).select(pl.len()).collect().item())
+            _Stretch(file.absolute(), keys, 0, _scan(file).select(pl.len()).collect().item(), index)
         )
     assert header is not None
     columns = request.columns(header)
@@ -117,20 +114,19 @@ def _literal(column: str) -> str:
     return f"^{pl.escape_regex(column)}$" if column == "*" or column[:1] == "^" else column
 
 
-def _scan(path: Path) -> pl.LazyFrame:
-    return pl.scan_parquet(path, glob=False, hive_partitioning=False)
+def _scan(path: Path, index: tuple[str, int, int] | None = None) -> pl.LazyFrame:
+    os.environ.setdefault("POLARS_IMPORT_INTERVAL_AS_STRUCT", "1")  # or even an unused one panics
+    scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    if index is None or index[0] in scan.collect_schema():
+        return scan
+    name, start, step = index
+    return scan.with_row_index(name).with_columns(pl.col(name).cast(pl.Int64) * step + start)
 
 
-def _files(folder: Path) -> list[Path]:
-    """In natural order, so that part 10 follows part 9. Marker and hidden files are no data."""
-
-    def natural(file: Path) -> list[int | str]:
-        pieces = re.split(r"(\d+)", file.relative_to(folder).as_posix())
-        return [int(piece) if k % 2 else piece for k, piece in enumerate(pieces)]
-
-    def is_data(file: Path) -> bool:
-        parts = file.relative_to(folder).parts
-        hidden = any(part[0] in "._" and "=" not in part for part in parts)
-        return file.is_file() and not hidden and file.suffix.lower() in (".parquet", ".pq", "")
-
-    return sorted(filter(is_data, folder.rglob("*")), key=natural)
+def _range_index(file: Path) -> tuple[str, int, int] | None:
+    """pandas stores an index of evenly spaced ids as a note: its name, start and step."""
+    try:
+        (index,) = json.loads(pl.read_parquet_metadata(file)["pandas"])["index_columns"]
+        return (index["name"], index["start"], index["step"]) if index["name"] else None
+    except (KeyError, TypeError, ValueError):
+        return None

@@ -1,22 +1,28 @@
 """The one reader. A file's kind is told by its first bytes, not by its name."""
 
-import gzip
 import io
-import zlib
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from earmark._base.errors import InputError
+from earmark._tables import warehouses
 from earmark._tables.excel import read_workbook
-from earmark._tables.headers import header_names
-from earmark._tables.numbers import Style
+from earmark._tables.folders import is_parquet, keys_of, parts_of
+from earmark._tables.frames import read_frame
+from earmark._tables.numbers import Style, settle_mark
+from earmark._tables.packing import unpack
 from earmark._tables.parquet import ParquetTable, open_parquet
 from earmark._tables.request import Request
-from earmark._tables.source import TableFile, as_source
-from earmark._tables.table import Table
+from earmark._tables.source import Query, Remote, TableFile, as_source
+from earmark._tables.table import Table, found_columns
 from earmark._tables.text import read_text
+
+_CHUNK = 2**18
 
 
 def read_table(
@@ -43,10 +49,10 @@ def open_table(
     name = source.path.name or str(source.path) if isinstance(source, TableFile) else role
     request = Request(name, wanted, only_wanted, may_be_blank, warnings)
     try:
-        table = _file(source, request) if isinstance(source, TableFile) else _frame(source, request)
-    except FileNotFoundError:
-        raise InputError(f"{role}: there is no file {source.path}") from None
-    except (OSError, EOFError, zlib.error, pl.exceptions.PolarsError) as error:
+        table = _open(source, request)
+    except FileNotFoundError as error:
+        raise InputError(f"{role}: there is no file {error.filename or source.path}") from None
+    except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         reason = getattr(error, "strerror", None) or str(error).partition("\n")[0]
         raise InputError(f"{name} cannot be read: {reason}") from None
     if len(table) == 0 and not may_be_empty:
@@ -54,46 +60,78 @@ def open_table(
     return table
 
 
-def _file(file: TableFile, request: Request) -> Table | ParquetTable:
-    if file.path.is_dir():
-        return open_parquet(file.path, file.decimal, request)
-    with file.path.open("rb") as stream:
-        if stream.peek(4)[:4] == b"PAR1" and file.path.is_file():
-            return open_parquet(file.path, file.decimal, request)
-        data = stream.read()
-    if data.startswith(b"\x1f\x8b"):
-        data = gzip.decompress(data)
+def settled(table: Table | ParquetTable, names: Iterable[str]) -> Table | ParquetTable:
+    """With the decimal mark of these columns decided once, so that every part reads them alike."""
+
+    def rows(start: int, count: int, columns: list[str]) -> pl.DataFrame:
+        part = table.slice(start, count)
+        return part.frame[columns] if isinstance(part, Table) else part.load(columns).frame
+
+    def chunks(name: str) -> Iterator[pl.Series]:
+        yield head[name]
+        yield from (rows(k, _CHUNK, [name])[name] for k in range(len(head), len(table), _CHUNK))
+
+    if table.style.decimal or not (columns := found_columns(names, table.header, table.name)):
+        return table
+    head = table.frame.head(5000) if isinstance(table, Table) else rows(0, 5000, columns)
+    texts = [name for name in columns if head[name].dtype in (pl.String, pl.Categorical, pl.Enum)]
+    marks = {name: settle_mark(chunks(name), table.style, head) for name in texts}
+    return replace(table, style=replace(table.style, marks=marks))
+
+
+def _open(source: Any, request: Request) -> Table | ParquetTable:
+    if isinstance(source, TableFile) and (source.path / "_delta_log").is_dir():
+        source = Remote(url=str(source.path), delta=True, decimal=source.decimal)
+    if isinstance(source, Remote):
+        frame, header = warehouses.read_remote(source, request.name, request.columns)
+        return Table(frame, request.name, header, Style(source.decimal))
+    if isinstance(source, Query):
+        return read_frame(warehouses.run_query(source, request.name), request, source.decimal)
+    if not isinstance(source, TableFile):
+        return read_frame(source, request)
+    path = source.path
+    files, parquet = parts_of(path, request) if path.is_dir() else ([path], is_parquet(path))
+    if parquet:
+        return open_parquet(path, files, source.decimal, request)
+    return _joined(files, source, request) if path.is_dir() else _file(source, request)
+
+
+def _file(file: TableFile, request: Request) -> Table:
+    data = unpack(file.path.read_bytes(), request.name)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return read_workbook(data, file, request)
     for mark, read in (
-        (b"PAR1", pl.read_parquet),
-        (b"ARROW1", pl.read_ipc),
-        (b"\xff\xff\xff\xff", pl.read_ipc_stream),
+        (rb"PAR1", pl.read_parquet),
+        (rb"ARROW1", pl.read_ipc),
+        (rb"\xff\xff\xff\xff", pl.read_ipc_stream),
+        (rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', _json),
     ):
-        if data.startswith(mark):
-            return _frame(read(io.BytesIO(data)), request, file.decimal)
+        if re.match(mark, data):
+            return read_frame(read(io.BytesIO(data)), request, file.decimal)
     return read_text(data, file, request)
 
 
-def _frame(frame: Any, request: Request, decimal: str | None = None) -> Table:
-    if isinstance(frame, pl.LazyFrame):
-        header = frame.collect_schema().names()
-        frame = frame.select(request.columns(header)).collect()
-    elif isinstance(frame, pl.DataFrame):
-        header = frame.columns
-    else:
-        named = [name for name in frame.index.names if name is not None and name not in frame]
-        frame = frame.reset_index(level=named) if named else frame
-        header = header_names([str(column) for column in frame.columns], request.name)
-        columns = request.columns(header)
-        frame = pl.DataFrame([_from_pandas(c, frame.iloc[:, header.index(c)]) for c in columns])
-    return Table(frame, request.name, header, Style(decimal))
+def _json(stream: io.BytesIO) -> pl.DataFrame:
+    data = stream.getvalue().removeprefix(b"\xef\xbb\xbf").lstrip()
+    if data.startswith(b"["):
+        return pl.read_json(data, infer_schema_length=None)
+    return pl.read_ndjson(data, infer_schema_length=None)
 
 
-def _from_pandas(name: str, column: Any) -> pl.Series:
-    try:
-        return pl.Series(pl.from_pandas(column)).alias(name)
-    except (ImportError, TypeError, ValueError, OverflowError, pl.exceptions.PolarsError):
-        # No pyarrow, or a column of mixed types.
-        values = column.astype(object).where(column.notna(), None).tolist()
-        return pl.Series(name, values, strict=False)
+def _joined(files: list[Path], folder: TableFile, request: Request) -> Table:
+    """Parts that each have a header, as Spark writes them."""
+    frames, style = [], Style(folder.decimal)
+    for file in (file for file in files if file.stat().st_size):
+        own = replace(request, name=f"{request.name}/{file.name}", only_wanted=False)
+        part = _file(folder.replace(path=file), own)
+        keys = {k: v for k, v in keys_of(file, folder.path).items() if k not in part.header}
+        frames.append(
+            part.frame.with_columns(pl.lit(v, pl.String).alias(k) for k, v in keys.items())
+        )
+        if set(frames[-1].columns) != set(frames[0].columns):
+            raise InputError(
+                f"{own.name} has other columns than the parts before it; each needs the same header"
+            )
+        style = part.style
+    frame = pl.concat(frames, how="diagonal_relaxed") if frames else pl.DataFrame()
+    return Table(frame, request.name, frame.columns, style)

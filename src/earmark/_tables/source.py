@@ -2,17 +2,28 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import polars as pl
 from pydantic import Field, PlainValidator, field_validator
 
 from earmark._base.keys import Model
+from earmark._tables.frames import as_frame
 
 
 class TableFile(Model):
-    """A table on disk. Each option is detected when left out; give one to settle a doubt."""
+    """A table on disk. Each option is detected when left out; give one to settle a doubt.
+
+    Args:
+        path: A file, or a folder of parts.
+        encoding: Of a text file, such as "cp1250".
+        separator: Of a text file's fields.
+        decimal: The decimal mark, "." or ",".
+        sheet: Of a workbook.
+        header_row: The line or row of the column names, from 1.
+        totals_row: Whether the last row is a total, and so left out.
+    """
 
     path: Path
     encoding: str | None = None
@@ -47,22 +58,62 @@ def as_path(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(path))
 
 
+class Query(Model):
+    """A table from a database. It needs the extra `earmark[database]`.
+
+    Args:
+        database: A SQLAlchemy URL. `${NAME}` stands for that environment variable.
+        query: The SQL that selects the table.
+        decimal: The decimal mark of numbers that are stored as text.
+    """
+
+    database: Annotated[str, Field(repr=False)]
+    query: str
+    decimal: Literal[".", ","] | None = None
+
+
+class Remote(Model):
+    """Parquet or a Delta table in an object store."""
+
+    url: Annotated[str, Field(repr=False)]
+    storage_options: Annotated[dict[str, str], Field(repr=False)] = {}
+    delta: bool = False
+    decimal: Literal[".", ","] | None = None
+
+
+def as_url(path: object) -> str | None:
+    """The address, if it is one, though a `Path` has dropped one of its slashes."""
+    found = re.match(r"(s3a?|gc?s|az|azure|abfss?|adl|https?):[/\\]+(.*)", str(path))
+    return found and f"{found[1]}://{found[2]}"
+
+
+def hide_secrets(text: str) -> str:
+    text = re.sub(r"(://[^:/@\s]*:)\S+@", r"\1***@", text)
+    return re.sub(r"(?i)((?:password|pwd|sig|signature|token)=)[^&;\s]+", r"\1***", text)
+
+
 def as_source(value: Any) -> Any:
-    """A `TableFile`, or a Polars or pandas frame."""
+    """A `TableFile`, a `Query`, a `Remote`, or a Polars or pandas frame."""
     if isinstance(value, str | os.PathLike):
-        return TableFile(path=Path(value))
-    if isinstance(value, dict) and "path" in value:
-        return TableFile(**value)
-    if isinstance(value, TableFile | pl.DataFrame | pl.LazyFrame) or is_pandas(value):
+        value = {"path": value}
+    if isinstance(value, TableFile) and as_url(value.path):
+        value = value.model_dump(exclude_none=True)
+    if isinstance(value, dict) and isinstance(value.get("path"), str | os.PathLike):
+        rest = {key: item for key, item in value.items() if key != "path"}
+        return Remote(url=url, **rest) if (url := as_url(value["path"])) else TableFile(**value)
+    if isinstance(value, dict) and isinstance(value.get("database", value.get("query")), str):
+        return Query(**value)
+    if isinstance(value, TableFile | Query | Remote):
         return value
-    raise ValueError("expected a file's path, a table with `path`, or a Polars or pandas frame")
-
-
-def is_pandas(value: Any) -> bool:
-    return any(
-        kind.__name__ == "DataFrame" and kind.__module__.startswith("pandas")
-        for kind in type(value).__mro__
+    is_settings = isinstance(value, dict) and not any(
+        hasattr(item, "__len__") and not isinstance(item, str) for item in value.values()
     )
+    if is_settings or (frame := as_frame(value)) is None:
+        raise ValueError(
+            "expected a file's path, a table with `path` or with `database` and `query`, or a "
+            "data frame"
+        )
+    return frame
 
 
 Source = Annotated[Any, PlainValidator(as_source)]

@@ -1,6 +1,7 @@
 """A table that has been read, and its columns as numbers or labels."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -92,7 +93,9 @@ def first(mask: pl.Series) -> int:
 
 def fold(name: str) -> str:
     """A header without its letter case and spacing."""
-    return re.sub(r"[\s_]+", "_", name.strip().strip("\ufeff").casefold())
+    return re.sub(
+        r"[\s_]+", "_", unicodedata.normalize("NFC", name).strip().strip("\ufeff").casefold()
+    )
 
 
 def find_column(name: str, header: Sequence[str], table: str) -> str | None:

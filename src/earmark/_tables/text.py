@@ -13,7 +13,13 @@ from numpy.typing import NDArray
 from earmark._base.errors import InputError
 from earmark._base.jit import kernel
 from earmark._tables.encoding import to_utf8
-from earmark._tables.headers import find_header, header_names, may_be_totals, without_totals
+from earmark._tables.headers import (
+    NOTES,
+    find_header,
+    header_names,
+    may_hold_totals,
+    without_totals,
+)
 from earmark._tables.numbers import Style
 from earmark._tables.request import Request
 from earmark._tables.source import TableFile
@@ -29,7 +35,7 @@ def read_text(data: bytes, file: TableFile, request: Request) -> Table:
     data = to_utf8(data, name, file.encoding, request.warnings)
     head = [line.decode() for line in itertools.islice(io.BytesIO(data), _HEAD_LINES)]
     separator, at, cells = _dialect(head, data, file, request)
-    header = header_names(cells, name)
+    header = header_names(cells, request)
     if not header:
         raise InputError(f"{name} is empty" if not data.strip() else f"{name}: found no header")
     start = sum(map(len, itertools.islice(io.BytesIO(data), at)))
@@ -44,7 +50,7 @@ def read_text(data: bytes, file: TableFile, request: Request) -> Table:
     assert records is not None
     offset, line, fields, filled = records
     line = line + at
-    ragged = ((fields < len(header)) | (filled > len(header))) & (filled > 0)
+    ragged = ((fields < len(header)) | (filled > len(cells))) & (filled > 0)
     if ragged.any():
         k = int(ragged.argmax())
         raise InputError(
@@ -56,9 +62,17 @@ def read_text(data: bytes, file: TableFile, request: Request) -> Table:
     kept[0] = False
     request.note_empty_rows(~kept[1:])
     rows = np.flatnonzero(kept)
-    last = data[offset[rows[-1]] : offset[rows[-1] + 1]].decode() if len(rows) else ""
-    suspect = may_be_totals(next(_split([last], separator), []))
+    ends = [data[offset[k] : offset[k + 1]].decode() for k in [*rows[:1], *rows[-NOTES:]]]
+    suspect = may_hold_totals(list(_split(ends, separator)))
     columns = header if suspect else request.columns(header)
+    for k in np.flatnonzero(np.diff(line, append=at + data.count(b"\n", 0, -1) + 2) > 1)[:1000]:
+        inside = data[offset[k] : offset[k + 1]].splitlines()
+        if len(inside) > 1 < len(header) and _look_like_rows(inside, separator, len(header)):
+            request.warnings.append(
+                f"{name}, line {line[k]}: quotes join {len(inside)} lines into one row, though "
+                "each looks like a row of its own; if so, remove the stray quotes"
+            )
+            break
     frame = _parse(data, offset, kept, separator, header, columns)
     if frame.height != len(rows):
         raise InputError(f"{name}: its quotes do not pair up; save it again as CSV")
@@ -66,6 +80,10 @@ def read_text(data: bytes, file: TableFile, request: Request) -> Table:
         frame = frame.select(unguard(pl.all()))
     table = Table(frame, name, header, style, line[rows])
     return without_totals(table, file.totals_row, request.warnings)
+
+
+def _look_like_rows(lines: list[bytes], separator: str, width: int) -> bool:
+    return all(line.count(separator.encode()) >= width - 1 for line in lines)
 
 
 def _dialect(
@@ -99,11 +117,15 @@ def _split(lines: list[str], separator: str) -> Iterator[list[str]]:
         return
 
 
-def _standardize(data: bytes, separator: str, name: str, lines_before: int) -> bytes:
-    """The slow path: padded fields and stray quotes become ordinary CSV, line for line."""
+def _standardize(
+    data: bytes, separator: str, name: str, lines_before: int, escape: str | None = None
+) -> bytes:
+    """The slow path: padding, stray quotes and Spark's escapes become plain CSV, line for line."""
     lines = io.StringIO(data.decode(), newline="\n")
     cleaned = (line.strip() + "\n" for line in lines) if separator == " " else lines
-    reader = csv.reader(cleaned, delimiter=separator, skipinitialspace=True, strict=True)
+    reader = csv.reader(
+        cleaned, delimiter=separator, skipinitialspace=True, strict=True, escapechar=escape
+    )
     out, line = io.StringIO(), 0
     writer = csv.writer(out, lineterminator="\n")
     try:
@@ -111,6 +133,8 @@ def _standardize(data: bytes, separator: str, name: str, lines_before: int) -> b
             writer.writerow(record)
             line = reader.line_num
     except csv.Error:
+        if not escape and b'\\"' in data:
+            return _standardize(data, separator, name, lines_before, "\\")
         place = f"{name}, line {lines_before + line + 1}"
         raise InputError(f"{place}: a quote opens here and does not close its field") from None
     return out.getvalue().encode()

@@ -5,6 +5,7 @@ from pathlib import Path
 import polars as pl
 
 from earmark._base.errors import InputError
+from earmark._tables.labels import as_text
 
 _FORMULA = r"'*(?:[=@\t\r]|[+-].*[^\d.,eE+\-\s]|[+-].*[\d.][+-])"
 
@@ -16,6 +17,8 @@ def write_frame(frame: pl.DataFrame, path: Path, suffix: str | None = None) -> N
     elif suffix in (".arrow", ".ipc", ".feather"):
         frame.write_ipc(path)
     else:
+        coded = (c for c in frame if c.dtype == pl.Binary or isinstance(c.dtype, pl.BaseExtension))
+        frame = frame.with_columns(as_text(column, column.name) for column in coded)
         text = pl.col(pl.String, pl.Categorical, pl.Enum).cast(pl.String)
         frame = frame.with_columns(_guard(text))
         frame.columns = pl.select(_guard(pl.lit(pl.Series(frame.columns)))).to_series().to_list()

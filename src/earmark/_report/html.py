@@ -1,0 +1,44 @@
+"""What every page shares: templates that escape all text, and pictures that may fail."""
+
+import base64
+import functools
+import re
+from typing import Any
+
+import jinja2
+from markupsafe import Markup, escape
+
+from earmark._base import words
+
+
+def picture(name: str, *data: Any) -> Markup:
+    """A picture that fails never costs the list: the page says so in its place."""
+    try:
+        from earmark._report import plots
+
+        drawn = base64.b64encode(getattr(plots, name)(*data)).decode()
+    except Exception as error:
+        return Markup('<p class="note">This picture could not be drawn: {}</p>').format(error)
+    return Markup('<img src="data:image/svg+xml;base64,{}" alt="{}">').format(
+        drawn, name.replace("_", " ")
+    )
+
+
+def _number(value: float | None, digits: int = 5) -> str:
+    return "" if value is None else words.number(value, digits)
+
+
+@functools.cache
+def template(name: str) -> jinja2.Template:
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("earmark._report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.filters |= {
+        "number": _number,
+        "names": lambda text: Markup(re.sub("`([^`]*)`", r"<b>\1</b>", str(escape(text)))),
+    }
+    return pages.get_template(name)
