@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from earmark._jobs.compare import Comparison, compare
     from earmark._jobs.export import export
     from earmark._jobs.frontier import Frontier, frontier
+    from earmark._jobs.result import Result
     from earmark._jobs.solve import solve
-    from earmark._report.result import Result
+    from earmark._jobs.stored_jobs import Applied, apply, load
     from earmark._report.summary import Clash
     from earmark._rules.conflict import Conflict
     from earmark._rules.contact import Contact
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from earmark._tables.source import Query, TableFile
 
 __all__ = [
+    "Applied",
     "Bundle",
     "Campaign",
     "Change",
@@ -47,11 +49,13 @@ __all__ = [
     "TableFile",
     "Volume",
     "__version__",
+    "apply",
     "compare",
     "estimate",
     "evaluate",
     "export",
     "frontier",
+    "load",
     "score",
     "solve",
 ]
@@ -72,7 +76,8 @@ _HOMES = {
     "_jobs.export": ("export",),
     "_jobs.frontier": ("Frontier", "frontier"),
     "_report.summary": ("Clash",),
-    "_report.result": ("Result",),
+    "_jobs.result": ("Result",),
+    "_jobs.stored_jobs": ("Applied", "apply", "load"),
     "_jobs.solve": ("solve",),
     "_tables.source": ("Query", "TableFile"),
 }

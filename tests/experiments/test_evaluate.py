@@ -172,7 +172,7 @@ def differences(frame, treatment, control, outcome, arm, strata):
 def test_the_chain_on_published_experiments(name, columns, features, strata, sense):
     path, strata = SHARED / "data" / name, strata.split()
     keys = dict(zip(COLUMNS, columns, strict=True)) | {"features": features.split() + strata}
-    found = earmark.estimate(path, **keys)
+    found = earmark.estimate(path, model="lasso", **keys)
     campaign = earmark.Campaign(
         customers=found.scores,
         actions=found.actions,

@@ -222,7 +222,7 @@ def test_a_doubt_names_the_option_that_settles_it(content, message, option, valu
         ("", "is empty"),
         (gzip.compress(CSV.encode(), mtime=0)[:-20], "cannot be read"),
         (b"PAR1 and then nothing", "cannot be read"),
-        (b"PK\x03\x04 and then nothing", "cannot be read as a workbook"),
+        (b"PK\x03\x04 and then nothing", "it is damaged"),
     ],
 )
 def test_damaged_files(content, message, tmp_path):

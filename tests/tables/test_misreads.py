@@ -155,7 +155,7 @@ def test_one_spelling_of_timestamps_for_the_whole_table():
 
 
 def test_doubtful_text_is_named(tmp_path):
-    with pytest.raises(InputError, match="could be 3.4 or 3400"):
+    with pytest.raises(InputError, match=r"could be 3\.4 or 3400"):
         solved(saved(tmp_path / "e.tsv", "id\tzone\tp\na\tn\t3.400 €\nb\tn\t90 €\n"))
     swallowed = 'id,zone,p,note\na,n,1,"tall\nb,n,2,x\nc,s,3,6 ft 2"\nd,s,4,x\n'
     assert "line 2: quotes join 3 lines" in solved(saved(tmp_path / "q.csv", swallowed)).warnings[0]

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from earmark._base.arrays import Array
 from earmark._base.errors import InputError
 from earmark._base.words import counted
 from earmark._campaign.books import lay_out_books
@@ -15,6 +16,7 @@ from earmark._campaign.model import Campaign
 from earmark._data import long, regrouping
 from earmark._data.actions import Actions
 from earmark._data.cells import Cut, Grid, find_cells, share_grids
+from earmark._data.holdout import Holdout, held_out
 from earmark._data.ids import IdIndex, check_ids, part_keys
 from earmark._data.pairs import Recipe, build_shard
 from earmark._data.parts import Part, cut
@@ -26,7 +28,9 @@ from earmark._engine.spread import Engine, Spread
 from earmark._problem.plans import Plans
 from earmark._problem.problem import Book
 from earmark._problem.shard import Shard
+from earmark._rules import values
 from earmark._rules.rule import Constraint, Setting
+from earmark._rules.within_unit import WithinUnit
 from earmark._tables.labels import look_alikes
 from earmark._tables.read import read_table
 
@@ -49,6 +53,9 @@ class Dataset:
     regrouped: bool  # whether the shards differ from the parts
     survey: Survey
     groups: Groups | None
+    inputs: Inputs
+    holdout: Holdout | None
+    held_out: int
 
     @property
     def actions(self) -> Actions:
@@ -84,8 +91,9 @@ class Dataset:
 
 
 def read_dataset(
-    campaign: Campaign, inputs: Inputs, engine: Engine, warnings: list[str]
+    campaign: Campaign, inputs: Inputs, engine: Engine, warnings: list[str], complete: bool = True
 ) -> Dataset:
+    """Customers who are not `complete` are a few of many: what they lack is no slip."""
     actions, table, scores = inputs.actions, inputs.customers, None
     if inputs.scores is not None:
         scores = Spread[Part](engine, engine.place(cut(inputs.scores, 3 + len(inputs.long))))
@@ -100,16 +108,19 @@ def read_dataset(
     keys = parts.keep(part_keys, campaign.id, campaign.seed)
     if campaign.id:
         check_ids(parts, keys, campaign.id)
+    holdout, held, held_count = _draw_holdout(campaign, parts, len(table))
     index = cache(lambda: IdIndex.of(parts, campaign.id or ""))
 
-    grids, cells, rule_grids = _find_grids(campaign, actions, table, parts, warnings)
+    grids, cells, rule_grids = _find_grids(
+        campaign, actions, table, parts, held, complete, warnings
+    )
     goal = campaign.minimize if campaign.maximize is None else campaign.maximize
     quantities = Quantities(
         actions, inputs.long, goal, [bundle.value for bundle in campaign.bundle]
     )
     setting = Setting(quantities, table, campaign.id, actions, np.empty(0, int), warnings)
     if campaign.history is not None:
-        setting = _with_history(campaign, setting, index())
+        setting = _with_history(campaign, setting, index(), complete)
     constraints = _bind(campaign, rule_grids, setting)
     _refuse_with_plans(campaign, constraints)
     every = cache(lambda grid: np.concatenate(cells[grid].map(np.asarray)))
@@ -149,12 +160,12 @@ def read_dataset(
             campaign.id,
             actions,
             columns,
-            valued,
+            valued if complete else [],
             warnings,
         )
-    shards = parts.keep(build_shard, parts.share(recipe), keys, *cells, *routed)
+    shards = parts.keep(build_shard, parts.share(recipe), keys, held, *cells, *routed)
     del routed
-    regrouped = bool(links) or bool(campaign.id and len(table) <= _ORDERED_UP_TO)
+    regrouped = bool(links) or bool(complete and campaign.id and len(table) <= _ORDERED_UP_TO)
     if regrouped:
         shards = regrouping.regroup(
             shards, regrouping.unit_keys(keys, links) if links else keys, bool(links)
@@ -187,11 +198,35 @@ def read_dataset(
         regrouped,
         found,
         groups,
+        inputs,
+        holdout,
+        held_count,
     )
 
 
+def _draw_holdout(
+    campaign: Campaign, parts: Spread[Part], count: int
+) -> tuple[Holdout | None, Spread[Array] | None, int]:
+    if not (share := values.share(campaign.holdout)):
+        return None, None, 0
+    holdout = Holdout(share, campaign.holdout_by or campaign.id or "", campaign.seed)
+    held = parts.keep(held_out, holdout)
+    if not 0 < (drawn := int(sum(held.map(np.sum)))) < count:
+        raise InputError(
+            f"a `holdout` of {campaign.holdout} takes {'all' if drawn else 'none'} of the "
+            f"{count:,} customers"
+        )
+    return holdout, held, drawn
+
+
 def _find_grids(
-    campaign: Campaign, actions: Actions, table: Part, parts: Spread[Part], warnings: list[str]
+    campaign: Campaign,
+    actions: Actions,
+    table: Part,
+    parts: Spread[Part],
+    held: Spread[Array] | None,
+    complete: bool,
+    warnings: list[str],
 ) -> tuple[list[Grid], list[Spread[np.ndarray]], dict[str, list[Grid]]]:
     """The grids, each customer's cell in them, and each rule's. The groups' grid comes last."""
     asked = [(name, own) for name, rule in campaign.rules.items() for own in rule.cuts(actions)]
@@ -202,8 +237,9 @@ def _find_grids(
         shared, sharing = [[Cut()], *shared], [[], *sharing]
     shared += [[Cut([campaign.personalize_by])]] if campaign.personalize_by else []
     grids, cells = zip(
-        *(find_cells(parts, table, own, k) for k, own in enumerate(shared)), strict=True
+        *(find_cells(parts, table, own, k, held) for k, own in enumerate(shared)), strict=True
     )
+    grids = tuple(replace(grid, complete=complete) for grid in grids)
     labels = {column.name: column for grid in grids for column in grid.labels}
     warnings += [line for column in labels.values() for line in look_alikes(column, table.name)]
     of_cut = {k: grids[number] for number, members in enumerate(sharing) for k in members}
@@ -214,7 +250,7 @@ def _find_grids(
     return list(grids), list(cells), by_rule
 
 
-def _with_history(campaign: Campaign, setting: Setting, index: IdIndex) -> Setting:
+def _with_history(campaign: Campaign, setting: Setting, index: IdIndex, complete: bool) -> Setting:
     assert campaign.id
     wanted = [campaign.id, *filter(None, [campaign.day]), setting.actions.column]
     history = read_table(campaign.history, "history", wanted, setting.warnings, may_be_empty=True)
@@ -227,7 +263,9 @@ def _with_history(campaign: Campaign, setting: Setting, index: IdIndex) -> Setti
         setting.warnings.append(f"{history.name} has no rows, so no earlier contact is counted")
         return setting
     customer = index.find(history, campaign.id)
-    if unknown := int((customer < 0).sum()):
+    if (unknown := int((customer < 0).sum())) and (
+        complete or unknown == len(history) > 1 < len(setting.customers)
+    ):
         example = history.labels(campaign.id)[int(customer.argmin())]
         setting.warnings.append(
             f"{history.name}: skipped {counted(unknown, 'row')} of unknown customers, such as "
@@ -254,7 +292,7 @@ def _bind(campaign: Campaign, grids: dict[str, list[Grid]], setting: Setting) ->
 
 
 def within_units(constraints: list[Constraint]) -> Iterator[Constraint]:
-    return (own for own in constraints if own.segments is None)
+    return (own for own in constraints if isinstance(own, WithinUnit))
 
 
 def _refuse_with_plans(campaign: Campaign, constraints: list[Constraint]) -> None:

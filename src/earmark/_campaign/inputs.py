@@ -1,6 +1,6 @@
 """A campaign's tables, opened, and which of them holds each column that it names."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from earmark._base.errors import InputError
@@ -9,7 +9,7 @@ from earmark._data.actions import Actions, read_actions
 from earmark._data.parts import Part
 from earmark._data.quantities import column_names
 from earmark._tables.read import open_table, read_table, settled
-from earmark._tables.table import find_column, require_columns
+from earmark._tables.table import Table, find_column, require_columns
 
 ANY = "any"
 
@@ -41,7 +41,7 @@ class Inputs:
         return rows * (table + options * (12 * max(channels, 0) + 20) + 44)
 
 
-def open_inputs(campaign: Campaign, warnings: list[str]) -> Inputs:
+def open_inputs(campaign: Campaign, warnings: list[str], also: Sequence[str] = ()) -> Inputs:
     actions = open_actions(campaign, warnings)
     rules, goal = (
         campaign.rules.values(),
@@ -57,7 +57,14 @@ def open_inputs(campaign: Campaign, warnings: list[str]) -> Inputs:
         everyone = actions.names if getattr(rule, "of_sent", False) else counted
         named += [c for quantity in rule.amounts() for c in column_names(quantity, everyone)]
     amounts = [name for name in dict.fromkeys(named) if not actions.has(name)]
-    limits = [campaign.id, campaign.personalize_by, campaign.min_actions, campaign.max_actions]
+    limits = [
+        campaign.id,
+        campaign.personalize_by,
+        campaign.min_actions,
+        campaign.max_actions,
+        campaign.holdout_by,
+        *also,
+    ]
     traits = [name for name in limits if isinstance(name, str)]
     traits = list(
         dict.fromkeys(
@@ -76,7 +83,13 @@ def open_inputs(campaign: Campaign, warnings: list[str]) -> Inputs:
             campaign.customers, "customers", wanted, warnings, may_be_blank=objective
         )
     if campaign.scores is not None:
-        scores = open_table(campaign.scores, "scores", wanted, warnings)
+        scores = open_table(
+            campaign.scores,
+            "scores",
+            wanted,
+            warnings,
+            may_be_empty=customers is not None and isinstance(campaign.scores, Table),
+        )
     elif campaign.action_column and (actions.catalog is None or _has(customers, actions.column)):
         customers, scores = None, customers
     described = customers if customers is not None else scores

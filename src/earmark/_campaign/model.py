@@ -53,7 +53,7 @@ class Bundle(Model):
 
 
 class Campaign(Model):
-    """Customers, actions, an objective and rules. A table is a path, a `TableFile` or a frame.
+    """Customers, actions, an objective and rules. A table is a path, `TableFile`, `Query` or frame.
 
     Args:
         customers: A table with one row per customer. It may be left out if `scores` is given.
@@ -69,6 +69,8 @@ class Campaign(Model):
         max_actions: For each customer: a number, a column, or "any". Default 1.
         min_actions: A number or a column. Default 0.
         personalize_by: A column whose customers share one policy.
+        holdout: A share like "10%" of the customers who get nothing, as a control group.
+        holdout_by: A column, such as the household, whose customers are held out together.
         seed: For breaking ties and for random draws.
         volume: `Volume` rules.
         similarity: `Similarity` rules.
@@ -91,6 +93,8 @@ class Campaign(Model):
     catalog: Source | None = None
     history: Source | None = None
     day: str | None = None
+    holdout: values.Share | None = None
+    holdout_by: str | None = None
     seed: int = 0
     volume: Annotated[Sequence[Volume], values.OneOrMore] = []
     similarity: Annotated[Sequence[Similarity], values.OneOrMore] = []
@@ -155,6 +159,10 @@ class Campaign(Model):
             faults.append("scores with one row per customer and action need an `id`")
         if self.history is not None and not self.id:
             faults.append("`history` needs an `id`")
+        if self.holdout and not self.id:
+            faults.append("`holdout` is drawn from the ids, so give an `id`")
+        if self.holdout_by and not self.holdout:
+            faults.append('`holdout_by` needs a `holdout`, like "10%"')
         if self.day and self.catalog is None:
             faults.append("`day` names a column of the `catalog`, so give one")
         columns = [

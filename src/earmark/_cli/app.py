@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import earmark
-from earmark._cli import campaigns, demo, exits, experiments, printing
+from earmark._cli import campaigns, decisions, demo, exits, experiments, printing
 
 app = typer.Typer(
     help="Decide which customer gets which marketing action, within your rules, with proof.",
@@ -21,6 +21,8 @@ app = typer.Typer(
 for command in (
     campaigns.solve,
     demo.demo,
+    decisions.why,
+    decisions.apply,
     experiments.estimate,
     experiments.score,
     experiments.evaluate,

@@ -97,10 +97,14 @@ def score(
 
 def evaluate(
     experiment: Experiment,
-    policy: Annotated[Path, Option(help="A policy or an assignment.")],
-    treatment: Treatment,
-    control: ControlArm,
     outcome: Outcome,
+    policy: Annotated[Path | None, Option(help="A policy or an assignment.")] = None,
+    treatment: Annotated[str | None, Option(help="The column that names each row's arm.")] = None,
+    control: Annotated[str | None, Option(help="The label of the arm that got no action.")] = None,
+    sent: Annotated[Path | None, Option(help="Or the folder of a campaign with a holdout.")] = None,
+    missing: Annotated[
+        Literal["zero", "skip"] | None, Option(help="With --sent: customers who have no result.")
+    ] = None,
     features: Features = None,
     scores: Annotated[
         Path | None, Option(help="estimate's output, if EXPERIMENT is not it.")
@@ -117,7 +121,7 @@ def evaluate(
     out: Annotated[Path | None, Option(help="A folder for a page with the curves.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
-    """Measure a policy's gain over control on an experiment."""
+    """Measure a policy's gain on an experiment, or a sent campaign's against its holdout."""
     with printing.progress("measuring the policy"):
         found = earmark.evaluate(
             _file(experiment, read, ""),
@@ -135,6 +139,8 @@ def evaluate(
             cluster=cluster,
             id=id,
             seed=seed,
+            sent=sent,
+            missing=missing,
             out=out,
         )
     if as_json:

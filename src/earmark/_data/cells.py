@@ -51,6 +51,9 @@ class Grid:
     numeric: frozenset[str]  # columns that were stored as numbers
     table: str
     style: Style
+    complete: bool = (
+        True  # whether these are all the customers, so that a label they lack is a slip
+    )
 
     def column(self, name: str) -> Labels:
         return Labels(self.labels[name], name in self.numeric, self.table, self.style)
@@ -95,9 +98,9 @@ def share_grids(cuts: Sequence[Cut], table: Part) -> list[list[int]]:
 
 
 def find_cells(
-    parts: Spread[Part], table: Part, cuts: Sequence[Cut], number: int
+    parts: Spread[Part], table: Part, cuts: Sequence[Cut], number: int, held: Spread[Array] | None
 ) -> tuple[Grid, Spread[Array]]:
-    """A grid, and each customer's cell."""
+    """A grid, and each customer's cell. The `held` out get a last cell, which counts as empty."""
     columns = list(dict.fromkeys(name for cut in cuts for name in cut.names))
     exact = {name for cut in cuts for name in cut.columns}
     tests = {c: [cut.where[c] for cut in cuts if c in cut.where] for c in columns if c not in exact}
@@ -117,8 +120,16 @@ def find_cells(
     first_row = np.concatenate([part.first_row for part in local])[first]
     renumbering = np.split(codes, np.cumsum([len(part.size) for part in local])[:-1])
     numeric = frozenset().union(*(part.numeric for part in local))
-    grid = Grid(number, labels, size, first_row, numeric, table.name, table.style)
-    return grid, found.keep(_renumber, found.each(renumbering))
+    cells = found.keep(_renumber, found.each(renumbering))
+    if held is not None:
+        cells = cells.keep(_set_aside, held, len(size))
+        size = np.r_[np.sum(cells.map(np.bincount, None, len(size) + 1), axis=0)[:-1], 0.0]
+        labels, first_row = pl.concat([labels, labels.head(1)]), np.r_[first_row, first_row[0]]
+    return Grid(number, labels, size, first_row, numeric, table.name, table.style), cells
+
+
+def _set_aside(cells: Array, held: Array, aside: int) -> Array:
+    return np.where(held, np.int32(aside), cells)
 
 
 def _keys(frame: pl.DataFrame) -> Array:

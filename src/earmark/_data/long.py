@@ -110,7 +110,9 @@ def _split(
         who = table.labels(id_column)[k]
         raise InputError(f"{table.place(k)}: customer {who!r} is not in {customers}")
     option = _action_column(table, labels.name).replace_strict(labels, numbers).to_numpy()
-    values = np.array([finite_numbers(table, name) for name in columns]).reshape(-1, len(table))
+    values = np.array([finite_numbers(table, name) for name in columns]).reshape(
+        len(columns), len(table)
+    )
     rows = ScoreRows(customer, option, table.offset + np.arange(len(table)), values)
     if (option < 0).any() or (customer[1:] < customer[:-1]).any():
         used = np.flatnonzero(option >= 0)

@@ -117,7 +117,9 @@ class _Pairs:
         return row_place(self.recipe.scores, int(self.rows.row[at]), name)
 
 
-def build_shard(part: Part, recipe: Recipe, key: Array, *cells_then_scores: Array) -> Shard:
+def build_shard(
+    part: Part, recipe: Recipe, key: Array, held: Array | None, *cells_then_scores: Array
+) -> Shard:
     quantities, actions = recipe.quantities, recipe.quantities.actions
     counts = [limit for limit in (recipe.least, recipe.most) if isinstance(limit, str)]
     table = load(part, [*(c for c in quantities.columns if c not in quantities.long), *counts])
@@ -131,6 +133,9 @@ def build_shard(part: Part, recipe: Recipe, key: Array, *cells_then_scores: Arra
         for action in parts:
             at = pairs.find(own, np.full(len(own), actions.index[action]))
             profit[own[(at < 0) | np.isnan(profit[at])]] = np.nan
+    least, most = _action_limits(table, recipe)
+    if held is not None:
+        profit[held[owners(start)]], least[held] = np.nan, 0
     eligible = ~np.isnan(profit)
 
     amounts = np.empty((len(quantities.channels), len(profit)))
@@ -150,7 +155,7 @@ def build_shard(part: Part, recipe: Recipe, key: Array, *cells_then_scores: Arra
     for b, book in enumerate(recipe.books):
         _place(start, option, cells[book.grid], book.first, book.classes, book.class_of, place[b])
     return Shard(
-        *(start, np.array(option), profit, amounts, *_action_limits(table, recipe), np.array(key)),
+        *(start, np.array(option), profit, amounts, least, most, np.array(key)),
         row=np.arange(table.offset, table.offset + len(table)),
         cells=cells,
         home=cells[recipe.home_grid],

@@ -42,9 +42,9 @@ class Quantities:
         self.columns: list[str] = []
         self.channels: list[Source] = []
         self._numbers: dict[str, int] = {}
-        own = [self._terms(goal, actions.names, "the objective")]
+        own = [self.terms(goal, actions.names, "the objective")]
         for label, value in zip(actions.bundles, bundle_values, strict=True):
-            own.append(self._terms(value, [label], f"bundle {label!r}"))
+            own.append(self.terms(value, [label], f"bundle {label!r}"))
         column, constant = (np.concatenate(field) for field in zip(*own, strict=True))
         self.objective = Source(column, constant, np.arange(len(column)))
 
@@ -53,7 +53,7 @@ class Quantities:
         counted = np.flatnonzero(slots.of_action[: len(actions.names)] >= 0)
         column, constant = np.full(len(actions.names), CONSTANT), np.zeros(len(actions.names))
         names = [actions.names[k] for k in counted]
-        column[counted], constant[counted] = self._terms(quantity, names, needed_by)
+        column[counted], constant[counted] = self.terms(quantity, names, needed_by)
         actions.refuse_blanks(np.isnan(constant), str(quantity), needed_by)
         many = len(segments) > 1 and len(np.unique(constant)) > _MANY_VALUES
 
@@ -68,7 +68,16 @@ class Quantities:
             channel[own] = self._channel(option[own], wanted)
         start = starts(np.bincount(option, minlength=len(actions.options)))
         factor = np.where(stored, 1.0, constant[action])
-        return Sum(segments, slots.number, start, slots.of_action[action], channel, factor)
+        return Sum(
+            segments,
+            slots.number,
+            start,
+            slots.of_action[action],
+            channel,
+            factor,
+            quantity,
+            slots.of_action[: len(actions.names)],
+        )
 
     def _channel(self, options: Array, wanted: Source) -> int:
         for k, channel in enumerate(self.channels):
@@ -81,7 +90,7 @@ class Quantities:
         self.channels.append(Source(np.full(count, _FREE), np.zeros(count), np.arange(count)))
         return self._channel(options, wanted)
 
-    def _terms(self, quantity: Any, names: list[str], needed_by: str) -> tuple[Array, Array]:
+    def terms(self, quantity: Any, names: list[str], needed_by: str) -> tuple[Array, Array]:
         """For each of these actions, a column or else a constant; NaN for a blank in the catalog."""
         actions, by_action = self.actions, isinstance(quantity, Mapping)
         if by_action:

@@ -63,11 +63,11 @@ def find_segments(
     warnings: list[str],
 ) -> Segments:
     """Where the rule covers nobody, there is one segment, of size 0."""
-    inside, blanks = np.ones(len(grid.size), bool), {}
+    inside, blanks = grid.size > 0, {}
     for column, test in where.items():
         missing: list[str] = []
         found = passes(test, grid.column(column), missing)
-        for label in missing:
+        for label in missing if grid.complete else ():
             fault = f"rule {name!r}: `where` finds no customer with {label}"
             if isinstance(test, Mapping) or not found.any():
                 raise InputError(fault)
@@ -77,7 +77,7 @@ def find_segments(
     blanks |= {column: grid.labels[column].is_null().to_numpy() for column in columns}
     for column, blank in blanks.items():
         refuse_blank_cells(f"rule {name!r}", column, blank & inside, grid, customers)
-    if not inside.any():
+    if not inside.any() and grid.complete:
         if not any(isinstance(test, Mapping) for test in where.values()):
             raise InputError(f"rule {name!r}: no customer matches all of `where` at once")
         warnings.append(

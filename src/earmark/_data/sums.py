@@ -3,9 +3,9 @@
 The rules' rechecks are written on these. They read a shard's amounts and cells, never its places.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,6 +84,8 @@ class Sum:
     slot: Array  # terms, like the next two
     channel: Array  # -1 for 1
     factor: Array
+    quantity: Any = None  # as the user wrote it
+    of_action: Array = field(default_factory=lambda: np.empty(0, int))  # its slot; -1 for none
 
     @property
     def terms(self) -> tuple[Array, Array, Array, Array]:

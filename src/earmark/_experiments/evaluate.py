@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
@@ -30,6 +30,8 @@ def evaluate(
     cluster: str | None = None,
     id: str | None = None,
     seed: int = 0,
+    sent: Any = None,
+    missing: Literal["zero", "skip"] | None = None,
     out: str | os.PathLike[str] | None = None,
 ) -> Evaluation:
     """Measure what a policy or a list earns over no action.
@@ -51,14 +53,45 @@ def evaluate(
         cluster: The column of units that were randomized together.
         id: The column that rows match on. By default, an id that the tables share.
         seed: Of the folds.
+        sent: A `Result` with a holdout, or its folder. `experiment` is then the campaign's results,
+            with the id and the outcome, and no policy, treatment or control is needed.
+        missing: With `sent`, what it means that a customer has no result: "zero", or "skip" for
+            unknown. If there are such customers, it must be given.
         out: A folder for a page and a JSON file.
     """
-    if policy is None or treatment is None or control is None:
-        raise InputError("give `policy`, `treatment` and `control`")
-    roles = Roles(treatment, outcome, cluster, id, propensity, as_list(strata))
-    found = measure(
-        experiment, policy, scores, roles, control, as_list(features), model, (margin, costs), seed
-    )
+    if sent is not None:
+        from earmark._experiments.sent import measure_sent
+        from earmark._jobs.result import Result
+        from earmark._jobs.stored_jobs import load
+
+        unused = {
+            "policy": policy,
+            "treatment": treatment,
+            "control": control,
+            "features": features,
+        }
+        unused |= {"scores": scores, "propensity": propensity, "strata": strata, "cluster": cluster}
+        for name in (name for name, value in unused.items() if value is not None):
+            raise InputError(f"`{name}` does not go with `sent`, whose folder has the design")
+        result = sent if isinstance(sent, Result) else load(sent)
+        found = measure_sent(experiment, result, outcome, id, missing, (margin, costs))
+    elif policy is None or treatment is None or control is None or missing:
+        raise InputError(
+            "give `policy`, `treatment` and `control`; or `sent`, which alone takes `missing`"
+        )
+    else:
+        roles = Roles(treatment, outcome, cluster, id, propensity, as_list(strata))
+        found = measure(
+            experiment,
+            policy,
+            scores,
+            roles,
+            control,
+            as_list(features),
+            model,
+            (margin, costs),
+            seed,
+        )
     if out is not None:
         found.write(out)
     return found

@@ -18,8 +18,8 @@ from earmark._campaign.model import Campaign, as_campaign, input_sources
 from earmark._jobs.opening import opened
 from earmark._jobs.optimum import Optimum, find_optimum
 from earmark._jobs.options import Options
+from earmark._jobs.result import Result
 from earmark._jobs.solve import run_solve
-from earmark._report.result import Result
 from earmark._tables.fingerprints import paths_of
 from earmark._tables.labels import as_text
 from earmark._tables.publishing import staged, starts_with

@@ -60,6 +60,9 @@ def export(
         unit, option = (
             np.concatenate(field) for field in zip(*problem.shards.map(_pairs), strict=True)
         )
+        if dataset.groups:
+            grid = dataset.grids[dataset.groups.grid]
+            unit = np.argsort(np.argsort(np.where(grid.size > 0, grid.first_row, np.inf)))[unit]
         columns = np.r_[np.lexsort((option, unit)), np.arange(len(unit), len(program.profit))]
         program = program.take(np.arange(len(program.row_low)), columns)
         whole = None if problem.plans is None else columns < len(unit)

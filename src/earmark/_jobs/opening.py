@@ -1,17 +1,17 @@
 """From a campaign to its dataset, on an engine that suits its size."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from earmark._base.control import Control
 from earmark._base.errors import InputError
 from earmark._base.machine import available_memory, available_threads
 from earmark._campaign.dataset import Dataset, read_dataset, within_units
 from earmark._campaign.inputs import Inputs, open_inputs
-from earmark._campaign.model import Campaign, input_sources
+from earmark._campaign.model import TABLE_KEYS, Campaign, input_sources
 from earmark._data.parts import cut, load
 from earmark._engine.spread import Engine
 from earmark._engine.threads import Streamed, Threads
@@ -30,6 +30,7 @@ class Opened(NamedTuple):
     dataset: Dataset
     in_memory: bool
     loaded_at: float  # on the clock of `time.perf_counter`
+    fingerprints: Callable[[], dict[str, Any]]  # of the tables that are files, to be stored
 
 
 @contextmanager
@@ -55,7 +56,12 @@ def opened(
         if not in_memory:
             stack.enter_context(fingerprints.guard())
         try:
-            yield Opened(dataset, in_memory, loaded_at)
+            yield Opened(
+                dataset,
+                in_memory,
+                loaded_at,
+                lambda: fingerprints.to_store({key: getattr(campaign, key) for key in TABLE_KEYS}),
+            )
         except TooHard as error:
             raise InputError(too_hard(dataset, error.args[0])) from None
         if in_memory:

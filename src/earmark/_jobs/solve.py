@@ -18,15 +18,21 @@ from earmark._base.words import percent
 from earmark._campaign.compile import compile_problem
 from earmark._campaign.model import Campaign, as_campaign, input_sources
 from earmark._data.ids import part_ids
+from earmark._decisions.capture import capture
+from earmark._decisions.control_group import control_group
+from earmark._decisions.reasons import count_reasons
+from earmark._decisions.stored import Stored
+from earmark._engine.spread import Spread
 from earmark._jobs.best_list import best_list
 from earmark._jobs.clashes import explain
 from earmark._jobs.opening import Opened, opened
 from earmark._jobs.optimum import Optimum, find_optimum
 from earmark._jobs.options import Method, Options, as_bytes
 from earmark._jobs.prices import Pricer
+from earmark._jobs.result import Result
+from earmark._problem.shard import Choice
 from earmark._report import findings, folder, lists
 from earmark._report.lists import Format, ListOnDisk, Shape
-from earmark._report.result import Result
 from earmark._report.rules_table import describe_rules
 from earmark._report.sentences import POOR_LIST
 from earmark._report.summary import Summary, blank_summary
@@ -116,7 +122,11 @@ def run_solve(
                 ) if with_ids else None
 
     with ExitStack() as stack:
-        stage = None if out is None else stack.enter_context(folder.replacing(out, inputs))
+        stage = (
+            None
+            if out is None
+            else stack.enter_context(folder.replacing(out, inputs, bool(campaign.holdout)))
+        )
         try:
             result, ids = control.attempt(work) or (Result(summary), None)
         except MemoryError:
@@ -128,8 +138,7 @@ def run_solve(
             summary["status"] = "stopped"
         if stage is not None:
             control.say("writing the results")
-            folder.write_lists(result._lists, stage, options.format)
-            folder.write_rest(summary, result.rules, result._figures, stage)
+            result._write(stage, options.format, summary)
     for name in folder.LISTS if out is not None and summary["assignment"] else ():
         path = as_path(out or "").absolute() / f"{name}.{options.format}"
         result._lists[name] = (
@@ -142,7 +151,7 @@ def _solve(
     source: Opened, summary: Summary, options: Options, control: Control, stage: Path | None
 ) -> Result:
     dataset = source.dataset
-    ineligible = (dataset.customers - dataset.survey.eligible).tolist()
+    ineligible = (dataset.customers - dataset.held_out - dataset.survey.eligible).tolist()
     summary["sense"], summary["customers"] = (
         "maximize" if dataset.sign > 0 else "minimize",
         dataset.customers,
@@ -182,12 +191,17 @@ def _solve(
     return (
         Result(summary)
         if optimum.policy is None
-        else _with_lists(optimum, summary, options, control, stage)
+        else _with_lists(source, optimum, summary, options, control, stage)
     )
 
 
 def _with_lists(
-    optimum: Optimum, summary: Summary, options: Options, control: Control, stage: Path | None
+    source: Opened,
+    optimum: Optimum,
+    summary: Summary,
+    options: Options,
+    control: Control,
+    stage: Path | None,
 ) -> Result:
     assert optimum.policy is not None and optimum.audit is not None
     dataset, began = optimum.compiled.dataset, time.perf_counter()
@@ -216,6 +230,34 @@ def _with_lists(
             else:
                 control.say(f"writing the {name}")
                 lists.write_parts(dataset, choices, layout, stage / f"{name}.{options.format}")
-        return Result(
-            summary, rules, [], found, findings.figures(dataset, optimum.audit, assignment)
+        stored = _stored(source, optimum, assignment.choices, summary)
+        if stored and dataset.holdout:
+            stored, found["holdout"], summary["holdout"] = control_group(
+                stored, dataset, dataset.holdout, options.shape or "wide"
+            )
+        figures = findings.figures(dataset, optimum.audit, assignment)
+        return Result(summary, rules, [], found, figures, _stored=stored)
+
+
+def _stored(
+    source: Opened, optimum: Optimum, listed: Spread[Choice], summary: Summary
+) -> Stored | None:
+    compiled, solution, dataset = optimum.compiled, optimum.solution, source.dataset
+    if optimum.prices is None or solution.prices is None:
+        return None
+    options, customers = dataset.actions.options, dataset.customers - dataset.held_out
+    summary["reasons"] = count_reasons(
+        compiled.customers, solution.prices, listed, options, customers
+    )
+    gain, prices, doubts = compiled.problem.gain, optimum.prices, []
+    if solution.tie_prices is not None:
+        prices = compiled.prices(solution.tie_prices, gain)
+    elif summary["method"] != "auto":
+        doubts.append(
+            f"method {summary['method']} stores no way to split tied scores; if many tie, solve "
+            "by the default method"
         )
+    groups = solution.policy if dataset.groups else None
+    return capture(
+        dataset, prices, solution.jitter / gain, doubts, groups, listed, source.fingerprints()
+    )

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +14,23 @@ from earmark._report.lists import Format, ListOnDisk, read_list
 from earmark._report.summary import Summary
 from earmark._tables.fingerprints import digest, files_under
 from earmark._tables.publishing import staged, starts_with
+from earmark._tables.source import as_path
 from earmark._tables.write import write_frame
 
 LISTS = ("assignment", "policy")
 SUMMARY = "summary.json"
-OUTPUTS = (
-    *(f"{name}.{format}" for name in LISTS for format in ("parquet", "csv")),
-    "rules.csv",
-    "report.html",
-    SUMMARY,
-)
+LIST_FILES = [f"{name}.{format}" for name in (*LISTS, "holdout") for format in ("parquet", "csv")]
+OUTPUTS = (*LIST_FILES, "decisions", "rules.csv", "report.html", SUMMARY)
 
 
-def replacing(out: str | os.PathLike[str], inputs: Sequence[Path]) -> AbstractContextManager[Path]:
-    return staged(out, OUTPUTS, _is_ours, inputs)
+def replacing(
+    out: str | os.PathLike[str], inputs: Sequence[Path], with_holdout: bool
+) -> AbstractContextManager[Path]:
+    """A file named holdout is left alone, unless this run or the last one has a holdout."""
+    with suppress(OSError, ValueError):
+        with_holdout = with_holdout or bool(read_summary(as_path(out)).get("holdout"))
+    names = [name for name in OUTPUTS if with_holdout or not name.startswith("holdout")]
+    return staged(out, names, _is_ours, inputs)
 
 
 def write_lists(
@@ -43,13 +46,14 @@ def write_lists(
             write_frame(part, path / f"part-{k:05d}{path.suffix}")
 
 
-def write_rest(summary: Summary, rules: pl.DataFrame, figures: Figures, stage: Path) -> None:
-    """The summary comes last, and notes the digest of every other file."""
+def write_rest(summary: Summary, rules: pl.DataFrame, figures: Figures | str, stage: Path) -> None:
+    """The summary comes last, and notes the digest of every other file. Text is a finished page."""
     from earmark._report.page import render_report
 
     if summary["assignment"]:
         write_frame(rules, stage / "rules.csv")
-    (stage / "report.html").write_text(render_report(summary, rules, figures), encoding="utf-8")
+    page = figures if isinstance(figures, str) else render_report(summary, rules, figures)
+    (stage / "report.html").write_text(page, encoding="utf-8")
     summary["files"] = {path.name: digest(path) for path in sorted(stage.iterdir())}
     (stage / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
 
@@ -73,6 +77,8 @@ def _is_ours(path: Path) -> bool:
 
 def _is_of_format_1(path: Path, summary: Any) -> bool:
     """Format 1 notes no digests, so a file must look like what its summary describes."""
+    if path.stem in ("holdout", "decisions"):
+        return False
     if path.stem not in LISTS:
         ours = starts_with(
             b"<title>Earmark report</title>", b"rule,segment,action,value,min,max,slack,"

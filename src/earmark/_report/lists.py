@@ -21,6 +21,7 @@ from earmark._data.sums import Sent
 from earmark._engine.spread import Spread
 from earmark._problem.shard import Choice, Shard
 from earmark._tables.fingerprints import stamp
+from earmark._tables.labels import as_text
 from earmark._tables.write import unguard, write_frame
 
 Format = Literal["parquet", "csv"]
@@ -154,6 +155,13 @@ def read_list(source: Any, suffix: str, is_policy: bool, shape: str) -> pl.DataF
     )
 
 
+def rows_for(frame: pl.DataFrame, ids: pl.Series) -> pl.DataFrame:
+    own = frame[:, 0]
+    if own.dtype != ids.dtype or not ids.dtype.is_integer():
+        own, ids = as_text(own, ""), as_text(ids, "")
+    return frame.filter(own.is_in(ids.implode()))
+
+
 class ListOnDisk:
     """A list that was too large to bring into memory. It stays this run's, whatever follows.
 
@@ -178,6 +186,9 @@ class ListOnDisk:
             if not same:
                 raise InputError(f"{self.path} has changed since this result was made; solve again")
             yield read_list(source, self.path.suffix, self.path.stem == "policy", self._shape)
+
+    def rows_for(self, ids: pl.Series) -> pl.DataFrame:
+        return pl.concat([rows_for(part, ids) for part in self.parts()], how="vertical_relaxed")
 
     def __reduce__(self) -> Any:
         return ListOnDisk, (self.path, self._shape, self._stamps)

@@ -26,6 +26,9 @@ def render_report(summary: Summary, rules: pl.DataFrame, figures: Figures) -> st
     assignment = summary["assignment"]
     return template("report.html").render(
         **_told(summary),
+        reasons=sorted((summary["reasons"] or {}).items(), key=lambda own: -own[1]["chosen"])[
+            :_ACTIONS
+        ],
         kinds=figures.kinds,
         legend=list(zip(figures.kinds, COLORS, strict=False)),
         mixes=mixes,

@@ -54,6 +54,13 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
             rows.append(("Of that, what whole customers must cost", money(unavoidable)))
     if summary["customers"]:
         rows.append(("Customers", f"{summary['customers']:,}"))
+    if holdout := summary["holdout"]:
+        ends = sorted(
+            {money(v): v for v in (abs(holdout["net"]), abs(holdout["objective"]))}.values()
+        )
+        rows.append(("Of those, held out", f"{holdout['customers']:,}"))
+        if summary["sense"] == "maximize":
+            rows.append(("What the holdout costs", " to ".join(map(money, ends))))
     if summary["solve_seconds"] is not None:
         rows.append(("Solved in", f"{number(summary['solve_seconds'], 2)} s"))
     return rows

@@ -65,6 +65,13 @@ class RuleSummary(TypedDict):
     sentence: str
 
 
+class HoldoutSummary(TypedDict):
+    share: float
+    customers: int
+    objective: float  # of what they would have got
+    net: float  # its profit, less the rules' charges
+
+
 class Summary(TypedDict):
     format_version: int
     earmark_version: str
@@ -82,6 +89,8 @@ class Summary(TypedDict):
     customers: int | None
     ineligible: dict[str, int] | None
     assignment: ListSummary | None
+    holdout: HoldoutSummary | None
+    reasons: dict[str, dict[str, int]] | None
     shape: str | None
     seconds: dict[str, float]
     rules: list[RuleSummary]
@@ -97,3 +106,12 @@ def blank_summary(method: str, tolerance: float) -> Summary:
     known |= {"rules": [], "clashes": [], "warnings": []}
     keys = [key for key in Summary.__annotations__ if key in Summary.__required_keys__]
     return {key: known.get(key) for key in keys}  # type: ignore[return-value]
+
+
+def upgraded(summary: Any) -> Summary:
+    """Of any format, with None for what it did not record."""
+    listed = summary["assignment"] and (
+        dict.fromkeys(ListSummary.__annotations__) | {"by_catalog": {}} | summary["assignment"]
+    )
+    rules = [dict.fromkeys(RuleSummary.__annotations__) | rule for rule in summary["rules"]]
+    return blank_summary("", 0.0) | summary | {"assignment": listed, "rules": rules}

@@ -19,6 +19,7 @@ from earmark._rules.within_unit import (
     Counts,
     UnitRule,
     WithinUnit,
+    contacted,
     day_keys,
     past_of,
     timed,
@@ -95,6 +96,11 @@ class _Conflict(WithinUnit):
         return Counts(
             circles.weight(circle[second[clashing]]), circles.weight(circle), [(0.0, 1.0)]
         )
+
+    def earlier(self, option: int, actions: Actions) -> str | None:
+        since = self.day[option] - self.past.day
+        near = (since >= 0) & (since < (self.rule.days or 0)) & self.then[option]
+        return contacted(self.past, near & (self.past.slot == self.slot[option]), actions)
 
     def demand(self, prices: None) -> str:
         first, then = (selection_words(own) for own in (self.rule.first, self.rule.then))

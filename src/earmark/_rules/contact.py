@@ -25,6 +25,7 @@ from earmark._rules.within_unit import (
     Counts,
     UnitRule,
     WithinUnit,
+    contacted,
     day_keys,
     past_of,
     timed,
@@ -237,6 +238,10 @@ class _Contact(WithinUnit):
         return (
             super().table(policy, assigned, prices) | bounds | {"value": value, "assigned": listed}
         )
+
+    def earlier(self, option: int, actions: Actions) -> str | None:
+        near = np.abs(self.past.day - self.day[option]) < (self.rule.days or 0)
+        return contacted(self.past, near & (self.past.slot == self.slot[option]), actions)
 
     def demand(self, prices: None) -> str:
         rule, what = self.rule, selection_words(self.rule.actions) or "actions"

@@ -42,6 +42,12 @@ def share(value: object) -> float | None:
         return None
 
 
+def _some_share(value: Any) -> str:
+    if not 0 < (share(value) or 0) < 1:
+        raise ValueError(f'expected a share between 0 and 100%, like "10%", not {value!r}')
+    return str(value)
+
+
 def _bound(value: Any) -> float | str:
     """A number, a share or a column."""
     if not isinstance(value, str):
@@ -170,6 +176,7 @@ def _blocks(value: Any) -> Any:
 
 Positive = Annotated[float, PlainValidator(_positive)]
 NotNegative = Annotated[float, PlainValidator(_not_negative)]
+Share = Annotated[str, PlainValidator(_some_share)]
 Names = Annotated[list[str], PlainValidator(_names)]
 Quantity = Annotated[
     str | float | Mapping[str, float | str], PlainValidator(_by_action(_number_or_column))

@@ -8,7 +8,7 @@ import numpy as np
 
 from earmark._base import words
 from earmark._base.arrays import Array, spans
-from earmark._base.errors import InputError
+from earmark._base.errors import InputError, some
 from earmark._data.actions import Actions
 from earmark._data.cells import Cut, Grid
 from earmark._data.parts import Part, row_place
@@ -39,6 +39,13 @@ class UnitRule(Rule):
 def timed(actions: Actions, counted: Array, days: int | None, who: str) -> Array:
     """By contact, its day; 0 for all where the rule has no `days`."""
     return actions.days(counted, who) if days else np.zeros(len(counted), np.int64)
+
+
+def contacted(past: Past, near: Array, actions: Actions) -> str | None:
+    days = np.unique(past.day[near])
+    dates = (f"{day.day} {day:%B %Y}" for day in days.astype("datetime64[D]").tolist())
+    told = some(dates) if actions.dated else "day " + some(map(str, days))
+    return f"contacted on {told}" if len(days) else None
 
 
 def past_of(
@@ -140,6 +147,10 @@ class WithinUnit(Constraint):
 
     def worst(self, reading: Reading) -> tuple[str, str | None, float]:
         return f"each {self.cover.noun}", None, float(reading.missed.max())
+
+    def earlier(self, option: int, actions: Actions) -> str | None:
+        """For one customer or household: the history that bars this option, in words."""
+        return None
 
     def remark(self, assigned: _Counted) -> str:
         whom = words.counted(assigned.counts.at_limit, self.cover.noun)

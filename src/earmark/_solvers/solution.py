@@ -19,6 +19,8 @@ class Solution:
     start: Any = None  # where the default method can resume on a similar problem
     tied: bool = False  # whether other policies are as good
     blur: float = 0.01  # the scale of the close calls
+    tie_prices: Array | None = None  # with `jitter` times each pair's hash, they settle the ties
+    jitter: float = 0.0
 
 
 def relative_gap(value: float, bound: float, least: float) -> float:

@@ -10,6 +10,8 @@ from typing import Any
 from earmark._base.errors import InputError
 from earmark._tables.source import TableFile
 
+_DIGESTED = 4 * 2**30  # beyond this, reading it all again costs more than a copied file is worth
+
 
 def files_under(path: Path) -> list[Path]:
     """The file itself, or all in the folder, also behind links."""
@@ -60,6 +62,12 @@ class Fingerprints:
     def changed(self) -> list[Path]:
         return [path for path, before in self._stamps.items() if stamp(path) != before]
 
+    def to_store(self, sources: dict[str, Any]) -> dict[str, Any]:
+        """Of those that are files, and still as they were read."""
+        paths = {key: own.path for key, own in sources.items() if isinstance(own, TableFile)}
+        found, changed = {key: fingerprint(path) for key, path in paths.items()}, self.changed()
+        return {key: found[key] for key, path in paths.items() if path not in changed}
+
     @contextmanager
     def guard(self) -> Iterator[None]:
         """A change explains any failure in the block, and spoils any success."""
@@ -75,3 +83,24 @@ class Fingerprints:
             raise InputError(
                 f"{path} changed while it was being read, so nothing was written; run again"
             ) from None
+
+
+def fingerprint(path: Path) -> dict[str, Any] | None:
+    """To be stored. None for what cannot be read twice, such as a pipe."""
+    if not (stamps := stamp(path)):
+        return None
+    size, changed = sum(own[2] for own in stamps), max(own[3] for own in stamps)
+    return {
+        "bytes": size,
+        "modified_ns": changed,
+        "sha256": digest(path) if size <= _DIGESTED else None,
+    }
+
+
+def is_unchanged(noted: dict[str, Any], path: Path) -> bool:
+    stamps = stamp(path)
+    if not stamps or sum(own[2] for own in stamps) != noted["bytes"]:
+        return False
+    return bool(
+        max(own[3] for own in stamps) == noted["modified_ns"] or digest(path) == noted["sha256"]
+    )

@@ -16,6 +16,8 @@ from earmark._tables.numbers import Style
 from earmark._tables.request import Request
 from earmark._tables.table import Table
 
+_INTERVALS = "POLARS_IMPORT_INTERVAL_AS_STRUCT"
+
 
 class _Stretch(NamedTuple):
     path: Path
@@ -115,7 +117,9 @@ def _literal(column: str) -> str:
 
 
 def _scan(path: Path, index: tuple[str, int, int] | None = None) -> pl.LazyFrame:
-    os.environ.setdefault("POLARS_IMPORT_INTERVAL_AS_STRUCT", "1")  # or even an unused one panics
+    if _INTERVALS not in os.environ:  # or a column of them panics, even unused
+        os.environ[_INTERVALS] = "1"
+        pl.Config.reload_env_vars()
     scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
     if index is None or index[0] in scan.collect_schema():
         return scan

@@ -80,6 +80,8 @@ def settled(table: Table | ParquetTable, names: Iterable[str]) -> Table | Parque
 
 
 def _open(source: Any, request: Request) -> Table | ParquetTable:
+    if isinstance(source, Table):
+        return source
     if isinstance(source, TableFile) and (source.path / "_delta_log").is_dir():
         source = Remote(url=str(source.path), delta=True, decimal=source.decimal)
     if isinstance(source, Remote):

@@ -10,6 +10,7 @@ from pydantic import Field, PlainValidator, field_validator
 
 from earmark._base.keys import Model
 from earmark._tables.frames import as_frame
+from earmark._tables.table import Table
 
 
 class TableFile(Model):
@@ -103,7 +104,7 @@ def as_source(value: Any) -> Any:
         return Remote(url=url, **rest) if (url := as_url(value["path"])) else TableFile(**value)
     if isinstance(value, dict) and isinstance(value.get("database", value.get("query")), str):
         return Query(**value)
-    if isinstance(value, TableFile | Query | Remote):
+    if isinstance(value, TableFile | Query | Remote | Table):
         return value
     is_settings = isinstance(value, dict) and not any(
         hasattr(item, "__len__") and not isinstance(item, str) for item in value.values()

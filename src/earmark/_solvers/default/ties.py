@@ -79,11 +79,14 @@ def break_ties(problem: Problem, solution: Solution, control: Control) -> Soluti
         rough = RoughPrices(firm, rows.slack(totals) < 1.0, 1.0)
         if pairs > _FEW_PAIRS:
             rough = find_prices(second, control, around=firm)
-        found = prove(second, rough, 0.0, control).policy
-    if found is None:
+        settled = prove(second, rough, 0.0, control)
+    if (found := settled.policy) is None:
         return solution
     chosen = shards.keep(_put_back, policy, tied, found)
     after = shards.total(sums_of, chosen, problem.places)
+    if settled.prices is not None:
+        prices = rows.valid((scaled - firm + settled.prices) / _PROFIT_OVER_HASH)
+        solution = replace(solution, tie_prices=prices, jitter=1 / _PROFIT_OVER_HASH)
     return replace(solution, policy=chosen) if _as_good(problem, after, before) else solution
 
 

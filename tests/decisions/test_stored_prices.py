@@ -1,0 +1,220 @@
+"""`load`, `why`, `apply` and `decide`, against the solved list and against solving again."""
+
+import datetime
+import json
+import pickle
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import earmark
+from earmark import Bundle, Campaign, Conflict, Contact, InputError, Similarity, Volume
+
+RULES = {
+    "volume": [
+        Volume(name="postage", of="cost", actions=["a"], max=900),
+        Volume(per=["zone", "action"], max="22%", where={"age": {"from": 30}}),
+        Volume(actions=["c"], min="15%", of_sent=True, where={"zone": ["n", "s"]}),
+    ],
+    "similarity": [Similarity(between="zone", ratio=1.1)],
+}
+
+
+def people(seed=0, count=20_000, digits=9):
+    rng = np.random.default_rng(seed)
+    zone = rng.integers(4, size=count)
+    scores = {
+        f"p_{a}": (rng.normal(0.2 * zone - k / 2, 1)).round(digits) for k, a in enumerate("abc")
+    }
+    return pl.DataFrame(
+        {"id": np.arange(count) + seed * 10**6, "zone": np.array([*"nsew"])[zone], **scores}
+        | {"age": rng.integers(18, 80, count), "cost": rng.choice([0.5, 1.0], count)}
+    ).with_columns(home=pl.col("id") // 2, p_b=pl.when(pl.col("age") < 75).then("p_b"))
+
+
+def campaign(customers, **keys):
+    base = {"id": "id", "actions": [*"abc"], "maximize": "p_{action}"}
+    return Campaign(customers=customers, **base | RULES | keys)
+
+
+def counts(frame):
+    return frame[:, 1:].sum().to_numpy()[0]
+
+
+KINDS = {
+    "plain": (9, {}),
+    "ties": (0, {}),
+    "two each": (9, {"max_actions": 2, "holdout": "10%"}),
+    "cheapest": (1, {"maximize": None, "minimize": "p_{action}"}),
+    "bundle": (9, {"bundle": Bundle(actions=["a", "c"], value=1.5)}),
+    "homes": (
+        9,
+        {
+            "max_actions": 2,
+            "contact": Contact(per="home", max=2),
+            "conflict": Conflict(first="a", then="b"),
+        },
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_prices_give_the_list_again_and_suit_a_fresh_sample(kind, tmp_path):
+    digits, keys = KINDS[kind]
+    solved, fresh = people(0, digits=digits), people(1, digits=digits)
+    result = earmark.solve(campaign(solved, **keys), out=tmp_path)
+    again = earmark.apply(tmp_path, customers=solved)
+    assert (again.assignment.to_numpy() != result.assignment.to_numpy()).any(axis=1).sum() <= 40
+    new = earmark.apply(tmp_path, customers=fresh)
+    assert counts(new.assignment) == pytest.approx(counts(result.assignment), rel=0.1)
+    assert new.objective == pytest.approx(
+        earmark.solve(campaign(fresh, **keys)).objective, rel=0.02
+    )
+    assert again.warnings == new.warnings == []
+    postage = new.rules.filter(rule="postage").row(0, named=True)
+    assert postage["used"] == pytest.approx((new.assignment["a"] * fresh["cost"]).sum())
+    assert postage["share"] == pytest.approx(900, rel=0.01)
+    if kind != "homes":
+        loaded, rows = earmark.load(tmp_path), fresh[:60].to_dicts()
+        with ThreadPoolExecutor(4) as pool:
+            single = list(pool.map(loaded.decide, rows))
+        assert single == [[a for a in "abc" if row[a]] for row in new.assignment[:60].to_dicts()]
+    for action, reasons in result.summary["reasons"].items():
+        assert sum(reasons.values()) == len(solved) - len(
+            () if result.holdout is None else result.holdout
+        )
+        assert kind == "bundle" or reasons["chosen"] == result.assignment[action].sum()
+
+
+def test_groups_keep_their_policy():
+    result = earmark.solve(campaign(people(), personalize_by="zone"))
+    new, solved = counts(result.decide(people(1))), counts(result.assignment)
+    assert (abs(new - solved) <= 3 * np.sqrt(solved)).all()
+
+
+def test_drift_and_new_segments_are_named():
+    result = earmark.solve(campaign(people()))
+    richer = earmark.apply(result, customers=people(1).with_columns(pl.col("p_a") + 0.5))
+    assert (
+        "differ from those that were solved" in richer.warnings[0]
+        and "'postage'" in richer.warnings[0]
+    )
+    with pytest.warns(UserWarning, match="never saw zone moon"):
+        result.decide(people(1).row(0, named=True) | {"zone": "moon", "age": 40})
+    with pytest.raises(InputError, match="no column 'cost'"):
+        result.decide({"id": 1, "zone": "n", "age": 40, "p_a": 1, "p_b": 1, "p_c": 1})
+
+
+def letters(tmp_path):
+    """The budget takes A and half of B, so a unit of postage is worth B's 2."""
+    table = {
+        "id": [*"ABCDE"],
+        "p_letter": [5, 4, 1.2, -1, None],
+        "p_mail": [1, 0, 0.5, -2, 3],
+        "cost": [1, 2, 1, 1, 1],
+    }
+    pl.DataFrame(table, strict=False).write_csv(tmp_path / "people.csv")
+    rule = Volume(name="postage", of="cost", actions=["letter"], max=2)
+    return Campaign(
+        customers=tmp_path / "people.csv",
+        id="id",
+        actions=["letter", "mail"],
+        maximize="p_{action}",
+        volume=rule,
+    )
+
+
+def test_why_by_hand(tmp_path):
+    result = earmark.solve(letters(tmp_path), out=tmp_path / "out", format="csv")
+    loaded = earmark.load(tmp_path / "out")
+    assert_frame_equal(loaded.assignment, result.assignment)
+    assert_frame_equal(loaded.rules, result.rules)
+    assert loaded.summary == result.summary and repr(loaded) == repr(result)
+    told = {id: pickle.loads(pickle.dumps(loaded)).why(id)["actions"] for id in "ABCDE"}
+    assert told["D"][0] == {
+        "action": "letter",
+        "profit": -1,
+        "charges": {"postage": pytest.approx(2)},
+        "net": pytest.approx(-3),
+        "given": False,
+        "reason": "unprofitable: it costs 1 and uses 2 worth of `postage`, leaving -3",
+    }
+    assert told["A"][0]["given"] and told["A"][1]["reason"].startswith("outbid by letter")
+    assert "close call" in told["B"][0]["reason"] and "not eligible" in told["E"][0]["reason"]
+    assert "rounding" in told["C"][0]["reason"] and told["C"][0]["given"]
+    with pytest.raises(InputError, match="has no customer 'Z'"):
+        loaded.why("Z")
+    (tmp_path / "people.csv").write_text((tmp_path / "people.csv").read_text().replace("5", "6"))
+    with pytest.raises(InputError, match="has changed or moved"):
+        loaded.why("A")
+
+
+def test_the_commands_need_the_folder_alone(tmp_path):
+    def run(*arguments):
+        command = [sys.executable, "-m", "earmark", *arguments]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+
+    earmark.solve(letters(tmp_path), out=tmp_path / "first")
+    earmark.load(tmp_path / "first").write(tmp_path / "out")
+    assert json.loads(run("why", "out", "A", "--json").stdout)["actions"][0][
+        "net"
+    ] == pytest.approx(3)
+    assert "Customer E gets mail" in run("why", "out", "E").stdout
+    (tmp_path / "people.csv").unlink()
+    (tmp_path / "new.csv").write_text("id,p_letter,p_mail,cost\nX,3.5,1,1\nY,3.5,1,1.5\n")
+    for _ in range(2):
+        assert run("apply", "out", "--customers", "new.csv", "--out", "next").returncode == 0
+    assert pl.read_parquet(tmp_path / "next/assignment.parquet").rows() == [
+        ("X", 1, 0),
+        ("Y", 0, 1),
+    ]
+    assert run("apply", "out", "--customers", "new.csv", "--out", "out").returncode == 2
+
+
+def test_contact_rules_bar_by_name_and_hold_for_new_customers(tmp_path):
+    march = [datetime.date(2027, 3, day) for day in (3, 5, 6, 20, 21)]
+    keys = {
+        "scores": pl.DataFrame({"id": [1, 1, 1, 2], "action": [*"abca"], "p": [4, 3, 2, 1]}),
+        "history": pl.DataFrame({"id": [1, 1], "day": march[:2]}),
+    }
+    rules = {
+        "contact": Contact(name="two a week", max=2, days=7),
+        "conflict": Conflict(name="rest", first="b", then="c"),
+    }
+    catalog = pl.DataFrame({"action": [*"abc"], "day": march[2:]})
+    earmark.solve(
+        Campaign(
+            catalog=catalog, id="id", day="day", maximize="p", max_actions="any", **keys, **rules
+        ),
+        out=tmp_path,
+    )
+    result = earmark.load(tmp_path)
+    a, b, c = (entry["reason"] for entry in result.why(1)["actions"])
+    assert a == "barred by `two a week`: contacted on 3 March 2027, 5 March 2027"
+    assert b.startswith("given") and c.startswith("barred by `rest`") and c.endswith("given b")
+    assert result.summary["reasons"]["a"]["barred"] == 1
+    assert result.decide(**keys).rows() == [(1, "b"), (2, "a")]
+    with pytest.warns(UserWarning, match="no earlier contact counts"):
+        assert result.decide(scores=keys["scores"][:3]).rows() == [(1, "a"), (1, "b")]
+
+
+def test_a_folder_of_format_1_opens_and_says_what_it_lacks(tmp_path):
+    folders = [
+        path.parent for path in (Path(__file__).parents[1] / "releases").rglob("summary.json")
+    ]
+    assert folders
+    for k, folder in enumerate(folders):
+        result = earmark.load(shutil.copytree(folder, tmp_path / str(k)))
+        assert result.objective == json.loads((folder / "summary.json").read_text())["objective"]
+        assert repr(result) and (result.assignment is not None) == bool(
+            result.summary["assignment"]
+        )
+        with pytest.raises(InputError, match="format 1"):
+            result.why(0)
