@@ -99,7 +99,9 @@ def shelf(tmp_path_factory):
 def test_coupons_that_all_compete_against_a_transport_problem(shelf):
     scores, stock = pl.read_parquet(shelf.scores.path), pl.read_csv(shelf.catalog.path)["stock"]
     ones, pair = np.ones(scores.height), np.arange(scores.height)
-    rows = [sparse.csr_array((ones, (scores[c].to_numpy(), pair))) for c in ("customer", "activity")]
+    rows = [
+        sparse.csr_array((ones, (scores[c].to_numpy(), pair))) for c in ("customer", "activity")
+    ]
     limits = np.r_[np.full(4000, 3), stock]
     best = -linprog(-scores["profit"].to_numpy(), sparse.vstack(rows), limits, bounds=(0, 1)).fun
     result = earmark.solve(shelf)

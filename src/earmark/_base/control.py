@@ -13,9 +13,12 @@ from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from typing import Any, Self, TypeVar
 
+from earmark._base.compiling import Compiling
+
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.05
+COMPILING = "compiling for this machine, which is done once"
 
 
 class Stopped(Exception):
@@ -37,9 +40,12 @@ class Control:
         self._finishing = self._interrupted = False
         self._handlers: dict[int, Any] = {}
         self.stopped_by: str | None = None
+        self.compiling = Compiling(self._note_compiling)
+        self._news: list[str] = []  # from other threads
         self.topic = ""  # leads each message, where a run has several solves
 
     def __enter__(self) -> Self:
+        self.compiling.__enter__()
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
@@ -47,8 +53,17 @@ class Control:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.compiling.__exit__()
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
+
+    def _note_compiling(self) -> None:
+        self._news[:] = [COMPILING]
+
+    @property
+    def clock(self) -> float:
+        """Seconds, which stand still while kernels compile."""
+        return time.perf_counter() - self.compiling.seconds
 
     def _interrupt(self, *_: object) -> None:
         if self._interrupted:
@@ -105,6 +120,8 @@ class Control:
     def wait(self, future: Future[T], watch: Callable[[], None] | None = None) -> T:
         self.check()
         while not future.done() and not wait([future], _POLL_SECONDS).done:
+            if self._news:
+                self.say(self._news.pop())
             self.check()
             if watch:
                 watch()

@@ -118,7 +118,10 @@ def open_inputs(campaign: Campaign, warnings: list[str], also: Sequence[str] = (
     require_columns(
         rest, described.header, (scores if scores is not None and not long else described).name
     )
-    numbers = [name for name in [*amounts, *traits] if name != campaign.id]
+    numbers = [
+        *amounts,
+        *(c for rule in rules for c, test in rule.where.items() if isinstance(test, dict)),
+    ]
     customers, scores = (
         None if own is None else settled(own, numbers) for own in (customers, scores)
     )

@@ -1,5 +1,6 @@
 """The `earmark` command."""
 
+import gc
 import io
 import os
 import signal
@@ -52,6 +53,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
+    gc.set_threshold(200_000)  # importing makes many objects, and no garbage
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="earmark")
@@ -60,4 +62,5 @@ def main() -> None:
             sys.stdout.flush()
             sys.stderr.flush()
             os._exit(exits.STOPPED)
+        gc.freeze()  # or Python sweeps them all several times on its way out
         raise

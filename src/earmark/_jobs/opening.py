@@ -1,6 +1,5 @@
 """From a campaign to its dataset, on an engine that suits its size."""
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -29,7 +28,7 @@ _SPARE = 0.6  # of the available memory
 class Opened(NamedTuple):
     dataset: Dataset
     in_memory: bool
-    loaded_at: float  # on the clock of `time.perf_counter`
+    loaded_at: float  # on the clock of `Control`
     fingerprints: Callable[[], dict[str, Any]]  # of the tables that are files, to be stored
 
 
@@ -46,7 +45,7 @@ def opened(
             engine = stack.enter_context(closing(_engine(inputs, options, control)))
             if (in_memory := engine.local is engine) and (table := inputs.customers) is not None:
                 inputs = replace(inputs, customers=control.run(lambda: load(table)))
-            loaded_at = time.perf_counter()
+            loaded_at = control.clock
             dataset = read_dataset(campaign, inputs, engine, warnings)
         for own in within_units(dataset.constraints) if options.method != "auto" else ():
             raise InputError(

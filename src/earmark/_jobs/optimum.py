@@ -1,6 +1,5 @@
 """Solve a dataset by one method, and let the verifier say what the answer is worth."""
 
-import time
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -38,7 +37,7 @@ class Optimum:
     compiled: Compiled
     status: Status
     solution: Solution
-    solved_at: float  # on the clock of `time.perf_counter`, before ties and verification
+    solved_at: float  # on the clock of `Control`, before ties and verification
     policy: Spread[Choice] | None = None  # by customer
     audit: Audit | None = None
     prices: Prices | None = None
@@ -68,7 +67,7 @@ def find_optimum(
 ) -> Optimum:
     """A `steady` policy has its ties broken by hash."""
     if stuck := without_any_choice(compiled):
-        return Optimum(compiled, "infeasible", Solution(), time.perf_counter(), stuck=stuck)
+        return Optimum(compiled, "infeasible", Solution(), control.clock, stuck=stuck)
     solve = partial(_METHODS[method], compiled.problem, tolerance, control)
     best = _judged(compiled, control.attempt(lambda: solve(**start)), tolerance, control, steady)
     if best.status == "stopped" and method == "auto" and not control.stopped_by:
@@ -84,10 +83,10 @@ def find_optimum(
 def _judged(
     compiled: Compiled, found: Solution | None, tolerance: float, control: Control, steady: bool
 ) -> Optimum:
-    solution, solved_at = found or Solution(), time.perf_counter()
+    solution, solved_at = found or Solution(), control.clock
     if steady and found and found.tied:
         solution = control.attempt(lambda: break_ties(compiled.problem, found, control)) or found
-        solution.seconds["breaking ties"] = time.perf_counter() - solved_at
+        solution.seconds["breaking ties"] = control.clock - solved_at
     with control.finishing():
         control.say("checking the answer")
         return _judge(Optimum(compiled, "stopped", solution, solved_at), tolerance)

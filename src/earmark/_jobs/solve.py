@@ -1,10 +1,11 @@
 """The main job: a campaign in, a verified list out."""
 
 import os
-import time
+import threading
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -127,6 +128,8 @@ def run_solve(
             if out is None
             else stack.enter_context(folder.replacing(out, inputs, bool(campaign.holdout)))
         )
+        if stage is not None:
+            threading.Thread(target=_import_plots).start()
         try:
             result, ids = control.attempt(work) or (Result(summary), None)
         except MemoryError:
@@ -136,6 +139,8 @@ def run_solve(
         )
         if control.stopped_by and summary["status"] == "optimal":
             summary["status"] = "stopped"
+        if control.compiling.seconds:
+            summary["seconds"]["compiling"] = control.compiling.seconds
         if stage is not None:
             control.say("writing the results")
             result._write(stage, options.format, summary)
@@ -145,6 +150,12 @@ def run_solve(
             result._lists[name] if name in result._lists else ListOnDisk(path, str(options.shape))
         )
     return replace(result, _inputs=inputs), ids
+
+
+def _import_plots() -> None:
+    """While the files are read, which needs no Python. A failure shows again when it matters."""
+    with suppress(Exception):
+        import_module("earmark._report.plots")
 
 
 def _solve(
@@ -162,10 +173,10 @@ def _solve(
     )
     lists.check_shape(dataset, options.shape or "wide")
     compiled = compile_problem(dataset)
-    prepared = time.perf_counter()
+    prepared = control.clock
     optimum = find_optimum(compiled, options.method, options.tolerance, control, steady=True)
     solution = optimum.solution
-    verifying = time.perf_counter() - optimum.solved_at - solution.seconds.get("breaking ties", 0.0)
+    verifying = control.clock - optimum.solved_at - solution.seconds.get("breaking ties", 0.0)
     summary.update(
         {
             "status": optimum.status,
@@ -204,9 +215,9 @@ def _with_lists(
     stage: Path | None,
 ) -> Result:
     assert optimum.policy is not None and optimum.audit is not None
-    dataset, began = optimum.compiled.dataset, time.perf_counter()
+    dataset, began = optimum.compiled.dataset, control.clock
     assignment = best_list(optimum, control)
-    summary["seconds"]["rounding"] = time.perf_counter() - began
+    summary["seconds"]["rounding"] = control.clock - began
     pricer = Pricer(optimum, options.method, control)
     rules, summary["rules"] = describe_rules(
         optimum.audit, assignment.audit, pricer.prices, dataset.sign, pricer.earned

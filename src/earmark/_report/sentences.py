@@ -63,6 +63,8 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
             rows.append(("What the holdout costs", " to ".join(map(money, ends))))
     if summary["solve_seconds"] is not None:
         rows.append(("Solved in", f"{number(summary['solve_seconds'], 2)} s"))
+    if (compiling := summary["seconds"].get("compiling", 0.0)) > 0.5:
+        rows.append(("Compiling, done once", f"{number(compiling, 2)} s"))
     return rows
 
 

@@ -5,7 +5,6 @@ any pool whose members disagree. A round that splits no pool, adds no row and to
 the price box has met its bound. Pools, rows and box only grow, so the method ends.
 """
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -44,9 +43,9 @@ def solve(
         prices = np.zeros(len(problem.rows)) if precisely.prices is None else precisely.prices
         rough = RoughPrices(prices, prices > 0, precisely.blur, precisely.iterations)
         return prove(problem, rough, 0.0, control, precise=True)
-    began = time.perf_counter()
+    began = control.clock
     rough = find_prices(problem, control, start)
-    seconds = {"pricing": time.perf_counter() - began}
+    seconds = {"pricing": control.clock - began}
     found = (
         None
         if rough.ray is not None
@@ -61,7 +60,7 @@ def prove(
     problem: Problem, rough: RoughPrices, tolerance: float, control: Control, precise: bool = False
 ) -> Solution:
     """The optimum, from any valid prices. With no tolerance, go on until nothing changes."""
-    began = time.perf_counter()
+    began = control.clock
     run = _Run(problem, rough, 0.1 * tolerance, control, precise)
     rounds = control.last(run.rounds()) or 0
     policy, tied = None, False
@@ -70,7 +69,7 @@ def prove(
         tied = _has_ties(problem, pooled.pools, shares, run.proof.prices)
         with control.finishing():
             policy = pooled.choices(run.held, shares)
-    seconds = {"small LPs": run.lp_seconds, "pooling": time.perf_counter() - began - run.lp_seconds}
+    seconds = {"small LPs": run.lp_seconds, "pooling": control.clock - began - run.lp_seconds}
     return Solution(
         policy,
         run.proof.prices,
@@ -217,7 +216,7 @@ class _Run:
         return True
 
     def exchange(self, split: _Split, center: Array) -> tuple[Array, Array] | None:
-        began, index = time.perf_counter(), np.flatnonzero(self.working)
+        began, index = self.control.clock, np.flatnonzero(self.working)
         low = self.floor if self.precise else np.maximum(center - self.radius, self.floor)
         box = (split.prices, low, center + self.radius)
         given = (
@@ -227,7 +226,7 @@ class _Run:
             self.control,
         )
         found = (None if self.precise else exchange(*given)) or exchange_precisely(*given)
-        self.lp_seconds += time.perf_counter() - began
+        self.lp_seconds += self.control.clock - began
         if found is None:
             return None
         prices = np.zeros(len(self.rows))
