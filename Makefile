@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SIZE ?= quick
 
-.PHONY: demo test lint bench study
+.PHONY: demo test lint docs bench study
 
 demo: .venv/product
 	$(BIN)/earmark demo --experiment --out demo
@@ -14,9 +14,15 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+docs: .venv/dev
+	$(BIN)/mkdocs build --strict --quiet
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.catalogs
+	$(BIN)/python -m benchmarks.decisions
 
 study: .venv/bench
 	$(BIN)/python -m benchmarks.study --size $(SIZE)

@@ -19,6 +19,7 @@ import earmark
 from earmark._synthetic.club import PAPER_CUSTOMERS, PAPER_ZIPS, write_club
 
 WORK = Path(os.environ.get("EARMARK_BENCH_DIR", "build/bench")).absolute()
+DATA = Path(os.environ.get("EARMARK_DATA_DIR", "../shared/data"))  # public data sets, if at hand
 
 
 def club(
@@ -77,7 +78,7 @@ def run(
                 killed = "memory" if peak > gigabytes else "time"
                 child.kill()
             with suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
-                child.wait(0.1)
+                child.wait(0.02)
         output.seek(0)
         return Process(time.perf_counter() - began, peak, output.read(), killed)
 
@@ -97,6 +98,35 @@ def rounding(summary: dict[str, Any]) -> str:
     if found["impossible"]:
         return "no list exists"
     return f"{found['relative_loss']:.1e}" if found["keeps_rules"] else "breaks a rule"
+
+
+def whole(name: str, campaign: Any, one: float, *flags: Any) -> list[str]:
+    process, found = command(campaign, *flags)
+    seconds, objective = found["solve_seconds"], found["objective"]
+    figures = [
+        f"{seconds:.2f}",
+        f"{seconds / one:.0f}",
+        f"{process.seconds:.0f}",
+        f"{process.gigabytes:.1f}",
+    ]
+    return [
+        name,
+        found["status"],
+        f"{objective:,.4f}" if objective else "",
+        *figures,
+        rounding(found),
+    ]
+
+
+WHOLE = [
+    "Status",
+    "Objective",
+    "Solve seconds",
+    "Passes",
+    "Command seconds",
+    "Peak GB",
+    "Rounding loss",
+]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

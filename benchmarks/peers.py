@@ -22,7 +22,9 @@ from earmark._campaign import compile as compiling
 from earmark._jobs.opening import opened
 from earmark._jobs.options import Options
 from earmark._problem.highs import Program, optimize
+from earmark._problem.shard import from_probabilities
 from earmark._problem.whole import write_out
+from earmark._rules import similarity
 from earmark._verify.audit import audit
 
 HIGHS: dict[str, dict[str, Any]] = {
@@ -57,12 +59,11 @@ def _child(
         return {"ended": ended, "seconds": found["solve_seconds"]} | answer
 
     with opened(earmark.Campaign.from_file(campaign), Options(), Control(), []) as source:
-        with mock.patch.object(compiling, "_LISTED_UP_TO", 10**9 if form == "paper" else 6):
+        with mock.patch.object(similarity, "_LISTED_UP_TO", 10**9 if form == "paper" else 6):
             problem = compiling.compile_problem(source.dataset).problem
-        whole = write_out(problem)
-        program = whole.program
+        program = write_out(problem)
         if form == "paper":
-            rules, totals, columns = *problem.rows.matrix.shape, len(whole.unit)
+            rules, totals, columns = *problem.rows.matrix.shape, problem.pairs
             effect = program.matrix.tocsr()[rules : rules + totals, :columns]
             entries = ((problem.rows.matrix != 0) @ np.diff(effect.indptr).astype(float)).sum()
             if 24 * entries > gigabytes * 1e9:  # one copy by row and one by column
@@ -71,7 +72,9 @@ def _child(
         took, (x, done) = timed(lambda: _solve(solver, program, seconds))
         found = {"ended": "optimal" if done else "time", "seconds": took if done else seconds}
         if x is not None:
-            checked = audit(source.dataset, whole.policy(problem, x))
+            edges = np.cumsum([len(shard.option) for shard in problem.shards.items])
+            shares = problem.shards.each(np.split(np.clip(x, 0, 1), edges)[:-1])
+            checked = audit(source.dataset, problem.shards.keep(from_probabilities, shares), False)
             found |= {"objective": checked.value, "violation": checked.max_violation}
         return found
 

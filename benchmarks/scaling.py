@@ -10,7 +10,18 @@ import numpy as np
 import polars as pl
 
 import earmark
-from benchmarks.common import WORK, club, command, main, median_solve, rounding, run, table, timed
+from benchmarks.common import (
+    WHOLE,
+    WORK,
+    club,
+    main,
+    median_solve,
+    rounding,
+    run,
+    table,
+    timed,
+    whole,
+)
 from earmark._synthetic.club import PAPER_CUSTOMERS, customer_parts
 
 PHASES = ["preparing", "pricing", "small LPs", "pooling", "verifying", "rounding"]
@@ -60,55 +71,26 @@ def actions(one: float) -> None:
     table(["Actions", "Seconds", "Passes", *PHASES, "Rounding loss"], map(row, (2, 5, 10, 20, 50)))
 
 
-def _whole(name: str, campaign: Any, one: float, *flags: Any) -> list[str]:
-    process, found = command(campaign, *flags)
-    seconds, objective = found["solve_seconds"], found["objective"]
-    figures = [
-        f"{seconds:.1f}",
-        f"{seconds / one:.0f}",
-        f"{process.seconds:.0f}",
-        f"{process.gigabytes:.1f}",
-    ]
-    return [
-        name,
-        found["status"],
-        f"{objective:,.3f}" if objective else "",
-        *figures,
-        rounding(found),
-    ]
-
-
-WHOLE = [
-    "Status",
-    "Objective",
-    "Solve seconds",
-    "Passes",
-    "Command seconds",
-    "Peak GB",
-    "Rounding loss",
-]
-
-
 def engines(one: float) -> None:
     ways = [[], ["--workers", 2], ["--memory-limit", "2GB"]]
     big = club(10 * PAPER_CUSTOMERS)
-    rows = (_whole(" ".join(map(str, way)) or "threads", big, one, *way) for way in ways)
+    rows = (whole(" ".join(map(str, way)) or "threads", big, one, *way) for way in ways)
     table(["20,657,580 customers", *WHOLE], rows)
 
 
 def national(one: float) -> None:
-    row = _whole("--memory-limit 8GB", club(100_000_000), one, "--memory-limit", "8GB")
+    row = whole("--memory-limit 8GB", club(100_000_000), one, "--memory-limit", "8GB")
     table(["100,000,000 customers", *WHOLE], [row])
 
 
 def segments(one: float) -> None:
-    campaigns = ((zips, club(5_000_000, "both", zips=zips)) for zips in (229, 2000, 5000, 10_000))
-    rows = (_whole(f"{zips:,}", campaign, one, "--time-limit", 480) for zips, campaign in campaigns)
+    campaigns = ((zips, club(5_000_000, "both", zips=zips)) for zips in (2000, 10_000))
+    rows = (whole(f"{zips:,}", campaign, one, "--time-limit", 480) for zips, campaign in campaigns)
     table(["Zips", *WHOLE], rows)
 
 
 def most_segments(one: float) -> None:
-    row = _whole("30,000", club(5_000_000, "both", zips=30_000), one, "--time-limit", 480)
+    row = whole("30,000", club(5_000_000, "both", zips=30_000), one, "--time-limit", 480)
     table(["Zips", *WHOLE], [row])
 
 

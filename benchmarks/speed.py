@@ -45,16 +45,21 @@ def cases(one: float) -> None:
 
 
 def whole_command(one: float) -> None:
-    start_up = run(["-c", "import earmark._jobs.solve, earmark._cli.app, earmark._report.plots"])
-    runs = {"imports alone": start_up, "paper case": command(club())[0]}
+    def best(work: Any) -> Any:
+        return min((work() for _ in range(3)), key=lambda process: process.seconds)
+
+    small, libraries = club(2000, digits=3), "import numpy, polars, numba, scipy.sparse, highspy"
+    runs = {"importing the libraries": best(lambda: run(["-c", libraries]))}
+    runs["2,000 customers"] = best(lambda: command(small)[0])
     with tempfile.TemporaryDirectory() as empty:
-        runs["paper case, first run"] = command(club(), env={"NUMBA_CACHE_DIR": empty})[0]
+        runs["2,000 customers, first run"] = command(small, env={"NUMBA_CACHE_DIR": empty})[0]
+    runs["paper case"] = best(lambda: command(club())[0])
     clash = club().with_name("clash.toml")
     cap = 'name = "print run"\nactions = ["trial_30"]\nwhere = { state = "CT" }\nmax = "20%"\n'
     clash.write_text(club().read_text() + "\n[[volume]]\n" + cap)
     runs["infeasible, explained"], summary = command(clash)
     rows = [
-        (k, f"{p.seconds:.1f}", f"{p.seconds / one:.0f}", f"{p.gigabytes:.2f}")
+        (k, f"{p.seconds:.2f}", f"{p.seconds / one:.0f}", f"{p.gigabytes:.2f}")
         for k, p in runs.items()
     ]
     table(["Command", "Seconds", "Passes", "Peak GB"], rows)

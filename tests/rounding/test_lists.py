@@ -57,11 +57,19 @@ def test_soft_similarity_is_never_worse_than_hard():
 
 
 def test_store_budgets_with_an_overall_mix():
+    rng, count, actions = np.random.default_rng(7), 10_000, list("abcde")
+    columns, level = {"store": rng.integers(300, size=count)}, rng.normal(0, 1.1, count)
+    for j, action in enumerate(actions):
+        columns[f"p_{action}"] = level + rng.normal(1 - j / 5, 1, count)
+        columns[f"c_{action}"] = rng.uniform(0.5, 1.5, count).round(2) * (1 + j % 3)
     rules = [
-        Volume(of="cost_{action}", per="store", max=20),
-        Volume(per="action", min="8%", max="20%"),
+        Volume(of="c_{action}", per="store", max=20),
+        Volume(per="action", min="3%", max="15%"),
     ]
-    assert listed(stores(volume=rules))["relative_loss"] < 0.006
+    campaign = Campaign(
+        customers=pl.DataFrame(columns), actions=actions, maximize="p_{action}", volume=rules
+    )
+    assert listed(campaign)["relative_loss"] < 0.006
 
 
 def test_zips_of_one_customer_under_a_gap():

@@ -115,3 +115,14 @@ def test_public_calendars(name, optimum, tmp_path):
     result = earmark.solve(tmp_path / "campaign.toml")
     assert result.objective == pytest.approx(optimum, rel=1e-6) and not result.warnings
     assert result.keeps_rules and result.summary["assignment"]["relative_loss"] < 1e-4
+
+
+def test_a_history_that_spells_a_channel_otherwise_is_noticed():
+    campaign = earmark.Campaign(
+        customers=pl.DataFrame({"id": [1]}),
+        catalog=pl.DataFrame({"action": ["a"], "channel": "text", "day": 2}),
+        history=pl.DataFrame({"id": [1], "channel": "Text", "day": 1}),
+        contact=earmark.Contact(actions={"channel": "text"}, max=1, days=5),
+        **{"id": "id", "day": "day", "maximize": 1},
+    )
+    assert "'Text' and 'text' differ only by case" in earmark.solve(campaign).warnings[0]

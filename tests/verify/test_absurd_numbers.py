@@ -46,3 +46,12 @@ def test_a_floor_that_forces_a_score_meant_as_never():
     floor = Volume(per="group", min=1)
     result = earmark.solve(Campaign(customers=frame, actions=["a"], maximize="p", volume=floor))
     assert result.status == "optimal" and result.assignment["a"].to_list() == [1, 1, 1, 0]
+
+
+def test_a_gap_is_not_hidden_where_every_profit_is_absurd():
+    frame = pl.DataFrame({"p": [-1e18] * 3, "cost": [1e36, 0.7, 1e36]})
+    rule = earmark.Volume(of="cost", min=0.5, penalty=4)
+    result = earmark.solve(
+        earmark.Campaign(customers=frame, actions=["a"], maximize="p", volume=rule)
+    )
+    assert result.status == "stopped" or result.objective == pytest.approx(0, abs=1e-6)

@@ -80,7 +80,7 @@ def compile_problem(dataset: Dataset) -> Compiled:
         customers=dataset.customers,
         units=survey.units,
         pairs=survey.pairs,
-        least_profit=min(survey.profit.finest / scale, 1.0),
+        least_profit=min(survey.least_profit / scale, 1.0),
     )
     problem = customers
     if groups := dataset.groups:

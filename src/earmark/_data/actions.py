@@ -14,7 +14,7 @@ from earmark._base.arrays import Array
 from earmark._base.errors import InputError, did_you_mean
 from earmark._data.segments import rank_rows
 from earmark._data.selectors import Labels, Test, describe, passes
-from earmark._tables.labels import match
+from earmark._tables.labels import look_alikes, match
 from earmark._tables.numbers import Style
 from earmark._tables.table import Table, find_column, first, require_columns
 
@@ -130,6 +130,8 @@ class Actions:
             labels, missing = self.labels(column, needed_by), list[str]()
             distinct = labels.text.unique()
             found = passes(test, labels._replace(text=distinct), missing)
+            tables = labels.table + ("" if self.history is None else f" and {self.history.name}")
+            warnings += [line for line in look_alikes(distinct, tables) if line not in warnings]
             if missing:
                 raise InputError(f"{needed_by}: no action has {missing[0]}")
             found = labels.text.replace_strict(distinct, found, return_dtype=pl.Boolean)

@@ -1,4 +1,4 @@
-"""A part of the customers as a shard: its eligible pairs, with their numbers in the user's units."""
+"""A part of the customers as a shard: its eligible pairs, with numbers in the user's units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

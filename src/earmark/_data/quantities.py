@@ -91,7 +91,7 @@ class Quantities:
         return self._channel(options, wanted)
 
     def terms(self, quantity: Any, names: list[str], needed_by: str) -> tuple[Array, Array]:
-        """For each of these actions, a column or else a constant; NaN for a blank in the catalog."""
+        """For each action, a column or else a constant; NaN for a blank in the catalog."""
         actions, by_action = self.actions, isinstance(quantity, Mapping)
         if by_action:
             actions.require(quantity, needed_by)

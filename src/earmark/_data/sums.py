@@ -99,7 +99,7 @@ class Sum:
         return Added(*np.moveaxis(sums, 2, 0))
 
     def charge(self, shard: Shard, prices: Array, net: Array, gross: Array) -> None:
-        """Take the amounts off each pair's `net`. `prices` is segments x slots x (price, its size)."""
+        """Lower each pair's `net`. `prices` is segments x slots x (price, its size)."""
         segment = self.segments.of_cell[shard.cells[self.segments.grid]]
         _charge(shard.start, shard.option, shard.amounts, segment, self.terms, prices, net, gross)
 

@@ -40,6 +40,11 @@ class Survey:
     absurd: Array  # how many amounts are beyond the ordinary: the positive ones, then the negative
 
     @property
+    def least_profit(self) -> float:
+        """What a gap is relative to, where the objective is about 0. All profits may be absurd."""
+        return min(self.profit.finest, 1.0)
+
+    @property
     def finest(self) -> Array:
         return np.array([sizes.finest for sizes in self.channels])
 

@@ -95,7 +95,7 @@ def _described(source: Any) -> Any:
 def _inputs(
     dataset: Dataset, fingerprints: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
-    """A file is noted with its fingerprint. What cannot be read again is copied, as is the catalog."""
+    """A file is fingerprinted. What cannot be read again is copied, as is the catalog."""
     campaign, inputs, actions = dataset.campaign, dataset.inputs, dataset.actions
     keys = [name for name in (campaign.id, actions.column) if name]
     parts = {"customers": inputs.customers, "scores": inputs.scores}

@@ -19,6 +19,7 @@ from earmark._tables.table import Table
 
 _LEVELS, _WIDTH, _BENT, _PAIRED = 500, 2000, 100, 14
 _CELLS_AT_ONCE = 2_000_000
+_OTHER_DATE = r"^(\d\d?[-/. ](\d\d?|\pL{3,9})[-/. ]\d{4}|\d{4}[/.]\d\d?[/.]\d\d?)\b"
 _NUMBER = r"^[^\pL]*\d[^\pL]*([eE][+-]?\d+)?$"
 
 LINE, BEND, PAIR, LABELS = 0, 1, 2, 3  # kinds of column; each feature with labels is a kind
@@ -158,9 +159,15 @@ def _describe(table: Table, name: str, warnings: list[str]) -> Feature:
     labels = _levels(table, name)
     counts = labels.alias("level").value_counts().sort("count", "level", descending=[True, False])
     if counts.height > 50:
-        numeric = labels.str.contains(_NUMBER) | labels.str.to_lowercase().is_in(BLANKS)
-        if 0.95 * len(labels) < numeric.sum() < len(labels) and holds_numbers(labels):
-            table.numbers(name)  # names the stray text in a column of numbers
+        plain = labels.cast(pl.Float64, strict=False).is_not_null()
+        for like in (plain, labels.str.contains(_NUMBER)):
+            numeric = like | labels.str.to_lowercase().is_in(BLANKS)
+            if 0.95 * len(labels) < numeric.sum() < len(labels) and holds_numbers(labels):
+                table.numbers(name)  # names the stray text in a column of numbers
+    if counts["level"].str.contains(_OTHER_DATE).mean() > 0.9:  # type: ignore[operator]
+        warnings.append(
+            f"feature {name!r} is taken as labels; if it holds dates, write them like 2027-03-31"
+        )
     if counts.height > _LEVELS:
         warnings.append(
             f"feature {name!r} has {counts.height:,} labels; the {_LEVELS} commonest are used"

@@ -180,7 +180,7 @@ def _difference(value: Array, held: Array, unit: Array | None, rows: Array) -> M
 
 
 def _promises(sent: Result, actions: list[str]) -> tuple[Array, Array]:
-    """By action: the predicted total, with a bundle's counted for each part; and how many got it."""
+    """By action: the predicted total, a bundle's counted for each part; and how many got it."""
     prices, bundles = sent._decisions.prices, sent._decisions.campaign["bundle"]
     total, given = (
         np.array(prices[key][: len(actions)], float) for key in ("objective", "contacts")

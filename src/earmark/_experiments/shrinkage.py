@@ -269,7 +269,7 @@ def _likelihoods(
     j: int,
     like: Array,
 ) -> tuple[float, float]:
-    """Fill `like` by scale. Return the coefficient's estimate given the others, and its variance."""
+    """Fill `like` by scale. Return the estimate given the others, and its variance."""
     alone, error = value[c, j], noise[c, j] / curve[c, j]
     for a in range(len(pull)):
         alone += contrasts[c, a] * pull[a, j] / curve[c, j]

@@ -48,9 +48,7 @@ class Optimum:
     def gap(self) -> float | None:
         if self.audit is None or self.bound is None:
             return None
-        return relative_gap(
-            self.audit.value, self.bound, self.compiled.dataset.survey.profit.finest
-        )
+        return relative_gap(self.audit.value, self.bound, self.compiled.dataset.survey.least_profit)
 
     @property
     def objective(self) -> float | None:

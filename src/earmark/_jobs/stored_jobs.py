@@ -91,7 +91,7 @@ class Applied:
 
     @fork_safe
     def write(self, out: str | os.PathLike[str], format: Format = "parquet") -> None:
-        """Write the lists, rules.csv and applied.json to the folder `out`, as "parquet" or "csv"."""
+        """Write the lists ("parquet" or "csv"), rules.csv and applied.json to the folder `out`."""
         if format not in ("parquet", "csv"):
             raise InputError(f'`format` is "parquet" or "csv", not {format!r}')
         names = [name for name in folder.LIST_FILES if not name.startswith("policy")]

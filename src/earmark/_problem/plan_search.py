@@ -26,11 +26,11 @@ _SHARD_WORK, _WORK_PER_UNIT = 3 * _UNIT_WORK, 300_000
 
 
 class TooHard(EarmarkError):
-    """No exact plan could be found in bounded work for the unit of the customer in row `args[0]`."""
+    """No exact plan was found in bounded work for the unit of the customer in row `args[0]`."""
 
 
 class Search(NamedTuple):
-    """Scratch space. `found[k, : size[k]]` are the pairs of the plan worth `worth[k]`, best first."""
+    """Scratch space. `found[k, : size[k]]` is the plan worth `worth[k]`, best first."""
 
     items: Items
     found: Array

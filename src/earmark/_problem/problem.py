@@ -21,7 +21,7 @@ from earmark._problem.shard import Pricing, Shard
 
 
 class Book(NamedTuple):
-    """Places for one amount: by cell of one grid, and by class of options that rules treat alike."""
+    """Places for one amount: by cell of one grid and class of options that rules treat alike."""
 
     grid: int
     channel: int  # -1 for the count

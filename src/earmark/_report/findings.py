@@ -154,7 +154,7 @@ def summarize_list(
     best = (
         None if assignment.bound is None or np.isinf(assignment.bound) else float(assignment.bound)
     )
-    finest = float(dataset.survey.profit.finest)
+    finest = float(dataset.survey.least_profit)
     size = max(abs(bound or 0.0), finest)
     missing = None
     if best is not None and assignment.keeps_rules:

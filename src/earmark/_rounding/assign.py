@@ -130,7 +130,7 @@ class _Rounding:
         return found.keeps_rules
 
     def near_the_policy(self) -> None:
-        """With the chains' ceilings fixed, which leaves a quick LP; failing that, with them free."""
+        """With the chains' ceilings fixed, which leaves a quick LP; failing that, free."""
         problem, free = self.problem, self.free
         totals = problem.totals(
             problem.shards.total(sweep.sums_of, self.policy, problem.places).by_place
@@ -155,7 +155,7 @@ class _Rounding:
                 self.aim_at(free, tries=3)
 
     def aim_at(self, target: Target, tries: int) -> bool:
-        """Move candidates until the target's rows hold, with more of them and more margin each try."""
+        """Move candidates until the target's rows hold, with a wider search on each try."""
         problem, held, solved = replace(self.problem, rows=target.rows), self.drawn, tries == 1
         kinds, enough = kinds_of_move(problem), _SMALL_LOSS * self.size / self.scale
         depth, work = (

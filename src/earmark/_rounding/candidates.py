@@ -115,7 +115,7 @@ def _scan(
 def _offer_swaps(
     shard: Shard, unit: int, held: Array, value: Array, x: Array, noise: float, heaps: _Heaps
 ) -> None:
-    """Each pair's cheapest way in or out. Losses are from the best choice, not from the held one."""
+    """Each pair's cheapest way in or out. Losses are from the best choice, not the held one."""
     (first, count), least, most = choice.pairs(shard, unit), shard.least[unit], shard.most[unit]
     loss = choice.choose(value, count, least, most, x)[0] + noise
     for j in range(count):

@@ -216,7 +216,7 @@ class _Chain(NamedTuple):
 def _follow(
     moves: _Moves, state: _State, chain: _Chain, opening: int, longest: int, effort: int
 ) -> tuple[int, int]:
-    """Look for a chain that starts from one list and lowers the merit. Return its length and work."""
+    """Look for a chain from one list that lowers the merit. Return its length and work."""
     depth, saved, length, work, best = 0, 0, 0, 0, -SUMMING
     chain.at[0], chain.end[0] = chain.list_start[opening], chain.list_start[opening + 1]
     chain.merit[0], chain.floor[0] = 0.0, -_strain(state, opening // 2, state.slack[opening // 2])

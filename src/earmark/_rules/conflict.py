@@ -1,4 +1,4 @@
-"""`[[conflict]]`: actions that one customer or household may not get together, or in quick order."""
+"""`[[conflict]]`: actions that a customer or household may not get together, or in quick order."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar

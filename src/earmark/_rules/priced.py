@@ -138,7 +138,7 @@ class Charging(Constraint):
         return Used(np.empty(0), np.empty(0), 0.0, tally.total)
 
     def expected(self) -> Array:
-        """Segments x slots: the solved list's use, in proportion to the customers; NaN if unseen."""
+        """Segments x slots: the solved list's use, scaled to the customers; NaN if unseen."""
         each = np.array(self.rule.used) / np.maximum(self.rule.size, 1)[:, None]
         return (
             np.r_[each, [np.full(each.shape[1], np.nan)]][self.known] * self.covered.size[:, None]

@@ -1,4 +1,4 @@
-"""What the rules within one customer or household share: whom they cover, and their recheck's rows."""
+"""What the rules within one unit share: whom they cover, and their recheck's rows."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -92,7 +92,7 @@ def match(labels: Sequence[str | None], known: Iterable[str], numeric: bool) -> 
 
 
 def look_alikes(labels: pl.Series, table: str) -> list[str]:
-    """A warning if two labels of a column differ only by letter case, spaces or Unicode spelling."""
+    """A warning if two labels of a column differ only by case, spaces or Unicode spelling."""
     distinct = labels.drop_nulls().unique().sort()
     plain = distinct.str.replace_all(r"\s+", "").str.normalize("NFKC").str.to_lowercase()
     twins = plain.is_duplicated()

@@ -87,7 +87,7 @@ def staged_file(out: str | os.PathLike[str], inputs: Sequence[Path] = ()) -> Ite
 
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    """The lock's file is removed while it is held, so a waiter must check that it has the real one."""
+    """The lock's file is removed while it is held, so a waiter checks that it has the real one."""
     while True:
         with filelock.FileLock(path, timeout=_WAIT_SECONDS):
             if not path.exists():

@@ -1,4 +1,4 @@
-"""What loosening a row really earns. Where prices are not unique, any but the least overstate it."""
+"""What loosening a row really earns. Where prices are not unique, all but the least overstate."""
 
 from dataclasses import replace
 

@@ -92,7 +92,7 @@ class NewtonSystem:
         return np.asarray(self._factors.solve(right))
 
     def _conjugate_gradients(self, change: Array) -> Array:
-        """The factors solve the first block of equations exactly, so only the second is iterated."""
+        """The factors solve the first block exactly, so only the second is iterated."""
         variables, nothing = self._variables, np.zeros(self._variables)
 
         def second_block(vector: Array) -> Array:

@@ -1,0 +1,79 @@
+"""Deciding at stored prices, and measuring a sent campaign."""
+
+import numpy as np
+import polars as pl
+
+import earmark
+from benchmarks.common import WORK, club, command, main, run, table, timed
+
+
+def stored(one: float) -> None:
+    campaign, out = earmark.Campaign.from_file(club()), WORK / "stored"
+    solved, people = earmark.solve(campaign, out=out), pl.read_parquet(campaign.customers.path)
+    result = earmark.load(out)
+    seconds, again = min(
+        (timed(lambda: result.decide(people)) for _ in range(3)), key=lambda own: own[0]
+    )
+    differ = (again[:, 1:].to_numpy() != solved.assignment[:, 1:].to_numpy()).any(axis=1).sum()
+    # A bootstrap sample: the same population, with each zip's own level.
+    fresh = people.sample(fraction=1, with_replacement=True, seed=1).with_columns(
+        people[campaign.id]
+    )
+    new, best = (
+        earmark.apply(result, customers=fresh),
+        earmark.solve(campaign.replace(customers=fresh)),
+    )
+    counts = [own.assignment[:, 1:].sum().to_numpy() for own in (new, solved)]
+    rows = people[:5000].to_dicts()
+    each = timed(lambda: list(map(result.decide, rows)))[0] / len(rows)
+    why = min(run(["-m", "earmark", "why", out, people[campaign.id][-1]]).seconds for _ in range(2))
+    tiny = min(command(club(2000, digits=3))[0].seconds for _ in range(2))
+    figures = {
+        "Solved customers decided otherwise": f"{differ:,} of {len(people):,}",
+        "Fresh sample: worst count, off by": f"{np.abs(counts[0] / counts[1] - 1).max():.2%}",
+        "Fresh sample: profit against solving again": f"{new.objective / best.objective - 1:+.3%}",
+        "One customer": f"{1e3 * each:.2f} ms",
+        "All customers": f"{seconds / one:.0f} passes",
+        "`why`, over solving 2,000 customers": f"{why / tiny:.2f}",
+    }
+    table(["Paper case", ""], figures.items())
+
+
+def coverage(one: float) -> None:
+    rng, covered, count = np.random.default_rng(0), [], 10_000
+    for seed in range(100):
+        gain = rng.normal(size=(count, 2))
+        people = pl.DataFrame(gain, ["a", "b"]).with_columns(
+            id=np.arange(count), home=np.arange(count) // 2
+        )
+        keys = {"holdout": "10%", "seed": seed, "holdout_by": "home" if seed % 2 else None}
+        cap = earmark.Volume(per="action", max="15%")
+        result = earmark.solve(
+            earmark.Campaign(
+                customers=people,
+                id="id",
+                actions=["a", "b"],
+                maximize="{action}",
+                volume=cap,
+                **keys,
+            )
+        )
+        earned = (result.assignment["a", "b"].to_numpy() * gain).sum(axis=1)
+        for _ in range(10):
+            y = (
+                earned
+                + gain[:, 0]
+                + rng.normal(size=count)
+                + rng.normal(size=count)[people["home"]]
+            )
+            low, high = earmark.evaluate(
+                people.with_columns(y=y), sent=result, outcome="y"
+            ).interval
+            covered.append(low <= earned.sum() / (count - len(result.holdout)) <= high)
+    print(
+        f"\n`evaluate --sent` covers the truth in {np.mean(covered):.1%} of {len(covered):,} runs."
+    )
+
+
+if __name__ == "__main__":
+    main(__doc__, stored, coverage)

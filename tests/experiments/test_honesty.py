@@ -1,0 +1,211 @@
+"""Scores that promise what they earn, and measurements that notice a wrong design."""
+
+import datetime
+import json
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import earmark
+from earmark import InputError
+from earmark._experiments import boosting
+
+KEYS = {"treatment": "arm", "control": "none", "outcome": "y"}
+COUNT = 6000
+EVERYONE = pl.DataFrame({"mail": np.ones(COUNT)})
+
+
+def trial(effect=0.0, seed=0, share=0.5, noise=1.0, **columns):
+    """`effect` and `share` may be expressions."""
+    rng = np.random.default_rng(seed)
+    frame = pl.DataFrame(
+        {"id": range(COUNT), "x": rng.normal(size=COUNT), "z": rng.normal(size=COUNT)}
+        | {"tier": rng.choice(["gold", "basic"], COUNT), "late": rng.integers(2, size=COUNT)}
+    ).with_columns(**columns)
+    mailed = pl.lit(pl.Series(rng.random(COUNT))) < share
+    y = pl.col("z") + mailed * effect + pl.Series(noise * rng.normal(size=COUNT))
+    return frame.with_columns(
+        arm=pl.when(mailed).then(pl.lit("mail")).otherwise(pl.lit("none")), y=y
+    )
+
+
+def uplift(found):
+    return found.scores["uplift_mail"].to_numpy()
+
+
+@pytest.mark.parametrize("model", ["auto", "boosting"])
+def test_noise_promises_next_to_nothing(model):
+    found = earmark.estimate(
+        trial(noise=5), features=["x", "z", "tier"], model=model, costs=0.25, **KEYS
+    )
+    assert found.scores["profit_mail"].clip(0).mean() < 0.01 and not found.warnings
+    assert "does not show that targeting" in found.targeting
+
+
+def test_a_bent_effect_is_found_and_its_feature_named():
+    frame = trial(2 * pl.col("x").abs() - 1)
+    found = earmark.estimate(frame, features=["z", "x", "tier"], **KEYS)
+    assert np.abs(uplift(found) - (2 * frame["x"].abs() - 1).to_numpy()).mean() < 0.1
+    assert found.targeting.startswith("Targeting beats") and found.drivers["x"] > 0.95
+
+
+def test_dates_in_a_csv_and_hundreds_of_labels(tmp_path):
+    start, days = datetime.date(2025, 1, 1), pl.duration(days=pl.col("id") % 700)
+    effect = 3 * (pl.col("id") % 2) + pl.col("id") % 700 / 350
+    frame = trial(effect, seen=pl.lit(start) + days, town="t" + (pl.col("id") % 120).cast(str))
+    frame.write_csv(tmp_path / "t.csv")
+    typed, text = (
+        earmark.estimate(t, features=["seen", "town"], **KEYS) for t in (frame, tmp_path / "t.csv")
+    )
+    assert uplift(text) == pytest.approx(uplift(typed), abs=0.05) and not text.warnings
+    assert np.corrcoef(uplift(text), frame.select(effect)[:, 0])[0, 1] > 0.93
+
+
+@pytest.mark.parametrize("model", ["auto", "lasso", "boosting"])
+def test_a_saved_model_scores_alike(model, tmp_path):
+    new = trial(seed=1, cost=0.1 + pl.col("late")).drop("arm", "y")
+    keys = {"features": ["x", "tier"], "model": model, "costs": "cost", "margin": 2}
+    found = earmark.estimate(trial(pl.col("x")), customers=new, **keys, **KEYS)
+    found.save(tmp_path / "model.json")
+    assert_frame_equal(earmark.score(tmp_path / "model.json", new).scores, found.scores)
+    assert found.scores["profit_mail"].to_numpy() == pytest.approx(
+        2 * uplift(found) - new["cost"].to_numpy()
+    )
+    stored = json.loads((tmp_path / "model.json").read_text())
+    for change, message in (
+        ({"format_version": 99}, "later Earmark"),
+        ({"features": []}, "damaged"),
+    ):
+        (tmp_path / "other.json").write_text(json.dumps(stored | change))
+        with pytest.raises(InputError, match=message):
+            earmark.score(tmp_path / "other.json", new)
+
+
+def test_stored_trees_predict_as_scikit_learn_does():
+    x = np.random.default_rng(0).normal(size=(2000, 3))
+    model = boosting._boost(x, np.sign(x[:, 0]) * x[:, 1] + x[:, 2], np.ones(2000), 0, 20)
+    assert np.ptp(model.predict(x) - sum(tree(x) for tree in boosting.trees_of(model))) < 1e-9
+
+
+def test_scikit_learn_estimators(tmp_path):
+    frame = trial().with_columns(y=pl.col("id") % 100 < 10 + 8 * (pl.col("arm") == "mail"))
+    found = earmark.estimate(frame, features=["x"], model=LogisticRegression(), **KEYS)
+    assert uplift(found).mean() == pytest.approx(0.08, abs=0.03)
+    with pytest.raises(InputError, match="only Earmark's own"):
+        earmark.estimate(frame, features=["x"], model=LinearRegression(), **KEYS).save(
+            tmp_path / "m"
+        )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"tier": pl.lit("silver")}, "label that the experiment lacks"),
+        ({"tier": pl.col("tier").str.to_uppercase()}, "read 'BASIC' as 'basic'"),
+        ({"x": 50 * pl.col("x")}, "are the units the same"),
+        ({"x": pl.lit(None, pl.Float64)}, "100% of the rows are blank"),
+    ],
+)
+def test_customers_unlike_the_experiments(change, message):
+    new = trial(seed=1).drop("arm", "y").with_columns(**change)
+    assert (
+        message
+        in earmark.estimate(trial(), features=["x", "tier"], customers=new, **KEYS).warnings[0]
+    )
+
+
+def test_a_combined_arm_costs_its_parts_and_other_columns_stay_as_typed(tmp_path):
+    arms = pl.Series(["none", "a", "b", "a+b"] * (COUNT // 4))
+    trial(plan=pl.Series(["2.1", "2.10"] * (COUNT // 2))).with_columns(arm=arms).write_csv(
+        tmp_path / "t.csv"
+    )
+    scores = earmark.estimate(
+        tmp_path / "t.csv", features=["x"], costs={"a": 1, "b": 2}, **KEYS
+    ).scores
+    assert (scores["uplift_a+b"] - scores["profit_a+b"]).to_numpy() == pytest.approx(3)
+    assert scores["plan"][:2].to_list() == ["2.1", "2.10"]
+
+
+def test_shares_that_changed():
+    share = 0.15 + 0.6 * pl.col("late")
+    frame = trial(share=share).with_columns(y=pl.col("y") + 3 * pl.col("late"))
+    assert "predicted from 'late'" in earmark.evaluate(frame, policy=EVERYONE, **KEYS).warnings[0]
+    own = frame.with_columns(p=pl.when(arm="mail").then(share).otherwise(1 - share), mailing=share)
+    for design in ({"strata": "late"}, {"propensity": "p"}):
+        found = earmark.estimate(own, features=["x"], holdout=0.5, **design, **KEYS)
+        gain = earmark.evaluate(found.scores, policy=EVERYONE, **KEYS)
+        assert abs(uplift(found).mean()) < 0.15 and not found.warnings
+        assert abs(gain.value) < 3 * gain.std_error and "used here too" in gain.warnings[0]
+    with pytest.raises(InputError, match="inverses on arm 'none'"):
+        earmark.evaluate(own, policy=EVERYONE, propensity="mailing", **KEYS)
+
+
+def test_a_list_that_decided_the_arms():
+    frame = trial(1.0, share=0.9 * pl.col("late"))
+    policy = frame.select(mail="late")
+    assert any(
+        "policy predicts" in line
+        for line in earmark.evaluate(frame, policy=policy, **KEYS).warnings
+    )
+    chance = pl.when(late=0).then(1.0).when(arm="mail").then(0.9).otherwise(0.1)
+    found = earmark.evaluate(frame.with_columns(p=chance), policy=policy, propensity="p", **KEYS)
+    assert found.interval[0] < 0.5 < found.interval[1]
+    assert found.comparisons["alternative"].to_list() == ["no action"]
+
+
+def test_designs_that_are_not_what_is_assumed():
+    frame = trial(shop=pl.col("id") // 60)
+    opened = frame.with_columns(
+        opened=pl.when(arm="mail", late=1).then(pl.lit("yes")).otherwise(pl.lit("no"))
+    )
+    assert "'opened' differs" in earmark.estimate(opened, features=["opened"], **KEYS).warnings[0]
+    by_shop = frame.with_columns(arm=pl.col("arm").first().over("shop"))
+    assert (
+        "name the column in `cluster`"
+        in earmark.evaluate(by_shop, policy=EVERYONE, **KEYS).warnings[0]
+    )
+    same = earmark.estimate(frame, features=["x"], customers=frame, **KEYS).scores
+    assert "overstated" in earmark.evaluate(same, policy=EVERYONE, **KEYS).warnings[0]
+    own = earmark.estimate(frame.with_columns(holdout="late"), features=["x"], **KEYS).scores
+    assert earmark.evaluate(own, policy=EVERYONE, **KEYS).customers == COUNT
+
+
+def test_rows_are_never_paired_wrongly():
+    frame = trial(2.0 * pl.col("late"))
+    policy = frame.select("late", "id", mail="late").sort("late")
+    value = earmark.evaluate(frame, policy=frame.select(mail="late"), **KEYS).value
+    assert earmark.evaluate(frame, policy=policy, **KEYS).value == value
+    long = policy.filter(mail=1).select("id", action=pl.lit("mail"))
+    assert earmark.evaluate(frame, policy=long, **KEYS).value == value
+    with pytest.raises(InputError, match="disagree on 'late' row by row"):
+        earmark.evaluate(frame, policy=policy.drop("id"), **KEYS)
+
+
+def test_a_short_list_with_a_rare_outcome_gets_a_wide_interval_and_a_warning():
+    frame = trial().with_columns(y=50.0 * (pl.col("id") % 100 == 99))
+    found = earmark.evaluate(frame, policy=frame.select(mail=pl.col("id") < 90), **KEYS)
+    assert "too little evidence" in found.warnings[0] and found.std_error > 0.01
+
+
+def test_the_measured_curve(tmp_path):
+    frame = trial(pl.col("x"), noise=0.3)
+    scores = earmark.estimate(frame, features=["x", "z"], holdout=0.5, **KEYS).scores
+    found = earmark.evaluate(
+        scores, policy=EVERYONE, features=["x", "z"], costs=0.1, out=tmp_path, **KEYS
+    )
+    half = found.curve.filter(share=0.5).row(0, named=True)
+    best_half = 1 / np.sqrt(2 * np.pi) - 0.05
+    assert [half["measured"], half["predicted"], half["spend"]] == pytest.approx(
+        [best_half, best_half, 0.05], abs=0.04
+    )
+    assert found.deciles["measured"].is_sorted(descending=True)
+    assert (tmp_path / "evaluation.html").read_text().count("<img") == 3
+    assert json.loads((tmp_path / "evaluation.json").read_text())["value"] == found.value
+
+
+def test_dates_that_are_not_iso_are_noticed():
+    frame = trial(seen=pl.format("{}/03/2027", pl.col("id") % 28 + 1))
+    assert "if it holds dates" in earmark.estimate(frame, features=["seen"], **KEYS).warnings[0]
