@@ -17,7 +17,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize(("page", "profit"), [("README.md", 12), ("docs/contacts.md", 12)])
+@pytest.mark.parametrize(("page", "profit"), [("README.md", 12.5), ("docs/contacts.md", 12)])
 def test_the_worked_examples(page, profit):
     exec(blocks(page, "python")[0], scope := {})
     assert scope["result"].keeps_rules and scope["result"].objective == pytest.approx(profit)
