@@ -26,6 +26,7 @@ def test_solve_writes_the_contracts_files(tmp_path):
         "rules.csv",
         "summary.json",
         "report.html",
+        "decisions",
     }
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert (summary["status"], summary["method"], summary["objective"]) == (

@@ -51,7 +51,7 @@ def test_a_users_own_file_is_refused_before_solving(name, earlier, tmp_path):
     assert contents(tmp_path) == before and not said
 
 
-@pytest.mark.parametrize("refused", range(10))
+@pytest.mark.parametrize("refused", range(12))
 def test_a_refused_rename_puts_everything_back(refused, tmp_path, monkeypatch):
     earmark.solve(tiny(volume=[Volume(max=1)]), out=tmp_path)
     before, result, calls, rename = contents(tmp_path), earmark.solve(tiny()), [], os.replace
@@ -65,7 +65,7 @@ def test_a_refused_rename_puts_everything_back(refused, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "replace", replace)
     with pytest.raises(InputError, match="open in another program"):
         result.write(tmp_path)
-    assert contents(tmp_path) == before and len(list(tmp_path.iterdir())) == len(before)
+    assert contents(tmp_path) == before and not list(tmp_path.glob(".*"))
 
 
 def test_runs_that_write_at_once_take_turns(tmp_path):

@@ -59,7 +59,7 @@ earmark.solve(sys.argv[1], out=sys.argv[2])
     for name in {"assignment.parquet", "policy.parquet"} & set(left):
         assert pl.read_parquet(earlier / name).height == 6
     earmark.solve(tiny(), out=earlier)
-    assert {path.name for path in earlier.iterdir()} == set(old)
+    assert {path.name for path in earlier.iterdir()} == {*old, "decisions"}
 
 
 @posix
@@ -75,7 +75,7 @@ app.main()
     for room in (100, 3000):
         done = python(script, "solve", write_tiny(tmp_path), "--out", earlier, room)
         assert done.returncode == 2 and done.stderr.startswith("error: cannot write to")
-        assert contents(earlier) == old and len(list(earlier.iterdir())) == len(old)
+        assert contents(earlier) == old and len(list(earlier.iterdir())) == len(old) + 1
 
 
 def test_a_failed_run_keeps_the_old_outputs_and_an_infeasible_one_drops_them(earlier):

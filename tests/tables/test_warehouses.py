@@ -151,7 +151,7 @@ def test_parquet_in_an_object_store(monkeypatch, tmp_path):
         for path, best in (("people/", 11.5), ("people/0.parquet", 8.75)):
             source = {"path": f"s3://lake/{path}", "storage_options": options}
             assert earmark.solve(campaign(source), out=tmp_path).objective == best
-        assert not any(b"dummy" in file.read_bytes() for file in tmp_path.iterdir())
+        assert not any(b"dummy" in file.read_bytes() for file in tmp_path.rglob("*.*"))
         with pytest.raises(InputError, match="customers: "):
             earmark.solve(campaign(source | {"path": "s3://lake/none.parquet"}))
     finally:

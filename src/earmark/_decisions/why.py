@@ -186,7 +186,9 @@ class _Case:
         alone = np.zeros_like(self.held)
         alone[pair] = 1
         for own in self._broken(alone):
-            if told := own.earlier(int(self.shard.option[pair]), self.dataset.actions):
+            if told := own.earlier(
+                self.shard.row[self.who], int(self.shard.option[pair]), self.dataset.actions
+            ):
                 return f"barred by `{own.name}`: {told}"
         account = self._account(pair)
         if doubt := self._doubt(pair):
@@ -196,6 +198,8 @@ class _Case:
         others = some(map(self._name, self.given))
         for own in self._broken(self._with(pair, 1)):
             beside = f", given {others}" if others else ""
+            if own.cover.scope.shared_grid is not None:
+                beside = f", given what the {own.cover.noun} gets"
             return f"barred by `{own.name}`, which {own.demand(None)}{beside}"
         if self._tied(pair):
             return f"not given: {account}; a tie, settled by a hash of the id"

@@ -97,9 +97,10 @@ class _Conflict(WithinUnit):
             circles.weight(circle[second[clashing]]), circles.weight(circle), [(0.0, 1.0)]
         )
 
-    def earlier(self, option: int, actions: Actions) -> str | None:
+    def earlier(self, row: int, option: int, actions: Actions) -> str | None:
         since = self.day[option] - self.past.day
         near = (since >= 0) & (since < (self.rule.days or 0)) & self.then[option]
+        near &= (self.past.customer == row) | (self.cover.scope.shared_grid is not None)
         return contacted(self.past, near & (self.past.slot == self.slot[option]), actions)
 
     def demand(self, prices: None) -> str:

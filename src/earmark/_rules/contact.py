@@ -239,8 +239,9 @@ class _Contact(WithinUnit):
             super().table(policy, assigned, prices) | bounds | {"value": value, "assigned": listed}
         )
 
-    def earlier(self, option: int, actions: Actions) -> str | None:
+    def earlier(self, row: int, option: int, actions: Actions) -> str | None:
         near = np.abs(self.past.day - self.day[option]) < (self.rule.days or 0)
+        near &= (self.past.customer == row) | (self.cover.scope.shared_grid is not None)
         return contacted(self.past, near & (self.past.slot == self.slot[option]), actions)
 
     def demand(self, prices: None) -> str:

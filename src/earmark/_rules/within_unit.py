@@ -148,8 +148,8 @@ class WithinUnit(Constraint):
     def worst(self, reading: Reading) -> tuple[str, str | None, float]:
         return f"each {self.cover.noun}", None, float(reading.missed.max())
 
-    def earlier(self, option: int, actions: Actions) -> str | None:
-        """For one customer or household: the history that bars this option, in words."""
+    def earlier(self, row: int, option: int, actions: Actions) -> str | None:
+        """Bound to one household: the history that bars a member's option, in words."""
         return None
 
     def remark(self, assigned: _Counted) -> str:
