@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -69,16 +70,17 @@ def run(
     began, peak, killed = time.perf_counter(), 0.0, None
     with tempfile.TemporaryFile("w+") as output:
         command = [sys.executable, *map(str, arguments)]
-        child = psutil.Popen(command, stdout=output, env=os.environ | (env or {}))
-        while child.poll() is None:
+        child = subprocess.Popen(command, stdout=output, env=os.environ | (env or {}))
+        ended = threading.Thread(target=child.wait)
+        ended.start()
+        while ended.is_alive():
             with suppress(psutil.Error):
-                family = [child, *child.children(recursive=True)]
+                family = [own := psutil.Process(child.pid), *own.children(recursive=True)]
                 peak = max(peak, sum(p.memory_info().rss for p in family) / 1e9)
             if peak > gigabytes or time.perf_counter() - began > seconds:
                 killed = "memory" if peak > gigabytes else "time"
                 child.kill()
-            with suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
-                child.wait(0.02)
+            ended.join(0.2)  # looking more often takes time from the child
         output.seek(0)
         return Process(time.perf_counter() - began, peak, output.read(), killed)
 

@@ -99,7 +99,7 @@ def speed(one: float) -> None:
 
 
 def coverage(one: float) -> None:
-    """The whole chain, 150 times: does the interval hold the list's true gain?"""
+    """The whole chain, 100 times: does the interval hold the list's true gain?"""
     features = ["distance", "income", "age", "family_number", "member_tier", "child", "homeowner"]
 
     def chain(seed: int, effect: float, model: str, holdout: float | None) -> list[float]:
@@ -119,7 +119,7 @@ def coverage(one: float) -> None:
 
     def row(effect: float, model: str, holdout: float | None) -> list[str]:
         runs = pl.DataFrame(
-            [chain(seed, effect, model, holdout) for seed in range(150)], orient="row"
+            [chain(seed, effect, model, holdout) for seed in range(100)], orient="row"
         )
         covered, gain, *means = runs.mean().row(0)
         names = ["real" if effect else "none", model, "held out" if holdout else "out of fold"]

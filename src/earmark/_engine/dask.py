@@ -8,6 +8,7 @@ import logging
 import signal
 import time
 import uuid
+import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
@@ -41,6 +42,9 @@ import earmark._jobs.solve  # so that importing is part of the start-up
 signal.signal(signal.SIGINT, signal.SIG_IGN)
 """
 _LOST = "the connection to the Dask scheduler was lost"
+
+# Shared values go into the graph on purpose: a lost worker could not get scattered data again.
+warnings.filterwarnings("ignore", "Sending large graph", module="distributed")
 
 
 class Cluster:
