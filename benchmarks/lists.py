@@ -19,7 +19,7 @@ def small(one: float) -> None:
     counts: Counter[str] = Counter()
     for seed in range(20_000, 20_500):
         campaign = random_campaign(seed, customers=12 + seed % 20, grouped=False)
-        best, result = reference.optimum(campaign, whole=True), earmark.solve(campaign)
+        best, result = reference.optimum(campaign, whole=True, seconds=5), earmark.solve(campaign)
         counts["the MIP has a list"] += best is not None
         counts["Earmark has one"] += result.keeps_rules
         if best is not None and result.keeps_rules:

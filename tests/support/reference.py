@@ -130,7 +130,7 @@ def _options(campaign):
     return sign, sign * profit, parts
 
 
-def optimum(campaign, whole=False):
+def optimum(campaign, whole=False, seconds=np.inf):
     """The optimal objective, or None if there is none."""
     frame = campaign.customers
     sign, profit, parts = _options(campaign)
@@ -168,10 +168,14 @@ def optimum(campaign, whole=False):
         limits,
         bounds=[(0, 1)] * (units * options) + [(0, None)] * len(soft),
         integrality=[int(whole)] * (units * options) + [0] * len(soft),
-        options={"dual_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9},
+        options={
+            "dual_feasibility_tolerance": 1e-9,
+            "primal_feasibility_tolerance": 1e-9,
+            "time_limit": seconds,
+        },
     )
-    assert answer.status in (0, 2), answer.message
-    return None if answer.status == 2 else -sign * answer.fun * scale
+    assert answer.status in (0, 2) or (answer.status == 1 and seconds < np.inf), answer.message
+    return None if answer.fun is None else -sign * answer.fun * scale
 
 
 def worst_violation(campaign, table):

@@ -19,6 +19,7 @@ from earmark._problem.whole import by_shard, write_out
 
 # The effort, in HiGHS's steps times rows and columns. It is some seconds' worth.
 _WORK = 1_500_000
+_TINY, _MORE_FOR_ANY_LIST = 500, 5  # pairs; and the effort where such a campaign has no list yet
 
 
 class Exact(NamedTuple):
@@ -43,6 +44,8 @@ def solve_exactly(
         "mip_feasibility_tolerance": DUST,
     }
     checks = _WORK / (sum(program.matrix.shape) + 200)
+    if start is None and problem.pairs <= _TINY:
+        checks *= _MORE_FOR_ANY_LIST
     answer = optimize(program if tame else _tamed(program), control, guess, checks, **options)
     held = None if answer.x is None else by_shard(problem, answer.x).keep(_whole)
     return Exact(held, np.inf if not tame else -np.inf if answer.infeasible else answer.bound)
