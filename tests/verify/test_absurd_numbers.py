@@ -55,3 +55,9 @@ def test_a_gap_is_not_hidden_where_every_profit_is_absurd():
         earmark.Campaign(customers=frame, actions=["a"], maximize="p", volume=rule)
     )
     assert result.status == "stopped" or result.objective == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [1205, 1567, 1663, 2199, 2330, 2518, 4778])
+def test_large_amounts_that_cancel_and_specks_that_earn_a_fortune(seed):
+    result, wrong = false_claims(wild_campaign(seed))
+    assert (result.status, wrong) == ("optimal", [])

@@ -8,6 +8,7 @@ import numpy as np
 
 from earmark._base.control import Control
 from earmark._base.errors import SolverError
+from earmark._base.tolerances import DUST
 from earmark._campaign.compile import Compiled, Prices
 from earmark._engine.spread import Spread
 from earmark._jobs.stuck import without_any_choice
@@ -68,7 +69,8 @@ def find_optimum(
         return Optimum(compiled, "infeasible", Solution(), control.clock, stuck=stuck)
     solve = partial(_METHODS[method], compiled.problem, tolerance, control)
     best = _judged(compiled, control.attempt(lambda: solve(**start)), tolerance, control, steady)
-    if best.status == "stopped" and method == "auto" and not control.stopped_by:
+    doubtful = best.status == "stopped" or _leans_on_a_speck(best)
+    if doubtful and method == "auto" and not control.stopped_by:
         control.say("solving again with more digits")
         again = control.attempt(lambda: solve(precisely=best.solution))
         second = _judged(compiled, again, tolerance, control, steady)
@@ -76,6 +78,12 @@ def find_optimum(
     if best.status == "stopped" and best.solution.ray is not None and not control.stopped_by:
         raise SolverError("a proof of infeasibility failed its check; please report this")
     return best
+
+
+def _leans_on_a_speck(found: Optimum) -> bool:
+    """A speck of an absurd amount may earn a fortune, and miss a rule by less than the tolerance."""
+    checked = found.audit
+    return checked is not None and checked.max_violation > 0 and checked.least_share < DUST
 
 
 def _judged(

@@ -29,6 +29,7 @@ class Audit:
     constraints: Sequence[Constraint]
     readings: list[Reading]
     choice_violation: float  # of min_actions, max_actions and 0 <= x <= 1
+    least_share: float  # the smallest probability above 0
 
     @property
     def fine(self) -> float:
@@ -51,6 +52,7 @@ class _Tally(NamedTuple):
     by_option: Array
     reached: float
     violation: float
+    least_share: float
     rules: list[Any]
 
 
@@ -80,6 +82,7 @@ def audit(dataset: Dataset, choices: Spread[Choice], is_list: bool) -> Audit:
         constraints,
         readings,
         worst if worst > SUMMING else 0.0,
+        min(tally.least_share for tally in found),
     )
 
 
@@ -106,6 +109,7 @@ def _tally(
         np.bincount(sent.option, share, options),
         float(np.minimum(count, 1.0).sum()),
         float(np.max(misses)),
+        float(choice.share.min(initial=1.0, where=choice.share > 0)),
         [own.tally(sent) for own in constraints],
     )
 

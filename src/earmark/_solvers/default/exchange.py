@@ -12,7 +12,7 @@ import numpy as np
 
 from earmark._base.arrays import Array, dot
 from earmark._base.control import Control
-from earmark._base.tolerances import DUST, ROW, SUMMING, TIE
+from earmark._base.tolerances import DUST, ROUNDING, ROW, SUMMING, TIE
 from earmark._engine.spread import Spread
 from earmark._problem import menus
 from earmark._problem.plans import Plans
@@ -146,9 +146,8 @@ class _Run:
             finer = self.split(split.pooled.opened, prices, 0.2 * self.reach)
             gap = self.gap(finer.bound)
             self.control.say(f"round {number}: " + (f"gap {gap:.1e}" if self.best else "..."))
-            at_edge = (np.abs(prices - center) >= self.radius * (1 - 1e-6)) & (
-                self.radius < _MAX_RADIUS
-            )
+            moved = np.abs(prices - center) + ROUNDING * prices
+            at_edge = (moved >= self.radius * (1 - 1e-6)) & (self.radius < _MAX_RADIUS)
             if self.is_done(gap, bool(at_edge.any())):
                 self.proof = finer
                 return
@@ -160,7 +159,8 @@ class _Run:
             if descent or settled:
                 self.radius[at_edge] *= np.where(self.radius[at_edge] < 1e6, 8, 1e4)
             if settled and not added and not at_edge.any() and not self.drops_deterrents(gap):
-                self.proof = finer if self.precise else self.proof
+                if self.precise:  # where large amounts cancel, the totals overstate what is missed
+                    self.proof, self.best = finer, _Feasible(finer.bound, split, shares)
                 return  # as close as floating point allows; the verifier judges it
             split = finer
 
