@@ -37,6 +37,8 @@ from earmark._tables.read import read_table
 # Up to this many customers are put in the order of their ids' hashes, so that every sum has the
 # same bits in any row order. Beyond it the copying would cost a good part of the solve.
 _ORDERED_UP_TO = 2**18
+# With more homes, their sums outgrow the processor's cache unless neighbours lie side by side.
+_SCATTERED_HOMES = 4000
 
 
 @dataclass(frozen=True)
@@ -165,11 +167,13 @@ def read_dataset(
         )
     shards = parts.keep(build_shard, parts.share(recipe), keys, held, *cells, *routed)
     del routed
-    regrouped = bool(links) or bool(complete and campaign.id and len(table) <= _ORDERED_UP_TO)
-    if regrouped:
-        shards = regrouping.regroup(
-            shards, regrouping.unit_keys(keys, links) if links else keys, bool(links)
-        )
+    order = keys if complete and campaign.id and len(table) <= _ORDERED_UP_TO else None
+    if links:
+        order = regrouping.unit_keys(keys, links)
+    elif complete and len(home.size) > _SCATTERED_HOMES:
+        order = shards.keep(regrouping.home_keys, home.size)
+    if order is not None:
+        shards = regrouping.regroup(shards, order, bool(links))
 
     found = survey(
         shards, len(actions.options), books[-1].first + books[-1].cells * books[-1].classes
@@ -195,7 +199,7 @@ def read_dataset(
         constraints,
         books,
         shards,
-        regrouped,
+        order is not None,
         found,
         groups,
         inputs,

@@ -1,4 +1,4 @@
-"""Shards in the order of a hash, not of the file: a household's members then lie side by side."""
+"""Shards in the order of a key, not of the file, so that those who belong together are adjacent."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from earmark._base.arrays import Array, run_starts
+from earmark._base.hashing import fractions
 from earmark._data.ids import key_range
 from earmark._data.pairs import join_shards
 from earmark._engine.spread import Spread
@@ -25,6 +26,13 @@ def unit_keys(keys: Spread[Array], links: Sequence[Array]) -> Spread[Array]:
     least = np.full(units, np.iinfo(np.uint64).max, np.uint64)
     np.minimum.at(least, unit[:count], key)
     return keys.each(np.split(least[unit[:count]], np.cumsum([len(part) for part in own])[:-1]))
+
+
+def home_keys(shard: Shard, size: Array) -> Array:
+    """Keys that order customers by home, then by their own key, and are as evenly spread."""
+    size = np.maximum(size, 1)
+    place = (np.cumsum(size) - size)[shard.home] + fractions(shard.key) * size[shard.home]
+    return np.asarray(place / (size.sum() + 1) * 2.0**64).astype(np.uint64)
 
 
 def regroup(shards: Spread[Shard], keys: Spread[Array], households: bool) -> Spread[Shard]:

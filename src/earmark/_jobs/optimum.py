@@ -81,7 +81,7 @@ def find_optimum(
 
 
 def _leans_on_a_speck(found: Optimum) -> bool:
-    """A speck of an absurd amount may earn a fortune, and miss a rule by less than the tolerance."""
+    """A speck of an absurd amount may earn a fortune, yet miss a rule within the tolerance."""
     checked = found.audit
     return checked is not None and checked.max_violation > 0 and checked.least_share < DUST
 

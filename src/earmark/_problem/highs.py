@@ -3,6 +3,7 @@
 import itertools
 import threading
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import highspy
@@ -30,7 +31,7 @@ class Program:
     basis: Array | None = None  # a guess, by column and then by row: LOW, BASIC or HIGH
 
     def take(self, rows: Array, columns: Array) -> "Program":
-        """A part of an LP that shares no entry with the rest."""
+        """Some rows, and all columns that have entries in them."""
         places = np.r_[columns, len(self.profit) + rows]
         return Program(
             profit=self.profit[columns],
@@ -78,50 +79,68 @@ def load(program: Program, **options: Any) -> highspy.Highs:
     return highs
 
 
-def optimize(
-    program: Program,
-    control: Control,
-    start: Array | None = None,
-    checks: float = np.inf,
-    **options: Any,
-) -> Answer:
-    """Solve on a fresh thread: HiGHS fixes its thread count per calling thread.
+class Model:
+    """A program that stays in HiGHS, so that solving it again after a change takes few steps.
 
     A search in whole numbers ends after so many `checks` for an interrupt, which it makes after
     each piece of work. Unlike seconds, they repeat exactly.
     """
-    if len(program.profit) == 0:
-        feasible = bool(np.all((program.row_low <= 0) & (program.row_high >= 0)))
-        x = np.empty(0) if feasible else None
-        return Answer(x, np.zeros(len(program.row_low)), feasible, not feasible, 0.0)
-    checked = itertools.count()
-    cancelled, whole = threading.Event(), program.integer is not None
-    if (seconds := control.seconds_left) is not None:  # some phases do not ask for interrupts
-        options["time_limit"] = seconds + 1.0
 
-    def interrupt(event: Any) -> None:
-        if cancelled.is_set() or next(checked) > checks:
-            event.interrupt()
+    def __init__(
+        self, program: Program, control: Control, checks: float = np.inf, **options: Any
+    ) -> None:
+        if (seconds := control.seconds_left) is not None:  # some phases do not ask for interrupts
+            options["time_limit"] = seconds + 1.0
+        self.program, self._checks, self._options = program, checks, options
+        self.cancelled = threading.Event()
 
-    def work() -> Answer:
-        highs = load(program, **options)
-        for hook in (
-            [highs.cbMipInterrupt] if whole else [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
-        ):
+    @cached_property
+    def _highs(self) -> highspy.Highs:
+        highs, checked = load(self.program, **self._options), itertools.count()
+        cancelled, checks = self.cancelled, self._checks
+
+        def interrupt(event: Any) -> None:
+            if cancelled.is_set() or next(checked) > checks:
+                event.interrupt()
+
+        relaxed = [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
+        for hook in relaxed if self.program.integer is None else [highs.cbMipInterrupt]:
             hook.subscribe(interrupt)
+        return highs
+
+    def solve(self, start: Array | None = None, fixed: Array | None = None) -> Answer:
+        """Never call it on the user's thread: HiGHS fixes its thread count per calling thread.
+
+        `fixed` holds values for the first columns.
+        """
+        program = self.program
+        if len(program.profit) == 0:
+            feasible = bool(np.all((program.row_low <= 0) & (program.row_high >= 0)))
+            x = np.empty(0) if feasible else None
+            return Answer(x, np.zeros(len(program.row_low)), feasible, not feasible, 0.0)
+        highs = self._highs
         if start is not None:
             index = np.arange(len(start), dtype=np.int32)
             _check(highs.setSolution(len(start), index, start), "take a starting point")
+        if fixed is not None and len(fixed):
+            index = np.arange(len(fixed), dtype=np.int32)
+            _check(highs.changeColsBounds(len(fixed), index, fixed, fixed), "fix columns")
         failed = highs.run() == highspy.HighsStatus.kError
         optimal = not failed and highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
         found = optimal or (not failed and highs.getInfo().primal_solution_status == 2)
         solution = highs.getSolution()
         x = np.array(solution.col_value) if found else None
         infeasible = highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible
+        whole = program.integer is not None
         bound = highs.getInfo().mip_dual_bound if whole and not failed else np.inf
         return Answer(x, np.array(solution.row_dual), optimal, infeasible, bound)
 
-    return control.run(work, cancelled.set)
+
+def optimize(
+    program: Program, control: Control, start: Array | None = None, **options: Any
+) -> Answer:
+    model = Model(program, control, **options)
+    return control.run(lambda: model.solve(start), model.cancelled.set)
 
 
 def _check(status: highspy.HighsStatus, action: str) -> None:

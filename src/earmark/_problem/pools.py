@@ -14,9 +14,10 @@ from scipy import sparse
 from earmark._base.arrays import Array, dot
 from earmark._base.control import Control
 from earmark._base.tolerances import DUST
+from earmark._engine.spread import Engine
+from earmark._problem.blocks import optimize_in_blocks
 from earmark._problem.highs import BASIC, HIGH, LOW, Program
 from earmark._problem.rows import Rows
-from earmark._problem.unconnected import optimize_in_blocks
 
 _LARGEST_ENTRY, _LARGEST_PROFIT = 1e8, 1e13
 _SIMPLEX = {
@@ -89,20 +90,26 @@ class Box(NamedTuple):
     guess: Array
     low: Array
     high: Array
+    totals: Array | None = None  # of an earlier answer
 
 
-def exchange(pools: Pools, rows: Rows, box: Box, control: Control) -> tuple[Array, Array] | None:
+def exchange(
+    pools: Pools, rows: Rows, box: Box, control: Control, engine: Engine
+) -> tuple[Array, Array] | None:
     """Each entry's best share, and the rows' prices. None if HiGHS cannot do it in floats.
 
     The rows are priced at the guess in the objective, so the dual simplex starts there.
     """
-    program = _program(pools, rows, *box)
+    program = _program(pools, rows, box.guess, box.low, box.high)
     if not is_tame(program):
         return None
     pivots = {"simplex_iteration_limit": 1000 + 20 * sum(program.matrix.shape)}
     warm = replace(program, basis=_basis(program, pools.moves))
+    activity = np.zeros(len(program.row_low))
+    if box.totals is not None:
+        activity[: len(rows)] = rows.matrix @ (box.totals - pools.totals(pools.held))
     for attempt, options in ((warm, _SIMPLEX), (program, {})):
-        answer = optimize_in_blocks(attempt, control, **options, **pivots)
+        answer = optimize_in_blocks(attempt, activity, engine.local, control, **options, **pivots)
         if answer.optimal and answer.x is not None:
             return _shares(pools, answer.x), rows.valid(box.guess + answer.prices[: len(rows)])
     return None

@@ -164,7 +164,7 @@ class _Rounding:
         )
         while tries:
             pooled = gather(problem, held, target.prices, depth)
-            relaxed = repair.relax(pooled.pools, target, self.control)
+            relaxed = repair.relax(pooled.pools, target, self.control, problem.shards.engine)
             if not solved and self.needs_more(target, pooled.pools.value(relaxed.shares), relaxed):
                 solved = True
                 found = exchange.solve(replace(problem, rows=target.inner), 1e-6, self.control)

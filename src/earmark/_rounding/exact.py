@@ -46,7 +46,9 @@ def solve_exactly(
     checks = _WORK / (sum(program.matrix.shape) + 200)
     if start is None and problem.pairs <= _TINY:
         checks *= _MORE_FOR_ANY_LIST
-    answer = optimize(program if tame else _tamed(program), control, guess, checks, **options)
+    answer = optimize(
+        program if tame else _tamed(program), control, guess, checks=checks, **options
+    )
     held = None if answer.x is None else by_shard(problem, answer.x).keep(_whole)
     return Exact(held, np.inf if not tame else -np.inf if answer.infeasible else answer.bound)
 

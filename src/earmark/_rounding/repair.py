@@ -12,6 +12,7 @@ from scipy import sparse
 from earmark._base.arrays import Array
 from earmark._base.control import Control
 from earmark._base.tolerances import DUST, ROW, SUMMING
+from earmark._engine.spread import Engine
 from earmark._problem.pools import Box, Pools, exchange, rows_to_add
 from earmark._problem.rows import PLAIN
 from earmark._rounding.search import Gauges
@@ -26,7 +27,7 @@ class Relaxed(NamedTuple):
     reached: bool  # whether the candidates can keep the target's rows at all
 
 
-def relax(pools: Pools, target: Target, control: Control) -> Relaxed:
+def relax(pools: Pools, target: Target, control: Control, engine: Engine) -> Relaxed:
     rows, guess = target.inner, target.prices
     if is_crowded(rows).any() and not target.margin.any():  # the policy has solved this LP
         return Relaxed(pools.held, guess, True)
@@ -39,7 +40,7 @@ def relax(pools: Pools, target: Target, control: Control) -> Relaxed:
             rows.deterrent[index],
             np.maximum(guess + _ELASTIC_PRICE, 11 * guess)[index],
         )
-        if (found := exchange(pools, rows.take(index), box, control)) is None:
+        if (found := exchange(pools, rows.take(index), box, control, engine)) is None:
             return Relaxed(pools.held, guess, True)
         shares, prices[index] = found
         slack = rows.slack(pools.totals(shares))

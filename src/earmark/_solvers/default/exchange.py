@@ -130,6 +130,7 @@ class _Run:
                 break
         self.best: _Feasible | None = None
         self.ray: Array | None = None
+        self.totals: Array | None = None  # of the latest small LP
         self.lp_seconds = 0.0
 
     def rounds(self) -> Iterator[int]:
@@ -140,7 +141,7 @@ class _Run:
             if (solved := self.exchange(split, center)) is None:
                 return
             shares, prices = solved
-            totals = split.pooled.pools.totals(shares)
+            self.totals = totals = split.pooled.pools.totals(shares)
             self.note(split, shares, totals)
             yield number
             finer = self.split(split.pooled.opened, prices, 0.2 * self.reach)
@@ -153,7 +154,7 @@ class _Run:
                 return
             if descent := finer.bound < self.proof.bound + SUMMING / 1e3 * abs(self.proof.bound):
                 self.proof = finer
-            if self.best is None and self.may_be_infeasible() and self.finds_ray(prices, center):
+            if self.may_be_infeasible() and self.finds_ray(prices, center):
                 return
             added, settled = self.add_rows(totals), split.is_like(finer)
             if descent or settled:
@@ -186,7 +187,9 @@ class _Run:
         return gap <= self.tolerance * (1e-3 if at_edge else 1.0) and not hidden
 
     def may_be_infeasible(self) -> bool:
-        return not self.problem.known_feasible and self.radius.max() > 1.0
+        """A policy that keeps the rows within the tolerance does not rule it out."""
+        unsure = self.best is None or self.precise
+        return unsure and not self.problem.known_feasible and self.radius.max() > 1.0
 
     def finds_ray(self, prices: Array, center: Array) -> bool:
         for direction in (prices, prices - center):
@@ -218,14 +221,14 @@ class _Run:
     def exchange(self, split: _Split, center: Array) -> tuple[Array, Array] | None:
         began, index = self.control.clock, np.flatnonzero(self.working)
         low = self.floor if self.precise else np.maximum(center - self.radius, self.floor)
-        box = (split.prices, low, center + self.radius)
         given = (
             split.pooled.pools,
             self.rows.take(index),
-            Box(*(side[index] for side in box)),
+            Box(split.prices[index], low[index], (center + self.radius)[index], self.totals),
             self.control,
         )
-        found = (None if self.precise else exchange(*given)) or exchange_precisely(*given)
+        found = None if self.precise else exchange(*given, self.problem.shards.engine)
+        found = found or exchange_precisely(*given)
         self.lp_seconds += self.control.clock - began
         if found is None:
             return None
