@@ -57,7 +57,7 @@ def test_a_gap_is_not_hidden_where_every_profit_is_absurd():
     assert result.status == "stopped" or result.objective == pytest.approx(0, abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", [1205, 1567, 1663, 2199, 2330, 2518, 2904, 4778])
+@pytest.mark.parametrize("seed", [1205, 1567, 1663, 2199, 2330, 2518, 2904, 4778, 7930])
 def test_large_amounts_that_cancel_and_specks_that_earn_a_fortune(seed):
     result, wrong = false_claims(wild_campaign(seed))
     assert result.status != "stopped" and not wrong

@@ -6,7 +6,7 @@ import numpy as np
 
 from earmark._base.arrays import Array, dot
 from earmark._base.jit import kernel, step
-from earmark._base.tolerances import SUMMING
+from earmark._base.tolerances import ROUNDING, SUMMING
 from earmark._problem import choice
 from earmark._problem.plan_search import Search, best_plans, new_search
 from earmark._problem.plans import Plans
@@ -58,10 +58,15 @@ def proves_infeasible(problem: Problem, prices: Array) -> Array | None:
     if not ray.any():
         return None
     ray = ray / ray.max()
-    kindest = problem.shards.total(_best_sums, problem.plans, problem.pricing(ray, 0.0))
-    totals = problem.totals(kindest.by_place)
-    noise = 100 * SUMMING * dot(ray, rows.size(totals))
-    return ray if dot(ray, rows.limit - rows.matrix @ totals) < -noise else None
+    table = problem.pricing(ray, 0.0).table
+    error = 2 * ROUNDING * (abs(problem.ledger) @ (rows.magnitudes.T @ ray))
+    for charged in (table - error, table + error):  # prices that cancel may hide an absurd amount
+        kindest = problem.shards.total(_best_sums, problem.plans, Pricing(charged, 0.0))
+        totals = problem.totals(kindest.by_place)
+        noise = 100 * SUMMING * dot(ray, rows.size(totals))
+        if not dot(ray, rows.limit - rows.matrix @ totals) < -noise:
+            return None
+    return ray
 
 
 def _best_value(shard: Shard, plans: Plans | None, pricing: Pricing) -> float:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -24,7 +23,8 @@ from earmark._solvers.default import exchange
 from earmark._verify.audit import Audit, audit
 
 _SMALL_LOSS = 3e-6  # of the value: the search stops there
-_LOSS_WORTH_A_SOLVE, _LOSS_WORTH_OTHER_CEILINGS = 3e-4, 5e-3
+_LOSS_WORTH_A_SOLVE = 3e-4
+_LOSS_BEYOND_CANDIDATES = 5e-3  # a target that costs more is solved for at once
 _EXACT_PAIRS = 5000  # the largest campaign that goes to the MIP solver whole
 _EXACT_PAIRS_TO_RESCUE = 20_000
 _FIRST_MOVES, _MOST_MOVES = 15_000, 2_000_000
@@ -135,24 +135,16 @@ class _Rounding:
         totals = problem.totals(
             problem.shards.total(sweep.sums_of, self.policy, problem.places).by_place
         )
-        fixing = partial(
-            targets.with_fixed_ceilings,
-            problem.rows,
-            free.prices,
-            problem.whole,
-            np.nan_to_num(totals),
-        )
-        fixed = fixing(1)
+        given = (problem.rows, free.prices, problem.whole, np.nan_to_num(totals))
+        worth = _LOSS_WORTH_A_SOLVE * self.size / self.scale
+        fixed = self.control.run(lambda: targets.with_fixed_ceilings(*given, worth))
         if fixed and fixed.impossible:
             self.bound = -np.inf
             self.aim_at(fixed, tries=1)
             return
         found = fixed is not None and self.aim_at(fixed, tries=3)
-        if fixed is None or fixed.rows.chained < free.rows.chained:
-            if not self.is_within(_LOSS_WORTH_OTHER_CEILINGS) and (other := fixing(-1)):
-                found |= self.aim_at(other, tries=3)
-            if not found:
-                self.aim_at(free, tries=3)
+        if not found and (fixed is None or fixed.rows.chained < free.rows.chained):
+            self.aim_at(free, tries=3)
 
     def aim_at(self, target: Target, tries: int) -> bool:
         """Move candidates until the target's rows hold, with a wider search on each try."""
@@ -162,17 +154,16 @@ class _Rounding:
             max(3, _FIRST_MOVES // kinds),
             _LEAST_WORK + _WORK_PER_PAIR * min(problem.pairs, 10**6),
         )
+        distant = target.loss * self.scale > _LOSS_BEYOND_CANDIDATES * self.size
+        if distant and not solved and not self.dataset.groups and (start := self.solved(target)):
+            (held, target), solved = start, True
         while tries:
             pooled = gather(problem, held, target.prices, depth)
             relaxed = repair.relax(pooled.pools, target, self.control, problem.shards.engine)
             if not solved and self.needs_more(target, pooled.pools.value(relaxed.shares), relaxed):
                 solved = True
-                found = exchange.solve(replace(problem, rows=target.inner), 1e-6, self.control)
-                if found.policy is not None and found.prices is not None:
-                    held, target = (
-                        draw(problem.shards, found.policy, None),
-                        replace(target, prices=found.prices),
-                    )
+                if start := self.solved(target):
+                    held, target = start
                     continue
                 tries = 1
             gauges = repair.gauges(
@@ -191,6 +182,13 @@ class _Rounding:
             target, tries = target.widened(pooled.pools.totals(shares)), tries - 1
             depth *= 3 if 3 * kinds * depth <= _MOST_MOVES else 1
         return False
+
+    def solved(self, target: Target) -> tuple[Spread[Array], Target] | None:
+        """A draw from the best policy under the target's rows, and the target at its prices."""
+        found = exchange.solve(replace(self.problem, rows=target.inner), 1e-6, self.control)
+        if found.policy is None or found.prices is None:
+            return None
+        return draw(self.problem.shards, found.policy, None), replace(target, prices=found.prices)
 
     def needs_more(self, target: Target, value: float, relaxed: repair.Relaxed) -> bool:
         """Whether the target lies so far from the policy that the candidates do it no justice."""

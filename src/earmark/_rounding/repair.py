@@ -15,8 +15,9 @@ from earmark._base.tolerances import DUST, ROW, SUMMING
 from earmark._engine.spread import Engine
 from earmark._problem.pools import Box, Pools, exchange, rows_to_add
 from earmark._problem.rows import PLAIN
+from earmark._rounding.counts import whole_part
 from earmark._rounding.search import Gauges
-from earmark._rounding.targets import Target, is_crowded, whole_part
+from earmark._rounding.targets import Target, is_crowded
 
 _ELASTIC_PRICE = 1e3  # in typical profits: the LP breaks a row rather than pay more
 

@@ -1,15 +1,18 @@
 """Rows for the rounding to aim at: whole customers who land near them keep the real ones."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from earmark._base.arrays import Array
-from earmark._base.tolerances import DUST, OPTIMAL, SUMMING
+from earmark._base.tolerances import OPTIMAL
 from earmark._problem.rows import PLAIN, Rows
+from earmark._rounding import counts
+from earmark._rounding.counts import Leaning, whole_part
 
-_MAX_PASSES = 100
+_MOST_CUTS = 4
 _MARGIN_IS_CHEAP = 2000  # customers
 
 
@@ -20,6 +23,7 @@ class Target:
     counting: Array  # by row: whether it is a bound on one whole count
     margin: Array  # by row: how far inside to aim, so that rounding does not break it
     impossible: bool = False  # it is proven that no whole counts keep the real rows
+    loss: float = 0.0  # a guess of what its rows cost, against the policy
 
     @property
     def inner(self) -> Rows:
@@ -51,7 +55,7 @@ def with_whole_bounds(rows: Rows, prices: Array, whole: Array) -> Target:
 def _is_pinned(rows: Rows) -> Array:
     """Rows with no room for a margin: a bound under one customer, or with another just opposite."""
     single = np.flatnonzero((np.diff(rows.matrix.indptr) == 1) & (rows.role == PLAIN))
-    low, high = _ends(rows.take(single), rows.limit[single])
+    low, high = counts.ends(rows.take(single), rows.limit[single])
     narrow = np.where(np.isinf(low), np.abs(high), high - low) < 2
     return rows.magnitudes @ narrow > 0
 
@@ -63,77 +67,70 @@ def is_crowded(rows: Rows) -> Array:
 
 
 def with_fixed_ceilings(
-    rows: Rows, prices: Array, whole: Array, totals: Array, way: int
+    rows: Rows, prices: Array, whole: Array, totals: Array, small_loss: float
 ) -> Target | None:
     """Bounds and chains on counts become one interval per count, near a policy's `totals`.
 
     The chains then no longer tie segments together, so the LP falls apart into small ones with
-    whole corners. Where whole counts clash, the ceilings give way downward if `way` is 1, and
-    upward if it is -1. None if no whole counts come near, as when shares must be exactly equal.
+    whole corners. None if no whole counts come near, as when shares must be exactly equal.
     """
     other = ~_on_one_count(rows, whole)
     other |= np.isin(rows.chain, rows.chain[other]) & (rows.role != PLAIN)
-    counts, rest = rows.take(np.flatnonzero(~other)), rows.take(np.flatnonzero(other))
-    wanted, nearest = counts.midway(totals), np.round(totals)
-    low, high = _intervals(counts, wanted)
-    start = np.where(low <= high, np.clip(nearest, low, high), nearest)
-    for lift in (0, 2, _MAX_PASSES // 2):  # settling finds nothing beyond its start
-        if (anchor := _settle(counts, start + way * lift, way)) is not None:
-            break
-    else:
+    own, rest = rows.take(np.flatnonzero(~other)), rows.take(np.flatnonzero(other))
+    on_totals = own.transposed @ prices[~other]
+    if (fixed := _fix(own, Leaning(totals, on_totals, rows.total_mass), small_loss)) is None:
         return None
-    low, high = _intervals(counts, np.clip(wanted, *counts.envelope(anchor)))
+    low, high = fixed.low, fixed.high
 
     ends = np.r_[high, -low]
     used = np.flatnonzero(np.isfinite(ends))
     eye = sparse.eye_array(len(totals), format="csr")
     bounds = sparse.vstack([eye, -eye], format="csr")[used]
     fields = (ends[used], np.inf, np.int8(PLAIN), -1, abs(bounds) @ rows.total_mass, 1.0, 0.0)
-    pressure = np.maximum(bounds @ (counts.matrix.T @ prices[~other]), 0.0)
+    pressure = np.maximum(bounds @ on_totals, 0.0)
     boxed = Rows(bounds, *np.broadcast_arrays(*fields)).joined(rest)
     target = with_whole_bounds(boxed, np.r_[pressure, prices[other]], whole)
-    return replace(target, impossible=bool(np.any(counts.slack(anchor) < -OPTIMAL)))
+    return replace(target, impossible=fixed.broken, loss=fixed.loss)
+
+
+class _Fixed(NamedTuple):
+    broken: bool  # whether its counts break a row
+    loss: float
+    counts: Array
+    ceilings: Array
+    low: Array
+    high: Array
+
+
+def _fix(rows: Rows, leaning: Leaning, small_loss: float) -> _Fixed | None:
+    """Where whole counts clash, the ceilings give way, downward or upward as costs least."""
+    wanted, nearest = rows.midway(leaning.totals), np.round(leaning.totals)
+    low, high = counts.intervals(rows, wanted)
+    start = np.where(low <= high, np.clip(nearest, low, high), nearest)
+
+    def around(anchor: Array) -> _Fixed:
+        ceilings = np.clip(wanted, *rows.envelope(anchor))
+        low, high = counts.intervals(rows, ceilings)
+        broken = bool(np.any(rows.slack(anchor) < -OPTIMAL))
+        return _Fixed(broken, leaning.loss(low, high), anchor, ceilings, low, high)
+
+    def settled(way: int) -> _Fixed | None:
+        lifts = (0, 2, counts.MAX_PASSES // 2)  # settling finds nothing beyond its start
+        anchors = (counts.settle(rows, start + way * lift, way) for lift in lifts)
+        return next((around(anchor) for anchor in anchors if anchor is not None), None)
+
+    best = settled(1)
+    if best is None or (best.loss > small_loss and not best.broken):
+        best = min(filter(None, [best, settled(-1)]), key=lambda own: own[:2], default=None)
+    for _ in range(_MOST_CUTS):
+        if best is None or best.broken or not best.loss > small_loss or not rows.chained:
+            break
+        before, found = best, around(counts.best_near(rows, best.counts, best.ceilings, leaning))
+        best = min(best, found, key=lambda own: own[:2])
+        if best.loss > 0.98 * before.loss:
+            break
+    return best
 
 
 def _on_one_count(rows: Rows, whole: Array) -> Array:
     return (np.diff(rows.matrix.indptr) == 1) & (abs(rows.matrix) @ ~whole == 0) & rows.hard
-
-
-def whole_part(values: Array, size: Array | None = None) -> Array:
-    """Forgiving the floating-point noise in numbers of this size."""
-    return np.floor(values + DUST / 10 + SUMMING / 10 * np.abs(values if size is None else size))
-
-
-def _intervals(rows: Rows, ceilings: Array) -> tuple[Array, Array]:
-    low, high = _ends(rows, rows.limit - rows.role * np.where(rows.role == PLAIN, 0.0, ceilings))
-    return -whole_part(-low), whole_part(high)
-
-
-def _ends(rows: Rows, limit: Array) -> tuple[Array, Array]:
-    """Each total's range, under rows on one total each."""
-    total, factor = rows.matrix.indices, rows.matrix.data
-    ends = np.full((2, rows.matrix.shape[1]), np.inf)
-    np.minimum.at(ends, (1 * (factor > 0), total), limit / np.abs(factor))
-    return -ends[0], ends[1]
-
-
-def _settle(rows: Rows, totals: Array, way: int) -> Array | None:
-    """Lower counts until no upper bound or pair is broken, then raise them for the lower bounds.
-
-    Each row bounds one count by a rising function of another, so the larger of two solutions is a
-    solution. Raising therefore breaks an upper bound only if no whole counts keep all the rows.
-    With a `way` of -1, all of this is upside down.
-    """
-    total, factor = rows.matrix.indices, rows.matrix.data
-    for side in (way, -way):
-        own = np.flatnonzero(side * factor > 0)
-        for _ in range(_MAX_PASSES):
-            room = whole_part(rows.slack(totals)[own] / np.abs(factor[own]), totals[total[own]])
-            step = np.zeros(len(totals))
-            np.maximum.at(step, total[own], -room)
-            if not step.any():
-                break
-            totals = totals - side * step
-        else:
-            return None
-    return totals
