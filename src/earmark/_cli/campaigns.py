@@ -1,5 +1,6 @@
 """The commands that take a campaign file."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -8,6 +9,7 @@ from typer import Argument, Option
 import earmark
 from earmark._base.errors import InputError
 from earmark._cli import exits, printing
+from earmark._report import painter
 
 CampaignFile = Annotated[Path, Argument(help="The campaign's TOML file.")]
 Folder = Annotated[Path, Option(help="The folder to write to.")]
@@ -50,7 +52,7 @@ def solve(
         from earmark._tables.warehouses import check_table
 
         check_table(to_database, to_table, replace_table)
-    with printing.progress() as progress:
+    with nullcontext() if threads == 1 else painter.helper(), printing.progress() as progress:
         result = earmark.solve(
             campaign,
             out=out,

@@ -1,11 +1,9 @@
 """The main job: a campaign in, a verified list out."""
 
 import os
-import threading
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import asdict, replace
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +30,7 @@ from earmark._jobs.options import Method, Options, as_bytes
 from earmark._jobs.prices import Pricer
 from earmark._jobs.result import Result
 from earmark._problem.shard import Choice
-from earmark._report import findings, folder, lists
+from earmark._report import findings, folder, lists, page
 from earmark._report.lists import Format, ListOnDisk, Shape
 from earmark._report.rules_table import describe_rules
 from earmark._report.sentences import POOR_LIST
@@ -128,8 +126,6 @@ def run_solve(
             if out is None
             else stack.enter_context(folder.replacing(out, inputs, bool(campaign.holdout)))
         )
-        if stage is not None:
-            threading.Thread(target=_import_plots).start()
         try:
             result, ids = control.attempt(work) or (Result(summary), None)
         except MemoryError:
@@ -150,12 +146,6 @@ def run_solve(
             result._lists[name] if name in result._lists else ListOnDisk(path, str(options.shape))
         )
     return replace(result, _inputs=inputs), ids
-
-
-def _import_plots() -> None:
-    """While the files are read, which needs no Python. A failure shows again when it matters."""
-    with suppress(Exception):
-        import_module("earmark._report.plots")
 
 
 def _solve(
@@ -232,6 +222,7 @@ def _with_lists(
         )
     found: dict[str, pl.DataFrame | ListOnDisk] = {}
     with control.finishing():
+        page.order_pictures(figures := findings.figures(dataset, optimum.audit, assignment))
         for name, choices in (("assignment", assignment.choices), ("policy", optimum.policy)):
             layout = lists.Layout(
                 dataset.campaign.id, dataset.actions, options.shape or "wide", name == "policy"
@@ -246,7 +237,6 @@ def _with_lists(
             stored, found["holdout"], summary["holdout"] = control_group(
                 stored, dataset, dataset.holdout, options.shape or "wide"
             )
-        figures = findings.figures(dataset, optimum.audit, assignment)
         return Result(summary, rules, [], found, figures, _stored=stored)
 
 

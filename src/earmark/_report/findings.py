@@ -13,12 +13,12 @@ from earmark._data.actions import Actions
 from earmark._data.segments import Segments
 from earmark._data.sums import Sent, Sum
 from earmark._problem.shard import Choice, Shard
+from earmark._report.painter import COLORS
 from earmark._report.summary import ListSummary, Miss
 from earmark._rounding.assign import Assignment
 from earmark._rules.rule import Band, Constraint, Reading
 from earmark._verify.audit import Audit
 
-COLORS = ("#1f6fb2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6b5b95", "#8c8c3a")
 _MOST_MIXES, _MOST_COLORS, _MOST_LABELS, _MOST_CONTACTS = 8, len(COLORS), 60, 20
 
 

@@ -9,14 +9,13 @@ import jinja2
 from markupsafe import Markup, escape
 
 from earmark._base import words
+from earmark._report import painter
 
 
 def picture(name: str, *data: Any) -> Markup:
     """A picture that fails never costs the list: the page says so in its place."""
     try:
-        from earmark._report import plots
-
-        drawn = base64.b64encode(getattr(plots, name)(*data)).decode()
+        drawn = base64.b64encode(painter.draw((name, *data))).decode()
     except Exception as error:
         return Markup('<p class="note">This picture could not be drawn: {}</p>').format(error)
     return Markup('<img src="data:image/svg+xml;base64,{}" alt="{}">').format(

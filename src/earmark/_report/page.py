@@ -7,22 +7,41 @@ import numpy as np
 import polars as pl
 
 from earmark._report import sentences
-from earmark._report.findings import COLORS, Figures
+from earmark._report.findings import Figures, Mix
 from earmark._report.html import picture, template
+from earmark._report.painter import COLORS, Order, order_ahead
 from earmark._report.summary import RuleSummary, Summary
+from earmark._rules.rule import Band
 
 _ROWS, _RULES, _PICTURES, _PANELS, _ACTIONS = 12, 200, 8, 12, 25
 
 
+def order_pictures(figures: Figures) -> None:
+    """Where a helper draws, it can start before the page is put together."""
+    bands = [_band_picture(own) for _, own in _bands_by_rule(figures)[:_PICTURES]]
+    order_ahead([*map(_mix_picture, figures.mixes), *bands])
+
+
+def _bands_by_rule(figures: Figures) -> list[tuple[str, list[Band]]]:
+    runs = itertools.groupby(figures.bands, lambda band: band.rule)
+    return [(rule, list(own)) for rule, own in runs]
+
+
+def _mix_picture(mix: Mix) -> Order:
+    return "mix_picture", mix.labels, mix.counts / mix.size[:, None]
+
+
+def _band_picture(bands: list[Band]) -> Order:
+    return "band_picture", [band[1:] for band in bands[:_PANELS]]
+
+
 def render_report(summary: Summary, rules: pl.DataFrame, figures: Figures) -> str:
-    by_rule = [
-        (rule, list(own)) for rule, own in itertools.groupby(figures.bands, lambda band: band.rule)
-    ]
+    by_rule = _bands_by_rule(figures)
     mixes = []
     for mix in figures.mixes:
         largest = np.sort(np.argsort(-mix.size, kind="stable")[:_ROWS])
         rows = [(mix.labels[s], mix.size[s], mix.counts[s] / mix.size[s]) for s in largest]
-        mixes.append((mix, picture("mix_picture", mix), rows))
+        mixes.append((mix, picture(*_mix_picture(mix)), rows))
     assignment = summary["assignment"]
     return template("report.html").render(
         **_told(summary),
@@ -33,10 +52,10 @@ def render_report(summary: Summary, rules: pl.DataFrame, figures: Figures) -> st
         legend=list(zip(figures.kinds, COLORS, strict=False)),
         mixes=mixes,
         bands=[
-            (rule, picture("band_picture", own[:_PANELS]), len(own) > _PANELS)
+            (rule, picture(*_band_picture(own)), len(own) > _PANELS)
             for rule, own in by_rule[:_PICTURES]
         ],
-        calendar=figures.calendar and picture("calendar_picture", figures.calendar),
+        calendar=figures.calendar and picture("calendar_picture", *figures.calendar),
         contacts=figures.contacts if len(figures.contacts) > 2 else [],
         by_catalog=list(assignment["by_catalog"].items())[:_PICTURES] if assignment else [],
         uses=[_use(rule, rules) for rule in summary["rules"][:_RULES]],

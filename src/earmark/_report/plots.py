@@ -13,8 +13,7 @@ import numpy as np
 
 from earmark._base import words
 from earmark._base.arrays import Array
-from earmark._report.findings import COLORS, Calendar, Mix
-from earmark._rules.rule import Band
+from earmark._report.painter import COLORS
 
 _backend = os.environ.get("MPLBACKEND")
 try:
@@ -61,14 +60,19 @@ def as_svg(figure: Figure) -> bytes:
     return out.getvalue()
 
 
-def calendar_picture(calendar: Calendar) -> bytes:
+def warm_up() -> None:
+    """The first picture loads the fonts and the SVG writer."""
+    mix_picture([""], np.ones((1, 1)))
+
+
+def calendar_picture(days: Array, by_kind: Array) -> bytes:
     with canvas(9, 2.6) as figure:
-        axes, base = figure.add_axes((0.08, 0.14, 0.89, 0.82)), np.zeros(len(calendar.days))
-        for counts, color in zip(calendar.counts.T, COLORS, strict=False):
+        axes, base = figure.add_axes((0.08, 0.14, 0.89, 0.82)), np.zeros(len(days))
+        for counts, color in zip(by_kind.T, COLORS, strict=False):
             sent = counts > 0
-            axes.bar(calendar.days[sent], counts[sent], 0.85, base[sent], color=color, linewidth=0)
+            axes.bar(days[sent], counts[sent], 0.85, base[sent], color=color, linewidth=0)
             base = base + counts
-        if calendar.days.dtype.kind == "M":
+        if days.dtype.kind == "M":
             axes.xaxis.set_major_formatter(
                 ConciseDateFormatter(axes.xaxis.get_major_locator(), show_offset=False)
             )
@@ -78,8 +82,7 @@ def calendar_picture(calendar: Calendar) -> bytes:
         return as_svg(figure)
 
 
-def mix_picture(mix: Mix) -> bytes:
-    shares = mix.counts / mix.size[:, None]
+def mix_picture(labels: list[str], shares: Array) -> bytes:
     shown = _thinned(np.arange(len(shares)))
     with canvas(9, 2.5) as figure:
         axes = figure.add_axes((0.07, 0.24, 0.9, 0.72))
@@ -92,16 +95,16 @@ def mix_picture(mix: Mix) -> bytes:
         axes.set_xlim(edges[0], edges[-1])
         axes.yaxis.set_major_formatter(PercentFormatter(1.0))
         named = np.unique(np.linspace(0, len(shown) - 1, _NAMED).round().astype(int))
-        _name_ticks(axes, named, [mix.labels[k] for k in shown[named]])
+        _name_ticks(axes, named, [labels[k] for k in shown[named]])
         return as_svg(figure)
 
 
-def band_picture(bands: Sequence[Band]) -> bytes:
+def band_picture(bands: Sequence[tuple[str, list[str], Array, Array, Array]]) -> bytes:
     """A panel for each action: the segments in order of value, each inside its allowed range."""
     columns = min(len(bands), 3)
     rows = -(-len(bands) // columns)
     with canvas(9, 2.4 * rows) as figure:
-        for k, band in enumerate(bands):
+        for k, (title, labels, values, lows, highs) in enumerate(bands):
             row, column = divmod(k, columns)
             box = (
                 column / columns + 0.065,
@@ -110,8 +113,8 @@ def band_picture(bands: Sequence[Band]) -> bytes:
                 0.64 / rows,
             )
             axes = figure.add_axes(box)
-            order = _thinned(np.argsort(band.value, kind="stable"))
-            value, low, high = band.value[order], band.low[order], band.high[order]
+            order = _thinned(np.argsort(values, kind="stable"))
+            value, low, high = values[order], lows[order], highs[order]
             finite = np.r_[value, low[np.isfinite(low)], high[np.isfinite(high)]]
             pad = 0.08 * (np.ptp(finite) or abs(finite[0]) or 1.0)
             bottom, top = finite.min() - pad, finite.max() + pad
@@ -128,16 +131,16 @@ def band_picture(bands: Sequence[Band]) -> bytes:
             for chosen, color in ((~pressed, ACCENT), (pressed, ALERT)):
                 axes.plot(np.flatnonzero(chosen), value[chosen], "o", color=color, ms=size, mew=0)
             axes.set(ylim=(bottom, top), xlim=(edges[0], edges[-1]))
-            axes.set_title(_short(band.title, 40), y=1.0)
+            axes.set_title(_short(title, 40), y=1.0)
             axes.yaxis.set_major_locator(MaxNLocator(4))
             axes.yaxis.set_major_formatter(
                 FuncFormatter(lambda v, _: words.number(round(v, 12), 4))
             )
             if len(order) <= _NAMED // columns + 2:
-                _name_ticks(axes, np.arange(len(order)), [band.labels[s] for s in order])
+                _name_ticks(axes, np.arange(len(order)), [labels[s] for s in order])
             else:
                 axes.set_xticks([])
-                axes.set_xlabel(f"{len(band.value):,} segments, lowest to highest")
+                axes.set_xlabel(f"{len(values):,} segments, lowest to highest")
         return as_svg(figure)
 
 

@@ -1,0 +1,86 @@
+"""Who draws the pictures: this process, or a helper that the command starts before all else.
+
+Importing Matplotlib and drawing take as long as a small solve, and a thread would only take turns
+with it. This module imports nothing heavy, so that the helper can start at once.
+"""
+
+import gc
+import pickle
+import subprocess
+import sys
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+COLORS = ("#1f6fb2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6b5b95", "#8c8c3a")
+
+Order = tuple[Any, ...]  # the name of a function in `plots`, and its arguments
+
+
+class _Helper:
+    def __init__(self, stack: ExitStack) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"import {__name__} as painter; painter.serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,  # it ends when its input does, and not at Ctrl-C
+        )
+        stack.callback(self._close)
+        self._queue = stack.enter_context(ThreadPoolExecutor(1))
+        stack.callback(self._process.kill)
+        self._ordered: dict[bytes, Future[bytes]] = {}
+
+    def order(self, order: Order) -> Future[bytes]:
+        if (request := pickle.dumps(order)) not in self._ordered:
+            self._ordered[request] = self._queue.submit(self._ask, request)
+        return self._ordered[request]
+
+    def _close(self) -> None:
+        with suppress(OSError), self._process:  # a request that was cut short cannot be flushed
+            pass
+
+    def _ask(self, request: bytes) -> bytes:
+        assert self._process.stdin and self._process.stdout
+        self._process.stdin.write(request)
+        self._process.stdin.flush()
+        return bytes(pickle.load(self._process.stdout))
+
+
+_helpers: list[_Helper] = []
+
+
+@contextmanager
+def helper() -> Iterator[None]:
+    with ExitStack() as stack:
+        with suppress(OSError):
+            _helpers.append(_Helper(stack))
+            stack.callback(_helpers.pop)
+        yield
+
+
+def order_ahead(orders: list[Order]) -> None:
+    for own in _helpers:
+        for order in orders:
+            own.order(order)
+
+
+def draw(order: Order) -> bytes:
+    """What a helper fails at is drawn here, so that the error shows."""
+    with suppress(Exception):
+        return _helpers[0].order(order).result()
+    from earmark._report import plots
+
+    return bytes(getattr(plots, order[0])(*order[1:]))
+
+
+def serve() -> None:
+    reply, sys.stdout = sys.stdout.buffer, sys.stderr
+    gc.disable()
+    from earmark._report import plots
+
+    plots.warm_up()
+    while True:
+        pickle.dump(draw(pickle.load(sys.stdin.buffer)), reply)
+        reply.flush()
