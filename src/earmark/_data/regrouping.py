@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from earmark._base.arrays import Array, run_starts
 from earmark._base.hashing import fractions
@@ -22,7 +21,7 @@ def unit_keys(keys: Spread[Array], links: Sequence[Array]) -> Spread[Array]:
     offsets = count + np.cumsum([0] + [link.max() + 1 for link in links])
     label = np.concatenate([offsets[k] + link[link >= 0] for k, link in enumerate(links)])
     graph = sparse.csr_array((np.ones(len(who), bool), (who, label)), (offsets[-1],) * 2)
-    units, unit = connected_components(graph, directed=False)
+    units, unit = sparse.csgraph.connected_components(graph, directed=False)
     least = np.full(units, np.iinfo(np.uint64).max, np.uint64)
     np.minimum.at(least, unit[:count], key)
     return keys.each(np.split(least[unit[:count]], np.cumsum([len(part) for part in own])[:-1]))

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from earmark._base.arrays import Array, dot
 from earmark._base.control import Control
@@ -75,7 +74,7 @@ def _cut(program: Program) -> tuple[Array, list[tuple[Array, Array]]] | None:
         matrix = program.matrix[:, others]
         starts = np.r_[np.zeros(height, matrix.indptr.dtype), matrix.indptr]
         graph = sparse.csr_array((matrix.data, matrix.indices, starts), (len(starts) - 1,) * 2)
-        parts, part = connected_components(graph, directed=False)
+        parts, part = sparse.csgraph.connected_components(graph, directed=False)
         sizes = np.bincount(part[:height], minlength=parts)
         if sizes.max() > _LARGEST_BLOCK * height:
             return []

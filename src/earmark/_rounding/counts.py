@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from earmark._base.arrays import Array, owners, run_starts, spans, starts
 from earmark._base.tolerances import DUST, SUMMING
@@ -150,7 +149,7 @@ def _best_closure(gain: Array, tail: Array, head: Array) -> Array:
     tail = np.r_[tail, np.where(worth > 0, source, node)].astype(np.int32)
     head = np.r_[head, np.where(worth > 0, node, source + 1)].astype(np.int32)
     graph = sparse.csr_array((room, (tail, head)), (source + 2,) * 2)
-    left = graph - maximum_flow(graph, source, source + 1).flow
+    left = graph - sparse.csgraph.maximum_flow(graph, source, source + 1).flow
     left.eliminate_zeros()
-    reached = breadth_first_order(left, source, return_predecessors=False)
+    reached = sparse.csgraph.breadth_first_order(left, source, return_predecessors=False)
     return np.asarray(reached[reached < len(gain)])

@@ -3,7 +3,6 @@
 import numpy as np
 import qdldl
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from earmark._base.arrays import Array, dot, run_starts
 from earmark._problem.problem import Problem
@@ -156,7 +155,11 @@ def _largest_tangle(slope: sparse.csr_array) -> int:
     if len(degree) <= _LARGEST_TANGLE:
         return len(degree)
     usual = np.flatnonzero(degree <= np.sort(degree)[-_LARGEST_TANGLE // 4])
-    return int(np.bincount(connected_components(slope[usual][:, usual], directed=False)[1]).max())
+    return int(
+        np.bincount(
+            sparse.csgraph.connected_components(slope[usual][:, usual], directed=False)[1]
+        ).max()
+    )
 
 
 def _distinct(keys: Array) -> Array:
