@@ -157,7 +157,7 @@ class _Run:
             if self.may_be_infeasible() and self.finds_ray(prices, center):
                 return
             added, settled = self.add_rows(totals), split.is_like(finer)
-            if descent or settled:
+            if descent or settled or (self.best is None and self.problem.known_feasible):
                 self.radius[at_edge] *= np.where(self.radius[at_edge] < 1e6, 8, 1e4)
             if settled and not added and not at_edge.any() and not self.drops_deterrents(gap):
                 if self.precise:  # where large amounts cancel, the totals overstate what is missed

@@ -22,6 +22,7 @@ from earmark._solvers.default.newton_system import NewtonSystem
 # Profits are scaled to about 1 and totals to customers, so these constants carry no units.
 _MAX_STEPS = 80
 _MAX_SETBACKS = 5
+_CHEAP_LP = 200_000  # close calls x binding rows: quicker than one more sweep of a large campaign
 _PRICE_CAP = 1e4  # every row may be broken at this price, so the barrier always has an interior
 _LEAST_DAMPING, _LEAST_ROUGH_DAMPING = 1e-3, 0.03  # the second where the slope is only sampled
 _SAVED_BARRIER = 3e-6  # far enough from the boundary to absorb a change of bounds
@@ -73,10 +74,10 @@ def find_prices(
     return found if np.isfinite(found.prices).all() else unpriced
 
 
-def _close_calls_wanted(binding: int) -> float:
+def _close_calls_wanted(binding: int, units: int) -> float:
     """Fewer per row where rows are many: the small LP's time grows faster than a Newton step's."""
     per_row = np.clip(400 / np.sqrt(binding + 1), 1.5, 6.0)
-    return max(per_row * binding, 1000)
+    return max(per_row * binding, 1000, min(_CHEAP_LP / (binding + 1), units / 50))
 
 
 class _State(NamedTuple):
@@ -138,7 +139,7 @@ class _Path:
         binding = (self.point.prices * self.mass > self.point.slack)[:count]
         prices = self.rows.valid(np.where(binding, self.point.prices[:count], 0.0))
         slack = self.rows.slack(self.problem.totals(self.swept.by_place))
-        wander = min(self.blur, 0.04) * (0.5 if self.tied else 0.15)
+        wander = min(self.blur, 0.04) * (2.0 if self.tied else 0.15)
         near = (prices > 0) | (slack < wander * mass)
         if self.tied and self.ray is None and not self.control.stopped_by:
             prices = min(self.clear_prices(prices), prices, key=lambda p: bound(self.problem, p))
@@ -155,7 +156,7 @@ class _Path:
         off = np.abs(residual - point.slack + point.excess)[binding].sum() / max(
             self.mass[binding].sum(), 1
         )
-        wanted = _close_calls_wanted(min(int(binding.sum()), self.totals))
+        wanted = _close_calls_wanted(min(int(binding.sum()), self.totals), self.problem.units)
         final = min(
             max(blur * wanted / max(self.swept.close, 1), wanted / self.problem.units / 8), 0.03
         )
