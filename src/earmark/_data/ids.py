@@ -7,7 +7,8 @@ import polars as pl
 
 from earmark._base.arrays import Array, starts
 from earmark._base.errors import InputError
-from earmark._base.hashing import mix_all
+from earmark._base.hashing import factorize, mix_all
+from earmark._base.jit import kernel
 from earmark._data.parts import Part, load
 from earmark._engine.spread import Spread
 from earmark._tables.labels import match
@@ -71,14 +72,27 @@ def check_ids(parts: Spread[Part], keys: Spread[Array], column: str) -> None:
 
 
 def _by_range(keys: Array, ranges: int) -> dict[int, Array]:
-    keys = np.sort(keys)
-    edges = np.array([k * 2**64 // ranges for k in range(1, ranges)], np.uint64)
-    return dict(enumerate(np.split(keys, np.searchsorted(keys, edges))))
+    return dict(enumerate(np.split(*_dealt(keys, ranges))))
+
+
+@kernel
+def _dealt(keys: Array, ranges: int) -> tuple[Array, Array]:
+    """The keys by range, and where each range but the first starts. A sort takes far longer."""
+    at, dealt, half = np.zeros(ranges + 1, np.int64), np.empty(len(keys), np.uint64), np.uint64(32)
+    for key in keys:
+        at[np.int64((key >> half) * np.uint64(ranges) >> half) + 1] += 1
+    for k in range(ranges):
+        at[k + 1] += at[k]
+    for key in keys:
+        own = (key >> half) * np.uint64(ranges) >> half
+        dealt[at[own]] = key
+        at[own] += 1
+    return dealt, at[: ranges - 1]
 
 
 def _repeats(_: None, *pieces: Array) -> Array:
-    keys = np.sort(np.concatenate(pieces))
-    return keys[1:][keys[1:] == keys[:-1]][:100]
+    keys = np.concatenate(pieces)
+    return np.delete(keys, factorize(keys)[1])[:100]
 
 
 def _locate(part: Part, keys: Array, column: str, wanted: Array) -> list[tuple[str, str]]:
