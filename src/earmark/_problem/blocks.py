@@ -102,9 +102,8 @@ def _coordinate(
         if len(planes := [plane for plane in solved if plane is not None]) < len(blocks):
             return failure
         value, at_edge = sum(plane.value for plane in planes), np.abs(at - center) > 0.99 * radius
-        radius[at_edge] = np.maximum(radius * (3.0 if value > best else 0.5), _FIRST_RADIUS)[
-            at_edge
-        ]
+        growth = np.where(at_edge, 3.0 if value > best else 0.5, 1.0)
+        radius = np.maximum(growth * radius, _FIRST_RADIUS)
         if value > best:
             center, best = at, value
             for block, plane in zip(blocks, planes, strict=True):
