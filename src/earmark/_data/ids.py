@@ -72,20 +72,19 @@ def check_ids(parts: Spread[Part], keys: Spread[Array], column: str) -> None:
 
 
 def _by_range(keys: Array, ranges: int) -> dict[int, Array]:
-    return dict(enumerate(np.split(*_dealt(keys, ranges))))
+    return dict(enumerate(np.split(*_dealt(keys, key_range(keys, ranges), ranges))))
 
 
 @kernel
-def _dealt(keys: Array, ranges: int) -> tuple[Array, Array]:
+def _dealt(keys: Array, range_of: Array, ranges: int) -> tuple[Array, Array]:
     """The keys by range, and where each range but the first starts. A sort takes far longer."""
-    at, dealt, half = np.zeros(ranges + 1, np.int64), np.empty(len(keys), np.uint64), np.uint64(32)
-    for key in keys:
-        at[np.int64((key >> half) * np.uint64(ranges) >> half) + 1] += 1
+    at, dealt = np.zeros(ranges + 1, np.int64), np.empty(len(keys), np.uint64)
+    for own in range_of:
+        at[own + 1] += 1
     for k in range(ranges):
         at[k + 1] += at[k]
-    for key in keys:
-        own = (key >> half) * np.uint64(ranges) >> half
-        dealt[at[own]] = key
+    for k, own in enumerate(range_of):
+        dealt[at[own]] = keys[k]
         at[own] += 1
     return dealt, at[: ranges - 1]
 

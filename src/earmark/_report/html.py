@@ -3,13 +3,15 @@
 import base64
 import functools
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jinja2
 from markupsafe import Markup, escape
 
 from earmark._base import words
 from earmark._report import painter
+
+if TYPE_CHECKING:
+    import jinja2
 
 
 def picture(name: str, *data: Any) -> Markup:
@@ -28,7 +30,9 @@ def _number(value: float | None, digits: int = 5) -> str:
 
 
 @functools.cache
-def template(name: str) -> jinja2.Template:
+def template(name: str) -> "jinja2.Template":
+    import jinja2  # a solve that writes no page does not wait for it
+
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("earmark._report"),
         autoescape=True,

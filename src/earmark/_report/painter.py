@@ -68,8 +68,9 @@ def order_ahead(orders: list[Order]) -> None:
 
 def draw(order: Order) -> bytes:
     """What a helper fails at is drawn here, so that the error shows."""
-    with suppress(Exception):
-        return _helpers[0].order(order).result()
+    for own in _helpers:
+        with suppress(Exception):
+            return own.order(order).result()
     from earmark._report import plots
 
     return bytes(getattr(plots, order[0])(*order[1:]))

@@ -95,6 +95,11 @@ class _Rounding:
                 self.found = self.checked(self.drawn)
         return self.found
 
+    @property
+    def worth_a_solve(self) -> float:
+        """A loss, in the problem's units."""
+        return _LOSS_WORTH_A_SOLVE * self.size / self.scale
+
     def attempts(self) -> Iterator[None]:
         """Ever dearer ways to a list, until one is known to be good enough."""
         self.control.say("rounding to whole customers")
@@ -136,8 +141,7 @@ class _Rounding:
             problem.shards.total(sweep.sums_of, self.policy, problem.places).by_place
         )
         given = (problem.rows, free.prices, problem.whole, np.nan_to_num(totals))
-        worth = _LOSS_WORTH_A_SOLVE * self.size / self.scale
-        fixed = self.control.run(lambda: targets.with_fixed_ceilings(*given, worth))
+        fixed = self.control.run(lambda: targets.with_fixed_ceilings(*given, self.worth_a_solve))
         if fixed and fixed.impossible:
             self.bound = -np.inf
             self.aim_at(fixed, tries=1)
@@ -155,14 +159,14 @@ class _Rounding:
             _LEAST_WORK + _WORK_PER_PAIR * min(problem.pairs, 10**6),
         )
         distant = target.loss * self.scale > _LOSS_BEYOND_CANDIDATES * self.size
-        if distant and not solved and not self.dataset.groups and (start := self.solved(target)):
+        if distant and not solved and not self.dataset.groups and (start := self.afresh(target)):
             (held, target), solved = start, True
         while tries:
             pooled = gather(problem, held, target.prices, depth)
             relaxed = repair.relax(pooled.pools, target, self.control, problem.shards.engine)
             if not solved and self.needs_more(target, pooled.pools.value(relaxed.shares), relaxed):
                 solved = True
-                if start := self.solved(target):
+                if start := self.afresh(target):
                     held, target = start
                     continue
                 tries = 1
@@ -183,7 +187,7 @@ class _Rounding:
             depth *= 3 if 3 * kinds * depth <= _MOST_MOVES else 1
         return False
 
-    def solved(self, target: Target) -> tuple[Spread[Array], Target] | None:
+    def afresh(self, target: Target) -> tuple[Spread[Array], Target] | None:
         """A draw from the best policy under the target's rows, and the target at its prices."""
         found = exchange.solve(replace(self.problem, rows=target.inner), 1e-6, self.control)
         if found.policy is None or found.prices is None:
@@ -194,7 +198,7 @@ class _Rounding:
         """Whether the target lies so far from the policy that the candidates do it no justice."""
         if not relaxed.reached or self.dataset.groups:
             return not relaxed.reached
-        worth = _LOSS_WORTH_A_SOLVE * self.size / self.scale
+        worth = self.worth_a_solve
         if self.bound / self.scale - value <= worth or not self.problem.rows.hard.all():
             return False
         return (

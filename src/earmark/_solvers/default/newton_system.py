@@ -155,11 +155,8 @@ def _largest_tangle(slope: sparse.csr_array) -> int:
     if len(degree) <= _LARGEST_TANGLE:
         return len(degree)
     usual = np.flatnonzero(degree <= np.sort(degree)[-_LARGEST_TANGLE // 4])
-    return int(
-        np.bincount(
-            sparse.csgraph.connected_components(slope[usual][:, usual], directed=False)[1]
-        ).max()
-    )
+    tangle = sparse.csgraph.connected_components(slope[usual][:, usual], directed=False)[1]
+    return int(np.bincount(tangle).max())
 
 
 def _distinct(keys: Array) -> Array:
