@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from earmark._experiments.estimate import Estimate, estimate, score
     from earmark._experiments.evaluate import evaluate
     from earmark._experiments.evaluation import Evaluation
+    from earmark._jobs.check import Checked, check
     from earmark._jobs.compare import Comparison, compare
     from earmark._jobs.export import export
     from earmark._jobs.frontier import Frontier, frontier
@@ -32,6 +33,7 @@ __all__ = [
     "Bundle",
     "Campaign",
     "Change",
+    "Checked",
     "Clash",
     "Comparison",
     "Conflict",
@@ -50,6 +52,7 @@ __all__ = [
     "Volume",
     "__version__",
     "apply",
+    "check",
     "compare",
     "estimate",
     "evaluate",
@@ -69,6 +72,7 @@ _HOMES = {
     "_rules.conflict": ("Conflict",),
     "_rules.requires": ("Requires",),
     "_rules.rule": ("Change",),
+    "_jobs.check": ("Checked", "check"),
     "_jobs.compare": ("Comparison", "compare"),
     "_experiments.estimate": ("Estimate", "estimate", "score"),
     "_experiments.evaluate": ("evaluate",),

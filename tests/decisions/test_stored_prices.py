@@ -106,8 +106,10 @@ def test_drift_and_new_segments_are_named():
         "differ from those that were solved" in richer.warnings[0]
         and "'postage'" in richer.warnings[0]
     )
-    with pytest.warns(UserWarning, match="never saw zone moon"):
+    with pytest.warns(UserWarning) as warned:
         result.decide(people(1).row(0, named=True) | {"zone": "moon", "age": 40})
+    assert "never met 'moon'" in str(warned[0].message)
+    assert "never saw zone moon" in str(warned[1].message)
     with pytest.raises(InputError, match="no column 'cost'"):
         result.decide({"id": 1, "zone": "n", "age": 40, "p_a": 1, "p_b": 1, "p_c": 1})
 
@@ -207,7 +209,8 @@ def test_contact_rules_bar_by_name_and_hold_for_new_customers(tmp_path):
 
 def test_a_folder_of_format_1_opens_and_says_what_it_lacks(tmp_path):
     folders = [
-        path.parent for path in (Path(__file__).parents[1] / "releases").rglob("summary.json")
+        path.parent
+        for path in (Path(__file__).parents[1] / "releases/c7019f3").rglob("summary.json")
     ]
     assert folders
     for k, folder in enumerate(folders):

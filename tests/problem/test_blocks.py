@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 
 import earmark
 from earmark._base.control import Control
-from earmark._campaign import dataset
+from earmark._campaign import reading
 from earmark._engine.threads import Threads
 from earmark._problem import blocks
 from earmark._problem.highs import Program
@@ -49,7 +49,7 @@ def test_blocks_that_share_ceilings_give_the_whole_lps_answer(seed, tmp_path, mo
 
     monkeypatch.setattr(blocks, "_coordinate", watched)
     monkeypatch.setattr(blocks, "_ROWS_AT_ONCE", 200)
-    monkeypatch.setattr(dataset, "_SCATTERED_HOMES", 10)
+    monkeypatch.setattr(reading, "_SCATTERED_HOMES", 10)
     one, two = (earmark.solve(campaign, threads=threads) for threads in (1, 2))
     assert joined[0] and (one.status, one.keeps_rules) == ("optimal", True)
     assert one.objective == pytest.approx(expected, rel=1e-6)

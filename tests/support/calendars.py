@@ -149,9 +149,11 @@ def allowed(campaign, members, plan, past):
             if any(total(own, circle(rule, member | a)) < rule.min - 1e-9 for a in slots):
                 return False
     for rule in campaign.conflict:
-        for one, other in itertools.product(plan + (past if rule.days else []), plan):
+        history = past if rule.days else []
+        pairs = [*itertools.product(plan + history, plan), *itertools.product(plan, history)]
+        for one, other in pairs:
             if (
-                one.get("offer") != other["offer"]
+                one.get("offer") != other.get("offer")
                 and _passes(rule.first, one) and _passes(rule.then, other)
                 and _passes(rule.where, one) and _passes(rule.where, other)
                 and circle(rule, one) == circle(rule, other)

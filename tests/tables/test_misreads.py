@@ -160,8 +160,13 @@ def test_doubtful_text_is_named(tmp_path):
     swallowed = 'id,zone,p,note\na,n,1,"tall\nb,n,2,x\nc,s,3,6 ft 2"\nd,s,4,x\n'
     assert "line 2: quotes join 3 lines" in solved(saved(tmp_path / "q.csv", swallowed)).warnings[0]
     assert not solved(saved(tmp_path / "a.csv", with_noted(",home", ',"1 Elm St\nAyr"'))).warnings
+
+
+def test_two_unicode_forms_are_one_label():
     zones = [unicodedata.normalize(form, "Genève") for form in ("NFC", "NFD")] * 3
-    assert "Unicode" in solved(PEOPLE.with_columns(zone=np.array(zones))).warnings[0]
+    mixed = solved(PEOPLE.with_columns(zone=np.array(zones)))
+    assert mixed.objective == solved(PEOPLE.with_columns(zone=pl.lit("Genève"))).objective
+    assert mixed.rules["segment"].to_list() == ["Genève"] and mixed.warnings == []
 
 
 def test_bounds_as_excel_shows_them(tmp_path):

@@ -8,6 +8,7 @@ from typing import Any
 
 from earmark._base.errors import InputError
 from earmark._tables.encoding import to_utf8
+from earmark._tables.secrets import scheme_of
 from earmark._tables.source import as_url
 
 _PATH = re.compile(
@@ -59,4 +60,6 @@ def _slashes(path: str) -> str:
 
 
 def _resolve(name: str, campaign: Path) -> Path | str:
+    if scheme_of(name):
+        return name
     return as_url(name) or campaign.absolute().parent / Path(name.replace("\\", "/")).expanduser()

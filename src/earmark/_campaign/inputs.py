@@ -1,17 +1,30 @@
 """A campaign's tables, opened, and which of them holds each column that it names."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from earmark._base.errors import InputError
-from earmark._campaign.model import Campaign
-from earmark._data.actions import Actions, read_actions
+from earmark._campaign import spellings
+from earmark._campaign.model import Campaign, named_actions
+from earmark._data.actions import Actions
+from earmark._data.catalog import catalog_actions, with_calendar, with_labels_unified
 from earmark._data.parts import Part
 from earmark._data.quantities import column_names
-from earmark._tables.read import open_table, read_table, settled
-from earmark._tables.table import Table, find_column, require_columns
+from earmark._data.selectors import compares_dates
+from earmark._tables.columns import find_column, require_columns
+from earmark._tables.identity import Settled, Spelling, stated_spelling
+from earmark._tables.read import AnyTable, open_table, read_table, restyled, settled
+from earmark._tables.table import Table
 
 ANY = "any"
+
+
+class Solved(NamedTuple):
+    """What a few new customers cannot show, and so take from the solve whose prices they get."""
+
+    labels: Mapping[str, Settled]  # by column
+    groups: Sequence[str]  # the column of `personalize_by`, if it had one
 
 
 @dataclass(frozen=True)
@@ -19,10 +32,12 @@ class Inputs:
     actions: Actions
     customers: Part | None  # None where the long scores are all there is
     scores: Part | None  # long ones
+    history: Table | None  # None if no rule counts it
     traits: list[str]  # columns that describe the customer, whatever the action
     amounts: list[str]  # columns of quantities, apart from the catalog's
     long: list[str]  # those of them with a value for each pair
     most: int | str
+    complete: bool  # whether these are all the customers, so that what they lack is a slip
 
     @property
     def main(self) -> Part:
@@ -41,115 +56,205 @@ class Inputs:
         return rows * (table + options * (12 * max(channels, 0) + 20) + 44)
 
 
-def open_inputs(campaign: Campaign, warnings: list[str], also: Sequence[str] = ()) -> Inputs:
-    actions = open_actions(campaign, warnings)
-    rules, goal = (
-        campaign.rules.values(),
-        campaign.minimize if campaign.maximize is None else campaign.maximize,
+def open_inputs(campaign: Campaign, warnings: list[str], solved: Solved | None = None) -> Inputs:
+    actions = open_actions(campaign, warnings, solved)
+    quantities = _quantity_columns(campaign, actions)
+    amounts = [name for name in quantities if not actions.has(name)]
+    traits = _trait_columns(campaign, actions, solved)
+    customers, scores = _open_customers(campaign, actions, [*traits, *amounts], warnings)
+    described = scores if customers is None else customers
+    assert described is not None
+
+    most = campaign.max_actions
+    if most == ANY and not _has(described, ANY):
+        most = len(actions.options)
+        traits = [name for name in traits if name != ANY]
+    long = [name for name in amounts if _has(scores, name)]
+    if actions.catalog is not None:
+        _refuse_twins(campaign, actions, [*quantities, *traits], [customers, scores])
+    require_columns(traits, described.header, described.name)
+    _require_amounts(amounts, long, described, scores)
+
+    reading = _Reading(campaign, _spellings(campaign, actions, solved), amounts)
+    history = _open_history(campaign, actions, warnings)
+    if solved is None:
+        tables = [customers, scores, actions.catalog, history]
+        headers = [name for table in tables if table is not None for name in table.header]
+        warnings.extend(spellings.unused_spelling_warnings(campaign, headers))
+    return Inputs(
+        actions=actions,
+        customers=None if customers is None else reading.settle(customers),
+        scores=None if scores is None else reading.settle(scores),
+        history=None if history is None else reading.settle(history),
+        traits=traits,
+        amounts=amounts,
+        long=long,
+        most=most,
+        complete=solved is None,
     )
-    objective = [*column_names(goal, actions.names)]
-    objective += [c for b in campaign.bundle for c in column_names(b.value, [b.label])]
-    named = [*objective]
-    for rule in rules:
-        counted = (
-            rule.actions if isinstance(getattr(rule, "actions", None), list) else actions.names
+
+
+def open_actions(campaign: Campaign, warnings: list[str], solved: Solved | None = None) -> Actions:
+    column = campaign.action_column or "action"
+    bundles = {bundle.label: bundle.actions for bundle in campaign.bundle}
+    spelling = stated_spelling(column, campaign.spelling, identifies=True)
+    spelling = replace(spelling, named=named_actions(campaign))
+    if campaign.catalog is None:
+        return Actions(list(campaign.actions or ()), bundles, spelling)
+
+    needed = [column, *filter(None, [campaign.day])]
+    catalog = read_table(campaign.catalog, "catalog", needed, warnings)
+    require_columns(needed, catalog.header, catalog.name)
+    actions = catalog_actions(catalog, campaign.actions, bundles, spelling, warnings)
+    assert actions.catalog is not None
+    reading = _Reading(campaign, _spellings(campaign, actions, solved), amounts=[])
+    actions = replace(actions, catalog=reading.settle(actions.catalog), complete=solved is None)
+    actions = with_labels_unified(actions, warnings)
+    return with_calendar(actions, campaign.day, campaign.time_zone)
+
+
+def _spellings(campaign: Campaign, actions: Actions, solved: Solved | None) -> dict[str, Spelling]:
+    if solved is None:
+        return spellings.spellings_of(campaign, actions, groups=(), settled=None)
+    return spellings.spellings_of(campaign, actions, solved.groups, solved.labels)
+
+
+class _Reading(NamedTuple):
+    """How the campaign has its tables' text read."""
+
+    campaign: Campaign
+    spellings: Mapping[str, Spelling]
+    amounts: Sequence[str]
+
+    def settle(self, table: AnyTable) -> AnyTable:
+        """With all that must be decided once for a column, before the table is cut into parts."""
+        campaign = self.campaign
+        in_ranges = [
+            column
+            for rule in campaign.rules.values()
+            for column, test in rule.where.items()
+            if isinstance(test, Mapping)
+        ]
+        dated = [name for name, test in spellings.column_tests(campaign) if compares_dates(test)]
+        table = restyled(
+            table,
+            spellings=self.spellings,
+            date_order=table.style.date_order or campaign.date_order,
         )
-        everyone = actions.names if getattr(rule, "of_sent", False) else counted
-        named += [c for quantity in rule.amounts() for c in column_names(quantity, everyone)]
-    amounts = [name for name in dict.fromkeys(named) if not actions.has(name)]
-    limits = [
+        return settled(
+            table,
+            numbers=[*self.amounts, *in_ranges],
+            dates=[*dated, *filter(None, [campaign.day])],
+        )
+
+
+def _objective_columns(campaign: Campaign, actions: Actions) -> list[str]:
+    columns = list(column_names(campaign._goal, actions.names))
+    for bundle in campaign.bundle:
+        columns.extend(column_names(bundle.value, [bundle.label]))
+    return columns
+
+
+def _quantity_columns(campaign: Campaign, actions: Actions) -> list[str]:
+    columns = _objective_columns(campaign, actions)
+    for rule in campaign.rules.values():
+        counted = actions.names
+        if isinstance(getattr(rule, "actions", None), list) and not getattr(rule, "of_sent", False):
+            counted = rule.actions
+        for quantity in rule.amounts():
+            columns.extend(column_names(quantity, counted))
+    return list(dict.fromkeys(columns))
+
+
+def _trait_columns(campaign: Campaign, actions: Actions, solved: Solved | None) -> list[str]:
+    keys = [
         campaign.id,
         campaign.personalize_by,
         campaign.min_actions,
         campaign.max_actions,
         campaign.holdout_by,
-        *also,
     ]
-    traits = [name for name in limits if isinstance(name, str)]
-    traits = list(
-        dict.fromkeys(
-            traits + [n for rule in rules for cut in rule.cuts(actions) for n in cut.names]
-        )
-    )
+    columns = [key for key in keys if isinstance(key, str)]
+    if solved is not None:
+        columns.extend(solved.groups)
+    for rule in campaign.rules.values():
+        columns.extend(name for cut in rule.cuts(actions) for name in cut.names)
+    return list(dict.fromkeys(columns))
 
-    wanted = [
-        *traits,
-        *amounts,
-        *[actions.column] * (campaign.action_column is not None or campaign.scores is not None),
-    ]
-    customers = scores = None
+
+def needed_columns(campaign: Campaign, actions: Actions, solved: Solved) -> list[str]:
+    """All that the campaign may read of a table of customers."""
+    traits = _trait_columns(campaign, actions, solved)
+    quantities = [name for name in _quantity_columns(campaign, actions) if not actions.has(name)]
+    return [*traits, *quantities, actions.column]
+
+
+def _open_customers(
+    campaign: Campaign, actions: Actions, wanted: list[str], warnings: list[str]
+) -> tuple[Part | None, Part | None]:
+    """The customers and the long scores. With `action_column`, `customers` may be long."""
+    if campaign.action_column is not None or campaign.scores is not None:
+        wanted = [*wanted, actions.column]
+    customers = None
+    scores = None
     if campaign.customers is not None:
+        objective = _objective_columns(campaign, actions)
         customers = open_table(
             campaign.customers, "customers", wanted, warnings, may_be_blank=objective
         )
     if campaign.scores is not None:
-        scores = open_table(
-            campaign.scores,
-            "scores",
-            wanted,
-            warnings,
-            may_be_empty=customers is not None and isinstance(campaign.scores, Table),
-        )
+        is_excerpt = customers is not None and isinstance(campaign.scores, Table)
+        scores = open_table(campaign.scores, "scores", wanted, warnings, may_be_empty=is_excerpt)
     elif campaign.action_column and (actions.catalog is None or _has(customers, actions.column)):
-        customers, scores = None, customers
-    described = customers if customers is not None else scores
-    assert described is not None
-    most = campaign.max_actions
-    if most == ANY and not _has(described, ANY):
-        most, traits = len(actions.options), [name for name in traits if name != ANY]
-    long = [name for name in amounts if _has(scores, name)]
+        scores = customers
+        customers = None
     if scores is not None:
         if not campaign.id:
             raise InputError("scores with one row per customer and action need an `id`")
         require_columns([campaign.id, actions.column], scores.header, scores.name)
-    if actions.catalog is not None:
-        per = [
-            name
-            for rule in rules
-            for name in getattr(rule, "per", ())
-            if not actions.is_action(name)
-        ]
-        used = [*named, *per, *traits, *(name for rule in rules for name in rule.bound_columns())]
-        _refuse_twins(
-            set(used) - {campaign.id, actions.column}, [actions.catalog, customers, scores]
-        )
-    rest = [name for name in amounts if name not in long]
-    require_columns(traits, described.header, described.name)
-    require_columns(
-        rest, described.header, (scores if scores is not None and not long else described).name
-    )
-    numbers = [
-        *amounts,
-        *(c for rule in rules for c, test in rule.where.items() if isinstance(test, dict)),
-    ]
-    customers, scores = (
-        None if own is None else settled(own, numbers) for own in (customers, scores)
-    )
-    return Inputs(actions, customers, scores, traits, amounts, long, most)
+    return customers, scores
 
 
-def open_actions(campaign: Campaign, warnings: list[str]) -> Actions:
-    column, catalog = campaign.action_column or "action", None
-    if campaign.catalog is not None:
-        catalog = read_table(
-            campaign.catalog, "catalog", [column, *filter(None, [campaign.day])], warnings
-        )
-    bundles = {bundle.label: bundle.actions for bundle in campaign.bundle}
-    return read_actions(campaign.actions, bundles, column, campaign.day, catalog)
+def _require_amounts(
+    amounts: list[str], long: list[str], described: Part, scores: Part | None
+) -> None:
+    """If the scores have none of them, that is the table to blame."""
+    blamed = described if scores is None or long else scores
+    require_columns([name for name in amounts if name not in long], described.header, blamed.name)
+
+
+def _open_history(campaign: Campaign, actions: Actions, warnings: list[str]) -> Table | None:
+    if campaign.history is None:
+        return None
+    assert campaign.id
+    wanted = [campaign.id, *filter(None, [campaign.day]), actions.column]
+    history = read_table(campaign.history, "history", wanted, warnings, may_be_empty=True)
+    if not any(rule.reach for rule in campaign.rules.values()):
+        warnings.append(f"{history.name} is not used: only rules with `days` count the history")
+        return None
+    if not len(history):
+        warnings.append(f"{history.name} has no rows, so no earlier contact is counted")
+        return None
+    return history
 
 
 def _has(table: Part | None, name: str) -> bool:
     return table is not None and find_column(name, table.header, table.name) is not None
 
 
-def _refuse_twins(names: Iterable[str], tables: list[Part | None]) -> None:
-    for name in sorted(names):
-        if (
-            len(
-                homes := [table.name for table in tables if table is not None and _has(table, name)]
-            )
-            > 1
-        ):
+def _refuse_twins(
+    campaign: Campaign, actions: Actions, columns: Iterable[str], tables: list[Part | None]
+) -> None:
+    """A column that the campaign reads may be in one table only."""
+    used = set(columns)
+    for rule in campaign.rules.values():
+        used.update(name for name in getattr(rule, "per", ()) if not actions.is_action(name))
+        used.update(rule.bound_columns())
+    for name in sorted(used - {campaign.id, actions.column}):
+        holders = [
+            table.name for table in [actions.catalog, *tables] if table and _has(table, name)
+        ]
+        if len(holders) > 1:
             raise InputError(
-                f"the column {name!r} is in both {homes[0]} and {homes[1]}; rename or drop one"
+                f"the column {name!r} is in both {holders[0]} and {holders[1]}; rename or drop one"
             )

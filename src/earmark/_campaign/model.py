@@ -19,6 +19,8 @@ from earmark._rules.requires import Requires
 from earmark._rules.rule import Rule
 from earmark._rules.similarity import Similarity
 from earmark._rules.volume import Volume
+from earmark._tables.dates import DateOrder
+from earmark._tables.identity import Strictness
 from earmark._tables.source import Source, as_path
 
 KINDS: tuple[type[Rule], ...] = (Volume, Similarity, Contact, Conflict, Requires)
@@ -64,6 +66,10 @@ class Campaign(Model):
         actions: Their names. With a `catalog`, by default all of its actions.
         action_column: The column that names actions in those tables. Default "action".
         day: The column of days in the catalog and the history.
+        date_order: Of day, month and year in dates like 03/04/27: "dmy", "mdy" or "ymd".
+        time_zone: The one in which days begin and end, such as "Asia/Tokyo".
+        spelling: By column, "exact" if labels that resemble each other are different ones, or
+            "loose" if they are the same.
         maximize: The quantity to maximize. A blank means "not eligible".
         minimize: Or the one to minimize.
         max_actions: For each customer: a number, a column, or "any". Default 1.
@@ -93,6 +99,9 @@ class Campaign(Model):
     catalog: Source | None = None
     history: Source | None = None
     day: str | None = None
+    date_order: DateOrder | None = None
+    time_zone: values.TimeZone | None = None
+    spelling: Mapping[str, Strictness] = {}
     holdout: values.Share | None = None
     holdout_by: str | None = None
     seed: int = 0
@@ -123,6 +132,11 @@ class Campaign(Model):
         copy: Campaign = super().replace(**changes)
         copy._file = self._file
         return copy
+
+    @property
+    def _goal(self) -> Any:
+        """The quantity to maximize or minimize."""
+        return self.minimize if self.maximize is None else self.maximize
 
     @property
     def rules(self) -> dict[str, Any]:
@@ -202,6 +216,18 @@ class Campaign(Model):
             for action in _actions_named(key, value)
             if str(action) not in known
         ]
+
+
+def named_actions(campaign: Campaign) -> list[str]:
+    """All that its keys name."""
+    blocks = [{"maximize": campaign._goal}, *campaign.rules.values(), *campaign.bundle]
+    names = (
+        str(action)
+        for block in blocks
+        for key, value in dict(block).items()
+        for action in _actions_named(key, value)
+    )
+    return list(dict.fromkeys(names))
 
 
 def _actions_named(key: str, value: Any) -> list[Any]:

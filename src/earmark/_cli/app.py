@@ -21,6 +21,7 @@ app = typer.Typer(
 )
 for command in (
     campaigns.solve,
+    campaigns.check,
     demo.demo,
     decisions.why,
     decisions.apply,

@@ -1,5 +1,6 @@
 """The commands that take a campaign file."""
 
+import json
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -17,6 +18,7 @@ OptionalFolder = Annotated[Path | None, Option(help="A folder to write the resul
 Tolerance = Annotated[float, Option(help="The relative gap and violation that count as optimal.")]
 TimeLimit = Annotated[float | None, Option(help="Stop after this many seconds.")]
 Threads = Annotated[int | None, Option(help="Default: all cores.")]
+MemoryLimit = Annotated[str | None, Option(help="Such as 8GB. Larger data is streamed.")]
 
 
 def solve(
@@ -32,9 +34,7 @@ def solve(
     shape: Annotated[
         Literal["wide", "long"] | None, Option(help="Of the lists. Default: long with a catalog.")
     ] = None,
-    memory_limit: Annotated[
-        str | None, Option(help="Such as 8GB. Larger data is streamed.")
-    ] = None,
+    memory_limit: MemoryLimit = None,
     workers: Annotated[int | None, Option(help="Start this many local Dask workers.")] = None,
     scheduler: Annotated[
         str | None, Option(help="Join the Dask scheduler at this address.")
@@ -74,6 +74,28 @@ def solve(
     elif to_table:
         printing.warn([f"the table {to_table} was not written, as the run did not end well"])
     return exits.of_result(result.status, result.keeps_rules)
+
+
+def check(
+    campaign: CampaignFile,
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    threads: Threads = None,
+    memory_limit: MemoryLimit = None,
+) -> None:
+    """Show how the tables match and whom each rule covers, without solving."""
+    with printing.progress() as progress:
+        checked = earmark.check(
+            campaign, threads=threads, memory_limit=memory_limit, progress=progress
+        )
+    if as_json:
+        print(json.dumps(checked.summary, indent=2))
+        return
+    printing.warn(checked.warnings)
+    for title, rows in (("Tables", checked.tables), ("Rules", checked.rules)):
+        if rows.height:
+            printing.say(title, "bold")
+        for sentence in rows["sentence"]:
+            printing.say(f"- {sentence}")
 
 
 def export(

@@ -9,6 +9,7 @@ from typer import Argument, Option
 import earmark
 from earmark._base.words import money
 from earmark._cli import printing
+from earmark._cli.reading import MAIN_FILE, Reading, table_file
 
 Solved = Annotated[Path, Argument(help="The folder that solve wrote.")]
 
@@ -62,11 +63,17 @@ def apply(
     ] = None,
     history: Annotated[Path | None, Option(help="Their earlier contacts.")] = None,
     format: Annotated[Literal["parquet", "csv"], Option(help="Of the list.")] = "parquet",
+    read: Reading = None,
 ) -> None:
     """Decide for new customers at the stored prices, without solving."""
     with printing.progress("deciding"):
         found = earmark.apply(
-            solved, customers=customers, scores=scores, history=history, out=out, format=format
+            solved,
+            customers=table_file(customers, read, MAIN_FILE, "customers"),
+            scores=table_file(scores, read, MAIN_FILE, "scores"),
+            history=table_file(history, read, MAIN_FILE, "history"),
+            out=out,
+            format=format,
         )
     printing.warn(found.warnings)
     printing.say(

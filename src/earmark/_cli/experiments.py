@@ -2,13 +2,14 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 import earmark
 from earmark._base.errors import InputError
 from earmark._cli import printing
+from earmark._cli.reading import MAIN_FILE, Reading, Spellings, spellings, table_file
 
 Experiment = Annotated[Path, Argument(help="A table with one row per customer in the experiment.")]
 Treatment = Annotated[str, Option(help="The column that names each row's arm.")]
@@ -26,10 +27,6 @@ ScoresFile = Annotated[Path, Option(help="The scores' file: .parquet, .csv, .tsv
 Cluster = Annotated[str | None, Option(help="The column of units randomized together.")]
 Id = Annotated[str | None, Option("--id", help="The column of customer ids.")]
 Seed = Annotated[int, Option(help="Of the folds.")]
-Reading = Annotated[
-    list[str] | None,
-    Option(help="How to read a file: encoding=cp1250, or policy.sheet=List. Repeatable."),
-]
 
 
 def estimate(
@@ -51,6 +48,7 @@ def estimate(
     id: Id = None,
     seed: Seed = 0,
     read: Reading = None,
+    spelling: Spellings = None,
 ) -> None:
     """Predict each action's gain over control for each customer."""
     from earmark._tables.publishing import protect_inputs
@@ -61,12 +59,12 @@ def estimate(
     protect_inputs([out], [save] if save else [])
     with printing.progress("fitting the models"):
         found = earmark.estimate(
-            _file(experiment, read, ""),
+            table_file(experiment, read, MAIN_FILE),
             treatment=treatment,
             control=control,
             outcome=outcome,
             features=_names(features),
-            customers=_file(customers, read, "customers"),
+            customers=table_file(customers, read, "customers"),
             model=model,
             margin=None if margin is None else _amount(margin),
             propensity=propensity,
@@ -76,6 +74,7 @@ def estimate(
             cluster=cluster,
             id=id,
             seed=seed,
+            spelling=spellings(spelling),
         )
         found.write(out)
         if save:
@@ -90,7 +89,7 @@ def score(
     read: Reading = None,
 ) -> None:
     """Score customers with a saved model."""
-    found = earmark.score(model, _file(customers, read, "customers", ""))
+    found = earmark.score(model, table_file(customers, read, "customers", MAIN_FILE))
     found.write(out)
     printing.estimate(found, out)
 
@@ -118,19 +117,20 @@ def evaluate(
     id: Id = None,
     seed: Seed = 0,
     read: Reading = None,
+    spelling: Spellings = None,
     out: Annotated[Path | None, Option(help="A folder for a page with the curves.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Measure a policy's gain on an experiment, or a sent campaign's against its holdout."""
     with printing.progress("measuring the policy"):
         found = earmark.evaluate(
-            _file(experiment, read, ""),
-            policy=_file(policy, read, "policy"),
+            table_file(experiment, read, MAIN_FILE),
+            policy=table_file(policy, read, "policy"),
             treatment=treatment,
             control=control,
             outcome=outcome,
             features=_names(features),
-            scores=_file(scores, read, "scores"),
+            scores=table_file(scores, read, "scores"),
             model=model,
             margin=1.0 if margin is None else _amount(margin),
             costs=_costs(costs),
@@ -139,6 +139,7 @@ def evaluate(
             cluster=cluster,
             id=id,
             seed=seed,
+            spelling=spellings(spelling),
             sent=sent,
             missing=missing,
             out=out,
@@ -147,21 +148,6 @@ def evaluate(
         print(json.dumps(found.summary, indent=2))
     else:
         printing.evaluation(found)
-
-
-def _file(path: Path | None, read: list[str] | None, *roles: str) -> Any:
-    """A bare setting is for the experiment; `policy.decimal=,` is for that file."""
-    settings: dict[str, Any] = {}
-    for setting in read or []:
-        key, is_pair, value = setting.partition("=")
-        whose, _, key = key.rpartition(".")
-        if not is_pair or key == "path" or whose not in ("", "customers", "policy", "scores"):
-            raise InputError(
-                f"--read takes KEY=VALUE or FILE.KEY=VALUE, like policy.decimal=, not {setting!r}"
-            )
-        if whose in roles:
-            settings[key] = "\t" if value in ("tab", "\\t") and key == "separator" else value
-    return path and earmark.TableFile(path=path, **settings)
 
 
 def _names(text: str | None) -> list[str] | None:

@@ -9,14 +9,15 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from earmark._base import limits
 from earmark._base.arrays import Array
 from earmark._base.errors import InputError, did_you_mean
+from earmark._data.days import Calendar, by_contact
 from earmark._data.segments import rank_rows
-from earmark._data.selectors import Labels, Test, describe, passes
-from earmark._tables.labels import look_alikes, match
-from earmark._tables.numbers import Style
-from earmark._tables.table import Table, find_column, first, require_columns
+from earmark._data.selectors import Doubts, Labels, Test, describe, passes
+from earmark._tables.columns import fold, require_columns
+from earmark._tables.identity import Found, LabelIndex, Spelling
+from earmark._tables.style import Style
+from earmark._tables.table import Table
 
 Selection = Sequence[str] | Mapping[str, Test] | None
 
@@ -44,11 +45,16 @@ class Actions:
 
     names: list[str]
     bundles: dict[str, list[str]]
-    column: str  # that names actions in tables
-    day_column: str | None = None
+    spelling: Spelling  # of the column that names actions in tables
+    calendar: Calendar | None = None
     catalog: Table | None = None
     catalog_row: Array | None = None  # contacts; -1 for one that the catalog lacks
-    history: Table | None = None
+    history: Table | None = None  # in the catalog's spellings
+    complete: bool = True  # whether the history is the solve's, so that a label it lacks is a slip
+
+    @property
+    def column(self) -> str:
+        return self.spelling.column
 
     @property
     def options(self) -> list[str]:
@@ -79,12 +85,28 @@ class Actions:
         """Whether an entry of `per` stands for the action itself."""
         return name == "action" or (self.catalog is not None and name == self.column)
 
+    @cached_property
+    def known_names(self) -> list[str]:
+        """The options, then the catalog's other actions: no look-alike may be taken for those."""
+        listed = [] if self.catalog is None else self.catalog.labels(self.column).to_list()
+        return list(dict.fromkeys([*self.options, *listed]))
+
+    def find_options(
+        self, labels: pl.Series, place: str, numeric: bool, rows: Array | None = None
+    ) -> Found:
+        """The option that each label names; -1 for none."""
+        stored_as_numbers = self.catalog is not None and self.catalog.is_numeric(self.column)
+        index = LabelIndex.of(self.known_names, self.spelling, stored_as_numbers)
+        found = index.find(labels, place, numeric, rows)
+        is_option = found.position < len(self.options)
+        return found._replace(position=np.where(is_option, found.position, -1))
+
     def with_history(self, history: Table) -> "Actions":
-        rows = np.full(len(history), -1)
         if self.catalog is None or self.catalog_row is None:
             return replace(self, history=history)
+        rows = np.full(len(history), -1)
         if history.has(self.column):
-            rows = _rows_of(history, self.column, self.catalog.labels(self.column).to_list())
+            rows = _positions(history.labels(self.column), self.catalog.labels(self.column))
         return replace(self, history=history, catalog_row=np.r_[self.catalog_row, rows])
 
     def labels(self, name: str, needed_by: str) -> Labels:
@@ -92,17 +114,25 @@ class Actions:
         if self.catalog is None or self.catalog_row is None:
             raise InputError(f"{needed_by} names the column {name!r}, so it needs a `catalog`")
         require_columns([name], self.catalog.header, self.catalog.name)
-        known = self.catalog.labels(name)
-        numeric = self.catalog.column(name).dtype.is_numeric()
-        text = known.gather(pl.Series(self.catalog_row).replace(-1, None))
+        text = by_contact(self.catalog.labels(name), self.catalog_row)
         if self.history is not None and self.history.has(name):
-            own, count = self.history.labels(name), len(self.names)
-            distinct = own.drop_nulls().unique().to_list()
-            loosely = numeric or self.history.column(name).dtype.is_numeric()
-            spelt = match(distinct, known.drop_nulls(), loosely)
-            own = own.replace({a: b for a, b in zip(distinct, spelt, strict=True) if b} or {"": ""})
-            text = pl.concat([text[:count], own.fill_null(text[count:])])
-        return Labels(text.alias(name), numeric, self.catalog.name, self.catalog.style)
+            text = self._with_history_values(text, self._history_labels(name))
+        return Labels(
+            text.alias(name), self.catalog.is_numeric(name), self.catalog.name, self.catalog.style
+        )
+
+    def _history_labels(self, name: str) -> pl.Series:
+        assert self.history is not None and self.catalog is not None
+        labels = self.history.labels(name)
+        if self.calendar is None or fold(name) != fold(self.calendar.column):
+            return labels
+        plain = self.calendar.as_text(self.calendar.catalog_days())
+        is_first = plain.is_first_distinct() & plain.is_not_null()
+        return labels.replace(plain.filter(is_first), self.catalog.labels(name).filter(is_first))
+
+    def _with_history_values(self, from_catalog: pl.Series, from_history: pl.Series) -> pl.Series:
+        planned = len(self.names)
+        return pl.concat([from_catalog[:planned], from_history.fill_null(from_catalog[planned:])])
 
     def refuse_blanks(self, blank: Array, name: str, needed_by: str) -> None:
         if not blank.any():
@@ -125,32 +155,32 @@ class Actions:
             self.require(chosen, needed_by)
             named = self.action_labels(needed_by)
             return np.isin(named, [self.index[name] for name in chosen])
-        inside, blanks = np.ones(self.contacts, bool), {}
+        inside = np.ones(self.contacts, bool)
+        blanks = {}
         for column, test in chosen.items():
-            labels, missing = self.labels(column, needed_by), list[str]()
+            labels = self.labels(column, needed_by)
             distinct = labels.text.unique()
-            found = passes(test, labels._replace(text=distinct), missing)
-            tables = labels.table + ("" if self.history is None else f" and {self.history.name}")
-            warnings += [line for line in look_alikes(distinct, tables) if line not in warnings]
-            if missing:
-                raise InputError(f"{needed_by}: no action has {missing[0]}")
-            found = labels.text.replace_strict(distinct, found, return_dtype=pl.Boolean)
-            blanks[column] = found.is_null().to_numpy()
-            inside &= found.fill_null(True).to_numpy()
+            doubts = Doubts(warnings=warnings)
+            passed = passes(test, labels._replace(text=distinct), doubts)
+            if doubts.missing and self.complete:
+                raise InputError(f"{needed_by}: no action has {doubts.missing[0].words}")
+            passed = labels.text.replace_strict(distinct, passed, return_dtype=pl.Boolean)
+            blanks[column] = passed.is_null().to_numpy()
+            inside &= passed.fill_null(True).to_numpy()
         for column, blank in blanks.items():
             self.refuse_blanks(blank & inside, column, needed_by)
-        if not inside.any():
+        if not inside.any() and self.complete:
             warnings.append(f"{needed_by} selects nothing: no action's {describe(chosen)}")
         return inside
 
     def action_labels(self, needed_by: str) -> Array:
         """By contact, its number among the actions; -1 for an earlier one that is none of them."""
-        own = np.arange(len(self.names))
+        planned = np.arange(len(self.names))
         if self.history is None:
-            return own
+            return planned
         if not self.history.has(self.column):
-            self.refuse_blanks(np.arange(self.contacts) >= len(own), self.column, needed_by)
-        return np.r_[own, _rows_of(self.history, self.column, self.names)]
+            self.refuse_blanks(np.arange(self.contacts) >= len(planned), self.column, needed_by)
+        return np.r_[planned, _positions(self.history.labels(self.column), pl.Series(self.names))]
 
     def require(self, names: Any, needed_by: str) -> None:
         for name in names:
@@ -180,27 +210,20 @@ class Actions:
 
     def days(self, counted: Array, needed_by: str) -> Array:
         """By contact; dates count from 1970."""
-        if self.day_column is None or self.catalog is None:
+        if self.calendar is None or self.catalog_row is None:
             raise InputError(
                 f"{needed_by} has `days`, so give a `catalog` and name its `day` column"
             )
-        labels = self.labels(self.day_column, needed_by)
-        self.refuse_blanks(labels.text.is_null().to_numpy() & counted, self.day_column, needed_by)
-        if self.history is not None:
-            labels = labels._replace(table=f"{labels.table} or {self.history.name}")
-        distinct = labels._replace(text=labels.text.unique().drop_nulls())
-        if self.dated:
-            days = distinct.dates().cast(pl.Int64)
-        else:
-            days = distinct.numbers()
-            _refuse_odd_days(days, distinct)
-        return labels.text.replace_strict(distinct.text, days, default=0).cast(pl.Int64).to_numpy()
+        column = self.calendar.column
+        days = by_contact(self.calendar.catalog_days(), self.catalog_row)
+        if self.history is not None and self.history.has(column):
+            days = self._with_history_values(days, self.calendar.history_days(self.history, []))
+        self.refuse_blanks(days.is_null().to_numpy() & counted, column, needed_by)
+        return days.fill_null(0).to_numpy()
 
     @property
     def dated(self) -> bool:
-        if self.catalog is None or self.day_column is None:
-            return False
-        return bool(self.catalog.labels(self.day_column).str.contains(r"\d[-/.]\d+[-/.]\d").any())
+        return self.calendar is not None and self.calendar.dated
 
     def as_stored(self, names: list[str]) -> pl.Series:
         """Names for a long list: whole numbers if every action is one, and else text."""
@@ -214,52 +237,11 @@ class Actions:
 
     @property
     def as_labels(self) -> Labels:
-        return Labels(pl.Series("action", self.names), False, "the actions", Style())
+        style = Style(spellings={"action": self.spelling})
+        return Labels(pl.Series("action", self.names), False, "the actions", style)
 
 
-def _refuse_odd_days(days: pl.Series, labels: Labels) -> None:
-    where = f"{labels.table}, column {labels.text.name!r}"
-    if (odd := days.is_null() | (days % 1 != 0) | (days.abs() > 2**30)).any():
-        raise InputError(f"{where}: {labels.text[first(odd)]!r} is not a whole number or a date")
-    if len(days) and days.is_between(19_000_101, 22_001_231).all():
-        raise InputError(f"{where}: write {labels.text[0]} as a date, like 2027-03-31")
-
-
-def _rows_of(table: Table, column: str, known: Sequence[str]) -> Array:
-    """Where each of a table's labels is among the known ones, or -1."""
-    labels = table.labels(column)
-    distinct, index = labels.drop_nulls().unique().to_list(), {n: k for k, n in enumerate(known)}
-    spelt = match(distinct, known, table.column(column).dtype.is_numeric())
-    rows = [-1 if name is None else index[name] for name in spelt]
-    return labels.replace_strict(distinct, rows, default=-1, return_dtype=pl.Int64).to_numpy()
-
-
-def read_actions(
-    names: Sequence[str] | None,
-    bundles: dict[str, list[str]],
-    column: str,
-    day: str | None,
-    catalog: Table | None,
-) -> Actions:
-    if catalog is None:
-        return Actions(list(names or ()), bundles, column, day)
-    require_columns([column, *filter(None, [day])], catalog.header, catalog.name)
-    labels = catalog.refuse_blanks(catalog.labels(column), column)
-    if (again := ~labels.is_first_distinct()).any():
-        place = catalog.place(first(again), column)
-        raise InputError(f"{place}: the action {labels[first(again)]!r} appears a second time")
-    known = labels.to_list()
-    rows = np.arange(len(known))
-    if names is not None:
-        listed = Table(pl.DataFrame({column: names}), "", [column], Style())
-        rows = _rows_of(listed, column, known)
-        for name in np.array(names)[rows < 0].tolist():
-            raise InputError(f"{catalog.name} has no action {name!r}; {did_you_mean(name, known)}")
-    what = f"{catalog.name} has too many actions"
-    limits.require(len(rows) + len(bundles), limits.OPTIONS, what, "list fewer in `actions`")
-    actions = Actions(list(names or known), bundles, column, day, catalog, rows)
-    for label, parts in bundles.items():
-        actions.require(parts, f"bundle {label!r}")
-        if find_column(label, actions.names, catalog.name):
-            raise InputError(f"{label!r} names both an action and a bundle")
-    return actions
+def _positions(labels: pl.Series, among: pl.Series) -> Array:
+    """Of labels that are already in one spelling; -1 for none."""
+    numbers = np.arange(len(among))
+    return labels.replace_strict(among, numbers, default=-1, return_dtype=pl.Int64).to_numpy()

@@ -5,7 +5,8 @@ that overlapping rules add up instead of multiplying.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +18,17 @@ from earmark._base.hashing import factorize, mix_all
 from earmark._data.parts import Part, load
 from earmark._data.selectors import Labels, Test, outcomes
 from earmark._engine.spread import Spread
+from earmark._tables.identity import unify, unseen_warnings
 from earmark._tables.labels import as_text
-from earmark._tables.numbers import Style
+from earmark._tables.style import Style
 from earmark._tables.table import Table
 
 _FEW_CELLS = 32  # a grid this small costs a sweep less than a second book does
-_FEW_SLOTS = 64
-_SAMPLE = 2**17
-_SORTED = 2**18
+_FEW_SLOTS = 64  # a rule with more sums in each cell must not have its cells split
+_SAMPLE = 2**17  # rows that show how two rules' columns cross
+_MOST_SORTED = 2**18  # cells; to sort more would cost a good part of the solve
+_MOST_UNMERGED = 1000  # cells of a part; beyond this, labels that no test tells apart are merged
+_FEW_LABELS = 8  # but a flag keeps all of its own, so that a new one can be noticed later
 
 
 @dataclass(frozen=True)
@@ -48,133 +52,246 @@ class Grid:
     labels: pl.DataFrame  # one row per cell, as text
     size: Array  # customers in each
     first_row: Array  # the first of them
+    cells: Spread[Array]  # each customer's
+    cells_by_label: Spread[Array]  # the same, but with the held-out where their labels put them
     numeric: frozenset[str]  # columns that were stored as numbers
+    merged: frozenset[str]  # columns in which one label stands for many that the rules treat alike
     table: str
     style: Style
-    complete: bool = (
-        True  # whether these are all the customers, so that a label they lack is a slip
-    )
+    complete: bool = True  # whether these are all the customers, so a label they lack is a slip
 
     def column(self, name: str) -> Labels:
         return Labels(self.labels[name], name in self.numeric, self.table, self.style)
 
+    @cached_property
+    def of_customer(self) -> Array:
+        """`cells`, brought into this process."""
+        return np.concatenate(self.cells.map(np.asarray))
 
-class _Local(NamedTuple):
+    def setting_aside(self, held: Spread[Array]) -> "Grid":
+        """With the held-out in a last cell, which counts as empty."""
+        aside = len(self.size)
+        cells = self.cells.keep(_set_aside, held, aside)
+        size = np.sum(cells.map(np.bincount, None, aside + 1), axis=0).astype(float)
+        size[aside] = 0.0
+        return replace(
+            self,
+            labels=pl.concat([self.labels, self.labels.head(1)]),
+            size=size,
+            first_row=np.r_[self.first_row, self.first_row[0]],
+            cells=cells,
+        )
+
+
+class _PartGrid(NamedTuple):
+    """The cells of one part."""
+
     labels: pl.DataFrame
     size: Array
     first_row: Array
-    numeric: frozenset[str]
+    numeric: frozenset[str] = frozenset()
+    merged: frozenset[str] = frozenset()
+
+
+class _NumberedPart(NamedTuple):
+    cell: Array  # customers
+    grid: _PartGrid
 
 
 def share_grids(cuts: Sequence[Cut], table: Part) -> list[list[int]]:
     """The cuts of each grid."""
-    hashes: dict[str, Array] = {}
-
-    def cells(names: Sequence[str]) -> int:
-        if absent := [name for name in names if name not in hashes]:
-            sample = load(table.slice(0, _SAMPLE), absent)
-            hashes.update({name: _hashable(sample, name).hash().to_numpy() for name in absent})
-        key = np.zeros(1, np.uint64)
-        for name in names:
-            key = mix_all(key, hashes[name])
-        return pl.Series(key).n_unique()
-
-    def suits(cut: Cut, grid: list[Cut]) -> bool:
-        names = list(dict.fromkeys(name for own in grid for name in own.names))
-        if cut.alone or grid[0].alone:
-            return cut.alone == grid[0].alone and set(cut.names) == set(names)
-        slots = max(own.slots for own in grid)
-        if max(slots, cut.slots) > _FEW_SLOTS and set(cut.names) != set(names):
-            return not cut.names and cut.slots <= slots
-        if set(cut.names) <= set(names):
-            return True
-        return cells([*names, *cut.names]) <= max(cells(names), cells(cut.names), _FEW_CELLS)
-
+    sample = _Sample(table)
     grids: list[list[int]] = []
     for k in sorted(range(len(cuts)), key=lambda k: -len(cuts[k].names)):
-        grid = next((grid for grid in grids[::-1] if suits(cuts[k], [cuts[n] for n in grid])), None)
-        grids.append([k]) if grid is None else grid.append(k)
+        for members in reversed(grids):
+            if _may_share(cuts[k], [cuts[member] for member in members], sample):
+                members.append(k)
+                break
+        else:
+            grids.append([k])
     return grids
 
 
-def find_cells(
-    parts: Spread[Part], table: Part, cuts: Sequence[Cut], number: int, held: Spread[Array] | None
-) -> tuple[Grid, Spread[Array]]:
-    """A grid, and each customer's cell. The `held` out get a last cell, which counts as empty."""
-    columns = list(dict.fromkeys(name for cut in cuts for name in cut.names))
-    exact = {name for cut in cuts for name in cut.columns}
-    tests = {c: [cut.where[c] for cut in cuts if c in cut.where] for c in columns if c not in exact}
+class _Sample:
+    """The first customers, whose columns are read when they are first asked for."""
+
+    def __init__(self, table: Part) -> None:
+        self._rows = table.slice(0, _SAMPLE)
+        self._hashes: dict[str, Array] = {}
+
+    def count_cells(self, names: Sequence[str]) -> int:
+        if unread := [name for name in names if name not in self._hashes]:
+            rows = load(self._rows, unread)
+            self._hashes |= {name: _hashable(rows, name).hash().to_numpy() for name in unread}
+        combined = np.zeros(1, np.uint64)
+        for name in names:
+            combined = mix_all(combined, self._hashes[name])
+        return pl.Series(combined).n_unique()
+
+
+def _may_share(cut: Cut, others: list[Cut], sample: _Sample) -> bool:
+    names = _names_of(others)
+    has_same_columns = set(cut.names) == set(names)
+    if cut.alone or others[0].alone:
+        return cut.alone == others[0].alone and has_same_columns
+    slots = max(other.slots for other in others)
+    if max(slots, cut.slots) > _FEW_SLOTS and not has_same_columns:
+        return not cut.names and cut.slots <= slots
+    if set(cut.names) <= set(names):
+        return True
+    apart = max(sample.count_cells(names), sample.count_cells(cut.names))
+    return sample.count_cells([*names, *cut.names]) <= max(apart, _FEW_CELLS)
+
+
+def _names_of(cuts: Sequence[Cut]) -> list[str]:
+    return list(dict.fromkeys(name for cut in cuts for name in cut.names))
+
+
+def find_grid(
+    table: Part, parts: Spread[Part], cuts: Sequence[Cut], number: int, warnings: list[str]
+) -> Grid:
+    """Each part numbers its own cells, and then all take one numbering."""
+    columns = _names_of(cuts)
+    grouped_by = {name for cut in cuts for name in cut.columns}
+    only_tested = {
+        name: [cut.where[name] for cut in cuts if name in cut.where]
+        for name in columns
+        if name not in grouped_by
+    }
     compared = [name for cut in cuts for name in cut.compared]
-    found = parts.keep(_number, columns, tests, compared)
-    local = found.map(_summary)
+    numbered = parts.keep(_number_cells, columns, only_tested, compared)
+    part_grids = numbered.map(_grid_of)
+
+    size = np.concatenate([grid.size for grid in part_grids])
+    numeric = frozenset[str]().union(*(grid.numeric for grid in part_grids))
     if columns:
-        labels = pl.concat([part.labels for part in local])
-        codes, first = factorize(_keys(labels))
-        if len(first) <= _SORTED:  # so that the order of the rows leaves no trace
-            order = labels[first].to_struct().arg_sort().to_numpy()
-            codes, first = np.argsort(order).astype(np.int32)[codes], first[order]
-        labels = _checked(labels[first], compared)
+        written = pl.concat([grid.labels for grid in part_grids])
+        labels = pl.DataFrame(
+            _unified(
+                Labels(column, column.name in numeric, table.name, table.style), size, warnings
+            )
+            for column in written
+        )
+        cell, leader = _number_in_label_order(labels)
+        labels = labels[leader]
+        _check_compared(labels, compared)
     else:
-        labels, codes, first = pl.DataFrame(), np.zeros(len(local), np.int32), np.zeros(1, int)
-    size = np.bincount(codes, np.concatenate([part.size for part in local]))
-    first_row = np.concatenate([part.first_row for part in local])[first]
-    renumbering = np.split(codes, np.cumsum([len(part.size) for part in local])[:-1])
-    numeric = frozenset().union(*(part.numeric for part in local))
-    cells = found.keep(_renumber, found.each(renumbering))
-    if held is not None:
-        cells = cells.keep(_set_aside, held, len(size))
-        size = np.r_[np.sum(cells.map(np.bincount, None, len(size) + 1), axis=0)[:-1], 0.0]
-        labels, first_row = pl.concat([labels, labels.head(1)]), np.r_[first_row, first_row[0]]
-    return Grid(number, labels, size, first_row, numeric, table.name, table.style), cells
+        labels = pl.DataFrame()
+        cell = np.zeros(len(part_grids), np.int32)
+        leader = np.zeros(1, int)
+
+    part_ends = np.cumsum([len(grid.size) for grid in part_grids])
+    cells = numbered.keep(_renumber, numbered.each(np.split(cell, part_ends[:-1])))
+    return Grid(
+        number=number,
+        labels=labels,
+        size=np.bincount(cell, size),
+        first_row=np.concatenate([grid.first_row for grid in part_grids])[leader],
+        cells=cells,
+        cells_by_label=cells,
+        numeric=numeric,
+        merged=frozenset[str]().union(*(grid.merged for grid in part_grids)),
+        table=table.name,
+        style=table.style,
+    )
 
 
-def _set_aside(cells: Array, held: Array, aside: int) -> Array:
-    return np.where(held, np.int32(aside), cells)
+def _unified(column: Labels, customers: Array, warnings: list[str]) -> pl.Series:
+    if not column.style.holds_labels(column.text.name):
+        return column.text
+    unified = unify(
+        column.text,
+        column.spelling,
+        place=column.place,
+        warnings=warnings,
+        rows=customers,
+        numeric=column.numeric,
+    )
+    warnings.extend(unseen_warnings(unified, column.place, column.spelling))
+    return unified
 
 
-def _keys(frame: pl.DataFrame) -> Array:
-    return frame.hash_rows().to_numpy(writable=True)
+def _number_in_label_order(labels: pl.DataFrame) -> tuple[Array, Array]:
+    """Each row's cell, and a row of each cell. The order of the input leaves no trace."""
+    cell, leader = _distinct_rows(labels)
+    if len(leader) > _MOST_SORTED:
+        return cell, leader
+    order = labels[leader].to_struct().arg_sort().to_numpy()
+    return np.argsort(order).astype(np.int32)[cell], leader[order]
 
 
-def _number(
-    part: Part, columns: Sequence[str], tests: Mapping[str, list[Test]], compared: Sequence[str]
-) -> tuple[Array, _Local]:
+def _distinct_rows(frame: pl.DataFrame) -> tuple[Array, Array]:
+    return factorize(frame.hash_rows().to_numpy(writable=True))
+
+
+def _number_cells(
+    part: Part,
+    columns: Sequence[str],
+    only_tested: Mapping[str, list[Test]],
+    compared: Sequence[str],
+) -> _NumberedPart:
     if not columns:
-        whole = _Local(pl.DataFrame(), np.array([len(part)]), np.array([part.offset]), frozenset())
-        return np.zeros(len(part), np.int32), whole
+        everyone = _PartGrid(pl.DataFrame(), np.array([len(part)]), np.array([part.offset]))
+        return _NumberedPart(np.zeros(len(part), np.int32), everyone)
     table = load(part, columns)
-    stored = pl.DataFrame([_hashable(table, column) for column in columns])
+    stored = pl.DataFrame([_hashable(table, name) for name in columns])
     numeric = frozenset(column.name for column in stored if column.dtype.is_numeric())
-    codes, first = factorize(_keys(stored))
-    labels = pl.DataFrame([as_text(c, f"{table.name}, column {c.name!r}") for c in stored[first]])
-    if tests and len(first) > 1000:  # one label stands for all that the tests cannot tell from it
-        seen = [labels[name] for name in columns if name not in tests]
-        for name, own in tests.items():
-            column = Labels(labels[name], name in numeric, table.name, table.style)
-            seen += [labels[name].is_null(), *(s for test in own for s in outcomes(test, column))]
-        merged, kept = factorize(_keys(pl.DataFrame({str(k): s for k, s in enumerate(seen)})))
-        codes, first, labels = merged[codes], first[kept], labels[kept]
-    labels = _checked(labels, compared)
-    return codes, _Local(labels, np.bincount(codes), table.offset + first, numeric)
+    cell, leader = _distinct_rows(stored)
+    labels = pl.DataFrame(
+        [as_text(column, table.column_place(column.name)) for column in stored[leader]]
+    )
+    merged = frozenset[str]()
+    if len(leader) > _MOST_UNMERGED:
+        merged = frozenset(name for name in only_tested if labels[name].n_unique() > _FEW_LABELS)
+    if merged:
+        tests = {name: only_tested[name] for name in merged}
+        coarser_cell, kept = _distinct_rows(_as_rules_see(labels, tests, numeric, table))
+        cell = coarser_cell[cell]
+        leader = leader[kept]
+        labels = labels[kept]
+    _check_compared(labels, compared)
+    grid = _PartGrid(labels, np.bincount(cell), table.offset + leader, numeric, merged)
+    return _NumberedPart(cell, grid)
+
+
+def _as_rules_see(
+    labels: pl.DataFrame, tests: Mapping[str, list[Test]], numeric: frozenset[str], table: Table
+) -> pl.DataFrame:
+    """With each tested column replaced by what its tests can tell of it."""
+    seen = [column for column in labels if column.name not in tests]
+    for name, column_tests in tests.items():
+        column = Labels(labels[name], name in numeric, table.name, table.style)
+        seen.append(labels[name].is_null())
+        seen.extend(outcome for test in column_tests for outcome in outcomes(test, column))
+    return pl.DataFrame({str(k): column for k, column in enumerate(seen)})
 
 
 def _hashable(table: Table, name: str) -> pl.Series:
     column = table.column(name)
-    plain = column.dtype == pl.String or column.dtype.is_numeric()
-    return column.alias(name) if plain else table.labels(name)
+    if column.dtype == pl.String or column.dtype.is_numeric():
+        return column.alias(name)
+    return table.labels(name)
 
 
-def _checked(labels: pl.DataFrame, compared: Sequence[str]) -> pl.DataFrame:
-    for column in compared if labels.height > limits.SEGMENTS_COMPARED else ():
-        what = f"`between` = {column!r} has too many labels"
-        advice = "name a column of segments, not of ids or measurements"
-        limits.require(labels[column].n_unique(), limits.SEGMENTS_COMPARED, what, advice)
-    return labels
+def _check_compared(labels: pl.DataFrame, compared: Sequence[str]) -> None:
+    if labels.height <= limits.SEGMENTS_COMPARED:
+        return
+    for column in compared:
+        limits.require(
+            labels[column].n_unique(),
+            limits.SEGMENTS_COMPARED,
+            f"`between` = {column!r} has too many labels",
+            "name a column of segments, not of ids or measurements",
+        )
 
 
-def _summary(found: tuple[Array, _Local]) -> _Local:
-    return found[1]
+def _grid_of(numbered: _NumberedPart) -> _PartGrid:
+    return numbered.grid
 
 
-def _renumber(found: tuple[Array, _Local], numbers: Array) -> Array:
-    return numbers[found[0]]
+def _renumber(numbered: _NumberedPart, overall_cell: Array) -> Array:
+    return overall_cell[numbered.cell]
+
+
+def _set_aside(cells: Array, held: Array, aside: int) -> Array:
+    return np.where(held, np.int32(aside), cells)

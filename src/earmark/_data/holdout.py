@@ -1,27 +1,174 @@
 """The control group of a campaign: drawn from id and seed, so a customer's lot never changes."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
+import polars as pl
 
 from earmark._base.arrays import Array
 from earmark._base.hashing import fractions, mix_all
-from earmark._data.ids import part_keys
-from earmark._data.parts import Part
+from earmark._data.cells import Cut, Grid, find_grid
+from earmark._data.households import placeholder_warnings
+from earmark._data.ids import comparable_ids, hash_ids
+from earmark._data.parts import Part, load
+from earmark._data.segments import refuse_blank_cells
+from earmark._engine.spread import Spread
+from earmark._tables.identity import LabelIndex, Spelling, keys, outlines
 
 _SALT = 2**40  # apart from the hashes that break ties
 
 
 class Holdout(NamedTuple):
     share: float
-    column: str
+    id: str
+    by: str | None  # the column of households that are held out together
     seed: int
 
-    def holds(self, keys: Array) -> Array:
-        return fractions(mix_all(keys, _SALT)) < self.share
+    @property
+    def column(self) -> str:
+        """The one whose labels are drawn."""
+        return self.by or self.id
+
+    def lots(self, labels: pl.Series, spelling: Spelling) -> Array:
+        """A hash of each label as it is spelt: draws that users have stored rely on that."""
+        if spelling.strictness == "loose":
+            labels = outlines(labels)
+        return hash_ids(labels, self.seed)
+
+    def holds(self, lots: Array) -> Array:
+        return fractions(mix_all(lots, _SALT)) < self.share
 
 
-def draw_keys(part: Part, holdout: Holdout) -> Array:
-    return part_keys(part, holdout.column, holdout.seed)
+class EarlierDraw(NamedTuple):
+    """Who was in a solve's draw. They keep their lot, however a later table spells them."""
+
+    ids: LabelIndex
+    households: LabelIndex | None  # None without `holdout_by`, or where a folder did not keep them
+    household_lots: Array | None  # customers
 
 
-def held_out(part: Part, holdout: Holdout) -> Array:
-    return holdout.holds(draw_keys(part, holdout))
+@dataclass(frozen=True)
+class Draw:
+    holdout: Holdout
+    lots: Spread[Array]  # customers: a hash of the id or the household
+    held: Spread[Array]
+    count: int  # of the held-out
+    households: Grid | None
+
+    def held_rows(self) -> Array:
+        return np.flatnonzero(np.concatenate(self.held.map(np.asarray)))
+
+
+def draw_holdout(
+    holdout: Holdout,
+    table: Part,
+    parts: Spread[Part],
+    earlier: EarlierDraw | None,
+    warnings: list[str],
+) -> Draw:
+    households = None
+    if holdout.by:
+        households = find_grid(table, parts, [Cut([holdout.by])], number=-1, warnings=warnings)
+        lots = _household_lots(holdout, households, table, earlier, warnings)
+    elif earlier is not None:
+        lots = parts.each(_split_like(parts, _returning_lots(holdout, table, earlier, warnings)))
+    else:
+        lots = parts.keep(_own_lots, holdout)
+        untidy = pl.concat(parts.map(_untidy_ids, holdout.id))
+        warnings.extend(_untidy_warnings(untidy, table, holdout.id))
+    held = lots.keep(holdout.holds)
+    return Draw(holdout, lots, held, count=int(sum(held.map(np.sum))), households=households)
+
+
+def _own_lots(part: Part, holdout: Holdout) -> Array:
+    return holdout.lots(comparable_ids(part, holdout.id), part.style.spelling(holdout.id))
+
+
+def _returning_lots(
+    holdout: Holdout, table: Part, earlier: EarlierDraw, warnings: list[str]
+) -> Array:
+    customers = load(table, [holdout.id])
+    ids = _as_drawn(
+        customers.ids(holdout.id),
+        earlier.ids,
+        place=customers.column_place(holdout.id),
+        numeric=customers.is_numeric(holdout.id),
+        warnings=warnings,
+    )
+    return holdout.lots(ids, earlier.ids.spelling)
+
+
+def _household_lots(
+    holdout: Holdout, grid: Grid, table: Part, earlier: EarlierDraw | None, warnings: list[str]
+) -> Spread[Array]:
+    households = grid.column(holdout.column)
+    labels = households.text
+    refuse_blank_cells("`holdout_by`", holdout.column, labels.is_null().to_numpy(), grid, table)
+    warnings.extend(placeholder_warnings(grid))
+    if earlier is None:
+        warnings.extend(_untidy_warnings(_untidy(labels), table, holdout.column))
+    elif earlier.households is not None:
+        labels = _as_drawn(
+            labels,
+            earlier.households,
+            place=households.place,
+            numeric=households.numeric,
+            warnings=warnings,
+        )
+    lots = holdout.lots(labels, households.spelling)
+    if earlier is not None and earlier.households is None:
+        _inherit_from_members(lots, grid, table, holdout.id, earlier)
+    return grid.cells.keep(_lots_of_cells, grid.cells.share(lots))
+
+
+def _as_drawn(
+    labels: pl.Series, drawn: LabelIndex, place: str, numeric: bool, warnings: list[str]
+) -> pl.Series:
+    """In the spelling of the earlier draw, for those who were in it."""
+    if labels.dtype.is_integer() and drawn.labels.dtype.is_integer():
+        return labels
+    found = drawn.find_one_to_one(labels, place, numeric)
+    warnings.extend(found.matches.warnings(place, drawn.spelling))
+    return drawn.at(found.position).fill_null(labels.cast(pl.String))
+
+
+def _inherit_from_members(
+    lots: Array, grid: Grid, table: Part, id: str, earlier: EarlierDraw
+) -> None:
+    """Without the households' labels, one that seems new is known by a member who was drawn."""
+    assert earlier.household_lots is not None
+    customers = load(table, [id])
+    position = earlier.ids.find_one_to_one(
+        customers.ids(id), customers.column_place(id), customers.is_numeric(id)
+    ).position
+    seems_new = ~np.isin(lots, earlier.household_lots)
+    returning = (position >= 0) & seems_new[grid.of_customer]
+    lots[grid.of_customer[returning]] = earlier.household_lots[position[returning]]
+
+
+def _lots_of_cells(cells: Array, lots: Array) -> Array:
+    return lots[cells]
+
+
+def _split_like(parts: Spread[Part], by_customer: Array) -> list[Array]:
+    return np.split(by_customer, np.cumsum(parts.map(len))[:-1])
+
+
+def _untidy_ids(part: Part, column: str) -> pl.Series:
+    return _untidy(comparable_ids(part, column))
+
+
+def _untidy(labels: pl.Series) -> pl.Series:
+    return labels.filter(labels != keys(labels)).head(1)
+
+
+def _untidy_warnings(untidy: pl.Series, table: Part, column: str) -> list[str]:
+    spelling = table.style.spelling(column)
+    if untidy.is_empty() or spelling.strictness:
+        return []
+    return [
+        f"{table.name}, column {column!r}: the holdout is drawn from {untidy[0]!r} as it is spelt, "
+        f"so a solve with {keys(untidy)[0]!r} would draw anew; tidy the column, or "
+        f"{spelling.how_to_say('loose')}"
+    ]

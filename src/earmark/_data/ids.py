@@ -1,7 +1,5 @@
 """Customer ids: each one once, a hash that breaks its ties, and finding it again."""
 
-from typing import NamedTuple
-
 import numpy as np
 import polars as pl
 
@@ -11,8 +9,19 @@ from earmark._base.hashing import factorize, mix_all
 from earmark._base.jit import kernel
 from earmark._data.parts import Part, load
 from earmark._engine.spread import Spread
-from earmark._tables.labels import match
-from earmark._tables.table import Table
+from earmark._tables.identity import (
+    Found,
+    LabelIndex,
+    Spelling,
+    identity_forms,
+    look_alike_warnings,
+    outlines,
+)
+
+_EXACT_WHOLE_FLOATS = 1e15  # below this a float holds every whole number
+# Enough repeated hashes, and rows with them, to tell a repeated id from two ids that collide.
+_REPEATS_EXAMINED = 100
+_ROWS_EXAMINED = 1000
 
 
 def part_ids(part: Part, column: str | None) -> pl.Series:
@@ -20,20 +29,21 @@ def part_ids(part: Part, column: str | None) -> pl.Series:
     if column is None:
         return pl.int_range(part.offset, part.offset + len(part), eager=True).alias("row")
     ids = load(part, [column]).column(column).alias(column)
-    whole = ids.dtype.is_float() and (ids == ids.round()).all() and (ids.abs() < 1e15).all()
-    return ids.cast(pl.Int64) if whole else ids
+    if ids.dtype.is_float() and ((ids == ids.round()) & (ids.abs() < _EXACT_WHOLE_FLOATS)).all():
+        return ids.cast(pl.Int64)
+    return ids
 
 
-def comparable(table: Table, column: str) -> pl.Series:
-    """Ids as 64-bit numbers if they are stored so, or else as text."""
-    ids = table.column(column)
-    small = ids.dtype.is_integer() and ids.dtype not in (pl.UInt64, pl.Int128, pl.UInt128)
-    return table.refuse_blanks(ids.cast(pl.Int64) if small else table.labels(column), column)
+def comparable_ids(part: Part, column: str) -> pl.Series:
+    return load(part, [column]).ids(column)
 
 
 def part_keys(part: Part, column: str | None, seed: int) -> Array:
-    ids = part_ids(part, None) if column is None else comparable(load(part, [column]), column)
-    return hash_ids(ids, seed)
+    """A hash for each customer, the same however the id was stored."""
+    if column is None:
+        return hash_ids(part_ids(part, None), seed)
+    forms = identity_forms(comparable_ids(part, column), part.style.spelling(column))
+    return hash_ids(forms, seed)
 
 
 def hash_ids(ids: pl.Series, seed: int) -> Array:
@@ -43,96 +53,113 @@ def hash_ids(ids: pl.Series, seed: int) -> Array:
         return mix_all(salt, ids.to_numpy())
     numbers = ids.cast(pl.Int64, strict=False)
     is_number = (numbers.cast(pl.String) == ids).fill_null(False)
-    keys, text = numbers.fill_null(0).to_numpy().astype(np.uint64), ids.filter(~is_number)
-    if len(text):  # a polynomial in the bytes
-        lengths = text.str.len_bytes().to_numpy().astype(np.int64)
-        data, first = np.frombuffer(text.str.join("").item().encode(), np.uint8), starts(lengths)
-        weights = mix_all(1, np.arange(lengths.max()))
-        terms = weights[np.arange(len(data)) - np.repeat(first[:-1], lengths)] * (
-            data + np.uint64(1)
-        )
-        keys[~is_number.to_numpy()] = np.add.reduceat(terms, first[:-1])
-    return mix_all(salt, keys)
+    words = numbers.fill_null(0).to_numpy().astype(np.uint64)
+    if not is_number.all():
+        words[~is_number.to_numpy()] = _weighted_bytes(ids.filter(~is_number))
+    return mix_all(salt, words)
+
+
+def _weighted_bytes(texts: pl.Series) -> Array:
+    """For each text, the sum of its bytes, each times a random weight for its position."""
+    lengths = texts.str.len_bytes().to_numpy().astype(np.int64)
+    first_byte = starts(lengths)[:-1]
+    all_bytes = np.frombuffer(texts.str.join("").item().encode(), np.uint8)
+    position = np.arange(len(all_bytes)) - np.repeat(first_byte, lengths)
+    weights = mix_all(1, np.arange(lengths.max()))
+    return np.add.reduceat(weights[position] * (all_bytes + np.uint64(1)), first_byte)
 
 
 def key_range(keys: Array, ranges: int) -> Array:
-    return ((keys >> np.uint64(32)) * np.uint64(ranges) >> np.uint64(32)).astype(np.int64)
+    """In which of so many equal ranges each hash falls."""
+    high_bits = keys >> np.uint64(32)
+    return (high_bits * np.uint64(ranges) >> np.uint64(32)).astype(np.int64)
 
 
-def check_ids(parts: Spread[Part], keys: Spread[Array], column: str) -> None:
-    """Each worker looks for repeats in one range of the keys."""
-    pieces = keys.route(_by_range, len(keys.items), len(keys.items))
-    repeated = np.concatenate(keys.each([None] * len(keys.items)).map(_repeats, *pieces))
-    seen = set()
-    for found in parts.map(_locate, keys, column, repeated) if len(repeated) else []:
-        for label, place in found:
-            if label in seen:
-                raise InputError(f"{place}: the id {label!r} appears a second time")
-            seen.add(label)
+def check_ids(
+    table: Part, parts: Spread[Part], keys: Spread[Array], column: str, warnings: list[str]
+) -> None:
+    """Refuse an id that appears twice, and warn of two that resemble each other."""
+    spelling = table.style.spelling(column)
+    _refuse_repeats(_sharing_a_hash(parts, keys, column), spelling)
+
+    is_text = not load(table.slice(0, 1), [column]).is_numeric(column)
+    if is_text and not spelling.strictness:
+        twins = _sharing_a_hash(parts, parts.keep(_outline_hashes, column), column)
+        labels = pl.Series([label for label, _ in twins], dtype=pl.String)
+        place = f"{table.name}, column {column!r}"
+        warnings.extend(look_alike_warnings(labels.sort(), place, spelling))
 
 
-def _by_range(keys: Array, ranges: int) -> dict[int, Array]:
-    return dict(enumerate(np.split(*_dealt(keys, key_range(keys, ranges), ranges))))
+def _refuse_repeats(suspects: list[tuple[str, str]], spelling: Spelling) -> None:
+    labels = pl.Series([label for label, _ in suspects], dtype=pl.String)
+    first_spelling: dict[str, str] = {}
+    for (label, place), form in zip(suspects, identity_forms(labels, spelling), strict=True):
+        if form not in first_spelling:
+            first_spelling[form] = label
+            continue
+        fault = f"{place}: the id {label!r} appears a second time"
+        if first_spelling[form] != label:
+            fault += f", after {first_spelling[form]!r}"
+        raise InputError(fault)
+
+
+def _outline_hashes(part: Part, column: str) -> Array:
+    return outlines(comparable_ids(part, column)).hash().to_numpy(writable=True)
+
+
+def _sharing_a_hash(
+    parts: Spread[Part], hashes: Spread[Array], column: str
+) -> list[tuple[str, str]]:
+    """Some ids whose hash repeats, with their places. Each worker searches one range of hashes."""
+    ranges = len(hashes.items)
+    pieces = hashes.route(_by_range, ranges, ranges)
+    repeated = np.concatenate(hashes.each([None] * ranges).map(_repeats, *pieces))
+    if not len(repeated):
+        return []
+    return [suspect for some in parts.map(_locate, hashes, column, repeated) for suspect in some]
+
+
+def _by_range(hashes: Array, ranges: int) -> dict[int, Array]:
+    dealt, range_starts = _dealt(hashes, key_range(hashes, ranges), ranges)
+    return dict(enumerate(np.split(dealt, range_starts)))
 
 
 @kernel
-def _dealt(keys: Array, range_of: Array, ranges: int) -> tuple[Array, Array]:
-    """The keys by range, and where each range but the first starts. A sort takes far longer."""
-    at, dealt = np.zeros(ranges + 1, np.int64), np.empty(len(keys), np.uint64)
-    for own in range_of:
-        at[own + 1] += 1
+def _dealt(hashes: Array, range_of: Array, ranges: int) -> tuple[Array, Array]:
+    """The hashes by range, and where each range but the first starts. A sort takes far longer."""
+    next_free = np.zeros(ranges + 1, np.int64)
+    for target in range_of:
+        next_free[target + 1] += 1
     for k in range(ranges):
-        at[k + 1] += at[k]
-    for k, own in enumerate(range_of):
-        dealt[at[own]] = keys[k]
-        at[own] += 1
-    return dealt, at[: ranges - 1]
+        next_free[k + 1] += next_free[k]
+    dealt = np.empty(len(hashes), np.uint64)
+    for k, target in enumerate(range_of):
+        dealt[next_free[target]] = hashes[k]
+        next_free[target] += 1
+    return dealt, next_free[: ranges - 1]
 
 
 def _repeats(_: None, *pieces: Array) -> Array:
-    keys = np.concatenate(pieces)
-    return np.delete(keys, factorize(keys)[1])[:100]
+    hashes = np.concatenate(pieces)
+    _codes, first_appearances = factorize(hashes)
+    return np.delete(hashes, first_appearances)[:_REPEATS_EXAMINED]
 
 
-def _locate(part: Part, keys: Array, column: str, wanted: Array) -> list[tuple[str, str]]:
+def _locate(part: Part, hashes: Array, column: str, wanted: Array) -> list[tuple[str, str]]:
     table = load(part, [column])
-    labels, rows = table.labels(column), np.flatnonzero(np.isin(keys, wanted))
-    return [(labels[int(row)], table.place(int(row), column)) for row in rows[:1000]]
+    labels = table.labels(column)
+    rows = np.flatnonzero(np.isin(hashes, wanted))[:_ROWS_EXAMINED].tolist()
+    return [(labels[row], table.place(row, column)) for row in rows]
 
 
-class IdIndex(NamedTuple):
-    """All customers' ids, in order, and the row of each."""
-
-    ids: pl.Series
-    row: Array
-
-    @classmethod
-    def of(cls, parts: Spread[Part], column: str) -> "IdIndex":
-        ids = pl.concat(parts.map(_comparable, column))
-        order = ids.arg_sort()
-        return cls(ids.gather(order), order.to_numpy().astype(np.int64))
-
-    def find(self, table: Table, column: str) -> Array:
-        """The customer of each row; -1 for an unknown one."""
-        runs = comparable(table, column).rle().struct.unnest()
-        ids, index = runs["value"], self
-        if self.ids.dtype != ids.dtype:
-            if ids.dtype == pl.String:
-                ids = ids.str.strip_chars().str.replace(r"\.0+$", "").cast(pl.Int64, strict=False)
-            else:
-                ids = ids.cast(pl.String)
-        rows = index._exact(ids)
-        if (lost := np.flatnonzero(rows < 0)).size and ids.dtype == pl.String:
-            numeric = table.column(column).dtype.is_numeric()
-            spelt = match(ids.gather(lost).to_list(), self.ids, numeric)
-            rows[lost] = self._exact(pl.Series(spelt, dtype=pl.String))
-        return np.repeat(rows, runs["len"].to_numpy())
-
-    def _exact(self, ids: pl.Series) -> Array:
-        at = self.ids.search_sorted(ids).clip(upper_bound=len(self.ids) - 1)
-        found = (self.ids.gather(at) == ids).fill_null(False).to_numpy()
-        return np.where(found, self.row[at.to_numpy()], -1)
+def index_ids(table: Part, ids: list[pl.Series], column: str) -> LabelIndex:
+    """Of all customers, from each part's `comparable_ids`. A position is a customer's row."""
+    numeric = load(table.slice(0, 1), [column]).is_numeric(column)
+    return LabelIndex(pl.concat(ids), table.style.spelling(column), numeric).prepared()
 
 
-def _comparable(part: Part, column: str) -> pl.Series:
-    return comparable(load(part, [column]), column)
+def find_customers(part: Part, index: LabelIndex, column: str) -> Found:
+    """The customer of each row of another table."""
+    table = load(part, [column])
+    found = index.find(table.ids(column), table.column_place(column), table.is_numeric(column))
+    return found._replace(position=found.position.astype(np.int32))

@@ -1,7 +1,7 @@
 """Scores with one row per customer and action. Rows go to their customer's part, never widened."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +11,14 @@ from earmark._base import limits
 from earmark._base.arrays import Array, run_starts
 from earmark._base.errors import InputError, did_you_mean, some
 from earmark._data.actions import Actions
-from earmark._data.ids import IdIndex, comparable
+from earmark._data.ids import find_customers
+from earmark._data.joins import Join
 from earmark._data.parts import Part, load, row_place
 from earmark._engine.spread import Spread
-from earmark._tables.labels import as_text, match
-from earmark._tables.table import Table, first, found_columns
+from earmark._tables.columns import found_columns
+from earmark._tables.identity import Found, LabelIndex, Matches, identity_forms, keys, outlines
+from earmark._tables.labels import as_text
+from earmark._tables.table import Table, first
 
 
 class ScoreRows(NamedTuple):
@@ -23,6 +26,9 @@ class ScoreRows(NamedTuple):
     option: Array
     row: Array  # in the scores
     values: Array  # columns x rows
+
+    def take(self, rows: Array) -> "ScoreRows":
+        return ScoreRows(*(field.take(rows, axis=-1) for field in self))
 
 
 def finite_numbers(table: Table, name: str) -> Array:
@@ -38,54 +44,113 @@ def finite_numbers(table: Table, name: str) -> Array:
 
 def customers_of(scores: Spread[Part], id_column: str, traits: Sequence[str]) -> Table:
     """The customers of a long table, in order of first appearance."""
-    found = scores.map(_one_row_each, id_column, traits)
+    found = scores.map(one_row_each, id_column, traits)
     frame = pl.concat([table.frame for table in found], how="vertical_relaxed")
     lines = np.concatenate([table.lines for table in found])
-    return _one_row_each(replace(found[0], frame=frame, lines=lines), id_column, traits)
+    return one_row_each(replace(found[0], frame=frame, lines=lines), id_column, traits)
 
 
-def _one_row_each(part: Part, id_column: str, traits: Sequence[str]) -> Table:
+def one_row_each(part: Part, id_column: str, traits: Sequence[str]) -> Table:
+    """Each customer's first row. The others must say the same of the customer."""
     table = load(part, [id_column, *traits]).only([id_column, *traits])
-    ids = comparable(table, id_column)
-    leads = ids.is_first_distinct()
+    ids = identity_forms(table.ids(id_column), table.style.spelling(id_column))
+    is_first = ids.is_first_distinct()
     for column in found_columns(set(traits) - {id_column}, table.header, table.name):
-        pairs = pl.DataFrame({"id": ids, "value": table.frame[column]})
-        if (changed := pairs.select(pl.struct(pl.all()).is_first_distinct())[:, 0] & ~leads).any():
-            place, who = table.place(first(changed), column), str(ids[first(changed)])
-            raise InputError(f"{place}: customer {who!r} had another value above")
-    return table.take(np.flatnonzero(leads.to_numpy()))
+        if column == table.column(id_column).name:
+            continue
+        changed = _is_new_value(ids, table.frame[column]) & ~is_first
+        if changed.any():
+            forms = keys if table.style.spelling(column).strictness == "exact" else outlines
+            changed = _is_new_value(ids, forms(table.labels(column))) & ~is_first
+        if changed.any():
+            row = first(changed)
+            who = table.labels(id_column)[row]
+            raise InputError(
+                f"{table.place(row, column)}: customer {who!r} had another value above"
+            )
+    return table.take(np.flatnonzero(is_first.to_numpy()))
 
 
-def route_scores(
-    scores: Spread[Part],
-    name: str,
-    customers: Sequence[Part],
-    index: IdIndex,
-    id_column: str,
+def _is_new_value(ids: pl.Series, values: pl.Series) -> pl.Series:
+    pairs = pl.DataFrame({"id": ids, "value": values})
+    return pairs.select(pl.struct(pl.all()).is_first_distinct()).to_series()
+
+
+@dataclass(frozen=True)
+class LongScores:
+    table: Part
+    parts: Spread[Part]
+    id: str
+
+
+def find_owners(
+    scores: LongScores, index: LabelIndex, customers: str, warnings: list[str], joins: list[Join]
+) -> Spread[Found]:
+    """The customer of each row, who must be one of the `customers`."""
+    owners = scores.parts.keep(_find_owners, scores.parts.share(index), scores.id, customers)
+    matches = owners.total(_matches_of)
+    warnings.extend(matches.warnings(f"{scores.table.name}, column {scores.id!r}", index.spelling))
+    joins.append(Join(scores.table.name, scores.id, customers, matches))
+    return owners
+
+
+def _find_owners(part: Part, index: LabelIndex, id_column: str, customers: str) -> Found:
+    found = find_customers(part, index, id_column)
+    if found.matches.unmatched:
+        place = row_place(part, int(np.argmax(found.position < 0)))
+        raise InputError(f"{place}: customer {found.matches.strangers[0]!r} is not in {customers}")
+    return found
+
+
+def _matches_of(found: Found) -> Matches:
+    return found.matches
+
+
+class OptionNumbers(NamedTuple):
+    """What each label in the scores' column of actions stands for."""
+
+    stored: pl.Series
+    option: pl.Series  # -1 for none of the campaign's
+
+
+def find_options(
+    scores: LongScores,
     actions: Actions,
-    columns: Sequence[str],
-    wanted: Sequence[str],
+    required: Sequence[str],
     warnings: list[str],
-) -> list[Spread[ScoreRows | None]]:
-    """Each part of the customers' rows. Without a catalog, each `wanted` option must have some."""
-    stored = pl.concat(scores.map(_distinct, actions.column)).unique().sort()
-    found = as_text(stored, f"{name}, column {actions.column!r}").to_list()
-    spelt = match(found, actions.options, stored.dtype.is_numeric())
-    if actions.catalog is None or not any(spelt):
-        for action in (action for action in wanted if action not in spelt):
-            raise InputError(f"{name}: no row has action {action!r}; {did_you_mean(action, found)}")
-    if others := [repr(label) for label, hit in zip(found, spelt, strict=True) if hit is None]:
+    joins: list[Join],
+) -> OptionNumbers:
+    """Without a catalog, each `required` option must have some rows."""
+    name = scores.table.name
+    counts = pl.concat(scores.parts.map(_count_actions, actions.column))
+    counts = counts.group_by("label").sum().sort("label")
+    stored = counts["label"].alias(actions.column)
+    place = f"{name}, column {actions.column!r}"
+    labels = as_text(stored, place)
+    found = actions.find_options(
+        labels, place, stored.dtype.is_numeric(), counts["rows"].to_numpy()
+    )
+    is_used = found.position >= 0
+
+    if actions.catalog is None or not is_used.any():
+        scored = {actions.options[option] for option in found.position[is_used]}
+        for action in required:
+            if action not in scored:
+                hint = did_you_mean(action, labels)
+                raise InputError(f"{name}: no row has action {action!r}; {hint}")
+    if not is_used.all():
+        unused = some(map(repr, labels.filter(~is_used)))
         where = "`actions`" if actions.catalog is None else f"`actions` or {actions.catalog.name}"
-        warnings.append(f"{name}: rows for {some(others)} are not used: not in {where}")
-    numbers = pl.Series([actions.index.get(label or "", -1) for label in spelt], dtype=pl.Int16)
-    edges = np.array([part.offset for part in customers])
-    known = (scores.share(index), edges, customers[0].name)
-    return scores.route(_split, len(customers), *known, id_column, stored, numbers, columns)
+        warnings.append(f"{name}: rows for {unused} are not used: not in {where}")
+    warnings.extend(found.matches.warnings(place, actions.spelling))
+    joins.append(Join(name, actions.column, "the actions", found.matches))
+    return OptionNumbers(stored, pl.Series(found.position, dtype=pl.Int16))
 
 
-def _distinct(part: Part, column: str) -> pl.Series:
+def _count_actions(part: Part, column: str) -> pl.DataFrame:
     table = load(part, [column])
-    return table.refuse_blanks(_action_column(table, column), column).unique()
+    stored = table.refuse_blanks(_action_column(table, column), column)
+    return stored.alias("label").value_counts(name="rows")
 
 
 def _action_column(table: Table, column: str) -> pl.Series:
@@ -93,36 +158,39 @@ def _action_column(table: Table, column: str) -> pl.Series:
     return (stored if stored.dtype.is_integer() else table.labels(column)).alias(column)
 
 
-def _split(
-    part: Part,
-    index: IdIndex,
-    edges: Array,
-    customers: str,
-    id_column: str,
-    labels: pl.Series,
-    numbers: pl.Series,
+def route_scores(
+    scores: LongScores,
+    owners: Spread[Found],
+    options: OptionNumbers,
+    customer_parts: Sequence[Part],
     columns: Sequence[str],
+) -> list[Spread[ScoreRows | None]]:
+    """Each part of the customers' rows."""
+    first_rows = np.array([part.offset for part in customer_parts])
+    return scores.parts.route(_split, len(customer_parts), owners, options, first_rows, columns)
+
+
+def _split(
+    part: Part, owners: Found, options: OptionNumbers, first_rows: Array, columns: Sequence[str]
 ) -> dict[int, ScoreRows]:
-    table = load(part, [id_column, labels.name, *columns])
-    customer = index.find(table, id_column)
-    if (unknown := customer < 0).any():
-        k = int(unknown.argmax())
-        who = table.labels(id_column)[k]
-        raise InputError(f"{table.place(k)}: customer {who!r} is not in {customers}")
-    option = _action_column(table, labels.name).replace_strict(labels, numbers).to_numpy()
-    values = np.array([finite_numbers(table, name) for name in columns]).reshape(
-        len(columns), len(table)
+    table = load(part, [options.stored.name, *columns])
+    actions = _action_column(table, options.stored.name)
+    values = np.array([finite_numbers(table, name) for name in columns])
+    rows = ScoreRows(
+        customer=owners.position,
+        option=actions.replace_strict(options.stored, options.option).to_numpy(),
+        row=table.offset + np.arange(len(table)),
+        values=values.reshape(len(columns), len(table)),
     )
-    rows = ScoreRows(customer, option, table.offset + np.arange(len(table)), values)
-    if (option < 0).any() or (customer[1:] < customer[:-1]).any():
-        used = np.flatnonzero(option >= 0)
-        order = used[np.argsort(customer[used])]
-        rows = ScoreRows(*(field.take(order, axis=-1) for field in rows))
-    cuts = np.r_[np.searchsorted(rows.customer, edges), len(rows.row)]
+    if (rows.option < 0).any() or (rows.customer[1:] < rows.customer[:-1]).any():
+        used = np.flatnonzero(rows.option >= 0)
+        rows = rows.take(used[np.argsort(rows.customer[used])])
+    cuts = np.r_[np.searchsorted(rows.customer, first_rows), len(rows.row)]
     pieces = {}
     for target in np.flatnonzero(np.diff(cuts)).tolist():
-        own = ScoreRows(*(field[..., cuts[target] : cuts[target + 1]] for field in rows))
-        pieces[target] = own._replace(customer=(own.customer - edges[target]).astype(np.int32))
+        piece = ScoreRows(*(field[..., cuts[target] : cuts[target + 1]] for field in rows))
+        within_part = (piece.customer - first_rows[target]).astype(np.int32)
+        pieces[target] = piece._replace(customer=within_part)
     return pieces
 
 
@@ -145,4 +213,4 @@ def join_scores(
         who = load(scores.slice(row, 1), [id_column]).labels(id_column)[0]
         pair = f"customer {who!r} and action {actions.options[rows.option[order[again]]]!r}"
         raise InputError(f"{row_place(scores, row)}: {pair} appear a second time")
-    return ScoreRows(*(field.take(order, axis=-1) for field in rows))
+    return rows.take(order)

@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 
 from earmark._base.arrays import Array
+from earmark._tables.columns import found_columns
 from earmark._tables.parquet import ParquetTable
-from earmark._tables.table import Table, found_columns
+from earmark._tables.table import Table
 
 Part = Table | ParquetTable
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -71,7 +71,8 @@ class Conflict(NamedTuple):
     slot: Array
     day: Array
     days: int
-    past: Past
+    past_firsts: Past
+    booked_seconds: Past
 
 
 class Need(NamedTuple):
@@ -174,28 +175,42 @@ def _histories(shard: Shard, limits: list[Limit]) -> list[Array]:
 
 
 def _barred(shard: Shard, conflicts: list[Conflict]) -> Array:
+    """By pair, whether it is in conflict with a contact of the history."""
     barred = np.zeros(len(shard.option), bool)
     for conflict in conflicts:
-        if not len((past := conflict.past.within(shard)).day):
-            continue
-        codes, pair = conflict.scope.codes(shard.cells), np.flatnonzero(conflict.then[shard.option])
-        option, customer = shard.option[pair], np.searchsorted(shard.start, pair, "right") - 1
-        planned = {
-            "scope": codes[customer],
-            "slot": conflict.slot[option],
-            "day": conflict.day[option],
-        }
-        earlier = {
-            "scope": codes[past.customer],
-            "slot": past.slot,
-            "day": past.day,
-            "sent": past.day,
-        }
-        left, right = (
-            pl.DataFrame(columns).cast(pl.Int64).filter(pl.col("scope") >= 0).sort("day")
-            for columns in (planned | {"pair": pair}, earlier)
-        )
-        latest = left.join_asof(right, on="day", by=["scope", "slot"], check_sortedness=False)
-        assert conflict.days != NO_DAYS
-        barred[latest.filter(pl.col("day") - pl.col("sent") < conflict.days)["pair"]] = True
+        barred[_near(shard, conflict, conflict.then, conflict.past_firsts, "backward")] = True
+        barred[_near(shard, conflict, conflict.first, conflict.booked_seconds, "forward")] = True
     return barred
+
+
+def _near(
+    shard: Shard,
+    conflict: Conflict,
+    options: Array,
+    past: Past,
+    direction: Literal["backward", "forward"],
+) -> Array:
+    """The pairs of these options from which a contact of `past` lies within the conflict's days."""
+    past = past.within(shard)
+    if not len(past.day):
+        return np.empty(0, np.int64)
+    assert conflict.days != NO_DAYS
+    codes = conflict.scope.codes(shard.cells)
+    pair = np.flatnonzero(options[shard.option])
+    option = shard.option[pair]
+    customer = np.searchsorted(shard.start, pair, "right") - 1
+    planned = _in_order_of_day(
+        scope=codes[customer], slot=conflict.slot[option], day=conflict.day[option], pair=pair
+    )
+    contacts = _in_order_of_day(
+        scope=codes[past.customer], slot=past.slot, day=past.day, contact_day=past.day
+    )
+    nearest = planned.join_asof(
+        contacts, on="day", by=["scope", "slot"], strategy=direction, check_sortedness=False
+    )
+    days_apart = (pl.col("day") - pl.col("contact_day")).abs()
+    return nearest.filter(days_apart < conflict.days)["pair"].to_numpy()
+
+
+def _in_order_of_day(**columns: Array) -> pl.DataFrame:
+    return pl.DataFrame(columns).cast(pl.Int64).filter(pl.col("scope") >= 0).sort("day")

@@ -7,12 +7,10 @@ import numpy as np
 import polars as pl
 
 from earmark._base.arrays import Array
-from earmark._base.errors import InputError, did_you_mean
+from earmark._base.errors import InputError
 from earmark._data.cells import Grid
 from earmark._data.parts import Part, row_place
-from earmark._data.selectors import Labels, Test, describe, passes
-from earmark._tables.labels import match
-from earmark._tables.table import Table, first
+from earmark._data.selectors import Doubts, Test, describe, passes
 
 
 @dataclass(frozen=True)
@@ -63,17 +61,18 @@ def find_segments(
     warnings: list[str],
 ) -> Segments:
     """Where the rule covers nobody, there is one segment, of size 0."""
-    inside, blanks = grid.size > 0, {}
+    inside = grid.size > 0
+    blanks = {}
     for column, test in where.items():
-        missing: list[str] = []
-        found = passes(test, grid.column(column), missing)
-        for label in missing if grid.complete else ():
-            fault = f"rule {name!r}: `where` finds no customer with {label}"
-            if isinstance(test, Mapping) or not found.any():
+        doubts = Doubts(warnings=warnings)
+        passed = passes(test, grid.column(column), doubts)
+        for missing in doubts.missing if grid.complete else ():
+            fault = f"rule {name!r}: `where` finds no customer with {missing.words}"
+            if missing.has_look_alike or isinstance(test, Mapping) or not passed.any():
                 raise InputError(fault)
             warnings.append(fault)
-        blanks[column] = found.is_null().to_numpy()
-        inside &= found.fill_null(True).to_numpy()
+        blanks[column] = passed.is_null().to_numpy()
+        inside &= passed.fill_null(True).to_numpy()
     blanks |= {column: grid.labels[column].is_null().to_numpy() for column in columns}
     for column, blank in blanks.items():
         refuse_blank_cells(f"rule {name!r}", column, blank & inside, grid, customers)
@@ -107,14 +106,9 @@ def rank_rows(labels: pl.DataFrame) -> Array:
     return ranks.to_numpy().astype(np.int64) - 1
 
 
-def look_up(table: Table, column: str, among: Labels, what: str) -> pl.Series:
-    """A side table's labels in the spelling of `among`. One that is not there is an error."""
-    labels = table.refuse_blanks(table.labels(column), column)
-    distinct, known = labels.unique().to_list(), among.text.drop_nulls().unique().sort().to_list()
-    found = match(distinct, known, among.numeric or table.column(column).dtype.is_numeric())
-    spelt = labels.replace_strict(distinct, found, return_dtype=pl.String)
-    if spelt.null_count():
-        row = first(spelt.is_null())
-        hint = did_you_mean(labels[row], known)
-        raise InputError(f"{table.place(row, column)}: {labels[row]!r} is not {what}; {hint}")
-    return spelt.alias(among.text.name)
+def could_be_covered(where: Mapping[str, Test], grid: Grid) -> Array:
+    """By cell, whether its labels pass, whoever is in it. A blank might."""
+    inside = np.ones(len(grid.size), bool)
+    for column, test in where.items():
+        inside &= passes(test, grid.column(column), Doubts()).fill_null(True).to_numpy()
+    return inside

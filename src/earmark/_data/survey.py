@@ -32,6 +32,7 @@ class Survey:
     eligible: Array  # options: how many customers
     pairs: int
     units: int
+    without_pairs: int  # customers
     short: list[int]  # rows with fewer eligible options than their minimum
     # by place, over eligible pairs
     gross: Array  # the sum of the ordinary amounts' sizes
@@ -53,6 +54,7 @@ class _Seen(NamedTuple):
     exponents: Array  # (best profits, profits, each channel) x binary exponent
     eligible: Array
     units: int
+    without_pairs: int
     short: list[int]
 
 
@@ -63,7 +65,7 @@ def survey(shards: Spread[Shard], options: int, places: int) -> Survey:
         profit = profit._replace(typical=best.typical)
     ordinary = np.array([sizes.ordinary for sizes in channels])
     sums = np.sum(shards.map(_by_place, ordinary, places), axis=0)
-    counts = (seen.eligible, int(seen.eligible.sum()), seen.units, seen.short)
+    counts = (seen.eligible, int(seen.eligible.sum()), seen.units, seen.without_pairs, seen.short)
     return Survey(profit, channels, *counts, sums[0], sums[1], sums[2], sums[3:])
 
 
@@ -89,8 +91,9 @@ def _look(shard: Shard, options: int) -> _Seen:
     exponents = np.zeros((2 + len(shard.amounts), _EXPONENTS), np.int64)
     eligible = np.zeros(options, np.int64)
     _count(shard.start, shard.option, shard.profit, shard.amounts, exponents, eligible)
-    short = shard.row[np.diff(shard.start) < shard.least]
-    return _Seen(exponents, eligible, shard.units, short.tolist())
+    pairs = np.diff(shard.start)
+    short = shard.row[pairs < shard.least]
+    return _Seen(exponents, eligible, shard.units, int((pairs == 0).sum()), short.tolist())
 
 
 def _by_place(shard: Shard, ordinary: Array, places: int) -> Array:

@@ -13,13 +13,20 @@ from earmark._campaign.dataset import Dataset
 from earmark._campaign.model import KINDS, TABLE_KEYS, Campaign
 from earmark._data.parts import load
 from earmark._data.sums import Sent, Sum
+from earmark._decisions.bans import with_bans
+from earmark._decisions.sources import described
 from earmark._decisions.stored import Stored
 from earmark._engine.spread import Spread
 from earmark._problem.shard import Choice, Shard
 from earmark._rules.on_totals import OnTotals
 from earmark._rules.priced import Priced
+from earmark._tables.identity import Settled, resemble
 from earmark._tables.labels import as_text
-from earmark._tables.source import Query, Remote, TableFile, hide_secrets
+from earmark._tables.source import TableFile
+
+_MOST_LABELS_KEPT = (
+    1000  # of a column; in one with more, such as of postcodes, a new one is no news
+)
 
 
 def capture(
@@ -30,6 +37,7 @@ def capture(
     policy: Spread[Choice] | None,
     listed: Spread[Choice],
     fingerprints: Mapping[str, Any],
+    rules_table: pl.DataFrame,
 ) -> Stored:
     """`jitter` is the profit that a pair's hash is worth; `policy` is on the groups, if any."""
     campaign, actions = dataset.campaign, dataset.actions
@@ -41,8 +49,10 @@ def capture(
         Priced.of(own, prices.get(own.name), total, dataset.grids[own.segments.grid], actions)
         for own, total in zip(totalled, used, strict=True)
     ]
+    campaign_keys = _campaign_keys(campaign)
     record = {
-        "rules": [_keys(rule) for rule in rules],
+        "rules": with_bans([_keys(rule) for rule in rules], campaign_keys, rules_table),
+        "labels": _labels_met(dataset),
         "jitter": jitter,
         "doubts": doubts,
         "long": dataset.inputs.scores is not None,
@@ -54,7 +64,7 @@ def capture(
     inputs, tables = _inputs(dataset, fingerprints)
     if dataset.groups and policy is not None:
         tables["groups"] = _groups(dataset, policy)
-    return Stored(_campaign_keys(campaign), inputs, record, dict(tables))
+    return Stored(campaign_keys, inputs, record, dict(tables))
 
 
 def _totals(shard: Shard, choice: Choice, sums: list[Sum], options: int) -> list[Any]:
@@ -77,19 +87,27 @@ def _campaign_keys(campaign: Campaign) -> dict[str, Any]:
     for name, rule in campaign.rules.items():
         own = _keys(rule) | {"name": name}
         keys[rule.kind].append(
-            own | {key: _described(own[key]) for key in rule.table_keys if key in own}
+            own | {key: described(own[key]) for key in rule.table_keys if key in own}
         )
     return keys
 
 
-def _described(source: Any) -> Any:
-    if isinstance(source, TableFile):
-        return source.model_dump(exclude_none=True) | {"path": str(source.path.absolute())}
-    if isinstance(source, Query):
-        return {"database": hide_secrets(source.database), "query": source.query}
-    if isinstance(source, Remote):
-        return {"path": hide_secrets(source.url)}
-    return source if source is None or isinstance(source, str) else "a data frame"
+def _labels_met(dataset: Dataset) -> dict[str, Any]:
+    """By column that a `where` tests for labels, or that forms groups: the fields of `Settled`."""
+    met = {}
+    for grid in dataset.grids:
+        for name in grid.labels.columns:
+            spelling = grid.style.spelling(name)
+            if not spelling.named and name != dataset.campaign.personalize_by:
+                continue
+            labels = grid.labels[name].drop_nulls().unique().sort()
+            is_whole = name not in grid.merged and len(labels) <= _MOST_LABELS_KEPT
+            if not is_whole:
+                named = pl.Series(list(spelling.named), dtype=pl.String)
+                labels = labels.filter(resemble(labels, named, spelling))
+            closed = is_whole and bool(spelling.named) and not spelling.identifies
+            met[name] = Settled(labels.to_list(), name in grid.numeric, closed)._asdict()
+    return met
 
 
 def _inputs(
@@ -101,11 +119,12 @@ def _inputs(
     parts = {"customers": inputs.customers, "scores": inputs.scores}
     if campaign.scores is None and inputs.scores is not None:
         parts = {"customers": inputs.scores}
-    parts |= {"catalog": actions.catalog, "history": dataset.setting.with_history.history}
+    history = dataset.setting.history
+    parts |= {"catalog": actions.catalog, "history": None if history is None else history.table}
     noted, tables = {}, {}
     for key, part in ((key, part) for key, part in parts.items() if part is not None):
         fingerprint = fingerprints.get(key)
-        noted[key] = {"file": _described(getattr(campaign, key)), "fingerprint": fingerprint}
+        noted[key] = {"file": described(getattr(campaign, key)), "fingerprint": fingerprint}
         lost = key not in fingerprints and isinstance(getattr(campaign, key), TableFile)
         if (fingerprint is None and not lost) or key == "catalog":
             whole = key in ("catalog", "history")
@@ -116,6 +135,7 @@ def _inputs(
             )
             tables[key] = pl.DataFrame([c for c in frame if c.dtype != pl.Object])
             noted[key]["decimal"] = part.style.decimal
+            noted[key]["date_order"] = part.style.date_order
     if actions.catalog is not None and actions.as_stored(actions.names).dtype.is_integer():
         named = actions.catalog.column(actions.column)
         if (whole_numbers := named.cast(pl.Int64, strict=False)).count() == len(

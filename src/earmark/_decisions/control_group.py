@@ -1,35 +1,65 @@
 """What the held-out customers would have got, and all that measuring against them will need."""
 
+from typing import NamedTuple
+
 import numpy as np
 import polars as pl
 
 from earmark._campaign.dataset import Dataset
-from earmark._data.holdout import Holdout, draw_keys, held_out
 from earmark._data.ids import part_ids
-from earmark._data.parts import take_rows
-from earmark._decisions.batch import decide
+from earmark._decisions.choosing import choose, priced_dataset
+from earmark._decisions.excerpts import excerpt
 from earmark._decisions.stored import Stored
-from earmark._decisions.why import rows_of_ids
-from earmark._report.summary import HoldoutSummary
+from earmark._engine.spread import Spread
+from earmark._problem.shard import Choice, Shard
+from earmark._report import lists
 
 
-def control_group(
-    stored: Stored, dataset: Dataset, holdout: Holdout, shape: str
-) -> tuple[Stored, pl.DataFrame, HoldoutSummary]:
-    id, inputs, parts = dataset.campaign.id or "", dataset.inputs, dataset.parts
-    held = np.concatenate(parts.map(held_out, holdout))
-    people = take_rows(dataset.setting.customers, np.flatnonzero(held))
-    scores = None if inputs.scores is None else rows_of_ids(inputs.scores, id, people)
-    history = dataset.setting.with_history.history
-    would = decide(stored, (people, scores, history), shape, hold_out=False)
-    assert would.holdout is not None
-    everyone = pl.DataFrame({"id": pl.concat(parts.map(part_ids, id)), "held_out": held})
-    if holdout.column != id:
-        everyone = everyone.with_columns(unit=np.concatenate(parts.map(draw_keys, holdout)))
-    summary: HoldoutSummary = {
-        "share": holdout.share,
-        "customers": len(people),
-        "objective": would.objective,
-        "net": would.net,
-    }
-    return stored.with_table("draw", everyone), would.holdout, summary
+class WouldHaveGot(NamedTuple):
+    rows: pl.DataFrame  # shaped like the list; in a long one, nothing is a row with no action
+    objective: float
+    net: float  # of the charges, and as a profit
+
+
+def would_have_got(stored: Stored, dataset: Dataset, shape: lists.Shape) -> WouldHaveGot:
+    assert dataset.draw is not None
+    layout = lists.Layout(dataset.campaign.id, dataset.actions, shape, is_policy=False)
+    if not dataset.draw.count:
+        nothing: Spread[Choice] = dataset.shards.keep(_nothing)
+        return WouldHaveGot(lists.as_frame(dataset, nothing, layout).clear(), 0.0, 0.0)
+
+    people = dataset.people
+    tables = excerpt(dataset.inputs, people.table, people.index, dataset.draw.held_rows())
+    with priced_dataset(stored, tables, with_holdout=False, warnings=[]) as held_out:
+        chosen = choose(stored, held_out, warnings=[])
+        rows = lists.as_frame(chosen.dataset, chosen.choices, layout)
+        if shape == "long":
+            ids = pl.concat(held_out.parts.map(part_ids, people.id))
+            rows = ids.to_frame().join(rows, on=ids.name, how="left", maintain_order="left_right")
+        return WouldHaveGot(rows, chosen.objective, chosen.net)
+
+
+def draw_table(dataset: Dataset) -> pl.DataFrame:
+    """Every customer's `id` and whether `held_out`; with households, their label and hash."""
+    draw = dataset.draw
+    assert draw is not None
+    table = pl.DataFrame(
+        {
+            "id": pl.concat(dataset.parts.map(part_ids, draw.holdout.id)),
+            "held_out": np.concatenate(draw.held.map(np.asarray)),
+        }
+    )
+    if draw.households is None:
+        return table
+    households = draw.households.column(draw.holdout.column)
+    labels = households.text
+    if households.numeric and not (numbers := labels.cast(pl.Int64, strict=False)).has_nulls():
+        labels = numbers
+    return table.with_columns(
+        unit=np.concatenate(draw.lots.map(np.asarray)),
+        household=labels.gather(draw.households.of_customer),
+    )
+
+
+def _nothing(shard: Shard) -> Choice:
+    return Choice(np.zeros(len(shard.option), np.int8))

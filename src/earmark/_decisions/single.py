@@ -6,8 +6,9 @@ warns or refuses.
 
 import math
 import random
+import re
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,23 @@ from earmark._base import limits
 from earmark._base.arrays import Array
 from earmark._base.errors import InputError
 from earmark._base.hashing import fractions, mix_all
-from earmark._campaign.inputs import open_actions
+from earmark._campaign.inputs import needed_columns, open_actions
+from earmark._campaign.reading import holdout_of
+from earmark._campaign.spellings import column_tests, spellings_of
 from earmark._data.holdout import Holdout
 from earmark._data.ids import hash_ids
 from earmark._data.quantities import Quantities
-from earmark._data.selectors import Labels, passes
-from earmark._decisions.stored import Stored
-from earmark._rules import values
+from earmark._data.selectors import Doubts, Labels, compares_dates, passes, reads_list_cells
+from earmark._decisions.stored import Stored, Tables
+from earmark._tables.columns import fold
+from earmark._tables.identity import LabelIndex, identity_forms, outlines, unify, unseen_warnings
 from earmark._tables.labels import spell
-from earmark._tables.numbers import Style
+from earmark._tables.style import Style
+
+_REMEMBERED = 2**16  # labels whose outcome is kept
+_PLAIN_NUMBER = re.compile(r"0|[1-9][0-9]{0,17}")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_folded = lru_cache(_REMEMBERED)(fold)
 
 
 class Declined(Exception):
@@ -36,8 +45,18 @@ class OneCustomer:
     """Read-only once built, so any number of threads may share it."""
 
     def __init__(self, stored: Stored) -> None:
-        self.campaign = campaign = stored.deciding(pl.DataFrame(), None, None)
-        self.stored, self.actions = stored, open_actions(campaign, [])
+        self.campaign = campaign = stored.deciding(Tables(customers=pl.DataFrame()))
+        self.stored = stored
+        self.actions = open_actions(campaign, [], stored.solved)
+        self.holdout = holdout_of(campaign)
+        solved = stored.solved
+        self._style = Style(
+            spellings=spellings_of(campaign, self.actions, solved.groups, solved.labels)
+        )
+        self._needed = {fold(name) for name in needed_columns(campaign, self.actions, solved)}
+        self._list_cells = {
+            fold(name) for name, test in column_tests(campaign) if reads_list_cells(test)
+        }
         self.possible = not (
             stored.prices["long"]
             or "groups" in stored.tables
@@ -59,7 +78,24 @@ class OneCustomer:
                 own.append((counted, *terms, table, slot[counted]))
             self.charges.append((rule, own))
         self.columns = quantities.columns
-        self._passes = lru_cache(2**16)(self._test)
+        self._passes = lru_cache(_REMEMBERED)(self._test)
+        self._is_plain = lru_cache(_REMEMBERED)(self._needs_no_word)
+
+    def fields_of(self, given: Any) -> dict[str, Any] | None:
+        """What is needed of one customer; None if `given` is a table, or says where one is."""
+        if not isinstance(given, Mapping):
+            return None
+        folded = {name: _folded(name) for name in given if isinstance(name, str)}
+        needed = {name: given[name] for name in folded if folded[name] in self._needed}
+        if not needed:
+            is_source = "path" in given or "database" in given
+            if is_source or any(map(_is_column, given.values())):
+                return None
+        if any(_is_column(needed[name]) for name in needed if folded[name] not in self._list_cells):
+            return None
+        known = {folded[name] for name in needed}
+        # The other names stay, blank, so that a misspelt one can be pointed out.
+        return {name: None for name in folded if folded[name] not in known} | needed
 
     def decide(self, customer: Mapping[str, Any]) -> list[str]:
         if not self.possible:
@@ -74,11 +110,18 @@ class OneCustomer:
         given = np.array([*(_number(customer[name]) for name in self.columns), 0.0])
         net = self.sign * (given[self.goal.column] + self.goal.constant)
         eligible = ~np.isnan(net)
+        banned = np.zeros(len(net), bool)
         for k, (rule, own) in enumerate(self.charges):
-            if all(self._covers(k, name, customer[name]) for name in rule.where):
-                segment = rule.index[tuple(_label(customer[name]) for name in rule.labels)]
+            tests = [self._covers(k, name, customer) for name in rule.where]
+            if all(tests):
+                segment = rule.index[tuple(self._label(customer, name) for name in rule.labels)]
+                if rule.bans:
+                    counted, _, _, _, slot = own[0]
+                    banned[counted] |= rule.banned[segment, slot]
                 for counted, column, constant, table, slot in own:
                     net[counted] -= (given[column] + constant) * table[segment, slot]
+        eligible &= ~banned
+        net[banned] = np.nan
         cap = len(names) if campaign.max_actions == "any" else campaign.max_actions
         least, most = (
             _number(customer[n]) if isinstance(n, str) else n for n in (campaign.min_actions, cap)
@@ -90,32 +133,107 @@ class OneCustomer:
             or most % 1
         ):
             raise Declined
-        key = self._key(customer, campaign.id)
-        if share := values.share(self.stored.campaign.get("holdout")):
-            by = str(self.stored.campaign.get("holdout_by") or campaign.id)
-            if Holdout(share, by, campaign.seed).holds(self._key(customer, by))[0]:
-                return []
+        if self.holdout is not None and self._is_held_out(customer, self.holdout):
+            return []
+        key = self._tie_key(customer)
         net -= self.stored.prices["jitter"] * fractions(mix_all(key, np.arange(len(names))))
         best = np.argsort(-net, kind="stable")[: int(min(max((net > 0).sum(), least), most))]
         return [names[k] for k in sorted(best)]
 
-    def _key(self, customer: Mapping[str, Any], column: str | None) -> Array:
-        label = _label(customer[column]) if column else str(random.getrandbits(60))
-        if label.isascii() and label.isdigit() and len(label) < 19 and str(int(label)) == label:
-            return hash_ids(pl.Series([int(label)]), self.campaign.seed)
-        return hash_ids(pl.Series([label]), self.campaign.seed)
+    def _tie_key(self, customer: Mapping[str, Any]) -> Array:
+        if (column := self.campaign.id) is None:
+            return hash_ids(pl.Series([random.getrandbits(60)]), self.campaign.seed)
+        forms = identity_forms(_as_ids(customer[column]), self._style.spelling(column))
+        return hash_ids(forms, self.campaign.seed)
 
-    def _covers(self, rule: int, name: str, value: Any) -> bool:
+    def _is_held_out(self, customer: Mapping[str, Any], holdout: Holdout) -> bool:
+        label = _as_ids(customer[holdout.column])
+        if self._drawn is None or self._drawn.may_be_respelt(label):
+            raise Declined
+        return bool(holdout.holds(holdout.lots(label, self._drawn.spelling))[0])
+
+    @cached_property
+    def _drawn(self) -> "_Drawn | None":
+        draw = self.stored.earlier_draw
+        assert draw is not None
+        index = draw.households if self.campaign.holdout_by else draw.ids
+        return None if index is None else _Drawn(index)
+
+    def _covers(self, rule: int, name: str, customer: Mapping[str, Any]) -> bool:
         test = self.charges[rule][0].where[name]
+        value = customer[name]
         if isinstance(test, Mapping) and all(type(end) in (int, float) for end in test.values()):
             if math.isnan(number := _number(value)):
                 raise Declined
             return bool(test.get("from", number) <= number <= test.get("to", number))
-        return self._passes(rule, name, _label(value), not isinstance(value, str))
+        return self._passes(rule, name, self._label(customer, name), not isinstance(value, str))
 
     def _test(self, rule: int, name: str, label: str, numeric: bool) -> bool:
-        labels = Labels(pl.Series(name, [label]), numeric, "", Style())
-        return bool(passes(self.charges[rule][0].where[name], labels, [""])[0])
+        labels = Labels(pl.Series(name, [label]), numeric, "", self._style)
+        doubts = Doubts()
+        test = self.charges[rule][0].where[name]
+        if compares_dates(test) and not _ISO_DATE.match(label):
+            raise Declined
+        passed = passes(test, labels, doubts)
+        if doubts.warnings:
+            raise Declined
+        return bool(passed[0])
+
+    def _label(self, customer: Mapping[str, Any], column: str) -> str:
+        label = _spelt(customer[column])
+        if not self._is_plain(column, label):
+            raise Declined
+        return label
+
+    def _needs_no_word(self, column: str, label: str) -> bool:
+        """Whether `batch` would take the label as it is spelt, and give no warning."""
+        spelling = self._style.spelling(column)
+        if spelling.settled is None or label in spelling.settled.labels:
+            return True
+        labels = pl.Series([label])
+        is_kept = unify(labels, spelling, place="", warnings=[])[0] == label
+        return is_kept and not unseen_warnings(labels, "", spelling)
+
+
+class _Drawn:
+    """The ids or households of the solve's draw, as hashes that are quick to search."""
+
+    def __init__(self, index: LabelIndex) -> None:
+        self.spelling = index.spelling
+        self._are_numbers = index.labels.dtype.is_integer()
+        self._labels = index.labels
+
+    def may_be_respelt(self, label: pl.Series) -> bool:
+        if self._are_numbers and label.dtype.is_integer():
+            return False
+        text = label.cast(pl.String)
+        return not _is_among(text, self._as_written) and _is_among(outlines(text), self._outlines)
+
+    @cached_property
+    def _as_written(self) -> Array:
+        return np.sort(self._labels.cast(pl.String).hash().to_numpy())
+
+    @cached_property
+    def _outlines(self) -> Array:
+        return np.sort(outlines(self._labels.cast(pl.String)).hash().to_numpy())
+
+
+def _is_among(text: pl.Series, sorted_hashes: Array) -> bool:
+    wanted = np.uint64(text.hash()[0])
+    at = np.searchsorted(sorted_hashes, wanted)
+    return bool(at < len(sorted_hashes) and sorted_hashes[at] == wanted)
+
+
+def _is_column(value: Any) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str | bytes | Mapping)
+
+
+def _as_ids(value: Any) -> pl.Series:
+    """As a number if it is spelt like one, since that is far quicker to hash."""
+    label = _spelt(value)
+    if _PLAIN_NUMBER.fullmatch(label):
+        return pl.Series([int(label)])
+    return pl.Series([label])
 
 
 def _number(value: Any) -> float:
@@ -126,7 +244,7 @@ def _number(value: Any) -> float:
     return float(value)
 
 
-def _label(value: Any) -> str:
+def _spelt(value: Any) -> str:
     if (
         not isinstance(value, str | int | float | np.generic)
         or value != value

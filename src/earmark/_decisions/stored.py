@@ -4,21 +4,35 @@ import json
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
 from earmark._base.errors import InputError
+from earmark._campaign.inputs import Solved
 from earmark._campaign.model import KINDS, TABLE_KEYS, Campaign
+from earmark._data.holdout import EarlierDraw
+from earmark._decisions.upgrades import from_format_1
 from earmark._rules.priced import Priced
 from earmark._tables.fingerprints import is_unchanged
-from earmark._tables.numbers import Style
-from earmark._tables.source import TableFile
+from earmark._tables.identity import LabelIndex, Settled, stated_spelling
+from earmark._tables.source import NextTable, TableFile, as_source
+from earmark._tables.style import Style
 from earmark._tables.table import Table
 from earmark._tables.write import write_frame
 
-FOLDER, VERSION = "decisions", 1
+FOLDER = "decisions"
+VERSION = 2
 _RECORDS = ("campaign", "inputs", "prices")
+_SMALL_TABLES = ("catalog", "groups")  # read at once; the others when they are needed
+
+
+class Tables(NamedTuple):
+    """Of some customers. Each is a source, or None."""
+
+    customers: Any = None
+    scores: Any = None
+    history: Any = None
 
 
 class PricedCampaign(Campaign):
@@ -39,7 +53,8 @@ class Stored:
     tables: dict[str, pl.DataFrame | Path] = field(default_factory=dict)
 
     def write(self, out: Path) -> None:
-        (folder := out / FOLDER).mkdir()
+        folder = out / FOLDER
+        folder.mkdir()
         for name in _RECORDS:
             record = {"format_version": VERSION, name: getattr(self, name)}
             text = json.dumps(record, default=str, indent=None if name == "prices" else 2)
@@ -48,23 +63,28 @@ class Stored:
             write_frame(self.frame(name), folder / f"{name}.parquet")
 
     @classmethod
-    def read(cls, out: Path) -> "Stored":
+    def read(cls, out: Path, rules: pl.DataFrame) -> "Stored":
+        """`rules` is the folder's rules.csv."""
         folder = out / FOLDER
-        records = [json.loads((folder / f"{name}.json").read_bytes()) for name in _RECORDS]
-        if any(record["format_version"] > VERSION for record in records):
+        files = {name: json.loads((folder / f"{name}.json").read_bytes()) for name in _RECORDS}
+        version = max(file["format_version"] for file in files.values())
+        if version > VERSION:
             raise InputError(f"{out} was written by a later Earmark; upgrade to read it")
-        campaign, inputs, prices = (own[name] for own, name in zip(records, _RECORDS, strict=True))
-        tables: dict[str, Any] = {
-            path.stem: pl.read_parquet(path, glob=False)
-            if path.stem in ("catalog", "groups")
-            else path
-            for path in folder.glob("*.parquet")
-        }
-        return cls(campaign, inputs, prices, tables)
+        records = {name: file[name] for name, file in files.items()}
+        if version == 1:
+            records = from_format_1(records, rules)
+        tables: dict[str, pl.DataFrame | Path] = {}
+        for path in folder.glob("*.parquet"):
+            is_small = path.stem in _SMALL_TABLES
+            tables[path.stem] = pl.read_parquet(path, glob=False) if is_small else path
+        return cls(**records, tables=tables)
 
     def frame(self, name: str) -> pl.DataFrame:
-        found = self.tables[name]
-        return pl.read_parquet(found, glob=False) if isinstance(found, Path) else found
+        table = self.tables[name]
+        return pl.read_parquet(table, glob=False) if isinstance(table, Path) else table
+
+    def with_table(self, name: str, frame: pl.DataFrame) -> "Stored":
+        return replace(self, tables=self.tables | {name: frame})
 
     def source(self, key: str) -> Any:
         """One of the solve's own tables, as it was then; None if it had none."""
@@ -72,33 +92,93 @@ class Stored:
             return None
         if key in self.tables:
             frame = self.frame(key)
-            return Table(frame, key, frame.columns, Style(noted.get("decimal")))
-        if not noted["fingerprint"] or not is_unchanged(
-            noted["fingerprint"], Path(noted["file"]["path"])
-        ):
+            style = Style(decimal=noted.get("decimal"), date_order=noted.get("date_order"))
+            return Table(frame, key, frame.columns, style)
+        path = noted["file"]["path"]
+        if not noted["fingerprint"] or not is_unchanged(noted["fingerprint"], Path(path)):
             raise InputError(
-                f"{noted['file']['path']} has changed or moved since the solve, so its customers "
-                "cannot be explained; put it back, or solve again"
+                f"{path} has changed or moved since the solve, so its customers cannot be "
+                "explained; put it back, or solve again"
             )
         return TableFile(**noted["file"])
+
+    def with_read_options(self, tables: Tables) -> Tables:
+        """New tables, to be read as the campaign read its own."""
+        return Tables(
+            customers=self._like(tables.customers, "customers", "scores"),
+            scores=self._like(tables.scores, "scores", "customers"),
+            history=self._like(tables.history, "history"),
+        )
+
+    def _like(self, source: Any, *roles: str) -> NextTable | None:
+        if source is None:
+            return None
+        try:
+            source = as_source(source)
+        except ValueError as error:
+            raise InputError(f"`{roles[0]}`: {error}") from None
+        files = [self.inputs[role]["file"] for role in roles if role in self.inputs]
+        return NextTable(source, options=files[0] if files and isinstance(files[0], dict) else {})
 
     @cached_property
     def priced(self) -> list[Priced]:
         return [Priced(**keys) for keys in self.prices["rules"]]
 
     @cached_property
-    def keys(self) -> dict[str, Any]:
-        """Of the campaign that decides."""
-        names = {rule.name for rule in self.priced}
-        rules = {
-            kind.kind: [kind(**own) for own in self.campaign[kind.kind] if own["name"] not in names]
-            for kind in KINDS
-        }
-        left = ("holdout", "holdout_by", "personalize_by", *TABLE_KEYS)
-        keys = {key: value for key, value in self.campaign.items() if key not in left}
-        return keys | rules | {"catalog": self.source("catalog"), "priced": self.priced}
+    def solved(self) -> Solved:
+        """The labels that the rules met, and those that have prices or a policy."""
+        settled = {name: Settled(**met) for name, met in self.prices["labels"].items()}
 
-    def deciding(self, customers: Any, scores: Any, history: Any) -> Campaign:
+        def add(column: str, labels: list[str], numeric: bool) -> None:
+            before = settled.get(column, Settled(numeric=numeric))
+            settled[column] = before._replace(labels=sorted({*before.labels, *labels}))
+
+        for rule in self.priced:
+            for column, labels in rule.labels.items():
+                add(column, labels, numeric=column in rule.numeric)
+        groups = []
+        if group_column := self.campaign.get("personalize_by"):
+            groups.append(group_column)
+            add(group_column, self.frame("groups")["group"].to_list(), numeric=False)
+        return Solved(settled, groups)
+
+    @cached_property
+    def earlier_draw(self) -> EarlierDraw | None:
+        if "draw" not in self.tables:
+            return None
+        draw = self.frame("draw")
+        campaign = self.deciding(Tables(customers=pl.DataFrame()))
+        assert campaign.id
+        table = Table(draw, "the holdout's draw", draw.columns, Style())
+
+        def index(labels: pl.Series, column: str, numeric: bool) -> LabelIndex:
+            spelling = stated_spelling(column, campaign.spelling, identifies=True)
+            return LabelIndex(labels, spelling, numeric)
+
+        households = None
+        if campaign.holdout_by and table.has("household"):
+            households = index(
+                table.ids("household").unique(), campaign.holdout_by, table.is_numeric("household")
+            )
+        return EarlierDraw(
+            ids=index(table.ids("id"), campaign.id, table.is_numeric("id")),
+            households=households,
+            household_lots=draw["unit"].to_numpy() if table.has("unit") else None,
+        )
+
+    @cached_property
+    def _keys(self) -> dict[str, Any]:
+        """Of the campaign that decides."""
+        priced = {rule.name for rule in self.priced}
+        keys = {key: value for key, value in self.campaign.items() if key not in TABLE_KEYS}
+        for kind in KINDS:
+            kept = [rule for rule in self.campaign[kind.kind] if rule["name"] not in priced]
+            keys[kind.kind] = [kind(**rule) for rule in kept]
+        keys.pop("personalize_by", None)
+        return keys | {"catalog": self.source("catalog"), "priced": self.priced}
+
+    def deciding(self, tables: Tables, with_holdout: bool = True) -> Campaign:
+        customers, scores, history = tables
         if scores is not None and not self.prices["long"]:
             raise InputError(
                 "this campaign's scores are columns of `customers`, so give just those"
@@ -106,8 +186,7 @@ class Stored:
         if customers is None and scores is None:
             raise InputError("give `customers`, `scores` or both")
         if self.prices["long"] and scores is None:
-            customers, scores = None, customers
-        return PricedCampaign(**self.keys, customers=customers, scores=scores, history=history)
-
-    def with_table(self, name: str, frame: pl.DataFrame) -> "Stored":
-        return replace(self, tables=self.tables | {name: frame})
+            scores = customers
+            customers = None
+        keys = self._keys if with_holdout else self._keys | {"holdout": None, "holdout_by": None}
+        return PricedCampaign(**keys, customers=customers, scores=scores, history=history)

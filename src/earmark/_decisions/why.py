@@ -11,16 +11,19 @@ from earmark._base.arrays import Array
 from earmark._base.errors import InputError, some
 from earmark._base.words import money
 from earmark._campaign.dataset import Dataset, within_units
-from earmark._campaign.inputs import open_inputs
-from earmark._data.ids import part_ids
+from earmark._campaign.inputs import Inputs, open_inputs
+from earmark._campaign.model import Campaign
+from earmark._data.ids import comparable_ids, index_ids, part_ids
+from earmark._data.long import one_row_each
 from earmark._data.parts import Part, load, take_rows
 from earmark._data.sums import Sent
-from earmark._decisions.batch import priced_dataset
-from earmark._decisions.stored import Stored
+from earmark._decisions.choosing import charging_rules, priced_dataset
+from earmark._decisions.excerpts import excerpt
+from earmark._decisions.stored import Stored, Tables
 from earmark._problem.shard import Choice, Shard
 from earmark._rules.priced import Charging
-from earmark._tables.labels import as_text, match, spell
-from earmark._tables.table import Table
+from earmark._tables.identity import LabelIndex, Spelling
+from earmark._tables.labels import as_text, spell
 
 _CLOSE = 1e-5  # of the amounts involved
 
@@ -28,8 +31,8 @@ Lookup = Callable[[str, pl.Series], pl.DataFrame | None]  # a list's rows for so
 
 
 def explain(stored: Stored, id: Any, lookup: Lookup, shape: str) -> dict[str, Any]:
-    tables, label = _neighbours(stored, spell(id))
-    with priced_dataset(stored, (*tables, stored.source("history")), []) as dataset:
+    tables, label = _with_household(stored, id)
+    with priced_dataset(stored, tables, with_holdout=False, warnings=[]) as dataset:
         ids = pl.concat(dataset.parts.map(part_ids, dataset.campaign.id))
         ids = ids if dataset.campaign.id else pl.Series("row", [int(label)])
         row = as_text(ids, "").to_list().index(label)
@@ -54,44 +57,52 @@ def explain(stored: Stored, id: Any, lookup: Lookup, shape: str) -> dict[str, An
     return {"id": shown, "held_out": row in would, "actions": actions}
 
 
-def _neighbours(stored: Stored, label: str) -> tuple[tuple[Any, Any], str]:
+def _with_household(stored: Stored, id: Any) -> tuple[Tables, str]:
     """The rows of the customer and of all who share a household rule; and the id as it is spelt."""
-    campaign = stored.deciding(stored.source("customers"), stored.source("scores"), None)
-    also = [
-        stored.campaign[key] for key in ("personalize_by", "holdout_by") if stored.campaign.get(key)
+    sources = Tables(*(stored.source(key) for key in Tables._fields))
+    campaign = stored.deciding(sources)
+    inputs = open_inputs(campaign, [], stored.solved)
+    customers = inputs.customers
+    if campaign.id is None:
+        assert customers is not None
+        row_numbers = LabelIndex(part_ids(customers, None), Spelling("row", identifies=True))
+        row = _row_of(id, row_numbers, customers)
+        return Tables(customers=take_rows(customers, np.array([row]))), str(row)
+
+    if customers is None:
+        customers = one_row_each(inputs.main, campaign.id, inputs.traits)
+    index = index_ids(customers, [comparable_ids(customers, campaign.id)], campaign.id)
+    row = _row_of(id, index, customers)
+    rows = _rows_sharing_a_household(row, customers, campaign, inputs)
+    return excerpt(inputs, customers, index, rows), str(index.labels[row])
+
+
+def _row_of(id: Any, index: LabelIndex, customers: Part) -> int:
+    label = spell(id)
+    found = index.find(pl.Series([label]), customers.name, numeric=not isinstance(id, str))
+    if found.position[0] < 0:
+        raise InputError(f"{customers.name} has no customer {label!r}")
+    return int(found.position[0])
+
+
+def _rows_sharing_a_household(
+    row: int, customers: Part, campaign: Campaign, inputs: Inputs
+) -> Array:
+    """Also through others, where rules group the customers in several ways."""
+    rules = campaign.rules.values()
+    columns = {name for rule in rules for name in rule.household_columns(inputs.actions)}
+    households = [
+        load(customers, [name]).unified_labels(name, customers.style.spelling(name), [])
+        for name in columns
     ]
-    inputs, id = open_inputs(campaign, [], also), campaign.id
-    main = inputs.main if inputs.customers is None else inputs.customers
-    if not len(rows := _find(part_ids(main, id), label)):
-        raise InputError(f"{main.name} has no customer {label!r}")
-    label = as_text(part_ids(take_rows(main, rows[:1]), id), "")[0] if id else str(rows[0])
-    rules = (rule for rule in campaign.rules.values() if rule not in stored.priced)
-    shared = {
-        name for rule in rules for cut in rule.cuts(inputs.actions)[1:] for name in cut.columns
-    }
-    homes, before = [load(main, [name]).labels(name) for name in shared if id], 0
-    while before < (before := len(rows)):
-        for home in homes:
-            rows = np.union1d(rows, home.is_in(home.gather(rows).drop_nulls().implode()).arg_true())
-    people = take_rows(main, rows)
-    if inputs.customers is None or inputs.scores is None or id is None:
-        return (people, None), label
-    return (people, rows_of_ids(inputs.scores, id, people)), label
-
-
-def rows_of_ids(scores: Part, id: str, people: Table) -> Table:
-    ids, wanted = part_ids(scores, id), part_ids(people, id)
-    if ids.dtype != wanted.dtype:
-        ids, wanted = (as_text(own, "").str.strip_chars() for own in (ids, wanted))
-    return take_rows(scores, ids.is_in(wanted.implode()).arg_true().to_numpy().astype(np.int64))
-
-
-def _find(ids: pl.Series, label: str) -> Array:
-    if ids.dtype.is_integer():
-        found = ids == pl.Series([label.strip()]).cast(ids.dtype, strict=False)
-    elif not (found := (text := as_text(ids, "")) == label).any():
-        found = text == pl.Series(match([label], text.drop_nulls(), False), dtype=pl.String)
-    return found.fill_null(False).arg_true().to_numpy().astype(np.int64)
+    rows = np.array([row])
+    while True:
+        count = len(rows)
+        for household in households:
+            theirs = household.gather(rows).drop_nulls()
+            rows = np.union1d(rows, household.is_in(theirs.implode()).arg_true().to_numpy())
+        if len(rows) == count:
+            return rows
 
 
 def _shares(
@@ -175,14 +186,20 @@ class _Case:
             return f"{told}; {doubt}"
         if self.net[pair] < -self._noise(pair):
             needing = self._broken(self._with(pair, 0))
-            least = len(self.given) <= self.shard.least[self.who]
-            cause = some(f"`{own.name}`" for own in needing) or "`min_actions`" * least
+            cause = some(f"`{rule.name}`" for rule in needing)
+            if not cause and len(self.given) <= self.shard.least[self.who]:
+                cause = "`min_actions`"
             return f"{told}, but {cause or 'a rule on totals'} needs it"
-        return told + "; a tie, settled by a hash of the id" * self._tied(pair)
+        if self._tied(pair):
+            return f"{told}; a tie, settled by a hash of the id"
+        return told
 
     def _withheld(self, pair: int) -> str:
         if self.shard.most[self.who] == 0:
             return "barred by `max_actions`, which is 0 for this customer"
+        for rule in charging_rules(self.dataset):
+            if rule.banned_pairs(self.shard)[pair]:
+                return f"barred by `{rule.name}`, which allows none{rule.scope}"
         alone = np.zeros_like(self.held)
         alone[pair] = 1
         for own in self._broken(alone):

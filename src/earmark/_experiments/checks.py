@@ -12,7 +12,8 @@ from earmark._base.errors import InputError, some
 from earmark._experiments.columns import seconds, typed
 from earmark._experiments.experiment import Experiment, Roles
 from earmark._experiments.provenance import HOLDOUT, NOTE
-from earmark._tables.table import Table, found_columns
+from earmark._tables.columns import found_columns
+from earmark._tables.table import Table
 
 _BY_CHANCE = 1e-6  # so that a hundred columns of a sound experiment raise no alarm
 _SAMPLE, _LABELS = 200_000, 12

@@ -7,8 +7,9 @@ from dataclasses import replace
 import polars as pl
 
 from earmark._base.errors import InputError
+from earmark._tables.columns import fold, found_columns
 from earmark._tables.numbers import BLANKS
-from earmark._tables.table import Table, fold, found_columns
+from earmark._tables.table import Table
 
 _CODE = r"^\s*(0\d+(-\d+)?|\d{16,}|\d+[eE]\d+|\+\d{7,})\s*$"  # digits that name something
 _PLAIN = r"^-?\d+([.,]\d+)?([eE][+-]\d+)?$"

@@ -1,10 +1,10 @@
 """From a randomized experiment to each action's predicted gain for each customer."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
@@ -22,10 +22,12 @@ from earmark._experiments.money import Amount, Costs, Money
 from earmark._experiments.predictors import Forest, Linear, predict
 from earmark._experiments.provenance import FITTED, HELD_OUT, HOLDOUT, NEW, NOTE, OUT_OF_FOLD
 from earmark._experiments.scorer import Scorer, refuse_taken, score_names, with_scores
+from earmark._tables.columns import require_columns
+from earmark._tables.identity import keys, resemble
 from earmark._tables.publishing import staged_file
 from earmark._tables.read import read_table
 from earmark._tables.source import as_path
-from earmark._tables.table import Table, require_columns
+from earmark._tables.table import Table
 from earmark._tables.write import check_table_name, write_frame
 
 
@@ -84,6 +86,7 @@ def estimate(
     seed: int = 0,
     propensity: str | None = None,
     strata: str | Sequence[str] | None = None,
+    spelling: Mapping[str, Literal["exact", "loose"]] | None = None,
 ) -> Estimate:
     """Score the experiment's own rows out of fold, or else `customers`.
 
@@ -104,6 +107,8 @@ def estimate(
         seed: Of the folds.
         propensity: The column with each row's chance of the arm that it got.
         strata: The columns within which the arms' shares were constant.
+        spelling: By column, "exact" if labels that resemble each other are different ones, or
+            "loose" if they are the same.
     """
     if holdout is not None and not (isinstance(holdout, float | np.floating) and 0 < holdout < 1):
         raise InputError(f"`holdout` is a share between 0 and 1, not {holdout}")
@@ -114,7 +119,7 @@ def estimate(
     warnings: list[str] = []
     named, roles = (
         as_list(features),
-        Roles(treatment, outcome, cluster, id, propensity, as_list(strata)),
+        Roles(treatment, outcome, cluster, id, propensity, as_list(strata), spelling or {}),
     )
     table = read_table(experiment, "experiment", [*roles.columns, *named], warnings)
     require_columns([*roles.columns, *named], table.header, table.name)
@@ -217,12 +222,13 @@ def _comparable(data: Experiment, warnings: list[str]) -> Experiment:
 def _fitted_on(target: Table, new: Rows, table: Table, x: Rows, roles: Roles) -> Array:
     """Which customers are rows of the experiment: by id, or by features that tell rows apart."""
     if roles.id and target.has(roles.id):
-        return (
-            target.labels(roles.id)
-            .is_in(table.labels(roles.id).implode())
-            .fill_null(False)
-            .to_numpy()
-        )
+        # A look-alike counts as the same: to call a row new that is not would overstate a gain.
+        spelling = roles.spelling_of(roles.id)
+        ours = target.labels(roles.id)
+        theirs = table.labels(roles.id)
+        if spelling.strictness == "exact":
+            return keys(ours).is_in(keys(theirs).implode()).fill_null(False).to_numpy()
+        return resemble(ours, theirs, spelling).fill_null(False).to_numpy()
     if target.has(roles.treatment) and target.has(roles.outcome) and len(target) == len(table):
         return np.ones(len(target), bool)
     if x.numbers.size:

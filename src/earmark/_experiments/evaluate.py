@@ -1,7 +1,7 @@
 """Measuring a list: on an experiment beforehand, or against its holdout once it is sent."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from earmark._base.errors import InputError
@@ -33,6 +33,7 @@ def evaluate(
     sent: Any = None,
     missing: Literal["zero", "skip"] | None = None,
     out: str | os.PathLike[str] | None = None,
+    spelling: Mapping[str, Literal["exact", "loose"]] | None = None,
 ) -> Evaluation:
     """Measure what a policy or a list earns over no action.
 
@@ -58,6 +59,8 @@ def evaluate(
         missing: With `sent`, what it means that a customer has no result: "zero", or "skip" for
             unknown. If there are such customers, it must be given.
         out: A folder for a page and a JSON file.
+        spelling: By column, "exact" if labels that resemble each other are different ones, or
+            "loose" if they are the same.
     """
     if sent is not None:
         from earmark._experiments.sent import measure_sent
@@ -74,13 +77,15 @@ def evaluate(
         for name in (name for name, value in unused.items() if value is not None):
             raise InputError(f"`{name}` does not go with `sent`, whose folder has the design")
         result = sent if isinstance(sent, Result) else load(sent)
-        found = measure_sent(experiment, result, outcome, id, missing, (margin, costs))
+        found = measure_sent(
+            experiment, result, outcome, id, spelling or {}, missing, (margin, costs)
+        )
     elif policy is None or treatment is None or control is None or missing:
         raise InputError(
             "give `policy`, `treatment` and `control`; or `sent`, which alone takes `missing`"
         )
     else:
-        roles = Roles(treatment, outcome, cluster, id, propensity, as_list(strata))
+        roles = Roles(treatment, outcome, cluster, id, propensity, as_list(strata), spelling or {})
         found = measure(
             experiment,
             policy,

@@ -1,7 +1,7 @@
 """An experiment's arms, outcomes and folds."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,11 @@ from earmark._base.arrays import Array
 from earmark._base.errors import InputError, did_you_mean
 from earmark._base.limits import ARMS, require
 from earmark._data.segments import rank_rows
-from earmark._tables.labels import look_alikes, match, spell
+from earmark._tables.columns import found_columns
+from earmark._tables.identity import LabelIndex, Spelling, Strictness, stated_spelling
+from earmark._tables.labels import spell
 from earmark._tables.source import TableFile, as_source
-from earmark._tables.table import Table, found_columns
+from earmark._tables.table import Table
 
 FOLDS = 5
 
@@ -30,14 +32,19 @@ class Roles:
     id: str | None = None
     propensity: str | None = None
     strata: Sequence[str] = ()
+    spelling: Mapping[str, Strictness] = field(default_factory=dict)  # by column
 
     def __post_init__(self) -> None:
         for role, name in vars(self).items():
             optional = name is None and role not in ("treatment", "outcome")
-            if role != "strata" and not (optional or isinstance(name, str)):
+            if role not in ("strata", "spelling") and not (optional or isinstance(name, str)):
                 raise InputError(f"`{role}` is the name of one column, as text, not {name!r}")
         if self.propensity and self.strata:
             raise InputError("give `propensity` or `strata`, not both")
+
+    def spelling_of(self, column: str) -> Spelling:
+        identifies = column not in (self.treatment, *self.strata)
+        return stated_spelling(column, self.spelling, identifies)
 
     @property
     def columns(self) -> list[str]:
@@ -137,7 +144,7 @@ class Experiment:
 
 def read_experiment(table: Table, roles: Roles, control: Any, warnings: list[str]) -> Experiment:
     treatment, outcome = roles.treatment, roles.outcome
-    labels = table.refuse_blanks(table.labels(treatment), treatment).str.strip_chars()
+    labels = _labels(table, roles.spelling_of(treatment), warnings).str.strip_chars()
     require(
         labels.n_unique(),
         ARMS + 1,
@@ -145,8 +152,12 @@ def read_experiment(table: Table, roles: Roles, control: Any, warnings: list[str
         "is it the treatment?",
     )
     arms = labels.unique().sort().to_list()
-    warnings += look_alikes(pl.Series(treatment, arms), table.name)
-    base = match([spell(control)], arms, numeric=True)[0]
+    index = LabelIndex.of(arms, roles.spelling_of(treatment))
+    place = table.column_place(treatment)
+    is_number = spell(control).strip().lstrip("-").replace(".", "", 1).isdigit()
+    found = index.find(pl.Series([spell(control)]), place, numeric=is_number)
+    warnings.extend(found.matches.warnings(place, index.spelling))
+    base = index.at(found.position)[0]
     if base is None:
         hint = did_you_mean(spell(control), arms)
         raise InputError(f"{table.name}: no row has {treatment} = {spell(control)!r}; {hint}")
@@ -157,14 +168,20 @@ def read_experiment(table: Table, roles: Roles, control: Any, warnings: list[str
         arms,
         labels.replace_strict(arms, range(len(arms)), return_dtype=pl.Int64).to_numpy(),
         table.refuse_blanks(table.numbers(outcome, yes_no=True), outcome).to_numpy(),
-        codes(table, [roles.cluster]) if roles.cluster else None,
-        codes(table, roles.strata) if roles.strata else None,
+        _codes(table, [roles.cluster], roles, warnings) if roles.cluster else None,
+        _codes(table, roles.strata, roles, warnings) if roles.strata else None,
         _probabilities(table, roles.propensity) if roles.propensity else None,
     )
 
 
-def codes(table: Table, columns: Sequence[str]) -> Array:
-    return rank_rows(pl.DataFrame([table.refuse_blanks(table.labels(c), c) for c in columns]))
+def _labels(table: Table, spelling: Spelling, warnings: list[str]) -> pl.Series:
+    unified = table.unified_labels(spelling.column, spelling, warnings)
+    return table.refuse_blanks(unified, spelling.column)
+
+
+def _codes(table: Table, columns: Sequence[str], roles: Roles, warnings: list[str]) -> Array:
+    labels = [_labels(table, roles.spelling_of(column), warnings) for column in columns]
+    return rank_rows(pl.DataFrame(labels))
 
 
 def _probabilities(table: Table, column: str) -> Array:

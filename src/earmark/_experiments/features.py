@@ -1,6 +1,7 @@
 """Columns as they come, turned into a standardized design matrix, a block of rows at a time."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Literal, NamedTuple
@@ -13,8 +14,8 @@ from earmark._base.errors import InputError, some
 from earmark._base.limits import require
 from earmark._base.words import number
 from earmark._experiments.columns import holds_numbers, seconds
-from earmark._tables.labels import loose, match
-from earmark._tables.numbers import BLANKS, YES_NO
+from earmark._tables.identity import LabelIndex, Spelling, resemble
+from earmark._tables.numbers import BLANKS
 from earmark._tables.table import Table
 
 _LEVELS, _WIDTH, _BENT, _PAIRED = 500, 2000, 100, 14
@@ -180,32 +181,36 @@ def _levels(table: Table, name: str) -> pl.Series:
     return table.labels(name).str.strip_chars().fill_null("")
 
 
-def _codes(table: Table, feature: Feature, unlike: list[str]) -> Array:
-    def plain(label: str) -> str:
-        return YES_NO.get(label.casefold(), loose(label.casefold()))
+def _levels_of(distinct: pl.Series, feature: Feature, numeric: bool, unlike: list[str]) -> Array:
+    """-1 for none. A label that could be two levels is neither, as no score is worth a refusal."""
+    known = pl.Series(list(feature.shares), dtype=pl.String)
+    spelling = Spelling(feature.name)
+    places = distinct.replace_strict(known, np.arange(len(known)), default=-1).to_numpy().copy()
+    index = LabelIndex(known, spelling)
+    has_all_levels = len(known) < _LEVELS  # or a look-alike may be a rare level that was dropped
+    taken = []
+    for k in np.flatnonzero((places < 0) & resemble(distinct, known, spelling).to_numpy()).tolist():
+        with suppress(InputError):
+            found = index.find(distinct[k : k + 1], feature.name, numeric)
+            if not found.matches.guessed or has_all_levels:
+                places[k] = found.position[0]
+                taken += [f"{label!r} as {level!r}" for label, level in found.matches.guesses]
+    if taken:
+        unlike.append(f"{feature.name!r}: read {some(taken)}, as the experiment spells them")
+    return places
 
-    labels, known = _levels(table, feature.name), list(feature.shares)
-    distinct = labels.unique().sort().to_list()
-    spelt = match(distinct, known, table.column(feature.name).dtype.is_numeric())
-    if None in spelt and len(known) < _LEVELS:
-        alike: dict[str, str | None] = {}
-        for label in known:
-            alike[plain(label)] = None if plain(label) in alike else label
-        guesses = {
-            d: alike.get(plain(d)) for d, s in zip(distinct, spelt, strict=True) if s is None
-        }
-        spelt = [guesses.get(d, s) for d, s in zip(distinct, spelt, strict=True)]
-        if taken := [f"{d!r} as {s!r}" for d, s in guesses.items() if s is not None]:
-            unlike.append(f"{feature.name!r}: read {some(taken)}, as the experiment spells them")
-    place: dict[str | None, int] = {label: k for k, label in enumerate(known)}
-    places = [place.get(label, -1) for label in spelt]
+
+def _codes(table: Table, feature: Feature, unlike: list[str]) -> Array:
+    labels = _levels(table, feature.name)
+    distinct = labels.unique().sort()
+    places = _levels_of(distinct, feature, table.is_numeric(feature.name), unlike)
     code = labels.replace_strict(distinct, places, return_dtype=pl.Int16).to_numpy()
     rare = 1 - sum(feature.shares.values())
     if (unseen := float(np.mean(code < 0))) > 0.02 + 2 * rare:
         strange = some(repr(d) for d, k in zip(distinct, places, strict=True) if k < 0)
         unlike.append(
             f"{feature.name!r}: {unseen:.0%} of the rows have a label that the experiment lacks "
-            f"({strange}; it has {some(map(repr, known))}), so their scores are guesses"
+            f"({strange}; it has {some(map(repr, feature.shares))}), so their scores are guesses"
         )
     return code
 

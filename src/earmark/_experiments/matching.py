@@ -6,8 +6,10 @@ import polars as pl
 from earmark._base.arrays import Array
 from earmark._base.errors import InputError, some
 from earmark._experiments.columns import named_like_id
-from earmark._tables.labels import match
-from earmark._tables.table import Table, find_column, first, require_columns
+from earmark._experiments.experiment import Roles
+from earmark._tables.columns import find_column, require_columns
+from earmark._tables.identity import LabelIndex, Spelling, identity_forms
+from earmark._tables.table import Table, first
 
 _ROW_NUMBERS = ("row", "(column 1)", "__index_level_0__")  # ours, and the index that pandas saves
 
@@ -36,11 +38,16 @@ def _shared(other: Table, experiment: Table) -> list[str]:
 
 
 def rows_of(
-    other: Table, experiment: Table, id_column: str | None, arms: list[str], warnings: list[str]
+    other: Table,
+    experiment: Table,
+    id_column: str | None,
+    roles: Roles,
+    arms: list[str],
+    warnings: list[str],
 ) -> Array:
     """For each row of the experiment, its row in `other`, or -1."""
     if id_column:
-        rows = match_rows(experiment, other, id_column).cast(int).fill_null(-1).to_numpy()
+        rows = match_rows(experiment, other, roles.spelling_of(id_column), warnings)
         if rows.max() < 0:
             raise InputError(f"{other.name} and {experiment.name} have no {id_column!r} in common")
         if column := _disagreement(other, experiment, rows, [*arms, id_column]):
@@ -102,12 +109,16 @@ def widened(policy: Table, arms: list[str], id_column: str | None) -> Table | No
     )
     known = [*arms, *(part.strip() for arm in arms for part in arm.split("+"))]
     labels = policy.labels(action)
-    if not any(match(labels.unique().to_list(), known, True)):
+    index = LabelIndex.of(list(dict.fromkeys(known)), Spelling(action, identifies=True))
+    found = index.find(labels, policy.column_place(action), numeric=True)
+    if (found.position < 0).all():
         return None
+    labels = index.at(found.position).fill_null(labels)
+    ids = policy.column(key)
+    if ids.dtype == pl.String:
+        ids = policy.unified_labels(key, Spelling(key, "exact", identifies=True), [])
     chance = _probabilities(policy, "probability") if policy.has("probability") else 1.0
-    long = pl.DataFrame(
-        {" id": policy.column(key), " action": labels.fill_null(arms[0]), " p": chance}
-    )
+    long = pl.DataFrame({" id": ids, " action": labels.fill_null(arms[0]), " p": chance})
     wide = (
         long.pivot(" action", index=" id", aggregate_function="sum")
         .fill_null(0)
@@ -176,19 +187,17 @@ def _is_action(policy: Table, name: str) -> bool:
         return False
 
 
-def match_rows(table: Table, other: Table, id_column: str) -> pl.Series:
-    """For each row of `table`, the row of `other` with its id; null if there is none."""
-    ids, known = (t.refuse_blanks(t.labels(id_column), id_column) for t in (table, other))
-    if not (unique := known.is_first_distinct()).all():
-        k = first(~unique)
-        raise InputError(f"{other.place(k, id_column)}: the id {known[k]!r} appears a second time")
-    rows = pl.DataFrame({"id": known}).with_row_index("row")
-
-    def find(keys: pl.Series) -> pl.Series:
-        return keys.to_frame("id").join(rows, on="id", how="left", maintain_order="left")["row"]
-
-    row = find(ids)
-    if row.null_count():
-        numeric = any(t.column(id_column).dtype.is_numeric() for t in (table, other))
-        row = find(pl.Series(match(ids.to_list(), known, numeric), dtype=pl.String))
-    return row
+def match_rows(table: Table, other: Table, spelling: Spelling, warnings: list[str]) -> Array:
+    """For each row of `table`, the row of `other` with its id; -1 if there is none."""
+    column = spelling.column
+    known = other.ids(column)
+    if (is_repeat := ~identity_forms(known, spelling).is_first_distinct()).any():
+        row = first(is_repeat)
+        raise InputError(
+            f"{other.place(row, column)}: the id {str(known[row])!r} appears a second time"
+        )
+    index = LabelIndex(known, spelling, numeric=other.is_numeric(column))
+    place = other.column_place(column)
+    found = index.find_one_to_one(table.ids(column), place, numeric=table.is_numeric(column))
+    warnings.extend(found.matches.warnings(place, spelling))
+    return found.position

@@ -21,8 +21,9 @@ from earmark._experiments.features import Design
 from earmark._experiments.intervals import FEW_EVENTS, Mean, events, mean_of
 from earmark._experiments.models import cross_fit
 from earmark._experiments.money import Money
+from earmark._tables.columns import require_columns
 from earmark._tables.read import read_table
-from earmark._tables.table import Table, require_columns
+from earmark._tables.table import Table
 
 
 class _Scores(NamedTuple):
@@ -126,7 +127,7 @@ def _policy(
     wide = matching.widened(given, data.arms, roles.id)
     given = given if wide is None else wide
     id = matching.shared_id(given, table, data.arms, roles.id if wide is None else wide.header[0])
-    row = matching.rows_of(given, table, id, data.arms, warnings)
+    row = matching.rows_of(given, table, id, roles, data.arms, warnings)
     shares = matching.arm_shares(given, table, data.arms, id)[row] * (row >= 0)[:, None]
     used = (row >= 0) | (wide is not None)  # a long list leaves out those who get nothing
     if not used.all():
@@ -143,7 +144,7 @@ def _from_scores(
     if scored is not table:
         require_columns(names, scored.header, scored.name)
         id = matching.shared_id(scored, table, data.arms, roles.id)
-        row = matching.rows_of(scored, table, id, data.arms, warnings)
+        row = matching.rows_of(scored, table, id, roles, data.arms, warnings)
     if not all(scored.has(name) for name in names):
         return _Scores(None, None)
     uplift = np.column_stack([scored.numbers(name).to_numpy() for name in names])[row]

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from earmark._base.arrays import Array
 from earmark._base.errors import InputError, did_you_mean, some
-from earmark._tables.labels import match, spell
+from earmark._tables.identity import LabelIndex, Spelling
+from earmark._tables.labels import spell
 from earmark._tables.table import Table
 
 Amount = float | str
@@ -27,7 +29,8 @@ class Money:
         known = list(dict.fromkeys([*actions, *(part for own in parts.values() for part in own)]))
         if hasattr(costs, "items"):
             names = [spell(name) for name, _ in costs.items()]
-            found = match(names, known, True)
+            index = LabelIndex.of(known, Spelling("costs", identifies=True), numeric=True)
+            found = index.at(index.find(pl.Series(names, dtype=pl.String), "`costs`").position)
             for name in (name for name, hit in zip(names, found, strict=True) if hit is None):
                 hint = did_you_mean(name, actions)
                 raise InputError(f"`costs` names an unknown action {name!r}; {hint}")

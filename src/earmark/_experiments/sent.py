@@ -4,6 +4,7 @@ Those who were given something are compared with the held-out who would have bee
 nothing on either side, and would only add noise.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,12 @@ from earmark._experiments.intervals import FEW_EVENTS, Mean, events, mean_of
 from earmark._experiments.matching import match_rows
 from earmark._experiments.money import Money
 from earmark._jobs.result import Result
+from earmark._tables.columns import require_columns
+from earmark._tables.identity import Strictness, stated_spelling
 from earmark._tables.labels import as_text
-from earmark._tables.numbers import Style
 from earmark._tables.read import read_table
-from earmark._tables.table import Table, require_columns
+from earmark._tables.style import Style
+from earmark._tables.table import Table
 
 _FEW_HELD = 5
 
@@ -30,6 +33,7 @@ def measure_sent(
     sent: Result,
     outcome: str,
     id: str | None,
+    spelling: Mapping[str, Strictness],
     missing: str | None,
     prices: tuple[Any, Any],
 ) -> Evaluation:
@@ -53,7 +57,8 @@ def measure_sent(
     table = read_table(results, "results", [id, outcome, *money.columns], warnings)
     require_columns([id, outcome, *money.columns], table.header, table.name)
     ids = Table(draw.select(pl.col("id").alias(id)), "the campaign", [id], Style())
-    row = match_rows(ids, table, id).cast(pl.Int64).fill_null(-1).to_numpy()
+    stated = {**stored.campaign.get("spelling", {}), **spelling}
+    row = match_rows(ids, table, stated_spelling(id, stated, identifies=True), warnings)
     value = np.r_[table.numbers(outcome, yes_no=True).to_numpy(), np.nan][row]
     known = _present(value, compared, ids, table, row, missing, warnings)
     if money.columns and (known & compared & (row < 0)).any():

@@ -87,7 +87,10 @@ def _irreducible(compiled: Compiled, ray: Array, control: Control) -> tuple[list
     def certificate(rules: list[int]) -> Array | None:
         if not len(index := np.flatnonzero(np.isin(compiled.rule, rules))):
             return None
-        some = replace(compiled.problem, rows=rows.take(index), plans=dataset.plans(rules))
+        some = replace(compiled.problem, rows=rows.take(index))
+        if some.plans is not None:
+            kept = dataset.keeping([dataset.constraints[k] for k in sorted(rules)])
+            some = replace(some, shards=kept.shards, plans=kept.plans(), units=kept.survey.units)
         found = solve(some, np.inf, control)
         control.check()
         return None if found.ray is None else np.bincount(index, found.ray, len(rows))

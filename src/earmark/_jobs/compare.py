@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -21,6 +21,7 @@ from earmark._jobs.options import Options
 from earmark._jobs.result import Result
 from earmark._jobs.solve import run_solve
 from earmark._tables.fingerprints import paths_of
+from earmark._tables.identity import LabelIndex, Spelling, stated_spelling
 from earmark._tables.labels import as_text
 from earmark._tables.publishing import staged, starts_with
 from earmark._tables.write import write_frame
@@ -113,12 +114,12 @@ def compare(
             own = (
                 None
                 if result.assignment is None or ids is None
-                else _choices(ids, result.assignment)
+                else _choices(campaign, ids, result.assignment)
             )
             if len(rows) == 1:
                 first = own
             elif first is not None and own is not None:
-                moves.append(_moves(name, first, own))
+                moves.append(_moves(name, first, own, warnings))
         return True
 
     with control:
@@ -202,20 +203,30 @@ def _row(name: str, result: Result) -> dict[str, Any]:
     return row
 
 
-def _choices(ids: pl.Series, long: pl.DataFrame) -> pl.DataFrame:
-    """Each customer's actions, as one text."""
+class _Choices(NamedTuple):
+    frame: pl.DataFrame  # each customer's `id` and, as one text, `choice` of actions
+    spelling: Spelling
+    numeric: bool  # whether the ids were stored as numbers
+
+
+def _choices(campaign: Campaign, ids: pl.Series, long: pl.DataFrame) -> _Choices:
     given = pl.DataFrame(
         {"id": as_text(long[:, 0], "the ids"), "choice": long[:, 1].cast(pl.String)}
     )
     joined = given.group_by("id").agg(pl.col("choice").sort().str.join("+"))
-    return (
-        as_text(ids, "the ids").to_frame("id").join(joined, on="id", how="left").fill_null(_NOTHING)
-    )
+    everyone = as_text(ids, "the ids").to_frame("id").join(joined, on="id", how="left")
+    spelling = stated_spelling(ids.name, campaign.spelling, identifies=True)
+    return _Choices(everyone.fill_null(_NOTHING), spelling, ids.dtype.is_numeric())
 
 
-def _moves(name: str, first: pl.DataFrame, other: pl.DataFrame) -> pl.DataFrame:
-    both = first.rename({"choice": "from"}).join(
-        other.rename({"choice": "to"}), on="id", how="full"
+def _moves(name: str, first: _Choices, other: _Choices, warnings: list[str]) -> pl.DataFrame:
+    index = LabelIndex(first.frame["id"], first.spelling, first.numeric)
+    place = f"the ids of {name}"
+    found = index.find_one_to_one(other.frame["id"], place, other.numeric)
+    warnings.extend(found.matches.warnings(place, first.spelling))
+    respelt = other.frame.with_columns(id=index.at(found.position).fill_null(other.frame["id"]))
+    both = first.frame.rename({"choice": "from"}).join(
+        respelt.rename({"choice": "to"}), on="id", how="full"
     )
     counts = both.fill_null(_ABSENT).group_by("from", "to").len("customers")
     ordered = counts.sort("customers", "from", "to", descending=[True, False, False])

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 from earmark._base.control import Control
 from earmark._base.errors import InputError
 from earmark._base.machine import available_memory, available_threads
-from earmark._campaign.dataset import Dataset, read_dataset, within_units
+from earmark._campaign.dataset import Dataset, within_units
 from earmark._campaign.inputs import Inputs, open_inputs
 from earmark._campaign.model import TABLE_KEYS, Campaign, input_sources
+from earmark._campaign.reading import read_dataset
 from earmark._data.parts import cut, load
 from earmark._engine.spread import Engine
 from earmark._engine.threads import Streamed, Threads

@@ -2,22 +2,21 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
-from earmark._decisions.stored import Stored
+from earmark._decisions.stored import Stored, Tables
 from earmark._report import folder, sentences
 from earmark._report.findings import Figures
-from earmark._report.lists import Format, ListOnDisk, rows_for
+from earmark._report.lists import Format, ListOnDisk, Shape, rows_for
 from earmark._report.rules_table import SCHEMA
 from earmark._report.summary import Clash, Summary
 from earmark._tables.warehouses import write_table
@@ -105,7 +104,7 @@ class Result:
                 return found.rows_for(ids)
             return None if found is None else rows_for(found, ids)
 
-        return explain(self._decisions, id, lookup, self.summary["shape"] or "wide")
+        return explain(self._decisions, id, lookup, self._shape)
 
     def decide(self, customers: Any = None, *, scores: Any = None, history: Any = None) -> Any:
         """Decide for new customers at the stored prices. Any number of threads may call it.
@@ -113,7 +112,8 @@ class Result:
         Drift and unseen segments give a Python warning. `apply` also reports each rule's use.
 
         Args:
-            customers: A table, or one customer as a dict from column to value.
+            customers: A table, or one customer as a dict from column to value. Fields that
+                the campaign does not read are ignored.
             scores: Long scores, if the campaign had them.
             history: Earlier contacts.
 
@@ -122,24 +122,22 @@ class Result:
         """
         from earmark._decisions.single import Declined
 
-        one = isinstance(customers, Mapping) and not {"path", "database"} & set(customers)
-        one = one and not any(
-            np.ndim(value)
-            for value in customers.values()
-            if not isinstance(value, str | float | int)
-        )
-        if one and scores is None and history is None and not self._doubts:
+        customer = self._one_customer.fields_of(customers)
+        if customer is not None and scores is None and history is None and not self._doubts:
             with suppress(Declined):
-                return self._one_customer.decide(customers)
-        tables = (
-            {key: [value] for key, value in customers.items()} if one else customers,
-            scores,
-            history,
-        )
-        found, told = _decided(self._decisions, tables, "long" if one else self.summary["shape"])
-        for line in [*self._doubts, *told]:
-            warnings.warn(line, stacklevel=2)
-        return found[:, 1].cast(pl.String).to_list() if one else found
+                return self._one_customer.decide(customer)
+        shape = self._shape
+        if customer is not None:
+            customers = {name: [value] for name, value in customer.items()}
+            shape = "long"
+        assignment, doubts = _decided(self._decisions, Tables(customers, scores, history), shape)
+        for doubt in [*self._doubts, *doubts]:
+            warnings.warn(doubt, stacklevel=2)
+        return assignment if customer is None else assignment[:, 1].cast(pl.String).to_list()
+
+    @property
+    def _shape(self) -> Shape:
+        return self.summary["shape"] or "wide"
 
     @property
     def _decisions(self) -> Stored:
@@ -218,8 +216,8 @@ def _gathered(found: ListOnDisk) -> pl.DataFrame:
 
 
 @fork_safe
-def _decided(stored: Stored, tables: Any, shape: Any) -> tuple[pl.DataFrame, list[str]]:
+def _decided(stored: Stored, tables: Tables, shape: Shape) -> tuple[pl.DataFrame, list[str]]:
     from earmark._decisions.batch import decide
 
-    found = decide(stored, tables, shape)
-    return found.assignment, found.warnings
+    decided = decide(stored, stored.with_read_options(tables), shape)
+    return decided.assignment, decided.warnings

@@ -18,7 +18,7 @@ from earmark._campaign.compile import compile_problem
 from earmark._campaign.model import Campaign, as_campaign, input_sources
 from earmark._data.ids import part_ids
 from earmark._decisions.capture import capture
-from earmark._decisions.control_group import control_group
+from earmark._decisions.control_group import draw_table, would_have_got
 from earmark._decisions.reasons import count_reasons
 from earmark._decisions.stored import Stored
 from earmark._engine.spread import Spread
@@ -108,9 +108,7 @@ def run_solve(
         blank_summary(options.method, options.tolerance),
         paths_of(input_sources(campaign)),
     )
-    options = options.replace(
-        shape=options.shape or ("wide" if campaign.catalog is None else "long")
-    )
+    options = options.replace(shape=options.shape or lists.usual_shape(campaign))
 
     def work() -> tuple[Result, pl.Series | None]:
         with opened(campaign, options, control, summary["warnings"]) as source:
@@ -232,16 +230,22 @@ def _with_lists(
             else:
                 control.say(f"writing the {name}")
                 lists.write_parts(dataset, choices, layout, stage / f"{name}.{options.format}")
-        stored = _stored(source, optimum, assignment.choices, summary)
-        if stored and dataset.holdout:
-            stored, found["holdout"], summary["holdout"] = control_group(
-                stored, dataset, dataset.holdout, options.shape or "wide"
-            )
+        stored = _stored(source, optimum, assignment.choices, summary, rules)
+        if stored and dataset.draw:
+            control_group = would_have_got(stored, dataset, options.shape or "wide")
+            stored = stored.with_table("draw", draw_table(dataset))
+            found["holdout"] = control_group.rows
+            summary["holdout"] = {
+                "share": dataset.draw.holdout.share,
+                "customers": dataset.draw.count,
+                "objective": control_group.objective,
+                "net": control_group.net,
+            }
         return Result(summary, rules, [], found, figures, _stored=stored)
 
 
 def _stored(
-    source: Opened, optimum: Optimum, listed: Spread[Choice], summary: Summary
+    source: Opened, optimum: Optimum, listed: Spread[Choice], summary: Summary, rules: pl.DataFrame
 ) -> Stored | None:
     compiled, solution, dataset = optimum.compiled, optimum.solution, source.dataset
     if optimum.prices is None or solution.prices is None:
@@ -260,5 +264,12 @@ def _stored(
         )
     groups = solution.policy if dataset.groups else None
     return capture(
-        dataset, prices, solution.jitter / gain, doubts, groups, listed, source.fingerprints()
+        dataset,
+        prices=prices,
+        jitter=solution.jitter / gain,
+        doubts=doubts,
+        policy=groups,
+        listed=listed,
+        fingerprints=source.fingerprints(),
+        rules_table=rules,
     )

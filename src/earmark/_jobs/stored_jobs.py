@@ -12,7 +12,7 @@ import polars as pl
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
 from earmark._decisions import batch
-from earmark._decisions.stored import FOLDER, Stored
+from earmark._decisions.stored import FOLDER, Stored, Tables
 from earmark._jobs.result import Result
 from earmark._report import folder
 from earmark._report.lists import Format, ListOnDisk
@@ -21,7 +21,7 @@ from earmark._report.summary import FORMAT_VERSION, Clash, upgraded
 from earmark._rules.rule import Change
 from earmark._tables.fingerprints import digest, paths_of
 from earmark._tables.publishing import staged
-from earmark._tables.source import as_path, as_source
+from earmark._tables.source import as_path
 from earmark._tables.write import unguard, write_frame
 
 
@@ -49,7 +49,7 @@ def load(out: str | os.PathLike[str]) -> Result:
             rules = pl.concat(
                 [rules, text.cast({name: SCHEMA[name] for name in text.columns})], how="diagonal"
             )
-        stored = Stored.read(path) if FOLDER in summary.get("files", ()) else None
+        stored = Stored.read(path, rules) if FOLDER in summary.get("files", ()) else None
         clashes = [
             Clash(own["rules"], own["reason"], own["remedy"], [Change(**c) for c in own["changes"]])
             for own in summary["clashes"]
@@ -123,7 +123,8 @@ def apply(
 ) -> Applied:
     """Decide for new customers at a solved campaign's prices, without solving.
 
-    Contact rules hold exactly. Rules on totals hold in expectation, for customers like the solved.
+    Contact rules and bans hold exactly. Other rules on totals hold in expectation, for customers
+    like the solved. The tables are read with the options that the campaign gave for its own.
 
     Args:
         solved: A `Result`, or its folder.
@@ -134,15 +135,18 @@ def apply(
         format: Of the list: "parquet" or "csv".
     """
     result = solved if isinstance(solved, Result) else load(solved)
-    try:
-        tables = [None if own is None else as_source(own) for own in (customers, scores, history)]
-    except ValueError as error:
-        raise InputError(str(error)) from None
-    found = batch.decide(
-        result._decisions, (tables[0], tables[1], tables[2]), result.summary["shape"]
+    stored = result._decisions
+    tables = stored.with_read_options(Tables(customers, scores, history))
+    decided = batch.decide(stored, tables, result._shape)
+    applied = Applied(
+        assignment=decided.assignment,
+        holdout=decided.holdout,
+        rules=decided.rules,
+        objective=decided.objective,
+        customers=decided.customers,
+        warnings=[*result._doubts, *decided.warnings],
+        _inputs=paths_of(table.source for table in tables if table is not None),
     )
-    warnings = [*result._doubts, *found.warnings]
-    applied = Applied(*found[:4], found.customers, warnings, paths_of(tables))
     if out is not None:
         applied.write(out, format)
     return applied

@@ -55,6 +55,17 @@ def without_any_choice(compiled: Compiled) -> list[Clash]:
     return clashes
 
 
+def try_every_unit(compiled: Compiled) -> None:
+    """Search each unit's plans once, at no prices. It raises `TooHard` where a solve would."""
+    problem = compiled.customers
+    if problem.plans is not None:
+        problem.shards.map(_best_value, problem.plans, problem.places)
+
+
+def _best_value(shard: Shard, plans: Plans, places: int) -> float:
+    return best_choices(shard, plans, Pricing(np.zeros(places), gain=1.0)).value
+
+
 def too_hard(dataset: Dataset, row: int) -> str:
     rules = some(repr(own.name) for own in within_units(dataset.constraints))
     return (

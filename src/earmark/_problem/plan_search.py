@@ -44,6 +44,8 @@ class Search(NamedTuple):
 
 def new_search(shard: Shard, plans: Plans | None) -> Search | None:
     if plans is None:
+        if len(shard.first_member):  # a kernel would read past the ends of its arrays
+            raise ValueError("a shard of households needs plans")
         return None
     most = shard.widest + 1
     pair, customer, option, chosen = np.empty((4, most), np.int64)

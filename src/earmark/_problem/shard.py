@@ -50,6 +50,21 @@ class Shard(NamedTuple):
     def member_start(self) -> Array:
         return self.first_member if len(self.first_member) else np.arange(self.customers + 1)
 
+    def without_households(self) -> "Shard":
+        """With each customer a unit."""
+        return self._replace(first_member=NO_INDEX)
+
+    def without_pairs(self, dropped: Array) -> "Shard":
+        """Of a shard of customers, given a mask."""
+        kept = np.flatnonzero(~dropped)
+        return self._replace(
+            start=np.searchsorted(kept, self.start),
+            option=self.option[kept],
+            profit=self.profit[kept],
+            amounts=_gather(self.amounts, kept),
+            place=_gather(self.place, kept),
+        )
+
     def members_of(self, units: Array) -> tuple[Array, Array]:
         """`first_member` of a shard of these units, and its customers."""
         return _runs(self.first_member, units) if len(self.first_member) else (NO_INDEX, units)

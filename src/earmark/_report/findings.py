@@ -100,6 +100,7 @@ def _action_counts(dataset: Dataset, found: Audit) -> Array:
 def _groupings(actions: Actions) -> list[pl.Series]:
     """The catalog's columns of a few labels, by action: text first, then the fewest labels."""
     catalog, found = actions.catalog, []
+    day_column = None if actions.calendar is None else actions.calendar.column
     for column in [] if catalog is None else catalog.frame:
         plain = (
             column.dtype in (pl.String, pl.Categorical, pl.Enum, pl.Boolean)
@@ -108,7 +109,7 @@ def _groupings(actions: Actions) -> list[pl.Series]:
         few = (
             1 < column.n_unique() <= min(_MOST_LABELS, len(actions.names) // 2) if plain else False
         )
-        if few and column.name not in (actions.column, actions.day_column):
+        if few and column.name not in (actions.column, day_column):
             found.append(actions.labels(column.name, "").text.fill_null("(blank)"))
     return sorted(
         found,
@@ -119,7 +120,7 @@ def _groupings(actions: Actions) -> list[pl.Series]:
 def _kinds(actions: Actions, counts: Array) -> tuple[list[str], Array]:
     """Few enough to tell apart by color, and the kind of each action."""
     labels = pl.Series(actions.names)
-    if len(labels) > _MOST_COLORS or actions.day_column:
+    if len(labels) > _MOST_COLORS or actions.calendar:
         labels = next(iter(_groupings(actions)), labels)
     kinds = labels.unique(maintain_order=True).to_list()
     kind = labels.replace_strict(kinds, range(len(kinds)), return_dtype=pl.Int64).to_numpy()
@@ -133,9 +134,9 @@ def _kinds(actions: Actions, counts: Array) -> tuple[list[str], Array]:
 
 
 def _calendar(actions: Actions, counts: Array, kind: Array, kinds: int) -> Calendar | None:
-    if actions.day_column is None:
+    if actions.calendar is None:
         return None
-    dated = actions.labels(actions.day_column, "").text.is_not_null().to_numpy()
+    dated = actions.labels(actions.calendar.column, "").text.is_not_null().to_numpy()
     days, day = np.unique(actions.days(dated, "the calendar")[dated], return_inverse=True)
     table = np.bincount(day * kinds + kind[dated], counts[dated], len(days) * kinds).reshape(
         -1, kinds

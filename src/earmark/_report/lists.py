@@ -14,6 +14,7 @@ from earmark._base import limits
 from earmark._base.arrays import Array, run_starts
 from earmark._base.errors import InputError
 from earmark._campaign.dataset import Dataset
+from earmark._campaign.model import Campaign
 from earmark._data.actions import Actions
 from earmark._data.ids import part_ids
 from earmark._data.parts import Part
@@ -41,6 +42,10 @@ class _Rows(NamedTuple):
     row: Array
     option: Array
     share: Array
+
+
+def usual_shape(campaign: Campaign) -> Shape:
+    return "wide" if campaign.catalog is None else "long"
 
 
 def check_shape(dataset: Dataset, shape: Shape) -> None:
@@ -138,21 +143,14 @@ def read_list(source: Any, suffix: str, is_policy: bool, shape: str) -> pl.DataF
     """One file, as `write_frame` wrote it."""
     if suffix == ".parquet":
         return pl.read_parquet(source, glob=False)
-    frame = pl.read_csv(source, infer_schema=False, glob=False)
-    labels = 2 if shape == "long" else 1
-    frame = frame.select(
-        unguard(pl.nth(range(labels))),
-        *(c.cast(pl.Float64 if is_policy else pl.Int8) for c in frame[:, labels:]),
-    )
-    return frame.rename(
-        dict(
-            zip(
-                frame.columns,
-                pl.select(unguard(pl.lit(pl.Series(frame.columns))))[:, 0],
-                strict=True,
-            )
-        )
-    )
+    # Read as a header, a name would keep the doubled quotes that CSV writes for one.
+    cells = pl.read_csv(source, has_header=False, infer_schema=False, glob=False)
+    cells = cells.select(unguard(pl.all()))
+    frame = cells.slice(1)
+    frame.columns = list(cells.row(0))
+    label_columns = 2 if shape == "long" else 1
+    amount_type = pl.Float64 if is_policy else pl.Int8
+    return frame.with_columns(column.cast(amount_type) for column in frame[:, label_columns:])
 
 
 def rows_for(frame: pl.DataFrame, ids: pl.Series) -> pl.DataFrame:

@@ -91,7 +91,7 @@ class Summary(TypedDict):
     assignment: ListSummary | None
     holdout: HoldoutSummary | None
     reasons: dict[str, dict[str, int]] | None
-    shape: str | None
+    shape: Literal["wide", "long"] | None
     seconds: dict[str, float]
     rules: list[RuleSummary]
     clashes: list[dict[str, Any]]

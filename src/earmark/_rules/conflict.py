@@ -9,11 +9,11 @@ from earmark._base import words
 from earmark._base.arrays import Array
 from earmark._data import plan_rules
 from earmark._data.actions import Actions
-from earmark._data.cells import Cut, Grid
+from earmark._data.cells import Grid
 from earmark._data.sums import Sent
 from earmark._rules import values
 from earmark._rules.on_totals import selection_words, split_per
-from earmark._rules.rule import Setting
+from earmark._rules.rule import Coverage, Setting
 from earmark._rules.within_unit import (
     Circles,
     Counts,
@@ -32,7 +32,7 @@ class Conflict(UnitRule):
     Args:
         first: A list of names, or a selector on the catalog.
         then: Likewise.
-        days: Only where the second falls 0 to `days - 1` days after the first, which may be in
+        days: Only where the second falls 0 to `days - 1` days after the first. Either may be in
             the history.
         per: The rule holds among all who share this label, such as a household.
         where: Cover only these customers: a column and a test for each.
@@ -41,67 +41,111 @@ class Conflict(UnitRule):
 
     kind: ClassVar = "conflict"
     main_keys: ClassVar = ("days",)
+    selection_keys: ClassVar = ("first", "then")
 
     first: values.Selection
     then: values.Selection
     days: values.Days | None = None
     per: values.Names = []
 
-    def cuts(self, actions: Actions) -> list[Cut]:
-        return self._cuts(self.per, actions)
-
     def bind(self, name: str, grids: list[Grid], setting: Setting) -> "_Conflict":
-        actions, who = setting.with_history if self.days else setting.actions, f"rule {name!r}"
-        count = len(actions.names)
-        first, then = (
-            actions.select(own, who, setting.warnings) for own in (self.first, self.then)
+        who = f"rule {name!r}"
+        contacts = self._contacts(setting)
+        first = contacts.select(self.first, who, setting.warnings)
+        then = contacts.select(self.then, who, setting.warnings)
+        slot = contacts.slots(first | then, split_per(self.per, contacts)[1], who).of_action
+        setting.warnings.extend(self._uncounted_warnings(who, contacts, slot))
+        counted = slot >= 0
+        day = timed(contacts, counted, self.days, who)
+        _, cover = self._cover(name, grids, setting)
+        customer = self._past_customers(cover, grids, setting)
+        planned = len(contacts.names)
+        return _Conflict(
+            name=name,
+            rule=self,
+            sums=[],
+            cover=cover,
+            on_options=plan_rules.Conflict(
+                scope=cover.scope,
+                first=first[:planned],
+                then=then[:planned],
+                slot=slot[:planned],
+                day=day[:planned],
+                days=self.days or 0,
+                past_firsts=past_of(customer, first & counted, day, slot),
+                booked_seconds=past_of(customer, then & counted, day, slot),
+            ),
+            history_rows=len(past_of(customer, counted, day, slot).day),
         )
-        then[count:] = False
-        slot = actions.slots(first | then, split_per(self.per, actions)[1], who).of_action
-        day = timed(actions, slot >= 0, self.days, who)
-        past = past_of(setting, first & (slot >= 0), day, slot)
-        by_option = (first[:count], then[:count], slot[:count], day[:count])
-        return _Conflict(name, self, [], self._cover(name, grids, setting)[1], *by_option, past)
 
 
 @dataclass(frozen=True)
 class _Conflict(WithinUnit):
     rule: Conflict
-    first: Array  # options, like the next three
-    then: Array
-    slot: Array
-    day: Array
-    past: plan_rules.Past
+    on_options: plan_rules.Conflict
+    history_rows: int
+
+    @property
+    def coverage(self) -> Coverage:
+        actions = int((self.on_options.slot >= 0).sum())
+        return Coverage(self.cover.customers, actions, self.history_rows)
 
     def on_plans(self) -> list[Any]:
-        by_option = (self.first, self.then, self.slot, self.day)
-        return [plan_rules.Conflict(self.cover.scope, *by_option, self.rule.days or 0, self.past)]
+        return [self.on_options]
 
     def tally(self, sent: Sent) -> Counts:
         """Count the firsts that each second follows too soon, apart from the same action."""
-        circles, slots = Circles(self.cover.scope, sent), int(self.slot.max()) + 1
-        row = np.flatnonzero((self.slot[sent.option] >= 0) & (circles.of_row >= 0))
-        option, circle = sent.option[row], circles.of_row[row]
-        earlier, past = circles.of_past(self.past)
-        group = np.r_[circle * slots + self.slot[option], earlier * slots + past.slot]
-        key = day_keys(group, np.r_[self.day[option], past.day])
-        firsts = np.sort(key[np.r_[self.first[option], np.ones(len(earlier), bool)]])
-        second = np.flatnonzero(self.then[option])
-        low = np.searchsorted(firsts, key[second] - (self.rule.days or 1), "right")
-        before = np.searchsorted(firsts, key[second], "right") - low
-        _, same, copies = np.unique(
+        conflict = self.on_options
+        circles = Circles(self.cover.scope, sent)
+        rows = np.flatnonzero((conflict.slot[sent.option] >= 0) & (circles.of_row >= 0))
+        option = sent.option[rows]
+        circle = circles.of_row[rows]
+        circle_of_past, past = circles.of_past(conflict.past_firsts)
+        circle_of_booked, booked = circles.of_past(conflict.booked_seconds)
+
+        every_circle = np.r_[circle, circle_of_past, circle_of_booked]
+        every_slot = np.r_[conflict.slot[option], past.slot, booked.slot]
+        group = every_circle * (int(every_slot.max(initial=0)) + 1) + every_slot
+        keys = day_keys(group, np.r_[conflict.day[option], past.day, booked.day])
+        sent_keys, past_keys, booked_keys = np.split(keys, np.cumsum([len(rows), len(past.day)]))
+        sent_firsts = sent_keys[conflict.first[option]]
+
+        second = np.flatnonzero(conflict.then[option])
+        firsts_before = self._count_before(sent_keys[second], np.r_[sent_firsts, past_keys])
+        _, same_action, copies = np.unique(
             circle[second] << 16 | option[second], return_inverse=True, return_counts=True
         )
-        clashing = before > copies[same] * self.first[option[second]]
-        return Counts(
-            circles.weight(circle[second[clashing]]), circles.weight(circle), [(0.0, 1.0)]
-        )
+        itself = np.where(conflict.first[option[second]], copies[same_action], 0)
+        broken = np.r_[
+            circle[second[firsts_before > itself]],
+            circle_of_booked[self._count_before(booked_keys, sent_firsts) > 0],
+        ]
+        return Counts(circles.weight(broken), circles.weight(circle), extremes=[(0.0, 1.0)])
+
+    def _count_before(self, seconds: Array, firsts: Array) -> Array:
+        """For each second, the firsts within reach. Both are `day_keys`."""
+        firsts = np.sort(firsts)
+        out_of_reach = np.searchsorted(firsts, seconds - (self.rule.days or 1), "right")
+        return np.searchsorted(firsts, seconds, "right") - out_of_reach
 
     def earlier(self, row: int, option: int, actions: Actions) -> str | None:
-        since = self.day[option] - self.past.day
-        near = (since >= 0) & (since < (self.rule.days or 0)) & self.then[option]
-        near &= (self.past.customer == row) | (self.cover.scope.shared_grid is not None)
-        return contacted(self.past, near & (self.past.slot == self.slot[option]), actions)
+        conflict = self.on_options
+
+        def days_in_reach(past: plan_rules.Past, days_apart: Array) -> Array:
+            near = (days_apart >= 0) & (days_apart < conflict.days)
+            near &= past.slot == conflict.slot[option]
+            if self.cover.scope.shared_grid is None:
+                near &= past.customer == row
+            return past.day[near]
+
+        days = [np.empty(0, np.int64)]
+        if conflict.then[option]:
+            past = conflict.past_firsts
+            days.append(days_in_reach(past, conflict.day[option] - past.day))
+        if conflict.first[option]:
+            booked = conflict.booked_seconds
+            days.append(days_in_reach(booked, booked.day - conflict.day[option]))
+        return contacted(np.concatenate(days), actions)
 
     def demand(self, prices: None) -> str:
         first, then = (selection_words(own) for own in (self.rule.first, self.rule.then))

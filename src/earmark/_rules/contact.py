@@ -12,17 +12,18 @@ from earmark._base.arrays import Array, owners
 from earmark._base.errors import InputError
 from earmark._base.tolerances import ROUNDING
 from earmark._data.actions import Actions
-from earmark._data.cells import Cut, Grid
+from earmark._data.cells import Grid
 from earmark._data.parts import Part, row_place
 from earmark._data.plan_rules import Limit, Past
 from earmark._data.segments import refuse_blank_cells
 from earmark._data.sums import Sent
 from earmark._rules import values
 from earmark._rules.on_totals import quantity_words, selection_words, split_per
-from earmark._rules.rule import Setting
+from earmark._rules.rule import Coverage, Setting
 from earmark._rules.within_unit import (
     Circles,
     Counts,
+    Cover,
     UnitRule,
     WithinUnit,
     contacted,
@@ -75,52 +76,43 @@ class Contact(UnitRule):
     def amounts(self) -> list[Any]:
         return [self.of]
 
-    def cuts(self, actions: Actions) -> list[Cut]:
-        return self._cuts(
-            self.per, actions, [b for b in (self.min, self.max) if isinstance(b, str)]
-        )
+    def bound_columns(self) -> list[str]:
+        return [bound for bound in (self.min, self.max) if isinstance(bound, str)]
 
     def bind(self, name: str, grids: list[Grid], setting: Setting) -> "_Contact":
-        actions, who = setting.with_history if self.days else setting.actions, f"rule {name!r}"
+        who = f"rule {name!r}"
+        contacts = self._contacts(setting)
         covered, cover = self._cover(name, grids, setting)
-        counted = actions.select(self.actions, who, setting.warnings)
-        slots = actions.slots(counted, split_per(self.per, actions)[1], who)
-        counted, count = slots.of_action >= 0, len(actions.names)
-        day = timed(actions, counted, self.days, who)
-        bounds = []
-        for bound, absent in ((self.min, 0.0), (self.max, np.inf)):
-            by_cell = np.full(
-                len(grids[0].size), absent if bound is None or isinstance(bound, str) else bound
-            )
-            if isinstance(bound, str):
-                by_cell = grids[0].column(bound).numbers().to_numpy()
-                refuse_blank_cells(
-                    who, bound, np.isnan(by_cell) & cover.scope.covered, grids[0], setting.customers
-                )
-                if (negative := (by_cell < 0) & cover.scope.covered).any():
-                    place = row_place(
-                        setting.customers, int(grids[0].first_row[negative].min()), bound
-                    )
-                    raise InputError(f"{place}: a bound of {who} cannot be negative")
-            bounds.append(np.where(cover.scope.covered, by_cell, absent))
+        selected = contacts.select(self.actions, who, setting.warnings)
+        slots = contacts.slots(selected, split_per(self.per, contacts)[1], who)
+        setting.warnings.extend(self._uncounted_warnings(who, contacts, slots.of_action))
+        counted = slots.of_action >= 0
+        day = timed(contacts, counted, self.days, who)
+        low = _bound_by_cell(self.min, 0.0, cover, grids[0], setting, who)
+        high = _bound_by_cell(self.max, np.inf, cover, grids[0], setting, who)
         if self.min is not None:
             limits.require(
                 slots.number, _MOST_MINIMA, f"{who} has too many minima", "shorten `per`"
             )
         value = setting.quantities.sum_of(self.of, covered, slots, who)
         past = past_of(
-            setting, counted, day, slots.of_action, self._past_amounts(actions, counted, who)
+            self._past_customers(cover, grids, setting),
+            counted=counted,
+            day=day,
+            slot=slots.of_action,
+            amount=self._past_amounts(contacts, counted, who),
         )
+        planned = len(contacts.names)
         return _Contact(
-            name,
-            self,
-            [value],
-            cover,
-            slots.of_action[:count],
-            day[:count],
-            bounds[0],
-            bounds[1],
-            past,
+            name=name,
+            rule=self,
+            sums=[value],
+            cover=cover,
+            slot=slots.of_action[:planned],
+            day=day[:planned],
+            low=low,
+            high=high,
+            past=past,
         )
 
     def _past_amounts(self, actions: Actions, counted: Array, who: str) -> Array:
@@ -150,6 +142,25 @@ class Contact(UnitRule):
         return amount
 
 
+def _bound_by_cell(
+    bound: float | str | None,
+    unbounded: float,
+    cover: Cover,
+    grid: Grid,
+    setting: Setting,
+    who: str,
+) -> Array:
+    covered = cover.scope.covered
+    if not isinstance(bound, str):
+        return np.where(covered, unbounded if bound is None else bound, unbounded)
+    by_cell = grid.column(bound).numbers().to_numpy()
+    refuse_blank_cells(who, bound, np.isnan(by_cell) & covered, grid, setting.customers)
+    if (negative := (by_cell < 0) & covered).any():
+        place = row_place(setting.customers, int(grid.first_row[negative].min()), bound)
+        raise InputError(f"{place}: a bound of {who} cannot be negative")
+    return np.where(covered, by_cell, unbounded)
+
+
 @dataclass(frozen=True)
 class _Contact(WithinUnit):
     rule: Contact
@@ -158,6 +169,10 @@ class _Contact(WithinUnit):
     low: Array  # cells, like high
     high: Array
     past: Past
+
+    @property
+    def coverage(self) -> Coverage:
+        return Coverage(self.cover.customers, int((self.slot >= 0).sum()), len(self.past.day))
 
     def links(self, cells: Callable[[int], Array], customers: Part) -> Array | None:
         codes = super().links(cells, customers)
@@ -242,7 +257,7 @@ class _Contact(WithinUnit):
     def earlier(self, row: int, option: int, actions: Actions) -> str | None:
         near = np.abs(self.past.day - self.day[option]) < (self.rule.days or 0)
         near &= (self.past.customer == row) | (self.cover.scope.shared_grid is not None)
-        return contacted(self.past, near & (self.past.slot == self.slot[option]), actions)
+        return contacted(self.past.day[near & (self.past.slot == self.slot[option])], actions)
 
     def demand(self, prices: None) -> str:
         rule, what = self.rule, selection_words(self.rule.actions) or "actions"

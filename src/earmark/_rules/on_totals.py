@@ -13,12 +13,13 @@ from earmark._base.arrays import Array
 from earmark._base.errors import InputError, some
 from earmark._data.actions import Actions, Slots
 from earmark._data.cells import Grid
-from earmark._data.segments import Segments, find_segments, look_up
+from earmark._data.segments import Segments, find_segments
 from earmark._data.selectors import describe
 from earmark._data.sums import Added, Sent, Sum
 from earmark._rules import values
-from earmark._rules.rule import Constraint, Rule, Setting
-from earmark._tables.table import Table, found_columns
+from earmark._rules.rule import Constraint, Coverage, Rule, Setting
+from earmark._tables.columns import found_columns
+from earmark._tables.table import Table
 
 MOST_CLAUSES = 3
 USE_CONTACT = "for a limit on each customer or household, write a [[contact]] rule"
@@ -120,6 +121,10 @@ class OnTotals(Constraint):
     def shape(self) -> tuple[int, int]:
         return len(self.segments), self.slots.number
 
+    @property
+    def coverage(self) -> Coverage:
+        return Coverage(int(self.segments.size.sum()), int((self.slots.of_action >= 0).sum()))
+
     def tally(self, sent: Sent) -> Tally:
         return Tally(*(own.of(sent) for own in self.sums))
 
@@ -155,7 +160,7 @@ class OnTotals(Constraint):
         actions, slots, fault = setting.actions, self.slots, None
         named = next((name for name in ("action", actions.column) if table.has(name)), None)
         keys = [
-            look_up(table, column, actions.labels(column, ""), f"any action's {column}")
+            setting.look_up(table, column, actions.labels(column, ""), f"any action's {column}")
             for column in slots.labels.columns
             if table.has(column)
         ]
@@ -172,7 +177,7 @@ class OnTotals(Constraint):
                     f'has a column {named!r}, so `per` of rule {self.name!r} must include "action"'
                 )
                 raise InputError(f"{table.name} {fault}")
-            spelt = look_up(
+            spelt = setting.look_up(
                 table.take(np.flatnonzero(given)), named, actions.as_labels, "an action"
             )
             action[given] = spelt.replace_strict(actions.index, return_dtype=pl.Int64).to_numpy()

@@ -13,11 +13,10 @@ from earmark._base.errors import some
 from earmark._data.actions import Actions, Slots
 from earmark._data.cells import Cut, Grid
 from earmark._data.segments import Segments, find_segments
-from earmark._data.sums import Sent
+from earmark._data.sums import Sent, Sum
 from earmark._problem.shard import Shard
 from earmark._rules.on_totals import OnTotals
 from earmark._rules.rule import Constraint, Reading, Rule, Setting
-from earmark._tables.labels import match
 
 
 class Charge(NamedTuple):
@@ -38,6 +37,7 @@ class Priced(Rule):
     charges: list[Charge]
     subjects: list[str]  # slots of the first charge
     used: list[list[float]]  # by the solved list: segments x those slots
+    bans: list[tuple[int, int]] = []  # segment and slot; the segment after the last is a new one
 
     @classmethod
     def of(
@@ -73,6 +73,17 @@ class Priced(Rule):
         weight = np.array(self.size) / max(sum(self.size), 1)
         return [np.r_[own.prices, [weight @ np.array(own.prices)]] for own in self.charges]
 
+    @cached_property
+    def banned(self) -> Array:
+        """Segments x slots, with a last row for a new segment."""
+        banned = np.zeros((len(self.size) + 1, len(self.subjects)), bool)
+        for segment, slot in self.bans:
+            banned[segment, slot] = True
+        return banned
+
+    def grouping_columns(self) -> list[str]:
+        return list(self.labels)
+
     def amounts(self) -> list[Any]:
         return [own.quantity for own in self.charges]
 
@@ -82,13 +93,7 @@ class Priced(Rule):
     def bind(self, name: str, grids: list[Grid], setting: Setting) -> "Charging":
         who, columns = f"rule {name!r}", list(self.labels)
         segments = find_segments(name, columns, self.where, grids[0], setting.customers, [])
-        spelt = (
-            match(
-                own.to_list(), self.labels[own.name], own.name in {*self.numeric, *grids[0].numeric}
-            )
-            for own in segments.labels
-        )
-        rows: list[Any] = list(zip(*spelt, strict=True)) or [()]
+        rows = segments.labels.rows() or [()]
         known = np.array([self.index.get(row, -1) for row in rows])
         if (unseen := np.flatnonzero((known < 0) & (segments.size > 0))).size:
             setting.warnings.append(
@@ -126,10 +131,19 @@ class Charging(Constraint):
         return self.sums[0].segments
 
     def charge(self, shard: Shard, net: Array) -> None:
-        for own, table in zip(self.sums, self.rule.tables, strict=True):
-            if table.any():
-                prices = np.stack([table[self.known], 0 * table[self.known]], axis=-1)
-                own.charge(shard, prices, net, net)  # with sizes of 0, the second is left as it is
+        for total, prices in zip(self.sums, self.rule.tables, strict=True):
+            self._charge(total, prices, shard, net)
+
+    def banned_pairs(self, shard: Shard) -> Array:
+        count = np.zeros(len(shard.option))
+        self._charge(self.sums[0], self.rule.banned.astype(float), shard, count)
+        return count != 0
+
+    def _charge(self, total: Sum, prices: Array, shard: Shard, net: Array) -> None:
+        if prices.any():
+            ours = prices[self.known]
+            with_sizes = np.stack([ours, np.zeros_like(ours)], axis=-1)
+            total.charge(shard, with_sizes, net, gross=net)  # sizes of 0 leave `gross` as it is
 
     def tally(self, sent: Sent) -> _Use:
         return _Use(self.sums[0].of(sent).total)

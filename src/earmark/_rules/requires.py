@@ -6,13 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from earmark._base.arrays import Array
-from earmark._data.actions import Actions
-from earmark._data.cells import Cut, Grid
+from earmark._data.cells import Grid
 from earmark._data.plan_rules import Need
 from earmark._data.sums import Sent
 from earmark._rules import values
 from earmark._rules.on_totals import selection_words
-from earmark._rules.rule import Setting
+from earmark._rules.rule import Coverage, Setting
 from earmark._rules.within_unit import Circles, Counts, UnitRule, WithinUnit
 
 
@@ -27,12 +26,10 @@ class Requires(UnitRule):
     """
 
     kind: ClassVar = "requires"
+    selection_keys: ClassVar = ("actions", "needs")
 
     actions: values.Selection
     needs: values.Selection
-
-    def cuts(self, actions: Actions) -> list[Cut]:
-        return self._cuts([], actions)
 
     def bind(self, name: str, grids: list[Grid], setting: Setting) -> "_Requires":
         who, warnings = f"rule {name!r}", setting.warnings
@@ -52,6 +49,10 @@ class _Requires(WithinUnit):
     rule: Requires
     needy: Array  # options, like needed
     needed: Array
+
+    @property
+    def coverage(self) -> Coverage:
+        return Coverage(self.cover.customers, int((self.needy | self.needed).sum()))
 
     def on_plans(self) -> list[Any]:
         return [Need(self.cover.scope, self.needy, self.needed)]

@@ -9,18 +9,23 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
+import polars as pl
 
 from earmark._base.arrays import Array
+from earmark._base.errors import InputError, did_you_mean
 from earmark._base.keys import Model
-from earmark._data.actions import Actions
+from earmark._data.actions import Actions, Selection
 from earmark._data.cells import Cut, Grid
+from earmark._data.history import History
+from earmark._data.joins import Join
 from earmark._data.parts import Part
 from earmark._data.quantities import Quantities
 from earmark._data.segments import Segments
-from earmark._data.selectors import describe
+from earmark._data.selectors import Labels, describe
 from earmark._data.sums import Sent, Sum
 from earmark._problem.rows import PLAIN
 from earmark._rules import values
+from earmark._tables.table import Table, first
 
 
 @dataclass(frozen=True)
@@ -30,13 +35,35 @@ class Setting:
     quantities: Quantities
     customers: Part
     id: str | None
-    with_history: Actions  # the actions, then the earlier contacts
-    past_customer: Array  # the row of each earlier contact's customer
+    history: History | None
     warnings: list[str]
+    joins: list[Join]
 
     @property
     def actions(self) -> Actions:
         return self.quantities.actions
+
+    @property
+    def with_history(self) -> Actions:
+        """The actions, then the earlier contacts."""
+        if self.history is None:
+            return self.actions
+        return self.actions.with_history(self.history.table)
+
+    def look_up(self, table: Table, column: str, among: Labels, what: str) -> pl.Series:
+        """A side table's labels in the spelling of `among`. One that is not there is an error."""
+        labels = table.refuse_blanks(table.labels(column), column)
+        index = among.distinct()
+        place = table.column_place(column)
+        found = index.find(labels, place, numeric=table.is_numeric(column))
+        spelt = index.at(found.position)
+        if spelt.null_count():
+            row = first(spelt.is_null())
+            hint = did_you_mean(labels[row], index.labels)
+            raise InputError(f"{table.place(row, column)}: {labels[row]!r} is not {what}; {hint}")
+        self.warnings.extend(found.matches.warnings(place, index.spelling))
+        self.joins.append(Join(table.name, column, among.table, found.matches))
+        return spelt.alias(among.text.name)
 
 
 class Rule(Model):
@@ -45,6 +72,7 @@ class Rule(Model):
     kind: ClassVar[str]  # its key in a campaign
     table_keys: ClassVar[tuple[str, ...]] = ()  # keys that may name a file
     main_keys: ClassVar[tuple[str, ...]] = ()  # those that `frontier` may take without being told
+    selection_keys: ClassVar[tuple[str, ...]] = ("actions",)
 
     name: str | None = None
     where: values.Where = {}
@@ -64,6 +92,23 @@ class Rule(Model):
     def bound_columns(self) -> list[str]:
         """The columns that its bounds are taken from."""
         return []
+
+    def selections(self) -> list[Selection]:
+        """The ways in which it picks actions."""
+        return [getattr(self, key) for key in self.selection_keys]
+
+    def grouping_columns(self) -> list[str]:
+        """Those of the customers or the catalog for whose labels it holds apart."""
+        return list(getattr(self, "per", ()))
+
+    def household_columns(self, actions: Actions) -> list[str]:
+        """Those whose customers must choose together."""
+        return []
+
+    @property
+    def reach(self) -> int:
+        """Over how many days an earlier contact counts; 0 if none does."""
+        return getattr(self, "days", None) or 0
 
     def cuts(self, actions: Actions) -> list[Cut]:
         raise NotImplementedError
@@ -155,6 +200,14 @@ class Reading:
         return float(np.nan_to_num(np.max(self.missed / self.size, initial=0.0), nan=np.inf))
 
 
+class Coverage(NamedTuple):
+    """How much a rule is about."""
+
+    customers: int
+    actions: int
+    history_rows: int = 0
+
+
 class Band(NamedTuple):
     """Each segment's value, and the range that the others allow."""
 
@@ -193,6 +246,10 @@ class Constraint:
     def scope(self) -> str:
         """Such as " where state is MA or CT"; empty for everyone."""
         return f" where {describe(self.rule.where)}" if self.rule.where else ""
+
+    @property
+    def coverage(self) -> Coverage:
+        raise NotImplementedError
 
     # For the solver.
 

@@ -14,7 +14,7 @@ from earmark._base.errors import InputError, some
 from earmark._base.tolerances import ROW, SUMMING, TIE
 from earmark._data.actions import Actions
 from earmark._data.cells import Cut, Grid
-from earmark._data.segments import Segments, look_up, rank_rows, refuse_blank_cells
+from earmark._data.segments import Segments, rank_rows, refuse_blank_cells
 from earmark._problem.rows import CAP, FEED
 from earmark._rules import on_totals, values
 from earmark._rules.on_totals import OnTotals, Tally, TotalsRule, split_per
@@ -30,8 +30,9 @@ from earmark._rules.rule import (
     Setting,
     Totals,
 )
+from earmark._tables.columns import require_columns
 from earmark._tables.read import read_table
-from earmark._tables.table import first, require_columns
+from earmark._tables.table import first
 
 _IDS_COMPARED = 1000
 _LISTED_UP_TO = 6  # segments; below this a chain saves no rows
@@ -79,6 +80,9 @@ class Similarity(TotalsRule):
 
     def variable_keys(self) -> list[str]:
         return [*super().variable_keys(), *(f"ratio_within.{c}" for c in self.ratio_within)]
+
+    def grouping_columns(self) -> list[str]:
+        return [*self.per, self.between, *self.ratio_within]
 
     def cuts(self, actions: Actions) -> list[Cut]:
         columns = [*split_per(self.per, actions)[0], self.between, *self.ratio_within]
@@ -162,7 +166,7 @@ class _Similarity(OnTotals):
         for end in "ab":
             named = {end: rule.between} | {c: c for c in labels.columns[:-1] if table.has(c)}
             keys = [
-                look_up(table, own, grid.column(c), f"any customer's {c}")
+                setting.look_up(table, own, grid.column(c), f"any customer's {c}")
                 for own, c in named.items()
             ]
             row, segment = on_totals.join_labels(keys, labels, len(table))

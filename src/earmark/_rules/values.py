@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any
 
+import polars as pl
 from pydantic import BeforeValidator, PlainValidator
 
 from earmark._tables.source import as_source
@@ -67,6 +68,14 @@ def _days(value: Any) -> int:
     if _positive(value) % 1 or value > 100_000:
         raise ValueError(f"expected a whole number of days, not {value}")
     return int(value)
+
+
+def _time_zone(value: Any) -> str:
+    try:
+        pl.Series([], dtype=pl.Datetime).dt.replace_time_zone(str(value))
+    except (pl.exceptions.PolarsError, ValueError):
+        raise ValueError(f'{value!r} is not a time zone like "Europe/Paris"') from None
+    return str(value)
 
 
 def _number_or_column(value: Any) -> float | str:
@@ -189,5 +198,6 @@ Where = Annotated[Mapping[str, Any], PlainValidator(_where)]
 Selection = Annotated[Any, PlainValidator(_selection)]
 Limit = Annotated[float | str, PlainValidator(_limit)]
 Days = Annotated[int, PlainValidator(_days)]
+TimeZone = Annotated[str, PlainValidator(_time_zone)]
 Pairs = Annotated[Any, PlainValidator(_pairs)]
 OneOrMore = BeforeValidator(_blocks)

@@ -14,7 +14,6 @@ from earmark._base.errors import InputError, some
 from earmark._base.tolerances import ROUNDING, TIE
 from earmark._data.actions import Actions, Slots
 from earmark._data.cells import Cut, Grid
-from earmark._data.segments import look_up
 from earmark._rules import on_totals, values
 from earmark._rules.on_totals import OnTotals, Tally, TotalsRule, outward, split_per
 from earmark._rules.rule import (
@@ -27,9 +26,10 @@ from earmark._rules.rule import (
     Setting,
     Totals,
 )
+from earmark._tables.columns import require_columns
 from earmark._tables.read import read_table
 from earmark._tables.source import Source
-from earmark._tables.table import first, require_columns
+from earmark._tables.table import first
 
 _KEYS, _WAYS = ("min", "max"), np.array([-1.0, 1.0])[:, None, None]
 _FEW_CUSTOMERS, _MANY_SEGMENTS = 5, 200
@@ -225,7 +225,7 @@ class _Volume(OnTotals):
                 f"{table.name}: give a column 'min' or 'max'; found {some(map(repr, table.header))}"
             )
         on_totals.note_unused_columns(table, understood, self.name, setting.warnings)
-        keys = [look_up(table, c, grid.column(c), f"any customer's {c}") for c in columns]
+        keys = [setting.look_up(table, c, grid.column(c), f"any customer's {c}") for c in columns]
         row, segment = on_totals.join_labels(keys, self.segments.labels, len(table))
         pick, slot = self.slots_named(table, row, setting)
         row, segment = row[pick], segment[pick]

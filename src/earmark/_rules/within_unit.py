@@ -1,10 +1,11 @@
 """What the rules within one unit share: whom they cover, and their recheck's rows."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from earmark._base import words
 from earmark._base.arrays import Array, spans
@@ -13,27 +14,87 @@ from earmark._data.actions import Actions
 from earmark._data.cells import Cut, Grid
 from earmark._data.parts import Part, row_place
 from earmark._data.plan_rules import Past, Scope
-from earmark._data.segments import Segments, find_segments
+from earmark._data.segments import Segments, could_be_covered, find_segments
+from earmark._data.selectors import named_labels
 from earmark._data.sums import Sent
 from earmark._rules.on_totals import split_per
 from earmark._rules.rule import Constraint, Reading, Rule, Setting
+from earmark._tables.columns import fold
 
 
 class UnitRule(Rule):
-    def _cuts(self, per: Sequence[str], actions: Actions, bounds: Sequence[str] = ()) -> list[Cut]:
-        shared = split_per(per, actions)[0]
-        return [Cut(bounds, self.where, alone=True), *([Cut(shared, alone=True)] if shared else [])]
+    def household_columns(self, actions: Actions) -> list[str]:
+        return split_per(self.grouping_columns(), actions)[0]
+
+    def cuts(self, actions: Actions) -> list[Cut]:
+        """Whom it covers and, if they share it, their households."""
+        cuts = [Cut(self.bound_columns(), self.where, alone=True)]
+        if households := self.household_columns(actions):
+            cuts.append(Cut(households, alone=True))
+        return cuts
 
     def _cover(self, name: str, grids: list[Grid], setting: Setting) -> tuple[Segments, "Cover"]:
         covered = find_segments(name, [], self.where, grids[0], setting.customers, setting.warnings)
+        scope = Scope(grids[0].number, covered.of_cell >= 0, shared_grid=None)
+        customers = int(covered.size.sum())
         if len(grids) == 1:
-            return covered, Cover(
-                Scope(grids[0].number, covered.of_cell >= 0, None), "customer", {}
-            )
+            return covered, Cover(scope, "customer", customers, blanks={})
         labels = grids[1].labels
-        scope = Scope(grids[0].number, covered.of_cell >= 0, grids[1].number)
-        blanks = {c.name: np.flatnonzero(c.is_null().to_numpy()) for c in labels if c.null_count()}
-        return covered, Cover(scope, " / ".join(labels.columns), blanks)
+        blanks = {
+            column.name: np.flatnonzero(column.is_null().to_numpy())
+            for column in labels
+            if column.null_count()
+        }
+        shared = replace(scope, shared_grid=grids[1].number)
+        return covered, Cover(shared, " / ".join(labels.columns), customers, blanks)
+
+    def _contacts(self, setting: Setting) -> Actions:
+        return setting.with_history if self.reach else setting.actions
+
+    def _past_customers(self, cover: "Cover", grids: list[Grid], setting: Setting) -> Array:
+        """By row of the history, the covered customer against whom it counts; -1 for none."""
+        if setting.history is None or not self.reach:
+            return np.empty(0, np.int64)
+        covered = cover.scope.covered[grids[0].of_customer]
+        if len(grids) == 1:
+            customer = setting.history.customer
+            return np.where((customer >= 0) & covered[customer], customer, -1)
+        by_label = np.concatenate(grids[0].cells_by_label.map(np.asarray))
+        would_be_covered = could_be_covered(self.where, grids[0])[by_label]
+        return setting.history.stand_ins(grids[1], covered, would_be_covered)
+
+    def _uncounted_warnings(self, who: str, contacts: Actions, slot: Array) -> Iterator[str]:
+        """About earlier contacts that escape the rule by a label that the catalog lacks."""
+        if contacts.history is None or contacts.catalog is None:
+            return
+        planned = len(contacts.names)
+        is_uncounted = (slot < 0) | ~np.isin(slot, slot[:planned])
+        for column in self._telling_columns(contacts):
+            spelling = contacts.catalog.style.spelling(column)
+            if not contacts.history.has(column) or spelling.strictness == "exact":
+                continue
+            labels = contacts.history.labels(column)
+            known = [*contacts.catalog.labels(column).drop_nulls(), *spelling.named]
+            strange = labels.filter(~labels.is_in(known) & pl.Series(is_uncounted[planned:]))
+            if len(strange):
+                yield (
+                    f"{contacts.history.column_place(column)}: {contacts.catalog.name} has no "
+                    f"{some(map(repr, strange.unique().sort()), most=3)}, so {who} does not count "
+                    f"{words.counted(len(strange), 'row')}; write the catalog's label, or "
+                    f"{spelling.how_to_say('exact')} if that is right"
+                )
+
+    def _telling_columns(self, contacts: Actions) -> list[str]:
+        """The catalog's columns of labels that decide whether a contact counts."""
+        columns = split_per(self.grouping_columns(), contacts)[1]
+        for selection in self.selections():
+            if isinstance(selection, Mapping):
+                columns += [name for name, test in selection.items() if named_labels(test)]
+            elif selection is not None:
+                columns.append(contacts.column)
+        columns = [contacts.column if contacts.is_action(name) else name for name in columns]
+        day = None if contacts.calendar is None else fold(contacts.calendar.column)
+        return [name for name in dict.fromkeys(columns) if fold(name) != day]
 
 
 def timed(actions: Actions, counted: Array, days: int | None, who: str) -> Array:
@@ -41,26 +102,30 @@ def timed(actions: Actions, counted: Array, days: int | None, who: str) -> Array
     return actions.days(counted, who) if days else np.zeros(len(counted), np.int64)
 
 
-def contacted(past: Past, near: Array, actions: Actions) -> str | None:
-    days = np.unique(past.day[near])
-    dates = (f"{day.day} {day:%B %Y}" for day in days.astype("datetime64[D]").tolist())
-    told = some(dates) if actions.dated else "day " + some(map(str, days))
-    return f"contacted on {told}" if len(days) else None
+def contacted(days: Array, actions: Actions) -> str | None:
+    """Such as "contacted on 9 March 2027"."""
+    if not len(days) or actions.calendar is None:
+        return None
+    if actions.dated:
+        return f"contacted on {some(map(actions.calendar.in_words, np.unique(days).tolist()))}"
+    return f"contacted on day {some(map(str, np.unique(days)))}"
 
 
 def past_of(
-    setting: Setting, counted: Array, day: Array, slot: Array, amount: Array | None = None
+    customer: Array, counted: Array, day: Array, slot: Array, amount: Array | None = None
 ) -> Past:
-    """From arrays by contact. With the actions alone, there is no past."""
-    count = len(setting.actions.names)
-    own = np.flatnonzero(counted[count:])
-    amounts = np.ones(len(own)) if amount is None else amount[count:][own]
-    return Past(setting.past_customer[own], day[count:][own], slot[count:][own], amounts)
+    """`customer` is by row of the history. The rest are by contact, and end with those rows."""
+    planned = len(counted) - len(customer)
+    rows = np.flatnonzero(counted[planned:] & (customer >= 0))
+    contacts = planned + rows
+    amounts = np.ones(len(rows)) if amount is None else amount[contacts]
+    return Past(customer[rows], day[contacts], slot[contacts], amounts)
 
 
 class Cover(NamedTuple):
     scope: Scope
     noun: str  # what shares the rule, such as "customer" or "household"
+    customers: int  # how many
     blanks: dict[str, Array]  # by column of `per`: the cells without a label
 
 

@@ -6,12 +6,14 @@ import numpy as np
 import polars as pl
 
 from earmark._base.errors import InputError, did_you_mean, some
-from earmark._tables.headers import Header, find_header, header_names, without_totals
-from earmark._tables.numbers import Style
+from earmark._tables.columns import fold
+from earmark._tables.headers import Header, find_header, header_names
 from earmark._tables.request import Request
 from earmark._tables.sheet_marks import Marks, marks_of, refuse_stray_cells
 from earmark._tables.source import TableFile
-from earmark._tables.table import Table, fold
+from earmark._tables.style import Style
+from earmark._tables.table import Table
+from earmark._tables.totals import without_totals
 
 
 def read_workbook(data: bytes, file: TableFile, request: Request) -> Table:
@@ -53,7 +55,7 @@ def read_workbook(data: bytes, file: TableFile, request: Request) -> Table:
     request.note_empty_rows(empty)
     lines = np.flatnonzero(~empty) + at + 2
     table = Table(frame.filter(~empty), request.name, header, Style(file.decimal), lines)
-    return without_totals(table, file.totals_row, request.warnings)
+    return without_totals(table, file, request.warnings)
 
 
 def _load(book: Any, sheet: str, kind: str | None, skip: int = 0) -> pl.DataFrame:

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from earmark._tables.headers import header_names
-from earmark._tables.numbers import Style
 from earmark._tables.request import Request
+from earmark._tables.style import Style
 from earmark._tables.table import Table
 
 

@@ -1,17 +1,10 @@
 """Labels are text, however they were stored."""
 
-import re
-import unicodedata
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from decimal import Decimal
 from uuid import UUID
 
 import polars as pl
 
 from earmark._base.errors import InputError
-
-_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
 def as_text(column: pl.Series, place: str) -> pl.Series:
@@ -55,53 +48,3 @@ def spell(value: str | float | bool) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
-
-
-def loose(label: str, numeric: bool = True) -> str:
-    """What is left of a label when the way that it was stored is forgotten.
-
-    Outer spaces and the zeros of "7.0" never mean anything. A leading zero does, unless one side
-    was stored as a number and so could not keep it.
-    """
-    label = unicodedata.normalize("NFC", label.strip())
-    if label.lower() in ("true", "false"):
-        return label.lower()
-    if not _NUMBER.fullmatch(label):
-        return label
-    if numeric:
-        label = format(Decimal(label), "f")
-    return re.sub(r"(\.\d*?)0+$", r"\1", label).removesuffix(".")
-
-
-def match(labels: Sequence[str | None], known: Iterable[str], numeric: bool) -> list[str | None]:
-    """Each label's spelling among `known`: its own, else that of its only loose match."""
-    exact = set(known)
-    if exact.issuperset(labels):
-        return list(labels)
-    alike = defaultdict(list)
-    for label in exact:
-        alike[loose(label, numeric)].append(label)
-
-    def find(label: str | None) -> str | None:
-        if label is None or label in exact:
-            return label
-        found = alike.get(loose(label, numeric), [])
-        return found[0] if len(found) == 1 else None
-
-    return [find(label) for label in labels]
-
-
-def look_alikes(labels: pl.Series, table: str) -> list[str]:
-    """A warning if two labels of a column differ only by case, spaces or Unicode spelling."""
-    distinct = labels.drop_nulls().unique().sort()
-    plain = distinct.str.replace_all(r"\s+", "").str.normalize("NFKC").str.to_lowercase()
-    twins = plain.is_duplicated()
-    if not twins.any():
-        return []
-    one, other = distinct.filter(plain == plain.filter(twins)[0])[:2]
-    same = unicodedata.normalize("NFKC", one) == unicodedata.normalize("NFKC", other)
-    how = "their Unicode spelling" if same else "case or spaces"
-    return [
-        f"{table}, column {labels.name!r}: {one!r} and {other!r} differ only by {how}, "
-        "and count as different labels"
-    ]

@@ -1,22 +1,16 @@
 """Numbers as people write them. Where "1,234" could mean two things, we ask."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 
 import polars as pl
+
+from earmark._tables.style import Style
 
 BLANKS = ("", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "\\n", ".", "missing")
 YES_NO = {"yes": "1", "y": "1", "true": "1", "t": "1", "no": "0", "n": "0", "false": "0", "f": "0"}
 _CURRENCY = r"(?:us|ca|au|nz|hk|r)?\p{Sc}|\b(?:usd|eur|gbp|chf|cad|aud|jpy|sek|nok|dkk|pln|kr|zł)\b"
 _IN_DOUBT = "?"
 _GROUPING = r"[\s'’]"
-
-
-@dataclass(frozen=True)
-class Style:
-    decimal: str | None = None  # as the user gave it
-    separator: str = ","
-    marks: Mapping[str, str] = field(default_factory=dict)  # by column, once the whole was seen
 
 
 class BadNumber(Exception):
@@ -95,6 +89,8 @@ def settle_mark(chunks: Iterable[pl.Series], style: Style, others: pl.DataFrame)
             dressed |= bool(open_to_both.str.contains(f"(?i),|{_CURRENCY}").any())
     if not doubtful:
         return "."
+    if style.usual_decimal:
+        return style.usual_decimal
     texts = others.head(5000).select(pl.col(pl.String))
     marks = {mark for other in texts for mark, count in _proven(other)[0].items() if count}
     if len(marks) == 1:

@@ -12,8 +12,8 @@ import polars as pl
 from earmark._base.errors import InputError
 from earmark._tables.folders import keys_of
 from earmark._tables.labels import as_text
-from earmark._tables.numbers import Style
 from earmark._tables.request import Request
+from earmark._tables.style import Style
 from earmark._tables.table import Table
 
 _INTERVALS = "POLARS_IMPORT_INTERVAL_AS_STRUCT"

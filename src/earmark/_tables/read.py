@@ -5,24 +5,30 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 
 from earmark._base.errors import InputError
 from earmark._tables import warehouses
+from earmark._tables.columns import fold, found_columns
+from earmark._tables.dates import settle_order
 from earmark._tables.excel import read_workbook
 from earmark._tables.folders import is_parquet, keys_of, parts_of
 from earmark._tables.frames import read_frame
-from earmark._tables.numbers import Style, settle_mark
+from earmark._tables.numbers import settle_mark
 from earmark._tables.packing import unpack
 from earmark._tables.parquet import ParquetTable, open_parquet
 from earmark._tables.request import Request
-from earmark._tables.source import Query, Remote, TableFile, as_source
-from earmark._tables.table import Table, found_columns
+from earmark._tables.source import NextTable, Query, Remote, TableFile, as_source
+from earmark._tables.style import Style
+from earmark._tables.table import Table
 from earmark._tables.text import read_text
 
-_CHUNK = 2**18
+_HEAD_ROWS = 5000  # nearly always enough to settle a column, and quick to read
+_CHUNK_ROWS = 2**18  # of the rest, at a time
+
+AnyTable = TypeVar("AnyTable", bound=Table | ParquetTable)
 
 
 def read_table(
@@ -46,37 +52,106 @@ def open_table(
         source = as_source(source)
     except ValueError as error:
         raise InputError(f"{role}: {error}") from None
-    name = source.path.name or str(source.path) if isinstance(source, TableFile) else role
-    request = Request(name, wanted, only_wanted, may_be_blank, warnings)
+    request = Request(_name_of(source, role), wanted, only_wanted, may_be_blank, warnings)
+    if isinstance(source, NextTable):
+        table = _open_next(source, role, request)
+    else:
+        table = _open_or_refuse(source, role, request)
+    if len(table) == 0 and not may_be_empty:
+        raise InputError(f"{request.name} has no rows")
+    return table
+
+
+def _name_of(source: Any, role: str) -> str:
+    if isinstance(source, NextTable):
+        return _name_of(as_source(source.source), role)
+    if isinstance(source, TableFile):
+        return source.path.name or str(source.path)
+    return role
+
+
+def _open_or_refuse(source: Any, role: str, request: Request) -> Table | ParquetTable:
     try:
         table = _open(source, request)
     except FileNotFoundError as error:
         raise InputError(f"{role}: there is no file {error.filename or source.path}") from None
     except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         reason = getattr(error, "strerror", None) or str(error).partition("\n")[0]
-        raise InputError(f"{name} cannot be read: {reason}") from None
-    if len(table) == 0 and not may_be_empty:
-        raise InputError(f"{name} has no rows")
+        raise InputError(f"{request.name} cannot be read: {reason}") from None
+    if isinstance(source, TableFile | Query | Remote):
+        return restyled(table, date_order=source.date_order)
     return table
 
 
-def settled(table: Table | ParquetTable, names: Iterable[str]) -> Table | ParquetTable:
-    """With the decimal mark of these columns decided once, so that every part reads them alike."""
+def _open_next(new: NextTable, role: str, request: Request) -> Table | ParquetTable:
+    """With the campaign's own options, unless the file is plainly laid out otherwise."""
+    table = None
+    if file := new.as_file():
+        table = _open_if_it_fits(file, role, request)
+    if table is None:
+        table = _open_or_refuse(new.source, role, request)
+        if file:
+            request.warnings.append(
+                f"{request.name} does not fit the campaign's read options, so its own were detected"
+            )
+    return restyled(
+        table,
+        usual_decimal=new.options.get("decimal"),
+        usual_order=new.options.get("date_order"),
+    )
 
-    def rows(start: int, count: int, columns: list[str]) -> pl.DataFrame:
-        part = table.slice(start, count)
-        return part.frame[columns] if isinstance(part, Table) else part.load(columns).frame
+
+def _open_if_it_fits(file: TableFile, role: str, request: Request) -> Table | ParquetTable | None:
+    attempt = replace(request, warnings=[])
+    try:
+        table = _open_or_refuse(file, role, attempt)
+    except InputError:
+        return None
+    if not found_columns(request.wanted, table.header, table.name):
+        return None
+    request.warnings.extend(attempt.warnings)
+    return table
+
+
+def restyled(table: AnyTable, **changes: Any) -> AnyTable:
+    return replace(table, style=replace(table.style, **changes))
+
+
+def settled(table: AnyTable, numbers: Iterable[str], dates: Iterable[str]) -> AnyTable:
+    """With each column's decimal mark or order of dates decided once, for all of its parts."""
+    numbers = [] if table.style.decimal else found_columns(numbers, table.header, table.name)
+    dates = [] if table.style.date_order else found_columns(dates, table.header, table.name)
+    if not numbers and not dates:
+        return table
+    if isinstance(table, Table):
+        head = table.frame.head(_HEAD_ROWS)
+    else:
+        head = _rows(table, 0, _HEAD_ROWS, list(dict.fromkeys([*numbers, *dates])))
 
     def chunks(name: str) -> Iterator[pl.Series]:
         yield head[name]
-        yield from (rows(k, _CHUNK, [name])[name] for k in range(len(head), len(table), _CHUNK))
+        for start in range(len(head), len(table), _CHUNK_ROWS):
+            yield _rows(table, start, _CHUNK_ROWS, [name])[name]
 
-    if table.style.decimal or not (columns := found_columns(names, table.header, table.name)):
-        return table
-    head = table.frame.head(5000) if isinstance(table, Table) else rows(0, 5000, columns)
-    texts = [name for name in columns if head[name].dtype in (pl.String, pl.Categorical, pl.Enum)]
-    marks = {name: settle_mark(chunks(name), table.style, head) for name in texts}
-    return replace(table, style=replace(table.style, marks=marks))
+    texts = head.select(pl.col(pl.String, pl.Categorical, pl.Enum)).columns
+    marks = {
+        name: settle_mark(chunks(name), table.style, head) for name in numbers if name in texts
+    }
+    orders = {
+        fold(name): order
+        for name in dates
+        if name in texts and (order := settle_order(chunks(name)))
+    }
+    return restyled(
+        table,
+        marks={**marks, **table.style.marks},  # a few rows of a table keep what the whole showed
+        orders={**table.style.orders, **orders},
+    )
+
+
+def _rows(table: Table | ParquetTable, start: int, count: int, columns: list[str]) -> pl.DataFrame:
+    part = table.slice(start, count)
+    return part.frame[columns] if isinstance(part, Table) else part.load(columns).frame
 
 
 def _open(source: Any, request: Request) -> Table | ParquetTable:

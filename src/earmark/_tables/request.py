@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from earmark._tables.table import found_columns
+from earmark._tables.columns import found_columns
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,19 @@
 import codecs
 import os
 import re
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator, field_validator
 
 from earmark._base.keys import Model
+from earmark._tables.dates import DateOrder
 from earmark._tables.frames import as_frame
 from earmark._tables.table import Table
+
+_LAYOUT = ("encoding", "separator", "sheet", "header_row", "totals_row")
 
 
 class TableFile(Model):
@@ -24,6 +29,7 @@ class TableFile(Model):
         sheet: Of a workbook.
         header_row: The line or row of the column names, from 1.
         totals_row: Whether the last row is a total, and so left out.
+        date_order: Of day, month and year in dates like 03/04/27: "dmy", "mdy" or "ymd".
     """
 
     path: Path
@@ -33,10 +39,15 @@ class TableFile(Model):
     sheet: str | None = None
     header_row: Annotated[int, Field(ge=1)] | None = None
     totals_row: bool | None = None
+    date_order: DateOrder | None = None
 
     @field_validator("path")
     @classmethod
     def _home(cls, path: Path) -> Path:
+        if re.match(r"[A-Za-z][\w+]+:/.*[:=].*", path.as_posix()) and not as_url(path):
+            raise ValueError(  # and not "there is no file", which would show its password
+                "this is an address and no file; for a database, give `database` and `query`"
+            )
         return as_path(path)
 
     @field_validator("encoding")
@@ -55,6 +66,33 @@ class TableFile(Model):
         return separator
 
 
+class NextFile(TableFile):
+    """A new file, with the options of the one that a campaign read.
+
+    They are likely and not stated, so the two that would fail silently yield to the file's content:
+    `encoding` to valid UTF-8, and `totals_row` to a last row that is like the others.
+    """
+
+
+@dataclass(frozen=True)
+class NextTable:
+    """A new table, to be read as a campaign read its own."""
+
+    source: Any
+    options: Mapping[str, Any]  # of `TableFile`, as the campaign gave them
+
+    def as_file(self) -> TableFile | None:
+        """With the campaign's layout, where it is a file that does not state its own."""
+        if not isinstance(self.source, TableFile):
+            return None
+        stated = self.source.model_dump(exclude_none=True)
+        layout = {key: value for key, value in self.options.items() if key in _LAYOUT}
+        if layout.keys() <= stated.keys():
+            return None
+        kind = TableFile if stated.keys() & {"encoding", "totals_row"} else NextFile
+        return kind(**(layout | stated))
+
+
 def as_path(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(path))
 
@@ -66,11 +104,13 @@ class Query(Model):
         database: A SQLAlchemy URL. `${NAME}` stands for that environment variable.
         query: The SQL that selects the table.
         decimal: The decimal mark of numbers that are stored as text.
+        date_order: Of day, month and year in dates that are stored as text.
     """
 
     database: Annotated[str, Field(repr=False)]
-    query: str
+    query: Annotated[str, Field(repr=False)]
     decimal: Literal[".", ","] | None = None
+    date_order: DateOrder | None = None
 
 
 class Remote(Model):
@@ -80,17 +120,13 @@ class Remote(Model):
     storage_options: Annotated[dict[str, str], Field(repr=False)] = {}
     delta: bool = False
     decimal: Literal[".", ","] | None = None
+    date_order: DateOrder | None = None
 
 
 def as_url(path: object) -> str | None:
     """The address, if it is one, though a `Path` has dropped one of its slashes."""
     found = re.match(r"(s3a?|gc?s|az|azure|abfss?|adl|https?):[/\\]+(.*)", str(path))
     return found and f"{found[1]}://{found[2]}"
-
-
-def hide_secrets(text: str) -> str:
-    text = re.sub(r"(://[^:/@\s]*:)\S+@", r"\1***@", text)
-    return re.sub(r"(?i)((?:password|pwd|sig|signature|token)=)[^&;\s]+", r"\1***", text)
 
 
 def as_source(value: Any) -> Any:
@@ -104,7 +140,7 @@ def as_source(value: Any) -> Any:
         return Remote(url=url, **rest) if (url := as_url(value["path"])) else TableFile(**value)
     if isinstance(value, dict) and isinstance(value.get("database", value.get("query")), str):
         return Query(**value)
-    if isinstance(value, TableFile | Query | Remote | Table):
+    if isinstance(value, TableFile | Query | Remote | Table | NextTable):
         return value
     is_settings = isinstance(value, dict) and not any(
         hasattr(item, "__len__") and not isinstance(item, str) for item in value.values()

@@ -1,7 +1,5 @@
 """A table that has been read, and its columns as numbers or labels."""
 
-import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,9 +7,12 @@ from typing import Any
 import polars as pl
 from numpy.typing import NDArray
 
-from earmark._base.errors import InputError, did_you_mean
+from earmark._base.errors import InputError
+from earmark._tables.columns import find_column, found_columns, require_columns
+from earmark._tables.identity import Spelling, unify
 from earmark._tables.labels import as_text
-from earmark._tables.numbers import BadNumber, Style, parse_numbers
+from earmark._tables.numbers import BadNumber, parse_numbers
+from earmark._tables.style import Style
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,36 @@ class Table:
 
     def labels(self, name: str) -> pl.Series:
         """Text, with null for a blank."""
-        return as_text(self.column(name), f"{self.name}, column {name!r}").alias(name)
+        return as_text(self.column(name), self.column_place(name)).alias(name)
+
+    def ids(self, name: str) -> pl.Series:
+        """Labels that may not be blank: as 64-bit numbers if they are stored so, else as text."""
+        stored = self.column(name)
+        too_long = stored.dtype in (pl.UInt64, pl.Int128, pl.UInt128)
+        if stored.dtype.is_integer() and not too_long:
+            return self.refuse_blanks(stored.cast(pl.Int64), name)
+        return self.refuse_blanks(self.labels(name), name)
+
+    def unified_labels(self, name: str, spelling: Spelling, warnings: list[str]) -> pl.Series:
+        """Labels, with one spelling for each thing."""
+        return unify(
+            self.labels(name),
+            spelling,
+            place=self.column_place(name),
+            warnings=warnings,
+            numeric=self.is_numeric(name),
+        )
+
+    def is_numeric(self, name: str) -> bool:
+        """Whether the column is stored as numbers, which keep no leading zeros."""
+        return self.column(name).dtype.is_numeric()
+
+    def column_place(self, name: str) -> str:
+        return f"{self.name}, column {name!r}"
+
+    def with_column(self, name: str, values: pl.Series) -> "Table":
+        """With other values in a column that it has."""
+        return replace(self, frame=self.frame.with_columns(values.alias(self.column(name).name)))
 
     def refuse_blanks(self, values: pl.Series, name: str) -> pl.Series:
         if values.null_count():
@@ -89,32 +119,3 @@ class Table:
 
 def first(mask: pl.Series) -> int:
     return int(mask.fill_null(False).arg_true()[0])
-
-
-def fold(name: str) -> str:
-    """A header without its letter case and spacing."""
-    return re.sub(
-        r"[\s_]+", "_", unicodedata.normalize("NFC", name).strip().strip("\ufeff").casefold()
-    )
-
-
-def find_column(name: str, header: Sequence[str], table: str) -> str | None:
-    if name in header:
-        return name
-    alike = [column for column in header if fold(column) == fold(name)]
-    if len(alike) > 1:
-        raise InputError(f"{table}: column {name!r} could be {alike[0]!r} or {alike[1]!r}")
-    return alike[0] if alike else None
-
-
-def found_columns(names: Iterable[str], header: Sequence[str], table: str) -> list[str]:
-    """The header's spelling of those names that it has, in the header's order."""
-    found = {find_column(name, header, table) for name in names}
-    return [column for column in header if column in found]
-
-
-def require_columns(names: Iterable[str], header: Sequence[str], table: str) -> None:
-    missing = [name for name in dict.fromkeys(names) if find_column(name, header, table) is None]
-    if missing:
-        lines = (f"{table}: no column {name!r}; {did_you_mean(name, header)}" for name in missing)
-        raise InputError("\n".join(lines))

@@ -12,18 +12,13 @@ from numpy.typing import NDArray
 
 from earmark._base.errors import InputError
 from earmark._base.jit import kernel
-from earmark._tables.encoding import to_utf8
-from earmark._tables.headers import (
-    NOTES,
-    find_header,
-    header_names,
-    may_hold_totals,
-    without_totals,
-)
-from earmark._tables.numbers import Style
+from earmark._tables.encoding import is_utf8, to_utf8
+from earmark._tables.headers import find_header, header_names
 from earmark._tables.request import Request
-from earmark._tables.source import TableFile
+from earmark._tables.source import NextFile, TableFile
+from earmark._tables.style import Style
 from earmark._tables.table import Table
+from earmark._tables.totals import NOTES, may_hold_totals, without_totals
 from earmark._tables.write import unguard
 
 _SEPARATORS = "\t;|, "  # a tie goes to the earlier one, which is less likely to occur by chance
@@ -32,7 +27,8 @@ _HEAD_LINES = 100
 
 def read_text(data: bytes, file: TableFile, request: Request) -> Table:
     name = request.name
-    data = to_utf8(data, name, file.encoding, request.warnings)
+    encoding = None if isinstance(file, NextFile) and is_utf8(data) else file.encoding
+    data = to_utf8(data, name, encoding, request.warnings)
     head = [line.decode() for line in itertools.islice(io.BytesIO(data), _HEAD_LINES)]
     separator, at, cells = _dialect(head, data, file, request)
     header = header_names(cells, request)
@@ -41,7 +37,7 @@ def read_text(data: bytes, file: TableFile, request: Request) -> Table:
     start = sum(map(len, itertools.islice(io.BytesIO(data), at)))
     data = data[start:]
 
-    style = Style(file.decimal, separator)
+    style = Style(file.decimal, separator=separator)
     padded = separator == " " or (len(cells) > 1 and all(c[:1] == " " for c in cells[1:]))
     records = None if padded else _records(data, separator)
     if records is None:
@@ -79,7 +75,7 @@ def read_text(data: bytes, file: TableFile, request: Request) -> Table:
     if b"'" in data:
         frame = frame.select(unguard(pl.all()))
     table = Table(frame, name, header, style, line[rows])
-    return without_totals(table, file.totals_row, request.warnings)
+    return without_totals(table, file, request.warnings)
 
 
 def _look_like_rows(lines: list[bytes], separator: str, width: int) -> bool:

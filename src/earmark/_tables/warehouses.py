@@ -7,13 +7,14 @@ from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote, unquote
+from urllib.parse import quote
 
 import polars as pl
 
 from earmark._base.errors import InputError
 from earmark._tables.labels import as_text
-from earmark._tables.source import Query, Remote, hide_secrets
+from earmark._tables.secrets import SECRET_NAME, possible_secrets, without_secrets
+from earmark._tables.source import Query, Remote
 
 _ROWS_AT_ONCE = 50_000
 
@@ -93,7 +94,7 @@ def _claim(connection: Any, table: str, replace: bool) -> tuple[str | None, str,
 def _connected(database: str, role: str, must_exist: bool = False) -> Iterator[Any]:
     sql = _library("sqlalchemy", "database")
     address = re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", _expand(database, role))
-    with _plain_errors(role, [address]):
+    with _plain_errors(role, possible_secrets(address)):
         url = sql.make_url(address)
         is_sqlite = url.get_backend_name() == "sqlite"
         if is_sqlite and must_exist and not url.query and not Path(url.database or ".").exists():
@@ -109,15 +110,13 @@ def read_remote(source: Remote, role: str, columns: Any) -> tuple[pl.DataFrame, 
     """The columns that `columns` picks from the header, and the header."""
     url = _expand(source.url, role)
     options = {key: _expand(value, role) for key, value in source.storage_options.items()}
-    secret = [
-        value for key, value in options.items() if re.search("(?i)key|secret|token|pass", key)
-    ]
+    secret = [value for key, value in options.items() if SECRET_NAME.search(key)]
     given: dict[str, Any] = (
         {"storage_options": options, "credential_provider": None}
         if secret
         else {"storage_options": options or None}
     )
-    with _plain_errors(role, [url], secret):
+    with _plain_errors(role, [*secret, *possible_secrets(url)]):
         if source.delta:
             _library("deltalake", "delta")
         scan = pl.scan_delta(url, **given) if source.delta else pl.scan_parquet(url, **given)
@@ -138,11 +137,8 @@ def _expand(text: str, role: str) -> str:
 
 
 @contextmanager
-def _plain_errors(role: str, addresses: list[str], secrets: Iterable[str] = ()) -> Iterator[None]:
+def _plain_errors(role: str, secrets: Iterable[str]) -> Iterator[None]:
     """Drivers raise what they like. The original is dropped, as it may quote the address."""
-    passwords = [p for a in addresses for p in re.findall(r"://[^:/@]*:(.+)@", a)]
-    passwords += [p for a in addresses for p in re.findall(r"(?i)(?:password|pwd)=([^&;\s]+)", a)]
-    pieces = [piece for password in passwords for piece in password.split("@")]
     try:
         yield
         return
@@ -154,9 +150,7 @@ def _plain_errors(role: str, addresses: list[str], secrets: Iterable[str] = ()) 
         )
     except Exception as error:
         reason = str(getattr(error, "orig", None) or error).strip().partition("\n")[0]
-    for secret in filter(None, [*passwords, *map(unquote, passwords), *pieces, *secrets]):
-        reason = reason.replace(secret, "***")
-    raise InputError(f"{role}: {hide_secrets(reason)}") from None
+    raise InputError(f"{role}: {without_secrets(reason, secrets)}") from None
 
 
 def _library(module: str, extra: str) -> Any:

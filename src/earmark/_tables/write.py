@@ -7,7 +7,7 @@ import polars as pl
 from earmark._base.errors import InputError
 from earmark._tables.labels import as_text
 
-_FORMULA = r"'*(?:[=@\t\r]|[+-].*[^\d.,eE+\-\s]|[+-].*[\d.][+-])"
+_FORMULA = r"'*\s*(?:[=@\t\r]|[+-].*[^\d.,eE+\-\s]|[+-].*[\d.][+-])"
 
 
 def write_frame(frame: pl.DataFrame, path: Path, suffix: str | None = None) -> None:

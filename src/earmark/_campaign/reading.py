@@ -1,0 +1,296 @@
+"""From a campaign's open tables to its dataset."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from earmark._base.arrays import Array
+from earmark._base.errors import InputError
+from earmark._campaign.books import lay_out_books
+from earmark._campaign.customers import Customers, read_customers
+from earmark._campaign.dataset import Dataset, bind_rules, sign_of, within_units
+from earmark._campaign.groups import Groups, form_groups
+from earmark._campaign.inputs import Inputs
+from earmark._campaign.model import Campaign
+from earmark._data import long, regrouping
+from earmark._data.cells import Cut, Grid, find_grid, share_grids
+from earmark._data.history import History, find_history, in_catalog_terms
+from earmark._data.holdout import Draw, EarlierDraw, Holdout, draw_holdout
+from earmark._data.households import placeholder_warnings
+from earmark._data.joins import Join
+from earmark._data.pairs import Recipe, build_shard
+from earmark._data.quantities import Quantities
+from earmark._data.segments import refuse_blank_cells
+from earmark._data.survey import Survey, survey
+from earmark._engine.spread import Engine, Spread
+from earmark._problem.problem import Book
+from earmark._problem.shard import Shard
+from earmark._rules import values
+from earmark._rules.rule import Constraint, Setting
+
+# Up to this many customers are put in the order of their ids' hashes, so that every sum has the
+# same bits in any row order. Beyond it the copying would cost a good part of the solve.
+_ORDERED_UP_TO = 2**18
+# With more homes, their sums outgrow the processor's cache unless neighbours lie side by side.
+_SCATTERED_HOMES = 4000
+
+
+class _Grids(NamedTuple):
+    all: list[Grid]  # that of `personalize_by` comes last
+    by_rule: dict[str, list[Grid]]  # one for each of its cuts
+
+
+def read_dataset(
+    campaign: Campaign,
+    inputs: Inputs,
+    engine: Engine,
+    warnings: list[str],
+    earlier_draw: EarlierDraw | None = None,
+) -> Dataset:
+    customers = read_customers(campaign, inputs, engine, warnings)
+    draw = _draw_holdout(campaign, inputs, customers, earlier_draw, warnings)
+    grids = _find_grids(campaign, inputs, customers, draw, warnings)
+
+    joins: list[Join] = []
+    bundle_values = [bundle.value for bundle in campaign.bundle]
+    setting = Setting(
+        quantities=Quantities(inputs.actions, inputs.long, campaign._goal, bundle_values),
+        customers=customers.table,
+        id=campaign.id,
+        history=_read_history(campaign, inputs, customers, grids, warnings, joins),
+        warnings=warnings,
+        joins=joins,
+    )
+    constraints = bind_rules(campaign, grids.by_rule, setting)
+    _refuse_with_plans(campaign, constraints)
+
+    on_totals = [constraint for constraint in constraints if constraint.segments is not None]
+    home = _finest_grid(on_totals, grids.all)
+    sums = [total for constraint in on_totals for total in constraint.sums]
+    books = lay_out_books(sums, grids.all, home.number, len(inputs.actions.options))
+    recipe = Recipe(
+        quantities=setting.quantities,
+        sign=sign_of(campaign),
+        least=campaign.min_actions,
+        most=inputs.most,
+        id=campaign.id,
+        scores=inputs.scores,
+        sums=[total for constraint in constraints for total in constraint.sums],
+        books=books,
+        home_grid=home.number,
+        grids=len(grids.all),
+    )
+    as_read = _build_shards(campaign, inputs, customers, draw, grids.all, recipe, setting)
+    shards = _in_solving_order(as_read, inputs, customers, constraints, grids.all, home)
+    is_regrouped = shards is not as_read
+    del as_read  # or both copies would stay in memory
+
+    last = books[-1]
+    sizes = survey(shards, len(inputs.actions.options), last.first + last.cells * last.classes)
+    books = [_with_sizes(book, sizes) for book in books]
+    warnings[:] = dict.fromkeys(warnings)
+    return Dataset(
+        campaign=campaign,
+        inputs=inputs,
+        people=customers,
+        draw=draw,
+        setting=setting,
+        grids=grids.all,
+        rule_grids=grids.by_rule,
+        home=home,
+        constraints=constraints,
+        books=books,
+        shards=shards,
+        regrouped=is_regrouped,
+        survey=sizes,
+        groups=_form_groups(campaign, customers, shards, grids.all[-1], books),
+    )
+
+
+def holdout_of(campaign: Campaign) -> Holdout | None:
+    if not (share := values.share(campaign.holdout)):
+        return None
+    assert campaign.id
+    return Holdout(share, id=campaign.id, by=campaign.holdout_by, seed=campaign.seed)
+
+
+def _draw_holdout(
+    campaign: Campaign,
+    inputs: Inputs,
+    customers: Customers,
+    earlier: EarlierDraw | None,
+    warnings: list[str],
+) -> Draw | None:
+    if (holdout := holdout_of(campaign)) is None:
+        return None
+    draw = draw_holdout(holdout, customers.table, customers.parts, earlier, warnings)
+    everyone = len(customers.table)
+    if inputs.complete and draw.count in (0, everyone):
+        raise InputError(
+            f"a `holdout` of {campaign.holdout} takes {'all' if draw.count else 'none'} of the "
+            f"{everyone:,} customers"
+        )
+    return draw
+
+
+def _find_grids(
+    campaign: Campaign, inputs: Inputs, customers: Customers, draw: Draw | None, warnings: list[str]
+) -> _Grids:
+    cuts_by_rule = {name: rule.cuts(inputs.actions) for name, rule in campaign.rules.items()}
+    cuts = [cut for rule_cuts in cuts_by_rule.values() for cut in rule_cuts]
+    sharing = share_grids(cuts, customers.table)
+    if all(cuts[members[0]].alone for members in sharing):
+        sharing.insert(0, [])  # the sweeps need a grid on which to keep totals
+    cuts_by_grid = [[cuts[k] for k in members] for members in sharing]
+    if campaign.personalize_by:
+        cuts_by_grid.append([Cut([campaign.personalize_by])])
+
+    grids = []
+    for number, grid_cuts in enumerate(cuts_by_grid):
+        grid = find_grid(customers.table, customers.parts, grid_cuts, number, warnings)
+        if draw is not None:
+            grid = grid.setting_aside(draw.held)
+        grids.append(replace(grid, complete=inputs.complete))
+
+    grid_of_cut = {k: grids[number] for number, members in enumerate(sharing) for k in members}
+    in_order = (grid_of_cut[k] for k in range(len(cuts)))
+    by_rule = {name: [next(in_order) for _ in some] for name, some in cuts_by_rule.items()}
+    for name, rule in campaign.rules.items():
+        if rule.household_columns(inputs.actions):
+            warnings.extend(placeholder_warnings(by_rule[name][-1]))
+    return _Grids(grids, by_rule)
+
+
+def _read_history(
+    campaign: Campaign,
+    inputs: Inputs,
+    customers: Customers,
+    grids: _Grids,
+    warnings: list[str],
+    joins: list[Join],
+) -> History | None:
+    if inputs.history is None:
+        return None
+    timed = {name: rule for name, rule in campaign.rules.items() if rule.reach}
+    households = {
+        grids.by_rule[name][-1].number: grids.by_rule[name][-1]
+        for name, rule in timed.items()
+        if rule.household_columns(inputs.actions)
+    }
+    history = find_history(
+        inputs.history,
+        ids=customers.index,
+        customers=customers.table.name,
+        households=list(households.values()),
+        complete=inputs.complete,
+        warnings=warnings,
+        joins=joins,
+    )
+    return in_catalog_terms(
+        history,
+        inputs.actions,
+        reach=max(rule.reach for rule in timed.values()),
+        other_uses=[*inputs.traits, *inputs.amounts],
+        warnings=warnings,
+        joins=joins,
+    )
+
+
+def _refuse_with_plans(campaign: Campaign, constraints: list[Constraint]) -> None:
+    for constraint in within_units(constraints):
+        if campaign.personalize_by:
+            raise InputError(
+                f"rule {constraint.name!r} decides customer by customer, so it cannot go with "
+                "`personalize_by`, which gives a whole group one policy"
+            )
+        if campaign.bundle:
+            raise InputError(
+                f"rule {constraint.name!r} cannot go with bundles, under which a customer gets "
+                "one thing at most; list each bundle as an action of its own instead"
+            )
+
+
+def _finest_grid(on_totals: list[Constraint], grids: list[Grid]) -> Grid:
+    used = [grids[constraint.sums[0].segments.grid] for constraint in on_totals]
+    return max(used or grids[:1], key=lambda grid: len(grid.size))
+
+
+def _build_shards(
+    campaign: Campaign,
+    inputs: Inputs,
+    customers: Customers,
+    draw: Draw | None,
+    grids: list[Grid],
+    recipe: Recipe,
+    setting: Setting,
+) -> Spread[Shard]:
+    """One for each part of the customers."""
+    parts = customers.parts
+    return parts.keep(
+        build_shard,
+        parts.share(recipe),
+        customers.keys,
+        None if draw is None else draw.held,
+        *(grid.cells for grid in grids),
+        *_route_scores(campaign, inputs, customers, setting),
+    )
+
+
+def _route_scores(
+    campaign: Campaign, inputs: Inputs, customers: Customers, setting: Setting
+) -> list[Spread[long.ScoreRows | None]]:
+    if (scores := customers.scores) is None:
+        return []
+    required = []
+    if inputs.complete:
+        scored_bundles = [bundle.label for bundle in campaign.bundle if bundle.value in inputs.long]
+        required = [*inputs.actions.names, *scored_bundles]
+    options = long.find_options(scores, inputs.actions, required, setting.warnings, setting.joins)
+    owners = long.find_owners(
+        scores, customers.index, customers.table.name, setting.warnings, setting.joins
+    )
+    columns = [name for name in setting.quantities.columns if name in inputs.long]
+    return long.route_scores(scores, owners, options, customers.pieces, columns)
+
+
+def _in_solving_order(
+    shards: Spread[Shard],
+    inputs: Inputs,
+    customers: Customers,
+    constraints: list[Constraint],
+    grids: list[Grid],
+    home: Grid,
+) -> Spread[Shard]:
+    """Households side by side; else neighbours; else an order that the file's has no part in."""
+
+    def cells_in(grid: int) -> Array:
+        return grids[grid].of_customer
+
+    links = [constraint.links(cells_in, customers.table) for constraint in constraints]
+    if households := [link for link in links if link is not None]:
+        keys = regrouping.unit_keys(customers.keys, households)
+        return regrouping.regroup(shards, keys, households=True)
+    if not inputs.complete:
+        return shards
+    if len(home.size) > _SCATTERED_HOMES:
+        keys = shards.keep(regrouping.home_keys, home.size)
+        return regrouping.regroup(shards, keys, households=False)
+    if customers.id and len(customers.table) <= _ORDERED_UP_TO:
+        return regrouping.regroup(shards, customers.keys, households=False)
+    return shards
+
+
+def _with_sizes(book: Book, sizes: Survey) -> Book:
+    if book.channel < 0:
+        return book
+    amounts = sizes.channels[book.channel]
+    return book._replace(largest=amounts.largest, typical=amounts.typical)
+
+
+def _form_groups(
+    campaign: Campaign, customers: Customers, shards: Spread[Shard], grid: Grid, books: list[Book]
+) -> Groups | None:
+    if not (column := campaign.personalize_by):
+        return None
+    is_blank = grid.labels[column].is_null().to_numpy()
+    refuse_blank_cells("`personalize_by`", column, is_blank, grid, customers.table)
+    return form_groups(shards, grid, column, books, campaign.seed)

@@ -1,0 +1,69 @@
+"""Which of a campaign's columns hold labels, and how strictly each one's are told apart."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from earmark._base.errors import did_you_mean
+from earmark._campaign.model import Campaign
+from earmark._data.actions import Actions
+from earmark._data.selectors import Test, named_labels
+from earmark._tables.columns import fold
+from earmark._tables.identity import Settled, Spelling, stated_spelling
+
+
+def column_tests(campaign: Campaign) -> Iterator[tuple[str, Test]]:
+    """Those of `where` and of the selectors of actions."""
+    for rule in campaign.rules.values():
+        for tests in [rule.where, *rule.selections()]:
+            if isinstance(tests, Mapping):
+                yield from tests.items()
+
+
+def spellings_of(
+    campaign: Campaign,
+    actions: Actions,
+    groups: Sequence[str],
+    settled: Mapping[str, Settled] | None,
+) -> dict[str, Spelling]:
+    """By folded name. `groups` are further columns of labels; `settled` is what a solve met."""
+    rules = campaign.rules.values()
+    named = defaultdict[str, list[str]](list)
+    for column, test in column_tests(campaign):
+        named[fold(column)] += named_labels(test)
+    identifying = [
+        *filter(None, [campaign.id, campaign.holdout_by]),
+        *(column for rule in rules for column in rule.household_columns(actions)),
+    ]
+    identifying_folded = {fold(column) for column in identifying}
+    columns = [
+        *identifying,
+        *(column for rule in rules for column in rule.grouping_columns()),
+        *(column for column, _ in column_tests(campaign) if named[fold(column)]),
+        *filter(None, [campaign.personalize_by]),
+        *groups,
+        *campaign.spelling,
+    ]
+
+    spellings = {fold(actions.column): actions.spelling}
+    for column in columns:
+        spelling = stated_spelling(column, campaign.spelling, fold(column) in identifying_folded)
+        spelling = replace(spelling, named=list(dict.fromkeys(named[fold(column)])))
+        if settled is not None and not actions.has(column):
+            spelling = _keeping_to(spelling, settled)
+        spellings.setdefault(fold(column), spelling)
+    return spellings
+
+
+def _keeping_to(spelling: Spelling, settled: Mapping[str, Settled]) -> Spelling:
+    """Where a solve stored nothing of a column, the labels that rules name still settle it."""
+    by_folded_name = {fold(name): labels for name, labels in settled.items()}
+    at_least = Settled() if spelling.named else None
+    return replace(spelling, settled=by_folded_name.get(fold(spelling.column), at_least))
+
+
+def unused_spelling_warnings(campaign: Campaign, headers: Sequence[str]) -> Iterator[str]:
+    known = {fold(name) for name in headers}
+    for column in campaign.spelling:
+        if fold(column) not in known:
+            yield f"`spelling` names no column: {column!r}; {did_you_mean(column, headers)}"

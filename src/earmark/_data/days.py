@@ -1,0 +1,184 @@
+"""The day of each action and each earlier contact, on one scale."""
+
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+import polars as pl
+
+from earmark._base.arrays import Array
+from earmark._base.errors import InputError
+from earmark._data.selectors import Labels
+from earmark._tables import dates
+from earmark._tables.table import Table, first
+
+_LARGEST_DAY = 2**30  # days are packed into keys, beside a group's number
+_OTHER_SCALE = 10_000  # days: no history lies 27 years off, but a date's number in Excel does
+_STALE = 366  # days: a history that ends this long before the catalog is likely the wrong one
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """How a campaign counts days: by whole numbers, or by dates in one time zone."""
+
+    catalog: Table
+    column: str
+    time_zone: str | None  # the campaign's
+
+    @property
+    def dated(self) -> bool:
+        return bool(dates.looks_like_dates(self.catalog.labels(self.column)).any())
+
+    def catalog_days(self) -> pl.Series:
+        """By row; null for a blank. Dates count from 1970."""
+        if not self.dated:
+            return _whole_days(self.catalog, self.column)
+        return _dates_in(self.catalog, self.column, self.time_zone).cast(pl.Int64)
+
+    def history_days(self, history: Table, warnings: list[str]) -> pl.Series:
+        """Like `catalog_days`, for a history that has the column."""
+        if not self.dated:
+            days = _whole_days(history, self.column)
+            self._refuse_other_scale(days, history)
+        elif self.time_zone:
+            days = _dates_in(history, self.column, self.time_zone).cast(pl.Int64)
+        else:
+            days = self._in_catalog_zone(history, warnings).cast(pl.Int64)
+        return days
+
+    def as_text(self, days: pl.Series) -> pl.Series:
+        """In a form that reads the same in any table."""
+        return (days.cast(pl.Date) if self.dated else days).cast(pl.String)
+
+    def in_words(self, day: int) -> str:
+        if self.dated:
+            return dates.in_words(pl.Series([day]).cast(pl.Date)[0])
+        return f"day {day}"
+
+    def out_of_reach_warnings(self, days: pl.Series, history: Table, reach: int) -> list[str]:
+        """`reach` is the longest of the rules' `days`."""
+        planned = self.catalog_days()
+        if not days.count() or not planned.count():
+            return []
+        earliest, latest = _span(days)
+        start, end = _span(planned)
+        if earliest < end + reach and latest > start - max(reach, _STALE):
+            return []
+        return [
+            f"{history.column_place(self.column)}: it runs from {self.in_words(earliest)} to "
+            f"{self.in_words(latest)}, and {self.catalog.name} from {self.in_words(start)} to "
+            f"{self.in_words(end)}, so no earlier contact counts"
+        ]
+
+    def check_other_header(
+        self, history: Table, name: str, assumed: pl.Series, warnings: list[str]
+    ) -> None:
+        """A history without the column takes the catalog's days. Might `name` hold its own?"""
+        doubt = (
+            f"{history.name} has no column {self.column!r}, so its contacts are taken to be on "
+            f"their actions' days in {self.catalog.name}; but its column {name!r} has other days. "
+            f"Rename that to {self.column!r} if it says when they were sent, and else drop it"
+        )
+        text = history.labels(name)
+        if not text.count():
+            return
+        if dates.looks_like_dates(text).all():
+            if not self.dated or not dates.could_be(text, assumed.cast(pl.Date)):
+                raise InputError(doubt)
+        elif not self.dated and text.str.contains(r"^\s*-?\d+\s*$").all():
+            numbers = text.str.strip_chars().cast(pl.Int64, strict=False)
+            if (numbers != assumed).any():
+                warnings.append(doubt)
+
+    def _refuse_other_scale(self, days: pl.Series, history: Table) -> None:
+        planned = self.catalog_days()
+        if not planned.count():
+            return
+        start, end = _span(planned)
+        is_far = ~days.is_between(start - _OTHER_SCALE, end + _OTHER_SCALE)
+        if is_far.any():
+            row = first(is_far)
+            raise InputError(
+                f"{history.place(row, self.column)}: {days[row]} is not on the scale of the days "
+                f"in {self.catalog.name}, {start} to {end}; give both as dates, or both as numbers"
+            )
+
+    def _in_catalog_zone(self, history: Table, warnings: list[str]) -> pl.Series:
+        as_written = _dates_in(history, self.column, zone=None)
+        zones = _zones(history, self.column)
+        catalog_offsets = _zones(self.catalog, self.column)["offset"].drop_nulls()
+        is_elsewhere = zones["zone"].is_not_null() & zones["offset"].is_null()
+        if catalog_offsets.is_empty():
+            is_elsewhere |= zones["offset"].dt.total_minutes() == 0  # as warehouses store any time
+        if is_elsewhere.any():
+            row = first(is_elsewhere)
+            warnings.append(
+                f"{history.place(row, self.column)}: this time is in the zone "
+                f"{zones['zone'][row].upper()}, and its date is taken as written; if the days of "
+                f"{self.catalog.name} are those of another zone, set `time_zone`"
+            )
+        if catalog_offsets.is_empty():
+            return as_written
+        named_zone = getattr(self.catalog.column(self.column).dtype, "time_zone", None)
+        converted = _dates_in(history, self.column, named_zone or catalog_offsets[0])
+        is_same_zone = zones["offset"].is_in(catalog_offsets.implode()).fill_null(True)
+        return converted if named_zone else as_written.zip_with(is_same_zone, converted)
+
+
+def by_contact(days: pl.Series, rows: Array) -> pl.Series:
+    """The days of these rows of the catalog; null for -1."""
+    return days.gather(pl.Series(rows).replace(-1, None))
+
+
+def _span(days: pl.Series) -> tuple[int, int]:
+    return cast(int, days.min()), cast(int, days.max())
+
+
+def _moments(table: Table, column: str) -> pl.Series:
+    """As text, with the zone that they were stored in."""
+    stored = table.column(column)
+    if isinstance(stored.dtype, pl.Datetime) and stored.dtype.time_zone:
+        return stored.dt.to_string("%Y-%m-%d %H:%M%:z").alias(column)
+    return table.labels(column)
+
+
+def _zones(table: Table, column: str) -> pl.DataFrame:
+    distinct, position = _distinct(_moments(table, column))
+    return dates.clock_times(distinct)[position]
+
+
+def _dates_in(table: Table, column: str, zone: dates.Zone | None) -> pl.Series:
+    """With no zone, as they are written."""
+    distinct, position = _distinct(_moments(table, column))
+    order = table.style.order(column)
+    place = table.column_place(column)
+    if zone is None:
+        return dates.parse_dates(distinct, order, place).gather(position)
+    return dates.local_dates(distinct, order, zone, place).gather(position)
+
+
+def _distinct(text: pl.Series) -> tuple[pl.Series, Array]:
+    """A long history has few days, so each is parsed once. Also, which of them each row has."""
+    distinct = text.unique(maintain_order=True)
+    position = text.replace_strict(distinct, np.arange(len(distinct)), return_dtype=pl.Int64)
+    return distinct, position.to_numpy()
+
+
+def _whole_days(table: Table, column: str) -> pl.Series:
+    distinct, position = _distinct(table.labels(column))
+    labels = Labels(distinct, table.is_numeric(column), table.name, table.style)
+    is_date = dates.looks_like_dates(distinct) & ~distinct.str.contains(r"^\s*\d+\s*$")
+    if is_date.any():
+        raise InputError(
+            f"{labels.place}: {distinct[first(is_date)]!r} is a date, but the catalog's days are "
+            "numbers; give both as dates, or both as numbers"
+        )
+    days = labels.numbers()
+    is_odd = distinct.is_not_null() & (
+        days.is_null() | (days % 1 != 0) | (days.abs() > _LARGEST_DAY)
+    )
+    if is_odd.any():
+        raise InputError(
+            f"{labels.place}: {distinct[first(is_odd)]!r} is not a whole number or a date"
+        )
+    return days.cast(pl.Int64).gather(position)

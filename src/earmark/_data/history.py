@@ -1,0 +1,181 @@
+"""Earlier contacts: whose each one is, and what it was in the catalog's terms."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from earmark._base.arrays import Array
+from earmark._base.words import counted
+from earmark._data.actions import Actions
+from earmark._data.cells import Grid
+from earmark._data.days import by_contact
+from earmark._data.ids import find_customers
+from earmark._data.joins import Join
+from earmark._tables.columns import found_columns
+from earmark._tables.identity import LabelIndex, Settled
+from earmark._tables.table import Table
+
+
+@dataclass(frozen=True)
+class History:
+    """The rows that can count: those of customers, and of others in their households."""
+
+    table: Table
+    customer: Array  # rows: the customer's own row; -1 for someone else
+    household: Mapping[int, Array]  # by grid of households, each row's cell; -1 for none
+
+    def stand_ins(self, households: Grid, covered: Array, would_be_covered: Array) -> Array:
+        """By row, the covered customer against whom it counts for a household; -1 for none.
+
+        That is the one who was contacted or, if that one is held out or has no row, another
+        member. Both masks are by customer, and the second includes the held-out.
+        """
+        a_member = np.full(len(households.size) + 1, -1)  # by cell; the last is for no household
+        members = np.flatnonzero(covered)
+        a_member[households.of_customer[members]] = members
+        stand_in = a_member[self.household[households.number]]
+        is_customer = self.customer >= 0
+        stand_in[is_customer & ~would_be_covered[self.customer]] = -1
+        return np.where(is_customer & covered[self.customer], self.customer, stand_in)
+
+
+def find_history(
+    table: Table,
+    ids: LabelIndex,
+    customers: str,
+    households: Sequence[Grid],
+    complete: bool,
+    warnings: list[str],
+    joins: list[Join],
+) -> History:
+    """Customers who are not `complete` are a few of many, so others' rows are to be expected."""
+    id_column = ids.spelling.column
+    found = find_customers(table, ids, id_column)
+    warnings.extend(found.matches.warnings(table.column_place(id_column), ids.spelling))
+    joins.append(Join(table.name, id_column, customers, found.matches))
+    customer = found.position.astype(np.int64)
+
+    cells = {
+        grid.number: _households_of(table, customer, grid, warnings, joins) for grid in households
+    }
+    counts = np.any([customer >= 0, *(cell >= 0 for cell in cells.values())], axis=0)
+    unlinked = [name for grid in households for name in grid.labels.columns if not table.has(name)]
+    is_all_lost = not counts.any() and len(table) > 1 and len(ids.labels) > 1
+    if not counts.all() and (complete or unlinked or is_all_lost):
+        warnings.append(_skipped_warning(table, id_column, ~counts, unlinked))
+
+    rows = np.flatnonzero(counts)
+    return History(table.take(rows), customer[rows], {k: cell[rows] for k, cell in cells.items()})
+
+
+def _skipped_warning(table: Table, id_column: str, skipped: Array, unlinked: list[str]) -> str:
+    example = table.labels(id_column)[int(skipped.argmax())]
+    rows = counted(skipped.sum(), "row")
+    warning = f"{table.name}: skipped {rows} of unknown customers, such as {example!r}"
+    if unlinked:
+        warning += f"; to count them toward their households, give it the column {unlinked[0]!r}"
+    return warning
+
+
+def _households_of(
+    table: Table, customer: Array, grid: Grid, warnings: list[str], joins: list[Join]
+) -> Array:
+    """A customer's household is in the customers' table. Anyone else's may be in the history."""
+    of_customer = np.concatenate(grid.cells_by_label.map(np.asarray))
+    cell = np.where(customer >= 0, of_customer[customer], -1)
+    others = np.flatnonzero(customer < 0)
+    columns = grid.labels.columns
+    if not len(others) or not all(table.has(name) for name in columns):
+        return cell
+
+    their_rows = table.take(others)
+    labels = []
+    for name in columns:
+        index = grid.column(name).distinct()
+        place = table.column_place(name)
+        found = index.find(their_rows.labels(name), place, table.is_numeric(name))
+        warnings.extend(found.matches.warnings(place, index.spelling))
+        joins.append(Join(table.name, name, grid.table, found.matches))
+        labels.append(index.at(found.position).alias(name))
+    known = grid.labels.with_row_index("\0cell").unique(columns, keep="first")
+    matched = pl.DataFrame(labels).join(known, on=columns, how="left", maintain_order="left")
+    cell[others] = matched["\0cell"].cast(pl.Int64).fill_null(-1).to_numpy()
+    return cell
+
+
+def in_catalog_terms(
+    history: History,
+    actions: Actions,
+    reach: int,
+    other_uses: Collection[str],
+    warnings: list[str],
+    joins: list[Join],
+) -> History:
+    """With actions and labels spelt as the catalog spells them, and days in its time zone.
+
+    `reach` is the longest of the rules' `days`. Columns with `other_uses` are known to be no days.
+    """
+    table = history.table
+    if (catalog := actions.catalog) is None:
+        return history
+    day_columns = [] if actions.calendar is None else [actions.calendar.column]
+    shared = found_columns(table.header, catalog.header, catalog.name)
+    for name in shared:
+        is_day = name in found_columns(day_columns, catalog.header, catalog.name)
+        if name == catalog.column(actions.column).name:
+            table = _with_catalog_actions(table, actions, warnings, joins)
+        elif catalog.style.holds_labels(name) and not is_day:
+            table = _with_catalog_labels(table, catalog, name, warnings, joins)
+    table = _with_catalog_days(table, actions, reach, [*shared, *other_uses], warnings)
+    return replace(history, table=table)
+
+
+def _with_catalog_actions(
+    table: Table, actions: Actions, warnings: list[str], joins: list[Join]
+) -> Table:
+    assert actions.catalog is not None
+    column = actions.column
+    catalog = actions.catalog
+    index = LabelIndex(catalog.labels(column), actions.spelling, catalog.is_numeric(column))
+    written = table.labels(column)
+    place = table.column_place(column)
+    found = index.find(written, place, table.is_numeric(column))
+    warnings.extend(found.matches.warnings(place, actions.spelling))
+    joins.append(Join(table.name, column, catalog.name, found.matches))
+    return table.with_column(column, index.at(found.position).fill_null(written))
+
+
+def _with_catalog_labels(
+    table: Table, catalog: Table, name: str, warnings: list[str], joins: list[Join]
+) -> Table:
+    known = catalog.labels(name).drop_nulls().unique().sort()
+    numeric = catalog.is_numeric(name)
+    spelling = replace(catalog.style.spelling(name), settled=Settled(known.to_list(), numeric))
+    found = LabelIndex(known, spelling, numeric).find(
+        table.labels(name).drop_nulls(), table.column_place(name), table.is_numeric(name)
+    )
+    joins.append(Join(table.name, name, catalog.name, found.matches))
+    return table.with_column(name, table.unified_labels(name, spelling, warnings))
+
+
+def _with_catalog_days(
+    table: Table, actions: Actions, reach: int, other_uses: Collection[str], warnings: list[str]
+) -> Table:
+    if (calendar := actions.calendar) is None:
+        return table
+    if table.has(calendar.column):
+        days = calendar.history_days(table, warnings)
+        warnings.extend(calendar.out_of_reach_warnings(days, table, reach))
+        return table.with_column(calendar.column, calendar.as_text(days))
+
+    catalog_row = actions.with_history(table).catalog_row
+    assert catalog_row is not None
+    assumed = by_contact(calendar.catalog_days(), catalog_row[len(actions.names) :])
+    explained = found_columns(other_uses, table.header, table.name)
+    for column in table.frame:
+        could_hold_days = column.dtype in (pl.String, pl.Date, pl.Datetime)
+        if (could_hold_days or column.dtype.is_integer()) and column.name not in explained:
+            calendar.check_other_header(table, column.name, assumed, warnings)
+    return table

@@ -1,0 +1,53 @@
+"""Where a hard rule allows a count of 0. No price keeps that, as a high enough score beats any."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from earmark._base.arrays import Array
+from earmark._rules import values
+
+
+def with_bans(
+    priced: list[dict[str, Any]], campaign: dict[str, Any], rules: pl.DataFrame
+) -> list[dict[str, Any]]:
+    """The stored prices of each rule, with its `bans`. `rules` is the content of rules.csv."""
+    volumes = {keys["name"]: keys for keys in campaign["volume"]}
+    completed = []
+    for prices in priced:
+        keys = volumes.get(prices["name"])
+        bans = []
+        if keys is not None and _is_hard_count(keys):
+            maxima = rules.filter(pl.col("rule") == prices["name"])["max"].to_numpy()
+            bans = np.argwhere(_banned(keys, prices, maxima)).tolist()
+        completed.append(prices | {"bans": bans})
+    return completed
+
+
+def _is_hard_count(keys: dict[str, Any]) -> bool:
+    return keys.get("of", "count") == "count" and not (
+        keys.get("penalty") or keys.get("report_only")
+    )
+
+
+def _banned(keys: dict[str, Any], prices: dict[str, Any], maxima: Array) -> Array:
+    """Segments x slots, with a last row for a segment that the solve never saw."""
+    maximum = keys.get("max")
+    by_slot = [
+        maximum.get(subject) if isinstance(maximum, Mapping) else maximum
+        for subject in prices["subjects"]
+    ]
+    by_key = np.array([bound == 0 or values.share(bound) == 0 for bound in by_slot])
+
+    # A share of nothing is 0 too, and bans nobody.
+    is_empty = np.array(prices["size"]) == 0
+    may_be_share = np.array([values.share(bound) is not None for bound in by_slot])
+    is_share_of_nothing = np.outer(is_empty, may_be_share | (keys.get("bounds") is not None))
+    if keys.get("of_sent"):
+        sent = np.array(prices["used"]).sum(axis=1, keepdims=True)
+        is_share_of_nothing |= sent == 0
+    is_zero = maxima.reshape(len(is_empty), len(by_slot)) == 0
+    solved = np.where(is_share_of_nothing | is_empty[:, None] & by_key, by_key, is_zero)
+    return np.vstack([solved, by_key | solved.all(axis=0)])

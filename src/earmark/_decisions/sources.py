@@ -1,0 +1,23 @@
+"""What is stored of where a table came from: enough to read it again, and never a password."""
+
+from typing import Any
+
+from earmark._tables.secrets import database_kind, public_address
+from earmark._tables.source import Query, Remote, TableFile
+
+
+def described(source: Any) -> Any:
+    """A query is left out, since one that reaches another server may hold that one's password."""
+    if isinstance(source, TableFile):
+        return source.model_dump(exclude_none=True) | {"path": str(source.path.absolute())}
+    if isinstance(source, Query):
+        return {"database": database_kind(source.database), **_text_options(source)}
+    if isinstance(source, Remote):
+        return {"path": public_address(source.url), **_text_options(source)}
+    if source is None or isinstance(source, str):
+        return source
+    return "a data frame"
+
+
+def _text_options(source: Query | Remote) -> dict[str, Any]:
+    return source.model_dump(include={"decimal", "date_order"}, exclude_none=True)

@@ -1,0 +1,33 @@
+"""The records of an earlier `decisions` folder, in today's format."""
+
+from typing import Any
+
+import polars as pl
+
+from earmark._campaign.model import KINDS
+from earmark._decisions.bans import with_bans
+from earmark._tables.secrets import database_kind, public_address, scheme_of
+
+
+def from_format_1(records: dict[str, Any], rules: pl.DataFrame) -> dict[str, Any]:
+    """It had no bans and no labels, and might keep part of a password."""
+    campaign = records["campaign"]
+    for kind in KINDS:
+        for rule in campaign[kind.kind]:
+            rule |= {key: _without_secrets(rule[key]) for key in kind.table_keys if key in rule}
+    for noted in records["inputs"].values():
+        noted["file"] = _without_secrets(noted["file"])
+    prices = records["prices"]
+    prices["rules"] = with_bans(prices["rules"], campaign, rules)
+    prices["labels"] = {}
+    return records
+
+
+def _without_secrets(source: Any) -> Any:
+    if not isinstance(source, dict):
+        return source
+    if "database" in source:
+        return {"database": database_kind(source["database"])}
+    if scheme_of(source["path"]):
+        return {"path": public_address(source["path"])}
+    return source
