@@ -1,11 +1,15 @@
 """Each folder here holds a program written against a release, and files that the release wrote."""
 
+import json
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import polars as pl
 import pytest
+
+import earmark
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/program.py"))
 
@@ -16,3 +20,43 @@ def test_a_released_program_still_runs_over_its_old_outputs(release, tmp_path):
     command = [sys.executable, release / "program.py", tmp_path / "stored"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=900)
     assert done.stdout == "all well\n", done.stderr
+
+
+@pytest.fixture
+def of_571591b(tmp_path):
+    """A copy of its stored files. Their `decisions` folder is of format 1."""
+    return shutil.copytree(Path(__file__).parent / "571591b" / "stored", tmp_path / "stored")
+
+
+def apply(folder, customers, profit=1.0):
+    scores = customers.select("id", action=pl.lit("invite"), profit=profit)
+    history = pl.DataFrame({"id": ["0000"], "channel": ["mail"], "day": ["2027-02-01"]})
+    return earmark.apply(folder, customers=customers, scores=scores, history=history)
+
+
+def test_its_bans_and_opt_outs_hold_also_after_it_is_written_again(of_571591b):
+    new = pl.DataFrame(
+        {"id": [*"abc"], "home": "H0", "zone": "north", "age": [12, 40, 40]}
+    ).with_columns(stop=pl.Series(["no", "Yes", "no"]))
+    earmark.load(of_571591b / "out").write(of_571591b / "copy")
+    for folder in ("out", "copy"):
+        applied = apply(of_571591b / folder, new, profit=500.0)
+        would_get = pl.concat([applied.assignment, applied.holdout]).drop_nulls()
+        assert would_get["id"].to_list() == ["c"]
+
+
+def test_its_draw_holds_for_households_in_another_spelling(of_571591b):
+    customers = pl.read_csv(of_571591b / "customers.csv")
+    respelt = customers.with_columns(pl.col("home").str.to_lowercase())
+    held_out = earmark.load(of_571591b / "out").holdout["id"].cast(int)
+    assert set(apply(of_571591b / "out", respelt).holdout["id"]) == set(held_out)
+
+
+def test_a_password_in_it_is_not_written_again(of_571591b):
+    path = of_571591b / "out" / "decisions" / "inputs.json"
+    record = json.loads(path.read_text())
+    source = {"database": "postgresql://uma@firm:tiger42@db/crm", "query": "select 1"}
+    record["inputs"]["customers"]["file"] = source
+    path.write_text(json.dumps(record))
+    earmark.load(of_571591b / "out").write(of_571591b / "copy")
+    assert "tiger42" not in (of_571591b / "copy" / "decisions" / "inputs.json").read_text()
