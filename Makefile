@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 SIZE ?= quick
 
-.PHONY: demo test lint docs bench study
+.PHONY: demo test test-bounds lint docs bench study
 
 demo: .venv/product
 	$(BIN)/earmark demo --experiment --out demo
 
 test: .venv/dev
 	$(BIN)/pytest -q -n 2
+
+# Kernels compiled with bounds checks get a cache of their own, as Numba's key ignores the setting.
+test-bounds: .venv/dev
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=build/bounds $(BIN)/pytest -q -n 2 tests/test_crossing.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .

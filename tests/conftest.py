@@ -1,3 +1,5 @@
+import socket
+
 import pytest
 
 from earmark._rounding import assign
@@ -9,6 +11,14 @@ def quick_rounding(monkeypatch):
     monkeypatch.setattr(assign, "_EXACT_PAIRS", 0)
     monkeypatch.setattr(assign, "_EXACT_PAIRS_TO_RESCUE", 0)
     monkeypatch.setattr(assign, "_LEAST_WORK", 1_000_000)
+
+
+@pytest.fixture
+def closed_port():
+    """On loopback. It is the test's own, and nothing listens there."""
+    with socket.socket() as taken:
+        taken.bind(("127.0.0.1", 0))
+        yield taken.getsockname()[1]
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -1,0 +1,146 @@
+"""Who is who: what is folded, what stays apart, what is refused, and the key that settles it."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import earmark
+from earmark import Campaign, Contact, InputError, Volume
+
+
+def solve(columns, **keys):
+    customers = pl.DataFrame(columns).with_columns(p=1.0 + pl.int_range(pl.len()) / 100)
+    keys = {"id": "id" if "id" in columns else None} | keys
+    return earmark.solve(Campaign(customers=customers, actions=["card"], maximize="p", **keys))
+
+
+def given(result):
+    return result.assignment["card"].to_list()
+
+
+def ban(**where):
+    return {"volume": Volume(where=where, max=0)}
+
+
+@pytest.mark.parametrize("other", ["NO MAIL", "no-mail", "No  mail"])
+def test_another_spelling_of_a_named_label_is_covered_and_reported(other):
+    result = solve({"status": ["no mail", other, other, "ok"]}, **ban(status="no mail"))
+    assert given(result) == [0, 0, 0, 1]
+    [warning] = result.warnings
+    assert "'no mail'" in warning and 'spelling = { status = "exact" }' in warning
+
+
+@pytest.mark.parametrize(("strictness", "expected"), [("exact", [0, 1, 1]), ("loose", [0, 0, 1])])
+def test_the_key_settles_it_either_way_without_a_word(strictness, expected):
+    result = solve({"tier": ["a", "A", "b"]}, **ban(tier="a"), spelling={"tier": strictness})
+    assert given(result) == expected and result.warnings == []
+
+
+def test_two_spellings_that_rules_both_name_stay_two():
+    rules = [Volume(where={"tier": "a"}, max=0), Volume(where={"tier": "A"}, max=1)]
+    assert given(solve({"tier": ["a", "A", "A"]}, volume=rules)) == [0, 0, 1]
+    with pytest.raises(InputError, match=r"'Ab' could be 'AB' or 'ab'.*spelling"):
+        solve({"tier": ["ab", "AB", "Ab"]}, **ban(tier=["ab", "AB"]))
+
+
+def test_answers_in_any_form_are_one():
+    result = solve({"stop": ["yes", "Y", "TRUE", "1", "no", "0"]}, **ban(stop="yes"))
+    assert given(result) == [0, 0, 0, 0, 1, 1]
+
+
+def test_a_listed_label_that_only_resembles_one_is_refused_even_beside_others():
+    with pytest.raises(InputError, match=r"state = 'ct'; did you mean 'CT'.*spelling"):
+        solve({"state": ["MA", "CT", "NY"]}, **ban(state=["MA", "ct"]))
+    loose = solve(
+        {"state": ["MA", "CT", "NY"]}, **ban(state=["MA", "ct"]), spelling={"state": "loose"}
+    )
+    assert given(loose) == [0, 0, 1]
+
+
+def test_a_rare_spelling_is_found_among_thousands_of_labels_in_several_parts():
+    codes = [f"k{k}" for k in range(70_000)]
+    codes[69_000] = "K17"
+    result = solve({"code": codes}, **ban(code="k17"))
+    assert np.flatnonzero(np.array(given(result)) == 0).tolist() == [17, 69_000]
+
+
+@pytest.mark.parametrize("cell", ["post,sms", "post | sms", '["post", "sms"]', "post; SMS"])
+def test_list_cells_as_people_write_them(cell):
+    columns = {"blocked": ["sms", cell, "smsx;post"]}
+    result = solve(columns, **ban(blocked={"has": "sms"}))
+    assert given(result) == [0, 0, 1] and repr(cell) in result.warnings[0]
+    exact = solve(columns, **ban(blocked={"has": "sms"}), spelling={"blocked": "exact"})
+    assert given(exact) == [0, 1, 1] and exact.warnings == []
+
+
+def test_ids_that_differ_by_case_are_two_customers():
+    [warning] = solve({"id": ["aB3", "Ab3", "x"]}).warnings
+    assert "'Ab3' and 'aB3'" in warning and "count as different" in warning
+    assert solve({"id": ["aB3", "Ab3"]}, spelling={"id": "exact"}).warnings == []
+    with pytest.raises(InputError, match="'Ab3' appears a second time, after 'aB3'"):
+        solve({"id": ["aB3", "Ab3"]}, spelling={"id": "loose"})
+
+
+@pytest.mark.parametrize("twin", [" 41", "41.0", "４１"])
+def test_an_id_that_differs_by_storage_is_a_repeat(twin):
+    with pytest.raises(InputError, match="appears a second time, after '41'"):
+        solve({"id": ["41", twin]})
+
+
+def test_why_and_the_holdout_tell_look_alike_ids_apart():
+    ids = [f"{letter}{k}" for k in range(40) for letter in "aA"]
+    keys = {
+        "scores": pl.DataFrame({"id": ids, "action": "card", "p": 1.0}),
+        "catalog": pl.DataFrame({"action": ["card"], "day": [2]}),
+        "history": pl.DataFrame({"id": ids[::2], "day": 1}),
+        "contact": Contact(max=1, days=7),
+    }
+    result = earmark.solve(Campaign(id="id", day="day", maximize="p", holdout="30%", **keys))
+    for id, action in result.holdout.rows():
+        assert (action == "card") == id.startswith("A")
+    contacted = result.assignment["id"][0]
+    assert contacted.startswith("A") and result.why(contacted)["actions"][0]["given"]
+    assert not result.why(contacted.lower())["actions"][0]["given"]
+
+
+@pytest.mark.parametrize(("placeholder", "members"), [("N/A", 2), ("Not known", 3), ("0", 40)])
+def test_a_placeholder_household_gets_a_warning(placeholder, members):
+    homes = {"home": [placeholder] * members + [str(1 + k // 2) for k in range(60)]}
+    rule = Contact(per="home", max=1)
+    [warning] = solve(homes, contact=rule).warnings
+    assert f"{members} customers share {placeholder!r}" in warning
+    assert solve(homes, contact=rule, spelling={"home": "exact"}).warnings == []
+
+
+def test_a_household_is_held_out_whole_however_it_is_spelt():
+    homes = [f"H{k // 2}{' ' * (k % 2)}" for k in range(200)]
+    result = solve({"id": range(200), "home": homes}, holdout="40%", holdout_by="home")
+    assert given(result)[::2] == given(result)[1::2] and 0 < sum(given(result)) < 200
+
+
+def test_a_spelling_for_no_column_gets_a_warning():
+    [warning] = solve({"tier": ["a"]}, spelling={"teir": "exact"}).warnings
+    assert "'teir'; did you mean 'tier'" in warning
+
+
+def test_compare_follows_customers_across_spellings():
+    def campaign(ids):
+        customers = pl.DataFrame({"id": ids, "p": [1.0, -1.0]})
+        return Campaign(customers=customers, id="id", actions=["card"], maximize="p")
+
+    moves = earmark.compare([campaign(["007", "012"]), campaign([7, 12])]).moves
+    assert moves["from", "to", "customers"].rows() == [
+        ("(nothing)", "(nothing)", 1),
+        ("card", "card", 1),
+    ]
+
+
+def test_an_experiment_with_an_arm_spelt_twice_has_it_once():
+    rng = np.random.default_rng(0)
+    arm = rng.choice(["none", "mail", "Mail"], 600, p=[0.5, 0.4, 0.1])
+    trial = pl.DataFrame({"arm": arm, "x": rng.normal(size=600), "y": rng.normal(size=600)})
+    design = {"treatment": "arm", "control": "none", "outcome": "y", "features": ["x"]}
+    folded = earmark.estimate(trial, model="lasso", **design)
+    assert folded.actions == ["mail"] and "count as one" in folded.warnings[0]
+    apart = earmark.estimate(trial, model="lasso", spelling={"arm": "exact"}, **design)
+    assert apart.actions == ["Mail", "mail"]

@@ -1,0 +1,206 @@
+"""A small synthetic campaign whose features can be switched on, and its plain program.
+
+The program is written over single pairs, from the tables alone, with no code of Earmark's. Its
+rules within a household form a bipartite graph, so its relaxation is as tight as a mix of plans.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from scipy.optimize import linprog
+
+from earmark import Bundle, Campaign, Contact, Volume
+
+FEATURES = ("households", "history", "holdout", "long", "bundles", "soft", "infeasible")
+
+CUSTOMERS = 240
+BUDGET = 60.0
+CATALOG = pl.DataFrame(
+    {
+        "action": ["news", "sale", "letter", "brochure"],
+        "channel": ["email", "email", "mail", "mail"],
+        "day": [3, 5, 8, 9],
+        "cost": [0.1, 0.1, 1.0, 1.5],
+    }
+)
+ACTIONS = CATALOG["action"].to_list()
+BUNDLE = ["news", "letter"]
+
+
+class Limit(NamedTuple):
+    """`weights . x <= most`, over customers x options."""
+
+    rule: str
+    weights: np.ndarray
+    most: float
+    penalty: float | None = None
+    holds_in_apply: bool = False
+
+
+@dataclass(frozen=True)
+class World:
+    features: frozenset
+    seed: int = 0
+
+    def has(self, feature):
+        return feature in self.features
+
+    @property
+    def options(self):
+        return [*ACTIONS, "pack"] if self.has("bundles") else ACTIONS
+
+    @cached_property
+    def people(self):
+        rng = np.random.default_rng(self.seed)
+        homes = rng.permutation(np.sort(rng.integers(CUSTOMERS // 2, size=CUSTOMERS)))
+        return pl.DataFrame(
+            {
+                "id": [f"C{k:03d}" for k in range(CUSTOMERS)],
+                "home": [f"H{home}" for home in homes],
+                "zone": rng.choice(["north", "south", "west"], CUSTOMERS),
+                "opted_out": rng.choice(["yes", "no"], CUSTOMERS, p=[0.1, 0.9]),
+            }
+        )
+
+    @cached_property
+    def profit(self):
+        """Customers x options; NaN where not eligible."""
+        rng = np.random.default_rng(self.seed + 100)
+        profit = rng.normal(1, 1.5, (CUSTOMERS, 5))
+        profit[:, :2][rng.random((CUSTOMERS, 2)) < 0.2] = np.nan
+        profit[:, 4] += profit[:, 0] + profit[:, 2]
+        return profit[:, : len(self.options)]
+
+    @cached_property
+    def history(self):
+        """Some of it is too old to count, and some is of people who are no customers."""
+        rng = np.random.default_rng(self.seed + 200)
+        contacted = self.people[rng.choice(CUSTOMERS, 60, replace=False)].select("id", "home")
+        rows = contacted.with_columns(
+            channel=rng.choice(["email", "mail"], 60), day=rng.choice([-40, 0, 1], 60)
+        )
+        if not self.has("households"):
+            return rows
+        others = rows[:8].with_columns(id="gone " + pl.col("id"), channel=pl.lit("mail"))
+        return pl.concat([others, rows[8:]])
+
+    @property
+    def tables(self):
+        """The keys of a campaign, or the arguments of `apply`."""
+        wide = pl.DataFrame(self.profit, [f"p_{option}" for option in self.options]).fill_nan(None)
+        tables = {"customers": self.people.hstack(wide)}
+        if self.has("long"):
+            scores = wide.with_columns(id=self.people["id"]).unpivot(index="id").drop_nulls()
+            scores = scores.select("id", action=pl.col("variable").str.slice(2), p="value")
+            tables = {"customers": self.people, "scores": scores}
+        if self.has("history"):
+            tables["history"] = self.history
+        return tables
+
+    @property
+    def campaign(self):
+        volume = [
+            Volume(name="budget", of="cost", max=BUDGET),
+            Volume(name="opt-outs", where={"opted_out": "yes"}, max=0),
+        ]
+        contact = []
+        if self.has("soft"):
+            volume.append(Volume(name="zones", per="zone", actions=["sale"], max=8, penalty=0.7))
+        if self.has("infeasible"):
+            volume.append(Volume(name="reach", actions={"channel": "mail"}, min=125))
+        if self.has("households"):
+            mail = {"channel": "mail"}
+            contact.append(Contact(name="one a home", actions=mail, per="home", max=1, days=30))
+        if self.has("history"):
+            contact.append(Contact(name="one a week", actions={"channel": "email"}, max=1, days=7))
+        value = "p" if self.has("long") else "p_{action}"
+        bundle = Bundle(name="pack", actions=BUNDLE, value=value)
+        return Campaign(
+            **self.tables,
+            catalog=CATALOG,
+            id="id",
+            day="day",
+            maximize=value,
+            max_actions=2,
+            holdout="20%" if self.has("holdout") else None,
+            volume=volume,
+            contact=contact,
+            bundle=[bundle] if self.has("bundles") else [],
+        )
+
+    def per_option(self, by_action):
+        """A bundle counts toward each of its actions."""
+        by_action = np.asarray(by_action, float)
+        in_bundle = by_action[np.isin(ACTIONS, BUNDLE)].sum()
+        return np.r_[by_action, in_bundle][: len(self.options)]
+
+    def limits(self, budget=BUDGET):
+        people = self.people
+        everyone = np.ones(CUSTOMERS)
+        count = self.per_option([1, 1, 1, 1])
+        mail = self.per_option(CATALOG["channel"] == "mail")
+        yield Limit("budget", np.outer(everyone, self.per_option(CATALOG["cost"])), budget)
+        opted_out = np.outer(people["opted_out"] == "yes", count)
+        yield Limit("opt-outs", opted_out, 0, holds_in_apply=True)
+        if self.has("soft"):
+            sale = self.per_option(CATALOG["action"] == "sale")
+            for zone in set(people["zone"]):
+                yield Limit("zones", np.outer(people["zone"] == zone, sale), 8, penalty=0.7)
+        if self.has("infeasible"):
+            yield Limit("reach", -np.outer(everyone, mail), -125)
+        if self.has("households"):
+            yield from self._one_each("one a home", "home", "mail")
+        if self.has("history"):
+            yield from self._one_each("one a week", "id", "email")
+        for customer in np.eye(CUSTOMERS):
+            options = np.outer(customer, np.ones(len(self.options)))
+            yield Limit("max_actions", options, 1 if self.has("bundles") else 2, None, True)
+
+    def _one_each(self, rule, column, channel):
+        recent = self.history.filter(pl.col("day") >= 0, channel=channel)
+        already = set(recent[column]) if self.has("history") else set()
+        actions = self.per_option(CATALOG["channel"] == channel)
+        for label in set(self.people[column]):
+            weights = np.outer(self.people[column] == label, actions)
+            yield Limit(rule, weights, 0 if label in already else 1, holds_in_apply=True)
+
+    def optimum(self, held_out, rules=None, budget=BUDGET, whole=False):
+        """Under these rules, or all. None if there is no policy."""
+        kept = None if rules is None else {*rules, "max_actions"}
+        limits = [limit for limit in self.limits(budget) if kept is None or limit.rule in kept]
+        soft = [k for k, limit in enumerate(limits) if limit.penalty]
+        is_open = ~np.isnan(self.profit) & ~self.people["id"].is_in(held_out).to_numpy()[:, None]
+        matrix = np.array([limit.weights[is_open] for limit in limits])
+        answer = linprog(
+            c=np.r_[-self.profit[is_open], [limits[k].penalty for k in soft]],
+            A_ub=np.c_[matrix, -np.eye(len(limits))[:, soft]],
+            b_ub=[limit.most for limit in limits],
+            bounds=[(0, 1)] * is_open.sum() + [(0, None)] * len(soft),
+            integrality=[whole] * is_open.sum() + [0] * len(soft),
+            options={"mip_rel_gap": 0},
+        )
+        return None if answer.status == 2 else -answer.fun
+
+    def as_matrix(self, assignment):
+        """Customers x options, from a long list."""
+        given = np.zeros(self.profit.shape)
+        for (customer,), rows in assignment.group_by("id"):
+            options = rows["action"].to_list()
+            if self.has("bundles") and sorted(options) == sorted(BUNDLE):
+                options = ["pack"]
+            given[self.people["id"].index_of(customer), np.isin(self.options, options)] = 1
+        assert not np.isnan(self.profit[given > 0]).any()
+        return given
+
+    def broken(self, assignment, in_apply=False):
+        """The names of the hard rules that a list breaks."""
+        given = self.as_matrix(assignment)
+        return {
+            limit.rule
+            for limit in self.limits()
+            if not limit.penalty and (limit.holds_in_apply or not in_apply)
+            if (limit.weights * given).sum() > limit.most + 1e-9
+        }
