@@ -21,10 +21,10 @@ from earmark._base.control import Control
 from earmark._campaign import compile as compiling
 from earmark._jobs.opening import opened
 from earmark._jobs.options import Options
-from earmark._problem.highs import Program, optimize
 from earmark._problem.shard import from_probabilities
-from earmark._problem.whole import write_out
-from earmark._rules import similarity
+from earmark._programs.highs import Program, optimize
+from earmark._programs.whole import write_out
+from earmark._rules.similarity import constraint as similarity
 from earmark._verify.audit import audit
 
 HIGHS: dict[str, dict[str, Any]] = {
@@ -92,7 +92,9 @@ def _without_totals(program: Program, rows: sparse.csr_array, totals: int) -> Pr
 
 def _solve(solver: str, program: Program, seconds: float) -> tuple[Any, bool]:
     if solver in HIGHS:
-        answer = optimize(program, Control(), time_limit=seconds, threads=2, **HIGHS[solver])
+        answer = optimize(
+            program, Control(), {"time_limit": seconds, "threads": 2, **HIGHS[solver]}
+        )
         return answer.x, answer.optimal
     from ortools.pdlp import solve_log_pb2, solvers_pb2
     from ortools.pdlp.python import pdlp

@@ -2,15 +2,15 @@ import socket
 
 import pytest
 
-from earmark._rounding import assign
+from earmark._rounding import aiming, exact
 
 
 @pytest.fixture
 def quick_rounding(monkeypatch):
     """For tests of the policy: the MIP solver's work on the list is slow, and is tested apart."""
-    monkeypatch.setattr(assign, "_EXACT_PAIRS", 0)
-    monkeypatch.setattr(assign, "_EXACT_PAIRS_TO_RESCUE", 0)
-    monkeypatch.setattr(assign, "_LEAST_WORK", 1_000_000)
+    monkeypatch.setattr(exact, "_MOST_PAIRS", 0)
+    monkeypatch.setattr(exact, "_MOST_PAIRS_TO_RESCUE", 0)
+    monkeypatch.setattr(aiming, "_LEAST_WORK", 1_000_000)
 
 
 @pytest.fixture

@@ -85,7 +85,8 @@ def test_long_and_wide_lists_hold_the_same():
     campaign = Campaign(
         customers=PEOPLE, catalog=CATALOG, id="id", maximize="age", volume=Volume(max=1.5)
     )
-    long, wide = earmark.solve(campaign), earmark.solve(campaign, shape="wide")
+    long = earmark.solve(campaign)
+    wide = earmark.solve(campaign, shape="wide")
     assert long.assignment.columns == ["id", "action"] and long.assignment["id"].to_list() == [2]
     melted = wide.policy.unpivot(index="id", variable_name="action", value_name="probability")
     assert_frame_equal(long.policy, melted.filter(pl.col("probability") > 0).sort("id", "action"))
@@ -97,8 +98,10 @@ def shelf(tmp_path_factory):
 
 
 def test_coupons_that_all_compete_against_a_transport_problem(shelf):
-    scores, stock = pl.read_parquet(shelf.scores.path), pl.read_csv(shelf.catalog.path)["stock"]
-    ones, pair = np.ones(scores.height), np.arange(scores.height)
+    scores = pl.read_parquet(shelf.scores.path)
+    stock = pl.read_csv(shelf.catalog.path)["stock"]
+    ones = np.ones(scores.height)
+    pair = np.arange(scores.height)
     rows = [
         sparse.csr_array((ones, (scores[c].to_numpy(), pair))) for c in ("customer", "activity")
     ]
@@ -125,8 +128,9 @@ def test_twenty_thousand_actions(tmp_path):
 
 def test_fifty_overlapping_budgets():
     rng = np.random.default_rng(0)
-    flags, (profit, cost) = rng.random((50, 3000)) < 0.2, rng.gamma(2, size=(2, 3000))
-    frame = pl.DataFrame({f"f{k}": own for k, own in enumerate(flags)} | {"p": profit, "c": cost})
+    flags = rng.random((50, 3000)) < 0.2
+    (profit, cost) = rng.gamma(2, size=(2, 3000))
+    frame = pl.DataFrame({f"f{k}": flag for k, flag in enumerate(flags)} | {"p": profit, "c": cost})
     rules = [Volume(of="c", where={f"f{k}": True}, max=300 + k) for k in range(50)]
     result = earmark.solve(Campaign(customers=frame, actions=["a"], maximize="p", volume=rules))
     best = -linprog(-profit, flags * cost, 300 + np.arange(50), bounds=(0, 1)).fun

@@ -68,7 +68,8 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_prices_give_the_list_again_and_suit_a_fresh_sample(kind, tmp_path):
     digits, keys = KINDS[kind]
-    solved, fresh = people(0, digits=digits), people(1, digits=digits)
+    solved = people(0, digits=digits)
+    fresh = people(1, digits=digits)
     result = earmark.solve(campaign(solved, **keys), out=tmp_path)
     again = earmark.apply(tmp_path, customers=solved)
     assert (again.assignment.to_numpy() != result.assignment.to_numpy()).any(axis=1).sum() <= 40
@@ -82,7 +83,8 @@ def test_the_prices_give_the_list_again_and_suit_a_fresh_sample(kind, tmp_path):
     assert postage["used"] == pytest.approx((new.assignment["a"] * fresh["cost"]).sum())
     assert postage["share"] == pytest.approx(900, rel=0.01)
     if kind != "homes":
-        loaded, rows = earmark.load(tmp_path), fresh[:60].to_dicts()
+        loaded = earmark.load(tmp_path)
+        rows = fresh[:60].to_dicts()
         with ThreadPoolExecutor(4) as pool:
             single = list(pool.map(loaded.decide, rows))
         assert single == [[a for a in "abc" if row[a]] for row in new.assignment[:60].to_dicts()]
@@ -95,7 +97,8 @@ def test_the_prices_give_the_list_again_and_suit_a_fresh_sample(kind, tmp_path):
 
 def test_groups_keep_their_policy():
     result = earmark.solve(campaign(people(), personalize_by="zone"))
-    new, solved = counts(result.decide(people(1))), counts(result.assignment)
+    new = counts(result.decide(people(1)))
+    solved = counts(result.assignment)
     assert (abs(new - solved) <= 3 * np.sqrt(solved)).all()
 
 

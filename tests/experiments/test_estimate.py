@@ -6,7 +6,7 @@ from sklearn.model_selection import PredefinedSplit
 
 import earmark
 from earmark import InputError
-from earmark._experiments.experiment import Experiment
+from earmark._experiments.reading.experiment import Experiment
 
 COLUMNS = {"treatment": "arm", "control": "0", "outcome": "y"}
 FEATURES = ["x0", "x1", "x2", "x3"]
@@ -14,7 +14,8 @@ FEATURES = ["x0", "x1", "x2", "x3"]
 
 def trial(count=3000, noise=1.0):
     rng = np.random.default_rng(0)
-    x, arm = rng.normal(size=(count, 4)), rng.integers(3, size=count)
+    x = rng.normal(size=(count, 4))
+    arm = rng.integers(3, size=count)
     uplift = np.c_[0 * x[:, 0], 1 + x[:, 1], -0.5 * x[:, 2]]
     y = 5 + x[:, 0] + uplift[np.arange(count), arm] + noise * rng.normal(size=count)
     return pl.DataFrame(x, FEATURES).with_columns(arm=arm, y=y), uplift[:, 1:]
@@ -25,7 +26,9 @@ def uplifts(found):
 
 
 def pieces(frame):
-    x, arm, y = frame[FEATURES].to_numpy(), frame["arm"].to_numpy(), frame["y"].to_numpy()
+    x = frame[FEATURES].to_numpy()
+    arm = frame["arm"].to_numpy()
+    y = frame["y"].to_numpy()
     return (x - x.mean(0)) / x.std(0), arm, y, Experiment(["0", "1", "2"], arm, y, None).folds(0)
 
 
@@ -89,7 +92,8 @@ def test_a_rows_own_outcome_never_reaches_its_score(holdout):
 
 def test_columns_as_they_come(tmp_path):
     rng = np.random.default_rng(2)
-    kind, treated = rng.choice(["shop", "web", ""], 4000), rng.random(4000) < 0.5
+    kind = rng.choice(["shop", "web", ""], 4000)
+    treated = rng.random(4000) < 0.5
     frame = pl.DataFrame(
         {
             "id": [f"{k:05d}" for k in range(4000)],

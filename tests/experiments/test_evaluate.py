@@ -15,10 +15,12 @@ def simulate(seed, design):
     """The policy gives `a` where x > 0, where it adds 2: its true value is 1."""
     rng = np.random.default_rng(seed)
     home = np.arange(900) // (3 if design == "cluster" else 1)
-    x, shock, draw = (rng.normal(size=900)[home], rng.normal(size=900)[home], rng.random(900)[home])
-    share = (
-        np.where(x > 0.5, 0.6, 0.2) if design in ("strata", "propensity") else np.full(900, 0.25)
-    )
+    x = rng.normal(size=900)[home]
+    shock = rng.normal(size=900)[home]
+    draw = rng.random(900)[home]
+    share = np.full(900, 0.25)
+    if design in ("strata", "propensity"):
+        share = np.where(x > 0.5, 0.6, 0.2)
     arm = np.select([draw < share, draw < share + 0.15], ["a", "b"], "none")
     y = 2 * x + 2 * shock + (arm == "a") * 2 * (x > 0) - (arm == "b") + rng.normal(size=900)
     chance = np.select([arm == "a", arm == "b"], [share, 0.15], 0.85 - share)

@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import earmark
 from earmark import InputError
-from earmark._experiments import boosting
+from earmark._experiments.fitting import boosting
 
 KEYS = {"treatment": "arm", "control": "none", "outcome": "y"}
 COUNT = 6000
@@ -53,7 +53,8 @@ def test_a_bent_effect_is_found_and_its_feature_named():
 
 
 def test_dates_in_a_csv_and_hundreds_of_labels(tmp_path):
-    start, days = datetime.date(2025, 1, 1), pl.duration(days=pl.col("id") % 700)
+    start = datetime.date(2025, 1, 1)
+    days = pl.duration(days=pl.col("id") % 700)
     effect = 3 * (pl.col("id") % 2) + pl.col("id") % 700 / 350
     frame = trial(effect, seen=pl.lit(start) + days, town="t" + (pl.col("id") % 120).cast(str))
     frame.write_csv(tmp_path / "t.csv")

@@ -14,31 +14,35 @@ def only(campaign, names):
     return campaign.with_rules({name: campaign.rules[name] for name in names})
 
 
-def apply(campaign, change):
+def with_change(campaign, change):
+    """As a user would follow a remedy."""
     rule = campaign.rules[change.rule]
     if change.key == "gap":
-        gap = change.needed
-        if change.action:
-            own = (
-                rule.gap
-                if isinstance(rule.gap, dict)
-                else dict.fromkeys(campaign.actions, rule.gap)
-            )
-            gap = own | {change.action: gap}
-        rule = rule.replace(gap=gap)
+        rule = rule.replace(gap=changed_gap(rule, change, campaign.actions))
     else:
-        key = change.segment | ({"action": change.action} if change.action else {})
-        rows = (
-            []
-            if rule.bounds is None
-            else rule.bounds.cast({"tier": pl.String} if "tier" in rule.bounds else {}).to_dicts()
-        )
-        if change.action and rows and "action" not in rows[0]:
-            rows = [row | {"action": action} for row in rows for action in campaign.actions]
-        old = next((row for row in rows if key.items() <= row.items()), {})
-        rows = [row for row in rows if row is not old] + [old | key | {change.key: change.needed}]
-        rule = rule.replace(bounds=pl.DataFrame(rows, infer_schema_length=None))
+        rule = rule.replace(bounds=changed_bounds(rule, change, campaign.actions))
     return campaign.with_rules(campaign.rules | {change.rule: rule})
+
+
+def changed_gap(rule, change, actions):
+    if not change.action:
+        return change.needed
+    by_action = rule.gap if isinstance(rule.gap, dict) else dict.fromkeys(actions, rule.gap)
+    return by_action | {change.action: change.needed}
+
+
+def changed_bounds(rule, change, actions):
+    rows = []
+    if rule.bounds is not None:
+        rows = rule.bounds.with_columns(pl.col("^tier$").cast(pl.String)).to_dicts()
+    labels = dict(change.segment)
+    if change.action:
+        labels["action"] = change.action
+        if rows and "action" not in rows[0]:
+            rows = [row | {"action": action} for row in rows for action in actions]
+    old = next((row for row in rows if labels.items() <= row.items()), {})
+    new = old | labels | {change.key: change.needed}
+    return pl.DataFrame([*(row for row in rows if row is not old), new], infer_schema_length=None)
 
 
 @pytest.mark.parametrize("seed", range(700, 740))
@@ -56,7 +60,7 @@ def test_highs_confirms_the_clash_and_the_remedy(seed):
             if change.needed is None:
                 mended = only(mended, set(mended.rules) - {change.rule})
             elif change.rule in mended.rules:
-                mended = apply(mended, change)
+                mended = with_change(mended, change)
     assert reference.optimum(mended) is not None
 
 
@@ -80,7 +84,8 @@ def test_the_least_change_to_a_budget_is_the_cheapest_way_to_the_floor():
     [clash] = earmark.solve(
         Campaign(customers=frame, actions=["a"], maximize=1, volume=rules)
     ).clashes
-    spent, count = np.cumsum(np.sort(cost)), np.arange(1, 5001)
+    spent = np.cumsum(np.sort(cost))
+    count = np.arange(1, 5001)
     sizes = np.maximum(spent - 400, 0) / 400 + np.maximum(1000 - count, 0) / 1000
     at_budget = 1 - np.interp(400, spent, count) / 1000
     moved = sum(abs(change.needed / change.current - 1) for change in clash.changes)

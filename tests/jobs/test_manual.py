@@ -28,7 +28,8 @@ def test_every_public_name_is_in_the_reference():
     assert sorted(listed) == sorted(set(earmark.__all__) - {"__version__"})
 
 
-RNG, COUNT = np.random.default_rng(0), 3000
+RNG = np.random.default_rng(0)
+COUNT = 3000
 CATALOG = pl.DataFrame(
     {"action": ["invite", "reminder", "coupon", "letter", "call"], "day": [1, 3, 5, 8, 9]}
     | {"channel": ["email", "email", "email", "mail", "call"], "cost": [0.1, 0.1, 0.5, 1, 6]}

@@ -45,7 +45,8 @@ def test_a_users_own_file_is_refused_before_solving(name, earlier, tmp_path):
         )
     (tmp_path / name).parent.mkdir(exist_ok=True)
     (tmp_path / name).write_text("mine")
-    before, said = contents(tmp_path), []
+    before = contents(tmp_path)
+    said = []
     with pytest.raises(InputError, match="is not as an earlier run wrote it"):
         earmark.solve(tiny(), out=tmp_path, progress=said.append)
     assert contents(tmp_path) == before and not said
@@ -54,7 +55,10 @@ def test_a_users_own_file_is_refused_before_solving(name, earlier, tmp_path):
 @pytest.mark.parametrize("refused", range(12))
 def test_a_refused_rename_puts_everything_back(refused, tmp_path, monkeypatch):
     earmark.solve(tiny(volume=[Volume(max=1)]), out=tmp_path)
-    before, result, calls, rename = contents(tmp_path), earmark.solve(tiny()), [], os.replace
+    before = contents(tmp_path)
+    result = earmark.solve(tiny())
+    calls = []
+    rename = os.replace
 
     def replace(source, target):
         calls.append(source)

@@ -151,7 +151,7 @@ def test_ctrl_c_in_each_phase_keeps_the_best_so_far(
 @pytest.mark.parametrize("stop", ["signal", "limit"])
 def test_a_long_highs_run_can_be_stopped(stop, tmp_path):
     script = """
-import os, sys, threading, earmark._cli.app as app, earmark._problem.highs as highs
+import os, sys, threading, earmark._cli.app as app, earmark._programs.highs as highs
 def load(*args, real=highs.load, **options):
     if "--time-limit" not in sys.argv:
         threading.Timer(1, os.kill, (os.getpid(), 2)).start()

@@ -101,7 +101,9 @@ def test_optional_rules_are_reported_and_do_not_break_the_list():
 
 
 def test_the_helper_draws_what_this_process_would_and_its_loss_costs_nothing():
-    orders = [("mix_picture", [name], np.full((1, 2), 0.4)) for name in ("north", "south")]
+    orders = [
+        painter.Order("mix_picture", ([name], np.full((1, 2), 0.4))) for name in ("north", "south")
+    ]
     expected = [painter.draw(order) for order in orders]
     with painter.helper():
         (helper,) = painter._helpers

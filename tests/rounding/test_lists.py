@@ -25,20 +25,22 @@ def stores(count=6000, segments=200, seed=1, **keys):
 
 
 def listed(campaign):
-    found = earmark.solve(campaign).summary["assignment"]
-    assert found["keeps_rules"]
-    return found
+    summary = earmark.solve(campaign).summary["assignment"]
+    assert summary["keeps_rules"]
+    return summary
 
 
 @pytest.mark.parametrize("seed", range(800, 830))
 def test_a_small_campaign_gets_the_best_list_and_a_true_bound(seed):
     campaign = random_campaign(seed, customers=16, grouped=False)
-    best, result = reference.optimum(campaign, whole=True), earmark.solve(campaign)
+    best = reference.optimum(campaign, whole=True)
+    result = earmark.solve(campaign)
     assert result.keeps_rules == (best is not None)
     if best is not None:
-        found, way = result.summary["assignment"], 1 if campaign.minimize is None else -1
-        assert way * (found["objective"] - best) >= -1e-6 * abs(best)
-        assert way * (found["bound"] - best) >= -1e-6 * abs(best)
+        summary = result.summary["assignment"]
+        sign = 1 if campaign.minimize is None else -1
+        assert sign * (summary["objective"] - best) >= -1e-6 * abs(best)
+        assert sign * (summary["bound"] - best) >= -1e-6 * abs(best)
 
 
 @pytest.mark.parametrize("penalty", [3, 1000])
@@ -57,8 +59,11 @@ def test_soft_similarity_is_never_worse_than_hard():
 
 
 def test_store_budgets_with_an_overall_mix():
-    rng, count, actions = np.random.default_rng(7), 10_000, list("abcde")
-    columns, level = {"store": rng.integers(300, size=count)}, rng.normal(0, 1.1, count)
+    rng = np.random.default_rng(7)
+    count = 10_000
+    actions = list("abcde")
+    columns = {"store": rng.integers(300, size=count)}
+    level = rng.normal(0, 1.1, count)
     for j, action in enumerate(actions):
         columns[f"p_{action}"] = level + rng.normal(1 - j / 5, 1, count)
         columns[f"c_{action}"] = rng.uniform(0.5, 1.5, count).round(2) * (1 + j % 3)
@@ -98,7 +103,8 @@ def test_a_poor_fallback_is_called_so():
 
 
 def tied(kind):
-    rng, count = np.random.default_rng(0), 20_000
+    rng = np.random.default_rng(0)
+    count = 20_000
     columns = {"id": np.arange(count), "zip": rng.integers(20, size=count)}
     columns |= {a: rng.integers(1, 11, count) for a in ACTIONS}
     keys = {

@@ -4,7 +4,7 @@ import pytest
 
 import earmark
 from earmark import Campaign, Similarity, Volume
-from earmark._rounding import assign as rounding
+from earmark._rounding import aiming
 from earmark._synthetic.club import write_club
 
 from support import reference
@@ -14,7 +14,8 @@ from support.campaigns import random_campaign, tiny
 @pytest.mark.parametrize("seed", range(600, 650))
 def test_a_whole_list_is_found_whenever_a_small_campaign_has_one(seed):
     campaign = random_campaign(seed, customers=14, grouped=False)
-    best, result = reference.optimum(campaign, whole=True), earmark.solve(campaign)
+    best = reference.optimum(campaign, whole=True)
+    result = earmark.solve(campaign)
     assert result.keeps_rules == (best is not None)
     assert not (best is not None and result.summary["assignment"]["impossible"])
     if best is not None:
@@ -45,7 +46,8 @@ def test_small_segments_get_a_list_exactly_when_highs_finds_one(seed):
     campaign = Campaign(
         customers=frame, actions=["a"], maximize="a", volume=[mix], similarity=[fair]
     )
-    exists, result = reference.optimum(campaign, whole=True) is not None, earmark.solve(campaign)
+    exists = reference.optimum(campaign, whole=True) is not None
+    result = earmark.solve(campaign)
     assert (result.keeps_rules, result.summary["assignment"]["impossible"]) == (exists, not exists)
 
 
@@ -72,7 +74,7 @@ def test_rounding_goes_on_where_it_cannot_hold_more_candidates(
     case, tmp_path, monkeypatch, quick_rounding
 ):
     """These lists need more than the first candidates, as do those of very many segments."""
-    monkeypatch.setattr(rounding, "_MOST_MOVES", 0)
+    monkeypatch.setattr(aiming, "_MOST_MOVES", 0)
     assert earmark.solve(write_club(tmp_path, 100_000, case)).keeps_rules
 
 

@@ -1,24 +1,25 @@
 """Contact, conflict and requires rules, mixed with all others, against every plan written out."""
 
 import highspy
-import numpy as np
 import pytest
 
 import earmark
 from earmark._base.control import Control
 from earmark._jobs.opening import opened
 from earmark._jobs.options import Options
-from earmark._problem import plan_search
 from earmark._problem.shard import Pricing
-from earmark._problem.sweep import best_choices
+from earmark._sweeps import plan_search
+from earmark._sweeps.sweep import best_choices
 
-from support.calendars import keeps_rules, optima, random_calendar
+from support.brute_force import keeps_rules, optima
+from support.calendars import random_calendar
 
 
 @pytest.mark.parametrize("seed", range(120))
 def test_policy_list_and_export(seed, tmp_path):
     campaign = random_calendar(seed)
-    (mixture, whole), result = optima(campaign), earmark.solve(campaign)
+    (mixture, whole) = optima(campaign)
+    result = earmark.solve(campaign)
     earmark.export(campaign, tmp_path / "plain.mps")
     highs = highspy.Highs()
     highs.silent()
@@ -46,7 +47,8 @@ def test_policy_list_and_export(seed, tmp_path):
 @pytest.mark.parametrize("seed", range(200, 206))
 def test_larger_campaigns_where_only_close_calls_are_searched(seed, quick_rounding):
     campaign = random_calendar(seed, customers=400, each=2.5)
-    mixture, result = optima(campaign)[0], earmark.solve(campaign)
+    mixture = optima(campaign)[0]
+    result = earmark.solve(campaign)
     assert result.objective == (mixture and pytest.approx(mixture, rel=1e-6))
     assert mixture is None or keeps_rules(campaign, result.assignment) == result.keeps_rules
 
@@ -54,8 +56,9 @@ def test_larger_campaigns_where_only_close_calls_are_searched(seed, quick_roundi
 @pytest.mark.parametrize("seed", range(300, 380))
 def test_the_dynamic_program_agrees_with_the_depth_first_search(seed, monkeypatch):
     with opened(random_calendar(seed, each=6), Options(), Control(), []) as source:
-        [shard], [plans] = source.dataset.shards.items, source.dataset.plans().items
-    pricing = Pricing(np.zeros(shard.place.max() + 1), 1.0)
+        [shard] = source.dataset.shards.items
+        [plans] = source.dataset.plans().items
+    pricing = Pricing.free(shard)
     searched = best_choices(shard, plans, pricing, 0.7)
     monkeypatch.setattr(plan_search, "_SEARCH_NODES", 0)
     programmed = best_choices(shard, plans, pricing, 0.7)

@@ -6,7 +6,8 @@ import pytest
 
 import earmark
 from earmark import Campaign, Similarity, Volume
-from earmark._solvers.default import exchange, newton
+from earmark._solvers.default import method as default_method
+from earmark._solvers.default import newton
 
 from support import reference
 from support.campaigns import random_campaign
@@ -50,9 +51,9 @@ def test_default_method_where_most_customers_are_settled(seed):
 def test_exchange_needs_no_good_start(seed, monkeypatch):
     def blind(problem, control, start):
         rows = len(problem.rows)
-        return newton.RoughPrices(np.zeros(rows), np.zeros(rows, bool), 1e-3)
+        return newton.RoughPrices(np.zeros(rows), may_bind=np.zeros(rows, bool), blur=1e-3)
 
-    monkeypatch.setattr(exchange, "find_prices", blind)
+    monkeypatch.setattr(default_method, "find_prices", blind)
     check(random_campaign(seed, customers=300, tight=seed % 4 == 0))
 
 

@@ -25,7 +25,8 @@ def test_a_budget_takes_the_best_ratios_first():
     rng = np.random.default_rng(0)
     profit, cost = rng.gamma(2, size=(2, 200_000))
     order = np.argsort(-profit / cost)
-    spent, earned = np.cumsum(cost[order]), np.cumsum(profit[order])
+    spent = np.cumsum(cost[order])
+    earned = np.cumsum(profit[order])
     frame = pl.DataFrame({"profit": profit, "cost": cost})
     result = earmark.solve(
         Campaign(

@@ -2,6 +2,7 @@
 
 import itertools
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -9,49 +10,56 @@ import polars as pl
 import earmark
 from earmark import Campaign, Similarity, Volume
 
+from support.draws import chance, pick
+
 ODD = [1e-9, 1e-6, 999_999.0, 999_999_999.0, 1e12, 1e15, 1e20, 3e38]
 ULP = Fraction(1, 2**52)
+USUAL = Fraction(3)  # no ordinary number is larger
 
 
 def wild_campaign(seed):
     rng = np.random.default_rng(seed)
-    count, actions = int(rng.integers(2, 9)), ["a", "b"][: rng.integers(1, 3)]
+    count = int(rng.integers(2, 9))
+    actions = ["a", "b"][: rng.integers(1, 3)]
 
     def column(low, signs):
         values = rng.uniform(low, 3, count).round(2)
         odd = rng.random(count) < rng.choice([0, 0, 0.15, 0.5, 0.9])
-        sizes = rng.choice(ODD, count if rng.random() < 0.3 else 1)
+        sizes = rng.choice(ODD, count if chance(rng, 0.3) else 1)
         return np.where(odd, sizes * rng.choice(signs), values)
 
     def sometimes(usual):
-        return float(rng.choice(ODD)) if rng.random() < 0.15 else float(usual)
+        return float(rng.choice(ODD)) if chance(rng, 0.15) else float(usual)
 
     columns = {"id": np.arange(count), "zip": np.arange(count) % rng.integers(2, 4)}
     for a in actions:
         columns[f"profit_{a}"] = column(-1, [-1, -1, 1])
         columns[f"cost_{a}"] = column(0.1, [1])
         columns[f"net_{a}"] = column(-1, [-1, 1])
-    volume, similarity = [], []
+    volume = []
+    similarity = []
     for _ in range(rng.integers(1, 4)):
         keys = {"of": str(rng.choice(["count", "cost_{action}", "cost_{action}", "net_{action}"]))}
-        keys["per"] = [[], [], ["action"]][rng.integers(3)]
-        if rng.random() < 0.2:
+        keys["per"] = pick(rng, [], [], ["action"])
+        if chance(rng, 0.2):
             keys["penalty"] = sometimes(rng.choice([0.5, 2, 1e6]))
-        if rng.random() < 0.2:
-            ratio, gap = sometimes(rng.choice([1, 1.5])), float(rng.choice([0, 0.3]))
+        if chance(rng, 0.2):
+            ratio = sometimes(rng.choice([1, 1.5]))
+            gap = float(rng.choice([0, 0.3]))
             similarity.append(Similarity(between="zip", ratio=ratio, gap=gap, **keys))
             continue
-        keys["per"] = keys["per"] + ["zip"] * (rng.random() < 0.3)
-        if rng.random() < 0.15 and keys["of"] != "cost_{action}":
+        if chance(rng, 0.3):
+            keys["per"].append("zip")
+        if chance(rng, 0.15) and keys["of"] != "cost_{action}":
             keys["over"] = "cost_{action}"
-        side, level = ("min", 0.25) if rng.random() < 0.3 else ("max", 0.7)
+        side, level = ("min", 0.25) if chance(rng, 0.3) else ("max", 0.7)
         volume.append(Volume(**keys, **{side: sometimes(round(rng.uniform(0, level) * count, 1))}))
     return Campaign(
         customers=pl.DataFrame(columns),
         id="id",
         actions=actions,
         maximize="profit_{action}",
-        min_actions=int(rng.random() < 0.1),
+        min_actions=int(chance(rng, 0.1)),
         volume=volume,
         similarity=similarity,
     )
@@ -68,47 +76,74 @@ def _amounts(campaign, quantity):
     return _fractions(frame[[quantity.replace("{action}", a) for a in campaign.actions]].to_numpy())
 
 
+class Row(NamedTuple):
+    """`(left - right) . x <= limit`, where x has an entry for each customer and action."""
+
+    left: np.ndarray
+    right: np.ndarray
+    limit: Fraction
+    penalty: Fraction | None
+
+    def excess(self, x):
+        return (self.left - self.right) @ x - self.limit
+
+    def size(self, x):
+        return (abs(self.left) + abs(self.right)) @ x + abs(self.limit)
+
+
 def exact_rows(campaign):
-    """(left terms, right terms, limit, penalty): `(left - right) . x <= limit`."""
-    frame, width = campaign.customers, len(campaign.actions)
-    zips, action = np.repeat(frame["zip"].to_numpy(), width), np.tile(range(width), frame.height)
+    width = len(campaign.actions)
+    zips = np.repeat(campaign.customers["zip"].to_numpy(), width)
+    action = np.tile(range(width), campaign.customers.height)
+    everything = np.ones(len(action), bool)
+    by_zip = [zips == label for label in set(zips)]
+    by_action = [action == number for number in range(width)]
     for rule in campaign.rules.values():
         penalty = rule.penalty and Fraction(rule.penalty)
-        for slot in range(width) if "action" in rule.per else [None]:
-            counted = (action == slot) | (slot is None)
+        for counted in by_action if "action" in rule.per else [everything]:
             amounts = _amounts(campaign, rule.of) * counted
             if isinstance(rule, Similarity):
-                means = [amounts * (zips == z) / int((zips == z).sum() // width) for z in set(zips)]
-                for a, b in itertools.permutations(means, 2):
-                    yield a, Fraction(rule.ratio) * b, Fraction(rule.gap), penalty
+                means = [amounts * inside / int(inside.sum() // width) for inside in by_zip]
+                for one, other in itertools.permutations(means, 2):
+                    yield Row(one, Fraction(rule.ratio) * other, Fraction(rule.gap), penalty)
                 continue
-            way, bound = (1, Fraction(rule.max)) if rule.min is None else (-1, Fraction(rule.min))
-            for inside in [zips == z for z in set(zips)] if "zip" in rule.per else [zips == zips]:
-                own = way * amounts * inside
+            sign, bound = (1, Fraction(rule.max)) if rule.min is None else (-1, Fraction(rule.min))
+            for inside in by_zip if "zip" in rule.per else [everything]:
+                left = sign * amounts * inside
                 if rule.over:
-                    over = _amounts(campaign, rule.over) * (counted & inside)
-                    yield own, way * bound * over, Fraction(0), penalty
+                    denominator = _amounts(campaign, rule.over) * (counted & inside)
+                    yield Row(left, sign * bound * denominator, Fraction(0), penalty)
                 else:
-                    yield own, 0 * own, way * bound, penalty
+                    yield Row(left, 0 * left, sign * bound, penalty)
 
 
 def exact_optimum(campaign):
-    """By a two-phase simplex with Bland's rule. None if infeasible."""
-    rows, profit = list(exact_rows(campaign)), _amounts(campaign, campaign.maximize)
-    each = np.kron(np.eye(campaign.customers.height, dtype=int), [1] * len(campaign.actions))
-    soft = [k for k, row in enumerate(rows) if row[3]]
-    lines = [
-        [*(left - right), *(-int(k == s) for s in soft), limit]
-        for k, (left, right, limit, _) in enumerate(rows)
+    """None if infeasible. The variables are x, and then the soft rows' excess."""
+    rows = list(exact_rows(campaign))
+    soft = [k for k, row in enumerate(rows) if row.penalty]
+    matrix = [
+        [*(row.left - row.right), *(-1 if k == number else 0 for k in soft)]
+        for number, row in enumerate(rows)
     ]
-    lines += [[*map(int, own), *[0] * len(soft), 1] for own in each]
-    lines += [[*map(int, -own), *[0] * len(soft), -1] for own in each if campaign.min_actions]
-    height, width = len(lines), len(lines[0]) - 1
-    table = np.array(
-        [[Fraction(v) for v in (*line[:-1], *(int(i == k) for i in range(height)), -1, line[-1])]
-         for k, line in enumerate(lines)]
-    )  # fmt: skip
-    basis, extra = list(range(width, width + height)), width + height
+    limits = [row.limit for row in rows]
+    by_customer = np.kron(np.eye(campaign.customers.height, dtype=int), [1] * len(campaign.actions))
+    for sign in (1, -1) if campaign.min_actions else (1,):  # at most one action, and at least one
+        matrix += [[*(sign * taken).tolist(), *[0] * len(soft)] for taken in by_customer]
+        limits += [sign] * len(by_customer)
+    profit = [*_amounts(campaign, campaign.maximize), *(-rows[k].penalty for k in soft)]
+    return _simplex(profit, matrix, limits)
+
+
+def _simplex(profit, matrix, limits):
+    """Maximize `profit . x` with `matrix x <= limits` and `x >= 0`: two phases, by Bland's rule."""
+    height = len(matrix)
+    width = len(profit)
+    # The columns: x, a slack for each row, one that relaxes all rows for phase 1, and the limits.
+    slacks = np.eye(height, dtype=int).tolist()
+    lines = ([*matrix[k], *slacks[k], -1, limits[k]] for k in range(height))
+    table = np.array([[Fraction(entry) for entry in line] for line in lines])
+    basis = list(range(width, width + height))
+    relaxing = width + height
 
     def pivot(row, column):
         table[row] /= table[row, column]
@@ -117,54 +152,54 @@ def exact_optimum(campaign):
                 table[other] -= table[other, column] * table[row]
         basis[row] = column
 
-    def maximize(cost, columns):
+    def maximize(objective, columns):
         while True:
-            gain = cost - cost[basis] @ table
-            if (column := next((j for j in range(columns) if gain[j] > 0), None)) is None:
+            gain = objective - objective[basis] @ table
+            entering = next((column for column in range(columns) if gain[column] > 0), None)
+            if entering is None:
                 return -gain[-1]
-            ratios = [
-                (r[-1] / r[column], basis[k], k) for k, r in enumerate(table) if r[column] > 0
-            ]
-            pivot(min(ratios)[2], column)
+            blocking = [row for row in range(height) if table[row, entering] > 0]
+            leaving = min(
+                blocking, key=lambda row: (table[row, -1] / table[row, entering], basis[row])
+            )
+            pivot(leaving, entering)
 
-    if table[worst := int(np.argmin(table[:, -1])), -1] < 0:
-        pivot(worst, extra)
-        if maximize(_fractions([0] * extra + [-1, 0]), extra + 1) < 0:
+    worst = int(np.argmin(table[:, -1]))
+    if table[worst, -1] < 0:
+        pivot(worst, relaxing)
+        if maximize(_fractions([0] * relaxing + [-1, 0]), columns=relaxing + 1) < 0:
             return None
-        if extra in basis:
-            pivot(row := basis.index(extra), next(j for j in range(extra) if table[row, j]))
-    cost = [*profit, *(-rows[k][3] for k in soft), *[Fraction(0)] * (height + 2)]
-    return maximize(np.array(cost), extra)
+        if relaxing in basis:
+            row = basis.index(relaxing)
+            pivot(row, next(column for column in range(relaxing) if table[row, column]))
+    return maximize(np.array([*profit, *[Fraction(0)] * (height + 2)]), columns=relaxing)
 
 
 def false_claims(campaign, **options):
     """Solve, and return the result with all that it claims wrongly."""
-    result, best, wrong = earmark.solve(campaign, **options), exact_optimum(campaign), []
+    result = earmark.solve(campaign, **options)
+    best = exact_optimum(campaign)
     if result.status == "infeasible":
-        return result, ["infeasible"] * (best is not None)
-    profit = _amounts(campaign, campaign.maximize)
+        return result, [] if best is None else ["infeasible"]
+    hard = [row for row in exact_rows(campaign) if not row.penalty]
 
-    def kept(table, tolerance, floor):
-        x = _fractions(table[campaign.actions].to_numpy())
-        return all(
-            (left - right) @ x - limit
-            <= tolerance * max((abs(left) + abs(right)) @ x + abs(limit), floor(left))
-            for left, right, limit, penalty in exact_rows(campaign)
-            if not penalty
-        )
-
-    if result.keeps_rules and not kept(result.assignment, 8 * ULP, lambda _: 0):
-        wrong.append("keeps every rule")
+    wrong = []
+    if result.keeps_rules:
+        x = _fractions(result.assignment[campaign.actions].to_numpy())
+        if any(row.excess(x) > 8 * ULP * row.size(x) for row in hard):
+            wrong.append("keeps every rule")
     if result.status == "optimal":
-        usual = Fraction(3)  # no ordinary number is larger
-        if not kept(result.policy, Fraction(1, 10**6), lambda left: min(usual, max(abs(left)))):
+        x = _fractions(result.policy[campaign.actions].to_numpy())
+        if any(row.excess(x) > max(row.size(x), _ordinary(row.left)) / 10**6 for row in hard):
             wrong.append("feasible")
-        size = min(usual, max(abs(profit)))
-        if (
-            best is not None
-            and abs(Fraction(result.objective) - best) > max(abs(best), size) / 10**5
-        ):
+    if result.status == "optimal" and best is not None:
+        size = max(abs(best), _ordinary(_amounts(campaign, campaign.maximize)))
+        if abs(Fraction(result.objective) - best) > size / 10**5:
             wrong.append("optimal")
     if best is not None and result.bound is not None and result.bound < best - abs(best) / 10**14:
         wrong.append("bound")
     return result, wrong
+
+
+def _ordinary(amounts):
+    return min(USUAL, max(abs(amounts)))

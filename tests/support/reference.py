@@ -13,6 +13,8 @@ from scipy.optimize import linprog
 
 import earmark
 
+SOLVED, OUT_OF_TIME, INFEASIBLE = range(3)  # as `linprog` ends
+
 
 @dataclass
 class Row:
@@ -23,6 +25,9 @@ class Row:
     limit: float
     penalty: float | None
     sizes: np.ndarray  # of the terms; for a ratio, those of its numerator
+
+    def excess(self, x):
+        return (self.weights * x).sum() - self.limit
 
 
 def quantity(frame, actions, spec):
@@ -40,12 +45,13 @@ def per_customer(frame, given):
 
 
 def _segments(frame, rule, columns):
+    """From labels to a mask of the members."""
     inside = np.ones(frame.height, bool)
     for column, values in rule.where.items():
         inside &= frame[column].cast(pl.String).is_in([str(v) for v in values]).to_numpy()
     keys = [tuple(str(frame[c][i]) for c in columns) for i in range(frame.height)]
-    found = sorted({key for key, used in zip(keys, inside, strict=True) if used})
-    return {key: inside & np.array([k == key for k in keys]) for key in found}
+    segments = sorted({key for key, is_inside in zip(keys, inside, strict=True) if is_inside})
+    return {segment: inside & np.array([key == segment for key in keys]) for segment in segments}
 
 
 def _for_action(value, action, default):
@@ -53,7 +59,8 @@ def _for_action(value, action, default):
 
 
 def rule_rows(campaign):
-    frame, actions = campaign.customers, campaign.actions
+    frame = campaign.customers
+    actions = campaign.actions
     for name, rule in campaign.rules.items():
         if rule.report_only:
             continue
@@ -69,7 +76,8 @@ def rule_rows(campaign):
 
 
 def _volume(campaign, rule, action, amounts, used):
-    frame, columns = campaign.customers, [c for c in rule.per if c != "action"]
+    frame = campaign.customers
+    columns = [column for column in rule.per if column != "action"]
     listed = [] if rule.bounds is None else rule.bounds.to_dicts()
     for key, members in _segments(frame, rule, columns).items():
         divisor = members.sum() if rule.average and rule.over is None else 1
@@ -111,101 +119,115 @@ def _similarity(campaign, rule, action, amounts, used):
                 if (row["a"], row["b"]) == (a[-1], b[-1]) and row.get("action") in (None, action)
             ]
         for row in listed:
-            own_ratio = ratio if row.get("ratio") is None else row["ratio"]
-            yield value[a] - own_ratio * value[b], gap if row.get("gap") is None else row["gap"]
+            its_ratio = ratio if row.get("ratio") is None else row["ratio"]
+            yield value[a] - its_ratio * value[b], gap if row.get("gap") is None else row["gap"]
 
 
 def _options(campaign):
-    """Profit by customer and option (NaN if not eligible), and options x actions."""
-    frame, actions = campaign.customers, campaign.actions
+    """The sign, profit by customer and option (NaN if not eligible), and options x actions."""
+    frame = campaign.customers
+    actions = campaign.actions
     sign = 1 if campaign.minimize is None else -1
     profit = quantity(frame, actions, campaign.maximize if sign > 0 else campaign.minimize)
     parts = np.eye(len(actions))
     for bundle in campaign.bundle:
         has = np.isin(actions, bundle.actions)
-        value = quantity(frame, ["-"], bundle.value)[:, 0] + 0 * profit[:, : len(actions)][
-            :, has
-        ].sum(1)
-        profit, parts = np.c_[profit, value], np.r_[parts, [has]]
+        is_eligible = ~np.isnan(profit[:, : len(actions)][:, has]).any(axis=1)
+        value = quantity(frame, ["the bundle"], bundle.value)[:, 0]
+        profit = np.c_[profit, np.where(is_eligible, value, np.nan)]
+        parts = np.r_[parts, [has]]
     return sign, sign * profit, parts
 
 
+def _action_limits(campaign):
+    least = per_customer(campaign.customers, campaign.min_actions)
+    return least, per_customer(campaign.customers, campaign.max_actions)
+
+
 def optimum(campaign, whole=False, seconds=np.inf):
-    """The optimal objective, or None if there is none."""
-    frame = campaign.customers
+    """The optimal objective, or None if there is none.
+
+    The variables are each unit's probability of each option, and then the soft rows' excess.
+    """
     sign, profit, parts = _options(campaign)
-    eligible, (count, options) = ~np.isnan(profit), profit.shape
-    unit = np.arange(count)
+    customers, options = profit.shape
+    unit = np.arange(customers)
     if campaign.personalize_by:
-        unit = np.unique(frame[campaign.personalize_by].to_numpy(), return_inverse=True)[1]
-    units = unit.max() + 1
-    column = (unit[:, None] * options + np.arange(options)).ravel()
-    spread = sparse.csr_array((eligible.ravel() * 1.0, (np.arange(profit.size), column)))
+        _, unit = np.unique(
+            campaign.customers[campaign.personalize_by].to_numpy(), return_inverse=True
+        )
+    variable = (unit[:, None] * options + np.arange(options)).ravel()
+    is_eligible = ~np.isnan(profit).ravel()
+    to_customers = sparse.csr_array((is_eligible.astype(float), (np.arange(profit.size), variable)))
+    choices = to_customers.shape[1]
 
     rows = list(rule_rows(campaign))
     matrix = np.reshape([(row.weights @ parts.T).ravel() for row in rows], (len(rows), profit.size))
     norm = np.abs(matrix).max(axis=1, initial=0.0)
     norm[norm == 0] = 1.0
     soft = [k for k, row in enumerate(rows) if row.penalty]
-    taken = sparse.kron(sparse.eye_array(count), np.ones((1, options)))
-    least, most = (per_customer(frame, n) for n in (campaign.min_actions, campaign.max_actions))
-    most = np.minimum(most, 1) if campaign.bundle else most
-    of_unit = sparse.kron(sparse.eye_array(units, format="csr")[unit], np.ones((1, options)))
-    blocks = [
-        [
-            sparse.csr_array(matrix / norm[:, None] @ spread),
-            -sparse.eye_array(len(rows), format="csc")[:, soft],
-        ],
-        [of_unit, None],
-        [-taken @ spread, None],
-    ]
-    limits = np.r_[np.array([row.limit for row in rows]) / norm, most, -least]
-    gain = np.r_[np.nan_to_num(profit).ravel() @ spread, [-rows[k].penalty * norm[k] for k in soft]]
+    excess = -sparse.eye_array(len(rows), format="csc")[:, soft]
+
+    least, most = _action_limits(campaign)
+    if campaign.bundle:
+        most = np.minimum(most, 1)
+    all_options = np.ones((1, options))
+    offered = sparse.kron(sparse.eye_array(unit.max() + 1, format="csr")[unit], all_options)
+    received = sparse.kron(sparse.eye_array(customers), all_options) @ to_customers
+    on_rules = sparse.csr_array(matrix / norm[:, None] @ to_customers)
+
+    penalties = [rows[k].penalty * norm[k] for k in soft]
     scale = np.nanmax(np.abs(np.r_[profit.ravel(), 0.0])) or 1.0
     answer = linprog(
-        -gain / scale,
-        sparse.block_array(blocks),
-        limits,
-        bounds=[(0, 1)] * (units * options) + [(0, None)] * len(soft),
-        integrality=[int(whole)] * (units * options) + [0] * len(soft),
+        c=np.r_[-np.nan_to_num(profit).ravel() @ to_customers, penalties] / scale,
+        A_ub=sparse.block_array([[on_rules, excess], [offered, None], [-received, None]]),
+        b_ub=np.r_[np.array([row.limit for row in rows]) / norm, most, -least],
+        bounds=[(0, 1)] * choices + [(0, None)] * len(soft),
+        integrality=[int(whole)] * choices + [0] * len(soft),
         options={
             "dual_feasibility_tolerance": 1e-9,
             "primal_feasibility_tolerance": 1e-9,
             "time_limit": seconds,
         },
     )
-    assert answer.status in (0, 2) or (answer.status == 1 and seconds < np.inf), answer.message
+    ran_out_of_time = answer.status == OUT_OF_TIME and seconds < np.inf
+    assert answer.status in (SOLVED, INFEASIBLE) or ran_out_of_time, answer.message
     return None if answer.fun is None else -sign * answer.fun * scale
 
 
 def worst_violation(campaign, table):
     """Of a policy or an assignment, with each row judged by its own size."""
-    frame, x = campaign.customers, table[campaign.actions].to_numpy().astype(float)
+    x = table[campaign.actions].to_numpy().astype(float)
     _, profit, _ = _options(campaign)
-    least, most = (per_customer(frame, n) for n in (campaign.min_actions, campaign.max_actions))
-    found = [0.0, -x.min(), x.max() - 1, (least - x.sum(1)).max()]
-    found.append(np.abs(x[np.isnan(profit[:, : x.shape[1]])]).max(initial=0))
+    least, most = _action_limits(campaign)
+    to_the_ineligible = np.abs(x[np.isnan(profit[:, : x.shape[1]])])
+    misses = [
+        0.0,
+        -x.min(),
+        x.max() - 1,
+        (least - x.sum(1)).max(),
+        to_the_ineligible.max(initial=0),
+    ]
     if not campaign.bundle:
-        found.append((x.sum(1) - most).max())
+        misses.append((x.sum(1) - most).max())
     for row in rule_rows(campaign):
         if not row.penalty:
             size = max(abs(row.limit), (row.sizes * x).sum(), np.abs(row.weights).max())
-            found.append(((row.weights * x).sum() - row.limit) / (size or 1.0))
-    return max(found)
+            misses.append(row.excess(x) / (size or 1.0))
+    return max(misses)
 
 
 def value(campaign, table):
     """The objective of a policy or an assignment, less its penalties."""
     sign, profit, parts = _options(campaign)
     x = table[campaign.actions].to_numpy().astype(float)
-    if campaign.bundle and campaign.bundle[0].label not in table.columns:
-        chosen = (x[:, None, :] == parts).all(axis=2)
+    if not campaign.bundle:
+        by_option = x
+    elif campaign.bundle[0].label in table.columns:  # a policy shows its bundles
+        bundles = table[[bundle.label for bundle in campaign.bundle]].to_numpy()
+        by_option = np.c_[x - bundles @ parts[x.shape[1] :], bundles]
     else:
-        bundles = np.array([table[b.label] for b in campaign.bundle]).reshape(-1, len(x)).T
-        chosen = np.c_[x - bundles @ parts[x.shape[1] :], bundles]
-    missed = [
-        r.penalty * max((r.weights * x).sum() - r.limit, 0)
-        for r in rule_rows(campaign)
-        if r.penalty
-    ]
-    return sign * (np.nansum(profit * chosen) - sum(missed))
+        by_option = (x[:, None, :] == parts).all(axis=2)
+    soft = [row for row in rule_rows(campaign) if row.penalty]
+    penalties = sum(row.penalty * max(row.excess(x), 0) for row in soft)
+    return sign * (np.nansum(profit * by_option) - penalties)

@@ -269,13 +269,16 @@ def test_any_dialect_reads_back(
     def cell(value):
         if value is None:
             return blank
-        text = (
-            f"{abs(value) // 100:,}".replace(",", marks[1:]) + f"{marks[0]}{abs(value) % 100:02d}"
-        )
-        text = negative.format(dress.format(text)) if value < 0 else dress.format(text)
+        euros, rest = divmod(abs(value), 100)
+        decimal_mark = marks[0]
+        thousands_mark = marks[1:]
+        text = dress.format(f"{euros:,}".replace(",", thousands_mark) + f"{decimal_mark}{rest:02d}")
+        if value < 0:
+            text = negative.format(text)
         return f'"{text}"' if separator in text else text
 
-    lines = [title] * bool(title) + [f"id{separator}Net Profit"]
+    lines = [title] if title else []
+    lines.append(f"id{separator}Net Profit")
     lines += [f"0{k}é{separator}{cell(value)}" for k, value in enumerate(cents)]
     data = end.join(lines).encode(encoding)
     path = saved(tmp_path_factory.mktemp("dialect"), gzip.compress(data) if zipped else data)

@@ -34,7 +34,8 @@ def test_a_cost_that_means_never(never, share, budget):
 
 def test_cents_that_add_up_to_the_budget_are_within_it_and_a_speck_more_is_not():
     def sent(cost):
-        frame, rule = pl.DataFrame({"cost": cost}), Volume(of="cost", max=0.3)
+        frame = pl.DataFrame({"cost": cost})
+        rule = Volume(of="cost", max=0.3)
         result = earmark.solve(Campaign(customers=frame, actions=["a"], maximize=1, volume=rule))
         return result.keeps_rules and result.assignment["a"].sum()
 

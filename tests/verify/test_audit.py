@@ -9,11 +9,10 @@ import pytest
 import earmark
 from earmark._base.arrays import owners
 from earmark._base.control import Control
-from earmark._jobs import optimum as _optimum
 from earmark._jobs.opening import opened
 from earmark._jobs.options import Options
 from earmark._problem.shard import from_probabilities
-from earmark._solvers.default import exchange
+from earmark._solvers.default import method
 from earmark._verify.audit import audit
 
 from support import reference
@@ -27,24 +26,28 @@ def test_each_rules_worst_miss_matches_a_list_of_all_rows(seed):
         shards = source.dataset.shards
         [shard] = shards.items
         chances = np.random.default_rng(seed).random(len(shard.option)) ** 4
-        found = audit(source.dataset, shards.each([from_probabilities(shard, chances)]), False)
+        checked = audit(
+            source.dataset, shards.each([from_probabilities(shard, chances)]), is_list=False
+        )
     x = np.zeros((120, len(campaign.actions)))
     x[shard.row[owners(shard.start)], shard.option] = chances
     rows = list(reference.rule_rows(campaign))
-    for own, reading in zip(found.constraints, found.readings, strict=True):
-        if own.rule.report_only:
+    for rule, reading in checked.by_rule:
+        if not rule.decides:
             continue
-        over = [(r.weights * x).sum() - r.limit for r in rows if r.rule == own.name]
+        over = [(row.weights * x).sum() - row.limit for row in rows if row.rule == rule.name]
         noise = 1e-9 * reading.size.max(initial=0)
         assert reading.missed.max(initial=0) == pytest.approx(max([0, *over]), abs=noise)
 
 
 def spoil(monkeypatch, change):
-    monkeypatch.setitem(
-        _optimum._METHODS,
-        "auto",
-        lambda *args, **more: change(args[0], exchange.solve(*args, **more)),
-    )
+    """Have both attempts of the default method hand back `change(problem, solution)`."""
+
+    def spoilt(solve):
+        return lambda problem, *args: change(problem, solve(problem, *args))
+
+    monkeypatch.setattr(method, "solve", spoilt(method.solve))
+    monkeypatch.setattr(method, "solve_precisely", spoilt(method.solve_precisely))
 
 
 @pytest.mark.parametrize(
@@ -54,7 +57,8 @@ def spoil(monkeypatch, change):
 )
 def test_a_wrong_policy_is_not_called_optimal(monkeypatch, row, x):
     def change(problem, solution):
-        [shard], chances = problem.shards.items, solution.policy.items[0].probabilities()
+        [shard] = problem.shards.items
+        chances = solution.policy.items[0].probabilities()
         chances[shard.row[owners(shard.start)] == row] = x
         policy = solution.policy.each([from_probabilities(shard, chances)])
         return replace(solution, policy=policy, tied=False)
@@ -83,5 +87,5 @@ def test_a_large_budget_does_not_hide_a_small_rule():
     campaign = earmark.Campaign(customers=frame, actions=["a"], maximize="p", **rules)
     with opened(campaign, Options(), Control(), []) as source:
         policy = source.dataset.shards.keep(from_probabilities, np.array([1.0, 0.9]))
-        found = audit(source.dataset, policy, False)
-    assert found.max_violation == pytest.approx(0.1)
+        checked = audit(source.dataset, policy, is_list=False)
+    assert checked.max_violation == pytest.approx(0.1)

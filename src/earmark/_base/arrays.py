@@ -1,4 +1,7 @@
-"""NumPy helpers for ragged data: runs of items that `start[k] : start[k + 1]` cuts out."""
+"""Names for arrays, and helpers for ragged data: runs that `start[k] : start[k + 1]` cuts out.
+
+A comment beside a field gives its shape, such as "pairs" or "segments x slots".
+"""
 
 from typing import Any
 
@@ -6,38 +9,55 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# These say what an array holds. They are not checked, as NumPy's stubs lose the type in most sums.
+Floats = Array
+Ints = Array
+Bools = Array
+Hashes = Array  # unsigned, of 64 bits
 
 
-def dot(one: Array, other: Array) -> float:
+def dot(one: Floats, other: Floats) -> float:
     """Not through BLAS, whose threads spin against ours and whose sums depend on their number."""
     return float(np.einsum("i,i", one, other))
 
 
-def starts(lengths: Array) -> Array:
-    found = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=found[1:])
-    return found
+def starts(lengths: Ints) -> Ints:
+    start = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=start[1:])
+    return start
 
 
-def owners(start: Array) -> Array:
+def owners(start: Ints) -> Ints:
     """The run of each item."""
     return np.repeat(np.arange(len(start) - 1), np.diff(start))
 
 
-def spans(first: Array, lengths: Array) -> Array:
+def spans(first: Ints, lengths: Ints) -> Ints:
     """`first[k], first[k] + 1, ...` for each k, end to end."""
     start = starts(lengths)
     return np.repeat(first - start[:-1], lengths) + np.arange(start[-1])
 
 
-def take_runs(start: Array, runs: Array) -> tuple[Array, Array]:
+def take_runs(start: Ints, runs: Ints) -> tuple[Ints, Ints]:
     """Some runs' new starts, and their items."""
     first = start[runs]
     lengths = start[runs + 1] - first
     return starts(lengths), spans(first, lengths)
 
 
-def run_starts(key: Array) -> Array:
+def run_starts(key: Array) -> Ints:
     """The starts of the runs of equal keys."""
+    if not len(key):
+        return np.zeros(1, np.int64)
     changes = np.flatnonzero(key[1:] != key[:-1]) + 1
-    return np.r_[0, changes, len(key)] if len(key) else np.zeros(1, np.int64)
+    return np.r_[0, changes, len(key)]
+
+
+def split_like(values: Array, lengths: list[int]) -> list[Array]:
+    """Into pieces of these lengths."""
+    return np.split(values, np.cumsum(lengths)[:-1])
+
+
+def first_true(mask: Bools) -> int:
+    """Of a mask that has one."""
+    return int(mask.argmax())

@@ -17,7 +17,7 @@ from earmark._base.compiling import Compiling
 
 T = TypeVar("T")
 
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.05  # a stop that takes no longer feels instant
 COMPILING = "compiling for this machine, which is done once"
 
 
@@ -37,7 +37,8 @@ class Control:
     ) -> None:
         self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
         self._progress = progress
-        self._finishing = self._interrupted = False
+        self._finishing = False
+        self._interrupted = False
         self._handlers: dict[int, Any] = {}
         self.stopped_by: str | None = None
         self.compiling = Compiling(self._note_compiling)
@@ -68,11 +69,14 @@ class Control:
     def _interrupt(self, *_: object) -> None:
         if self._interrupted:
             raise KeyboardInterrupt
-        self._interrupted, self.stopped_by = True, self.stopped_by or "interrupt"
+        self._interrupted = True
+        self.stopped_by = self.stopped_by or "interrupt"
 
     @property
     def seconds_left(self) -> float | None:
-        return None if self._deadline == math.inf else max(self._deadline - time.monotonic(), 0.0)
+        if self._deadline == math.inf:
+            return None
+        return max(self._deadline - time.monotonic(), 0.0)
 
     def say(self, message: str) -> None:
         try:
@@ -99,11 +103,14 @@ class Control:
 
     def attempt(self, work: Callable[[], T]) -> T | None:
         """None if a stop cuts the work short."""
-        return self.last(work() for _ in range(1))
+        with suppress(Stopped):
+            return work()
+        return None
 
     @contextmanager
     def finishing(self) -> Iterator[None]:
-        before, self._finishing = self._finishing, True
+        before = self._finishing
+        self._finishing = True
         try:
             yield
         finally:
@@ -111,7 +118,8 @@ class Control:
 
     @contextmanager
     def about(self, topic: str) -> Iterator[None]:
-        before, self.topic = self.topic, f"{self.topic}{topic}: "
+        before = self.topic
+        self.topic = f"{before}{topic}: "
         try:
             yield
         finally:

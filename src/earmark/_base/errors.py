@@ -18,11 +18,12 @@ class SolverError(EarmarkError):
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:
     """The tail of an error message: the closest known name, else the first few."""
-    by_fold = {str(k).casefold(): k for k in known}
-    close = difflib.get_close_matches(name.casefold(), by_fold, n=1)
-    if close:
-        return f"did you mean {by_fold[close[0]]!r}?"
-    return f"found {some(repr(k) for k in by_fold.values())}" if by_fold else "found none"
+    by_folded = {str(each).casefold(): each for each in known}
+    if close := difflib.get_close_matches(name.casefold(), by_folded, n=1):
+        return f"did you mean {by_folded[close[0]]!r}?"
+    if not by_folded:
+        return "found none"
+    return f"found {some(map(repr, by_folded.values()))}"
 
 
 def some(names: Iterable[str], most: int = 8) -> str:

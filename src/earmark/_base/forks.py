@@ -12,14 +12,25 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 from earmark._base.errors import InputError, SolverError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_LAZY_SECONDS = 20
+_LAZY_SECONDS = 20  # pickling a LazyFrame is instant, or else it hangs
 _forked = False
+
+
+class _Call(NamedTuple):
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    keywords: dict[str, Any]
+
+
+class _Outcome(NamedTuple):
+    answer: Any = None
+    error: Exception | None = None
 
 
 def _note_fork() -> None:
@@ -37,37 +48,41 @@ def fork_safe(function: F) -> F:
         if not _forked:
             return function(*args, **keywords)
         keywords.pop("progress", None)
-        # Not loky or multiprocessing: they refuse to start a process from a pool's daemon worker.
-        command = [sys.executable, "-c", "from earmark._base.forks import serve; serve()"]
-        paths = {"PYTHONPATH": os.pathsep.join(sys.path)}
-        request = _pickled((call, args, keywords))
-        done = subprocess.run(
-            command, input=request, stdout=subprocess.PIPE, env=os.environ | paths
-        )
-        if done.returncode:
-            raise SolverError(f"the helper process ended with code {done.returncode}")
-        answer, error = pickle.loads(done.stdout)
-        if error is not None:
-            raise error
-        return answer
+        return _in_fresh_interpreter(_Call(call, args, keywords))
 
     return cast(F, call)
 
 
+def _in_fresh_interpreter(call: _Call) -> Any:
+    """Not by loky or multiprocessing: they start no process from a pool's daemon worker."""
+    process = subprocess.run(
+        [sys.executable, "-c", "from earmark._base.forks import serve; serve()"],
+        input=_pickled(call),
+        stdout=subprocess.PIPE,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+    )
+    if process.returncode:
+        raise SolverError(f"the helper process ended with code {process.returncode}")
+    outcome: _Outcome = pickle.loads(process.stdout)
+    if outcome.error is not None:
+        raise outcome.error
+    return outcome.answer
+
+
 def serve() -> None:
+    """The fresh interpreter's side."""
     reply = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints stays out of the reply
-    function, args, keywords = pickle.load(sys.stdin.buffer)
-    outcome: tuple[Any, Exception | None]
+    call: _Call = pickle.load(sys.stdin.buffer)
     try:
-        outcome = function(*args, **keywords), None
+        outcome = _Outcome(answer=call.function(*call.args, **call.keywords))
     except Exception as error:
-        outcome = None, error
+        outcome = _Outcome(error=error)
     pickle.dump(outcome, reply)
     reply.flush()
 
 
-def _pickled(request: Any) -> bytes:
+def _pickled(call: _Call) -> bytes:
     """Polars pickles a frame of several chunks on its threads, but a single chunk without them."""
     import cloudpickle
     import polars as pl
@@ -76,12 +91,13 @@ def _pickled(request: Any) -> bytes:
         def reducer_override(self, value: Any) -> Any:
             if isinstance(value, pl.DataFrame):
                 return _joined, ([column.get_chunks() or [column] for column in value],)
-            return (
-                _lazy(value) if isinstance(value, pl.LazyFrame) else super().reducer_override(value)
-            )
+            if isinstance(value, pl.LazyFrame):
+                return pickle.loads, (_pickled_lazy_frame(value),)
+            return super().reducer_override(value)
 
-    Pickler(out := io.BytesIO()).dump(request)
-    return out.getvalue()
+    buffer = io.BytesIO()
+    Pickler(buffer).dump(call)
+    return buffer.getvalue()
 
 
 def _joined(columns: list[list[Any]]) -> Any:
@@ -90,13 +106,13 @@ def _joined(columns: list[list[Any]]) -> Any:
     return pl.DataFrame([pl.concat(chunks) for chunks in columns])
 
 
-def _lazy(frame: Any) -> Any:
-    found: list[bytes] = []
-    thread = threading.Thread(target=lambda: found.append(pickle.dumps(frame)), daemon=True)
+def _pickled_lazy_frame(frame: Any) -> bytes:
+    pickled: list[bytes] = []
+    thread = threading.Thread(target=lambda: pickled.append(pickle.dumps(frame)), daemon=True)
     thread.start()
     thread.join(_LAZY_SECONDS)
-    if not found:
+    if not pickled:
         raise InputError(
             "a LazyFrame over data in memory cannot be used after a fork; collect it first"
         )
-    return pickle.loads, (found[0],)
+    return pickled[0]

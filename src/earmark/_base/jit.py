@@ -15,15 +15,27 @@ import numba
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Numba's cache notices a change to a kernel's own file only, and kernels inline steps from these.
-_SHARED = ("_base/jit", "_base/hashing", "_base/tolerances", "_problem/choice", "_problem/plans")
-_SHARED += ("_problem/plan_search", "_problem/shard", "_problem/sweep")  # type: ignore[assignment]
+_SHARED = (
+    "_base/hashing",
+    "_base/jit",
+    "_base/sparse_sums",
+    "_base/tolerances",
+    "_problem/plans",
+    "_problem/shard",
+    "_rounding/moves",
+    "_sweeps/choice",
+    "_sweeps/plan_search",
+    "_sweeps/plan_tests",
+    "_sweeps/sweep",
+)
 
 
 def _shared_sources() -> str:
     checksum = 0
     for name in _SHARED:
         with suppress(OSError):
-            checksum = zlib.crc32((Path(__file__).parents[1] / f"{name}.py").read_bytes(), checksum)
+            source = Path(__file__).parents[1] / f"{name}.py"
+            checksum = zlib.crc32(source.read_bytes(), checksum)
     return f"{checksum:08x}"
 
 
@@ -32,10 +44,10 @@ _VERSION = _shared_sources()
 
 def kernel(function: F) -> F:
     """Compile on first use, and cache on disk wherever a folder is writable."""
-    name, function.__qualname__ = function.__qualname__, f"{function.__qualname__}_{_VERSION}"
-    compiled = numba.njit(nogil=True, error_model="numpy", _nrt=True, no_cfunc_wrapper=True)(
-        function
-    )
+    name = function.__qualname__
+    function.__qualname__ = f"{name}_{_VERSION}"  # it names the cache's files
+    decorate = numba.njit(nogil=True, error_model="numpy", _nrt=True, no_cfunc_wrapper=True)
+    compiled = decorate(function)
     with suppress(RuntimeError):  # a read-only install with no home compiles in every process
         compiled.enable_caching()
     compiled.__qualname__ = name  # Dask finds it by this
@@ -58,12 +70,16 @@ def allocating(function: F) -> F:
 
 
 def _inner(function: F, **flags: bool) -> F:
-    """For kernels alone to call. Numba would compile it anew for each constant that it is given."""
-    compiled = numba.njit(
+    """For kernels alone to call."""
+    decorate = numba.njit(
         error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, **flags
-    )(function)
-    template = compiled.get_call_template
-    compiled.get_call_template = lambda args, kws: template(
-        tuple(map(numba.types.unliteral, args)), kws
     )
+    compiled = decorate(function)
+    call_template = compiled.get_call_template
+
+    def ignoring_constants(args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        """Numba would compile the function anew for each constant that it is given."""
+        return call_template(tuple(map(numba.types.unliteral, args)), keywords)
+
+    compiled.get_call_template = ignoring_constants
     return cast(F, compiled)

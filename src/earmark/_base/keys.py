@@ -1,8 +1,10 @@
 """The base of the validated models: frozen, strict about keys, and plain-spoken about faults."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic_core import ErrorDetails
 
 from earmark._base.errors import InputError, did_you_mean
 
@@ -15,14 +17,14 @@ class Model(BaseModel):
         try:
             super().__init__(**data)
         except ValidationError as error:
-            faults = [line for found in error.errors() for line in self._describe(found, data)]
+            faults = [line for fault in error.errors() for line in self._describe(fault, data)]
         faults += self._faults_across(data)
         if faults:
             raise InputError("\n".join(dict.fromkeys(faults)))
 
-    def replace(self, **changes: Any) -> Any:
+    def replace(self, **changes: Any) -> Self:
         """A validated copy with some keys changed."""
-        return type(self)(**({key: getattr(self, key) for key in self.model_fields_set} | changes))
+        return type(self)(**(given_keys(self) | changes))
 
     @classmethod
     def _faults_across(cls, data: dict[str, Any]) -> list[str]:
@@ -30,21 +32,30 @@ class Model(BaseModel):
         return []
 
     @classmethod
-    def _describe(cls, error: Any, data: dict[str, Any]) -> list[str]:
-        place = error["loc"]
+    def _describe(cls, error: ErrorDetails, data: dict[str, Any]) -> list[str]:
+        lines = str(error.get("ctx", {}).get("error") or error["msg"].lower()).splitlines()
+        if not error["loc"]:
+            return lines
+        key = str(error["loc"][0])
         if error["type"] == "extra_forbidden":
-            return [f"unknown key {place[0]!r}; {did_you_mean(place[0], cls.model_fields)}"]
+            return [f"unknown key {key!r}; {did_you_mean(key, cls.model_fields)}"]
         if error["type"] == "missing":
-            return [f"`{place[0]}` is missing"]
-        message = str(error.get("ctx", {}).get("error") or error["msg"].lower())
-        if not place:
-            return message.splitlines()
-        prefix = f"`{place[0]}`"
-        if len(place) > 1 and isinstance(place[1], int):
-            items = data[place[0]]
-            item = items[place[1]] if isinstance(items, list | tuple) else items
-            prefix = item_label(place[0], place[1], item)
-        return [f"{prefix}: {line}" for line in message.splitlines()]
+            return [f"`{key}` is missing"]
+        place = f"`{key}`"
+        if len(error["loc"]) > 1 and isinstance(index := error["loc"][1], int):
+            place = item_label(key, index, as_items(data[key])[index])
+        return [f"{place}: {line}" for line in lines]
+
+
+def given_keys(model: Model) -> dict[str, Any]:
+    """Those that were not left to their defaults."""
+    keys = [key for key in type(model).model_fields if key in model.model_fields_set]
+    return {key: getattr(model, key) for key in keys}
+
+
+def as_items(value: Any) -> Sequence[Any]:
+    """A key that takes a list also takes a single item."""
+    return value if isinstance(value, list | tuple) else [value]
 
 
 def item_label(key: str, index: int, item: Any) -> str:

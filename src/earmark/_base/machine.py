@@ -31,9 +31,9 @@ def _quota_files(root: Path) -> list[Path]:
     groups = [Path()]
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
-            own = Path(line.split(":", 2)[-1].lstrip("/"))
-            groups += [own, *own.parents]
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups += [group, *group.parents]
     top = root / "sys/fs/cgroup"
-    return [top / group / "memory.max" for group in groups] + [
-        top / "memory" / group / "memory.limit_in_bytes" for group in groups
-    ]
+    of_version_2 = [top / group / "memory.max" for group in groups]
+    of_version_1 = [top / "memory" / group / "memory.limit_in_bytes" for group in groups]
+    return of_version_2 + of_version_1

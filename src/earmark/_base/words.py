@@ -2,19 +2,30 @@
 
 import math
 
+# Sizes outside these get an exponent.
+_SMALLEST_PLAIN = 1e-6
+_LARGEST_PLAIN = 1e15
+_IN_CENTS_FROM = 10  # a smaller sum of money needs more decimals
+
 
 def number(value: float, digits: int = 4) -> str:
     """At least `digits` significant digits, grouped, and never an exponent for everyday sizes."""
-    if not math.isfinite(value) or value == 0:
-        return "0" if value == 0 else str(value)
-    if not 1e-6 <= abs(value) < 1e15:
+    if value == 0:
+        return "0"
+    if not math.isfinite(value):
+        return str(value)
+    if not _SMALLEST_PLAIN <= abs(value) < _LARGEST_PLAIN:
         return f"{value:.{digits - 1}e}"
-    text = f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
-    return text.rstrip("0").rstrip(".") if "." in text else text
+    decimals = digits - 1 - math.floor(math.log10(abs(value)))
+    if decimals <= 0:
+        return f"{value:,.0f}"
+    return f"{value:,.{decimals}f}".rstrip("0").rstrip(".")
 
 
 def money(value: float) -> str:
-    return f"{value:,.2f}" if 10 <= abs(value) < 1e15 else number(value)
+    if _IN_CENTS_FROM <= abs(value) < _LARGEST_PLAIN:
+        return f"{value:,.2f}"
+    return number(value)
 
 
 def percent(share: float, digits: int = 3) -> str:

@@ -1,155 +1,197 @@
 """From constraints to the problem's rows, and from row prices back to each rule's own terms."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from earmark._base.arrays import Array
-from earmark._campaign.books import Ledger
+from earmark._base.arrays import Floats, Ints
 from earmark._campaign.dataset import Dataset
+from earmark._campaign.totals import Facts, TotalsIndex
 from earmark._engine.spread import Spread
 from earmark._problem.problem import Problem
-from earmark._problem.rows import PLAIN, Rows
-from earmark._problem.shard import Choice
-from earmark._rules.rule import Block, RowPrices
+from earmark._problem.rows import NO_CHAIN, PLAIN, Rows
+from earmark._problem.shard import Choice, Shard
+from earmark._rules.constraint import Block, Prices, RowPrices
 
-Prices = dict[str, Any]  # by rule, as it keeps them
-
-# An amount this many times the usual is kept out by a price too small to show in the gap.
-_DETERRED_FROM, _DETERRENT = 1e8, 30.0
+# An amount this many times the usual is kept out by a price too small to show in the gap: one at
+# which it costs so many typical profits.
+_DETERRED_FROM = 1e8
+_DETERRENT_COST = 30.0
 _WIDEST_RATIO = 1e3  # a row is scaled by its larger term, unless that would hide the other
+_TINY = 1e-300  # keeps a row's size above 0
+
+
+class _Scaled(NamedTuple):
+    """All rules' rows, on totals in typical amounts. The fields are those of `Block`, by row."""
+
+    one: Ints
+    left: Floats
+    other: Ints
+    right: Floats
+    limit: Floats
+    item: Ints
+    role: Ints
+    chain: Ints
+    unit: Floats
+    shared_bound: Ints
+    rule: Ints  # the constraint that it comes from
 
 
 @dataclass(frozen=True)
 class Compiled:
     dataset: Dataset
-    ledger: Ledger
+    totals: TotalsIndex
     customers: Problem  # on single customers or households
     problem: Problem  # on the units that choose: the same, or groups
-    rule: Array  # rows: the constraint that each comes from
-    item: Array
-    unit: Array
-    shared_bound: Array
+    rule: Ints  # rows: the constraint that each comes from
+    item: Ints  # rows, as in `Block`, like the next two
+    unit: Floats
+    shared_bound: Ints
 
-    def prices(self, prices: Array, gain: float) -> Prices:
-        rows, found = self.problem.rows, {}
-        feed, cap, flow = rows.flows(prices)
-        for k, constraint in enumerate(self.dataset.constraints):
-            if constraint.segments is not None and constraint.rule.role != "report only":
-                own = np.flatnonzero((self.rule == k) & (rows.role == PLAIN) & (prices > 0))
-                ours = self.rule[cap] == k
-                pairs = (
-                    self.item[feed[ours]],
-                    self.item[cap[ours]],
-                    flow[ours] / self.unit[cap[ours]] / gain,
-                )
-                priced = RowPrices(self.item[own], prices[own] / self.unit[own] / gain, *pairs)
-                found[constraint.name] = constraint.prices(priced, self.ledger)
-        return found
+    def prices(self, row_prices: Floats, profit_scale: float) -> Prices:
+        """In the user's units, where the rows' are in profits times `profit_scale`."""
+        rows = self.problem.rows
+        pairs = rows.pair_prices(row_prices)
+        is_priced = (rows.role == PLAIN) & (row_prices > 0)
+        by_rule = {}
+        for number, constraint in enumerate(self.dataset.constraints):
+            if constraint.segments is None or not constraint.decides:
+                continue
+            plain = np.flatnonzero(is_priced & (self.rule == number))
+            is_its_pair = self.rule[pairs.roof_row] == number
+            roof = pairs.roof_row[is_its_pair]
+            priced = RowPrices(
+                item=self.item[plain],
+                price=row_prices[plain] / self.unit[plain] / profit_scale,
+                value_item=self.item[pairs.value_row[is_its_pair]],
+                roof_item=self.item[roof],
+                pair_price=pairs.price[is_its_pair] / self.unit[roof] / profit_scale,
+            )
+            by_rule[constraint.name] = constraint.prices(priced, self.totals)
+        return by_rule
 
     def for_customers(self, policy: Spread[Choice]) -> Spread[Choice]:
         groups = self.dataset.groups
-        return groups.to_customers(policy, self.dataset.shards) if groups else policy
+        return policy if groups is None else groups.to_customers(policy, self.dataset.shards)
 
 
 def compile_problem(dataset: Dataset) -> Compiled:
-    survey, ledger = dataset.survey, Ledger(dataset.books, dataset.survey)
-    none = np.empty(0, int)
-    blocks, rule = [Block(none, 1.0 * none, none, 1.0 * none, 1.0 * none, none)], [-1]
-    for k, constraint in enumerate(dataset.constraints):
-        reported = constraint.rule.role == "report only"  # it is checked, in a ledger of its own
-        own = list(constraint.rows(Ledger(dataset.books, survey) if reported else ledger))
-        blocks += [] if reported else own
-        rule += [] if reported else [k] * len(own)
-    grain = ledger.field("grain")
-    joined = _scaled(blocks, grain)
-    of_row = np.repeat(rule, [len(block.one) for block in blocks])
-    penalty = np.array([own.penalty or np.inf for own in dataset.constraints])[of_row]
-    scale = survey.profit.typical
+    survey = dataset.survey
+    totals = TotalsIndex(dataset.bin_tables, survey)
+    blocks = _blocks(dataset, totals)
+    scaled = _scaled(blocks, totals.facts.typical)
+    typical_profit = survey.profit.typical
+    penalty_of_rule = np.array([constraint.penalty or np.inf for constraint in dataset.constraints])
+    penalty = penalty_of_rule[scaled.rule] * scaled.unit / typical_profit
     customers = Problem(
         shards=dataset.shards,
         plans=dataset.plans(),
-        books=dataset.books,
-        ledger=ledger.matrix,
-        rows=_rows(joined, ledger, penalty * joined.unit / scale),
-        gain=1.0 / scale,
-        whole=ledger.field("whole") > 0,
-        home_size=_home_sizes(dataset),
+        bin_tables=dataset.bin_tables,
+        bins_to_totals=totals.bins_to_totals,
+        rows=_rows(scaled, totals.facts, penalty),
+        profit_scale=1.0 / typical_profit,
+        is_count=totals.facts.is_count,
+        segment_size=_smallest_segments(dataset),
         customers=dataset.customers,
         units=survey.units,
         pairs=survey.pairs,
-        least_profit=min(survey.least_profit / scale, 1.0),
+        least_profit=min(survey.least_profit / typical_profit, 1.0),
     )
-    problem = customers
-    if groups := dataset.groups:
-        shards = Spread[Any](dataset.shards.engine.local, groups.shards)
-        problem = replace(
-            customers, shards=shards, units=len(groups.key), pairs=len(groups.pair), grouped=True
-        )
     return Compiled(
-        dataset, ledger, customers, problem, of_row, joined.item, joined.unit, joined.shared_bound
+        dataset=dataset,
+        totals=totals,
+        customers=customers,
+        problem=_on_choosing_units(customers, dataset),
+        rule=scaled.rule,
+        item=scaled.item,
+        unit=scaled.unit,
+        shared_bound=scaled.shared_bound,
     )
 
 
-def _scaled(blocks: list[Block], grain: Array) -> Block:
-    """All blocks as one, on totals in grains."""
-    chains, scaled = np.cumsum([0] + [np.max(block.chain, initial=-1) + 1 for block in blocks]), []
-    for block, first_chain in zip(blocks, chains, strict=False):
-        left, right = block.left * grain[block.one], block.right * grain[block.other]
-        unit = (
-            np.clip(np.abs(right), np.abs(left), _WIDEST_RATIO * np.abs(left))
-            if block.unit is None
-            else block.unit
-        )
-        chain = np.where(block.chain < 0, -1, block.chain + first_chain)
-        scaled.append(
-            np.broadcast_arrays(
-                *block._replace(left=left / unit, right=right / unit, unit=unit, chain=chain)
-            )
-        )
-    return Block(*(np.concatenate(field) for field in zip(*scaled, strict=True)))
+def _on_choosing_units(problem: Problem, dataset: Dataset) -> Problem:
+    if (groups := dataset.groups) is None:
+        return problem
+    shards = Spread[Shard](dataset.shards.engine.local, groups.shards)
+    return replace(
+        problem, shards=shards, units=len(groups.key), pairs=len(groups.pair), grouped=True
+    )
 
 
-def _rows(block: Block, ledger: Ledger, penalty: Array) -> Rows:
-    count, size = len(block.one), ledger.field("size")
-    terms = (np.tile(np.arange(count), 2), np.r_[block.one, block.other])
-    matrix = sparse.csr_array((np.r_[block.left, block.right], terms), (count, len(size)))
+def _blocks(dataset: Dataset, totals: TotalsIndex) -> list[tuple[int, Block]]:
+    """Each with its constraint's number."""
+    blocks = []
+    for number, constraint in enumerate(dataset.constraints):
+        if constraint.decides:
+            blocks += [(number, block) for block in constraint.rows(totals)]
+        else:  # for the faults that they raise, and on totals that the solver need not keep
+            list(constraint.rows(TotalsIndex(dataset.bin_tables, dataset.survey)))
+    return blocks
+
+
+def _scaled(blocks: list[tuple[int, Block]], typical: Floats) -> _Scaled:
+    no_ints = np.empty(0, int)
+    no_floats = np.empty(0)
+    no_rows = Block(no_ints, no_floats, no_ints, no_floats, no_floats, item=no_ints)
+    by_block = []
+    chains_before = 0
+    for number, block in [(0, no_rows), *blocks]:
+        left = block.left * typical[block.one]
+        right = block.right * typical[block.other]
+        unit = block.unit
+        if unit is None:
+            unit = np.clip(np.abs(right), np.abs(left), _WIDEST_RATIO * np.abs(left))
+        chain = np.where(block.chain == NO_CHAIN, NO_CHAIN, block.chain + chains_before)
+        chains_before += int(np.max(block.chain, initial=NO_CHAIN)) + 1
+        scaled = block._replace(
+            left=left / unit, right=right / unit, limit=block.limit / unit, unit=unit, chain=chain
+        )
+        by_block.append(np.broadcast_arrays(*scaled, number))  # type: ignore[arg-type]
+    return _Scaled(*map(np.concatenate, zip(*by_block, strict=True)))
+
+
+def _rows(scaled: _Scaled, facts: Facts, penalty: Floats) -> Rows:
+    count = len(scaled.one)
+    index = (np.tile(np.arange(count), 2), np.r_[scaled.one, scaled.other])
+    shape = (count, len(facts.typical))
+    matrix = sparse.csr_array((np.r_[scaled.left, scaled.right], index), shape=shape)
     matrix.eliminate_zeros()
-    rising, falling = ledger.field("rising"), ledger.field("falling")
-    helps, harms = np.full((2, count), np.inf)  # the least absurd amount that does so
-    for total, factor in ((block.one, block.left), (block.other, block.right)):
-        own, up, down = factor != 0, rising[total], falling[total]
-        harms[own] = np.minimum(harms, np.where(factor > 0, up, down))[own]
-        helps[own] = np.minimum(helps, np.where(factor > 0, down, up))[own]
-    deterred = (harms > _DETERRED_FROM) & np.isinf(helps) & (block.role == PLAIN)
-    limit, finest = (
-        block.limit / block.unit,
-        np.minimum(np.abs(block.left), 1.0) * ledger.field("finest")[block.one],
-    )
+    smallest = np.minimum(np.abs(scaled.left), 1.0) * facts.smallest[scaled.one]
+    smallest = np.where(scaled.limit != 0, np.minimum(smallest, np.abs(scaled.limit)), smallest)
     return Rows(
         matrix=matrix,
-        limit=limit,
+        limit=scaled.limit,
         penalty=penalty,
-        role=block.role.astype(np.int8),
-        chain=block.chain.astype(np.int64),
-        mass=np.maximum(abs(matrix).minimum(_WIDEST_RATIO) @ size, 1.0),
-        finest=np.where(limit != 0, np.minimum(finest, np.abs(limit)), finest) + 1e-300,
-        deterrent=np.minimum(deterred * _DETERRENT / harms, penalty),
+        role=scaled.role.astype(np.int8),
+        chain=scaled.chain.astype(np.int64),
+        customers=np.maximum(abs(matrix).minimum(_WIDEST_RATIO) @ facts.customers, 1.0),
+        smallest=smallest + _TINY,
+        deterrent=np.minimum(_deterrents(scaled, facts), penalty),
     )
 
 
-def _home_sizes(dataset: Dataset) -> Array:
-    size = np.full(len(dataset.home.size), float(dataset.customers))
+def _deterrents(scaled: _Scaled, facts: Facts) -> Floats:
+    """For the plain rows that absurd amounts can only harm."""
+    harm = np.full(len(scaled.one), np.inf)  # the least absurd amount that uses up the row
+    relief = np.full(len(scaled.one), np.inf)  # or frees it
+    for total, factor in ((scaled.one, scaled.left), (scaled.other, scaled.right)):
+        rise = facts.absurd_rise[total]
+        fall = facts.absurd_fall[total]
+        harm = np.minimum(harm, np.select([factor > 0, factor < 0], [rise, fall], np.inf))
+        relief = np.minimum(relief, np.select([factor > 0, factor < 0], [fall, rise], np.inf))
+    is_deterred = (harm > _DETERRED_FROM) & np.isinf(relief) & (scaled.role == PLAIN)
+    return np.where(is_deterred, _DETERRENT_COST / harm, 0.0)
+
+
+def _smallest_segments(dataset: Dataset) -> Floats:
+    """By cell of the finest grid, the customers in the smallest segment that holds it."""
+    grid = dataset.finest_grid
+    size = np.full(len(grid.size), float(dataset.customers))
     for constraint in dataset.constraints:
         segments = constraint.segments
-        if (
-            segments is not None
-            and segments.grid == dataset.home.number
-            and constraint.rule.role != "report only"
-        ):
-            size = np.where(
-                segments.of_cell >= 0, np.minimum(size, segments.size[segments.of_cell]), size
-            )
+        if segments is not None and segments.grid == grid.number and constraint.decides:
+            smaller = np.minimum(size, segments.size[segments.of_cell])
+            size = np.where(segments.of_cell >= 0, smaller, size)
     return size

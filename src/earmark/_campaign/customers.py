@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Hashes
 from earmark._campaign.inputs import Inputs
 from earmark._campaign.model import Campaign
 from earmark._data import ids, long
@@ -21,7 +21,7 @@ class Customers:
     id: str | None
     pieces: list[Part]
     parts: Spread[Part]  # the same pieces, on the engine
-    keys: Spread[Array]  # a hash of the seed and each id
+    keys: Spread[Hashes]  # a hash of the seed and each id
     scores: long.LongScores | None
 
     @cached_property

@@ -12,13 +12,14 @@ from earmark._data.actions import Actions
 from earmark._data.cells import Grid
 from earmark._data.holdout import Draw
 from earmark._data.parts import Part
-from earmark._data.plan_rules import build_plans
+from earmark._data.plan_arrays import build_plans
 from earmark._data.survey import Survey
 from earmark._engine.spread import Spread
 from earmark._problem.plans import Plans
-from earmark._problem.problem import Book
+from earmark._problem.problem import BinTable
 from earmark._problem.shard import Shard
-from earmark._rules.rule import Constraint, Setting
+from earmark._rules.constraint import Constraint
+from earmark._rules.rule import Setting
 from earmark._rules.within_unit import WithinUnit
 
 
@@ -31,9 +32,9 @@ class Dataset:
     setting: Setting
     grids: list[Grid]
     rule_grids: dict[str, list[Grid]]
-    home: Grid
+    finest_grid: Grid  # of those that have totals
     constraints: list[Constraint]
-    books: list[Book]
+    bin_tables: list[BinTable]
     shards: Spread[Shard]
     regrouped: bool  # whether the shards differ from the parts
     survey: Survey
@@ -41,7 +42,7 @@ class Dataset:
 
     def __post_init__(self) -> None:
         has_households = self.survey.units < self.customers
-        if has_households and not any(within_units(self.constraints)):
+        if has_households and not self.has_plans:
             raise ValueError("only a search of plans can choose for a household; see `keeping`")
 
     @property
@@ -64,15 +65,24 @@ class Dataset:
     def sign(self) -> float:
         return sign_of(self.campaign)
 
+    def as_objective(self, profit: float) -> float:
+        """In the user's sense, and never -0.0."""
+        return self.sign * profit + 0.0
+
+    @property
+    def has_plans(self) -> bool:
+        """Whether some rule holds within a unit."""
+        return any(within_units(self.constraints))
+
     def plans(self) -> Spread[Plans] | None:
-        parts = [part for constraint in self.constraints for part in constraint.on_plans()]
-        if not parts:
+        rules = [rule for constraint in self.constraints for rule in constraint.on_plans()]
+        if not rules:
             return None
-        return self.shards.keep(build_plans, self.shards.share(parts), len(self.actions.options))
+        return self.shards.keep(build_plans, self.shards.share(rules), len(self.actions.options))
 
     def keeping(self, constraints: list[Constraint]) -> "Dataset":
         """Under other constraints. With none left on plans, each customer chooses alone again."""
-        if any(within_units(constraints)) or not any(within_units(self.constraints)):
+        if any(within_units(constraints)) or not self.has_plans:
             return replace(self, constraints=constraints)
         return replace(
             self,

@@ -5,149 +5,202 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
-from earmark._base.arrays import Array, owners, run_starts, starts
+from earmark._base.arrays import Bools, Floats, Hashes, Ints, first_true, owners, run_starts, starts
 from earmark._base.errors import InputError
 from earmark._base.hashing import factorize, mix_all
 from earmark._data.cells import Grid
 from earmark._data.ids import hash_ids
 from earmark._engine.spread import Spread
-from earmark._problem.problem import Book
-from earmark._problem.shard import Choice, Shard, from_probabilities
+from earmark._problem.problem import BinTable
+from earmark._problem.shard import OPTION_BITS, Choice, Shard, from_probabilities
 
 _GROUPS_PER_SHARD = 2**17
+
+# The rows of `_Terms.sums`. The members' own amount rows follow their count.
+_PROFIT = 0
+_WITH_MINIMUM = 1
+_MEMBERS = 2
 
 
 @dataclass(frozen=True)
 class Groups:
     grid: int  # whose cells are the groups
-    key: Array  # groups: a hash of the seed and the label
-    pair: Array  # the groups' allowed pairs, in order, as `pair_keys` numbers them
-    least: Array
-    most: Array
+    key: Hashes  # groups: of the seed and the label
+    pair: Ints  # the groups' allowed pairs, in order, as `pair_keys` numbers them
+    least: Ints  # groups
+    most: Ints
     shards: list[Shard]
     stuck: list[str]  # labels of groups that are together eligible for too few actions
 
     def to_customers(self, policy: Spread[Choice], customers: Spread[Shard]) -> Spread[Choice]:
-        x = np.concatenate([choice.probabilities() for choice in policy.items])
-        keys = np.concatenate([pair_keys(shard, shard.row) for shard in self.shards])
-        order = np.argsort(keys)
-        return customers.keep(_inherit, self.grid, customers.share((keys[order], x[order])))
+        probability = np.concatenate([choice.probabilities() for choice in policy.items])
+        pairs = np.concatenate([pair_keys(shard, shard.row) for shard in self.shards])
+        order = np.argsort(pairs)
+        return customers.keep(
+            _inherit, self.grid, customers.share(pairs[order]), customers.share(probability[order])
+        )
 
 
-def pair_keys(shard: Shard, group: Array) -> Array:
-    return group[owners(shard.start)].astype(np.int64) << 16 | shard.option
+def pair_keys(shard: Shard, group: Ints) -> Ints:
+    """Given each customer's group."""
+    return group[owners(shard.start)].astype(np.int64) << OPTION_BITS | shard.option
 
 
 class _Terms(NamedTuple):
-    """Members' sums, by group, option and places."""
+    """Members' sums, by group, option and bins."""
 
-    pair: Array
-    mark: Array  # a hash of all three
-    home: Array
-    place: Array  # books x terms
-    sums: Array  # (profit, members with a minimum, members, each channel) x terms
+    pair: Ints  # terms, like the next two
+    option_and_bins: Hashes
+    finest_cell: Ints
+    bins: Ints  # bin tables x terms
+    sums: Floats  # see above, x terms
+
+    def take(self, terms: Ints) -> "_Terms":
+        return _Terms(*(field.take(terms, axis=-1) for field in self))
+
+    def combined(self) -> "_Terms":
+        """With those that are alike added up."""
+        number, leader = factorize(mix_all(self.option_and_bins, self.pair))
+        sums = np.array([np.bincount(number, row, len(leader)) for row in self.sums], float)
+        return self.take(leader)._replace(sums=sums)
 
 
 class _Limits(NamedTuple):
-    group: Array
-    least: Array
-    most: Array
-    required: Array  # members with a minimum
+    group: Ints
+    least: Ints  # the highest of its members'
+    most: Ints  # the lowest
+    with_minimum: Floats  # members
 
 
 def form_groups(
-    customers: Spread[Shard], grid: Grid, column: str, books: Sequence[Book], seed: int
+    customers: Spread[Shard], grid: Grid, column: str, tables: Sequence[BinTable], seed: int
 ) -> Groups:
-    found, count = customers.map(_member_sums, grid.number), len(grid.size)
-    terms = _combine(
-        _Terms(*(np.concatenate(f, axis=-1) for f in zip(*(own for own, _ in found), strict=True)))
-    )
-    least, most, required = (
-        np.zeros(count, np.int16),
-        np.full(count, 2**15 - 1, np.int16),
-        np.zeros(count),
-    )
-    for _, own in found:
-        least[own.group], most[own.group] = (
-            np.maximum(least[own.group], own.least),
-            np.minimum(most[own.group], own.most),
-        )
-        required[own.group] += own.required
-    pair, of_term = np.unique(terms.pair, return_inverse=True)
-    # A member who must get an action gets it only from options that the member is eligible for.
-    common = np.bincount(of_term, terms.sums[1], len(pair)) == required[pair >> 16]
-    uneven = np.bincount(pair >> 16, ~common, count) > 0
-    for bad, why in (
-        (least > most, "one member's min_actions is above another's max_actions"),
-        (uneven & (most > 1), "members with a min_actions are eligible for different actions"),
-    ):
-        if bad.any():
-            label = grid.labels[column][int(bad.argmax())]
-            raise InputError(f"`personalize_by` group {label!r} cannot share one policy: {why}")
-    pair, kept = pair[common], np.flatnonzero(common[of_term])
-    short = np.bincount(pair >> 16, minlength=count) < least
-    key = hash_ids(grid.labels[column], seed)
+    labels = grid.labels[column]
+    terms_by_shard, limits_by_shard = zip(*customers.map(_member_sums, grid.number), strict=True)
+    terms = _Terms(*(np.concatenate(field, axis=-1) for field in zip(*terms_by_shard, strict=True)))
+    terms = terms.combined()
+    limits = _overall_limits(limits_by_shard, len(labels))
 
-    kept = kept[np.lexsort((terms.mark[kept], terms.pair[kept]))]
-    first_term, home = run_starts(terms.pair[kept]), np.zeros(count, np.int32)
-    home[terms.pair[kept] >> 16] = terms.home[kept]
-    start = starts(np.bincount(pair >> 16, minlength=count))
-    everyone = Shard(
-        start=start,
-        option=(pair & 0xFFFF).astype(np.int16),
-        profit=np.bincount(owners(first_term), terms.sums[0, kept], len(pair)),
-        amounts=terms.sums[2:].take(kept, axis=1),
-        least=least,
-        most=most,
-        key=key,
-        row=np.arange(count),
-        cells=np.empty((0, count), np.int32),
-        home=home,
-        place=terms.place.take(kept, axis=1),
-        channel=np.array([book.channel + 1 for book in books]),  # the count is an amount here
-        widest=max(int(np.diff(start).max()), 1),
-        first_term=first_term,
-        members=grid.size,
-    )
-    order = np.argsort(key) if count <= _GROUPS_PER_SHARD else np.arange(count)
-    shards = [
-        everyone.take(order[k : k + _GROUPS_PER_SHARD]) for k in range(0, count, _GROUPS_PER_SHARD)
-    ]
+    # A member who must get an action gets it only from options that the member is eligible for.
+    pairs, pair_of_term = np.unique(terms.pair, return_inverse=True)
+    eligible_with_minimum = np.bincount(pair_of_term, terms.sums[_WITH_MINIMUM], len(pairs))
+    is_allowed = eligible_with_minimum == limits.with_minimum[pairs >> OPTION_BITS]
+    loses_options = np.bincount(pairs >> OPTION_BITS, ~is_allowed, len(labels)) > 0
+    _refuse_unlike_members(labels, limits, loses_options)
+
+    pairs = pairs[is_allowed]
+    terms = terms.take(np.flatnonzero(is_allowed[pair_of_term]))
+    key = hash_ids(labels, seed)
+    everyone = _as_shard(terms, pairs, limits, key, grid.size, tables)
     return Groups(
-        grid.number, key, pair, least, most, shards, grid.labels[column].filter(short).to_list()
+        grid=grid.number,
+        key=key,
+        pair=pairs,
+        least=limits.least,
+        most=limits.most,
+        shards=_cut(everyone),
+        stuck=labels.filter(np.diff(everyone.start) < limits.least).to_list(),
     )
 
 
 def _member_sums(shard: Shard, grid: int) -> tuple[_Terms, _Limits]:
-    group, customer = shard.cells[grid], owners(shard.start)
-    pair = pair_keys(shard, group)
-    mark = mix_all(shard.option, 0)
-    for place in shard.place:
-        mark = mix_all(mark, place)
-    sums = np.vstack([shard.profit, shard.least[customer] > 0, np.ones(len(pair)), shard.amounts])
-    order = np.argsort(group, kind="stable")
-    first = run_starts(group[order])[:-1]
+    group = shard.cells[grid]
+    customer = owners(shard.start)
+    option_and_bins = mix_all(shard.option, 0)
+    for bins in shard.bins:
+        option_and_bins = mix_all(option_and_bins, bins)
+    has_minimum = shard.least > 0
+    terms = _Terms(
+        pair=pair_keys(shard, group),
+        option_and_bins=option_and_bins,
+        finest_cell=shard.finest_cell[customer],
+        bins=shard.bins,
+        sums=np.vstack(
+            [shard.profit, has_minimum[customer], np.ones(len(customer)), shard.amounts]
+        ),
+    )
+    by_group = np.argsort(group, kind="stable")
+    first = run_starts(group[by_group])[:-1]
     limits = _Limits(
-        group[order[first]],
-        np.maximum.reduceat(shard.least[order], first),
-        np.minimum.reduceat(shard.most[order], first),
-        np.add.reduceat(1.0 * (shard.least[order] > 0), first),
+        group=group[by_group[first]],
+        least=np.maximum.reduceat(shard.least[by_group], first),
+        most=np.minimum.reduceat(shard.most[by_group], first),
+        with_minimum=np.add.reduceat(has_minimum[by_group].astype(float), first),
     )
-    return _combine(_Terms(pair, mark, shard.home[customer], shard.place, sums)), limits
+    return terms.combined(), limits
 
 
-def _combine(terms: _Terms) -> _Terms:
-    code, lead = factorize(mix_all(terms.mark, terms.pair))
-    sums = np.array([np.bincount(code, row, len(lead)) for row in terms.sums], float)
-    return _Terms._make([*(field.take(lead, axis=-1) for field in terms[:-1]), sums])
+def _overall_limits(by_shard: Sequence[_Limits], groups: int) -> _Limits:
+    least = np.zeros(groups, np.int16)
+    most = np.full(groups, np.iinfo(np.int16).max, np.int16)
+    with_minimum = np.zeros(groups)
+    for limits in by_shard:
+        least[limits.group] = np.maximum(least[limits.group], limits.least)
+        most[limits.group] = np.minimum(most[limits.group], limits.most)
+        with_minimum[limits.group] += limits.with_minimum
+    return _Limits(np.arange(groups), least, most, with_minimum)
 
 
-def _inherit(shard: Shard, grid: int, policy: tuple[Array, Array]) -> Choice:
-    known, keys, x = (
-        np.r_[policy[0], -1],
-        pair_keys(shard, shard.cells[grid]),
-        np.r_[policy[1], 0.0],
+def _refuse_unlike_members(labels: pl.Series, limits: _Limits, loses_options: Bools) -> None:
+    faults = {
+        "one member's min_actions is above another's max_actions": limits.least > limits.most,
+        "members with a min_actions are eligible for different actions": (
+            loses_options & (limits.most > 1)
+        ),
+    }
+    for fault, has_it in faults.items():
+        if has_it.any():
+            label = labels[first_true(has_it)]
+            raise InputError(f"`personalize_by` group {label!r} cannot share one policy: {fault}")
+
+
+def _as_shard(
+    terms: _Terms,
+    pairs: Ints,
+    limits: _Limits,
+    key: Hashes,
+    members: Floats,
+    tables: Sequence[BinTable],
+) -> Shard:
+    groups = len(key)
+    terms = terms.take(np.lexsort((terms.option_and_bins, terms.pair)))
+    first_term = run_starts(terms.pair)
+    finest_cell = np.zeros(groups, np.int32)
+    finest_cell[terms.pair >> OPTION_BITS] = terms.finest_cell
+    group, option = np.divmod(pairs, 1 << OPTION_BITS)
+    start = starts(np.bincount(group, minlength=groups))
+    return Shard(
+        start=start,
+        option=option.astype(np.int16),
+        profit=np.bincount(owners(first_term), terms.sums[_PROFIT], len(pairs)),
+        amounts=terms.sums[_MEMBERS:],
+        least=limits.least,
+        most=limits.most,
+        key=key,
+        row=np.arange(groups),
+        cells=np.empty((0, groups), np.int32),
+        finest_cell=finest_cell,
+        bins=terms.bins,
+        amount_row=np.array([table.amount_row + 1 for table in tables]),  # COUNT becomes row 0
+        widest=max(int(np.diff(start).max()), 1),
+        first_term=first_term,
+        members=members,
     )
-    at = np.searchsorted(known[:-1], keys)
-    return from_probabilities(shard, np.where(known[at] == keys, x[at], 0.0))
+
+
+def _cut(everyone: Shard) -> list[Shard]:
+    """A single shard is in the order of the groups' hashes, as that of a few customers is."""
+    groups = everyone.customers
+    order = np.argsort(everyone.key) if groups <= _GROUPS_PER_SHARD else np.arange(groups)
+    firsts = range(0, groups, _GROUPS_PER_SHARD)
+    return [everyone.take(order[first : first + _GROUPS_PER_SHARD]) for first in firsts]
+
+
+def _inherit(shard: Shard, grid: int, group_pairs: Ints, probability: Floats) -> Choice:
+    """A pair that the group is not allowed gets 0."""
+    pairs = pair_keys(shard, shard.cells[grid])
+    position = np.searchsorted(group_pairs, pairs)
+    is_allowed = np.r_[group_pairs, -1][position] == pairs
+    return from_probabilities(shard, np.where(is_allowed, np.r_[probability, 0.0][position], 0.0))

@@ -1,5 +1,6 @@
 """A campaign's tables, opened, and which of them holds each column that it names."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,14 +11,23 @@ from earmark._campaign.model import Campaign, named_actions
 from earmark._data.actions import Actions
 from earmark._data.catalog import catalog_actions, with_calendar, with_labels_unified
 from earmark._data.parts import Part
-from earmark._data.quantities import column_names
 from earmark._data.selectors import compares_dates
+from earmark._data.terms import column_names
 from earmark._tables.columns import find_column, require_columns
 from earmark._tables.identity import Settled, Spelling, stated_spelling
 from earmark._tables.read import AnyTable, open_table, read_table, restyled, settled
 from earmark._tables.table import Table
 
 ANY = "any"
+
+# Bytes that a solve takes, as measured: for the tables, the shards and what is derived from them.
+_PER_SCORE_ROW = 40
+_PER_SCORE_AMOUNT = 24
+_PER_CUSTOMER = 44
+_PER_NUMBER = 8
+_PER_LABEL = 16
+_PER_PAIR = 20
+_PER_PAIR_AMOUNT = 12
 
 
 class Solved(NamedTuple):
@@ -48,12 +58,14 @@ class Inputs:
     @property
     def footprint(self) -> int:
         """About how many bytes a solve takes with everything in memory."""
-        options, rows = len(self.actions.options), len(self.main)
+        amounts = len(self.amounts)
         if self.scores is not None:
-            return rows * (40 + 24 * len(self.amounts))
-        channels = -(-len(self.amounts) // options) - 1
-        table = 8 * len(self.amounts) + 16 * len(self.traits)
-        return rows * (table + options * (12 * max(channels, 0) + 20) + 44)
+            return len(self.scores) * (_PER_SCORE_ROW + _PER_SCORE_AMOUNT * amounts)
+        options = len(self.actions.options)
+        beside_the_profit = max(math.ceil(amounts / options) - 1, 0)
+        of_table = _PER_NUMBER * amounts + _PER_LABEL * len(self.traits)
+        of_pairs = options * (_PER_PAIR + _PER_PAIR_AMOUNT * beside_the_profit)
+        return len(self.main) * (_PER_CUSTOMER + of_table + of_pairs)
 
 
 def open_inputs(campaign: Campaign, warnings: list[str], solved: Solved | None = None) -> Inputs:
@@ -158,11 +170,8 @@ def _objective_columns(campaign: Campaign, actions: Actions) -> list[str]:
 def _quantity_columns(campaign: Campaign, actions: Actions) -> list[str]:
     columns = _objective_columns(campaign, actions)
     for rule in campaign.rules.values():
-        counted = actions.names
-        if isinstance(getattr(rule, "actions", None), list) and not getattr(rule, "of_sent", False):
-            counted = rule.actions
         for quantity in rule.amounts():
-            columns.extend(column_names(quantity, counted))
+            columns.extend(column_names(quantity, rule.actions_read(actions)))
     return list(dict.fromkeys(columns))
 
 

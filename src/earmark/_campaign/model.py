@@ -9,22 +9,26 @@ from typing import Annotated, Any, Self
 from pydantic import PrivateAttr, model_validator
 
 from earmark._base.errors import InputError, did_you_mean
-from earmark._base.keys import Model, item_label
+from earmark._base.keys import Model, as_items, item_label
 from earmark._base.limits import OPTIONS
 from earmark._campaign.file import read_keys
+from earmark._data.terms import Quantity
 from earmark._rules import values
 from earmark._rules.conflict import Conflict
 from earmark._rules.contact import Contact
 from earmark._rules.requires import Requires
 from earmark._rules.rule import Rule
-from earmark._rules.similarity import Similarity
-from earmark._rules.volume import Volume
+from earmark._rules.similarity.keys import Similarity
+from earmark._rules.volume.keys import Volume
 from earmark._tables.dates import DateOrder
 from earmark._tables.identity import Strictness
 from earmark._tables.source import Source, as_path
 
 KINDS: tuple[type[Rule], ...] = (Volume, Similarity, Contact, Conflict, Requires)
 TABLE_KEYS = ("customers", "scores", "catalog", "history")
+
+_LISTS_OF_ACTIONS = ("actions", "first", "then", "needs")
+_KEYS_BY_ACTION = ("maximize", "minimize", "of", "over", "min", "max", "ratio", "gap")
 
 
 class Bundle(Model):
@@ -127,16 +131,18 @@ class Campaign(Model):
         campaign._file = path
         return campaign
 
-    def replace(self, **changes: Any) -> "Campaign":
+    def replace(self, **changes: Any) -> Self:
         """A validated copy with some keys changed."""
-        copy: Campaign = super().replace(**changes)
+        copy = super().replace(**changes)
         copy._file = self._file
         return copy
 
     @property
-    def _goal(self) -> Any:
+    def _goal(self) -> Quantity:
         """The quantity to maximize or minimize."""
-        return self.minimize if self.maximize is None else self.maximize
+        goal = self.minimize if self.maximize is None else self.maximize
+        assert goal is not None
+        return goal
 
     @property
     def rules(self) -> dict[str, Any]:
@@ -144,9 +150,9 @@ class Campaign(Model):
         return dict(self._named_rules())
 
     def _named_rules(self) -> Iterator[tuple[str, Rule]]:
-        for key in (kind.kind for kind in KINDS):
-            for k, rule in enumerate(getattr(self, key)):
-                yield rule.name or item_label(key, k, rule), rule
+        for kind in KINDS:
+            for index, rule in enumerate(getattr(self, kind.kind)):
+                yield rule.name or item_label(kind.kind, index, rule), rule
 
     def with_rules(self, rules: Mapping[str, Rule]) -> "Campaign":
         """A copy with these rules, by name, in place of its own."""
@@ -157,84 +163,82 @@ class Campaign(Model):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        faults = []
-        if (self.maximize is None) == (self.minimize is None):
-            faults.append("give either `maximize` or `minimize`")
-        if self.actions == []:
-            faults.append("`actions` is empty")
-        if (options := len(self.actions or ()) + len(self.bundle)) > OPTIONS:
-            faults.append(f"{options:,} actions and bundles are past the limit of {OPTIONS:,}")
-        least, most = self.min_actions, self.max_actions
-        if isinstance(least, int) and isinstance(most, int) and least > most:
-            faults.append(f"`min_actions` ({least}) is above `max_actions` ({most})")
-        if (
-            self.scores is not None or (self.action_column and self.catalog is None)
-        ) and not self.id:
-            faults.append("scores with one row per customer and action need an `id`")
-        if self.history is not None and not self.id:
-            faults.append("`history` needs an `id`")
-        if self.holdout and not self.id:
-            faults.append("`holdout` is drawn from the ids, so give an `id`")
-        if self.holdout_by and not self.holdout:
-            faults.append('`holdout_by` needs a `holdout`, like "10%"')
-        if self.day and self.catalog is None:
-            faults.append("`day` names a column of the `catalog`, so give one")
-        columns = [
-            self.id or "row",
-            *(self.actions or ()),
-            *(bundle.label for bundle in self.bundle),
-        ]
-        faults += [f"{name!r} would name two output columns" for name in _repeated(columns)]
-        sets = ["+".join(sorted(bundle.actions)) for bundle in self.bundle]
-        faults += [f"the bundle {name} is given twice" for name in _repeated(sets)]
-        names = [name for name, _ in self._named_rules()]
-        faults += [f"two rules are named {name!r}" for name in _repeated(names)]
-        if faults:
+        if faults := [*self._faults_of_keys(), *self._repeats()]:
             raise ValueError("\n".join(faults))
         return self
 
+    def _faults_of_keys(self) -> Iterator[str]:
+        if (self.maximize is None) == (self.minimize is None):
+            yield "give either `maximize` or `minimize`"
+        if self.actions == []:
+            yield "`actions` is empty"
+        if (options := len(self.actions or ()) + len(self.bundle)) > OPTIONS:
+            yield f"{options:,} actions and bundles are past the limit of {OPTIONS:,}"
+        least = self.min_actions
+        most = self.max_actions
+        if isinstance(least, int) and isinstance(most, int) and least > most:
+            yield f"`min_actions` ({least}) is above `max_actions` ({most})"
+        has_long_scores = self.scores is not None or (self.action_column and self.catalog is None)
+        if has_long_scores and not self.id:
+            yield "scores with one row per customer and action need an `id`"
+        if self.history is not None and not self.id:
+            yield "`history` needs an `id`"
+        if self.holdout and not self.id:
+            yield "`holdout` is drawn from the ids, so give an `id`"
+        if self.holdout_by and not self.holdout:
+            yield '`holdout_by` needs a `holdout`, like "10%"'
+        if self.day and self.catalog is None:
+            yield "`day` names a column of the `catalog`, so give one"
+
+    def _repeats(self) -> Iterator[str]:
+        bundles = [bundle.label for bundle in self.bundle]
+        for name in _repeated([self.id or "row", *(self.actions or ()), *bundles]):
+            yield f"{name!r} would name two output columns"
+        for name in _repeated(["+".join(sorted(bundle.actions)) for bundle in self.bundle]):
+            yield f"the bundle {name} is given twice"
+        for name in _repeated([name for name, _ in self._named_rules()]):
+            yield f"two rules are named {name!r}"
+
     @classmethod
     def _faults_across(cls, data: dict[str, Any]) -> list[str]:
-        absent = [
+        faults = [
             f"`{key}` is missing"
             for key, instead in (("customers", "scores"), ("actions", "catalog"))
             if data.get(key) is None and data.get(instead) is None
         ]
-        if not isinstance(data.get("actions"), list | tuple):
-            return absent
-        known = dict.fromkeys(str(action) for action in data["actions"])
-        blocks: list[tuple[str, Any]] = [("", {k: data.get(k) for k in ("maximize", "minimize")})]
-        for key in (*(kind.kind for kind in KINDS), "bundle"):
-            items = data.get(key, [])
-            for k, item in enumerate(items if isinstance(items, list | tuple) else [items]):
-                keys = dict(item) if isinstance(item, Model | Mapping) else {}
-                blocks.append((item_label(key, k, item) + ": ", keys))
-        return absent + [
-            f"{place}`{key}`: unknown action {str(action)!r}; {did_you_mean(str(action), known)}"
-            for place, keys in blocks
-            for key, value in keys.items()
-            for action in _actions_named(key, value)
-            if str(action) not in known
-        ]
+        if isinstance(data.get("actions"), list | tuple):
+            faults.extend(_unknown_actions(data))
+        return faults
+
+
+def _unknown_actions(data: dict[str, Any]) -> Iterator[str]:
+    """In keys that have not been validated."""
+    known = dict.fromkeys(map(str, data["actions"]))
+    blocks = [("", {key: data.get(key) for key in ("maximize", "minimize")})]
+    for key in (*(kind.kind for kind in KINDS), "bundle"):
+        for index, item in enumerate(as_items(data.get(key, []))):
+            if isinstance(item, Model | Mapping):
+                blocks.append((f"{item_label(key, index, item)}: ", dict(item)))
+    for place, block in blocks:
+        for key, action in _actions_named(block):
+            if action not in known:
+                yield f"{place}`{key}`: unknown action {action!r}; {did_you_mean(action, known)}"
 
 
 def named_actions(campaign: Campaign) -> list[str]:
     """All that its keys name."""
     blocks = [{"maximize": campaign._goal}, *campaign.rules.values(), *campaign.bundle]
-    names = (
-        str(action)
-        for block in blocks
-        for key, value in dict(block).items()
-        for action in _actions_named(key, value)
-    )
+    names = (action for block in blocks for _, action in _actions_named(dict(block)))
     return list(dict.fromkeys(names))
 
 
-def _actions_named(key: str, value: Any) -> list[Any]:
-    if key in ("actions", "first", "then", "needs") and isinstance(value, str | list | tuple):
-        return [value] if isinstance(value, str) else list(value)
-    by_action = key in ("maximize", "minimize", "of", "over", "min", "max", "ratio", "gap")
-    return list(value) if by_action and isinstance(value, Mapping) else []
+def _actions_named(block: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Each with the key that names it."""
+    for key, value in block.items():
+        if key in _LISTS_OF_ACTIONS and isinstance(value, str | list | tuple):
+            yield from ((key, str(action)) for action in as_items(value))
+        elif key in _KEYS_BY_ACTION and isinstance(value, Mapping):
+            yield from ((key, str(action)) for action in value)
 
 
 def _repeated(names: list[str]) -> list[str]:
@@ -249,7 +253,5 @@ def input_sources(campaign: Campaign) -> list[Any]:
     """Its tables and its own file."""
     sources = [getattr(campaign, key) for key in TABLE_KEYS]
     sources += [getattr(rule, key) for rule in campaign.rules.values() for key in rule.table_keys]
-    return [
-        *(s for s in sources if s is not None and not isinstance(s, str)),
-        *filter(None, [campaign._file]),
-    ]
+    sources.append(campaign._file)
+    return [source for source in sources if source is not None and not isinstance(source, str)]

@@ -3,9 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from earmark._base.arrays import Array
 from earmark._base.errors import InputError
-from earmark._campaign.books import lay_out_books
+from earmark._campaign.bins import lay_out_bins
 from earmark._campaign.customers import Customers, read_customers
 from earmark._campaign.dataset import Dataset, bind_rules, sign_of, within_units
 from earmark._campaign.groups import Groups, form_groups
@@ -17,21 +16,23 @@ from earmark._data.history import History, find_history, in_catalog_terms
 from earmark._data.holdout import Draw, EarlierDraw, Holdout, draw_holdout
 from earmark._data.households import placeholder_warnings
 from earmark._data.joins import Join
-from earmark._data.pairs import Recipe, build_shard
+from earmark._data.pairs import long_columns
 from earmark._data.quantities import Quantities
 from earmark._data.segments import refuse_blank_cells
+from earmark._data.shards import Recipe, build_shard
 from earmark._data.survey import Survey, survey
 from earmark._engine.spread import Engine, Spread
-from earmark._problem.problem import Book
+from earmark._problem.problem import BinTable
 from earmark._problem.shard import Shard
 from earmark._rules import values
-from earmark._rules.rule import Constraint, Setting
+from earmark._rules.constraint import Constraint
+from earmark._rules.rule import Setting
 
 # Up to this many customers are put in the order of their ids' hashes, so that every sum has the
 # same bits in any row order. Beyond it the copying would cost a good part of the solve.
 _ORDERED_UP_TO = 2**18
-# With more homes, their sums outgrow the processor's cache unless neighbours lie side by side.
-_SCATTERED_HOMES = 4000
+# With more cells, their bins outgrow the processor's cache unless neighbours lie side by side.
+_SCATTERED_CELLS = 4000
 
 
 class _Grids(NamedTuple):
@@ -49,44 +50,19 @@ def read_dataset(
     customers = read_customers(campaign, inputs, engine, warnings)
     draw = _draw_holdout(campaign, inputs, customers, earlier_draw, warnings)
     grids = _find_grids(campaign, inputs, customers, draw, warnings)
-
-    joins: list[Join] = []
-    bundle_values = [bundle.value for bundle in campaign.bundle]
-    setting = Setting(
-        quantities=Quantities(inputs.actions, inputs.long, campaign._goal, bundle_values),
-        customers=customers.table,
-        id=campaign.id,
-        history=_read_history(campaign, inputs, customers, grids, warnings, joins),
-        warnings=warnings,
-        joins=joins,
-    )
+    setting = _setting_for_rules(campaign, inputs, customers, grids, warnings)
     constraints = bind_rules(campaign, grids.by_rule, setting)
     _refuse_with_plans(campaign, constraints)
 
-    on_totals = [constraint for constraint in constraints if constraint.segments is not None]
-    home = _finest_grid(on_totals, grids.all)
-    sums = [total for constraint in on_totals for total in constraint.sums]
-    books = lay_out_books(sums, grids.all, home.number, len(inputs.actions.options))
-    recipe = Recipe(
-        quantities=setting.quantities,
-        sign=sign_of(campaign),
-        least=campaign.min_actions,
-        most=inputs.most,
-        id=campaign.id,
-        scores=inputs.scores,
-        sums=[total for constraint in constraints for total in constraint.sums],
-        books=books,
-        home_grid=home.number,
-        grids=len(grids.all),
-    )
+    recipe = _recipe_for_shards(campaign, inputs, setting, constraints, grids.all)
+    finest_grid = grids.all[recipe.finest_grid]
     as_read = _build_shards(campaign, inputs, customers, draw, grids.all, recipe, setting)
-    shards = _in_solving_order(as_read, inputs, customers, constraints, grids.all, home)
+    shards = _in_solving_order(as_read, inputs, customers, constraints, grids.all, finest_grid)
     is_regrouped = shards is not as_read
     del as_read  # or both copies would stay in memory
 
-    last = books[-1]
-    sizes = survey(shards, len(inputs.actions.options), last.first + last.cells * last.classes)
-    books = [_with_sizes(book, sizes) for book in books]
+    sizes = survey(shards, len(inputs.actions.options), recipe.bin_tables[-1].end_bin)
+    bin_tables = [_with_sizes(table, sizes) for table in recipe.bin_tables]
     warnings[:] = dict.fromkeys(warnings)
     return Dataset(
         campaign=campaign,
@@ -96,13 +72,13 @@ def read_dataset(
         setting=setting,
         grids=grids.all,
         rule_grids=grids.by_rule,
-        home=home,
+        finest_grid=finest_grid,
         constraints=constraints,
-        books=books,
+        bin_tables=bin_tables,
         shards=shards,
         regrouped=is_regrouped,
         survey=sizes,
-        groups=_form_groups(campaign, customers, shards, grids.all[-1], books),
+        groups=_form_groups(campaign, customers, shards, grids.all[-1], bin_tables),
     )
 
 
@@ -160,6 +136,21 @@ def _find_grids(
     return _Grids(grids, by_rule)
 
 
+def _setting_for_rules(
+    campaign: Campaign, inputs: Inputs, customers: Customers, grids: _Grids, warnings: list[str]
+) -> Setting:
+    joins: list[Join] = []
+    bundle_values = [bundle.value for bundle in campaign.bundle]
+    return Setting(
+        quantities=Quantities(inputs.actions, inputs.long, campaign._goal, bundle_values),
+        customers=customers.table,
+        id=campaign.id,
+        history=_read_history(campaign, inputs, customers, grids, warnings, joins),
+        warnings=warnings,
+        joins=joins,
+    )
+
+
 def _read_history(
     campaign: Campaign,
     inputs: Inputs,
@@ -209,9 +200,29 @@ def _refuse_with_plans(campaign: Campaign, constraints: list[Constraint]) -> Non
             )
 
 
-def _finest_grid(on_totals: list[Constraint], grids: list[Grid]) -> Grid:
-    used = [grids[constraint.sums[0].segments.grid] for constraint in on_totals]
-    return max(used or grids[:1], key=lambda grid: len(grid.size))
+def _recipe_for_shards(
+    campaign: Campaign,
+    inputs: Inputs,
+    setting: Setting,
+    constraints: list[Constraint],
+    grids: list[Grid],
+) -> Recipe:
+    on_totals = [constraint for constraint in constraints if constraint.segments is not None]
+    totals = [total for constraint in on_totals for total in constraint.sums]
+    with_totals = [grids[total.segments.grid] for total in totals] or grids[:1]
+    finest = max(with_totals, key=lambda grid: len(grid.size))
+    return Recipe(
+        quantities=setting.quantities,
+        sign=sign_of(campaign),
+        least=campaign.min_actions,
+        most=inputs.most,
+        id=campaign.id,
+        scores=inputs.scores,
+        sums=[total for constraint in constraints for total in constraint.sums],
+        bin_tables=lay_out_bins(totals, grids, finest.number, len(inputs.actions.options)),
+        finest_grid=finest.number,
+        grids=len(grids),
+    )
 
 
 def _build_shards(
@@ -248,7 +259,7 @@ def _route_scores(
     owners = long.find_owners(
         scores, customers.index, customers.table.name, setting.warnings, setting.joins
     )
-    columns = [name for name in setting.quantities.columns if name in inputs.long]
+    columns = long_columns(setting.quantities)
     return long.route_scores(scores, owners, options, customers.pieces, columns)
 
 
@@ -258,39 +269,39 @@ def _in_solving_order(
     customers: Customers,
     constraints: list[Constraint],
     grids: list[Grid],
-    home: Grid,
+    finest_grid: Grid,
 ) -> Spread[Shard]:
     """Households side by side; else neighbours; else an order that the file's has no part in."""
-
-    def cells_in(grid: int) -> Array:
-        return grids[grid].of_customer
-
-    links = [constraint.links(cells_in, customers.table) for constraint in constraints]
-    if households := [link for link in links if link is not None]:
+    by_rule = [constraint.households(grids, customers.table) for constraint in constraints]
+    if households := [numbers for numbers in by_rule if numbers is not None]:
         keys = regrouping.unit_keys(customers.keys, households)
         return regrouping.regroup(shards, keys, households=True)
     if not inputs.complete:
         return shards
-    if len(home.size) > _SCATTERED_HOMES:
-        keys = shards.keep(regrouping.home_keys, home.size)
+    if len(finest_grid.size) > _SCATTERED_CELLS:
+        keys = shards.keep(regrouping.cell_keys, finest_grid.size)
         return regrouping.regroup(shards, keys, households=False)
     if customers.id and len(customers.table) <= _ORDERED_UP_TO:
         return regrouping.regroup(shards, customers.keys, households=False)
     return shards
 
 
-def _with_sizes(book: Book, sizes: Survey) -> Book:
-    if book.channel < 0:
-        return book
-    amounts = sizes.channels[book.channel]
-    return book._replace(largest=amounts.largest, typical=amounts.typical)
+def _with_sizes(table: BinTable, sizes: Survey) -> BinTable:
+    if table.counts:
+        return table
+    amounts = sizes.amounts[table.amount_row]
+    return table._replace(largest=amounts.largest, typical=amounts.typical)
 
 
 def _form_groups(
-    campaign: Campaign, customers: Customers, shards: Spread[Shard], grid: Grid, books: list[Book]
+    campaign: Campaign,
+    customers: Customers,
+    shards: Spread[Shard],
+    grid: Grid,
+    bin_tables: list[BinTable],
 ) -> Groups | None:
     if not (column := campaign.personalize_by):
         return None
     is_blank = grid.labels[column].is_null().to_numpy()
     refuse_blank_cells("`personalize_by`", column, is_blank, grid, customers.table)
-    return form_groups(shards, grid, column, books, campaign.seed)
+    return form_groups(shards, grid, column, bin_tables, campaign.seed)

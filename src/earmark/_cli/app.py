@@ -12,6 +12,8 @@ import typer
 import earmark
 from earmark._cli import campaigns, decisions, demo, exits, experiments, printing
 
+_OBJECTS_PER_COLLECTION = 200_000  # importing makes many objects, and no garbage
+
 app = typer.Typer(
     help="Decide which customer gets which marketing action, within your rules, with proof.",
     no_args_is_help=True,
@@ -54,7 +56,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    gc.set_threshold(200_000)  # importing makes many objects, and no garbage
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="earmark")

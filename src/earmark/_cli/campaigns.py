@@ -3,12 +3,13 @@
 import json
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from typer import Argument, Option
 
 import earmark
 from earmark._base.errors import InputError
+from earmark._base.tolerances import OPTIMAL
 from earmark._cli import exits, printing
 from earmark._report import painter
 
@@ -20,6 +21,8 @@ TimeLimit = Annotated[float | None, Option(help="Stop after this many seconds.")
 Threads = Annotated[int | None, Option(help="Default: all cores.")]
 MemoryLimit = Annotated[str | None, Option(help="Such as 8GB. Larger data is streamed.")]
 
+_MOST_MOVES = 30
+
 
 def solve(
     campaign: CampaignFile,
@@ -27,7 +30,7 @@ def solve(
     method: Annotated[
         Literal["auto", "pdlp", "highs", "pdlp-paper", "pdhg"], Option(help="auto is the fastest.")
     ] = "auto",
-    tolerance: Tolerance = 1e-6,
+    tolerance: Tolerance = OPTIMAL,
     time_limit: TimeLimit = None,
     threads: Threads = None,
     format: Annotated[Literal["parquet", "csv"], Option(help="Of the two lists.")] = "parquet",
@@ -52,7 +55,8 @@ def solve(
         from earmark._tables.warehouses import check_table
 
         check_table(to_database, to_table, replace_table)
-    with nullcontext() if threads == 1 else painter.helper(), printing.progress() as progress:
+    painting = nullcontext() if threads == 1 else painter.helper()
+    with painting, printing.progress() as progress:
         result = earmark.solve(
             campaign,
             out=out,
@@ -125,58 +129,74 @@ def frontier(
     points: Annotated[int, Option(min=2, max=1000, help="How many, evenly spaced.")] = 20,
     values: Annotated[str | None, Option(help="Or list the values: 100,200,500.")] = None,
     out: OptionalFolder = None,
-    tolerance: Tolerance = 1e-6,
+    tolerance: Tolerance = OPTIMAL,
     time_limit: TimeLimit = None,
     threads: Threads = None,
 ) -> int:
     """Trace profit against one rule's bound or ratio."""
     if values and not (start or stop):
-        chosen = [_value(*_parse(text)) for text in values.split(",")]
+        chosen = [_parse(text).value for text in values.split(",")]
     elif start and stop and not values:
-        (low, is_share), (high, also_share) = _parse(start), _parse(stop)
-        if is_share != also_share:
-            raise InputError("--from and --to must both be numbers, or both shares")
-        chosen = [_value(low + (high - low) * k / (points - 1), is_share) for k in range(points)]
+        chosen = _evenly_spaced(_parse(start), _parse(stop), points)
     else:
         raise InputError("give either --from and --to, or --values")
     with printing.progress() as progress:
-        limits: dict[str, Any] = {
-            "tolerance": tolerance,
-            "time_limit": time_limit,
-            "threads": threads,
-        }
-        found = earmark.frontier(
-            campaign, rule, chosen, key=key, action=action, progress=progress, **limits
+        curve = earmark.frontier(
+            campaign,
+            rule,
+            chosen,
+            key=key,
+            action=action,
+            tolerance=tolerance,
+            time_limit=time_limit,
+            threads=threads,
+            progress=progress,
         )
-    printing.warn(found.warnings)
-    printing.frame(found.table.rename({"value": found.label, "objective": found.goal}), 0)
+    printing.warn(curve.warnings)
+    named = curve.table.rename({"value": curve.label, "objective": curve.goal})
+    printing.frame(named, text_columns=0)
     if out:
-        found.write(out)
-    return exits.STOPPED * ("stopped" in found.table["status"])
+        curve.write(out)
+    return exits.of_several(curve.table["status"])
 
 
-def _parse(text: str) -> tuple[float, bool]:
+class _Level(NamedTuple):
+    number: float
+    is_share: bool
+
+    @property
+    def value(self) -> float | str:
+        """Without the noise of even spacing."""
+        digits = f"{self.number:.12g}"
+        return f"{digits}%" if self.is_share else float(digits)
+
+
+def _parse(text: str) -> _Level:
     try:
-        return float(text.strip().removesuffix("%")), text.strip().endswith("%")
+        return _Level(float(text.strip().removesuffix("%")), is_share=text.strip().endswith("%"))
     except ValueError:
         raise InputError(f"{text!r} is not a number or a share like 20%") from None
 
 
-def _value(number: float, is_share: bool) -> float | str:
-    return f"{number:.12g}%" if is_share else float(f"{number:.12g}")
+def _evenly_spaced(first: _Level, last: _Level, points: int) -> list[float | str]:
+    if first.is_share != last.is_share:
+        raise InputError("--from and --to must both be numbers, or both shares")
+    span = last.number - first.number
+    numbers = [first.number + span * k / (points - 1) for k in range(points)]
+    return [_Level(number, first.is_share).value for number in numbers]
 
 
 def compare(
     campaigns: Annotated[list[Path], Argument(help="One campaign file, or several.")],
     by: Annotated[str | None, Option(help="The column for the segment-level policy.")] = None,
     out: OptionalFolder = None,
-    tolerance: Tolerance = 1e-6,
+    tolerance: Tolerance = OPTIMAL,
     time_limit: TimeLimit = None,
     threads: Threads = None,
 ) -> int:
     """Compare campaigns, or show what each rule of one costs."""
     with printing.progress() as progress:
-        found = earmark.compare(
+        comparison = earmark.compare(
             campaigns,
             by=by,
             tolerance=tolerance,
@@ -184,10 +204,11 @@ def compare(
             threads=threads,
             progress=progress,
         )
-    printing.warn(found.warnings)
-    printing.frame(found.table, 2)
-    if (moved := found.moves.filter(found.moves["from"] != found.moves["to"])).height:
-        printing.frame(moved.head(30), 3)
+    printing.warn(comparison.warnings)
+    printing.frame(comparison.table, text_columns=2)
+    moves = comparison.moves
+    if (moved := moves.filter(moves["from"] != moves["to"])).height:
+        printing.frame(moved.head(_MOST_MOVES), text_columns=3)
     if out:
-        found.write(out)
-    return exits.STOPPED * ("stopped" in found.table["status"])
+        comparison.write(out)
+    return exits.of_several(comparison.table["status"])

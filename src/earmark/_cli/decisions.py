@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
@@ -11,9 +11,14 @@ from earmark._base.words import money
 from earmark._cli import printing
 from earmark._cli.reading import MAIN_FILE, Reading, table_file
 
+if TYPE_CHECKING:
+    from earmark._decisions.case import Verdict
+
 Solved = Annotated[Path, Argument(help="The folder that solve wrote.")]
 
 _MOST_ROWS = 30
+_MOST_NAMED = 8  # actions
+_MOST_RULES = 6  # columns
 
 
 def why(
@@ -22,36 +27,38 @@ def why(
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Say why one customer got, or did not get, each action."""
-    found = earmark.load(solved).why(id)
+    explanation = earmark.load(solved).why(id)
     if as_json:
-        print(json.dumps(found, indent=2))
+        print(json.dumps(explanation, indent=2))
         return
-    given = [entry["action"] for entry in found["actions"] if entry["given"]]
-    printing.say(f"Customer {found['id']} gets {', '.join(given) or 'nothing'}.", "bold")
-    eligible = [entry for entry in found["actions"] if entry["profit"] is not None]
-    eligible.sort(key=lambda entry: (not entry["given"], -entry["net"]))
-    for entry in eligible[:_MOST_ROWS]:
-        printing.say(f"- {entry['action']}: {entry['reason']}.")
+    verdicts: list[Verdict] = explanation["actions"]
+    given = [verdict["action"] for verdict in verdicts if verdict["given"]]
+    printing.say(f"Customer {explanation['id']} gets {', '.join(given) or 'nothing'}.", "bold")
+
+    eligible = [verdict for verdict in verdicts if verdict["net"] is not None]
+    eligible.sort(key=lambda verdict: (verdict["given"], verdict["net"]), reverse=True)
+    for verdict in eligible[:_MOST_ROWS]:
+        printing.say(f"- {verdict['action']}: {verdict['reason']}.")
     if len(eligible) > _MOST_ROWS:
         printing.say(f"- and {len(eligible) - _MOST_ROWS:,} more; --json has them all")
-    if others := [entry["action"] for entry in found["actions"] if entry["profit"] is None]:
-        printing.say(
-            "Not eligible for "
-            f"{', '.join(others) if len(others) < 9 else f'{len(others):,} others'}."
-        )
-    rules = list(dict.fromkeys(rule for entry in eligible for rule in entry["charges"]))[:6]
-    rows = [
-        [
-            entry["action"],
-            *map(
-                money,
-                [entry["profit"], *(entry["charges"].get(r, 0.0) for r in rules), entry["net"]],
-            ),
-        ]
-        for entry in eligible[:_MOST_ROWS]
-    ]
-    if rows:
-        printing.table(["Action", "Profit", *rules, "Net"], rows)
+
+    ineligible = [verdict["action"] for verdict in verdicts if verdict["net"] is None]
+    if len(ineligible) > _MOST_NAMED:
+        printing.say(f"Not eligible for {len(ineligible):,} others.")
+    elif ineligible:
+        printing.say(f"Not eligible for {', '.join(ineligible)}.")
+    if eligible:
+        _print_charges(eligible)
+
+
+def _print_charges(eligible: "list[Verdict]") -> None:
+    charging = dict.fromkeys(rule for verdict in eligible for rule in verdict["charges"])
+    rules = list(charging)[:_MOST_RULES]
+    rows = []
+    for verdict in eligible[:_MOST_ROWS]:
+        amounts = [verdict["profit"], *map(verdict["charges"].get, rules), verdict["net"]]
+        rows.append([verdict["action"], *(money(amount or 0.0) for amount in amounts)])
+    printing.table(["Action", "Profit", *rules, "Net"], rows)
 
 
 def apply(
@@ -67,7 +74,7 @@ def apply(
 ) -> None:
     """Decide for new customers at the stored prices, without solving."""
     with printing.progress("deciding"):
-        found = earmark.apply(
+        applied = earmark.apply(
             solved,
             customers=table_file(customers, read, MAIN_FILE, "customers"),
             scores=table_file(scores, read, MAIN_FILE, "scores"),
@@ -75,17 +82,15 @@ def apply(
             out=out,
             format=format,
         )
-    printing.warn(found.warnings)
-    printing.say(
-        f"Decided for {found.customers:,} customers; the list is worth {money(found.objective)}.",
-        "bold",
-    )
+    printing.warn(applied.warnings)
+    worth = money(applied.objective)
+    printing.say(f"Decided for {applied.customers:,} customers; the list is worth {worth}.", "bold")
     totals = (
-        found.rules.drop("segment", "customers")
+        applied.rules.drop("segment", "customers")
         .group_by("rule", "action", maintain_order=True)
         .sum()
     )
     if totals.height:
         printing.say("Rules on totals hold only in expectation. Their use against their share:")
-        printing.frame(totals.head(_MOST_ROWS), 2)
+        printing.frame(totals.head(_MOST_ROWS), text_columns=2)
     printing.say(f"Written to {out}.", "dim")

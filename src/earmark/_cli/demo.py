@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -12,13 +12,14 @@ from earmark._cli import campaigns, printing
 
 _CUSTOMERS_PER_ZIP = 2000  # so that whole customers can keep the rules' narrow bands
 _MARK = "# A synthetic campaign."
+_CAMPAIGN = "campaign.toml"
 _FILES = (
     "experiment.parquet",
     "customers.parquet",
     "scores.parquet",
     "history.parquet",
     "catalog.csv",
-    "campaign.toml",
+    _CAMPAIGN,
 )
 
 
@@ -37,17 +38,17 @@ def demo(
 
     if calendar and experiment:
         raise InputError("give --calendar or --experiment, not both")
-    return (
-        _calendar(as_path(out), customers)
-        if calendar
-        else _club(as_path(out), customers, experiment)
-    )
+    if calendar:
+        return _calendar(as_path(out), customers)
+    if experiment:
+        return _from_experiment(as_path(out), customers)
+    return _club(as_path(out), customers)
 
 
 def _staged(out: Path) -> AbstractContextManager[Path]:
     from earmark._tables.publishing import staged
 
-    campaign = out / _FILES[-1]
+    campaign = out / _CAMPAIGN
     ours = campaign.is_file() and campaign.read_bytes().startswith(_MARK.encode())
     for name in _FILES:
         if (out / name).exists() and not ours:
@@ -61,48 +62,72 @@ def _calendar(out: Path, customers: int) -> int:
     with printing.progress("writing the data"), _staged(out) as stage:
         write_season(stage, customers, households=True, history=True)
     printing.say(f"Synthetic data: {customers:,} customers and 175 dated activities.", "bold")
-    return campaigns.solve(out / _FILES[-1], out)
+    return campaigns.solve(out / _CAMPAIGN, out)
 
 
-def _club(out: Path, customers: int, experiment: bool) -> int:
+def _announce_club(customers: int) -> int:
+    """Return the number of zips."""
+    from earmark._synthetic.club import PAPER_ZIPS
+
+    zips = min(max(customers // _CUSTOMERS_PER_ZIP, 1), PAPER_ZIPS)
+    printing.say(f"Synthetic data: {customers:,} households in {zips} zips.", "bold")
+    return zips
+
+
+def _club(out: Path, customers: int) -> int:
+    from earmark._synthetic.club import write_club
+
+    zips = _announce_club(customers)
+    with printing.progress("writing the data"), _staged(out) as stage:
+        write_club(stage, customers, zips=zips)
+    return campaigns.solve(out / _CAMPAIGN, out)
+
+
+def _from_experiment(out: Path, customers: int) -> int:
     import polars as pl
 
-    from earmark._synthetic import club
+    from earmark._synthetic.club import campaign_text
     from earmark._synthetic.experiment import CONTROL, simulate
     from earmark._tables.write import write_frame
 
-    zips = min(max(customers // _CUSTOMERS_PER_ZIP, 1), club.PAPER_ZIPS)
-    columns: dict[str, Any] = {
-        "treatment": "arm",
-        "control": CONTROL,
-        "outcome": "profit",
-        "id": "household",
-    }
-    printing.say(f"Synthetic data: {customers:,} households in {zips} zips.", "bold")
+    zips = _announce_club(customers)
     with printing.progress("writing the data"), _staged(out) as stage:
-        if experiment:
-            trial = simulate(customers, zips=zips)
-            write_frame(trial.table, stage / "experiment.parquet")
-            found = earmark.estimate(
-                trial.table, features=trial.features, margin=1.0, holdout=0.5, **columns
-            )
-        table = found.scores if experiment else next(club.customer_parts(customers, zips=zips))
-        write_frame(table, stage / "customers.parquet")
-        (stage / "campaign.toml").write_text(club.campaign_text())
-    if experiment:
-        printing.say("1. Estimate", "bold")
-        printing.estimate(found, out / "customers.parquet")
-        printing.say("")
-        printing.say("2. Solve", "bold")
-    code = campaigns.solve(out / _FILES[-1], out)
-    if experiment and code == 0:
-        printing.say("")
-        printing.say("3. Evaluate", "bold")
-        assignment = out / "assignment.parquet"
-        printing.evaluation(
-            earmark.evaluate(table, policy=assignment, features=trial.features, **columns)
+        trial = simulate(customers, zips=zips)
+        write_frame(trial.table, stage / "experiment.parquet")
+        estimate = earmark.estimate(
+            trial.table,
+            treatment="arm",
+            control=CONTROL,
+            outcome="profit",
+            id="household",
+            features=trial.features,
+            margin=1.0,
+            holdout=0.5,
         )
-        truth = trial.true_gain(pl.read_parquet(assignment, glob=False))
-        printing.say("")
-        printing.say(f"The data is synthetic, so the true gain is known: {truth:.3f}.")
-    return code
+        write_frame(estimate.scores, stage / "customers.parquet")
+        (stage / _CAMPAIGN).write_text(campaign_text())
+    printing.say("1. Estimate", "bold")
+    printing.estimate(estimate, out / "customers.parquet")
+
+    printing.say("")
+    printing.say("2. Solve", "bold")
+    if code := campaigns.solve(out / _CAMPAIGN, out):
+        return code
+
+    printing.say("")
+    printing.say("3. Evaluate", "bold")
+    assignment = out / "assignment.parquet"
+    evaluation = earmark.evaluate(
+        estimate.scores,
+        policy=assignment,
+        treatment="arm",
+        control=CONTROL,
+        outcome="profit",
+        id="household",
+        features=trial.features,
+    )
+    printing.evaluation(evaluation)
+    truth = trial.true_gain(pl.read_parquet(assignment, glob=False))
+    printing.say("")
+    printing.say(f"The data is synthetic, so the true gain is known: {truth:.3f}.")
+    return 0

@@ -1,7 +1,7 @@
 """Exit codes, and errors as one line each."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import typer
@@ -9,7 +9,10 @@ import typer
 from earmark._base.errors import EarmarkError, InputError
 from earmark._cli.printing import say
 
-FAILED, BAD_INPUT, INFEASIBLE, STOPPED = 1, 2, 3, 4
+FAILED = 1
+BAD_INPUT = 2
+INFEASIBLE = 3
+STOPPED = 4
 
 
 def with_exit_codes(command: Callable[..., int | None]) -> Callable[..., None]:
@@ -33,3 +36,7 @@ def of_result(status: str, keeps_rules: bool) -> int:
     if status == "infeasible":
         return INFEASIBLE
     return 0 if status == "optimal" and keeps_rules else STOPPED
+
+
+def of_several(statuses: Iterable[str]) -> int:
+    return STOPPED if "stopped" in statuses else 0

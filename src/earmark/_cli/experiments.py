@@ -58,7 +58,7 @@ def estimate(
     protect_inputs(filter(None, [out, save]), [experiment, *filter(None, [customers])])
     protect_inputs([out], [save] if save else [])
     with printing.progress("fitting the models"):
-        found = earmark.estimate(
+        scored = earmark.estimate(
             table_file(experiment, read, MAIN_FILE),
             treatment=treatment,
             control=control,
@@ -76,10 +76,10 @@ def estimate(
             seed=seed,
             spelling=spellings(spelling),
         )
-        found.write(out)
+        scored.write(out)
         if save:
-            found.save(save)
-    printing.estimate(found, out)
+            scored.save(save)
+    printing.estimate(scored, out)
 
 
 def score(
@@ -89,9 +89,9 @@ def score(
     read: Reading = None,
 ) -> None:
     """Score customers with a saved model."""
-    found = earmark.score(model, table_file(customers, read, "customers", MAIN_FILE))
-    found.write(out)
-    printing.estimate(found, out)
+    scored = earmark.score(model, table_file(customers, read, "customers", MAIN_FILE))
+    scored.write(out)
+    printing.estimate(scored, out)
 
 
 def evaluate(
@@ -123,7 +123,7 @@ def evaluate(
 ) -> None:
     """Measure a policy's gain on an experiment, or a sent campaign's against its holdout."""
     with printing.progress("measuring the policy"):
-        found = earmark.evaluate(
+        evaluation = earmark.evaluate(
             table_file(experiment, read, MAIN_FILE),
             policy=table_file(policy, read, "policy"),
             treatment=treatment,
@@ -145,9 +145,9 @@ def evaluate(
             out=out,
         )
     if as_json:
-        print(json.dumps(found.summary, indent=2))
+        print(json.dumps(evaluation.summary, indent=2))
     else:
-        printing.evaluation(found)
+        printing.evaluation(evaluation)
 
 
 def _names(text: str | None) -> list[str] | None:
@@ -163,8 +163,10 @@ def _amount(text: str) -> float | str:
 
 
 def _costs(text: str | None) -> float | str | dict[str, float | str] | None:
-    if text is None or "=" not in text:
-        return None if text is None else _amount(text)
+    if text is None:
+        return None
+    if "=" not in text:
+        return _amount(text)
     pairs = [item.rpartition("=") for item in text.split(",")]
     if not all(action.strip() and cost.strip() for action, _, cost in pairs):
         raise InputError(

@@ -19,10 +19,13 @@ if TYPE_CHECKING:
     from earmark._report.summary import Summary
 
 _MOST_LINES = 10
+_MOST_ROWS = 20
+_PIPED_WIDTH = 1000  # so that no cell is folded
 
 
 def _plain(text: str, style: str = "") -> Text:
-    return Text(re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda c: repr(c[0])[1:-1], text), style)
+    """With control characters spelt out."""
+    return Text(re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda code: repr(code[0]).strip("'"), text), style)
 
 
 def say(text: str, style: str = "", stderr: bool = False) -> None:
@@ -55,7 +58,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: in
         grid.add_row(*map(_plain, row))
     console = Console()
     console.print()
-    console.print(grid) if console.is_terminal else Console(width=1000).print(grid)
+    if not console.is_terminal:
+        console = Console(width=_PIPED_WIDTH)
+    console.print(grid)
 
 
 def frame(rows: "pl.DataFrame", text_columns: int) -> None:
@@ -64,7 +69,9 @@ def frame(rows: "pl.DataFrame", text_columns: int) -> None:
     def cell(value: Any) -> str:
         if isinstance(value, float):
             return money(value)
-        return "" if value is None else f"{value:,}" if type(value) is int else str(value)
+        if type(value) is int:
+            return f"{value:,}"
+        return "" if value is None else str(value)
 
     table(rows.columns, ([cell(value) for value in row] for row in rows.rows()), text_columns)
 
@@ -77,7 +84,7 @@ def result(summary: "Summary", out: object) -> None:
     _lines(sentences.troubles(summary))
     if figures := sentences.figures(summary):
         table(["", ""], figures)
-    header, who = sentences.who_gets_what(summary, 2 * _MOST_LINES)
+    header, who = sentences.who_gets_what(summary, _MOST_ROWS)
     if who:
         table(header, who)
     if who and summary["rules"]:
@@ -94,24 +101,28 @@ def _lines(lines: list[str]) -> None:
         say(f"- and {len(lines) - _MOST_LINES} more, in the report")
 
 
-def evaluation(found: "Evaluation") -> None:
-    from earmark._experiments.evaluation import lines, tables
+def evaluation(measured: "Evaluation") -> None:
+    from earmark._experiments.measuring.telling import lines, tables
 
-    warn(found.warnings)
-    for k, line in enumerate(lines(found)):
-        say(line, "" if k else "bold")
-    for section in tables(found):
-        table(section.header, section.rows[: 2 * _MOST_LINES])
+    warn(measured.warnings)
+    headline, *details = lines(measured)
+    say(headline, "bold")
+    for line in details:
+        say(line)
+    for section in tables(measured):
+        table(section.header, section.rows[:_MOST_ROWS])
 
 
-def estimate(found: "Estimate", out: object) -> None:
+def estimate(scored: "Estimate", out: object) -> None:
     from earmark._base.words import number
 
-    warn(found.warnings)
-    say(f"Scored {found.scores.height:,} customers from {some(found.features) or 'no features'}.")
-    uplifts = {action: found.scores[f"uplift_{action}"].to_numpy() for action in found.actions}
-    rows = [(action, number(u.mean(), 3), number(u.std(), 3)) for action, u in uplifts.items()]
+    warn(scored.warnings)
+    say(f"Scored {scored.scores.height:,} customers from {some(scored.features) or 'no features'}.")
+    rows = []
+    for action in scored.actions:
+        uplift = scored.scores[f"uplift_{action}"].to_numpy()
+        rows.append((action, number(uplift.mean(), 3), number(uplift.std(), 3)))
     table(["Action", "Mean uplift", "Spread"], rows)
     say("")
-    say(found.targeting)
+    say(scored.targeting)
     say(f"Written to {out}.", "dim")

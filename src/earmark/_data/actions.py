@@ -1,31 +1,33 @@
 """The actions, what the catalog says of them, and the earlier contacts that it describes too."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Bools, Ints, first_true, starts
 from earmark._base.errors import InputError, did_you_mean
 from earmark._data.days import Calendar, by_contact
-from earmark._data.segments import rank_rows
 from earmark._data.selectors import Doubts, Labels, Test, describe, passes
 from earmark._tables.columns import fold, require_columns
 from earmark._tables.identity import Found, LabelIndex, Spelling
+from earmark._tables.labels import rank_rows
 from earmark._tables.style import Style
 from earmark._tables.table import Table
 
 Selection = Sequence[str] | Mapping[str, Test] | None
 
+_WHOLE_NUMBER = r"^(0|[1-9]\d{0,17})$"  # that 64 bits hold, and that reads back the same
+
 
 class Slots(NamedTuple):
     """The actions that a rule counts, in the groups for which it holds apart."""
 
-    of_action: Array  # -1 if not counted
+    of_action: Ints  # -1 if not counted
     action: list[str | None]  # slots: its action, if the rule holds for each action
     labels: pl.DataFrame  # slots x the catalog's columns in `per`
 
@@ -35,8 +37,17 @@ class Slots(NamedTuple):
 
     def name(self, slot: int) -> str:
         """Such as "email" or "day 12"; empty where all actions count together."""
+        if action := self.action[slot]:
+            return action
         labels = self.labels.row(slot, named=True) if self.labels.width else {}
-        return self.action[slot] or ", ".join(f"{c} {label}" for c, label in labels.items())
+        return ", ".join(f"{column} {label}" for column, label in labels.items())
+
+
+class Per(NamedTuple):
+    """The entries of a rule's `per`, by the table that they are about."""
+
+    of_customers: list[str]
+    of_actions: list[str]
 
 
 @dataclass(frozen=True)
@@ -48,7 +59,7 @@ class Actions:
     spelling: Spelling  # of the column that names actions in tables
     calendar: Calendar | None = None
     catalog: Table | None = None
-    catalog_row: Array | None = None  # contacts; -1 for one that the catalog lacks
+    catalog_row: Ints | None = None  # contacts; -1 for one that the catalog lacks
     history: Table | None = None  # in the catalog's spellings
     complete: bool = True  # whether the history is the solve's, so that a label it lacks is a slip
 
@@ -67,12 +78,11 @@ class Actions:
     @cached_property
     def membership(self) -> sparse.csr_array:
         """Options x actions."""
-        parts = [[name] for name in self.names] + list(self.bundles.values())
-        action = [self.index[name] for part in parts for name in part]
-        start = np.cumsum([0, *map(len, parts)])
-        return sparse.csr_array(
-            (np.ones(len(action)), action, start), (len(parts), len(self.names))
-        )
+        by_option = [[name] for name in self.names] + list(self.bundles.values())
+        action = [self.index[name] for names in by_option for name in names]
+        start = starts(np.array([len(names) for names in by_option]))
+        shape = (len(by_option), len(self.names))
+        return sparse.csr_array((np.ones(len(action)), action, start), shape)
 
     @property
     def contacts(self) -> int:
@@ -85,6 +95,10 @@ class Actions:
         """Whether an entry of `per` stands for the action itself."""
         return name == "action" or (self.catalog is not None and name == self.column)
 
+    def split(self, per: Sequence[str]) -> Per:
+        of_actions = [name for name in per if self.is_action(name) or self.has(name)]
+        return Per([name for name in per if name not in of_actions], of_actions)
+
     @cached_property
     def known_names(self) -> list[str]:
         """The options, then the catalog's other actions: no look-alike may be taken for those."""
@@ -92,7 +106,7 @@ class Actions:
         return list(dict.fromkeys([*self.options, *listed]))
 
     def find_options(
-        self, labels: pl.Series, place: str, numeric: bool, rows: Array | None = None
+        self, labels: pl.Series, place: str, numeric: bool, rows: Ints | None = None
     ) -> Found:
         """The option that each label names; -1 for none."""
         stored_as_numbers = self.catalog is not None and self.catalog.is_numeric(self.column)
@@ -134,20 +148,22 @@ class Actions:
         planned = len(self.names)
         return pl.concat([from_catalog[:planned], from_history.fill_null(from_catalog[planned:])])
 
-    def refuse_blanks(self, blank: Array, name: str, needed_by: str) -> None:
-        if not blank.any():
+    def refuse_blanks(self, is_blank: Bools, name: str, needed_by: str) -> None:
+        """Of a column's values, by contact."""
+        if not is_blank.any():
             return
-        k, count = int(blank.argmax()), len(self.names)
-        if k >= count and self.history is not None:
+        contact = first_true(is_blank)
+        history_row = contact - len(self.names)
+        if history_row >= 0 and self.history is not None:
             raise InputError(
-                f"{self.history.place(k - count)}: {needed_by} needs this contact's {name!r}; "
+                f"{self.history.place(history_row)}: {needed_by} needs this contact's {name!r}; "
                 f"give that column, or a {self.column!r} that the catalog has"
             )
         assert self.catalog is not None and self.catalog_row is not None
-        place = self.catalog.place(int(self.catalog_row[k]), name)
+        place = self.catalog.place(int(self.catalog_row[contact]), name)
         raise InputError(f"{place}: blank, but {needed_by} needs it")
 
-    def select(self, chosen: Selection, needed_by: str, warnings: list[str]) -> Array:
+    def select(self, chosen: Selection, needed_by: str, warnings: list[str]) -> Bools:
         """By contact, whether a list of actions or a selector names it."""
         if chosen is None:
             return np.ones(self.contacts, bool)
@@ -173,7 +189,7 @@ class Actions:
             warnings.append(f"{needed_by} selects nothing: no action's {describe(chosen)}")
         return inside
 
-    def action_labels(self, needed_by: str) -> Array:
+    def action_labels(self, needed_by: str) -> Ints:
         """By contact, its number among the actions; -1 for an earlier one that is none of them."""
         planned = np.arange(len(self.names))
         if self.history is None:
@@ -182,33 +198,40 @@ class Actions:
             self.refuse_blanks(np.arange(self.contacts) >= len(planned), self.column, needed_by)
         return np.r_[planned, _positions(self.history.labels(self.column), pl.Series(self.names))]
 
-    def require(self, names: Any, needed_by: str) -> None:
+    def require(self, names: Iterable[str], needed_by: str) -> None:
         for name in names:
-            if self.index.get(name, len(self.names)) >= len(self.names):
+            if name not in self.index or name in self.bundles:
                 hint = did_you_mean(name, self.names)
                 raise InputError(f"{needed_by}: unknown action {name!r}; {hint}")
 
-    def slots(self, counted: Array, per: Sequence[str], needed_by: str) -> Slots:
+    def slots(self, counted: Bools, per: Sequence[str], needed_by: str) -> Slots:
         """`per` names the action itself or the catalog's columns. With none, there is one slot."""
         columns = [name for name in per if not self.is_action(name)]
+        is_per_action = any(map(self.is_action, per))
         labels = pl.DataFrame([self.labels(name, needed_by).text for name in columns])
         for column in labels:
             self.refuse_blanks(column.is_null().to_numpy() & counted, column.name, needed_by)
-        slot = np.where(counted, 0, -1)
-        if len(columns) < len(per):
-            named = self.action_labels(needed_by)
-            counted = counted & (named >= 0)
-            slot[~counted] = -1
-            slot[counted] = np.unique(named[counted], return_inverse=True)[1]
-        elif columns and counted.any():
-            slot[counted] = rank_rows(labels.filter(counted))
-        if not per or not counted.any():
-            return Slots(slot, [None], pl.DataFrame())
-        lead = np.flatnonzero(counted)[np.unique(slot[counted], return_index=True)[1]]
-        action = [self.names[k] if len(columns) < len(per) else None for k in lead]
-        return Slots(slot, action, labels[lead] if columns else labels)
 
-    def days(self, counted: Array, needed_by: str) -> Array:
+        if is_per_action:
+            action = self.action_labels(needed_by)
+            counted = counted & (action >= 0)
+        slot = np.where(counted, 0, -1)
+        if not per or not counted.any():
+            return Slots(slot, action=[None], labels=pl.DataFrame())
+        if is_per_action:
+            _, slot[counted] = np.unique(action[counted], return_inverse=True)
+        else:
+            slot[counted] = rank_rows(labels.filter(counted))
+
+        _, first_of_slot = np.unique(slot[counted], return_index=True)
+        a_contact = np.flatnonzero(counted)[first_of_slot]
+        return Slots(
+            of_action=slot,
+            action=[self.names[contact] if is_per_action else None for contact in a_contact],
+            labels=labels[a_contact] if columns else labels,
+        )
+
+    def days(self, counted: Bools, needed_by: str) -> Ints:
         """By contact; dates count from 1970."""
         if self.calendar is None or self.catalog_row is None:
             raise InputError(
@@ -228,12 +251,13 @@ class Actions:
     def as_stored(self, names: list[str]) -> pl.Series:
         """Names for a long list: whole numbers if every action is one, and else text."""
         text = pl.Series(self.column, names, pl.String)
-        stored = None if self.catalog is None else self.catalog.column(self.column).dtype
-        if stored is None or not pl.Series(self.options).str.contains(r"^(0|[1-9]\d{0,17})$").all():
+        if self.catalog is None or not pl.Series(self.options).str.contains(_WHOLE_NUMBER).all():
             return text
+        stored = self.catalog.column(self.column).dtype
         if stored.is_integer():
             return text.cast(stored)
-        return text if self.catalog is None or self.catalog.lines is None else text.cast(pl.Int64)
+        has_no_types = self.catalog.lines is not None  # as in a text file
+        return text.cast(pl.Int64) if has_no_types else text
 
     @property
     def as_labels(self) -> Labels:
@@ -241,7 +265,7 @@ class Actions:
         return Labels(pl.Series("action", self.names), False, "the actions", style)
 
 
-def _positions(labels: pl.Series, among: pl.Series) -> Array:
+def _positions(labels: pl.Series, among: pl.Series) -> Ints:
     """Of labels that are already in one spelling; -1 for none."""
     numbers = np.arange(len(among))
     return labels.replace_strict(among, numbers, default=-1, return_dtype=pl.Int64).to_numpy()

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from earmark._base import limits
-from earmark._base.arrays import Array
+from earmark._base.arrays import Ints
 from earmark._base.errors import InputError, did_you_mean
 from earmark._data.actions import Actions
 from earmark._data.days import Calendar
@@ -91,7 +91,7 @@ def _spelt_as_named(catalog: Table, named: Sequence[str], spelling: Spelling) ->
     return catalog.with_column(column, respelt)
 
 
-def _rows_of(listed: Sequence[str], catalog: Table, spelling: Spelling) -> Array:
+def _rows_of(listed: Sequence[str], catalog: Table, spelling: Spelling) -> Ints:
     rows = _find(pl.Series(list(listed), dtype=pl.String), catalog, spelling)
     if (rows < 0).any():
         name = listed[int(np.argmax(rows < 0))]
@@ -100,7 +100,7 @@ def _rows_of(listed: Sequence[str], catalog: Table, spelling: Spelling) -> Array
     return rows
 
 
-def _find(names: pl.Series, catalog: Table, spelling: Spelling) -> Array:
+def _find(names: pl.Series, catalog: Table, spelling: Spelling) -> Ints:
     column = spelling.column
     index = LabelIndex(catalog.labels(column), spelling, numeric=catalog.is_numeric(column))
     return index.find_without_guessing(names, catalog.column_place(column))

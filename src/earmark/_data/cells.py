@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from earmark._base import limits
-from earmark._base.arrays import Array
+from earmark._base.arrays import Bools, Floats, Hashes, Ints
 from earmark._base.hashing import factorize, mix_all
 from earmark._data.parts import Part, load
 from earmark._data.selectors import Labels, Test, outcomes
@@ -23,7 +23,7 @@ from earmark._tables.labels import as_text
 from earmark._tables.style import Style
 from earmark._tables.table import Table
 
-_FEW_CELLS = 32  # a grid this small costs a sweep less than a second book does
+_FEW_CELLS = 32  # a grid this small costs a sweep less than a second bin table does
 _FEW_SLOTS = 64  # a rule with more sums in each cell must not have its cells split
 _SAMPLE = 2**17  # rows that show how two rules' columns cross
 _MOST_SORTED = 2**18  # cells; to sort more would cost a good part of the solve
@@ -50,10 +50,10 @@ class Cut:
 class Grid:
     number: int
     labels: pl.DataFrame  # one row per cell, as text
-    size: Array  # customers in each
-    first_row: Array  # the first of them
-    cells: Spread[Array]  # each customer's
-    cells_by_label: Spread[Array]  # the same, but with the held-out where their labels put them
+    size: Floats  # customers in each
+    first_row: Ints  # the first of them
+    cells: Spread[Ints]  # each customer's
+    cells_by_label: Spread[Ints]  # the same, but with the held-out where their labels put them
     numeric: frozenset[str]  # columns that were stored as numbers
     merged: frozenset[str]  # columns in which one label stands for many that the rules treat alike
     table: str
@@ -64,11 +64,11 @@ class Grid:
         return Labels(self.labels[name], name in self.numeric, self.table, self.style)
 
     @cached_property
-    def of_customer(self) -> Array:
+    def of_customer(self) -> Ints:
         """`cells`, brought into this process."""
-        return np.concatenate(self.cells.map(np.asarray))
+        return np.concatenate(self.cells.gather())
 
-    def setting_aside(self, held: Spread[Array]) -> "Grid":
+    def setting_aside(self, held: Spread[Bools]) -> "Grid":
         """With the held-out in a last cell, which counts as empty."""
         aside = len(self.size)
         cells = self.cells.keep(_set_aside, held, aside)
@@ -87,14 +87,14 @@ class _PartGrid(NamedTuple):
     """The cells of one part."""
 
     labels: pl.DataFrame
-    size: Array
-    first_row: Array
+    size: Floats
+    first_row: Ints
     numeric: frozenset[str] = frozenset()
     merged: frozenset[str] = frozenset()
 
 
 class _NumberedPart(NamedTuple):
-    cell: Array  # customers
+    cell: Ints  # customers
     grid: _PartGrid
 
 
@@ -117,7 +117,7 @@ class _Sample:
 
     def __init__(self, table: Part) -> None:
         self._rows = table.slice(0, _SAMPLE)
-        self._hashes: dict[str, Array] = {}
+        self._hashes: dict[str, Hashes] = {}
 
     def count_cells(self, names: Sequence[str]) -> int:
         if unread := [name for name in names if name not in self._hashes]:
@@ -196,7 +196,7 @@ def find_grid(
     )
 
 
-def _unified(column: Labels, customers: Array, warnings: list[str]) -> pl.Series:
+def _unified(column: Labels, customers: Floats, warnings: list[str]) -> pl.Series:
     if not column.style.holds_labels(column.text.name):
         return column.text
     unified = unify(
@@ -211,7 +211,7 @@ def _unified(column: Labels, customers: Array, warnings: list[str]) -> pl.Series
     return unified
 
 
-def _number_in_label_order(labels: pl.DataFrame) -> tuple[Array, Array]:
+def _number_in_label_order(labels: pl.DataFrame) -> tuple[Ints, Ints]:
     """Each row's cell, and a row of each cell. The order of the input leaves no trace."""
     cell, leader = _distinct_rows(labels)
     if len(leader) > _MOST_SORTED:
@@ -220,7 +220,7 @@ def _number_in_label_order(labels: pl.DataFrame) -> tuple[Array, Array]:
     return np.argsort(order).astype(np.int32)[cell], leader[order]
 
 
-def _distinct_rows(frame: pl.DataFrame) -> tuple[Array, Array]:
+def _distinct_rows(frame: pl.DataFrame) -> tuple[Ints, Ints]:
     return factorize(frame.hash_rows().to_numpy(writable=True))
 
 
@@ -289,9 +289,9 @@ def _grid_of(numbered: _NumberedPart) -> _PartGrid:
     return numbered.grid
 
 
-def _renumber(numbered: _NumberedPart, overall_cell: Array) -> Array:
+def _renumber(numbered: _NumberedPart, overall_cell: Ints) -> Ints:
     return overall_cell[numbered.cell]
 
 
-def _set_aside(cells: Array, held: Array, aside: int) -> Array:
+def _set_aside(cells: Ints, held: Bools, aside: int) -> Ints:
     return np.where(held, np.int32(aside), cells)

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Ints
 from earmark._base.errors import InputError
 from earmark._data.selectors import Labels
 from earmark._tables import dates
@@ -125,7 +125,7 @@ class Calendar:
         return converted if named_zone else as_written.zip_with(is_same_zone, converted)
 
 
-def by_contact(days: pl.Series, rows: Array) -> pl.Series:
+def by_contact(days: pl.Series, rows: Ints) -> pl.Series:
     """The days of these rows of the catalog; null for -1."""
     return days.gather(pl.Series(rows).replace(-1, None))
 
@@ -157,7 +157,7 @@ def _dates_in(table: Table, column: str, zone: dates.Zone | None) -> pl.Series:
     return dates.local_dates(distinct, order, zone, place).gather(position)
 
 
-def _distinct(text: pl.Series) -> tuple[pl.Series, Array]:
+def _distinct(text: pl.Series) -> tuple[pl.Series, Ints]:
     """A long history has few days, so each is parsed once. Also, which of them each row has."""
     distinct = text.unique(maintain_order=True)
     position = text.replace_strict(distinct, np.arange(len(distinct)), return_dtype=pl.Int64)

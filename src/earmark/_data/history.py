@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Bools, Ints
 from earmark._base.words import counted
 from earmark._data.actions import Actions
 from earmark._data.cells import Grid
@@ -23,10 +23,10 @@ class History:
     """The rows that can count: those of customers, and of others in their households."""
 
     table: Table
-    customer: Array  # rows: the customer's own row; -1 for someone else
-    household: Mapping[int, Array]  # by grid of households, each row's cell; -1 for none
+    customer: Ints  # rows: the customer's own row; -1 for someone else
+    household: Mapping[int, Ints]  # by grid of households, each row's cell; -1 for none
 
-    def stand_ins(self, households: Grid, covered: Array, would_be_covered: Array) -> Array:
+    def stand_ins(self, households: Grid, covered: Bools, would_be_covered: Bools) -> Ints:
         """By row, the covered customer against whom it counts for a household; -1 for none.
 
         That is the one who was contacted or, if that one is held out or has no row, another
@@ -70,7 +70,7 @@ def find_history(
     return History(table.take(rows), customer[rows], {k: cell[rows] for k, cell in cells.items()})
 
 
-def _skipped_warning(table: Table, id_column: str, skipped: Array, unlinked: list[str]) -> str:
+def _skipped_warning(table: Table, id_column: str, skipped: Bools, unlinked: list[str]) -> str:
     example = table.labels(id_column)[int(skipped.argmax())]
     rows = counted(skipped.sum(), "row")
     warning = f"{table.name}: skipped {rows} of unknown customers, such as {example!r}"
@@ -80,10 +80,10 @@ def _skipped_warning(table: Table, id_column: str, skipped: Array, unlinked: lis
 
 
 def _households_of(
-    table: Table, customer: Array, grid: Grid, warnings: list[str], joins: list[Join]
-) -> Array:
+    table: Table, customer: Ints, grid: Grid, warnings: list[str], joins: list[Join]
+) -> Ints:
     """A customer's household is in the customers' table. Anyone else's may be in the history."""
-    of_customer = np.concatenate(grid.cells_by_label.map(np.asarray))
+    of_customer = np.concatenate(grid.cells_by_label.gather())
     cell = np.where(customer >= 0, of_customer[customer], -1)
     others = np.flatnonzero(customer < 0)
     columns = grid.labels.columns

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Bools, Hashes, Ints, split_like
 from earmark._base.hashing import fractions, mix_all
 from earmark._data.cells import Cut, Grid, find_grid
 from earmark._data.households import placeholder_warnings
@@ -30,13 +30,13 @@ class Holdout(NamedTuple):
         """The one whose labels are drawn."""
         return self.by or self.id
 
-    def lots(self, labels: pl.Series, spelling: Spelling) -> Array:
+    def lots(self, labels: pl.Series, spelling: Spelling) -> Hashes:
         """A hash of each label as it is spelt: draws that users have stored rely on that."""
         if spelling.strictness == "loose":
             labels = outlines(labels)
         return hash_ids(labels, self.seed)
 
-    def holds(self, lots: Array) -> Array:
+    def holds(self, lots: Hashes) -> Bools:
         return fractions(mix_all(lots, _SALT)) < self.share
 
 
@@ -45,19 +45,19 @@ class EarlierDraw(NamedTuple):
 
     ids: LabelIndex
     households: LabelIndex | None  # None without `holdout_by`, or where a folder did not keep them
-    household_lots: Array | None  # customers
+    household_lots: Hashes | None  # customers
 
 
 @dataclass(frozen=True)
 class Draw:
     holdout: Holdout
-    lots: Spread[Array]  # customers: a hash of the id or the household
-    held: Spread[Array]
+    lots: Spread[Hashes]  # customers: a hash of the id or the household
+    held: Spread[Bools]
     count: int  # of the held-out
     households: Grid | None
 
-    def held_rows(self) -> Array:
-        return np.flatnonzero(np.concatenate(self.held.map(np.asarray)))
+    def held_rows(self) -> Ints:
+        return np.flatnonzero(np.concatenate(self.held.gather()))
 
 
 def draw_holdout(
@@ -72,7 +72,9 @@ def draw_holdout(
         households = find_grid(table, parts, [Cut([holdout.by])], number=-1, warnings=warnings)
         lots = _household_lots(holdout, households, table, earlier, warnings)
     elif earlier is not None:
-        lots = parts.each(_split_like(parts, _returning_lots(holdout, table, earlier, warnings)))
+        lots = parts.each(
+            split_like(_returning_lots(holdout, table, earlier, warnings), parts.map(len))
+        )
     else:
         lots = parts.keep(_own_lots, holdout)
         untidy = pl.concat(parts.map(_untidy_ids, holdout.id))
@@ -81,13 +83,13 @@ def draw_holdout(
     return Draw(holdout, lots, held, count=int(sum(held.map(np.sum))), households=households)
 
 
-def _own_lots(part: Part, holdout: Holdout) -> Array:
+def _own_lots(part: Part, holdout: Holdout) -> Hashes:
     return holdout.lots(comparable_ids(part, holdout.id), part.style.spelling(holdout.id))
 
 
 def _returning_lots(
     holdout: Holdout, table: Part, earlier: EarlierDraw, warnings: list[str]
-) -> Array:
+) -> Hashes:
     customers = load(table, [holdout.id])
     ids = _as_drawn(
         customers.ids(holdout.id),
@@ -101,7 +103,7 @@ def _returning_lots(
 
 def _household_lots(
     holdout: Holdout, grid: Grid, table: Part, earlier: EarlierDraw | None, warnings: list[str]
-) -> Spread[Array]:
+) -> Spread[Hashes]:
     households = grid.column(holdout.column)
     labels = households.text
     refuse_blank_cells("`holdout_by`", holdout.column, labels.is_null().to_numpy(), grid, table)
@@ -134,7 +136,7 @@ def _as_drawn(
 
 
 def _inherit_from_members(
-    lots: Array, grid: Grid, table: Part, id: str, earlier: EarlierDraw
+    lots: Hashes, grid: Grid, table: Part, id: str, earlier: EarlierDraw
 ) -> None:
     """Without the households' labels, one that seems new is known by a member who was drawn."""
     assert earlier.household_lots is not None
@@ -147,12 +149,8 @@ def _inherit_from_members(
     lots[grid.of_customer[returning]] = earlier.household_lots[position[returning]]
 
 
-def _lots_of_cells(cells: Array, lots: Array) -> Array:
+def _lots_of_cells(cells: Ints, lots: Hashes) -> Hashes:
     return lots[cells]
-
-
-def _split_like(parts: Spread[Part], by_customer: Array) -> list[Array]:
-    return np.split(by_customer, np.cumsum(parts.map(len))[:-1])
 
 
 def _untidy_ids(part: Part, column: str) -> pl.Series:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Bools
 from earmark._data.cells import Grid
 from earmark._tables.identity import outlines
 from earmark._tables.numbers import BLANKS
@@ -38,7 +38,7 @@ def placeholder_warnings(households: Grid) -> list[str]:
     return warnings
 
 
-def _dwarfs_the_others(households: Grid) -> Array:
+def _dwarfs_the_others(households: Grid) -> Bools:
     size = households.size
     if len(size) < _MANY_HOUSEHOLDS:
         return np.zeros(len(size), bool)

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Array, starts
+from earmark._base.arrays import Hashes, Ints, starts
 from earmark._base.errors import InputError
 from earmark._base.hashing import factorize, mix_all
 from earmark._base.jit import kernel
@@ -38,7 +38,7 @@ def comparable_ids(part: Part, column: str) -> pl.Series:
     return load(part, [column]).ids(column)
 
 
-def part_keys(part: Part, column: str | None, seed: int) -> Array:
+def part_keys(part: Part, column: str | None, seed: int) -> Hashes:
     """A hash for each customer, the same however the id was stored."""
     if column is None:
         return hash_ids(part_ids(part, None), seed)
@@ -46,7 +46,7 @@ def part_keys(part: Part, column: str | None, seed: int) -> Array:
     return hash_ids(forms, seed)
 
 
-def hash_ids(ids: pl.Series, seed: int) -> Array:
+def hash_ids(ids: pl.Series, seed: int) -> Hashes:
     """The same for 7 and "7", on any machine and in any release: stored decisions rely on it."""
     salt = mix_all(seed % 2**63, 0)
     if ids.dtype.is_integer():
@@ -59,7 +59,7 @@ def hash_ids(ids: pl.Series, seed: int) -> Array:
     return mix_all(salt, words)
 
 
-def _weighted_bytes(texts: pl.Series) -> Array:
+def _weighted_bytes(texts: pl.Series) -> Hashes:
     """For each text, the sum of its bytes, each times a random weight for its position."""
     lengths = texts.str.len_bytes().to_numpy().astype(np.int64)
     first_byte = starts(lengths)[:-1]
@@ -69,14 +69,14 @@ def _weighted_bytes(texts: pl.Series) -> Array:
     return np.add.reduceat(weights[position] * (all_bytes + np.uint64(1)), first_byte)
 
 
-def key_range(keys: Array, ranges: int) -> Array:
+def key_range(keys: Hashes, ranges: int) -> Ints:
     """In which of so many equal ranges each hash falls."""
     high_bits = keys >> np.uint64(32)
     return (high_bits * np.uint64(ranges) >> np.uint64(32)).astype(np.int64)
 
 
 def check_ids(
-    table: Part, parts: Spread[Part], keys: Spread[Array], column: str, warnings: list[str]
+    table: Part, parts: Spread[Part], keys: Spread[Hashes], column: str, warnings: list[str]
 ) -> None:
     """Refuse an id that appears twice, and warn of two that resemble each other."""
     spelling = table.style.spelling(column)
@@ -103,12 +103,12 @@ def _refuse_repeats(suspects: list[tuple[str, str]], spelling: Spelling) -> None
         raise InputError(fault)
 
 
-def _outline_hashes(part: Part, column: str) -> Array:
+def _outline_hashes(part: Part, column: str) -> Hashes:
     return outlines(comparable_ids(part, column)).hash().to_numpy(writable=True)
 
 
 def _sharing_a_hash(
-    parts: Spread[Part], hashes: Spread[Array], column: str
+    parts: Spread[Part], hashes: Spread[Hashes], column: str
 ) -> list[tuple[str, str]]:
     """Some ids whose hash repeats, with their places. Each worker searches one range of hashes."""
     ranges = len(hashes.items)
@@ -119,13 +119,13 @@ def _sharing_a_hash(
     return [suspect for some in parts.map(_locate, hashes, column, repeated) for suspect in some]
 
 
-def _by_range(hashes: Array, ranges: int) -> dict[int, Array]:
+def _by_range(hashes: Hashes, ranges: int) -> dict[int, Hashes]:
     dealt, range_starts = _dealt(hashes, key_range(hashes, ranges), ranges)
     return dict(enumerate(np.split(dealt, range_starts)))
 
 
 @kernel
-def _dealt(hashes: Array, range_of: Array, ranges: int) -> tuple[Array, Array]:
+def _dealt(hashes: Hashes, range_of: Ints, ranges: int) -> tuple[Hashes, Ints]:
     """The hashes by range, and where each range but the first starts. A sort takes far longer."""
     next_free = np.zeros(ranges + 1, np.int64)
     for target in range_of:
@@ -139,13 +139,13 @@ def _dealt(hashes: Array, range_of: Array, ranges: int) -> tuple[Array, Array]:
     return dealt, next_free[: ranges - 1]
 
 
-def _repeats(_: None, *pieces: Array) -> Array:
+def _repeats(_: None, *pieces: Hashes) -> Hashes:
     hashes = np.concatenate(pieces)
     _codes, first_appearances = factorize(hashes)
     return np.delete(hashes, first_appearances)[:_REPEATS_EXAMINED]
 
 
-def _locate(part: Part, hashes: Array, column: str, wanted: Array) -> list[tuple[str, str]]:
+def _locate(part: Part, hashes: Hashes, column: str, wanted: Hashes) -> list[tuple[str, str]]:
     table = load(part, [column])
     labels = table.labels(column)
     rows = np.flatnonzero(np.isin(hashes, wanted))[:_ROWS_EXAMINED].tolist()

@@ -1,20 +1,21 @@
 """Scores with one row per customer and action. Rows go to their customer's part, never widened."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from earmark._base import limits
-from earmark._base.arrays import Array, run_starts
+from earmark._base.arrays import Floats, Ints, first_true
 from earmark._base.errors import InputError, did_you_mean, some
 from earmark._data.actions import Actions
 from earmark._data.ids import find_customers
 from earmark._data.joins import Join
-from earmark._data.parts import Part, load, row_place
+from earmark._data.parts import Part, end_to_end, load, row_place
 from earmark._engine.spread import Spread
+from earmark._problem.shard import OPTION_BITS
 from earmark._tables.columns import found_columns
 from earmark._tables.identity import Found, LabelIndex, Matches, identity_forms, keys, outlines
 from earmark._tables.labels import as_text
@@ -22,19 +23,24 @@ from earmark._tables.table import Table, first
 
 
 class ScoreRows(NamedTuple):
-    customer: Array  # within the customer's part
-    option: Array
-    row: Array  # in the scores
-    values: Array  # columns x rows
+    customer: Ints  # within the customer's part
+    option: Ints
+    row: Ints  # in the scores
+    values: Floats  # columns x rows
 
-    def take(self, rows: Array) -> "ScoreRows":
+    def take(self, rows: Ints) -> "ScoreRows":
         return ScoreRows(*(field.take(rows, axis=-1) for field in self))
 
+    @classmethod
+    def joined(cls, pieces: Sequence["ScoreRows"]) -> "ScoreRows":
+        return cls(*(np.concatenate(field, axis=-1) for field in zip(*pieces, strict=True)))
 
-def finite_numbers(table: Table, name: str) -> Array:
+
+def finite_numbers(table: Table, name: str) -> Floats:
     """NaN for a blank."""
     values = table.numbers(name)
-    if max(abs(float(v or 0)) for v in (values.min(), values.max())) > limits.LARGEST:  # type: ignore[arg-type]
+    extremes = pl.Series([values.min(), values.max()], dtype=pl.Float64)
+    if (extremes.abs() > limits.LARGEST).any():
         place = table.place(int(values.abs().arg_max() or 0), name)
         raise InputError(
             f"{place}: numbers beyond {limits.LARGEST:g} count as infinity, which is not allowed"
@@ -44,10 +50,8 @@ def finite_numbers(table: Table, name: str) -> Array:
 
 def customers_of(scores: Spread[Part], id_column: str, traits: Sequence[str]) -> Table:
     """The customers of a long table, in order of first appearance."""
-    found = scores.map(one_row_each, id_column, traits)
-    frame = pl.concat([table.frame for table in found], how="vertical_relaxed")
-    lines = np.concatenate([table.lines for table in found])
-    return one_row_each(replace(found[0], frame=frame, lines=lines), id_column, traits)
+    by_part = scores.map(one_row_each, id_column, traits)
+    return one_row_each(end_to_end(by_part), id_column, traits)
 
 
 def one_row_each(part: Part, id_column: str, traits: Sequence[str]) -> Table:
@@ -171,7 +175,7 @@ def route_scores(
 
 
 def _split(
-    part: Part, owners: Found, options: OptionNumbers, first_rows: Array, columns: Sequence[str]
+    part: Part, owners: Found, options: OptionNumbers, first_rows: Ints, columns: Sequence[str]
 ) -> dict[int, ScoreRows]:
     table = load(part, [options.stored.name, *columns])
     actions = _action_column(table, options.stored.name)
@@ -198,19 +202,22 @@ def join_scores(
     pieces: Sequence[ScoreRows | None], columns: int, scores: Part, id_column: str, actions: Actions
 ) -> ScoreRows:
     """One part's rows, in order of customer and option."""
-    none = ScoreRows(
-        np.empty(0, np.int32), np.empty(0, np.int16), np.empty(0, int), np.empty((columns, 0))
+    no_rows = ScoreRows(
+        customer=np.empty(0, np.int32),
+        option=np.empty(0, np.int16),
+        row=np.empty(0, int),
+        values=np.empty((columns, 0)),
     )
-    fields = zip(none, *filter(None, pieces), strict=True)
-    rows = ScoreRows(*(np.concatenate(field, axis=-1) for field in fields))
-    key = rows.customer.astype(np.int64) << 16 | rows.option
+    rows = ScoreRows.joined([no_rows, *filter(None, pieces)])
+    key = rows.customer.astype(np.int64) << OPTION_BITS | rows.option
     if (key[1:] > key[:-1]).all():
         return rows
     order = np.argsort(key, kind="stable")
-    if len(runs := run_starts(key[order])) <= len(key):
-        again = runs[:-1][np.diff(runs) > 1][0]
-        row = int(np.sort(rows.row[order[again : again + 2]])[1])
-        who = load(scores.slice(row, 1), [id_column]).labels(id_column)[0]
-        pair = f"customer {who!r} and action {actions.options[rows.option[order[again]]]!r}"
-        raise InputError(f"{row_place(scores, row)}: {pair} appear a second time")
-    return rows.take(order)
+    rows = rows.take(order)
+    if (is_repeated := np.diff(key[order]) == 0).any():
+        repeated = first_true(is_repeated)
+        later_row = int(rows.row[repeated : repeated + 2].max())
+        who = load(scores.slice(later_row, 1), [id_column]).labels(id_column)[0]
+        pair = f"customer {who!r} and action {actions.options[rows.option[repeated]]!r}"
+        raise InputError(f"{row_place(scores, later_row)}: {pair} appear a second time")
+    return rows

@@ -1,125 +1,148 @@
-"""Where each quantity comes from, and which channel of a shard holds it."""
+"""Where each quantity comes from, and which row of a shard's amounts holds it."""
 
-from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from earmark._base import limits
-from earmark._base.arrays import Array, owners, starts
+from earmark._base.arrays import Floats, Ints, owners, starts
 from earmark._base.errors import InputError
 from earmark._data.actions import Actions, Slots
 from earmark._data.segments import Segments
-from earmark._data.sums import Sum
+from earmark._data.sums import Sum, Terms
+from earmark._data.terms import Quantity, term_for
+from earmark._problem.shard import COUNT
 
-_FREE, CONSTANT = -2, -1
-_MANY_VALUES = 64  # constants by action beyond this would multiply a grid's places
+CONSTANT = -1  # as a column
+_UNUSED = -2  # as a column: that option's place in an amount row is still free
+_MANY_CONSTANTS = 64  # with more, by action, a class for each would multiply a grid's bins
 
 
 class Source(NamedTuple):
     """One number for each pair, by option."""
 
-    column: Array  # an index into `Quantities.columns`, or CONSTANT
-    constant: Array
-    origin: Array  # the option whose row of long scores holds it: a bundle's may be an action's
-
-
-def column_names(quantity: Any, actions: list[str]) -> Iterator[str]:
-    terms = quantity.items() if isinstance(quantity, Mapping) else [(None, quantity)]
-    for action, term in terms:
-        if isinstance(term, str) and term != "count":
-            named = [action] if action else actions if "{action}" in term else [""]
-            yield from (term.replace("{action}", name) for name in named)
+    column: Ints  # an index into `Quantities.columns`, or CONSTANT
+    constant: Floats
+    origin: Ints  # the option whose row of long scores holds it: a bundle's may be an action's
 
 
 class Quantities:
-    """Rules ask for their sums, and each distinct amount gets a channel on the way."""
+    """Rules ask for their sums, and each distinct amount gets a row on the way."""
 
     def __init__(
-        self, actions: Actions, long: Collection[str], goal: Any, bundle_values: list[Any]
+        self,
+        actions: Actions,
+        long: Collection[str],
+        goal: Quantity,
+        bundle_values: Sequence[Quantity],
     ) -> None:
-        self.actions, self.long = actions, long  # the columns with a value for each pair
-        self.columns: list[str] = []
-        self.channels: list[Source] = []
-        self._numbers: dict[str, int] = {}
-        own = [self.terms(goal, actions.names, "the objective")]
+        self.actions = actions
+        self.long = long  # the columns with a value for each pair
+        self.amount_rows: list[Source] = []
+        self._column_numbers: dict[str, int] = {}
+
+        parts = [self.look_up(goal, actions.names, "the objective")]
         for label, value in zip(actions.bundles, bundle_values, strict=True):
-            own.append(self.terms(value, [label], f"bundle {label!r}"))
-        column, constant = (np.concatenate(field) for field in zip(*own, strict=True))
-        self.objective = Source(column, constant, np.arange(len(column)))
+            parts.append(self.look_up(value, [label], f"bundle {label!r}"))
+        column, constant = (np.concatenate(field) for field in zip(*parts, strict=True))
+        self.objective = Source(column, constant, origin=np.arange(len(column)))
 
-    def sum_of(self, quantity: Any, segments: Segments, slots: Slots, needed_by: str) -> Sum:
+    @property
+    def columns(self) -> list[str]:
+        """Of the customers or the scores: all that have been asked for."""
+        return list(self._column_numbers)
+
+    def sum_of(self, quantity: Quantity, segments: Segments, slots: Slots, needed_by: str) -> Sum:
         actions = self.actions
-        counted = np.flatnonzero(slots.of_action[: len(actions.names)] >= 0)
-        column, constant = np.full(len(actions.names), CONSTANT), np.zeros(len(actions.names))
-        names = [actions.names[k] for k in counted]
-        column[counted], constant[counted] = self.terms(quantity, names, needed_by)
-        actions.refuse_blanks(np.isnan(constant), str(quantity), needed_by)
-        many = len(segments) > 1 and len(np.unique(constant)) > _MANY_VALUES
+        slot_of_action = slots.of_action[: len(actions.names)]
+        column, constant = self._by_action(quantity, np.flatnonzero(slot_of_action >= 0), needed_by)
+        is_stored = column != CONSTANT
+        if len(segments) > 1 and len(np.unique(constant)) > _MANY_CONSTANTS:
+            is_stored[:] = True
+        adds = (slot_of_action >= 0) & ((column != CONSTANT) | (constant != 0))
 
-        option, action = owners(actions.membership.indptr), actions.membership.indices
-        rank = np.arange(len(option)) - actions.membership.indptr[option]
-        used = (slots.of_action[action] >= 0) & ((column != CONSTANT) | (constant != 0))[action]
-        option, action, rank = option[used], action[used], rank[used]
-        channel, stored = np.full(len(option), -1), (column[action] != CONSTANT) | many
-        for k in np.unique(rank[stored]):
-            own = stored & (rank == k)
-            wanted = Source(column[action[own]], constant[action[own]], action[own])
-            channel[own] = self._channel(option[own], wanted)
-        start = starts(np.bincount(option, minlength=len(actions.options)))
-        factor = np.where(stored, 1.0, constant[action])
-        return Sum(
-            segments,
-            slots.number,
-            start,
-            slots.of_action[action],
-            channel,
-            factor,
-            quantity,
-            slots.of_action[: len(actions.names)],
+        # A term for each action of each option.
+        option = owners(actions.membership.indptr)
+        rank_in_option = np.arange(len(option)) - actions.membership.indptr[option]
+        is_used = adds[actions.membership.indices]
+        option = option[is_used]
+        rank_in_option = rank_in_option[is_used]
+        action = actions.membership.indices[is_used]
+
+        amount_row = np.full(len(option), COUNT)
+        for rank in np.unique(rank_in_option[is_stored[action]]):
+            these = is_stored[action] & (rank_in_option == rank)
+            source = Source(column[action[these]], constant[action[these]], origin=action[these])
+            amount_row[these] = self._row_for(option[these], source)
+        terms = Terms(
+            start=starts(np.bincount(option, minlength=len(actions.options))),
+            slot=slot_of_action[action],
+            amount_row=amount_row,
+            factor=np.where(is_stored, 1.0, constant)[action],
         )
+        return Sum(segments, slots.number, terms, quantity, slot_of_action)
 
-    def _channel(self, options: Array, wanted: Source) -> int:
-        for k, channel in enumerate(self.channels):
-            same = np.all([a[options] == b for a, b in zip(channel, wanted, strict=True)], axis=0)
-            if np.all(same | (channel.column[options] == _FREE)):
-                for field, values in zip(channel, wanted, strict=True):
-                    field[options] = values
-                return k
-        count = len(self.actions.options)
-        self.channels.append(Source(np.full(count, _FREE), np.zeros(count), np.arange(count)))
-        return self._channel(options, wanted)
-
-    def terms(self, quantity: Any, names: list[str], needed_by: str) -> tuple[Array, Array]:
-        """For each action, a column or else a constant; NaN for a blank in the catalog."""
-        actions, by_action = self.actions, isinstance(quantity, Mapping)
-        if by_action:
-            actions.require(quantity, needed_by)
-        column, constant = np.full(len(names), CONSTANT), np.zeros(len(names))
-        listed: dict[str, Array | None] = {}
-        for k, action in enumerate(names):
-            term = quantity.get(action, 0.0) if by_action else quantity
-            if not isinstance(term, str) or term == "count":
-                constant[k] = 1.0 if term == "count" else term
+    def look_up(
+        self, quantity: Quantity, options: Sequence[str], needed_by: str
+    ) -> tuple[Ints, Floats]:
+        """For each, a column or else a constant; NaN for a blank in the catalog."""
+        if isinstance(quantity, Mapping):
+            self.actions.require(quantity, needed_by)
+        column = np.full(len(options), CONSTANT)
+        constant = np.zeros(len(options))
+        in_catalog: dict[str, Floats | None] = {}
+        for k, option in enumerate(options):
+            term = term_for(quantity, option)
+            if not isinstance(term, str):
+                constant[k] = term
                 continue
-            name = term.replace("{action}", action)
-            if name not in listed:
-                listed[name] = self._from_catalog(name, needed_by)
-            if (values := listed[name]) is not None:
-                if actions.index[action] >= len(values):
-                    raise InputError(f"{needed_by}: the catalog's {name!r} is for single actions")
-                constant[k] = values[actions.index[action]]
+            if term not in in_catalog:
+                in_catalog[term] = self._from_catalog(term)
+            if (by_action := in_catalog[term]) is None:
+                column[k] = self._column_numbers.setdefault(term, len(self._column_numbers))
+            elif option in self.actions.bundles:
+                raise InputError(f"{needed_by}: the catalog's {term!r} is for single actions")
             else:
-                if name not in self._numbers:
-                    self._numbers[name] = len(self.columns)
-                    self.columns.append(name)
-                column[k] = self._numbers[name]
+                constant[k] = by_action[self.actions.index[option]]
         if np.any(np.abs(constant) > limits.LARGEST):
             raise InputError(f"{needed_by}: numbers beyond {limits.LARGEST:g} are not allowed")
         return column, constant
 
-    def _from_catalog(self, name: str, needed_by: str) -> Array | None:
-        catalog = self.actions.catalog
-        if catalog is None or not catalog.has(name):
+    def _by_action(self, quantity: Quantity, counted: Ints, needed_by: str) -> tuple[Ints, Floats]:
+        names = self.actions.names
+        column = np.full(len(names), CONSTANT)
+        constant = np.zeros(len(names))
+        counted_names = [names[k] for k in counted]
+        column[counted], constant[counted] = self.look_up(quantity, counted_names, needed_by)
+        self.actions.refuse_blanks(np.isnan(constant), str(quantity), needed_by)
+        return column, constant
+
+    def _row_for(self, options: Ints, wanted: Source) -> int:
+        """The first amount row that has these numbers for these options, or has room for them."""
+        number = next(
+            (k for k, row in enumerate(self.amount_rows) if _can_hold(row, options, wanted)),
+            len(self.amount_rows),
+        )
+        if number == len(self.amount_rows):
+            count = len(self.actions.options)
+            self.amount_rows.append(
+                Source(np.full(count, _UNUSED), np.zeros(count), origin=np.arange(count))
+            )
+        for by_option, values in zip(self.amount_rows[number], wanted, strict=True):
+            by_option[options] = values
+        return number
+
+    def _from_catalog(self, name: str) -> Floats | None:
+        """By action."""
+        actions = self.actions
+        if actions.catalog is None or not actions.has(name):
             return None
-        return catalog.numbers(name).to_numpy()[self.actions.catalog_row][: len(self.actions.names)]
+        return actions.catalog.numbers(name).to_numpy()[actions.catalog_row][: len(actions.names)]
+
+
+def _can_hold(row: Source, options: Ints, wanted: Source) -> bool:
+    is_same = np.all(
+        [has[options] == wants for has, wants in zip(row, wanted, strict=True)], axis=0
+    )
+    return bool(np.all(is_same | (row.column[options] == _UNUSED)))

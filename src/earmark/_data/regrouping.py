@@ -1,58 +1,99 @@
 """Shards in the order of a key, not of the file, so that those who belong together are adjacent."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from earmark._base.arrays import Array, run_starts
+from earmark._base.arrays import Floats, Hashes, Ints, run_starts, split_like, starts
 from earmark._base.hashing import fractions
 from earmark._data.ids import key_range
-from earmark._data.pairs import join_shards
 from earmark._engine.spread import Spread
 from earmark._problem.shard import Shard
 
-
-def unit_keys(keys: Spread[Array], links: Sequence[Array]) -> Spread[Array]:
-    """Customers who share a label in any of `links` (-1 for none) get the least of their keys."""
-    own = keys.map(np.asarray)
-    key, count = np.concatenate(own), sum(map(len, own))
-    who = np.concatenate([np.flatnonzero(link >= 0) for link in links])
-    offsets = count + np.cumsum([0] + [link.max() + 1 for link in links])
-    label = np.concatenate([offsets[k] + link[link >= 0] for k, link in enumerate(links)])
-    graph = sparse.csr_array((np.ones(len(who), bool), (who, label)), (offsets[-1],) * 2)
-    units, unit = sparse.csgraph.connected_components(graph, directed=False)
-    least = np.full(units, np.iinfo(np.uint64).max, np.uint64)
-    np.minimum.at(least, unit[:count], key)
-    return keys.each(np.split(least[unit[:count]], np.cumsum([len(part) for part in own])[:-1]))
+_BY_CUSTOMER = ("least", "most", "key", "row", "cells", "finest_cell")
+_BY_PAIR = ("option", "profit", "amounts", "bins")
 
 
-def home_keys(shard: Shard, size: Array) -> Array:
-    """Keys that order customers by home, then by their own key, and are as evenly spread."""
-    size = np.maximum(size, 1)
-    place = (np.cumsum(size) - size)[shard.home] + fractions(shard.key) * size[shard.home]
-    return np.asarray(place / (size.sum() + 1) * 2.0**64).astype(np.uint64)
+class _Piece(NamedTuple):
+    shard: Shard
+    keys: Hashes
 
 
-def regroup(shards: Spread[Shard], keys: Spread[Array], households: bool) -> Spread[Shard]:
-    pieces = shards.route(_split, len(shards.items), keys, len(shards.items))
-    used = [k for k, piece in enumerate(pieces[0].items) if piece is not None]
-    pieces = [shards.each([column.items[k] for k in used]) for column in pieces]
+def unit_keys(keys: Spread[Hashes], households: Sequence[Ints]) -> Spread[Hashes]:
+    """Customers who share any of these `households` (-1 for none) get the least of their keys."""
+    by_part = keys.gather()
+    key = np.concatenate(by_part)
+    unit = _connected(households, len(key))
+    least = np.full(unit.max() + 1, np.iinfo(np.uint64).max, np.uint64)
+    np.minimum.at(least, unit, key)
+    return keys.each(split_like(least[unit], [len(part) for part in by_part]))
+
+
+def _connected(households: Sequence[Ints], customers: int) -> Ints:
+    """By customer, a number for all who are linked. The graph's later nodes are the households."""
+    members = []
+    household_nodes = []
+    nodes = customers
+    for household in households:
+        members.append(np.flatnonzero(household >= 0))
+        household_nodes.append(nodes + household[members[-1]].astype(np.int64))
+        nodes += int(household.max()) + 1
+    edges = (np.concatenate(members), np.concatenate(household_nodes))
+    graph = sparse.csr_array((np.ones(len(edges[0]), bool), edges), shape=(nodes, nodes))
+    _, component = sparse.csgraph.connected_components(graph, directed=False)
+    return component[:customers]
+
+
+def cell_keys(shard: Shard, cell_size: Floats) -> Hashes:
+    """Keys that order customers by finest cell, then by their own key, and are as evenly spread."""
+    size = np.maximum(cell_size, 1)
+    before = np.cumsum(size) - size
+    cell = shard.finest_cell
+    position = before[cell] + fractions(shard.key) * size[cell]
+    return np.asarray(position / (size.sum() + 1) * 2.0**64).astype(np.uint64)
+
+
+def regroup(shards: Spread[Shard], keys: Spread[Hashes], households: bool) -> Spread[Shard]:
+    """With `households`, customers with the same key become one unit."""
+    ranges = len(shards.items)
+    pieces = shards.route(_split, ranges, keys, ranges)
+    used = [target for target, piece in enumerate(pieces[0].items) if piece is not None]
+    pieces = [shards.each([spread.items[target] for target in used]) for spread in pieces]
     return shards.each([households] * len(used)).keep(_join, *pieces)
 
 
-def _split(shard: Shard, keys: Array, ranges: int) -> dict[int, tuple[Shard, Array]]:
-    target = key_range(keys, ranges)
-    rows = {k: np.flatnonzero(target == k) for k in np.flatnonzero(np.bincount(target)).tolist()}
-    return {k: (shard.take(own), keys[own]) for k, own in rows.items()}
+def _split(shard: Shard, keys: Hashes, ranges: int) -> dict[int, _Piece]:
+    target_of_customer = key_range(keys, ranges)
+    pieces = {}
+    for target in np.flatnonzero(np.bincount(target_of_customer)).tolist():
+        customers = np.flatnonzero(target_of_customer == target)
+        pieces[target] = _Piece(shard.take(customers), keys[customers])
+    return pieces
 
 
-def _join(households: bool, *pieces: tuple[Shard, Array] | None) -> Shard:
-    shards, keys = zip(*filter(None, pieces), strict=True)
-    shard, key = join_shards(shards), np.concatenate(keys)
-    order = np.lexsort((shard.key, key)) if households else np.argsort(key)
-    shard = shard.take(order)
+def _join(households: bool, *padded: _Piece | None) -> Shard:
+    pieces = [piece for piece in padded if piece is not None]
+    shard = _end_to_end([piece.shard for piece in pieces])
+    keys = np.concatenate([piece.keys for piece in pieces])
     if not households:
-        return shard
-    first = run_starts(key[order])
-    return shard._replace(first_member=first, widest=max(int(np.diff(shard.start[first]).max()), 1))
+        return shard.take(np.argsort(keys))
+    order = np.lexsort((shard.key, keys))
+    shard = shard.take(order)
+    first_member = run_starts(keys[order])
+    widest = max(int(np.diff(shard.start[first_member]).max()), 1)
+    return shard._replace(first_member=first_member, widest=widest)
+
+
+def _end_to_end(shards: Sequence[Shard]) -> Shard:
+    """Of customers who are units of their own."""
+    joined = {
+        name: np.concatenate([getattr(shard, name) for shard in shards], axis=-1)
+        for name in (*_BY_CUSTOMER, *_BY_PAIR)
+    }
+    return shards[0]._replace(
+        start=starts(np.concatenate([np.diff(shard.start) for shard in shards])),
+        widest=max(shard.widest for shard in shards),
+        **joined,
+    )

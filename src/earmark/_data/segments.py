@@ -6,54 +6,68 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Array, Bools, Floats, Ints, first_true
 from earmark._base.errors import InputError
 from earmark._data.cells import Grid
 from earmark._data.parts import Part, row_place
 from earmark._data.selectors import Doubts, Test, describe, passes
+from earmark._tables.labels import rank_rows
+
+_MOST_NAMED = 3
 
 
 @dataclass(frozen=True)
 class Segments:
     grid: int
-    of_cell: Array  # -1 outside the rule
+    of_cell: Ints  # -1 outside the rule
     labels: pl.DataFrame  # one row per segment, in label order; no columns if there is just one
-    size: Array
+    size: Floats  # segments: customers
 
     def __len__(self) -> int:
         return len(self.size)
 
-    def label(self, index: int) -> str:
-        return " / ".join(self.labels.row(index)) if self.labels.width else "all"
+    @property
+    def has_labels(self) -> bool:
+        return self.labels.width > 0
 
-    def name(self, index: int) -> str:
-        if not self.labels.width:
+    def label(self, segment: int) -> str:
+        """Such as "01234 / MA"."""
+        return " / ".join(self.labels.row(segment)) if self.has_labels else "all"
+
+    def name(self, segment: int) -> str:
+        """Such as "zip5 01234, state MA"."""
+        if not self.has_labels:
             return "everyone"
-        return ", ".join(f"{c} {label}" for c, label in self.labels.row(index, named=True).items())
+        labels = self.labels.row(segment, named=True)
+        return ", ".join(f"{column} {label}" for column, label in labels.items())
 
-    def places(self, indices: Sequence[int]) -> str:
+    def places(self, segments: Sequence[int]) -> str:
         """Such as " in zip5 01234", or " in each of 76 zip5 segments (...)"."""
-        if not self.labels.width:
+        if not self.has_labels:
             return ""
-        columns, labels = " / ".join(self.labels.columns), [self.label(k) for k in indices[:3]]
-        if len(indices) == 1:
+        columns = " / ".join(self.labels.columns)
+        labels = [self.label(segment) for segment in segments[:_MOST_NAMED]]
+        if len(segments) == 1:
             return f" in {columns} {labels[0]}"
-        more = ", ..." if len(indices) > 3 else ""
-        return f" in each of {len(indices):,} {columns} segments ({', '.join(labels)}{more})"
+        if len(segments) > _MOST_NAMED:
+            labels.append("...")
+        return f" in each of {len(segments):,} {columns} segments ({', '.join(labels)})"
 
-    def constant(self, by_cell: Array, fault: str) -> Array:
+    def constant(self, by_cell: Array, what: str) -> Array:
         """Each segment's value, which all of its cells must share."""
-        inside = self.of_cell >= 0
-        segment, own = self.of_cell[inside], by_cell[inside]
-        found = np.zeros(len(self), by_cell.dtype)
-        found[segment] = own
-        if (mixed := (found[segment] != own) & ((own == own) | (found == found)[segment])).any():
-            raise InputError(f"{fault} varies within {self.name(int(segment[mixed.argmax()]))}")
-        return found
+        is_inside = self.of_cell >= 0
+        segment = self.of_cell[is_inside]
+        value = by_cell[is_inside]
+        by_segment = np.zeros(len(self), by_cell.dtype)
+        by_segment[segment] = value
+        both_blank = np.isnan(value) & np.isnan(by_segment[segment])
+        if (differs := (by_segment[segment] != value) & ~both_blank).any():
+            raise InputError(f"{what} varies within {self.name(int(segment[first_true(differs)]))}")
+        return by_segment
 
 
 def find_segments(
-    name: str,
+    rule: str,
     columns: Sequence[str],
     where: Mapping[str, Test],
     grid: Grid,
@@ -61,54 +75,57 @@ def find_segments(
     warnings: list[str],
 ) -> Segments:
     """Where the rule covers nobody, there is one segment, of size 0."""
-    inside = grid.size > 0
-    blanks = {}
+    who = f"rule {rule!r}"
+    passed = {column: _passed(who, column, test, grid, warnings) for column, test in where.items()}
+    is_inside = grid.size > 0
+    for outcome in passed.values():
+        is_inside &= outcome.fill_null(True).to_numpy()
+    for column, values in (passed | {column: grid.labels[column] for column in columns}).items():
+        refuse_blank_cells(who, column, values.is_null().to_numpy() & is_inside, grid, customers)
+    if grid.complete and not is_inside.any():
+        _report_nobody(who, where, warnings)
+
+    of_cell = np.where(is_inside, 0, -1)
+    labels = pl.DataFrame()
+    if columns and is_inside.any():
+        covered = grid.labels[list(columns)].filter(is_inside)
+        of_cell[is_inside] = rank_rows(covered)
+        _, a_cell = np.unique(of_cell[is_inside], return_index=True)
+        labels = covered[a_cell]
+    size = np.bincount(of_cell[is_inside], grid.size[is_inside], minlength=1)
+    return Segments(grid.number, of_cell, labels, size)
+
+
+def _passed(who: str, column: str, test: Test, grid: Grid, warnings: list[str]) -> pl.Series:
+    """By cell; null for a blank that the test cannot judge."""
+    doubts = Doubts(warnings=warnings)
+    passed = passes(test, grid.column(column), doubts)
+    for missing in doubts.missing if grid.complete else ():
+        fault = f"{who}: `where` finds no customer with {missing.words}"
+        is_one_of_several = not isinstance(test, Mapping) and passed.any()
+        if missing.has_look_alike or not is_one_of_several:
+            raise InputError(fault)
+        warnings.append(fault)
+    return passed
+
+
+def _report_nobody(who: str, where: Mapping[str, Test], warnings: list[str]) -> None:
+    if not any(isinstance(test, Mapping) for test in where.values()):
+        raise InputError(f"{who}: no customer matches all of `where` at once")
+    warnings.append(f"{who} covers nobody: there is no customer whose {describe(where)}")
+
+
+def could_be_covered(where: Mapping[str, Test], grid: Grid) -> Bools:
+    """By cell, whether its labels pass, whoever is in it. A blank might."""
+    is_inside = np.ones(len(grid.size), bool)
     for column, test in where.items():
-        doubts = Doubts(warnings=warnings)
-        passed = passes(test, grid.column(column), doubts)
-        for missing in doubts.missing if grid.complete else ():
-            fault = f"rule {name!r}: `where` finds no customer with {missing.words}"
-            if missing.has_look_alike or isinstance(test, Mapping) or not passed.any():
-                raise InputError(fault)
-            warnings.append(fault)
-        blanks[column] = passed.is_null().to_numpy()
-        inside &= passed.fill_null(True).to_numpy()
-    blanks |= {column: grid.labels[column].is_null().to_numpy() for column in columns}
-    for column, blank in blanks.items():
-        refuse_blank_cells(f"rule {name!r}", column, blank & inside, grid, customers)
-    if not inside.any() and grid.complete:
-        if not any(isinstance(test, Mapping) for test in where.values()):
-            raise InputError(f"rule {name!r}: no customer matches all of `where` at once")
-        warnings.append(
-            f"rule {name!r} covers nobody: there is no customer whose {describe(where)}"
-        )
-    of_cell, labels = np.where(inside, 0, -1), pl.DataFrame()
-    if columns and inside.any():
-        covered = grid.labels[list(columns)].filter(inside)
-        of_cell[inside] = rank_rows(covered)
-        labels = covered[np.unique(of_cell[inside], return_index=True)[1]]
-    return Segments(
-        grid.number, of_cell, labels, np.bincount(of_cell[inside], grid.size[inside], 1)
-    )
+        is_inside &= passes(test, grid.column(column), Doubts()).fill_null(True).to_numpy()
+    return is_inside
 
 
 def refuse_blank_cells(
-    needed_by: str, column: str, blank: Array, grid: Grid, customers: Part
+    needed_by: str, column: str, is_blank: Bools, grid: Grid, customers: Part
 ) -> None:
-    if blank.any():
-        place = row_place(customers, int(grid.first_row[blank].min()), column)
+    if is_blank.any():
+        place = row_place(customers, int(grid.first_row[is_blank].min()), column)
         raise InputError(f"{place}: blank, but {needed_by} needs it")
-
-
-def rank_rows(labels: pl.DataFrame) -> Array:
-    """Number the distinct rows in label order."""
-    ranks = labels.select(pl.struct(pl.all()).rank("dense")).to_series()
-    return ranks.to_numpy().astype(np.int64) - 1
-
-
-def could_be_covered(where: Mapping[str, Test], grid: Grid) -> Array:
-    """By cell, whether its labels pass, whoever is in it. A blank might."""
-    inside = np.ones(len(grid.size), bool)
-    for column, test in where.items():
-        inside &= passes(test, grid.column(column), Doubts()).fill_null(True).to_numpy()
-    return inside

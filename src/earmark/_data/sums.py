@@ -1,165 +1,203 @@
 """What a list or a policy gives, row by row, and its sums in the user's units.
 
-The rules' rechecks are written on these. They read a shard's amounts and cells, never its places.
+The rules' rechecks are written on these. They read a shard's amounts and cells, never its bins.
 """
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Array, owners, take_runs
+from earmark._base.arrays import Floats, Ints, owners, take_runs
 from earmark._base.jit import kernel
 from earmark._data.segments import Segments
-from earmark._problem.shard import Choice, Shard
+from earmark._data.terms import Quantity
+from earmark._problem.shard import COUNT, Choice, Shard
+
+_VALUE, _ERROR, _GROSS = range(3)  # what the kernel keeps of each sum
 
 
 class Copies(NamedTuple):
     """Every whole plan that a policy may use, with a copy of each member for each plan."""
 
-    plan: Array  # copies, like the next two
-    customer: Array
-    share: Array
-    copy: Array  # rows of `Sent`
+    plan: Ints  # copies, like the next two
+    customer: Ints
+    share: Floats
+    of_row: Ints  # rows of `Sent`: the copy that gets it
 
 
 class Sent:
-    """One row for each pair that is given with some probability."""
+    """One row for each pair that is given with some probability. The `certain` ones come first."""
 
     def __init__(self, shard: Shard, choice: Choice) -> None:
-        self.shard, self.choice = shard, choice
-        certain = np.flatnonzero(choice.held.view(np.bool_))
-        self.pair, self.share = certain, np.ones(len(certain))
-        self.customer = _customers(shard.start, certain)
+        self.shard = shard
+        self.choice = choice
+        self.pair = np.flatnonzero(choice.held.view(np.bool_))
+        self.certain = len(self.pair)
+        self.share = np.ones(self.certain)
+        self.customer = _customers(shard.start, self.pair)
         if len(choice.pair):
-            self.pair = np.r_[certain, choice.pair]
+            self.pair = np.r_[self.pair, choice.pair]
             self.share = np.r_[self.share, np.repeat(choice.share, np.diff(choice.start))]
-            self.customer = np.r_[
-                self.customer, np.searchsorted(shard.start, choice.pair, "right") - 1
-            ]
+            self.customer = np.r_[self.customer, shard.customer_of(choice.pair)]
         self.option = shard.option[self.pair]
 
     @cached_property
     def copies(self) -> Copies:
         """Under plan rules. A unit that is split has one plan for each entry, and no other."""
-        shard, choice, first = self.shard, self.choice, self.shard.member_start
-        whole = np.ones(shard.units, bool)
-        whole[choice.unit] = False
-        unit = np.r_[np.flatnonzero(whole), choice.unit]
-        start, customer = take_runs(first, unit)
-        plan, unit_of = owners(start), owners(first)
-        certain = self.customer[: len(self.pair) - len(choice.pair)]
-        of_row = np.r_[(np.cumsum(whole) - 1)[unit_of[certain]], whole.sum() + owners(choice.start)]
-        copy = start[of_row] + self.customer - first[unit[of_row]]
-        return Copies(plan, customer, np.r_[np.ones(whole.sum()), choice.share][plan], copy)
+        choice = self.choice
+        first_member = self.shard.member_start
+        is_whole = np.ones(self.shard.units, bool)
+        is_whole[choice.unit] = False
+        whole_count = int(is_whole.sum())
+        unit_of_plan = np.r_[np.flatnonzero(is_whole), choice.unit]
+        share_of_plan = np.r_[np.ones(whole_count), choice.share]
+        first_copy, customer = take_runs(first_member, unit_of_plan)
+
+        plan_of_whole = np.cumsum(is_whole) - 1
+        unit_of_certain = owners(first_member)[self.customer[: self.certain]]
+        plan_of_row = np.r_[plan_of_whole[unit_of_certain], whole_count + owners(choice.start)]
+        of_row = first_copy[plan_of_row] + self.customer - first_member[unit_of_plan[plan_of_row]]
+        plan = owners(first_copy)
+        return Copies(plan, customer, share_of_plan[plan], of_row)
 
 
 @dataclass(frozen=True)
 class Added:
     """Segments x slots. `value + error` is the sum, to twice the digits of a float."""
 
-    value: Array
-    error: Array
-    gross: Array  # the sum of the terms' sizes
+    value: Floats
+    error: Floats
+    gross: Floats  # the sum of the terms' sizes
 
     def __add__(self, other: "Added") -> "Added":
         value = self.value + other.value
-        kept = value - self.value
-        lost = (self.value - (value - kept)) + (other.value - kept)
-        return Added(value, self.error + other.error + lost, self.gross + other.gross)
+        added = value - self.value  # Knuth's two-sum recovers what the addition dropped
+        dropped = (self.value - (value - added)) + (other.value - added)
+        return Added(value, self.error + other.error + dropped, self.gross + other.gross)
 
     @property
-    def total(self) -> Array:
+    def total(self) -> Floats:
         return self.value + self.error
+
+
+class Terms(NamedTuple):
+    """What each option adds to which slots. A bundle has a term for each of its actions."""
+
+    start: Ints  # options + 1: each one's first term
+    slot: Ints  # terms, like the next two
+    amount_row: Ints  # of `Shard.amounts`, or COUNT
+    factor: Floats  # times that amount
+
+    @property
+    def option(self) -> Ints:
+        return owners(self.start)
 
 
 @dataclass(frozen=True)
 class Sum:
-    """A quantity by segment and slot. An option's *terms* are a factor times a channel's amount."""
+    """A quantity by segment and slot."""
 
     segments: Segments
     slots: int
-    start: Array  # options + 1: each one's first term
-    slot: Array  # terms, like the next two
-    channel: Array  # -1 for 1
-    factor: Array
-    quantity: Any = None  # as the user wrote it
-    of_action: Array = field(default_factory=lambda: np.empty(0, int))  # its slot; -1 for none
-
-    @property
-    def terms(self) -> tuple[Array, Array, Array, Array]:
-        return self.start, self.slot, self.channel, self.factor
+    terms: Terms
+    quantity: Quantity = "count"  # as the user wrote it
+    slot_of_action: Ints = field(default_factory=lambda: np.empty(0, int))  # -1 for none
 
     def of(self, sent: Sent) -> Added:
-        shard, sums = sent.shard, np.zeros((len(self.segments), self.slots, 3))
+        shard = sent.shard
+        sums = np.zeros((len(self.segments), self.slots, 3))
         cell = shard.cells[self.segments.grid]
-        rows = (sent.pair, sent.customer, sent.option, sent.share)
+        rows = _SentRows(sent.pair, sent.customer, sent.option, sent.share)
         _add(rows, shard.amounts, cell, self.segments.of_cell, self.terms, sums)
-        return Added(*np.moveaxis(sums, 2, 0))
+        return Added(value=sums[..., _VALUE], error=sums[..., _ERROR], gross=sums[..., _GROSS])
 
-    def charge(self, shard: Shard, prices: Array, net: Array, gross: Array) -> None:
-        """Lower each pair's `net`. `prices` is segments x slots x (price, its size)."""
+    def charge(
+        self,
+        shard: Shard,
+        prices: Floats,
+        net: Floats,
+        sizes: Floats | None = None,
+        gross: Floats | None = None,
+    ) -> None:
+        """Lower each pair's `net` by its amounts at `prices`, which are by segment and slot.
+
+        With `sizes` of those prices, also raise its `gross` by the size of each such charge.
+        """
+        if sizes is None or gross is None:
+            sizes = np.zeros_like(prices)
+            gross = net  # to which nothing is then added
         segment = self.segments.of_cell[shard.cells[self.segments.grid]]
-        _charge(shard.start, shard.option, shard.amounts, segment, self.terms, prices, net, gross)
+        both = np.stack([prices, sizes], axis=-1)
+        _charge(shard.start, shard.option, shard.amounts, segment, self.terms, both, net, gross)
 
-    def finest(self, by_channel: Array) -> float:
-        """About the smallest amount that a customer adds."""
-        sizes = np.abs(self.factor) * np.r_[by_channel, 1.0][self.channel]
+    def smallest(self, by_amount_row: Floats) -> float:
+        """About the least amount that a customer adds."""
+        with_count = np.r_[by_amount_row, 1.0]  # COUNT picks the last
+        sizes = np.abs(self.terms.factor) * with_count[self.terms.amount_row]
         return float(sizes.min()) if len(sizes) else 1.0
 
 
+class _SentRows(NamedTuple):
+    pair: Ints
+    customer: Ints
+    option: Ints
+    share: Floats
+
+
 @kernel
-def _customers(start: Array, pairs: Array) -> Array:
-    found, customer = np.empty(len(pairs), np.int64), 0
-    for k in range(len(pairs)):
-        while start[customer + 1] <= pairs[k]:
+def _customers(start: Ints, pairs_in_order: Ints) -> Ints:
+    customers = np.empty(len(pairs_in_order), np.int64)
+    customer = 0
+    for k in range(len(pairs_in_order)):
+        while start[customer + 1] <= pairs_in_order[k]:
             customer += 1
-        found[k] = customer
-    return found
+        customers[k] = customer
+    return customers
 
 
 @kernel
 def _add(
-    rows: tuple[Array, Array, Array, Array],
-    amounts: Array,
-    cell: Array,
-    of_cell: Array,
-    terms: tuple[Array, Array, Array, Array],
-    sums: Array,
+    rows: _SentRows, amounts: Floats, cell: Ints, segment_of_cell: Ints, terms: Terms, sums: Floats
 ) -> None:
-    (pair, customer, option, share), (start, slot, channel, factor) = rows, terms
-    for k in range(len(pair)):
-        segment = of_cell[cell[customer[k]]]
-        for term in range(start[option[k]], start[option[k] + 1] if segment >= 0 else 0):
-            amount = share[k] * factor[term]
-            if channel[term] >= 0:
-                amount *= amounts[channel[term], pair[k]]
-            before = sums[segment, slot[term], 0]
+    for k in range(len(rows.pair)):
+        segment = segment_of_cell[cell[rows.customer[k]]]
+        if segment < 0:
+            continue
+        for term in range(terms.start[rows.option[k]], terms.start[rows.option[k] + 1]):
+            amount = rows.share[k] * terms.factor[term]
+            if terms.amount_row[term] != COUNT:
+                amount *= amounts[terms.amount_row[term], rows.pair[k]]
+            slot = terms.slot[term]
+            before = sums[segment, slot, _VALUE]
             after = before + amount
-            kept = after - before  # Knuth's two-sum recovers what the addition dropped
-            sums[segment, slot[term], 0] = after
-            sums[segment, slot[term], 1] += (before - (after - kept)) + (amount - kept)
-            sums[segment, slot[term], 2] += abs(amount)
+            added = after - before  # as in `Added`
+            sums[segment, slot, _VALUE] = after
+            sums[segment, slot, _ERROR] += (before - (after - added)) + (amount - added)
+            sums[segment, slot, _GROSS] += abs(amount)
 
 
 @kernel
 def _charge(
-    first_pair: Array,
-    option: Array,
-    amounts: Array,
-    of_customer: Array,
-    terms: tuple[Array, Array, Array, Array],
-    prices: Array,
-    net: Array,
-    gross: Array,
+    first_pair: Ints,
+    option_of_pair: Ints,
+    amounts: Floats,
+    segment_of_customer: Ints,
+    terms: Terms,
+    price_and_size: Floats,
+    net: Floats,
+    gross: Floats,
 ) -> None:
-    start, slot, channel, factor = terms
-    for customer, segment in enumerate(of_customer):
-        end = first_pair[customer + 1] if segment >= 0 else 0
-        for pair in range(np.uint64(first_pair[customer]), np.uint64(end)):
-            own = np.uint64(option[pair])
-            for term in range(np.uint64(start[own]), np.uint64(start[own + np.uint64(1)])):
-                amount = factor[term] * (1.0 if channel[term] < 0 else amounts[channel[term], pair])
-                net[pair] -= amount * prices[np.uint64(segment), np.uint64(slot[term]), 0]
-                gross[pair] += abs(amount) * prices[np.uint64(segment), np.uint64(slot[term]), 1]
+    for customer, segment in enumerate(segment_of_customer):
+        if segment < 0:
+            continue
+        for pair in range(np.uint64(first_pair[customer]), np.uint64(first_pair[customer + 1])):
+            option = np.uint64(option_of_pair[pair])
+            end_term = np.uint64(terms.start[option + np.uint64(1)])
+            for term in range(np.uint64(terms.start[option]), end_term):
+                row = terms.amount_row[term]
+                amount = terms.factor[term] * (1.0 if row < 0 else amounts[row, pair])
+                slot = np.uint64(terms.slot[term])
+                net[pair] -= amount * price_and_size[np.uint64(segment), slot, 0]
+                gross[pair] += abs(amount) * price_and_size[np.uint64(segment), slot, 1]

@@ -6,23 +6,22 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Bools, Floats
 from earmark._rules import values
+from earmark._rules.priced import Priced
 
 
-def with_bans(
-    priced: list[dict[str, Any]], campaign: dict[str, Any], rules: pl.DataFrame
-) -> list[dict[str, Any]]:
-    """The stored prices of each rule, with its `bans`. `rules` is the content of rules.csv."""
+def with_bans(priced: list[Priced], campaign: dict[str, Any], rules: pl.DataFrame) -> list[Priced]:
+    """`campaign` has the stored keys, and `rules` is the content of rules.csv."""
     volumes = {keys["name"]: keys for keys in campaign["volume"]}
     completed = []
     for prices in priced:
-        keys = volumes.get(prices["name"])
+        keys = volumes.get(prices.name)
         bans = []
         if keys is not None and _is_hard_count(keys):
-            maxima = rules.filter(pl.col("rule") == prices["name"])["max"].to_numpy()
+            maxima = rules.filter(pl.col("rule") == prices.name)["max"].to_numpy()
             bans = np.argwhere(_banned(keys, prices, maxima)).tolist()
-        completed.append(prices | {"bans": bans})
+        completed.append(prices.model_copy(update={"bans": bans}))
     return completed
 
 
@@ -32,21 +31,21 @@ def _is_hard_count(keys: dict[str, Any]) -> bool:
     )
 
 
-def _banned(keys: dict[str, Any], prices: dict[str, Any], maxima: Array) -> Array:
+def _banned(keys: dict[str, Any], prices: Priced, maxima: Floats) -> Bools:
     """Segments x slots, with a last row for a segment that the solve never saw."""
     maximum = keys.get("max")
     by_slot = [
         maximum.get(subject) if isinstance(maximum, Mapping) else maximum
-        for subject in prices["subjects"]
+        for subject in prices.subjects
     ]
     by_key = np.array([bound == 0 or values.share(bound) == 0 for bound in by_slot])
 
     # A share of nothing is 0 too, and bans nobody.
-    is_empty = np.array(prices["size"]) == 0
+    is_empty = np.array(prices.size) == 0
     may_be_share = np.array([values.share(bound) is not None for bound in by_slot])
     is_share_of_nothing = np.outer(is_empty, may_be_share | (keys.get("bounds") is not None))
     if keys.get("of_sent"):
-        sent = np.array(prices["used"]).sum(axis=1, keepdims=True)
+        sent = np.array(prices.used).sum(axis=1, keepdims=True)
         is_share_of_nothing |= sent == 0
     is_zero = maxima.reshape(len(is_empty), len(by_slot)) == 0
     solved = np.where(is_share_of_nothing | is_empty[:, None] & by_key, by_key, is_zero)

@@ -46,7 +46,7 @@ def decide(stored: Stored, tables: Tables, shape: lists.Shape) -> Decided:
     with priced_dataset(stored, tables, with_holdout=True, warnings=warnings) as dataset:
         lists.check_shape(dataset, shape)
         chosen = choose(stored, dataset, warnings)
-        layout = lists.Layout(dataset.campaign.id, dataset.actions, shape, is_policy=False)
+        layout = lists.layout_of(dataset, shape)
         uses = [rule.use(reading) for rule, reading in _readings(chosen)]
         return Decided(
             assignment=lists.as_frame(chosen.dataset, chosen.choices, layout),
@@ -61,16 +61,16 @@ def decide(stored: Stored, tables: Tables, shape: lists.Shape) -> Decided:
 def _readings(chosen: Chosen) -> list[tuple[Charging, Used]]:
     return [
         (rule, reading)
-        for rule, reading in zip(chosen.dataset.constraints, chosen.audit.readings, strict=True)
+        for rule, reading in chosen.audit.by_rule
         if isinstance(rule, Charging) and isinstance(reading, Used)
     ]
 
 
 def _drift_warnings(stored: Stored, chosen: Chosen) -> list[str]:
     actions = chosen.dataset.actions
-    solved = max(stored.prices["customers"], 1)
+    solved = max(stored.prices.customers, 1)
     decided = max(chosen.dataset.customers - chosen.dataset.held_out, 1)
-    share_then = np.array(stored.prices["contacts"]) / solved
+    share_then = np.array(stored.prices.contacts) / solved
     share_now = chosen.audit.by_option / decided
 
     one_customer = 1 / solved + 1 / decided

@@ -1,99 +1,111 @@
 """From a solved dataset to what is stored of it."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import owners
-from earmark._base.keys import Model
-from earmark._campaign.compile import Prices
+from earmark._base.arrays import Floats, Ints, owners
+from earmark._base.keys import given_keys
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.model import KINDS, TABLE_KEYS, Campaign
-from earmark._data.parts import load
+from earmark._data.actions import Actions
+from earmark._data.parts import Part, load
 from earmark._data.sums import Sent, Sum
 from earmark._decisions.bans import with_bans
+from earmark._decisions.records import InputNote, StoredPrices
 from earmark._decisions.sources import described
 from earmark._decisions.stored import Stored
 from earmark._engine.spread import Spread
 from earmark._problem.shard import Choice, Shard
+from earmark._rules.constraint import Prices
 from earmark._rules.on_totals import OnTotals
 from earmark._rules.priced import Priced
+from earmark._tables.fingerprints import Fingerprint
 from earmark._tables.identity import Settled, resemble
 from earmark._tables.labels import as_text
 from earmark._tables.source import TableFile
 
-_MOST_LABELS_KEPT = (
-    1000  # of a column; in one with more, such as of postcodes, a new one is no news
-)
+# Of a column. In one with more, such as of postcodes, a new one is no news.
+_MOST_LABELS_KEPT = 1000
+
+
+class SolvedPrices(NamedTuple):
+    by_rule: Prices
+    jitter: float  # as in `StoredPrices`, like the next
+    doubts: list[str]
+
+
+class _Use(NamedTuple):
+    """By one shard's list."""
+
+    by_rule: list[Floats]  # segments x slots
+    contacts: Ints  # options
+    profit: Floats  # options
 
 
 def capture(
     dataset: Dataset,
-    prices: Prices,
-    jitter: float,
-    doubts: list[str],
-    policy: Spread[Choice] | None,
+    solved: SolvedPrices,
+    group_policy: Spread[Choice] | None,
     listed: Spread[Choice],
-    fingerprints: Mapping[str, Any],
+    fingerprints: Mapping[str, Fingerprint | None],
     rules_table: pl.DataFrame,
 ) -> Stored:
-    """`jitter` is the profit that a pair's hash is worth; `policy` is on the groups, if any."""
-    campaign, actions = dataset.campaign, dataset.actions
-    totalled = [own for own in dataset.constraints if isinstance(own, OnTotals)]
-    sums = dataset.shards.share([own.sums[0] for own in totalled])
-    found = dataset.shards.map(_totals, listed, sums, len(actions.options))
-    *used, contacts, profit = (np.sum(field, axis=0) for field in zip(*found, strict=True))
-    rules = [
-        Priced.of(own, prices.get(own.name), total, dataset.grids[own.segments.grid], actions)
-        for own, total in zip(totalled, used, strict=True)
+    actions = dataset.actions
+    on_totals = [rule for rule in dataset.constraints if isinstance(rule, OnTotals)]
+    sums = dataset.shards.share([rule.sums[0] for rule in on_totals])
+    uses = dataset.shards.map(_use, listed, sums, len(actions.options))
+    priced = [
+        Priced.of(
+            rule,
+            prices=solved.by_rule.get(rule.name),
+            used=np.sum([use.by_rule[number] for use in uses], axis=0),
+            grid=dataset.grids[rule.segments.grid],
+            actions=actions,
+        )
+        for number, rule in enumerate(on_totals)
     ]
-    campaign_keys = _campaign_keys(campaign)
-    record = {
-        "rules": with_bans([_keys(rule) for rule in rules], campaign_keys, rules_table),
-        "labels": _labels_met(dataset),
-        "jitter": jitter,
-        "doubts": doubts,
-        "long": dataset.inputs.scores is not None,
-        "customers": dataset.customers - dataset.held_out,
-        "options": actions.options,
-        "contacts": contacts.tolist(),
-        "objective": (dataset.sign * profit).tolist(),
-    }
-    inputs, tables = _inputs(dataset, fingerprints)
-    if dataset.groups and policy is not None:
-        tables["groups"] = _groups(dataset, policy)
-    return Stored(campaign_keys, inputs, record, dict(tables))
+    campaign_keys = _campaign_keys(dataset.campaign)
+    prices = StoredPrices(
+        rules=with_bans(priced, campaign_keys, rules_table),
+        labels=_labels_met(dataset),
+        jitter=solved.jitter,
+        doubts=solved.doubts,
+        long=dataset.inputs.scores is not None,
+        customers=dataset.customers - dataset.held_out,
+        options=actions.options,
+        contacts=np.sum([use.contacts for use in uses], axis=0).tolist(),
+        objective=(dataset.sign * np.sum([use.profit for use in uses], axis=0)).tolist(),
+    )
+    notes, tables = _inputs(dataset, fingerprints)
+    if group_policy is not None:
+        tables["groups"] = _groups(dataset, group_policy)
+    return Stored(campaign_keys, notes, prices, dict(tables))
 
 
-def _totals(shard: Shard, choice: Choice, sums: list[Sum], options: int) -> list[Any]:
+def _use(shard: Shard, choice: Choice, sums: list[Sum], options: int) -> _Use:
     sent = Sent(shard, choice)
-    by_option = (np.bincount(sent.option, own, options) for own in (None, shard.profit[sent.pair]))
-    return [*(own.of(sent).total for own in sums), *by_option]
-
-
-def _keys(model: Model) -> dict[str, Any]:
-    return {
-        key: getattr(model, key)
-        for key in type(model).model_fields
-        if key in model.model_fields_set
-    }
+    return _Use(
+        by_rule=[total.of(sent).total for total in sums],
+        contacts=np.bincount(sent.option, minlength=options),
+        profit=np.bincount(sent.option, shard.profit[sent.pair], options),
+    )
 
 
 def _campaign_keys(campaign: Campaign) -> dict[str, Any]:
-    keys = {key: value for key, value in _keys(campaign).items() if key not in TABLE_KEYS}
-    keys |= {kind.kind: [] for kind in KINDS} | {"bundle": [_keys(own) for own in campaign.bundle]}
+    keys = {key: value for key, value in given_keys(campaign).items() if key not in TABLE_KEYS}
+    keys |= {kind.kind: [] for kind in KINDS}
+    keys["bundle"] = [given_keys(bundle) for bundle in campaign.bundle]
     for name, rule in campaign.rules.items():
-        own = _keys(rule) | {"name": name}
-        keys[rule.kind].append(
-            own | {key: described(own[key]) for key in rule.table_keys if key in own}
-        )
+        of_rule = given_keys(rule) | {"name": name}
+        of_rule |= {key: described(of_rule[key]) for key in rule.table_keys if key in of_rule}
+        keys[rule.kind].append(of_rule)
     return keys
 
 
-def _labels_met(dataset: Dataset) -> dict[str, Any]:
-    """By column that a `where` tests for labels, or that forms groups: the fields of `Settled`."""
+def _labels_met(dataset: Dataset) -> dict[str, Settled]:
     met = {}
     for grid in dataset.grids:
         for name in grid.labels.columns:
@@ -106,53 +118,72 @@ def _labels_met(dataset: Dataset) -> dict[str, Any]:
                 named = pl.Series(list(spelling.named), dtype=pl.String)
                 labels = labels.filter(resemble(labels, named, spelling))
             closed = is_whole and bool(spelling.named) and not spelling.identifies
-            met[name] = Settled(labels.to_list(), name in grid.numeric, closed)._asdict()
+            met[name] = Settled(labels.to_list(), name in grid.numeric, closed)
     return met
 
 
 def _inputs(
-    dataset: Dataset, fingerprints: Mapping[str, Any]
-) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
+    dataset: Dataset, fingerprints: Mapping[str, Fingerprint | None]
+) -> tuple[dict[str, InputNote], dict[str, pl.DataFrame]]:
     """A file is fingerprinted. What cannot be read again is copied, as is the catalog."""
-    campaign, inputs, actions = dataset.campaign, dataset.inputs, dataset.actions
-    keys = [name for name in (campaign.id, actions.column) if name]
-    parts = {"customers": inputs.customers, "scores": inputs.scores}
-    if campaign.scores is None and inputs.scores is not None:
-        parts = {"customers": inputs.scores}
+    notes = {}
+    copies = {}
+    for key, table in _tables_by_key(dataset).items():
+        source = getattr(dataset.campaign, key)
+        notes[key] = InputNote(file=described(source), fingerprint=fingerprints.get(key))
+        has_changed = isinstance(source, TableFile) and key not in fingerprints
+        cannot_be_read_again = fingerprints.get(key) is None and not has_changed
+        if cannot_be_read_again or key == "catalog":
+            copies[key] = _copy(table, key, dataset)
+            notes[key]["decimal"] = table.style.decimal
+            notes[key]["date_order"] = table.style.date_order
+    if "catalog" in copies:
+        copies["catalog"] = _with_actions_as_listed(copies["catalog"], dataset.actions)
+    return notes, copies
+
+
+def _tables_by_key(dataset: Dataset) -> dict[str, Part]:
+    inputs = dataset.inputs
     history = dataset.setting.history
-    parts |= {"catalog": actions.catalog, "history": None if history is None else history.table}
-    noted, tables = {}, {}
-    for key, part in ((key, part) for key, part in parts.items() if part is not None):
-        fingerprint = fingerprints.get(key)
-        noted[key] = {"file": described(getattr(campaign, key)), "fingerprint": fingerprint}
-        lost = key not in fingerprints and isinstance(getattr(campaign, key), TableFile)
-        if (fingerprint is None and not lost) or key == "catalog":
-            whole = key in ("catalog", "history")
-            used = [*keys, *inputs.traits, *inputs.amounts]
-            frame = (load(part) if whole else load(part, used).only(used)).frame
-            frame = frame.with_columns(
-                as_text(c, key) for c in frame if c.dtype == pl.Object and not whole
-            )
-            tables[key] = pl.DataFrame([c for c in frame if c.dtype != pl.Object])
-            noted[key]["decimal"] = part.style.decimal
-            noted[key]["date_order"] = part.style.date_order
-    if actions.catalog is not None and actions.as_stored(actions.names).dtype.is_integer():
-        named = actions.catalog.column(actions.column)
-        if (whole_numbers := named.cast(pl.Int64, strict=False)).count() == len(
-            named
-        ) and named.dtype == pl.String:
-            tables["catalog"] = tables["catalog"].with_columns(whole_numbers)
-    return noted, tables
+    tables = {"customers": inputs.customers, "scores": inputs.scores}
+    if dataset.campaign.scores is None and inputs.scores is not None:  # `customers` was long
+        tables = {"customers": inputs.scores}
+    tables["catalog"] = dataset.actions.catalog
+    tables["history"] = None if history is None else history.table
+    return {key: table for key, table in tables.items() if table is not None}
+
+
+def _copy(table: Part, key: str, dataset: Dataset) -> pl.DataFrame:
+    """Parquet cannot hold Python objects."""
+    if key in ("catalog", "history"):
+        return pl.DataFrame([column for column in load(table).frame if column.dtype != pl.Object])
+    inputs = dataset.inputs
+    keys = filter(None, [dataset.campaign.id, dataset.actions.column])
+    used = [*keys, *inputs.traits, *inputs.amounts]
+    frame = load(table, used).only(used).frame
+    return frame.with_columns(as_text(column, key) for column in frame if column.dtype == pl.Object)
+
+
+def _with_actions_as_listed(copy: pl.DataFrame, actions: Actions) -> pl.DataFrame:
+    """Where a text file's actions are listed as numbers, later lists must have numbers too."""
+    assert actions.catalog is not None
+    names = actions.catalog.column(actions.column)
+    if names.dtype != pl.String or not actions.as_stored(actions.names).dtype.is_integer():
+        return copy
+    numbers = names.cast(pl.Int64, strict=False)
+    return copy if numbers.has_nulls() else copy.with_columns(numbers)
 
 
 def _groups(dataset: Dataset, policy: Spread[Choice]) -> pl.DataFrame:
     """Every pair that a group may get, with its probability."""
     assert dataset.groups
-    shards, labels = dataset.groups.shards, dataset.grids[dataset.groups.grid].labels[:, 0]
+    shards = dataset.groups.shards
+    labels = dataset.grids[dataset.groups.grid].labels.to_series()
+    group = np.concatenate([shard.row[owners(shard.start)] for shard in shards])
     return pl.DataFrame(
         {
-            "group": labels.gather(np.concatenate([own.row[owners(own.start)] for own in shards])),
-            "option": np.concatenate([own.option for own in shards]),
-            "probability": np.concatenate([own.probabilities() for own in policy.items]),
+            "group": labels.gather(group),
+            "option": np.concatenate([shard.option for shard in shards]),
+            "probability": np.concatenate([choice.probabilities() for choice in policy.items]),
         }
     )

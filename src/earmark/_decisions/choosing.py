@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Array, owners
+from earmark._base.arrays import Floats
 from earmark._base.control import Control
 from earmark._base.errors import InputError, SolverError
-from earmark._base.hashing import fractions, mix_all
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.inputs import open_inputs
 from earmark._campaign.reading import read_dataset
@@ -19,11 +18,11 @@ from earmark._decisions.group_policies import GroupPolicies, group_policies
 from earmark._decisions.stored import Stored, Tables
 from earmark._engine.spread import Spread
 from earmark._engine.threads import Threads
-from earmark._problem.plan_search import TooHard
 from earmark._problem.plans import Plans
 from earmark._problem.shard import Choice, Pricing, Shard
-from earmark._problem.sweep import best_choices
 from earmark._rules.priced import Charging
+from earmark._sweeps.plan_search import TooHard
+from earmark._sweeps.sweep import best_choices
 from earmark._verify.audit import Audit, audit
 
 
@@ -35,7 +34,7 @@ class Chosen(NamedTuple):
 
     @property
     def objective(self) -> float:
-        return self.dataset.sign * self.audit.profit + 0.0
+        return self.dataset.as_objective(self.audit.profit)
 
 
 @contextmanager
@@ -66,7 +65,7 @@ def choose(stored: Stored, dataset: Dataset, warnings: list[str]) -> Chosen:
     if banning := [rule for rule in charging if rule.rule.bans]:
         dataset = replace(dataset, shards=dataset.shards.keep(_without_banned, banning))
     policies = group_policies(stored, dataset.people.table, warnings)
-    net = dataset.shards.keep(_net_values, charging, stored.prices["jitter"], policies)
+    net = dataset.shards.keep(_net_values, charging, stored.prices.jitter, policies)
     choices = dataset.shards.keep(_best_choice, dataset.plans(), net, dataset.people.table)
     checked = audit(dataset, choices, is_list=True)
     if checked.max_violation:
@@ -80,18 +79,17 @@ def _without_banned(shard: Shard, banning: list[Charging]) -> Shard:
 
 def _net_values(
     shard: Shard, charging: list[Charging], jitter: float, policies: GroupPolicies | None
-) -> Array:
+) -> Floats:
     net = shard.profit.copy()
     for rule in charging:
         rule.charge(shard, net)
     if jitter:  # as the solver broke its ties
-        net -= jitter * fractions(mix_all(shard.key[owners(shard.start)], shard.option))
+        net -= jitter * shard.pair_luck()
     return net if policies is None else policies.overruling(shard, net)
 
 
-def _best_choice(shard: Shard, plans: Plans | None, net: Array, customers: Part) -> Choice:
-    no_prices = Pricing(np.zeros(int(shard.place.max(initial=0)) + 1), gain=1.0)
-    best = best_choices(shard._replace(profit=net), plans, no_prices)
+def _best_choice(shard: Shard, plans: Plans | None, net: Floats, customers: Part) -> Choice:
+    best = best_choices(shard._replace(profit=net), plans, Pricing.free(shard))
     stuck = np.flatnonzero(np.diff(shard.start) < shard.least)
     if plans is not None:
         stuck = np.r_[stuck, shard.member_start[:-1][best.lead == -np.inf]]
@@ -103,5 +101,5 @@ def _best_choice(shard: Shard, plans: Plans | None, net: Array, customers: Part)
     return Choice(best.held)
 
 
-def _sum_of_held(net: Array, choice: Choice) -> float:
+def _sum_of_held(net: Floats, choice: Choice) -> float:
     return float(net[choice.held > 0].sum())

@@ -23,7 +23,7 @@ class WouldHaveGot(NamedTuple):
 
 def would_have_got(stored: Stored, dataset: Dataset, shape: lists.Shape) -> WouldHaveGot:
     assert dataset.draw is not None
-    layout = lists.Layout(dataset.campaign.id, dataset.actions, shape, is_policy=False)
+    layout = lists.layout_of(dataset, shape)
     if not dataset.draw.count:
         nothing: Spread[Choice] = dataset.shards.keep(_nothing)
         return WouldHaveGot(lists.as_frame(dataset, nothing, layout).clear(), 0.0, 0.0)
@@ -46,7 +46,7 @@ def draw_table(dataset: Dataset) -> pl.DataFrame:
     table = pl.DataFrame(
         {
             "id": pl.concat(dataset.parts.map(part_ids, draw.holdout.id)),
-            "held_out": np.concatenate(draw.held.map(np.asarray)),
+            "held_out": np.concatenate(draw.held.gather()),
         }
     )
     if draw.households is None:
@@ -56,7 +56,7 @@ def draw_table(dataset: Dataset) -> pl.DataFrame:
     if households.numeric and not (numbers := labels.cast(pl.Int64, strict=False)).has_nulls():
         labels = numbers
     return table.with_columns(
-        unit=np.concatenate(draw.lots.map(np.asarray)),
+        unit=np.concatenate(draw.lots.gather()),
         household=labels.gather(draw.households.of_customer),
     )
 

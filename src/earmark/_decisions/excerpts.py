@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Ints
 from earmark._campaign.inputs import Inputs
 from earmark._data.ids import find_customers
 from earmark._data.parts import Part, take_rows
@@ -13,7 +13,7 @@ from earmark._tables.table import Table
 _NOBODY = -1
 
 
-def excerpt(inputs: Inputs, customers: Part, index: LabelIndex, rows: Array) -> Tables:
+def excerpt(inputs: Inputs, customers: Part, index: LabelIndex, rows: Ints) -> Tables:
     """Rows are matched against all ids, since among a few a look-alike would pass for one of them.
 
     The history keeps those who are no customers, who may share a household with these.
@@ -25,7 +25,7 @@ def excerpt(inputs: Inputs, customers: Part, index: LabelIndex, rows: Array) -> 
     )
 
 
-def _rows_about(customers: Array, table: Part | None, index: LabelIndex) -> Table | None:
+def _rows_about(customers: Ints, table: Part | None, index: LabelIndex) -> Table | None:
     if table is None:
         return None
     owner = find_customers(table, index, index.spelling.column).position

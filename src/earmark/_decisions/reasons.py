@@ -2,55 +2,62 @@
 
 import numpy as np
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Bools, Floats, Ints
 from earmark._base.jit import kernel
 from earmark._engine.spread import Spread
-from earmark._problem import choice
 from earmark._problem.plans import Plans
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Choice, Pricing, Shard
+from earmark._sweeps import choice
 
 REASONS = ("ineligible", "barred", "unprofitable", "priced out", "given something better", "chosen")
-_BARRED, _UNPROFITABLE, _PRICED_OUT, _OUTBID, _CHOSEN = range(1, 6)
+_INELIGIBLE, _BARRED, _UNPROFITABLE, _PRICED_OUT, _OUTBID, _CHOSEN = range(len(REASONS))
 
 
 def count_reasons(
-    problem: Problem, prices: Array, listed: Spread[Choice], options: list[str], customers: int
+    problem: Problem, prices: Floats, listed: Spread[Choice], options: list[str], customers: int
 ) -> dict[str, dict[str, int]]:
-    found = problem.shards.map(
-        _of_shard, problem.plans, listed, problem.pricing(prices), len(options)
-    )
-    counts = np.sum(found, axis=0)
-    counts[:, 0] = customers - counts.sum(axis=1)
+    """By option and reason."""
+    pricing = problem.pricing(prices)
+    by_shard = problem.shards.map(_of_shard, problem.plans, listed, pricing, len(options))
+    counts = np.sum(by_shard, axis=0)
+    counts[:, _INELIGIBLE] = customers - counts.sum(axis=1)
     rows = (dict(zip(REASONS, row, strict=True)) for row in counts.tolist())
     return dict(zip(options, rows, strict=True))
 
 
 def _of_shard(
     shard: Shard, plans: Plans | None, listed: Choice, pricing: Pricing, options: int
-) -> Array:
-    counts, barred = np.zeros((options, len(REASONS)), np.int64), np.empty(0, bool)
-    _count(shard, pricing, listed.held, barred if plans is None else plans.barred, counts)
+) -> Ints:
+    counts = np.zeros((options, len(REASONS)), np.int64)
+    barred = np.empty(0, bool) if plans is None else plans.barred
+    _count(shard, pricing, listed.held, barred, counts)
     return counts
 
 
 @kernel
-def _count(shard: Shard, pricing: Pricing, held: Array, barred: Array, counts: Array) -> None:
+def _count(shard: Shard, pricing: Pricing, held: Ints, barred: Bools, counts: Ints) -> None:
     """`barred` is empty without plan rules. With them, what pays and has room was barred."""
+    has_plans = len(barred) > 0
     net = np.empty(shard.widest)
     for unit in range(choice.unit_count(shard)):
-        first = choice.net_values(shard, unit, pricing, net)[0]
-        for who in range(choice.head(shard, unit), choice.head(shard, unit + 1)):
-            start, end, taken = np.uint64(shard.start[who]), np.uint64(shard.start[who + 1]), 0
+        first, _ = choice.net_values(shard, unit, pricing, net)
+        end_customer = choice.first_customer(shard, unit + 1)
+        for customer in range(choice.first_customer(shard, unit), end_customer):
+            start = np.uint64(shard.start[customer])
+            end = np.uint64(shard.start[customer + 1])
+            taken = 0
             for pair in range(start, end):
                 taken += held[pair]
-            paying = (
-                _OUTBID if taken >= shard.most[who] else _BARRED if len(barred) else _PRICED_OUT
-            )
-            for pair in range(start, end):
+            if taken >= shard.most[customer]:
+                though_it_pays = _OUTBID
+            else:
+                though_it_pays = _BARRED if has_plans else _PRICED_OUT
+
+            for pair in range(start, end):  # each line overrules the last, which needs no branches
                 reason = _PRICED_OUT if shard.profit[pair] > 0 else _UNPROFITABLE
-                reason = paying if net[pair - np.uint64(first)] > 0 else reason
-                reason = (
-                    _BARRED if shard.most[who] == 0 or (len(barred) and barred[pair]) else reason
-                )
-                counts[np.uint64(shard.option[pair]), _CHOSEN if held[pair] else reason] += 1
+                reason = though_it_pays if net[pair - np.uint64(first)] > 0 else reason
+                is_barred = shard.most[customer] == 0 or (has_plans and barred[pair])
+                reason = _BARRED if is_barred else reason
+                reason = _CHOSEN if held[pair] else reason
+                counts[np.uint64(shard.option[pair]), reason] += 1

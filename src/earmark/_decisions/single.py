@@ -9,15 +9,16 @@ import random
 import re
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from earmark._base import limits
-from earmark._base.arrays import Array
+from earmark._base.arrays import Bools, Floats, Hashes, Ints
 from earmark._base.errors import InputError
 from earmark._base.hashing import fractions, mix_all
+from earmark._campaign.dataset import sign_of
 from earmark._campaign.inputs import needed_columns, open_actions
 from earmark._campaign.reading import holdout_of
 from earmark._campaign.spellings import column_tests, spellings_of
@@ -26,6 +27,7 @@ from earmark._data.ids import hash_ids
 from earmark._data.quantities import Quantities
 from earmark._data.selectors import Doubts, Labels, compares_dates, passes, reads_list_cells
 from earmark._decisions.stored import Stored, Tables
+from earmark._rules.priced import Priced
 from earmark._tables.columns import fold
 from earmark._tables.identity import LabelIndex, identity_forms, outlines, unify, unseen_warnings
 from earmark._tables.labels import spell
@@ -39,6 +41,25 @@ _folded = lru_cache(_REMEMBERED)(fold)
 
 class Declined(Exception):
     pass
+
+
+class _Charge(NamedTuple):
+    actions: Ints  # that it counts; the next three are by those
+    column: Ints  # as in `Source`, like the next
+    constant: Floats
+    slot: Ints
+    prices: Floats  # segments x slots
+
+
+def _charges_of(rule: Priced, quantities: Quantities) -> list[_Charge]:
+    charges = []
+    for charge, prices in zip(rule.charges, rule.tables, strict=True):
+        slot = np.array(charge.slot)
+        actions = np.flatnonzero(slot >= 0)
+        names = [quantities.actions.names[action] for action in actions]
+        column, constant = quantities.look_up(charge.quantity, names, needed_by="")
+        charges.append(_Charge(actions, column, constant, slot[actions], prices))
+    return charges
 
 
 class OneCustomer:
@@ -58,25 +79,17 @@ class OneCustomer:
             fold(name) for name, test in column_tests(campaign) if reads_list_cells(test)
         }
         self.possible = not (
-            stored.prices["long"]
+            stored.prices.long
             or "groups" in stored.tables
             or campaign.bundle
-            or len(campaign.rules) > len(stored.priced)
+            or len(campaign.rules) > len(stored.prices.rules)
         )
-        goal = campaign.minimize if campaign.maximize is None else campaign.maximize
-        quantities, names = (
-            Quantities(self.actions, [], goal, [b.value for b in campaign.bundle]),
-            self.actions.names,
-        )
-        self.sign, self.goal = -1.0 if campaign.maximize is None else 1.0, quantities.objective
-        self.charges = []
-        for rule in stored.priced:
-            own = []
-            for charge, table in zip(rule.charges, rule.tables, strict=True):
-                counted = np.flatnonzero((slot := np.array(charge.slot)) >= 0)
-                terms = quantities.terms(charge.quantity, [names[k] for k in counted], "")
-                own.append((counted, *terms, table, slot[counted]))
-            self.charges.append((rule, own))
+        bundle_values = [bundle.value for bundle in campaign.bundle]
+        quantities = Quantities(self.actions, [], campaign._goal, bundle_values)
+        self.sign = sign_of(campaign)
+        self.goal = quantities.objective
+        self.rules = stored.prices.rules
+        self.charges = [_charges_of(rule, quantities) for rule in self.rules]
         self.columns = quantities.columns
         self._passes = lru_cache(_REMEMBERED)(self._test)
         self._is_plain = lru_cache(_REMEMBERED)(self._needs_no_word)
@@ -106,41 +119,50 @@ class OneCustomer:
             raise Declined from None
 
     def _decide(self, customer: Mapping[str, Any]) -> list[str]:
-        campaign, names = self.campaign, self.actions.names
-        given = np.array([*(_number(customer[name]) for name in self.columns), 0.0])
-        net = self.sign * (given[self.goal.column] + self.goal.constant)
-        eligible = ~np.isnan(net)
-        banned = np.zeros(len(net), bool)
-        for k, (rule, own) in enumerate(self.charges):
-            tests = [self._covers(k, name, customer) for name in rule.where]
-            if all(tests):
-                segment = rule.index[tuple(self._label(customer, name) for name in rule.labels)]
-                if rule.bans:
-                    counted, _, _, _, slot = own[0]
-                    banned[counted] |= rule.banned[segment, slot]
-                for counted, column, constant, table, slot in own:
-                    net[counted] -= (given[column] + constant) * table[segment, slot]
-        eligible &= ~banned
-        net[banned] = np.nan
-        cap = len(names) if campaign.max_actions == "any" else campaign.max_actions
-        least, most = (
-            _number(customer[n]) if isinstance(n, str) else n for n in (campaign.min_actions, cap)
-        )
-        if (
-            np.isnan(net[eligible]).any()
-            or not 0 <= least <= min(most, eligible.sum())
-            or least % 1
-            or most % 1
-        ):
+        names = self.actions.names
+        numbers = np.array([*(_number(customer[name]) for name in self.columns), 0.0])
+        profit = self.sign * (numbers[self.goal.column] + self.goal.constant)
+        net, is_banned = self._charged(profit, numbers, customer)
+        is_open = ~np.isnan(profit) & ~is_banned
+        least, most = self._action_limits(customer)
+        if np.isnan(net[is_open]).any() or least > is_open.sum():
             raise Declined
         if self.holdout is not None and self._is_held_out(customer, self.holdout):
             return []
-        key = self._tie_key(customer)
-        net -= self.stored.prices["jitter"] * fractions(mix_all(key, np.arange(len(names))))
-        best = np.argsort(-net, kind="stable")[: int(min(max((net > 0).sum(), least), most))]
-        return [names[k] for k in sorted(best)]
 
-    def _tie_key(self, customer: Mapping[str, Any]) -> Array:
+        net[is_banned] = np.nan
+        luck = fractions(mix_all(self._tie_key(customer), np.arange(len(names))))
+        net -= self.stored.prices.jitter * luck
+        count = min(max(int((net > 0).sum()), least), most)
+        return [names[action] for action in sorted(np.argsort(-net, kind="stable")[:count])]
+
+    def _charged(
+        self, profit: Floats, numbers: Floats, customer: Mapping[str, Any]
+    ) -> tuple[Floats, Bools]:
+        """By action: its net value, and whether it is banned."""
+        net = profit.copy()
+        is_banned = np.zeros(len(net), bool)
+        for number, (rule, charges) in enumerate(zip(self.rules, self.charges, strict=True)):
+            passed = [self._covers(number, name, customer) for name in rule.where]
+            if not all(passed):
+                continue
+            segment = rule.index[tuple(self._label(customer, name) for name in rule.labels)]
+            if rule.bans:
+                is_banned[charges[0].actions] |= rule.banned[segment, charges[0].slot]
+            for charge in charges:
+                amount = numbers[charge.column] + charge.constant
+                net[charge.actions] -= amount * charge.prices[segment, charge.slot]
+        return net, is_banned
+
+    def _action_limits(self, customer: Mapping[str, Any]) -> tuple[int, int]:
+        most = self.campaign.max_actions
+        given = [self.campaign.min_actions, len(self.actions.names) if most == "any" else most]
+        low, high = (_number(customer[each]) if isinstance(each, str) else each for each in given)
+        if not 0 <= low <= high or low % 1 or high % 1:
+            raise Declined
+        return int(low), int(high)
+
+    def _tie_key(self, customer: Mapping[str, Any]) -> Hashes:
         if (column := self.campaign.id) is None:
             return hash_ids(pl.Series([random.getrandbits(60)]), self.campaign.seed)
         forms = identity_forms(_as_ids(customer[column]), self._style.spelling(column))
@@ -160,7 +182,7 @@ class OneCustomer:
         return None if index is None else _Drawn(index)
 
     def _covers(self, rule: int, name: str, customer: Mapping[str, Any]) -> bool:
-        test = self.charges[rule][0].where[name]
+        test = self.rules[rule].where[name]
         value = customer[name]
         if isinstance(test, Mapping) and all(type(end) in (int, float) for end in test.values()):
             if math.isnan(number := _number(value)):
@@ -171,7 +193,7 @@ class OneCustomer:
     def _test(self, rule: int, name: str, label: str, numeric: bool) -> bool:
         labels = Labels(pl.Series(name, [label]), numeric, "", self._style)
         doubts = Doubts()
-        test = self.charges[rule][0].where[name]
+        test = self.rules[rule].where[name]
         if compares_dates(test) and not _ISO_DATE.match(label):
             raise Declined
         passed = passes(test, labels, doubts)
@@ -210,15 +232,15 @@ class _Drawn:
         return not _is_among(text, self._as_written) and _is_among(outlines(text), self._outlines)
 
     @cached_property
-    def _as_written(self) -> Array:
+    def _as_written(self) -> Hashes:
         return np.sort(self._labels.cast(pl.String).hash().to_numpy())
 
     @cached_property
-    def _outlines(self) -> Array:
+    def _outlines(self) -> Hashes:
         return np.sort(outlines(self._labels.cast(pl.String)).hash().to_numpy())
 
 
-def _is_among(text: pl.Series, sorted_hashes: Array) -> bool:
+def _is_among(text: pl.Series, sorted_hashes: Hashes) -> bool:
     wanted = np.uint64(text.hash()[0])
     at = np.searchsorted(sorted_hashes, wanted)
     return bool(at < len(sorted_hashes) and sorted_hashes[at] == wanted)

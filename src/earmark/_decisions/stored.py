@@ -12,8 +12,8 @@ from earmark._base.errors import InputError
 from earmark._campaign.inputs import Solved
 from earmark._campaign.model import KINDS, TABLE_KEYS, Campaign
 from earmark._data.holdout import EarlierDraw
+from earmark._decisions.records import InputNote, StoredPrices
 from earmark._decisions.upgrades import from_format_1
-from earmark._rules.priced import Priced
 from earmark._tables.fingerprints import is_unchanged
 from earmark._tables.identity import LabelIndex, Settled, stated_spelling
 from earmark._tables.source import NextTable, TableFile, as_source
@@ -48,15 +48,16 @@ class PricedCampaign(Campaign):
 @dataclass(frozen=True)
 class Stored:
     campaign: dict[str, Any]  # its keys but the tables, with every rule named
-    inputs: dict[str, Any]  # by table: its file and fingerprint, or that it is copied
-    prices: dict[str, Any]
+    inputs: dict[str, InputNote]  # by table
+    prices: StoredPrices
     tables: dict[str, pl.DataFrame | Path] = field(default_factory=dict)
 
     def write(self, out: Path) -> None:
         folder = out / FOLDER
         folder.mkdir()
-        for name in _RECORDS:
-            record = {"format_version": VERSION, name: getattr(self, name)}
+        contents = (self.campaign, self.inputs, self.prices.as_record())
+        for name, content in zip(_RECORDS, contents, strict=True):
+            record = {"format_version": VERSION, name: content}
             text = json.dumps(record, default=str, indent=None if name == "prices" else 2)
             (folder / f"{name}.json").write_text(text + "\n", encoding="utf-8")
         for name in self.tables:
@@ -77,7 +78,8 @@ class Stored:
         for path in folder.glob("*.parquet"):
             is_small = path.stem in _SMALL_TABLES
             tables[path.stem] = pl.read_parquet(path, glob=False) if is_small else path
-        return cls(**records, tables=tables)
+        prices = StoredPrices.from_record(records["prices"])
+        return cls(records["campaign"], records["inputs"], prices, tables)
 
     def frame(self, name: str) -> pl.DataFrame:
         table = self.tables[name]
@@ -121,19 +123,15 @@ class Stored:
         return NextTable(source, options=files[0] if files and isinstance(files[0], dict) else {})
 
     @cached_property
-    def priced(self) -> list[Priced]:
-        return [Priced(**keys) for keys in self.prices["rules"]]
-
-    @cached_property
     def solved(self) -> Solved:
         """The labels that the rules met, and those that have prices or a policy."""
-        settled = {name: Settled(**met) for name, met in self.prices["labels"].items()}
+        settled = dict(self.prices.labels)
 
         def add(column: str, labels: list[str], numeric: bool) -> None:
             before = settled.get(column, Settled(numeric=numeric))
             settled[column] = before._replace(labels=sorted({*before.labels, *labels}))
 
-        for rule in self.priced:
+        for rule in self.prices.rules:
             for column, labels in rule.labels.items():
                 add(column, labels, numeric=column in rule.numeric)
         groups = []
@@ -169,23 +167,23 @@ class Stored:
     @cached_property
     def _keys(self) -> dict[str, Any]:
         """Of the campaign that decides."""
-        priced = {rule.name for rule in self.priced}
+        priced = {rule.name for rule in self.prices.rules}
         keys = {key: value for key, value in self.campaign.items() if key not in TABLE_KEYS}
         for kind in KINDS:
             kept = [rule for rule in self.campaign[kind.kind] if rule["name"] not in priced]
             keys[kind.kind] = [kind(**rule) for rule in kept]
         keys.pop("personalize_by", None)
-        return keys | {"catalog": self.source("catalog"), "priced": self.priced}
+        return keys | {"catalog": self.source("catalog"), "priced": self.prices.rules}
 
     def deciding(self, tables: Tables, with_holdout: bool = True) -> Campaign:
         customers, scores, history = tables
-        if scores is not None and not self.prices["long"]:
+        if scores is not None and not self.prices.long:
             raise InputError(
                 "this campaign's scores are columns of `customers`, so give just those"
             )
         if customers is None and scores is None:
             raise InputError("give `customers`, `scores` or both")
-        if self.prices["long"] and scores is None:
+        if self.prices.long and scores is None:
             scores = customers
             customers = None
         keys = self._keys if with_holdout else self._keys | {"holdout": None, "holdout_by": None}

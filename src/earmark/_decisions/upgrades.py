@@ -4,8 +4,10 @@ from typing import Any
 
 import polars as pl
 
+from earmark._base.keys import given_keys
 from earmark._campaign.model import KINDS
 from earmark._decisions.bans import with_bans
+from earmark._rules.priced import Priced
 from earmark._tables.secrets import database_kind, public_address, scheme_of
 
 
@@ -18,7 +20,8 @@ def from_format_1(records: dict[str, Any], rules: pl.DataFrame) -> dict[str, Any
     for noted in records["inputs"].values():
         noted["file"] = _without_secrets(noted["file"])
     prices = records["prices"]
-    prices["rules"] = with_bans(prices["rules"], campaign, rules)
+    priced = [Priced(**keys) for keys in prices["rules"]]
+    prices["rules"] = [given_keys(rule) for rule in with_bans(priced, campaign, rules)]
     prices["labels"] = {}
     return records
 

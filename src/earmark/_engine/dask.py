@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 from earmark._base.control import Control
 from earmark._base.errors import InputError, SolverError
 from earmark._base.machine import available_memory, available_threads
+from earmark._engine.spread import same
 from earmark._engine.threads import Threads
 
 try:
@@ -29,7 +30,9 @@ except ImportError:
 R = TypeVar("R")
 
 _CONNECT_SECONDS = 5
-_NO_WORKER_SECONDS, _PAUSED_SECONDS = 60, 20
+_WATCH_SECONDS = 1  # between two questions to the scheduler
+_NO_WORKER_SECONDS = 60  # long enough for a lost worker to restart
+_PAUSED_SECONDS = 20  # and for a paused one to spill to disk
 _LOCAL_SETTINGS = {
     # Dask has workers hand freed memory back at once, which makes NumPy's temporaries slow.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -57,11 +60,13 @@ class Cluster:
         client: Any = None,
         memory_limit: int | None = None,
     ) -> None:
-        self._control, self._owned = control, ExitStack()
+        self._control = control
+        self._owned = ExitStack()
         self.local = Threads(threads, control)
         self._owned.callback(self.local.close)
-        self._checked: set[str] = set()
-        self._looked = self._last_well = time.monotonic()
+        self._checked_workers: set[str] = set()
+        self._last_watched = time.monotonic()
+        self._last_well = time.monotonic()
         try:
             if workers:
                 client = self._start(workers, threads, memory_limit)
@@ -75,7 +80,7 @@ class Cluster:
             raise
 
     def place(self, values: list[Any]) -> list[Any]:
-        return self.keep(_same, [[value] for value in values])
+        return self.keep(same, [[value] for value in values])
 
     def keep(self, work: Callable[..., Any], calls: list[list[Any]]) -> list[Any]:
         self._control.check()
@@ -84,7 +89,7 @@ class Cluster:
         name = f"{getattr(work, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
         # Dask would look inside lists and dataclasses for futures; wrapping spares it that.
         columns = [
-            [a if isinstance(a, distributed.Future) else _Opaque(a) for a in column]
+            [arg if isinstance(arg, distributed.Future) else _Opaque(arg) for arg in column]
             for column in zip(*calls, strict=True)
         ]
         keys = [(name, k) for k in range(len(calls))]
@@ -94,8 +99,10 @@ class Cluster:
         futures = self.keep(work, calls)
         self._last_well = time.monotonic()
         try:
-            found = self._control.run(
-                lambda: self._client.gather(futures), lambda: self._cancel(futures), self._watch
+            results = self._control.run(
+                work=lambda: self._client.gather(futures),
+                cancel=lambda: self._cancel(futures),
+                watch=self._watch,
             )
         except distributed.KilledWorker:
             raise SolverError("a shard keeps killing its worker; give it more memory") from None
@@ -104,23 +111,25 @@ class Cluster:
         except ImportError:  # a worker that has joined since
             self._check_versions()
             raise
-        return list(found)
+        return list(results)
 
     def _cancel(self, futures: list[Any]) -> None:
         with suppress(Exception):  # the scheduler may be gone
             self._client.cancel(futures)
 
     def _watch(self) -> None:
-        if (now := time.monotonic()) < self._looked + 1:
+        now = time.monotonic()
+        if now < self._last_watched + _WATCH_SECONDS:
             return
-        self._looked = now
+        self._last_watched = now
         if self._client.status != "running":
             raise SolverError(_LOST)
         workers = self._client.scheduler_info(n_workers=-1)["workers"]
-        if workers.keys() - self._checked:
+        if workers.keys() - self._checked_workers:
             self._check_versions()
         paused = any(worker.get("status") == "paused" for worker in workers.values())
-        self._last_well = now if workers and not paused else self._last_well
+        if workers and not paused:
+            self._last_well = now
         if paused and now - self._last_well > _PAUSED_SECONDS:
             raise SolverError(
                 "Dask has paused a worker that is short of memory; give the workers more"
@@ -132,26 +141,22 @@ class Cluster:
         def versions() -> dict[str, str]:  # local, so that it runs where Earmark is not installed
             from importlib import import_module
 
-            found = {}
+            installed = {}
             for name in ("earmark", "polars", "numpy", "numba"):
                 try:
-                    found[name] = import_module(name).__version__
+                    installed[name] = import_module(name).__version__
                 except ImportError:
-                    found[name] = "none"
-            return found
+                    installed[name] = "none"
+            return installed
 
-        ours, theirs = versions(), self._client.run(versions, on_error="ignore")
-        self._checked |= theirs.keys()
-        machines = {f"worker {address}": found for address, found in theirs.items()}
-        machines["scheduler"] = ours | {
-            "earmark": self._client.run_on_scheduler(versions)["earmark"]
-        }
-        for machine, found in machines.items():
-            for name in (name for name in ours if found[name] != ours[name]):
-                has = f"no {name}" if found[name] == "none" else f"{name} {found[name]}"
-                raise SolverError(
-                    f"the Dask {machine} has {has}; install {name} {ours[name]} there, as here"
-                )
+        here = versions()
+        by_worker = self._client.run(versions, on_error="ignore")
+        self._checked_workers |= by_worker.keys()
+        for address, there in by_worker.items():
+            for name in here:
+                _require_version(f"worker {address}", name, has=there[name], needs=here[name])
+        there = self._client.run_on_scheduler(versions)
+        _require_version("scheduler", "earmark", has=there["earmark"], needs=here["earmark"])
 
     def close(self) -> None:
         self._owned.close()
@@ -160,6 +165,10 @@ class Cluster:
         self._control.say(f"starting {workers} workers")
         self._owned.enter_context(dask.config.set(_LOCAL_SETTINGS))
         cores = threads or available_threads()
+        if memory_limit:
+            memory_each = memory_limit // (workers + 1)  # the driver needs its share of it too
+        else:
+            memory_each = available_memory() // workers
 
         def start() -> Any:
             _leave_signals_to_the_driver()
@@ -169,7 +178,7 @@ class Cluster:
                 host="127.0.0.1",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-                memory_limit=(memory_limit or available_memory()) // (workers + bool(memory_limit)),
+                memory_limit=memory_each,
                 silence_logs=logging.CRITICAL,
                 preload=[_PRELOAD],
             )
@@ -197,6 +206,14 @@ class Cluster:
         return client
 
 
+def _require_version(machine: str, package: str, has: str, needs: str) -> None:
+    if has != needs:
+        installed = f"no {package}" if has == "none" else f"{package} {has}"
+        raise SolverError(
+            f"the Dask {machine} has {installed}; install {package} {needs} there, as here"
+        )
+
+
 def _leave_signals_to_the_driver() -> None:
     """Ctrl-C reaches the whole process group. Children inherit this thread's mask from birth."""
     if hasattr(signal, "pthread_sigmask"):
@@ -210,9 +227,5 @@ class _Opaque:
 
 
 def _call(*args: Any) -> Any:
-    work, *values = (a.value if isinstance(a, _Opaque) else a for a in args)
+    work, *values = (arg.value if isinstance(arg, _Opaque) else arg for arg in args)
     return work(*values)
-
-
-def _same(value: Any) -> Any:
-    return value

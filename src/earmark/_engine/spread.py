@@ -40,6 +40,10 @@ class Spread(Generic[T]):
         """Bring back a small result from each shard."""
         return self.engine.gather(work, self._calls(args))
 
+    def gather(self) -> list[T]:
+        """Bring back the items themselves."""
+        return self.map(same)
+
     def keep(self, work: Callable[..., R], *args: Any) -> "Spread[R]":
         """Derive a large result from each shard, and leave it where the shard is."""
         return Spread(self.engine, self.engine.keep(work, self._calls(args)))
@@ -59,8 +63,13 @@ class Spread(Generic[T]):
         Given as arguments, the spreads hand each target its pieces in order, padded with None.
         """
         cut = self.keep(split, *args)
-        wanted = [(k, target) for k, own in enumerate(cut.map(sorted)) for target in own]
-        pieces = self.engine.keep(getitem, [[cut.items[k], target] for k, target in wanted])
+        targets_of_item = cut.map(sorted)
+        wanted = [
+            (item, target)
+            for item, its_targets in zip(cut.items, targets_of_item, strict=True)
+            for target in its_targets
+        ]
+        pieces = self.engine.keep(getitem, [[item, target] for item, target in wanted])
         by_target: list[list[Any]] = [[] for _ in range(targets)]
         for (_, target), piece in zip(wanted, pieces, strict=True):
             by_target[target].append(piece)
@@ -72,11 +81,16 @@ class Spread(Generic[T]):
 
     def _calls(self, args: tuple[Any, ...]) -> list[list[Any]]:
         return [
-            [item, *(a.items[k] if isinstance(a, Spread) else a for a in args)]
+            [item, *(arg.items[k] if isinstance(arg, Spread) else arg for arg in args)]
             for k, item in enumerate(self.items)
         ]
 
 
 def add_up(results: Sequence[Any]) -> Any:
     """Named tuples added field by field, always in the same order."""
-    return type(results[0])(*(sum(field[1:], field[0]) for field in zip(*results, strict=True)))
+    sums = (sum(others, start=first) for first, *others in zip(*results, strict=True))
+    return type(results[0])(*sums)
+
+
+def same(value: T) -> T:
+    return value

@@ -62,7 +62,7 @@ class Streamed(Threads):
         shutil.rmtree(self._folder, ignore_errors=True)
 
     def _call(self, work: Callable[..., R], args: list[Any]) -> R:
-        return work(*(a.load() if isinstance(a, _OnDisk) else a for a in args))
+        return work(*(arg.load() if isinstance(arg, _OnDisk) else arg for arg in args))
 
 
 class _OnDisk:

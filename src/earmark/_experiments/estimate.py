@@ -1,71 +1,45 @@
 """From a randomized experiment to each action's predicted gain for each customer."""
 
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Bools, Floats
 from earmark._base.errors import InputError, some
 from earmark._base.forks import fork_safe
-from earmark._experiments import provenance, targeting
-from earmark._experiments.checks import check_design, suspect_warning
-from earmark._experiments.columns import default_features, typed
-from earmark._experiments.experiment import Experiment, Roles, as_list, files_of, read_experiment
-from earmark._experiments.features import Design, Rows
-from earmark._experiments.models import cross_fit
-from earmark._experiments.money import Amount, Costs, Money
-from earmark._experiments.predictors import Forest, Linear, predict
-from earmark._experiments.provenance import FITTED, HELD_OUT, HOLDOUT, NEW, NOTE, OUT_OF_FOLD
-from earmark._experiments.scorer import Scorer, refuse_taken, score_names, with_scores
+from earmark._experiments.checking.design import check_design, suspect_warning
+from earmark._experiments.fitting import targeting
+from earmark._experiments.fitting.cross_fit import cross_fit
+from earmark._experiments.fitting.design import Design, Rows
+from earmark._experiments.fitting.predictors import Forest, Linear, Predictor, predict
+from earmark._experiments.fitting.scorer import Scorer, refuse_taken, score_names, with_scores
+from earmark._experiments.reading import provenance
+from earmark._experiments.reading.columns import default_features, typed
+from earmark._experiments.reading.experiment import CONTROL, Experiment, read_experiment
+from earmark._experiments.reading.money import Amount, Costs, Money
+from earmark._experiments.reading.provenance import (
+    FITTED,
+    HELD_OUT,
+    HOLDOUT,
+    NEW,
+    NOTE,
+    OUT_OF_FOLD,
+)
+from earmark._experiments.reading.roles import Roles, as_list
+from earmark._experiments.scored import Estimate, files_of
 from earmark._tables.columns import require_columns
 from earmark._tables.identity import keys, resemble
-from earmark._tables.publishing import staged_file
 from earmark._tables.read import read_table
-from earmark._tables.source import as_path
 from earmark._tables.table import Table
-from earmark._tables.write import check_table_name, write_frame
 
-
-@dataclass(frozen=True)
-class Estimate:
-    """Scores, and the model that made them.
-
-    Attributes:
-        scores: The input plus `uplift_{action}`, and `profit_{action}` given a margin or costs.
-        actions: The arms but the control.
-        features: The columns that the model used.
-        warnings: What was guessed, or looks wrong.
-        targeting: Whether the experiment shows that targeting beats no targeting, in words.
-        drivers: Each feature's share in the differences between customers, largest first.
-    """
-
-    scores: pl.DataFrame
-    actions: list[str]
-    features: list[str]
-    warnings: list[str]
-    _inputs: Sequence[Path] = ()
-    targeting: str = ""
-    drivers: dict[str, float] = field(default_factory=dict)
-    _scorer: Scorer | None = field(default=None, repr=False)
-
-    @fork_safe
-    def write(self, out: str | os.PathLike[str]) -> None:
-        """Write the scores to the file `out`: Parquet, CSV, TSV or Arrow, by its suffix."""
-        check_table_name(Path(out))
-        with staged_file(out, self._inputs) as stage:
-            write_frame(self.scores, stage)
-
-    def save(self, out: str | os.PathLike[str]) -> None:
-        """Write the fitted model to the file `out`, as JSON, for `score`."""
-        if self._scorer is None:
-            raise InputError("only Earmark's own models can be saved, not a scikit-learn estimator")
-        with staged_file(out, self._inputs) as stage:
-            stage.write_text(self._scorer.text(), encoding="utf-8")
+_MOST_NAMED = 100  # features, in the warning that lists them
+# Without ids, customers are known for rows of the experiment if their numbers tell nearly all of
+# those apart, and more than a few match.
+_NEARLY_ALL = 0.99
+_MORE_THAN_A_FEW = 0.1
 
 
 @fork_safe
@@ -110,138 +84,217 @@ def estimate(
         spelling: By column, "exact" if labels that resemble each other are different ones, or
             "loose" if they are the same.
     """
+    _check_holdout(holdout, customers)
+    warnings: list[str] = []
+    roles = Roles(
+        treatment=treatment,
+        outcome=outcome,
+        cluster=cluster,
+        id=id,
+        propensity=propensity,
+        strata=as_list(strata),
+        spelling=spelling or {},
+    )
+    named = None if features is None else as_list(features)
+    table = _read_typed(experiment, roles, named, warnings)
+    data = _comparable(read_experiment(table, roles, control, warnings), warnings)
+    money = None
+    if margin is not None or costs is not None:
+        money = Money.of(margin, costs, data.actions, warnings)
+
+    target = (
+        table if customers is None else read_table(customers, "customers", named or [], warnings)
+    )
+    used = _usable_in_both(table, target, roles) if named is None else named
+    roles.check_features(table, used)
+    require_columns([*used, *(money.columns if money else ())], target.header, target.name)
+    refuse_taken(target, score_names(data.actions, money))
+    if holdout:
+        refuse_taken(target, [HOLDOUT])
+    suspects = check_design(table, data, roles, used, warnings)
+    if named is None:
+        warnings.insert(0, _default_warning(used, suspects))
+    elif suspects:
+        warnings.append(suspect_warning(suspects))
+
+    design = Design.of(table, used, warnings)
+    fit = _fit(model, design, design.encode(table), data, holdout, seed)
+    if customers is None:
+        scores = _with_own_scores(table, fit, roles, money)
+    else:
+        scores = _with_new_scores(target, table, fit, roles, money, warnings)
+    return Estimate(
+        scores=scores,
+        actions=data.actions,
+        features=used,
+        warnings=warnings,
+        targeting=fit.verdict,
+        drivers=fit.drivers,
+        _inputs=files_of(experiment, customers),
+        _scorer=_to_save(fit, roles, money),
+    )
+
+
+def _check_holdout(holdout: object, customers: Any) -> None:
     if holdout is not None and not (isinstance(holdout, float | np.floating) and 0 < holdout < 1):
         raise InputError(f"`holdout` is a share between 0 and 1, not {holdout}")
     if holdout and customers is not None:
         raise InputError(
             "`holdout` marks the experiment's own rows, so it cannot go with `customers`"
         )
-    warnings: list[str] = []
-    named, roles = (
-        as_list(features),
-        Roles(treatment, outcome, cluster, id, propensity, as_list(strata), spelling or {}),
-    )
-    table = read_table(experiment, "experiment", [*roles.columns, *named], warnings)
-    require_columns([*roles.columns, *named], table.header, table.name)
-    labels = [name for name in (treatment, cluster, id) if name]
-    table = target = typed(table, [outcome, *(table.header if features is None else named)], labels)
-    data = _comparable(read_experiment(table, roles, control, warnings), warnings)
-    priced = margin is not None or costs is not None
-    money = Money.of(margin, costs, data.actions, warnings) if priced else None
-    if customers is not None:
-        target = read_table(customers, "customers", named, warnings)
-    if features is None:
-        named = [
-            c for c in default_features(table, [*roles.columns, HOLDOUT, NOTE]) if target.has(c)
-        ]
-    roles.check_features(table, named)
-    require_columns([*named, *(money.columns if money else ())], target.header, target.name)
-    refuse_taken(target, [*score_names(data.actions, money), *[HOLDOUT] * bool(holdout)])
-    suspects = check_design(table, data, roles, named, warnings)
-    if features is None:
-        warnings.insert(0, _default_warning(named, suspects))
-    elif suspects:
-        warnings.append(suspect_warning(suspects))
-
-    design = Design.of(table, named, warnings)
-    x, marked = design.encode(table), data.shuffle(seed + 1) < (holdout or 0)
-    if holdout and not marked.any():
-        raise InputError(f"a `holdout` of {holdout} leaves no row to measure on")
-    seen, taught = (x.take(~marked), data.take(~marked)) if holdout else (x, data)
-    predicted, predictor = cross_fit(model, design, seen, taught, seed, whole=True)
-    drivers = targeting.drivers(predictor, design, seen)
-    verdict = targeting.verdict(predicted, taught, taught.folds(seed), drivers)
-    if customers is not None:
-        target = typed(target, [f.name for f in design.numbers if f.kind == "number"], labels)
-        new = design.encode(target, warnings)
-        predicted, marked = (
-            predict(predictor, design, new),
-            _fitted_on(target, new, table, x, roles),
-        )
-    elif holdout:
-        both = np.empty((len(table), len(data.arms)))
-        both[~marked], both[marked] = predicted, predict(predictor, design, x.take(marked))
-        predicted = both
-
-    scores = with_scores(target, predicted, data.actions, money)
-    scores = scores.with_columns(pl.Series(HOLDOUT, marked)) if holdout else scores
-    if customers is None:
-        kinds, plain = (OUT_OF_FOLD, HELD_OUT), not (cluster or propensity or roles.strata)
-    else:
-        kinds, plain = (NEW, FITTED), not marked.any()
-    if not plain or target.has(HOLDOUT):
-        refuse_taken(target, [NOTE])
-        scores = scores.with_columns(provenance.note(roles, kinds, marked))
-    scorer = None
-    if isinstance(predictor, Linear | Forest):
-        scorer = Scorer(data.actions, design.features, predictor, money, labels, verdict, drivers)
-    inputs = files_of(experiment, customers)
-    return Estimate(scores, data.actions, named, warnings, inputs, verdict, drivers, scorer)
 
 
-@fork_safe
-def score(model: str | os.PathLike[str], customers: Any) -> Estimate:
-    """Score customers with a saved model, without the experiment.
-
-    Args:
-        model: The file that `Estimate.save` or `earmark estimate --save` wrote.
-        customers: A table with the model's features, and any columns of margin or costs.
-    """
-    scorer, warnings = Scorer.load(as_path(model)), list[str]()
-    design, names = Design(scorer.features), [feature.name for feature in scorer.features]
-    table = read_table(customers, "customers", names, warnings)
-    require_columns(names, table.header, table.name)
-    refuse_taken(table, score_names(scorer.actions, scorer.money))
-    table = typed(table, [f.name for f in design.numbers if f.kind == "number"], scorer.labels)
-    predicted = predict(scorer.predictor, design, design.encode(table, warnings))
-    scores, inputs = (
-        with_scores(table, predicted, scorer.actions, scorer.money),
-        files_of(model, customers),
-    )
-    return Estimate(
-        scores, scorer.actions, names, warnings, inputs, scorer.targeting, scorer.drivers, scorer
-    )
+def _read_typed(
+    experiment: Any, roles: Roles, features: list[str] | None, warnings: list[str]
+) -> Table:
+    needed = [*roles.columns, *(features or ())]
+    table = read_table(experiment, "experiment", needed, warnings)
+    require_columns(needed, table.header, table.name)
+    numbers = [roles.outcome, *(table.header if features is None else features)]
+    return typed(table, numbers, keep=roles.label_columns)
 
 
 def _comparable(data: Experiment, warnings: list[str]) -> Experiment:
     """Where an arm ran in some strata only, measure outcomes from each stratum's control."""
-    if (tried := data.tried()).all():
+    tried = data.tried()
+    if tried.all():
         return data
-    missing = some(repr(data.arms[a]) for a in np.flatnonzero(~tried.all(axis=0)))
+    missing = some(repr(data.arms[arm]) for arm in np.flatnonzero(~tried.all(axis=0)))
     warnings.append(
         f"{(~tried.all(axis=1)).sum():,} rows could not get {missing}, so their scores for it "
         "rest on other rows"
     )
-    blocks, control = data.blocks, data.weight * (data.arm == 0)
-    size = np.bincount(blocks, control)
-    levels = np.bincount(blocks, control * data.outcome) / np.where(size > 0, size, np.inf)
-    overall = control @ data.outcome / control.sum()
-    return replace(data, outcome=data.outcome - np.where(size > 0, levels - overall, 0.0)[blocks])
+    weight = np.where(data.arm == CONTROL, data.weight, 0.0)
+    size = np.bincount(data.blocks, weight)
+    level = np.bincount(data.blocks, weight * data.outcome) / np.where(size > 0, size, np.inf)
+    above_the_rest = np.where(size > 0, level - weight @ data.outcome / weight.sum(), 0.0)
+    return replace(data, outcome=data.outcome - above_the_rest[data.blocks])
 
 
-def _fitted_on(target: Table, new: Rows, table: Table, x: Rows, roles: Roles) -> Array:
-    """Which customers are rows of the experiment: by id, or by features that tell rows apart."""
-    if roles.id and target.has(roles.id):
-        # A look-alike counts as the same: to call a row new that is not would overstate a gain.
-        spelling = roles.spelling_of(roles.id)
-        ours = target.labels(roles.id)
-        theirs = table.labels(roles.id)
-        if spelling.strictness == "exact":
-            return keys(ours).is_in(keys(theirs).implode()).fill_null(False).to_numpy()
-        return resemble(ours, theirs, spelling).fill_null(False).to_numpy()
-    if target.has(roles.treatment) and target.has(roles.outcome) and len(target) == len(table):
-        return np.ones(len(target), bool)
-    if x.numbers.size:
-        own, theirs = (pl.DataFrame(np.nan_to_num(rows.numbers)).hash_rows() for rows in (x, new))
-        found = theirs.is_in(own.implode()).to_numpy()
-        if own.n_unique() > 0.99 * len(own) and found.mean() > 0.1:
-            return found
-    return np.zeros(len(target), bool)
+def _usable_in_both(table: Table, target: Table, roles: Roles) -> list[str]:
+    usable = default_features(table, taken=[*roles.columns, HOLDOUT, NOTE])
+    return [name for name in usable if target.has(name)]
 
 
 def _default_warning(names: list[str], suspects: list[str]) -> str:
-    differ = f" These differ between the arms, so check them first: {some(suspects)}."
-    return (
-        f"no features were named, so these columns were used: {some(names, 100) or 'none'}. "
-        "Anything measured after the treatment must be left out, or the scores are wrong."
-    ) + differ * bool(suspects)
+    warning = (
+        "no features were named, so these columns were used: "
+        f"{some(names, _MOST_NAMED) or 'none'}. Anything measured after the treatment must be "
+        "left out, or the scores are wrong."
+    )
+    if suspects:
+        warning += f" These differ between the arms, so check them first: {some(suspects)}."
+    return warning
+
+
+@dataclass(frozen=True)
+class _Fit:
+    actions: list[str]
+    design: Design
+    x: Rows  # all of the experiment's
+    is_held_out: Bools
+    out_of_fold: Floats  # the other rows x arms
+    predictor: Predictor  # fitted on all of those
+    drivers: dict[str, float]
+    verdict: str
+
+
+def _fit(
+    model: Any, design: Design, x: Rows, data: Experiment, holdout: float | None, seed: int
+) -> _Fit:
+    is_held_out = np.zeros(len(data), bool)
+    seen = x
+    if holdout:
+        is_held_out = data.shuffle(seed + 1) < holdout
+        if not is_held_out.any():
+            raise InputError(f"a `holdout` of {holdout} leaves no row to measure on")
+        seen = x.take(~is_held_out)
+        data = data.take(~is_held_out)
+    out_of_fold, predictor = cross_fit(model, design, seen, data, seed, with_whole=True)
+    assert predictor is not None
+    drivers = targeting.drivers(predictor, design, seen)
+    return _Fit(
+        actions=data.actions,
+        design=design,
+        x=x,
+        is_held_out=is_held_out,
+        out_of_fold=out_of_fold,
+        predictor=predictor,
+        drivers=drivers,
+        verdict=targeting.verdict(out_of_fold, data, data.folds(seed), drivers),
+    )
+
+
+def _with_own_scores(table: Table, fit: _Fit, roles: Roles, money: Money | None) -> pl.DataFrame:
+    held = fit.is_held_out
+    if held.any():
+        predicted = np.empty((len(table), len(fit.actions) + 1))
+        predicted[~held] = fit.out_of_fold
+        predicted[held] = predict(fit.predictor, fit.design, fit.x.take(held))
+        scores = with_scores(table, predicted, fit.actions, money)
+        scores = scores.with_columns(pl.Series(HOLDOUT, held))
+    else:
+        scores = with_scores(table, fit.out_of_fold, fit.actions, money)
+    if roles.cluster or roles.propensity or roles.strata or table.has(HOLDOUT):
+        refuse_taken(table, [NOTE])
+        return scores.with_columns(provenance.note(roles, (OUT_OF_FOLD, HELD_OUT), held))
+    return scores
+
+
+def _with_new_scores(
+    customers: Table,
+    experiment: Table,
+    fit: _Fit,
+    roles: Roles,
+    money: Money | None,
+    warnings: list[str],
+) -> pl.DataFrame:
+    customers = typed(customers, numbers=fit.design.number_columns, keep=roles.label_columns)
+    x = fit.design.encode(customers, warnings)
+    was_fitted = _are_in_experiment(customers, x, experiment, fit.x, roles)
+    scores = with_scores(customers, predict(fit.predictor, fit.design, x), fit.actions, money)
+    if was_fitted.any() or customers.has(HOLDOUT):
+        refuse_taken(customers, [NOTE])
+        return scores.with_columns(provenance.note(roles, (NEW, FITTED), was_fitted))
+    return scores
+
+
+def _are_in_experiment(
+    customers: Table, customers_x: Rows, experiment: Table, experiment_x: Rows, roles: Roles
+) -> Bools:
+    """By id, or by features that tell rows apart."""
+    if roles.id and customers.has(roles.id):
+        # A look-alike counts as the same: to call a row new that is not would overstate a gain.
+        spelling = roles.spelling_of(roles.id)
+        ids = customers.labels(roles.id)
+        known = experiment.labels(roles.id)
+        if spelling.strictness == "exact":
+            return keys(ids).is_in(keys(known).implode()).fill_null(False).to_numpy()
+        return resemble(ids, known, spelling).fill_null(False).to_numpy()
+    has_results = customers.has(roles.treatment) and customers.has(roles.outcome)
+    if has_results and len(customers) == len(experiment):
+        return np.ones(len(customers), bool)
+    if experiment_x.numbers.size:
+        known = _row_hashes(experiment_x)
+        is_known = _row_hashes(customers_x).is_in(known.implode()).to_numpy()
+        if known.n_unique() > _NEARLY_ALL * len(known) and is_known.mean() > _MORE_THAN_A_FEW:
+            return is_known
+    return np.zeros(len(customers), bool)
+
+
+def _row_hashes(x: Rows) -> pl.Series:
+    return pl.DataFrame(np.nan_to_num(x.numbers)).hash_rows()
+
+
+def _to_save(fit: _Fit, roles: Roles, money: Money | None) -> Scorer | None:
+    if not isinstance(fit.predictor, Linear | Forest):
+        return None
+    return Scorer(
+        actions=fit.actions,
+        features=fit.design.features,
+        predictor=fit.predictor,
+        money=money,
+        labels=roles.label_columns,
+        targeting=fit.verdict,
+        drivers=fit.drivers,
+    )

@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
-from earmark._experiments.evaluation import Evaluation
-from earmark._experiments.experiment import Roles, as_list
-from earmark._experiments.measuring import measure
-from earmark._experiments.money import Amount, Costs
+from earmark._experiments.measuring.evaluation import Evaluation
+from earmark._experiments.measuring.on_experiment import measure
+from earmark._experiments.reading.money import Amount, Costs
+from earmark._experiments.reading.roles import Roles, as_list
 
 
 @fork_safe
@@ -63,40 +63,63 @@ def evaluate(
             "loose" if they are the same.
     """
     if sent is not None:
-        from earmark._experiments.sent import measure_sent
+        _refuse_with_sent(
+            policy=policy,
+            treatment=treatment,
+            control=control,
+            features=features,
+            scores=scores,
+            propensity=propensity,
+            strata=strata,
+            cluster=cluster,
+        )
+        # Only this kind of measuring waits for the solver's modules to load.
+        from earmark._experiments.measuring.sent import measure_sent
+        from earmark._jobs.load import load
         from earmark._jobs.result import Result
-        from earmark._jobs.stored_jobs import load
 
-        unused = {
-            "policy": policy,
-            "treatment": treatment,
-            "control": control,
-            "features": features,
-        }
-        unused |= {"scores": scores, "propensity": propensity, "strata": strata, "cluster": cluster}
-        for name in (name for name, value in unused.items() if value is not None):
-            raise InputError(f"`{name}` does not go with `sent`, whose folder has the design")
-        result = sent if isinstance(sent, Result) else load(sent)
-        found = measure_sent(
-            experiment, result, outcome, id, spelling or {}, missing, (margin, costs)
+        evaluation = measure_sent(
+            experiment,
+            sent if isinstance(sent, Result) else load(sent),
+            outcome=outcome,
+            id=id,
+            spelling=spelling or {},
+            missing=missing,
+            margin=margin,
+            costs=costs,
         )
     elif policy is None or treatment is None or control is None or missing:
         raise InputError(
             "give `policy`, `treatment` and `control`; or `sent`, which alone takes `missing`"
         )
     else:
-        roles = Roles(treatment, outcome, cluster, id, propensity, as_list(strata), spelling or {})
-        found = measure(
+        roles = Roles(
+            treatment=treatment,
+            outcome=outcome,
+            cluster=cluster,
+            id=id,
+            propensity=propensity,
+            strata=as_list(strata),
+            spelling=spelling or {},
+        )
+        evaluation = measure(
             experiment,
-            policy,
-            scores,
-            roles,
-            control,
-            as_list(features),
-            model,
-            (margin, costs),
-            seed,
+            policy=policy,
+            scores=scores,
+            roles=roles,
+            control=control,
+            features=as_list(features),
+            model=model,
+            margin=margin,
+            costs=costs,
+            seed=seed,
         )
     if out is not None:
-        found.write(out)
-    return found
+        evaluation.write(out)
+    return evaluation
+
+
+def _refuse_with_sent(**arguments: object) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise InputError(f"`{name}` does not go with `sent`, whose folder has the design")

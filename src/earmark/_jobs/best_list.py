@@ -1,6 +1,7 @@
 """The best list for a solved campaign. Making a rule soft never gives a worse one."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,39 +9,52 @@ from earmark._base.control import Control
 from earmark._base.tolerances import OPTIMAL
 from earmark._campaign.compile import compile_problem
 from earmark._jobs.optimum import Optimum, find_optimum
-from earmark._rounding.assign import Assignment, assign
-from earmark._verify.audit import audit
+from earmark._rounding.assign import assign
+from earmark._rounding.incumbent import Assignment
+from earmark._verify.audit import Audit, audit
 
 
 def best_list(optimum: Optimum, control: Control) -> Assignment:
     """Any list of the campaign with soft rules made hard is allowed too, so those are tried."""
-    best = _rounded(optimum, control)
     assert optimum.audit is not None
-    both = zip(optimum.audit.constraints, optimum.audit.readings, strict=True)
-    soft = {own.name: reading.violation <= OPTIMAL for own, reading in both if own.penalty}
-    for names in dict.fromkeys([tuple(name for name, kept in soft.items() if kept), tuple(soft)]):
-        if names and not _is_settled(best, optimum.audit.fine):
-            best = control.attempt(lambda: _or_hardened(best, optimum, names, control)) or best  # noqa: B023
+    best = _rounded(optimum, control)
+    for names in _worth_hardening(optimum.audit):
+        if not _is_settled(best, optimum.audit.penalty_paid):
+            best = control.attempt(partial(_or_hardened, best, optimum, names, control)) or best
     return best
+
+
+def _worth_hardening(policy: Audit) -> list[list[str]]:
+    """The soft rules that the policy keeps, and then all of them."""
+    soft = {rule.name: reading for rule, reading in policy.by_rule if rule.penalty}
+    kept = [name for name, reading in soft.items() if reading.violation <= OPTIMAL]
+    choices = [kept] if len(kept) == len(soft) else [kept, list(soft)]
+    return [names for names in choices if names]
 
 
 def _rounded(optimum: Optimum, control: Control) -> Assignment:
     assert optimum.policy is not None and optimum.audit is not None
-    compiled, prices = optimum.compiled, optimum.solution.prices
-    prices = np.zeros(len(compiled.problem.rows)) if prices is None else prices
-    return assign(compiled, optimum.policy, prices, optimum.audit, optimum.bound, control)
+    prices = optimum.solution.prices
+    return assign(
+        optimum.compiled,
+        policy=optimum.policy,
+        prices=np.zeros(len(optimum.compiled.problem.rows)) if prices is None else prices,
+        checked=optimum.audit,
+        bound=optimum.bound,
+        control=control,
+    )
 
 
-def _is_settled(best: Assignment, policy_fine: float) -> bool:
-    if best.bound is None:  # a random draw, which only its fines can spoil
-        return best.keeps_rules and best.audit.fine <= policy_fine
+def _is_settled(best: Assignment, policy_penalty: float) -> bool:
+    if best.bound is None:  # a random draw, which only its penalties can spoil
+        return best.keeps_rules and best.audit.penalty_paid <= policy_penalty
     if best.bound == -np.inf:
         return True
     return best.keeps_rules and best.audit.value >= best.bound - OPTIMAL * abs(best.bound)
 
 
 def _or_hardened(
-    best: Assignment, optimum: Optimum, names: tuple[str, ...], control: Control
+    best: Assignment, optimum: Optimum, names: list[str], control: Control
 ) -> Assignment:
     dataset = optimum.compiled.dataset
     rules = {
@@ -49,9 +63,10 @@ def _or_hardened(
     }
     with control.about("with the soft rules hard"):
         compiled = compile_problem(dataset.revised(dataset.campaign.with_rules(rules)))
-        hard = find_optimum(compiled, "auto", OPTIMAL, control, steady=True)
-        if hard.policy is None or (best.keeps_rules and (hard.bound or 0.0) <= best.audit.value):
+        hard = find_optimum(compiled, control, steady=True)
+        cannot_be_better = best.keeps_rules and (hard.bound or 0.0) <= best.audit.value
+        if hard.policy is None or cannot_be_better:
             return best
-        found = _rounded(hard, control)
-    other = replace(found, audit=audit(dataset, found.choices, is_list=True), bound=best.bound)
-    return max(best, other, key=lambda own: own.rank)
+        other = _rounded(hard, control)
+    other = replace(other, audit=audit(dataset, other.choices, is_list=True), bound=best.bound)
+    return other if other.rank > best.rank else best

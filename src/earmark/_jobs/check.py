@@ -19,7 +19,7 @@ from earmark._jobs.opening import opened
 from earmark._jobs.options import Options, as_bytes
 from earmark._jobs.stuck import try_every_unit, without_any_choice
 from earmark._report import lists
-from earmark._rules.rule import Constraint
+from earmark._rules.constraint import Constraint
 
 _TABLES = pl.Schema(
     {

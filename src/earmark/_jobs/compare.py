@@ -1,37 +1,36 @@
 """Campaigns side by side, or one campaign beside looser and coarser versions of itself."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import polars as pl
 
-from earmark._base.control import Control
+from earmark._base.control import Control, Stopped
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
 from earmark._base.tolerances import OPTIMAL
 from earmark._campaign.compile import compile_problem
-from earmark._campaign.dataset import within_units
+from earmark._campaign.dataset import Dataset
 from earmark._campaign.model import Campaign, as_campaign, input_sources
+from earmark._jobs.moves import MOVES, Choices, choices_in, count_moves
 from earmark._jobs.opening import opened
-from earmark._jobs.optimum import Optimum, find_optimum
+from earmark._jobs.optimum import find_optimum
 from earmark._jobs.options import Options
 from earmark._jobs.result import Result
 from earmark._jobs.solve import run_solve
+from earmark._rules.rule import Rule
 from earmark._tables.fingerprints import paths_of
-from earmark._tables.identity import LabelIndex, Spelling, stated_spelling
-from earmark._tables.labels import as_text
 from earmark._tables.publishing import staged, starts_with
 from earmark._tables.write import write_frame
 
 Given = Campaign | str | os.PathLike[str]
+_Row = dict[str, Any]  # of the table, whose columns depend on the campaigns' actions
 
-_MOVES = {"campaign": pl.String, "from": pl.String, "to": pl.String, "customers": pl.Int64}
 _IS_OURS = starts_with(b"campaign,status,objective,change", b"campaign,from,to,customers\n")
-_MOST_COUNTS = 250
-_NOTHING, _ABSENT = "(nothing)", "(not listed)"
+_MOST_COUNTS = 250  # columns; with more actions, they are counted by a label of the catalog
 
 
 @dataclass(frozen=True)
@@ -86,50 +85,30 @@ def compare(
         progress: Called with a line of text at each step.
     """
     options = Options(tolerance=tolerance, time_limit=time_limit, threads=threads)
-    named, control = _named(campaigns), Control(time_limit, progress)
-    inputs = [path for campaign in named.values() for path in paths_of(input_sources(campaign))]
+    control = Control(time_limit, progress)
+    named = _named(campaigns)
     if by and len(named) > 1:
         raise InputError("`by` applies to a single campaign")
-    warnings: list[str] = []
-    rows: list[dict[str, Any]] = []
-    moves = [pl.DataFrame(schema=_MOVES)]
+    inputs = [path for campaign in named.values() for path in paths_of(input_sources(campaign))]
 
-    def variants() -> bool:
-        for name, optimum in _variants(next(iter(named.values())), by, options, control, warnings):
-            objective = optimum.objective if optimum.status == "optimal" else None
-            rows.append({"campaign": name, "status": optimum.status, "objective": objective})
-            control.check()
-        return True
-
-    def side_by_side() -> bool:
-        first = None
-        for name, campaign in named.items():
-            control.check()
-            with control.about(name):
-                result, ids = run_solve(
-                    campaign, None, options.replace(shape="long"), control, with_ids=True
-                )
-            rows.append(_row(name, result))
-            warnings.extend(result.warnings)
-            own = (
-                None
-                if result.assignment is None or ids is None
-                else _choices(campaign, ids, result.assignment)
-            )
-            if len(rows) == 1:
-                first = own
-            elif first is not None and own is not None:
-                moves.append(_moves(name, first, own, warnings))
-        return True
-
+    comparing = _Comparing(options, control)
     with control:
-        if not control.attempt(variants if len(named) == 1 else side_by_side):
-            rows.append({"campaign": "(the rest)", "status": "stopped", "objective": None})
-    table = pl.DataFrame(rows, schema_overrides={"objective": pl.Float64}, infer_schema_length=None)
-    change = pl.col("objective") - pl.col("objective").first()
-    is_noise = change.abs() <= tolerance * pl.col("objective").first().abs()
-    table.insert_column(3, pl.when(is_noise).then(0.0).otherwise(change).alias("change"))
-    return Comparison(table, pl.concat(moves), list(dict.fromkeys(warnings)), inputs)
+        try:
+            if len(named) == 1:
+                [campaign] = named.values()
+                comparing.variants(campaign, by)
+            else:
+                comparing.side_by_side(named)
+        except Stopped:
+            comparing.rows.append(
+                {"campaign": "(the rest)", "status": "stopped", "objective": None}
+            )
+    return Comparison(
+        table=_with_changes(comparing.rows, tolerance),
+        moves=pl.concat([pl.DataFrame(schema=MOVES), *comparing.moves]),
+        warnings=list(dict.fromkeys(comparing.warnings)),
+        _inputs=inputs,
+    )
 
 
 def _named(campaigns: Given | Sequence[Given] | Mapping[str, Given]) -> dict[str, Campaign]:
@@ -137,63 +116,99 @@ def _named(campaigns: Given | Sequence[Given] | Mapping[str, Given]) -> dict[str
         campaigns = [campaigns]
     if not campaigns:
         raise InputError("give at least one campaign")
-    if not isinstance(campaigns, Mapping):
-        names = [
-            f"campaign {k + 1}" if isinstance(c, Campaign) else str(c)
-            for k, c in enumerate(campaigns)
-        ]
-        names = [f"{name} ({k + 1})" if name in names[:k] else name for k, name in enumerate(names)]
-        campaigns = dict(zip(names, campaigns, strict=True))
-    return {name: as_campaign(campaign) for name, campaign in campaigns.items()}
+    if isinstance(campaigns, Mapping):
+        return {name: as_campaign(campaign) for name, campaign in campaigns.items()}
+    named = {}
+    for number, campaign in enumerate(campaigns, start=1):
+        name = f"campaign {number}" if isinstance(campaign, Campaign) else str(campaign)
+        if name in named:
+            name = f"{name} ({number})"
+        named[name] = as_campaign(campaign)
+    return named
 
 
-def _variants(
-    campaign: Campaign, by: str | None, options: Options, control: Control, warnings: list[str]
-) -> Iterator[tuple[str, Optimum]]:
-    rules = campaign.rules
-    acting = [name for name, rule in rules.items() if rule.role != "report only"]
-    subsets = {"as given": list(rules)}
-    subsets |= {f"without {name}": [other for other in rules if other != name] for name in acting}
-    subsets |= {"without any rule": []} if len(acting) > 1 else {}
-    with opened(campaign, options, control, warnings) as source:
-        dataset = source.dataset
-        planned = any(within_units(dataset.constraints))
-        if by and planned:
-            raise InputError(
-                "`by` gives whole segments one policy, which contact rules do not allow"
-            )
-        for name, kept in subsets.items():
-            with control.about(name):
-                revised = dataset.revised(campaign.with_rules({k: rules[k] for k in kept}))
-                yield (
-                    name,
-                    find_optimum(compile_problem(revised), "auto", options.tolerance, control),
+@dataclass
+class _Comparing:
+    """Its lists are filled in as far as time allows."""
+
+    options: Options
+    control: Control
+    rows: list[_Row] = field(default_factory=list)
+    moves: list[pl.DataFrame] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def side_by_side(self, named: dict[str, Campaign]) -> None:
+        (first_name, first_campaign), *others = named.items()
+        first = self._add_list(first_name, first_campaign)
+        for name, campaign in others:
+            other = self._add_list(name, campaign)
+            if first is not None and other is not None:
+                self.moves.append(count_moves(name, first, other, self.warnings))
+
+    def _add_list(self, name: str, campaign: Campaign) -> Choices | None:
+        self.control.check()
+        options = self.options.replace(shape="long")
+        with self.control.about(name):
+            result, ids = run_solve(campaign, None, options, self.control, with_ids=True)
+        self.rows.append(_row(name, result))
+        self.warnings.extend(result.warnings)
+        if result.assignment is None or ids is None:
+            return None
+        return choices_in(campaign, ids, result.assignment)
+
+    def variants(self, campaign: Campaign, by: str | None) -> None:
+        with opened(campaign, self.options, self.control, self.warnings) as source:
+            dataset = source.dataset
+            if by and dataset.has_plans:
+                raise InputError(
+                    "`by` gives whole segments one policy, which contact rules do not allow"
                 )
-        columns = [
-            c
-            for own in dataset.constraints
-            if own.segments is not None
-            for c in own.segments.labels
-        ]
-    finest = max(columns, key=lambda column: column.n_unique(), default=None)
-    if campaign.personalize_by and not by:
-        name = "customer by customer"
-    elif by := by or (None if finest is None or planned else finest.name):
-        name = f"one policy per {by}"
-    else:
-        return
-    with (
-        control.about(name),
-        opened(campaign.replace(personalize_by=by), options, control, warnings) as source,
-    ):
-        yield (
-            name,
-            find_optimum(compile_problem(source.dataset), "auto", options.tolerance, control),
-        )
+            for name, rules in _with_fewer_rules(campaign).items():
+                with self.control.about(name):
+                    self._add_policy(name, dataset.revised(campaign.with_rules(rules)))
+
+        if campaign.personalize_by and not by:
+            name = "customer by customer"
+        elif by := by or _finest_column(dataset):
+            name = f"one policy per {by}"
+        else:
+            return
+        regrouped = campaign.replace(personalize_by=by)
+        with (
+            self.control.about(name),
+            opened(regrouped, self.options, self.control, self.warnings) as source,
+        ):
+            self._add_policy(name, source.dataset)
+
+    def _add_policy(self, name: str, dataset: Dataset) -> None:
+        optimum = find_optimum(compile_problem(dataset), self.control, self.options.tolerance)
+        objective = optimum.objective if optimum.status == "optimal" else None
+        self.rows.append({"campaign": name, "status": optimum.status, "objective": objective})
+        self.control.check()
 
 
-def _row(name: str, result: Result) -> dict[str, Any]:
-    row: dict[str, Any] = {"campaign": name, "status": result.status, "objective": result.objective}
+def _with_fewer_rules(campaign: Campaign) -> dict[str, dict[str, Rule]]:
+    rules = campaign.rules
+    deciding = [name for name, rule in rules.items() if rule.role != "report only"]
+    variants = {"as given": rules}
+    for left_out in deciding:
+        variants[f"without {left_out}"] = {name: rules[name] for name in rules if name != left_out}
+    if len(deciding) > 1:
+        variants["without any rule"] = {}
+    return variants
+
+
+def _finest_column(dataset: Dataset) -> str | None:
+    """Of the rules' segments, if whole segments may share a policy."""
+    segments = [rule.segments for rule in dataset.constraints if rule.segments is not None]
+    columns = [column for each in segments for column in each.labels]
+    if dataset.has_plans or not columns:
+        return None
+    return max(columns, key=pl.Series.n_unique).name
+
+
+def _row(name: str, result: Result) -> _Row:
+    row: _Row = {"campaign": name, "status": result.status, "objective": result.objective}
     if assignment := result.summary["assignment"]:
         row |= {"list_objective": assignment["objective"], "keeps_rules": assignment["keeps_rules"]}
         counts = assignment["actions"]
@@ -203,31 +218,10 @@ def _row(name: str, result: Result) -> dict[str, Any]:
     return row
 
 
-class _Choices(NamedTuple):
-    frame: pl.DataFrame  # each customer's `id` and, as one text, `choice` of actions
-    spelling: Spelling
-    numeric: bool  # whether the ids were stored as numbers
-
-
-def _choices(campaign: Campaign, ids: pl.Series, long: pl.DataFrame) -> _Choices:
-    given = pl.DataFrame(
-        {"id": as_text(long[:, 0], "the ids"), "choice": long[:, 1].cast(pl.String)}
-    )
-    joined = given.group_by("id").agg(pl.col("choice").sort().str.join("+"))
-    everyone = as_text(ids, "the ids").to_frame("id").join(joined, on="id", how="left")
-    spelling = stated_spelling(ids.name, campaign.spelling, identifies=True)
-    return _Choices(everyone.fill_null(_NOTHING), spelling, ids.dtype.is_numeric())
-
-
-def _moves(name: str, first: _Choices, other: _Choices, warnings: list[str]) -> pl.DataFrame:
-    index = LabelIndex(first.frame["id"], first.spelling, first.numeric)
-    place = f"the ids of {name}"
-    found = index.find_one_to_one(other.frame["id"], place, other.numeric)
-    warnings.extend(found.matches.warnings(place, first.spelling))
-    respelt = other.frame.with_columns(id=index.at(found.position).fill_null(other.frame["id"]))
-    both = first.frame.rename({"choice": "from"}).join(
-        respelt.rename({"choice": "to"}), on="id", how="full"
-    )
-    counts = both.fill_null(_ABSENT).group_by("from", "to").len("customers")
-    ordered = counts.sort("customers", "from", "to", descending=[True, False, False])
-    return ordered.select(pl.lit(name).alias("campaign"), pl.all()).cast(pl.Schema(_MOVES))
+def _with_changes(rows: list[_Row], tolerance: float) -> pl.DataFrame:
+    table = pl.DataFrame(rows, schema_overrides={"objective": pl.Float64}, infer_schema_length=None)
+    objective = pl.col("objective")
+    change = objective - objective.first()
+    is_noise = change.abs() <= tolerance * objective.first().abs()
+    shown = pl.when(is_noise).then(0.0).otherwise(change).alias("change")
+    return table.insert_column(table.get_column_index("objective") + 1, shown)

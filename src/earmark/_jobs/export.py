@@ -8,23 +8,24 @@ from pathlib import Path
 import highspy
 import numpy as np
 
-from earmark._base.arrays import Array, owners
+from earmark._base.arrays import Ints, owners
 from earmark._base.control import Control
-from earmark._base.errors import InputError
+from earmark._base.errors import InputError, SolverError
 from earmark._base.forks import fork_safe
-from earmark._campaign.compile import compile_problem
+from earmark._campaign.compile import Compiled, compile_problem
 from earmark._campaign.model import Campaign, as_campaign, input_sources
 from earmark._jobs.opening import opened
 from earmark._jobs.options import Options
-from earmark._problem.highs import load
-from earmark._problem.plan_rows import plain_rows
 from earmark._problem.shard import Shard
-from earmark._problem.whole import write_out
+from earmark._programs.highs import load
+from earmark._programs.whole import write_out
 from earmark._tables.fingerprints import paths_of
 from earmark._tables.publishing import staged_file
 
 # By default HiGHS takes 1e20 for infinity, refuses entries past 1e15 and drops tiny ones.
 _AS_GIVEN = {"infinite_cost": np.inf, "infinite_bound": np.inf, "large_matrix_value": np.inf}
+_LONGEST_NAME = 24
+_TAIL_BYTES = 16  # that hold the last line
 
 
 @fork_safe
@@ -47,55 +48,67 @@ def export(
         portable: Always minimize, so that a maximum becomes minus the profit. CBC and GLPK need
             this, as they do not read the section that says to maximize.
     """
-    campaign, control = as_campaign(campaign), Control()
+    campaign = as_campaign(campaign)
     if Path(out).suffix.lower() != ".mps":
         raise InputError(f"{out}: name an .mps file")
+    control = Control()
     inputs = paths_of(input_sources(campaign))
     with staged_file(out, inputs) as stage, opened(campaign, Options(), control, []) as source:
-        dataset, compiled = source.dataset, compile_problem(source.dataset)
-        problem, sign = compiled.problem, -1.0 if portable else dataset.sign
-        program = write_out(
-            problem, [] if problem.plans is None else problem.shards.map(plain_rows, problem.plans)
-        )
-        unit, option = (
-            np.concatenate(field) for field in zip(*problem.shards.map(_pairs), strict=True)
-        )
-        if dataset.groups:
-            grid = dataset.grids[dataset.groups.grid]
-            unit = np.argsort(np.argsort(np.where(grid.size > 0, grid.first_row, np.inf)))[unit]
-        columns = np.r_[np.lexsort((option, unit)), np.arange(len(unit), len(program.profit))]
-        program = program.take(np.arange(len(program.row_low)), columns)
-        whole = None if problem.plans is None else columns < len(unit)
-        highs = load(
-            replace(program, profit=sign * program.profit / problem.gain, integer=whole),
-            **_AS_GIVEN,
-        )
-        lp = highs.getLp()
-        lp.sense_ = highspy.ObjSense.kMaximize if sign > 0 else highspy.ObjSense.kMinimize
-        options = [f"{j}_{_plain(name)}" for j, name in enumerate(dataset.actions.options)]
-        names = [f"x{unit[k]}_{options[option[k]]}" for k in columns[: len(unit)].tolist()]
-        lp.col_names_ = names + [f"t{k}" for k in range(lp.num_col_ - len(names))]
-        rules = [_plain(own.name) for own in dataset.constraints]
-        rows = [f"r{k}_{rules[rule]}" for k, rule in enumerate(compiled.rule)]
-        lp.row_names_ = rows + [f"c{k}" for k in range(lp.num_row_ - len(rows))]
-        lp.model_name_ = "earmark"
-        written = stage.with_suffix(".mps")
-        statuses = highs.passModel(lp), control.run(lambda: highs.writeModel(str(written)))
-        if highspy.HighsStatus.kError in statuses or not _is_complete(written):
+        sign = -1.0 if portable else source.dataset.sign
+        highs = _named_model(compile_problem(source.dataset), sign)
+        written = stage.with_suffix(".mps")  # HiGHS takes the format from the name
+        status = control.run(lambda: highs.writeModel(str(written)))
+        if status == highspy.HighsStatus.kError or not _is_complete(written):
             raise OSError("HiGHS could not write the whole file; is the disk full?")
         written.replace(stage)
 
 
-def _pairs(shard: Shard) -> tuple[Array, Array]:
-    return shard.row[owners(shard.start)], shard.option
+def _named_model(compiled: Compiled, sign: float) -> highspy.Highs:
+    """It maximizes the profit for a `sign` of 1, and minimizes its negative for -1."""
+    problem = compiled.problem
+    unit, option = _pairs(compiled)
+    in_order = np.lexsort((option, unit))
+    program = write_out(problem)
+    columns = np.r_[in_order, np.arange(len(unit), len(program.profit))]
+    program = program.take(np.arange(len(program.row_low)), columns)
+    program = replace(
+        program,
+        profit=sign * program.profit / problem.profit_scale,
+        integer=None if problem.plans is None else columns < len(unit),
+    )
+    highs = load(program, _AS_GIVEN)
+
+    options = [f"{k}_{_plain(name)}" for k, name in enumerate(compiled.dataset.actions.options)]
+    pair_names = [f"x{unit[pair]}_{options[option[pair]]}" for pair in in_order.tolist()]
+    rules = [_plain(rule.name) for rule in compiled.dataset.constraints]
+    row_names = [f"r{row}_{rules[rule]}" for row, rule in enumerate(compiled.rule)]
+    lp = highs.getLp()
+    lp.model_name_ = "earmark"
+    lp.sense_ = highspy.ObjSense.kMaximize if sign > 0 else highspy.ObjSense.kMinimize
+    lp.col_names_ = pair_names + [f"t{k}" for k in range(lp.num_col_ - len(pair_names))]
+    lp.row_names_ = row_names + [f"c{k}" for k in range(lp.num_row_ - len(row_names))]
+    if highs.passModel(lp) == highspy.HighsStatus.kError:
+        raise SolverError("HiGHS could not take the names; please report this campaign")
+    return highs
+
+
+def _pairs(compiled: Compiled) -> tuple[Ints, Ints]:
+    """Each one's unit, as the docstring of `export` numbers them, and its option."""
+    shards: list[Shard] = compiled.problem.shards.gather()
+    unit = np.concatenate([shard.row[owners(shard.start)] for shard in shards])
+    if groups := compiled.dataset.groups:
+        grid = compiled.dataset.grids[groups.grid]
+        by_appearance = np.argsort(np.where(grid.size > 0, grid.first_row, np.inf))
+        unit = np.argsort(by_appearance)[unit]
+    return unit, np.concatenate([shard.option for shard in shards])
 
 
 def _plain(name: str) -> str:
-    return re.sub(r"[^A-Za-z0-9]+", "_", name)[:24]
+    return re.sub(r"[^A-Za-z0-9]+", "_", name)[:_LONGEST_NAME]
 
 
 def _is_complete(path: Path) -> bool:
     """HiGHS does not notice a failed write."""
     with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - 16, 0))
+        file.seek(max(path.stat().st_size - _TAIL_BYTES, 0))
         return file.read().rstrip().endswith(b"ENDATA")

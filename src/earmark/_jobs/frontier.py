@@ -1,16 +1,18 @@
 """Profit against one rule's bound or ratio."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import polars as pl
 
-from earmark._base.control import Control
+from earmark._base.control import Control, Stopped
 from earmark._base.errors import InputError, did_you_mean
 from earmark._base.forks import fork_safe
+from earmark._base.keys import given_keys
 from earmark._base.tolerances import OPTIMAL
 from earmark._campaign.compile import compile_problem
 from earmark._campaign.inputs import open_actions
@@ -62,7 +64,9 @@ class Frontier:
     def _repr_svg_(self) -> str:
         from earmark._report.plots import curve_picture
 
-        x, y = (self.table.sort("value")[name].to_numpy() for name in ("value", "objective"))
+        points = self.table.sort("value")
+        x = points["value"].to_numpy()
+        y = points["objective"].to_numpy()
         return curve_picture(x, y, self.label, self.goal).decode()
 
 
@@ -94,62 +98,71 @@ def frontier(
         progress: Called with a line of text at each step.
     """
     options = Options(tolerance=tolerance, time_limit=time_limit, threads=threads)
-    campaign, values, control = as_campaign(campaign), list(values), Control(time_limit, progress)
+    control = Control(time_limit, progress)
+    campaign = as_campaign(campaign)
+    values = list(values)
     if rule not in campaign.rules:
         raise InputError(f"no rule is named {rule!r}; {did_you_mean(rule, campaign.rules)}")
     if not values:
         raise InputError("give at least one value")
     key = _choose_key(rule, campaign.rules[rule], key)
     variants = [_varied(campaign, rule, key, action, value) for value in values]
-    numbers = [share(value) or 0.0 if isinstance(value, str) else float(value) for value in values]
-    rows: list[tuple[Any, ...]] = []
+
     warnings: list[str] = []
-
-    def trace() -> None:
-        with opened(variants[0], options, control, warnings) as source:
-            sign, start = source.dataset.sign, None
-            for variant in variants:
-                with control.about(f"point {len(rows) + 1} of {len(values)}"):
-                    point = find_optimum(
-                        compile_problem(source.dataset.revised(variant)),
-                        "auto",
-                        tolerance,
-                        control,
-                        start=start,
-                    )
-                control.check()
-                proven = point.status == "optimal" and point.bound is not None
-                rows.append(
-                    (
-                        point.status,
-                        *(
-                            (point.objective, sign * (point.bound or 0.0))
-                            if proven
-                            else (None, None)
-                        ),
-                    )
-                )
-                start = point.solution.start
-
-    with control:
-        control.attempt(trace)
-    rows += [("stopped", None, None)] * (len(values) - len(rows))
-    table = pl.DataFrame(
-        [(v, *row) for v, row in zip(numbers, rows, strict=True)], _SCHEMA, orient="row"
+    points = [_Point("stopped")] * len(values)
+    with control, suppress(Stopped):
+        for number, point in enumerate(_trace(variants, options, control, warnings)):
+            points[number] = point
+    rows = [(_as_number(value), *point) for value, point in zip(values, points, strict=True)]
+    return Frontier(
+        table=pl.DataFrame(rows, _SCHEMA, orient="row"),
+        label=f"{key} of {rule} for {action}" if action else f"{key} of {rule}",
+        goal="profit" if campaign.minimize is None else "cost",
+        warnings=warnings,
+        _inputs=paths_of(input_sources(campaign)),
     )
-    label = f"{key} of {rule}" + (f" for {action}" if action else "")
-    goal = "profit" if campaign.minimize is None else "cost"
-    return Frontier(table, label, goal, warnings, paths_of(input_sources(campaign)))
+
+
+class _Point(NamedTuple):
+    status: str
+    objective: float | None = None
+    bound: float | None = None
+
+
+def _trace(
+    variants: list[Campaign], options: Options, control: Control, warnings: list[str]
+) -> Iterator[_Point]:
+    """Each solve starts where the last one ended."""
+    start = None
+    with opened(variants[0], options, control, warnings) as source:
+        for number, variant in enumerate(variants, start=1):
+            with control.about(f"point {number} of {len(variants)}"):
+                compiled = compile_problem(source.dataset.revised(variant))
+                optimum = find_optimum(compiled, control, options.tolerance, start=start)
+            control.check()
+            if optimum.status == "optimal" and optimum.bound is not None:
+                yield _Point("optimal", optimum.objective, source.dataset.sign * optimum.bound)
+            else:
+                yield _Point(optimum.status)
+            start = optimum.solution.start
+
+
+def _as_number(value: float | str) -> float:
+    if isinstance(value, str):
+        return share(value) or 0.0
+    return float(value)
 
 
 def _choose_key(name: str, rule: Rule, key: str | None) -> str:
-    main, known = rule.main_keys, rule.variable_keys()
+    known = rule.variable_keys()
     if not known:
         raise InputError(f"rule {name!r} has no number to vary; `compare` shows what it costs")
     if key is None:
-        given = [k for k in main if k in rule.model_fields_set and getattr(rule, k) is not None]
+        given = [main for main in rule.main_keys if given_keys(rule).get(main) is not None]
         if len(given) != 1:
-            raise InputError(f"say which key of rule {name!r} to vary: {' or '.join(main)}")
+            raise InputError(
+                f"say which key of rule {name!r} to vary: {' or '.join(rule.main_keys)}"
+            )
         return given[0]
     if key not in known:
         raise InputError(f"rule {name!r} has no key {key!r} to vary; {did_you_mean(key, known)}")
@@ -159,18 +172,26 @@ def _choose_key(name: str, rule: Rule, key: str | None) -> str:
 def _varied(
     campaign: Campaign, name: str, key: str, action: str | None, value: float | str
 ) -> Campaign:
-    rule, (key, _, column) = campaign.rules[name], key.partition(".")
-    current, new = getattr(rule, key), value
-    if column or action:
-        if not isinstance(current, Mapping):
-            names = (
-                rule.actions if isinstance(rule.actions, list) else open_actions(campaign, []).names
-            )
-            current = {} if current is None else dict.fromkeys(names, current)
-        new = {**current, column or action: value}  # type: ignore[assignment]
+    rule = campaign.rules[name]
+    key, _, column = key.partition(".")
+    current = getattr(rule, key)
+    new: object = value
+    if entry := column or action:
+        new = {**_as_table(current, rule, campaign), entry: value}
     elif isinstance(current, Mapping):
         raise InputError(f"`{key}` of rule {name!r} differs by action; say which action to vary")
     try:
         return campaign.with_rules(campaign.rules | {name: rule.replace(**{key: new})})
     except InputError as error:
         raise InputError(f"rule {name!r} at {key} = {value}: {error}") from None
+
+
+def _as_table(value: object, rule: Rule, campaign: Campaign) -> Mapping[str, object]:
+    """One value for all actions becomes one for each."""
+    if value is None:
+        return {}
+    if isinstance(value, Mapping):
+        return value
+    listed = getattr(rule, "actions", None)
+    actions = listed if isinstance(listed, list) else open_actions(campaign, []).names
+    return dict.fromkeys(actions, value)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from earmark._base.control import Control
 from earmark._base.errors import InputError
@@ -17,20 +17,23 @@ from earmark._engine.spread import Engine
 from earmark._engine.threads import Streamed, Threads
 from earmark._jobs.options import Options
 from earmark._jobs.stuck import too_hard
-from earmark._problem.plan_search import TooHard
-from earmark._tables.fingerprints import Fingerprints
+from earmark._sweeps.plan_search import TooHard
+from earmark._tables.fingerprints import Fingerprint, Fingerprints
 from earmark._tables.parquet import ParquetTable
 
 _BASE_BYTES = 600_000_000  # the interpreter, the libraries and the small problem
-_BYTES_PER_METHOD = {"auto": 1, "pdlp": 2, "pdlp-paper": 2, "pdhg": 2, "highs": 20}
-_SPARE = 0.6  # of the available memory
+_FOOTPRINTS = {"auto": 1, "pdlp": 2, "pdlp-paper": 2, "pdhg": 2, "highs": 20}  # by method
+_USABLE = 0.6  # of the available memory
+_COPIES_OF_A_PART = 2  # that a streaming thread holds at once
 
 
 class Opened(NamedTuple):
     dataset: Dataset
     in_memory: bool
     loaded_at: float  # on the clock of `Control`
-    fingerprints: Callable[[], dict[str, Any]]  # of the tables that are files, to be stored
+    fingerprints: Callable[
+        [], dict[str, Fingerprint | None]
+    ]  # of the tables that are files, to be stored
 
 
 @contextmanager
@@ -44,24 +47,17 @@ def opened(
         with fingerprints.guard():
             inputs = control.run(lambda: open_inputs(campaign, warnings))
             engine = stack.enter_context(closing(_engine(inputs, options, control)))
-            if (in_memory := engine.local is engine) and (table := inputs.customers) is not None:
+            in_memory = engine.local is engine
+            if in_memory and (table := inputs.customers) is not None:
                 inputs = replace(inputs, customers=control.run(lambda: load(table)))
             loaded_at = control.clock
             dataset = read_dataset(campaign, inputs, engine, warnings)
-        for own in within_units(dataset.constraints) if options.method != "auto" else ():
-            raise InputError(
-                f"method {options.method} works on single pairs, so it cannot keep rule "
-                f"{own.name!r} exactly; use the default method"
-            )
+        _refuse_method_without_plans(options.method, dataset)
         if not in_memory:
             stack.enter_context(fingerprints.guard())
+        tables = {key: getattr(campaign, key) for key in TABLE_KEYS}
         try:
-            yield Opened(
-                dataset,
-                in_memory,
-                loaded_at,
-                lambda: fingerprints.to_store({key: getattr(campaign, key) for key in TABLE_KEYS}),
-            )
+            yield Opened(dataset, in_memory, loaded_at, lambda: fingerprints.to_store(tables))
         except TooHard as error:
             raise InputError(too_hard(dataset, error.args[0])) from None
         if in_memory:
@@ -71,26 +67,42 @@ def opened(
             ]
 
 
+def _refuse_method_without_plans(method: str, dataset: Dataset) -> None:
+    if method != "auto" and dataset.has_plans:
+        rule = next(within_units(dataset.constraints))
+        raise InputError(
+            f"method {method} works on single pairs, so it cannot keep rule "
+            f"{rule.name!r} exactly; use the default method"
+        )
+
+
 def _engine(inputs: Inputs, options: Options, control: Control) -> Engine:
     if options.on_cluster:
         from earmark._engine.dask import Cluster
 
-        where = (options.workers, options.scheduler, options.client)
-        return Cluster(control, options.threads, *where, options.memory_limit)
-    limit = options.memory_limit or int(_SPARE * available_memory())
-    needed = _BASE_BYTES + inputs.footprint * _BYTES_PER_METHOD[options.method]
-    if needed <= limit or (needed < 2 * _BASE_BYTES and not options.memory_limit):
+        return Cluster(
+            control,
+            threads=options.threads,
+            workers=options.workers,
+            scheduler=options.scheduler,
+            client=options.client,
+            memory_limit=options.memory_limit,
+        )
+    limit = options.memory_limit or int(_USABLE * available_memory())
+    needed = _BASE_BYTES + inputs.footprint * _FOOTPRINTS[options.method]
+    streaming_saves_little = needed < 2 * _BASE_BYTES and not options.memory_limit
+    if needed <= limit or streaming_saves_little:
         return Threads(options.threads, control)
 
-    part = 2 * inputs.footprint // len(cut(inputs.main, len(inputs.amounts)))
     sizes = f"about {needed / 1e9:.1f} GB, past the {limit / 1e9:.1f} GB at hand"
     fault = f"{inputs.main.name} needs {sizes}"
     if options.method != "auto":
         raise InputError(f"{fault}; the default method needs less, and can stream from disk")
     if not isinstance(inputs.main, ParquetTable):
         raise InputError(f"{fault}; save it as Parquet to stream it")
-    if _BASE_BYTES + part > limit:
-        raise InputError(f"{fault}; even streamed it needs {(_BASE_BYTES + part) / 1e9:.1f} GB")
-    return Streamed(
-        min(options.threads or available_threads(), (limit - _BASE_BYTES) // part), control
-    )
+    parts = len(cut(inputs.main, len(inputs.amounts)))
+    per_thread = _COPIES_OF_A_PART * inputs.footprint // parts
+    if (least := _BASE_BYTES + per_thread) > limit:
+        raise InputError(f"{fault}; even streamed it needs {least / 1e9:.1f} GB")
+    threads_that_fit = (limit - _BASE_BYTES) // per_thread
+    return Streamed(min(options.threads or available_threads(), threads_that_fit), control)

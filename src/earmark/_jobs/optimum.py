@@ -1,29 +1,32 @@
 """Solve a dataset by one method, and let the verifier say what the answer is worth."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from earmark._base.control import Control
 from earmark._base.errors import SolverError
-from earmark._base.tolerances import DUST
-from earmark._campaign.compile import Compiled, Prices
+from earmark._base.tolerances import DUST, OPTIMAL
+from earmark._campaign.compile import Compiled
 from earmark._engine.spread import Spread
+from earmark._jobs.options import Method
 from earmark._jobs.stuck import without_any_choice
+from earmark._problem.problem import Problem
 from earmark._problem.shard import Choice
 from earmark._report.summary import Clash, Status
+from earmark._rules.constraint import Prices
 from earmark._solvers import direct
-from earmark._solvers.default import exchange
+from earmark._solvers.default import method as default_method
+from earmark._solvers.default.barrier import Start
 from earmark._solvers.default.ties import break_ties
 from earmark._solvers.pdlp import loops
 from earmark._solvers.solution import Solution, relative_gap
 from earmark._verify.audit import Audit, audit
 from earmark._verify.bounds import proven_bound, proven_infeasible
 
-_METHODS: dict[str, Any] = {
-    "auto": exchange.solve,
+_OTHER_METHODS: dict[Method, Callable[[Problem, float, Control], Solution]] = {
     "highs": direct.solve,
     "pdlp": partial(loops.solve, scheme=loops.TUNED),
     "pdlp-paper": partial(loops.solve, scheme=loops.AS_WRITTEN),
@@ -53,65 +56,75 @@ class Optimum:
 
     @property
     def objective(self) -> float | None:
-        return None if self.audit is None else self.compiled.dataset.sign * self.audit.value + 0.0
+        return None if self.audit is None else self.compiled.dataset.as_objective(self.audit.value)
 
 
 def find_optimum(
     compiled: Compiled,
-    method: str,
-    tolerance: float,
     control: Control,
+    tolerance: float = OPTIMAL,
+    *,
+    method: Method = "auto",
     steady: bool = False,
-    **start: Any,
+    start: Start | None = None,
 ) -> Optimum:
-    """A `steady` policy has its ties broken by hash."""
+    """A `steady` policy has its ties broken by hash. `start` is from a similar problem."""
     if stuck := without_any_choice(compiled):
         return Optimum(compiled, "infeasible", Solution(), control.clock, stuck=stuck)
-    solve = partial(_METHODS[method], compiled.problem, tolerance, control)
-    best = _judged(compiled, control.attempt(lambda: solve(**start)), tolerance, control, steady)
-    doubtful = best.status == "stopped" or _leans_on_a_speck(best)
-    if doubtful and method == "auto" and not control.stopped_by:
-        control.say("solving again with more digits")
-        again = control.attempt(lambda: solve(precisely=best.solution))
-        second = _judged(compiled, again, tolerance, control, steady)
-        best = second if second.status != "stopped" or best.policy is None else best
+    problem = compiled.problem
+
+    def judged(solve: Callable[[], Solution]) -> Optimum:
+        solution = control.attempt(solve) or Solution()
+        solved_at = control.clock
+        if steady and solution.tied:
+            solution = _with_ties_broken(problem, solution, control)
+        with control.finishing():
+            control.say("checking the answer")
+            return _verified(Optimum(compiled, "stopped", solution, solved_at), tolerance)
+
+    if method == "auto":
+        best = judged(partial(default_method.solve, problem, tolerance, control, start))
+        if _needs_more_digits(best) and not control.stopped_by:
+            control.say("solving again with more digits")
+            again = judged(partial(default_method.solve_precisely, problem, best.solution, control))
+            if again.status != "stopped" or best.policy is None:
+                best = again
+    else:
+        best = judged(partial(_OTHER_METHODS[method], problem, tolerance, control))
+
     if best.status == "stopped" and best.solution.ray is not None and not control.stopped_by:
         raise SolverError("a proof of infeasibility failed its check; please report this")
     return best
 
 
-def _leans_on_a_speck(found: Optimum) -> bool:
-    """A speck of an absurd amount may earn a fortune, yet miss a rule within the tolerance."""
-    checked = found.audit
+def _with_ties_broken(problem: Problem, tied: Solution, control: Control) -> Solution:
+    began = control.clock
+    solution = control.attempt(lambda: break_ties(problem, tied, control)) or tied
+    return replace(solution, seconds={**solution.seconds, "breaking ties": control.clock - began})
+
+
+def _needs_more_digits(optimum: Optimum) -> bool:
+    """Also if it leans on a speck of an absurd amount, which earns a fortune within tolerance."""
+    if optimum.status == "stopped":
+        return True
+    checked = optimum.audit
     return checked is not None and checked.max_violation > 0 and checked.least_share < DUST
 
 
-def _judged(
-    compiled: Compiled, found: Solution | None, tolerance: float, control: Control, steady: bool
-) -> Optimum:
-    solution, solved_at = found or Solution(), control.clock
-    if steady and found and found.tied:
-        solution = control.attempt(lambda: break_ties(compiled.problem, found, control)) or found
-        solution.seconds["breaking ties"] = control.clock - solved_at
-    with control.finishing():
-        control.say("checking the answer")
-        return _judge(Optimum(compiled, "stopped", solution, solved_at), tolerance)
-
-
-def _judge(claim: Optimum, tolerance: float) -> Optimum:
-    compiled, solution, dataset = claim.compiled, claim.solution, claim.compiled.dataset
+def _verified(claim: Optimum, tolerance: float) -> Optimum:
+    compiled = claim.compiled
+    dataset = compiled.dataset
+    solution = claim.solution
     if solution.ray is not None:
-        proven = proven_infeasible(dataset, compiled.prices(solution.ray, 1.0))
-        return replace(claim, status="infeasible") if proven else claim
+        is_proven = proven_infeasible(dataset, compiled.prices(solution.ray, profit_scale=1.0))
+        return replace(claim, status="infeasible") if is_proven else claim
     if solution.prices is not None and np.isfinite(solution.prices).all():
-        prices = compiled.prices(solution.prices, compiled.problem.gain)
+        prices = compiled.prices(solution.prices, compiled.problem.profit_scale)
         claim = replace(claim, prices=prices, bound=proven_bound(dataset, prices))
     if solution.policy is not None:
         policy = compiled.for_customers(solution.policy)
         claim = replace(claim, policy=policy, audit=audit(dataset, policy, is_list=False))
-    met = (
-        claim.audit
-        and claim.gap is not None
-        and claim.gap <= tolerance >= claim.audit.max_violation
-    )
-    return replace(claim, status="optimal") if met else claim
+    if claim.audit is None or claim.gap is None:
+        return claim
+    is_optimal = claim.gap <= tolerance and claim.audit.max_violation <= tolerance
+    return replace(claim, status="optimal") if is_optimal else claim

@@ -12,14 +12,18 @@ from earmark._report.lists import Format, Shape
 
 Method = Literal["auto", "pdlp", "highs", "pdlp-paper", "pdhg"]
 
+_SIZE = re.compile(r"\s*(?P<number>\d+\.?\d*)\s*(?P<prefix>[kmgt])(?P<binary>i?)b?\s*")
+_POWERS = {"k": 1, "m": 2, "g": 3, "t": 4}
+
 
 def as_bytes(size: int | str | None) -> int | None:
     if not isinstance(size, str):
         return size
-    found = re.fullmatch(r"\s*(\d+\.?\d*)\s*([kmgt])(i?)b?\s*", size.lower())
-    if not found:
+    parts = _SIZE.fullmatch(size.lower())
+    if not parts:
         raise InputError(f'`memory_limit` is a size such as "8GB", not {size!r}')
-    return int(float(found[1]) * (1024 if found[3] else 1000) ** ("kmgt".index(found[2]) + 1))
+    base = 1024 if parts["binary"] else 1000
+    return int(float(parts["number"]) * base ** _POWERS[parts["prefix"]])
 
 
 class Options(Model):

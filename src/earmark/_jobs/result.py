@@ -16,7 +16,8 @@ from earmark._base.forks import fork_safe
 from earmark._decisions.stored import Stored, Tables
 from earmark._report import folder, sentences
 from earmark._report.findings import Figures
-from earmark._report.lists import Format, ListOnDisk, Shape, rows_for
+from earmark._report.list_files import ListOnDisk, rows_for
+from earmark._report.lists import Format, Shape, check_format
 from earmark._report.rules_table import SCHEMA
 from earmark._report.summary import Clash, Summary
 from earmark._tables.warehouses import write_table
@@ -36,7 +37,7 @@ class Result:
     rules: pl.DataFrame = field(default_factory=lambda: pl.DataFrame(schema=SCHEMA))
     clashes: list[Clash] = field(default_factory=list)
     _lists: dict[str, pl.DataFrame | ListOnDisk] = field(default_factory=dict)
-    _figures: Figures | str = field(default_factory=Figures)
+    _figures: Figures | str = field(default_factory=Figures)  # or the finished page
     _inputs: Sequence[Path] = ()
     _stored: Stored | None = None
 
@@ -99,12 +100,12 @@ class Result:
         from earmark._decisions.why import explain
 
         def lookup(name: str, ids: pl.Series) -> pl.DataFrame | None:
-            found = self._lists.get(name)
-            if isinstance(found, ListOnDisk):
-                return found.rows_for(ids)
-            return None if found is None else rows_for(found, ids)
+            listed = self._lists.get(name)
+            if listed is None:
+                return None
+            return listed.rows_for(ids) if isinstance(listed, ListOnDisk) else rows_for(listed, ids)
 
-        return explain(self._decisions, id, lookup, self._shape)
+        return dict(explain(self._decisions, id, lookup, self._shape))
 
     def decide(self, customers: Any = None, *, scores: Any = None, history: Any = None) -> Any:
         """Decide for new customers at the stored prices. Any number of threads may call it.
@@ -154,7 +155,7 @@ class Result:
     def _doubts(self) -> list[str]:
         if self.status != "optimal":
             return ["the solve was stopped early, so its prices may be far from the best"]
-        return self._decisions.prices["doubts"]
+        return self._decisions.prices.doubts
 
     @cached_property
     def _one_customer(self) -> Any:
@@ -173,8 +174,7 @@ class Result:
             out: A folder. Only what an earlier run wrote there is replaced.
             format: Of the two lists: "parquet" or "csv".
         """
-        if format not in ("parquet", "csv"):
-            raise InputError(f'`format` is "parquet" or "csv", not {format!r}')
+        check_format(format)
         with folder.replacing(out, self._inputs, "holdout" in self._lists) as stage:
             self._write(stage, format, self.summary.copy())
 
@@ -206,13 +206,13 @@ class Result:
         return render_card(self.summary)
 
     def _list(self, name: str) -> pl.DataFrame | None:
-        found = self._lists.get(name)
-        return _gathered(found) if isinstance(found, ListOnDisk) else found
+        listed = self._lists.get(name)
+        return _gathered(listed) if isinstance(listed, ListOnDisk) else listed
 
 
 @fork_safe
-def _gathered(found: ListOnDisk) -> pl.DataFrame:
-    return pl.concat(found.parts(), how="vertical_relaxed")
+def _gathered(listed: ListOnDisk) -> pl.DataFrame:
+    return pl.concat(listed.parts(), how="vertical_relaxed")
 
 
 @fork_safe

@@ -1,73 +1,85 @@
 """Customers for whom nothing at all is allowed, and the rules at fault."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Bools, Ints
 from earmark._base.errors import some
 from earmark._base.words import counted
 from earmark._campaign.compile import Compiled
 from earmark._campaign.dataset import Dataset, within_units
 from earmark._data.ids import part_ids
 from earmark._data.parts import row_place
-from earmark._data.plan_rules import build_plans
+from earmark._data.plan_arrays import build_plans
 from earmark._problem.plans import Plans
 from earmark._problem.shard import Pricing, Shard
-from earmark._problem.sweep import best_choices
 from earmark._report.summary import Clash
+from earmark._sweeps.sweep import best_choices
 
-_EXAMINED, _NAMED = 20, 3
+_MOST_EXAMINED = 20  # units; each takes a search for every rule
+_MOST_NAMED = 3
+
+
+class _Stuck(NamedTuple):
+    rows: Ints  # of all members of the units that have no plan
+    examples: list[Shard]  # one of those units each
 
 
 def without_any_choice(compiled: Compiled) -> list[Clash]:
-    dataset, problem = compiled.dataset, compiled.customers
-    short = sorted(dataset.survey.short)
-    who = f"The customer in {row_place(dataset.setting.customers, short[0])} is" if short else ""
-    who = (
-        f"{counted(len(short), 'customer')} ({_named(dataset, short)}) are"
-        if len(short) > 1
-        else who
-    )
-    if not short and dataset.groups and dataset.groups.stuck:
-        who = f"The members of group {dataset.groups.stuck[0]!r} are together"
-    if who:
+    dataset = compiled.dataset
+    if who := _eligible_for_too_few(dataset):
         reason = f"{who} eligible for fewer actions than `min_actions` demands."
-        return [Clash([], reason, ["Lower `min_actions`, or fill in the blank scores."], [])]
+        remedy = "Lower `min_actions`, or fill in the blank scores."
+        return [Clash(rules=[], reason=reason, remedy=[remedy], changes=[])]
+    problem = compiled.customers
     if problem.plans is None:
         return []
-    found = problem.shards.map(_stuck, problem.plans, problem.places)
-    rows = np.sort(np.concatenate([rows for rows, _ in found])).tolist()
-    if not rows:
-        return []
-    examples = [unit for _, units in found for unit in units][:_EXAMINED]
+    by_shard = problem.shards.map(_stuck, problem.plans)
+    rows = np.sort(np.concatenate([stuck.rows for stuck in by_shard])).tolist()
+    examples = [unit for stuck in by_shard for unit in stuck.examples][:_MOST_EXAMINED]
+
     clashes: list[Clash] = []
-    for rules in dict.fromkeys(_at_fault(dataset, unit, problem.places) for unit in examples):
-        own = [dataset.constraints[k] for k in rules]
-        demands = "; ".join(f"`{c.name}` {c.demand(None)}{c.scope}" for c in own)
-        least = ", with `min_actions`" if dataset.campaign.min_actions else ""
-        reason = f"For others, {demands}{least}."
-        if not clashes:
-            reason = (
-                f"No plan is allowed for {counted(len(rows), 'customer')} "
-                f"({_named(dataset, rows)}): {demands}{least}."
-            )
+    for numbers in dict.fromkeys(_at_fault(dataset, unit) for unit in examples):
+        rules = [dataset.constraints[number] for number in numbers]
+        demands = "; ".join(f"`{rule.name}` {rule.demand(None)}{rule.scope}" for rule in rules)
+        if dataset.campaign.min_actions:
+            demands += ", with `min_actions`"
+        if clashes:
+            reason = f"For others, {demands}."
+        else:
+            whom = f"{counted(len(rows), 'customer')} ({_named(dataset, rows)})"
+            reason = f"No plan is allowed for {whom}: {demands}."
         remedy = "Loosen one of these, or leave those customers out of it with `where`."
-        clashes.append(Clash([c.name for c in own], reason, [remedy], []))
+        clashes.append(Clash([rule.name for rule in rules], reason, remedy=[remedy], changes=[]))
     return clashes
+
+
+def _eligible_for_too_few(dataset: Dataset) -> str | None:
+    """The start of a sentence about them."""
+    rows = sorted(dataset.survey.short)
+    if len(rows) > 1:
+        return f"{counted(len(rows), 'customer')} ({_named(dataset, rows)}) are"
+    if rows:
+        return f"The customer in {row_place(dataset.setting.customers, rows[0])} is"
+    if dataset.groups and dataset.groups.stuck:
+        return f"The members of group {dataset.groups.stuck[0]!r} are together"
+    return None
 
 
 def try_every_unit(compiled: Compiled) -> None:
     """Search each unit's plans once, at no prices. It raises `TooHard` where a solve would."""
     problem = compiled.customers
     if problem.plans is not None:
-        problem.shards.map(_best_value, problem.plans, problem.places)
+        problem.shards.map(_best_profit, problem.plans)
 
 
-def _best_value(shard: Shard, plans: Plans, places: int) -> float:
-    return best_choices(shard, plans, Pricing(np.zeros(places), gain=1.0)).value
+def _best_profit(shard: Shard, plans: Plans) -> float:
+    return best_choices(shard, plans, Pricing.free(shard)).value
 
 
 def too_hard(dataset: Dataset, row: int) -> str:
-    rules = some(repr(own.name) for own in within_units(dataset.constraints))
+    rules = some(repr(rule.name) for rule in within_units(dataset.constraints))
     return (
         f"the plans of {_named(dataset, [row])}, with anyone who shares a rule with them, are too "
         f"many to search exactly under {rules}; give them fewer eligible actions or a lower "
@@ -76,41 +88,41 @@ def too_hard(dataset: Dataset, row: int) -> str:
 
 
 def _named(dataset: Dataset, rows: list[int]) -> str:
-    table, column = dataset.setting.customers, dataset.campaign.id
-    names = [
-        f"{column} {str(part_ids(table.slice(row, 1), column)[0])!r}"
-        if column
-        else row_place(table, row)
-        for row in rows[:_NAMED]
-    ]
-    return ", ".join(names) + (", ..." if len(rows) > _NAMED else "")
+    table = dataset.setting.customers
+    column = dataset.campaign.id
+
+    def name(row: int) -> str:
+        if column is None:
+            return row_place(table, row)
+        return f"{column} {str(part_ids(table.slice(row, 1), column)[0])!r}"
+
+    names = [name(row) for row in rows[:_MOST_NAMED]]
+    if len(rows) > _MOST_NAMED:
+        names.append("...")
+    return ", ".join(names)
 
 
-def _has_no_plan(shard: Shard, plans: Plans | None, places: int) -> Array:
-    return best_choices(shard, plans, Pricing(np.zeros(places), 0.0)).lead == -np.inf
+def _has_no_plan(shard: Shard, plans: Plans) -> Bools:
+    nothing_at_stake = Pricing.free(shard)._replace(profit_scale=0.0)
+    return best_choices(shard, plans, nothing_at_stake).lead == -np.inf
 
 
-def _stuck(shard: Shard, plans: Plans, places: int) -> tuple[Array, list[Shard]]:
-    """The rows of all members of such units, and a few of the units."""
-    demanding = shard.least.any() or (plans.low > 0).any()
-    units = np.flatnonzero(_has_no_plan(shard, plans, places)) if demanding else np.empty(0, int)
-    return shard.row[shard.members_of(units)[1]], [
-        shard.take(units[k : k + 1]) for k in range(min(len(units), _EXAMINED))
-    ]
+def _stuck(shard: Shard, plans: Plans) -> _Stuck:
+    has_minima = shard.least.any() or (plans.low > 0).any()
+    if not has_minima:  # then the empty plan is always allowed
+        return _Stuck(np.empty(0, int), [])
+    units = np.flatnonzero(_has_no_plan(shard, plans))
+    examples = [shard.take(np.array([unit])) for unit in units[:_MOST_EXAMINED]]
+    return _Stuck(shard.row[shard.customers_of(units)], examples)
 
 
-def _at_fault(dataset: Dataset, unit: Shard, places: int) -> tuple[int, ...]:
+def _at_fault(dataset: Dataset, unit: Shard) -> tuple[int, ...]:
     """Rules that leave the unit no plan, but do without any one of them."""
-    rules = [k for k, own in enumerate(dataset.constraints) if own.on_plans()]
-    for k in rules[::-1]:
-        parts = [
-            part for other in rules if other != k for part in dataset.constraints[other].on_plans()
-        ]
-        if (
-            parts
-            and _has_no_plan(unit, build_plans(unit, parts, len(dataset.actions.options)), places)[
-                0
-            ]
-        ):
-            rules.remove(k)
-    return tuple(rules)
+    options = len(dataset.actions.options)
+    on_plans = [constraint.on_plans() for constraint in dataset.constraints]
+    at_fault = [number for number, rules in enumerate(on_plans) if rules]
+    for number in at_fault[::-1]:
+        others = [rule for other in at_fault if other != number for rule in on_plans[other]]
+        if others and _has_no_plan(unit, build_plans(unit, others, options)).all():
+            at_fault.remove(number)
+    return tuple(at_fault)

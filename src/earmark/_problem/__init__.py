@@ -1,1 +1,1 @@
-"""The problem as plain arrays. Nothing here knows a file or a column name."""
+"""The problem as frozen arrays, with no files, names or methods."""

@@ -1,4 +1,4 @@
-"""The rules within one unit, as arrays, and the steps that test a plan against them.
+"""The rules within one unit, as arrays.
 
 Three shapes cover them all. A *limit* bounds a sum over the pairs with the same scope and slot, in
 all or in every run of days. A *conflict* bars two pairs together. A *need* bars a pair without one
@@ -6,236 +6,76 @@ of some others. A scope is a number that the customers who share the rule have i
 those whom it does not cover; a slot is the same for options.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Array
-from earmark._base.jit import routine, step
-from earmark._base.tolerances import ROUNDING
-from earmark._problem.shard import Shard
+from earmark._base.arrays import Array, Bools, Floats, Ints
+from earmark._problem.shard import OPTION_BITS, Shard
 
 NO_DAYS = 0
+CONFLICTS_PER_WORD = 62  # of a signed 64-bit word, so that no shift reaches its sign
+_DAY_BITS = 33  # wide enough that no run of days reaches from one group's keys into the next's
 
 
 class Plans(NamedTuple):
     """One shard's. Arrays by customer have a single column where all customers are alike."""
 
-    day: Array  # options
-    barred: Array  # pairs: ruled out by the history alone
-    scopes: Array  # distinct scopes x customers
-    # limits
-    limit_scope: Array  # a row of `scopes`
-    limit_slot: Array  # x options, like the next two
-    limit_factor: Array  # the amount, where it depends on the option alone
-    limit_channel: Array  # else its channel; -1 for none
-    limit_days: Array
-    low: Array  # x customers, like the next three
-    high: Array
-    past_from: Array  # the history of the customer's scope: a stretch of the next three
-    past_to: Array
-    past_day: Array
-    past_slot: Array
-    past_amount: Array
-    # conflicts
-    conflict_scope: Array
-    conflict_slot: Array  # x options
-    conflict_days: Array
-    first: Array  # options x words: a bit for each conflict, like `then`
-    then: Array
-    # needs
-    need_scope: Array
-    needy: Array  # x options, like `needed`
-    needed: Array
-    supports: Array  # options: whether it can help to meet a minimum or a need
+    day: Ints  # options
+    barred: Bools  # pairs: ruled out by the history alone
+    scopes: Ints  # distinct scopes x customers
 
-    def take(self, shard: Shard, units: Array) -> "Plans":
-        who = shard.members_of(units)[1]
-        by_customer = {
-            name: array if array.shape[1] == 1 < shard.customers else array.take(who, axis=1)
-            for name in ("scopes", "low", "high", "past_from", "past_to")
-            for array in [getattr(self, name)]
-        }
-        return self._replace(barred=self.barred[shard.pairs_of(units)], **by_customer)
+    limit_scope: Ints  # limits: a row of `scopes`
+    limit_slot: Ints  # limits x options
+    limit_factor: Floats  # limits x options: the amount, where it depends on the option alone
+    limit_amount_row: Ints  # limits x options: else where the shard has it
+    limit_days: Ints  # limits
+    low: Floats  # limits x customers
+    high: Floats  # limits x customers
+    past_from: Ints  # limits x customers: the scope's history, as a stretch of the next three
+    past_to: Ints
+    past_day: Ints  # earlier contacts
+    past_slot: Ints
+    past_amount: Floats
 
+    conflict_scope: Ints  # conflicts: a row of `scopes`
+    conflict_slot: Ints  # conflicts x options
+    conflict_days: Ints  # conflicts
+    first: Ints  # options x words: a bit for each conflict
+    then: Ints  # options x words
 
-class Items(NamedTuple):
-    """The pairs of one unit that a search considers."""
+    need_scope: Ints  # needs: a row of `scopes`
+    needy: Bools  # needs x options
+    needed: Bools  # needs x options
+    supports: Bools  # options: whether it can help to meet a minimum or a need
 
-    pair: Array
-    customer: Array
-    option: Array
-    value: Array
+    def take(self, shard: Shard, units: Ints) -> "Plans":
+        customers = shard.customers_of(units)
+
+        def theirs(by_customer: Array) -> Array:
+            is_shared = by_customer.shape[1] == 1 and shard.customers > 1
+            return by_customer if is_shared else by_customer.take(customers, axis=1)
+
+        return self._replace(
+            barred=self.barred[shard.pairs_of(units)],
+            scopes=theirs(self.scopes),
+            low=theirs(self.low),
+            high=theirs(self.high),
+            past_from=theirs(self.past_from),
+            past_to=theirs(self.past_to),
+        )
 
 
-@step
-def own(by_customer: Array, rule: int, customer: int) -> Any:
-    return by_customer[rule, min(customer, by_customer.shape[1] - 1)]
+def take_units(shard: Shard, plans: Plans | None, units: Ints) -> tuple[Shard, Plans | None]:
+    return shard.take(units), None if plans is None else plans.take(shard, units)
 
 
-@step
-def load(shard: Shard, plans: Plans, limit: int, items: Items, item: int) -> float:
-    """What an item adds to a limit's sum."""
-    option = items.option[item]
-    channel = plans.limit_channel[limit, option]
-    if channel < 0:
-        return plans.limit_factor[limit, option]
-    return shard.amounts[channel, items.pair[item]]
+def day_keys(group: Ints, day: Ints) -> Ints:
+    """Keys that sort by group and then by day, with no two groups within reach of each other."""
+    _, rank = np.unique(group, return_inverse=True)
+    return (rank.astype(np.int64) << _DAY_BITS) + day + 2**31
 
 
-@step
-def same_sum(plans: Plans, limit: int, items: Items, one: int, other: int) -> bool:
-    scope, slot = plans.limit_scope[limit], plans.limit_slot
-    return bool(
-        (slot[limit, items.option[one]] == slot[limit, items.option[other]])
-        & (plans.scopes[scope, items.customer[one]] == plans.scopes[scope, items.customer[other]])
-    )
-
-
-@step
-def counts(plans: Plans, limit: int, items: Items, item: int) -> bool:
-    return bool(
-        plans.limit_slot[limit, items.option[item]] >= 0
-        and plans.scopes[plans.limit_scope[limit], items.customer[item]] >= 0
-    )
-
-
-@step
-def clash(plans: Plans, items: Items, one: int, other: int) -> bool:
-    """Whether some conflict bars `one` followed by `other`."""
-    a, b = items.option[one], items.option[other]
-    lag = plans.day[b] - plans.day[a]
-    for word in range(plans.first.shape[1] if a != b else 0):
-        bits, rule = plans.first[a, word] & plans.then[b, word], 62 * word
-        while bits:
-            if bits & 1:
-                scope, days = plans.conflict_scope[rule], plans.conflict_days[rule]
-                shared = plans.scopes[scope, items.customer[one]]
-                if (
-                    (days == NO_DAYS or 0 <= lag < days)
-                    and shared >= 0
-                    and shared == plans.scopes[scope, items.customer[other]]
-                    and plans.conflict_slot[rule, a] == plans.conflict_slot[rule, b]
-                ):
-                    return True
-            bits, rule = bits >> 1, rule + 1
-    return False
-
-
-@step
-def _run_sum(
-    shard: Shard,
-    plans: Plans,
-    limit: int,
-    items: Items,
-    chosen: Array,
-    size: int,
-    new: int,
-    day: int,
-) -> float:
-    """The sum that `new` would join, in the run of days that starts on `day`."""
-    days, total = plans.limit_days[limit], 0.0
-    for k in range(size):
-        item = chosen[k]
-        inside = days == NO_DAYS or 0 <= plans.day[items.option[item]] - day < days
-        if inside and same_sum(plans, limit, items, item, new):
-            total += load(shard, plans, limit, items, item)
-    slot, who = plans.limit_slot[limit, items.option[new]], items.customer[new]
-    for k in range(own(plans.past_from, limit, who), own(plans.past_to, limit, who)):
-        if plans.past_slot[k] == slot and 0 <= plans.past_day[k] - day < days:
-            total += plans.past_amount[k]
-    return total
-
-
-@step
-def fits(shard: Shard, plans: Plans, items: Items, chosen: Array, size: int, new: int) -> bool:
-    """Whether `new` can join the `size` chosen items, as far as maxima and conflicts go."""
-    who, taken = items.customer[new], 0
-    for k in range(size):
-        taken += items.customer[chosen[k]] == who
-    if taken >= shard.most[who]:
-        return False
-    for k in range(size):
-        if clash(plans, items, chosen[k], new) or clash(plans, items, new, chosen[k]):
-            return False
-    today = plans.day[items.option[new]]
-    for limit in range(len(plans.limit_days)):
-        if not counts(plans, limit, items, new):
-            continue
-        adds, days = load(shard, plans, limit, items, new), plans.limit_days[limit]
-        room = own(plans.high, limit, who) * (1 + ROUNDING) - adds
-        if adds == 0 or room == np.inf:
-            continue
-        if _run_sum(shard, plans, limit, items, chosen, size, new, today) > room:
-            return False
-        # The fullest run that holds today starts on the day of some contact.
-        first, end = own(plans.past_from, limit, who), own(plans.past_to, limit, who)
-        for k in range(0 if days == NO_DAYS else size + end - first):
-            day = (
-                plans.day[items.option[chosen[k]]] if k < size else plans.past_day[first + k - size]
-            )
-            if 0 < today - day < days and (
-                _run_sum(shard, plans, limit, items, chosen, size, new, day) > room
-            ):
-                return False
-    return True
-
-
-@routine
-def completion(
-    shard: Shard,
-    plans: Plans,
-    members: tuple[int, int],
-    items: Items,
-    chosen: Array,
-    size: int,
-    spare: tuple[int, int],
-) -> tuple[bool, float]:
-    """Whether the chosen items meet every minimum and need, and the least that doing so loses.
-
-    Only the items in the stretch `spare`, which are in order of value, may be added. The loss is
-    infinite where they cannot do it.
-    """
-    complete, loss = True, 0.0
-    for who in range(members[0], members[1]):
-        missing, lost = shard.least[who], 0.0
-        for k in range(size if missing > 0 else 0):
-            missing -= items.customer[chosen[k]] == who
-        complete &= missing <= 0
-        for item in range(spare[0], spare[1] if missing > 0 else 0):
-            if missing > 0 and items.customer[item] == who:
-                missing, lost = missing - 1, lost + max(-items.value[item], 0.0)
-        loss = max(loss, lost if missing <= 0 else np.inf)
-        for limit in range(len(plans.limit_days)):
-            row, short = plans.limit_scope[limit], own(plans.low, limit, who) * (1 - ROUNDING)
-            scope = plans.scopes[row, who]
-            if short <= 0 or scope < 0:
-                continue
-            lost = 0.0
-            for k in range(size + max(spare[1] - spare[0], 0) + 1):
-                complete &= k != size or short <= 0
-                if short <= 0 or k == size + max(spare[1] - spare[0], 0):
-                    break
-                item = chosen[k] if k < size else spare[0] + k - size
-                if counts(plans, limit, items, item) and (
-                    plans.scopes[row, items.customer[item]] == scope
-                ):
-                    short -= load(shard, plans, limit, items, item)
-                    if k >= size and lost == 0.0:
-                        lost = max(-items.value[item], 1e-300)
-            loss = max(loss, lost if short <= 0 else np.inf)
-    for need in range(len(plans.need_scope)):
-        for k in range(size):
-            who = items.customer[chosen[k]]
-            if not plans.needy[need, items.option[chosen[k]]]:
-                continue
-            lost, met = np.inf, plans.scopes[plans.need_scope[need], who] < 0
-            for other in range(size):
-                item = chosen[other]
-                met |= items.customer[item] == who and plans.needed[need, items.option[item]]
-            for item in range(spare[0], 0 if met else spare[1]):
-                if items.customer[item] == who and plans.needed[need, items.option[item]]:
-                    lost = min(lost, max(-items.value[item], 0.0))
-            complete &= met
-            loss = max(loss, 0.0 if met else lost)
-    return complete, loss
+def scope_and_slot(scope: Ints, slot: Ints) -> Ints:
+    """One number for both, in their order."""
+    return scope.astype(np.int64) << OPTION_BITS | slot

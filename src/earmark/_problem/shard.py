@@ -4,14 +4,17 @@ A *unit* chooses: a customer, a household whose members share a rule, or a `pers
 An *option* is an action or a bundle, and a *pair* is a customer with an option open to them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Array, owners, spans, starts
+from earmark._base.arrays import Array, Bools, Floats, Hashes, Ints, owners, spans, starts
+from earmark._base.hashing import fractions, mix_all
 from earmark._base.jit import kernel
 
 NO_INDEX = np.empty(0, np.int64)
+COUNT = -1  # as a row of amounts: every pair adds 1
+OPTION_BITS = 16  # an option's number fits in so many, so a key can hold it beside another number
 
 
 class Shard(NamedTuple):
@@ -21,105 +24,138 @@ class Shard(NamedTuple):
     for every cell that it has members in. Otherwise a pair is its own term.
     """
 
-    start: Array  # customers + 1: each one's first pair
-    option: Array  # pairs
-    profit: Array  # pairs; a cost counts as a negative profit
-    amounts: Array  # channels x terms
-    least: Array  # customers: the fewest options to take
-    most: Array  # customers
-    key: Array  # customers: a hash of the seed and the id
-    row: Array  # customers: the place in the input
-    cells: Array  # grids x customers: the combination of labels in each grid
-    home: Array  # customers: the cell in the finest grid
-    place: Array  # books x terms: the sum that the term adds to
-    channel: Array  # books: the amount that it adds; -1 for 1
+    start: Ints  # customers + 1: each one's first pair
+    option: Ints  # pairs
+    profit: Floats  # pairs; a cost counts as a negative profit
+    amounts: Floats  # amount rows x terms
+    least: Ints  # customers: the fewest options to take
+    most: Ints  # customers
+    key: Hashes  # customers: of the seed and the id
+    row: Ints  # customers: in the input
+    cells: Ints  # grids x customers
+    finest_cell: Ints  # customers: the cell in the finest grid that has totals
+    bins: Ints  # bin tables x terms: the bin that the term adds to
+    amount_row: Ints  # bin tables: the amount that it adds there, or COUNT
     widest: int  # the most pairs of any unit
-    first_member: Array = NO_INDEX  # units + 1; empty where every customer is a unit
-    first_term: Array = NO_INDEX  # pairs + 1; empty but for groups
-    members: Array = np.empty(0)  # groups: the size of each
+    first_member: Ints = NO_INDEX  # units + 1; empty where every customer is a unit
+    first_term: Ints = NO_INDEX  # pairs + 1; empty but for groups
+    members: Floats = np.empty(0)  # groups: the size of each
 
     @property
     def customers(self) -> int:
         return len(self.most)
 
     @property
-    def units(self) -> int:
-        return len(self.first_member) - 1 if len(self.first_member) else len(self.most)
+    def has_households(self) -> bool:
+        return len(self.first_member) > 0
 
     @property
-    def member_start(self) -> Array:
-        return self.first_member if len(self.first_member) else np.arange(self.customers + 1)
+    def has_groups(self) -> bool:
+        return len(self.first_term) > 0
+
+    @property
+    def units(self) -> int:
+        return len(self.first_member) - 1 if self.has_households else self.customers
+
+    @property
+    def member_start(self) -> Ints:
+        """Units + 1: each one's first customer."""
+        return self.first_member if self.has_households else np.arange(self.customers + 1)
+
+    @property
+    def cell_of_unit(self) -> Ints:
+        """A household has that of its first member."""
+        return self.finest_cell[self.first_member[:-1]] if self.has_households else self.finest_cell
+
+    def customer_of(self, pairs: Ints) -> Ints:
+        return np.searchsorted(self.start, pairs, "right") - 1
+
+    def pair_luck(self) -> Floats:
+        """By pair, a number in [0, 1) that depends on the seed, the id and the option alone."""
+        return fractions(mix_all(self.key[owners(self.start)], self.option))
+
+    def customers_of(self, units: Ints) -> Ints:
+        return _take_runs(self.first_member, units)[1] if self.has_households else units
+
+    def pairs_of(self, units: Ints) -> Ints:
+        return _take_runs(self.start, self.customers_of(units))[1]
 
     def without_households(self) -> "Shard":
         """With each customer a unit."""
         return self._replace(first_member=NO_INDEX)
 
-    def without_pairs(self, dropped: Array) -> "Shard":
-        """Of a shard of customers, given a mask."""
+    def without_pairs(self, dropped: Bools) -> "Shard":
+        """Of a shard of customers."""
         kept = np.flatnonzero(~dropped)
         return self._replace(
             start=np.searchsorted(kept, self.start),
             option=self.option[kept],
             profit=self.profit[kept],
             amounts=_gather(self.amounts, kept),
-            place=_gather(self.place, kept),
+            bins=_gather(self.bins, kept),
         )
 
-    def members_of(self, units: Array) -> tuple[Array, Array]:
-        """`first_member` of a shard of these units, and its customers."""
-        return _runs(self.first_member, units) if len(self.first_member) else (NO_INDEX, units)
-
-    def pairs_of(self, units: Array) -> Array:
-        return _runs(self.start, self.members_of(units)[1])[1]
-
-    def take(self, units: Array) -> "Shard":
-        first_member, who = self.members_of(units)
-        start, pairs = _runs(self.start, who)
-        grouped = len(self.first_term) > 0
-        first_term, terms = _runs(self.first_term, pairs) if grouped else (NO_INDEX, pairs)
-        index = dict.fromkeys(_BY_CUSTOMER, who)
-        index |= {"option": pairs, "profit": pairs, "amounts": terms, "place": terms}
-        taken: dict[str, Any] = {
-            name: _gather(getattr(self, name), own) for name, own in index.items()
-        }
-        return self._replace(
-            **taken,
+    def take(self, units: Ints) -> "Shard":
+        first_member = NO_INDEX
+        customers = units
+        if self.has_households:
+            first_member, customers = _take_runs(self.first_member, units)
+        start, pairs = _take_runs(self.start, customers)
+        first_term = NO_INDEX
+        terms = pairs
+        if self.has_groups:
+            first_term, terms = _take_runs(self.first_term, pairs)
+        return Shard(
             start=start,
+            option=_gather(self.option, pairs),
+            profit=_gather(self.profit, pairs),
+            amounts=_gather(self.amounts, terms),
+            least=_gather(self.least, customers),
+            most=_gather(self.most, customers),
+            key=_gather(self.key, customers),
+            row=_gather(self.row, customers),
+            cells=_gather(self.cells, customers),
+            finest_cell=_gather(self.finest_cell, customers),
+            bins=_gather(self.bins, terms),
+            amount_row=self.amount_row,
+            widest=self.widest,
             first_member=first_member,
             first_term=first_term,
-            members=self.members[who] if grouped else self.members,
+            members=self.members[customers] if self.has_groups else self.members,
         )
 
 
-_BY_CUSTOMER = ("least", "most", "key", "row", "cells", "home")
-
-
-def _gather(array: Array, index: Array) -> Array:
+def _gather(array: Array, index: Ints) -> Array:
     """Along the last axis. Row by row and unchecked, NumPy is several times quicker."""
-    found = np.empty((*array.shape[:-1], len(index)), array.dtype)
-    for row, out in zip(np.atleast_2d(array), np.atleast_2d(found), strict=True):
+    taken = np.empty((*array.shape[:-1], len(index)), array.dtype)
+    for row, out in zip(np.atleast_2d(array), np.atleast_2d(taken), strict=True):
         row.take(index, out=out, mode="clip")
-    return found
+    return taken
 
 
 @kernel
-def _runs(start: Array, runs: Array) -> tuple[Array, Array]:
-    """Like `take_runs`, in one pass."""
-    new = np.zeros(len(runs) + 1, np.int64)
+def _take_runs(start: Ints, runs: Ints) -> tuple[Ints, Ints]:
+    """`arrays.take_runs`, in one pass."""
+    new_start = np.zeros(len(runs) + 1, np.int64)
     for k in range(len(runs)):
-        new[k + 1] = new[k] + start[runs[k] + 1] - start[runs[k]]
-    items = np.empty(new[-1], np.int64)
+        new_start[k + 1] = new_start[k] + start[runs[k] + 1] - start[runs[k]]
+    items = np.empty(new_start[-1], np.int64)
     for k in range(len(runs)):
-        for j in range(new[k + 1] - new[k]):
-            items[np.uint64(new[k] + j)] = start[runs[k]] + j
-    return new, items
+        for j in range(new_start[k + 1] - new_start[k]):
+            items[np.uint64(new_start[k] + j)] = start[runs[k]] + j
+    return new_start, items
 
 
 class Pricing(NamedTuple):
-    """A pair's *net value* is `gain * profit` less its amounts at the table's prices."""
+    """A pair's *net value* is its scaled profit less its amounts at their bins' prices."""
 
-    table: Array  # places
-    gain: float
+    by_bin: Floats
+    profit_scale: float
+
+    @classmethod
+    def free(cls, shard: Shard) -> "Pricing":
+        """One under which the net values are the shard's profits."""
+        return cls(np.zeros(int(shard.bins.max(initial=0)) + 1), profit_scale=1.0)
 
 
 class Menu(NamedTuple):
@@ -129,12 +165,12 @@ class Menu(NamedTuple):
     else "nothing", of which a unit holds up to `most - least`.
     """
 
-    unit: Array  # in order
-    first: Array  # units + 1: each one's first entry
-    held: Array  # entries, like cap
-    cap: Array
-    start: Array  # entries + 1
-    pair: Array
+    unit: Ints  # in order
+    first: Ints  # units + 1: each one's first entry
+    held: Ints  # entries
+    cap: Ints  # entries: the most that can be held
+    start: Ints  # entries + 1: each one's first item of `pair`
+    pair: Ints
 
 
 class Choice(NamedTuple):
@@ -143,31 +179,42 @@ class Choice(NamedTuple):
     Under plan rules a unit with entries holds nothing for certain, and its shares add up to 1.
     """
 
-    held: Array  # pairs: 0 or 1
-    unit: Array = NO_INDEX  # entries, in order
-    share: Array = np.empty(0)  # entries
-    start: Array = np.zeros(1, np.int64)  # entries + 1
-    pair: Array = NO_INDEX
+    held: Ints  # pairs: 0 or 1
+    unit: Ints = NO_INDEX  # entries, in order
+    share: Floats = np.empty(0)  # entries
+    start: Ints = np.zeros(1, np.int64)  # entries + 1: each one's first item of `pair`
+    pair: Ints = NO_INDEX
 
-    def probabilities(self) -> Array:
-        x = self.held.astype(float)
-        np.add.at(x, self.pair, np.repeat(self.share, np.diff(self.start)))
-        return x
+    def probabilities(self) -> Floats:
+        """By pair."""
+        probability = self.held.astype(float)
+        np.add.at(probability, self.pair, np.repeat(self.share, np.diff(self.start)))
+        return probability
 
 
-def from_probabilities(shard: Shard, x: Array) -> Choice:
+def from_probabilities(shard: Shard, probability: Floats) -> Choice:
     """For units without plan rules."""
-    pair = np.flatnonzero((x != 0) & (x != 1))
-    unit = np.searchsorted(shard.start, pair, "right") - 1
-    return Choice((x == 1).view(np.int8), unit, x[pair], np.arange(len(pair) + 1), pair)
+    split = np.flatnonzero((probability != 0) & (probability != 1))
+    return Choice(
+        held=(probability == 1).view(np.int8),
+        unit=shard.customer_of(split),
+        share=probability[split],
+        start=np.arange(len(split) + 1),
+        pair=split,
+    )
 
 
-def with_shares(held: Array, menu: Menu, share: Array) -> Choice:
+def with_shares(held: Ints, menu: Menu, share: Floats) -> Choice:
     """The choice in which a menu's entries have these shares, and all else is as held."""
-    held, lengths = np.array(held), np.diff(menu.start)
+    pairs_in_entry = np.diff(menu.start)
+    held = np.array(held)
     held[menu.pair] = 0
-    held[menu.pair[np.repeat(share == 1, lengths)]] = 1
+    held[menu.pair[np.repeat(share == 1, pairs_in_entry)]] = 1
     split = np.flatnonzero((share > 0) & (share < 1))
-    pairs = menu.pair[spans(menu.start[split], lengths[split])]
-    unit = menu.unit[owners(menu.first)[split]]
-    return Choice(held, unit, share[split], starts(lengths[split]), pairs)
+    return Choice(
+        held=held,
+        unit=menu.unit[owners(menu.first)[split]],
+        share=share[split],
+        start=starts(pairs_in_entry[split]),
+        pair=menu.pair[spans(menu.start[split], pairs_in_entry[split])],
+    )

@@ -10,7 +10,8 @@ from typing import Any
 import polars as pl
 
 from earmark._report.findings import Figures
-from earmark._report.lists import Format, ListOnDisk, read_list
+from earmark._report.list_files import ListOnDisk, read_list
+from earmark._report.lists import Format
 from earmark._report.summary import Summary
 from earmark._tables.fingerprints import digest, files_under
 from earmark._tables.publishing import staged, starts_with
@@ -21,6 +22,10 @@ LISTS = ("assignment", "policy")
 SUMMARY = "summary.json"
 LIST_FILES = [f"{name}.{format}" for name in (*LISTS, "holdout") for format in ("parquet", "csv")]
 OUTPUTS = (*LIST_FILES, "decisions", "rules.csv", "report.html", SUMMARY)
+
+_STARTS_LIKE_FORMAT_1 = starts_with(
+    b"<title>Earmark report</title>", b"rule,segment,action,value,min,max,slack,"
+)
 
 
 def replacing(
@@ -36,13 +41,13 @@ def replacing(
 def write_lists(
     lists: Mapping[str, pl.DataFrame | ListOnDisk], stage: Path, format: Format
 ) -> None:
-    for name, found in lists.items():
+    for name, listed in lists.items():
         path = stage / f"{name}.{format}"
-        if isinstance(found, pl.DataFrame):
-            write_frame(found, path)
+        if isinstance(listed, pl.DataFrame):
+            write_frame(listed, path)
             continue
         path.mkdir()
-        for k, part in enumerate(found.parts()):
+        for k, part in enumerate(listed.parts()):
             write_frame(part, path / f"part-{k:05d}{path.suffix}")
 
 
@@ -77,26 +82,30 @@ def _is_ours(path: Path) -> bool:
 
 def _is_of_format_1(path: Path, summary: Any) -> bool:
     """Format 1 notes no digests, so a file must look like what its summary describes."""
-    if path.stem in ("holdout", "decisions"):
+    if path.name == "report.html":
+        return _STARTS_LIKE_FORMAT_1(path)
+    if not summary["assignment"]:
         return False
-    if path.stem not in LISTS:
-        ours = starts_with(
-            b"<title>Earmark report</title>", b"rule,segment,action,value,min,max,slack,"
-        )
-        return ours(path) and (path.name == "report.html" or bool(summary["assignment"]))
-    files, twins = files_under(path), [path.with_stem(name) for name in LISTS]
-    named = path.is_file() or all(file.name.startswith("part-") for file in files)
-    if not (summary["assignment"] and files and named and all(twin.exists() for twin in twins)):
+    if path.name == "rules.csv":
+        return _STARTS_LIKE_FORMAT_1(path)
+    return path.stem in LISTS and _is_list_of_format_1(path, summary)
+
+
+def _is_list_of_format_1(path: Path, summary: Any) -> bool:
+    files = files_under(path)
+    has_our_names = path.is_file() or all(file.name.startswith("part-") for file in files)
+    has_both_lists = all(path.with_stem(name).exists() for name in LISTS)
+    if not (files and has_our_names and has_both_lists):
         return False
-    try:
-        parts = (read_list(file, path.suffix, path.stem == "policy", "wide") for file in files)
-        shapes = [(part.columns[1:], part.height) for part in parts]
-    except pl.exceptions.PolarsError:
-        return False
-    columns = list(
-        summary["ineligible"] if path.stem == "policy" else summary["assignment"]["actions"]
-    )
-    return (
-        all(own == columns for own, _ in shapes)
-        and sum(n for _, n in shapes) == summary["customers"]
-    )
+    is_policy = path.stem == "policy"
+    columns = list(summary["ineligible"] if is_policy else summary["assignment"]["actions"])
+    rows = 0
+    for file in files:
+        try:
+            part = read_list(file, path.suffix, is_policy, shape="wide")
+        except pl.exceptions.PolarsError:
+            return False
+        if part.columns[1:] != columns:
+            return False
+        rows += part.height
+    return bool(rows == summary["customers"])

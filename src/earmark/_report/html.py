@@ -3,7 +3,7 @@
 import base64
 import functools
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from markupsafe import Markup, escape
 
@@ -14,15 +14,18 @@ if TYPE_CHECKING:
     import jinja2
 
 
-def picture(name: str, *data: Any) -> Markup:
+def picture(order: painter.Order) -> Markup:
     """A picture that fails never costs the list: the page says so in its place."""
     try:
-        drawn = base64.b64encode(painter.draw((name, *data))).decode()
+        drawn = base64.b64encode(painter.draw(order)).decode()
     except Exception as error:
         return Markup('<p class="note">This picture could not be drawn: {}</p>').format(error)
-    return Markup('<img src="data:image/svg+xml;base64,{}" alt="{}">').format(
-        drawn, name.replace("_", " ")
-    )
+    description = order.picture.replace("_", " ")
+    return Markup('<img src="data:image/svg+xml;base64,{}" alt="{}">').format(drawn, description)
+
+
+def _with_names_in_bold(text: str) -> Markup:
+    return Markup(re.sub("`([^`]*)`", r"<b>\1</b>", str(escape(text))))
 
 
 def _number(value: float | None, digits: int = 5) -> str:
@@ -40,8 +43,5 @@ def template(name: str) -> "jinja2.Template":
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    pages.filters |= {
-        "number": _number,
-        "names": lambda text: Markup(re.sub("`([^`]*)`", r"<b>\1</b>", str(escape(text)))),
-    }
+    pages.filters |= {"number": _number, "names": _with_names_in_bold}
     return pages.get_template(name)

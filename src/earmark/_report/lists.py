@@ -1,17 +1,14 @@
 """The policy and the assignment as tables, in input order."""
 
-import io
-import os
 import uuid
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import polars as pl
 
 from earmark._base import limits
-from earmark._base.arrays import Array, run_starts
+from earmark._base.arrays import Floats, Ints, run_starts
 from earmark._base.errors import InputError
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.model import Campaign
@@ -20,10 +17,8 @@ from earmark._data.ids import part_ids
 from earmark._data.parts import Part
 from earmark._data.sums import Sent
 from earmark._engine.spread import Spread
-from earmark._problem.shard import Choice, Shard
-from earmark._tables.fingerprints import stamp
-from earmark._tables.labels import as_text
-from earmark._tables.write import unguard, write_frame
+from earmark._problem.shard import OPTION_BITS, Choice, Shard
+from earmark._tables.write import write_frame
 
 Format = Literal["parquet", "csv"]
 Shape = Literal["wide", "long"]
@@ -38,30 +33,45 @@ class Layout(NamedTuple):
     is_policy: bool
 
 
+def layout_of(dataset: Dataset, shape: Shape, is_policy: bool = False) -> Layout:
+    return Layout(dataset.campaign.id, dataset.actions, shape, is_policy)
+
+
 class _Rows(NamedTuple):
-    row: Array
-    option: Array
-    share: Array
+    """One for each pair that is given with some probability."""
+
+    row: Ints  # the customer's, in the input
+    option: Ints
+    share: Floats
+
+    def take(self, rows: Ints) -> "_Rows":
+        return _Rows(*(field[rows] for field in self))
 
 
 def usual_shape(campaign: Campaign) -> Shape:
     return "wide" if campaign.catalog is None else "long"
 
 
+def check_format(format: str) -> None:
+    if format not in get_args(Format):
+        raise InputError(f'`format` is "parquet" or "csv", not {format!r}')
+
+
 def check_shape(dataset: Dataset, shape: Shape) -> None:
     if shape == "wide":
-        cells, advice = dataset.customers * len(dataset.actions.options), "use the shape `long`"
-        limits.require(cells, limits.WIDE_CELLS, "a wide list has too many cells", advice)
-        return
-    for name in {dataset.campaign.id or "row"} & {dataset.actions.column, PROBABILITY}:
-        raise InputError(f"{name!r} would name two columns of a long list")
+        limits.require(
+            dataset.customers * len(dataset.actions.options),
+            limits.WIDE_CELLS,
+            what="a wide list has too many cells",
+            advice="use the shape `long`",
+        )
+    elif (id_column := dataset.campaign.id or "row") in (dataset.actions.column, PROBABILITY):
+        raise InputError(f"{id_column!r} would name two columns of a long list")
 
 
 def as_frame(dataset: Dataset, choices: Spread[Choice], layout: Layout) -> pl.DataFrame:
-    return pl.concat(
-        dataset.parts.map(_frame, dataset.parts.share(layout), *_by_part(dataset, choices)),
-        how="vertical_relaxed",
-    )
+    frames = dataset.parts.map(_frame, dataset.parts.share(layout), *_by_part(dataset, choices))
+    return pl.concat(frames, how="vertical_relaxed")
 
 
 def write_parts(dataset: Dataset, choices: Spread[Choice], layout: Layout, folder: Path) -> None:
@@ -76,11 +86,12 @@ def write_parts(dataset: Dataset, choices: Spread[Choice], layout: Layout, folde
         raise InputError(f"the workers and this machine must share the folder {folder.parent}")
 
 
-def _by_part(dataset: Dataset, choices: Spread[Choice]) -> list[Any]:
+def _by_part(dataset: Dataset, choices: Spread[Choice]) -> list[Spread[Any]]:
+    """A part's own shard and choice or, if the shards are in another order, pieces of `_Rows`."""
     if not dataset.regrouped:
         return [dataset.shards, choices]
-    edges = np.cumsum(dataset.parts.map(len))
-    return dataset.shards.route(_split, len(edges), choices, edges)
+    part_ends = np.cumsum(dataset.parts.map(len))
+    return dataset.shards.route(_split, len(part_ends), choices, part_ends)
 
 
 def _rows(shard: Shard, choice: Choice) -> _Rows:
@@ -88,48 +99,64 @@ def _rows(shard: Shard, choice: Choice) -> _Rows:
     return _Rows(shard.row[sent.customer], sent.option, sent.share)
 
 
-def _split(shard: Shard, choice: Choice, edges: Array) -> dict[int, _Rows]:
+def _split(shard: Shard, choice: Choice, part_ends: Ints) -> dict[int, _Rows]:
     rows = _rows(shard, choice)
-    part = np.searchsorted(edges, rows.row, "right")
-    return {
-        k: _Rows(*(field[part == k] for field in rows))
-        for k in np.flatnonzero(np.bincount(part)).tolist()
-    }
+    part_of_row = np.searchsorted(part_ends, rows.row, "right")
+    parts = np.flatnonzero(np.bincount(part_of_row)).tolist()
+    return {part: rows.take(part_of_row == part) for part in parts}
+
+
+def _joined(pieces: list[_Rows]) -> _Rows:
+    no_rows = _Rows(np.empty(0, int), np.empty(0, np.int16), np.empty(0))
+    return _Rows(*map(np.concatenate, zip(no_rows, *pieces, strict=True)))
 
 
 def _frame(part: Part, layout: Layout, *given: Any) -> pl.DataFrame:
+    """`given` is the part's share of `_by_part`."""
+    if given and isinstance(given[0], Shard):
+        rows = _rows(*given)
+    else:
+        rows = _joined([piece for piece in given if piece is not None])
+    if layout.actions.bundles:
+        rows = _unbundled(rows, layout)
+    ids = part_ids(part, layout.id)
+    names = layout.actions.options if layout.is_policy else layout.actions.names
+    as_table = _wide if layout.shape == "wide" else _long
+    return as_table(rows._replace(row=rows.row - part.offset), ids, names, layout)
+
+
+def _unbundled(rows: _Rows, layout: Layout) -> _Rows:
     """A bundle counts toward each of its actions. A policy also shows the bundles themselves."""
-    pieces = [_rows(*given)] if given and isinstance(given[0], Shard) else list(filter(None, given))
-    none = _Rows(np.empty(0, int), np.empty(0, np.int16), np.empty(0))
-    row, option, share = (np.concatenate(field) for field in zip(none, *pieces, strict=True))
-    actions, ids = layout.actions, part_ids(part, layout.id)
-    names = actions.options if layout.is_policy else actions.names
-    for bundle, parts in actions.bundles.items():
-        own = np.flatnonzero(option == actions.index[bundle])
-        row, share = (np.r_[field, np.tile(field[own], len(parts))] for field in (row, share))
-        option = np.r_[option, np.repeat([actions.index[action] for action in parts], len(own))]
-    if actions.bundles:
-        row, option, share = (field[option < len(names)] for field in (row, option, share))
-    if layout.shape == "wide":
-        cell, cells = (
-            option.astype(np.int64) * len(ids) + (row - part.offset),
-            len(names) * len(ids),
-        )
-        if layout.is_policy:
-            table: Array = np.bincount(cell, share, cells).astype(float, copy=False)
-        else:
-            table = np.zeros(cells, np.int8)
-            table[cell] = 1
-        return pl.DataFrame([ids, *map(pl.Series, names, table.reshape(len(names), -1))])
-    key = (row - part.offset) << 16 | option
-    order = np.argsort(key, kind="stable")
-    first = run_starts(key[order])[:-1]
-    key = key[order[first]]
-    columns = [ids.gather(key >> 16), actions.as_stored(names).gather(key & 0xFFFF)]
+    actions = layout.actions
+    pieces = [rows if layout.is_policy else rows.take(rows.option < len(actions.names))]
+    for bundle, its_actions in actions.bundles.items():
+        of_bundle = rows.take(rows.option == actions.index[bundle])
+        for action in its_actions:
+            option = np.full_like(of_bundle.option, actions.index[action])
+            pieces.append(of_bundle._replace(option=option))
+    return _joined(pieces)
+
+
+def _wide(rows: _Rows, ids: pl.Series, names: list[str], layout: Layout) -> pl.DataFrame:
+    cell = rows.option.astype(np.int64) * len(ids) + rows.row
+    cells = len(names) * len(ids)
     if layout.is_policy:
-        columns.append(
-            pl.Series(PROBABILITY, np.add.reduceat(share[order], first) if len(first) else share)
-        )
+        table: Floats = np.bincount(cell, rows.share, cells).astype(float, copy=False)
+    else:
+        table = np.zeros(cells, np.int8)
+        table[cell] = 1
+    return pl.DataFrame([ids, *map(pl.Series, names, table.reshape(len(names), -1))])
+
+
+def _long(rows: _Rows, ids: pl.Series, names: list[str], layout: Layout) -> pl.DataFrame:
+    key = rows.row << OPTION_BITS | rows.option
+    order = np.argsort(key, kind="stable")
+    first = run_starts(key[order])[:-1]  # a pair may be in several of a unit's plans
+    pairs = order[first]
+    columns = [ids.gather(rows.row[pairs]), layout.actions.as_stored(names)[rows.option[pairs]]]
+    if layout.is_policy:
+        shares = np.add.reduceat(rows.share[order], first) if len(first) else np.empty(0)
+        columns.append(pl.Series(PROBABILITY, shares))
     return pl.DataFrame(columns)
 
 
@@ -137,60 +164,3 @@ def _write(part: Part, layout: Layout, path: Path, *given: Any) -> None:
     unfinished = path.with_name(f".{uuid.uuid4().hex}")
     write_frame(_frame(part, layout, *given), unfinished, path.suffix)
     unfinished.replace(path)
-
-
-def read_list(source: Any, suffix: str, is_policy: bool, shape: str) -> pl.DataFrame:
-    """One file, as `write_frame` wrote it."""
-    if suffix == ".parquet":
-        return pl.read_parquet(source, glob=False)
-    # Read as a header, a name would keep the doubled quotes that CSV writes for one.
-    cells = pl.read_csv(source, has_header=False, infer_schema=False, glob=False)
-    cells = cells.select(unguard(pl.all()))
-    frame = cells.slice(1)
-    frame.columns = list(cells.row(0))
-    label_columns = 2 if shape == "long" else 1
-    amount_type = pl.Float64 if is_policy else pl.Int8
-    return frame.with_columns(column.cast(amount_type) for column in frame[:, label_columns:])
-
-
-def rows_for(frame: pl.DataFrame, ids: pl.Series) -> pl.DataFrame:
-    own = frame[:, 0]
-    if own.dtype != ids.dtype or not ids.dtype.is_integer():
-        own, ids = as_text(own, ""), as_text(ids, "")
-    return frame.filter(own.is_in(ids.implode()))
-
-
-class ListOnDisk:
-    """A list that was too large to bring into memory. It stays this run's, whatever follows.
-
-    Its files are held open where that does not stop a later run from replacing them.
-    """
-
-    def __init__(self, path: Path, shape: str, stamps: list[Any] | None = None) -> None:
-        self.path, self._shape, self._stamps = path, shape, stamps or stamp(path)
-        self._open: list[io.FileIO] = []
-        if os.name == "posix" and len(self._stamps) <= 200 and stamp(path) == self._stamps:
-            with suppress(OSError):
-                self._open = [io.FileIO(name) for name, *_ in self._stamps]
-
-    def parts(self) -> Any:
-        for k, (name, *was) in enumerate(self._stamps):
-            if self._open:
-                now = os.fstat(self._open[k].fileno())
-                source: Any = os.pread(self._open[k].fileno(), now.st_size, 0)
-                same = [now.st_size, now.st_mtime_ns] == was[1:3]
-            else:
-                source, same = name, stamp(Path(name)) == [(name, *was)]
-            if not same:
-                raise InputError(f"{self.path} has changed since this result was made; solve again")
-            yield read_list(source, self.path.suffix, self.path.stem == "policy", self._shape)
-
-    def rows_for(self, ids: pl.Series) -> pl.DataFrame:
-        return pl.concat([rows_for(part, ids) for part in self.parts()], how="vertical_relaxed")
-
-    def __reduce__(self) -> Any:
-        return ListOnDisk, (self.path, self._shape, self._stamps)
-
-    def __del__(self) -> None:
-        for file in getattr(self, "_open", ()):
-            file.close()

@@ -11,14 +11,19 @@ import sys
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 COLORS = ("#1f6fb2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6b5b95", "#8c8c3a")
 
-Order = tuple[Any, ...]  # the name of a function in `plots`, and its arguments
+
+class Order(NamedTuple):
+    picture: str  # the name of a function in `plots`
+    arguments: tuple[Any, ...]
 
 
 class _Helper:
+    """Not a process pool, which imports the main module first and dies noisily at Ctrl-C."""
+
     def __init__(self, stack: ExitStack) -> None:
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", f"import {__name__} as painter; painter.serve()"],
@@ -48,7 +53,7 @@ class _Helper:
         return bytes(pickle.load(self._process.stdout))
 
 
-_helpers: list[_Helper] = []
+_helpers: list[_Helper] = []  # one while the command runs, and else none
 
 
 @contextmanager
@@ -61,24 +66,26 @@ def helper() -> Iterator[None]:
 
 
 def order_ahead(orders: list[Order]) -> None:
-    for own in _helpers:
+    for running in _helpers:
         for order in orders:
-            own.order(order)
+            running.order(order)
 
 
 def draw(order: Order) -> bytes:
     """What a helper fails at is drawn here, so that the error shows."""
-    for own in _helpers:
+    for running in _helpers:
         with suppress(Exception):
-            return own.order(order).result()
+            return running.order(order).result()
     from earmark._report import plots
 
-    return bytes(getattr(plots, order[0])(*order[1:]))
+    return bytes(getattr(plots, order.picture)(*order.arguments))
 
 
 def serve() -> None:
-    reply, sys.stdout = sys.stdout.buffer, sys.stderr
-    gc.disable()
+    """The helper's side."""
+    reply = sys.stdout.buffer
+    sys.stdout = sys.stderr  # whatever a library prints stays out of the reply
+    gc.disable()  # it would slow the import, and this process is short-lived
     from earmark._report import plots
 
     plots.warm_up()

@@ -1,18 +1,20 @@
 """The report's pictures, as SVG. Matplotlib is used without pyplot, so no window or backend."""
 
 import io
+import math
 import os
 import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from earmark._base import words
-from earmark._base.arrays import Array
+from earmark._base.arrays import Array, Floats, Ints
+from earmark._base.tolerances import OPTIMAL, SUMMING
 from earmark._report.painter import COLORS
 
 _backend = os.environ.get("MPLBACKEND")
@@ -25,12 +27,22 @@ except ValueError:  # Jupyter names a backend that only its own Python has
     import matplotlib
 
     os.environ["MPLBACKEND"] = _backend or ""
+from matplotlib.axes import Axes  # noqa: E402
 from matplotlib.dates import ConciseDateFormatter  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter  # noqa: E402
 
-INK, ACCENT, ALERT, PALE = "#1f2933", "#1f6fb2", "#c8501e", "#d5e5f2"
-_POINTS, _NAMED = 300, 14
+INK = "#1f2933"
+ACCENT = "#1f6fb2"
+ALERT = "#c8501e"
+PALE = "#d5e5f2"
+GREY = "#8894a0"
+
+_MOST_POINTS = 300  # with more segments, evenly spaced ones stand for them
+_FEW_POINTS = 40  # so few have room for gaps and large dots
+_MOST_TICKS = 14
+_PANELS_ACROSS = 3
+_CHARACTERS_ACROSS = 80  # of tick labels, in the whole width of a picture
 _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "earmark",
@@ -40,7 +52,7 @@ _STYLE = {
     "font.family": "sans-serif",
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.edgecolor": "#8894a0",
+    "axes.edgecolor": GREY,
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
 }
@@ -65,12 +77,15 @@ def warm_up() -> None:
     mix_picture([""], np.ones((1, 1)))
 
 
-def calendar_picture(days: Array, by_kind: Array) -> bytes:
+def calendar_picture(days: Array, by_kind: Floats) -> bytes:
     with canvas(9, 2.6) as figure:
-        axes, base = figure.add_axes((0.08, 0.14, 0.89, 0.82)), np.zeros(len(days))
+        axes = figure.add_axes((0.08, 0.14, 0.89, 0.82))
+        base = np.zeros(len(days))
         for counts, color in zip(by_kind.T, COLORS, strict=False):
             sent = counts > 0
-            axes.bar(days[sent], counts[sent], 0.85, base[sent], color=color, linewidth=0)
+            axes.bar(
+                days[sent], counts[sent], width=0.85, bottom=base[sent], color=color, linewidth=0
+            )
             base = base + counts
         if days.dtype.kind == "M":
             axes.xaxis.set_major_formatter(
@@ -78,97 +93,99 @@ def calendar_picture(days: Array, by_kind: Array) -> bytes:
             )
         else:
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda v, _: words.number(v)))
+        axes.yaxis.set_major_formatter(_in_words(digits=4))
         return as_svg(figure)
 
 
-def mix_picture(labels: list[str], shares: Array) -> bytes:
+def mix_picture(labels: list[str], shares: Floats) -> bytes:
     shown = _thinned(np.arange(len(shares)))
     with canvas(9, 2.5) as figure:
         axes = figure.add_axes((0.07, 0.24, 0.9, 0.72))
-        base, edges = np.zeros(len(shown)), np.arange(len(shown) + 1) - 0.5
+        base = np.zeros(len(shown))
+        edges = np.arange(len(shown) + 1) - 0.5
         for share, color in zip(shares[shown].T, COLORS, strict=False):
             axes.stairs(base + share, edges, baseline=base, fill=True, color=color)
             base = base + share
-        if len(shown) <= 40:
+        if len(shown) <= _FEW_POINTS:
             axes.vlines(edges, 0, base.max(), color="white", linewidth=4)
         axes.set_xlim(edges[0], edges[-1])
         axes.yaxis.set_major_formatter(PercentFormatter(1.0))
-        named = np.unique(np.linspace(0, len(shown) - 1, _NAMED).round().astype(int))
+        named = _evenly_spaced(len(shown), _MOST_TICKS)
         _name_ticks(axes, named, [labels[k] for k in shown[named]])
         return as_svg(figure)
 
 
-def band_picture(bands: Sequence[tuple[str, list[str], Array, Array, Array]]) -> bytes:
+class _Panel(NamedTuple):
+    title: str
+    labels: list[str]  # segments, like the next three
+    value: Floats
+    low: Floats
+    high: Floats
+
+
+def band_picture(panels: Sequence[tuple[str, list[str], Floats, Floats, Floats]]) -> bytes:
     """A panel for each action: the segments in order of value, each inside its allowed range."""
-    columns = min(len(bands), 3)
-    rows = -(-len(bands) // columns)
+    columns = min(len(panels), _PANELS_ACROSS)
+    rows = math.ceil(len(panels) / columns)
     with canvas(9, 2.4 * rows) as figure:
-        for k, (title, labels, values, lows, highs) in enumerate(bands):
-            row, column = divmod(k, columns)
-            box = (
-                column / columns + 0.065,
-                (rows - row - 0.76) / rows,
-                1 / columns - 0.08,
-                0.64 / rows,
-            )
-            axes = figure.add_axes(box)
-            order = _thinned(np.argsort(values, kind="stable"))
-            value, low, high = values[order], lows[order], highs[order]
-            finite = np.r_[value, low[np.isfinite(low)], high[np.isfinite(high)]]
-            pad = 0.08 * (np.ptp(finite) or abs(finite[0]) or 1.0)
-            bottom, top = finite.min() - pad, finite.max() + pad
-            edges = np.arange(len(order) + 1) - 0.5
-            axes.stairs(
-                np.minimum(high, top),
-                edges,
-                baseline=np.maximum(low, bottom),
-                fill=True,
-                color=PALE,
-            )
-            pressed = np.minimum(high - value, value - low) <= 1e-6 * np.abs(value) + 1e-12
-            size = 6 if len(order) <= 40 else 2.5
-            for chosen, color in ((~pressed, ACCENT), (pressed, ALERT)):
-                axes.plot(np.flatnonzero(chosen), value[chosen], "o", color=color, ms=size, mew=0)
-            axes.set(ylim=(bottom, top), xlim=(edges[0], edges[-1]))
-            axes.set_title(_short(title, 40), y=1.0)
-            axes.yaxis.set_major_locator(MaxNLocator(4))
-            axes.yaxis.set_major_formatter(
-                FuncFormatter(lambda v, _: words.number(round(v, 12), 4))
-            )
-            if len(order) <= _NAMED // columns + 2:
-                _name_ticks(axes, np.arange(len(order)), [labels[s] for s in order])
-            else:
-                axes.set_xticks([])
-                axes.set_xlabel(f"{len(values):,} segments, lowest to highest")
+        for number, panel in enumerate(panels):
+            row, column = divmod(number, columns)
+            left = column / columns + 0.065
+            bottom = (rows - row - 0.76) / rows
+            axes = figure.add_axes((left, bottom, 1 / columns - 0.08, 0.64 / rows))
+            _draw_panel(axes, _Panel(*panel), most_ticks=_MOST_TICKS // columns + 2)
         return as_svg(figure)
 
 
-def curve_picture(x: Array, y: Array, x_label: str, y_label: str) -> bytes:
+def _draw_panel(axes: Axes, panel: _Panel, most_ticks: int) -> None:
+    shown = _thinned(np.argsort(panel.value, kind="stable"))
+    value = panel.value[shown]
+    low = panel.low[shown]
+    high = panel.high[shown]
+    finite = np.r_[value, low[np.isfinite(low)], high[np.isfinite(high)]]
+    margin = 0.08 * (np.ptp(finite) or abs(finite[0]) or 1.0)
+    bottom = finite.min() - margin
+    top = finite.max() + margin
+
+    edges = np.arange(len(shown) + 1) - 0.5
+    axes.stairs(
+        np.minimum(high, top), edges, baseline=np.maximum(low, bottom), fill=True, color=PALE
+    )
+    is_pressed = np.minimum(high - value, value - low) <= OPTIMAL * np.abs(value) + SUMMING
+    size = 6 if len(shown) <= _FEW_POINTS else 2.5
+    for which, color in ((~is_pressed, ACCENT), (is_pressed, ALERT)):
+        axes.plot(np.flatnonzero(which), value[which], "o", color=color, ms=size, mew=0)
+
+    axes.set(ylim=(bottom, top), xlim=(edges[0], edges[-1]))
+    axes.set_title(_short(panel.title, 40), y=1.0)
+    axes.yaxis.set_major_locator(MaxNLocator(4))
+    axes.yaxis.set_major_formatter(_in_words(digits=4))
+    if len(shown) <= most_ticks:
+        _name_ticks(axes, np.arange(len(shown)), [panel.labels[k] for k in shown])
+    else:
+        axes.set_xticks([])
+        axes.set_xlabel(f"{len(panel.value):,} segments, lowest to highest")
+
+
+def curve_picture(x: Floats, y: Floats, x_label: str, y_label: str) -> bytes:
     """Points without a value are marked as infeasible along the bottom."""
     with canvas(7, 4) as figure:
         axes = figure.add_axes((0.16, 0.14, 0.81, 0.82))
         axes.plot(x, y, "o-", color=ACCENT, ms=4)
         if (missing := np.isnan(y)).any():
-            at = np.full(missing.sum(), 0.03)
-            axes.plot(
-                x[missing],
-                at,
-                "x",
-                color=ALERT,
-                transform=axes.get_xaxis_transform(),
-                label="no optimum",
-            )
+            x_as_data = axes.get_xaxis_transform()  # and y as a share of the height
+            height = np.full(missing.sum(), 0.03)
+            axes.plot(x[missing], height, "x", color=ALERT, transform=x_as_data, label="no optimum")
             axes.legend(frameon=False)
         for axis, label in ((axes.xaxis, x_label), (axes.yaxis, y_label)):
-            axis.set_major_formatter(FuncFormatter(lambda v, _: words.number(round(v, 12), 7)))
+            axis.set_major_formatter(_in_words(digits=7))
             axis.set_label_text(_short(label, 80))
         axes.grid(color="#e6eaee")
         return as_svg(figure)
 
 
 def gain_picture(
-    x: Array, band: Array, lines: dict[str, Array], x_label: str, y_label: str
+    x: Floats, band: Floats, lines: dict[str, Floats], x_label: str, y_label: str
 ) -> bytes:
     """The first line is measured, and `band` holds its interval's two ends."""
     with canvas(9, 3.2) as figure:
@@ -177,20 +194,31 @@ def gain_picture(
         styles = (("o-", ACCENT), ("--", ALERT), (":", INK))
         for (name, values), (style, color) in zip(lines.items(), styles, strict=False):
             axes.plot(x, values, style, color=color, ms=3, label=name)
-        axes.axhline(0, color="#8894a0", linewidth=0.8)
+        axes.axhline(0, color=GREY, linewidth=0.8)
         axes.set(xlabel=x_label, ylabel=y_label)
         axes.legend(frameon=False)
         return as_svg(figure)
 
 
-def _thinned(order: Array) -> Array:
-    return order[np.unique(np.linspace(0, len(order) - 1, _POINTS).round().astype(int))]
+def _thinned(order: Ints) -> Ints:
+    return order[_evenly_spaced(len(order), _MOST_POINTS)]
 
 
-def _name_ticks(axes: Any, places: Array, labels: list[str]) -> None:
+def _evenly_spaced(count: int, most: int) -> Ints:
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def _in_words(digits: int) -> FuncFormatter:
+    """A tick meant for 0 may be a hair off it."""
+    return FuncFormatter(lambda value, _: words.number(round(value, 12), digits))
+
+
+def _name_ticks(axes: Axes, positions: Ints, labels: list[str]) -> None:
     short = [_short(label, 14) for label in labels]
-    slanted = sum(map(len, short)) > 80 * axes.get_position().width
-    axes.set_xticks(places, short, rotation=25 * slanted, ha="right" if slanted else "center")
+    if sum(map(len, short)) > _CHARACTERS_ACROSS * axes.get_position().width:
+        axes.set_xticks(positions, short, rotation=25, ha="right")
+    else:
+        axes.set_xticks(positions, short, rotation=0, ha="center")
 
 
 def _short(text: str, most: int) -> str:

@@ -1,14 +1,16 @@
 """`rules.csv`, each rule's use against its limits; and what each costs, in a sentence."""
 
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 
 import polars as pl
 
 from earmark._base import words
 from earmark._base.tolerances import OPTIMAL
-from earmark._campaign.compile import Prices
 from earmark._report.summary import RuleSummary
-from earmark._rules.rule import Constraint, Loosening
+from earmark._rules.constraint import Constraint, Loosening, Prices, RuleRows
+from earmark._tables.write import unguard
 from earmark._verify.audit import Audit
 
 SCHEMA = pl.Schema(
@@ -20,75 +22,94 @@ SCHEMA = pl.Schema(
 
 Measure = Callable[[int, Loosening], float | None]  # what a loosening of a constraint really earns
 
+_ROOM_TO_SPARE = 1e-3  # of a row's value
+_COMMON_STEP = 0.01  # prices of different rules come in different units, so all are loosened by 1%
+_PRICE = pl.col("shadow_price")
+
 
 def describe_rules(
     policy: Audit, assigned: Audit, prices: Prices, sign: float, measure: Measure
 ) -> tuple[pl.DataFrame, list[RuleSummary]]:
     """The table, and a summary with the dearest rule first."""
-    frames, summaries = [pl.DataFrame(schema=SCHEMA)], []
-    for k, own in enumerate(policy.constraints):
-        columns = own.table(policy.readings[k], assigned.readings[k], prices.get(own.name))
-        blanks = {name: None for name in SCHEMA if name not in columns} | {"rule": own.name}
-        rows = pl.DataFrame(columns).with_columns(
-            **{name: pl.lit(value) for name, value in blanks.items()}
-        )
-        rows = rows.cast(SCHEMA)
-        price, numbers = pl.col("shadow_price"), pl.col(pl.Float64)
-        # A price on a row with room to spare is the solver's dust, if it is worth no more than
-        # that.
-        dust = (pl.col("slack") > 1e-3 * pl.col("value").abs()) & (
-            (price * pl.col("slack")).abs() <= OPTIMAL * abs(policy.value)
-        )
-        rows = rows.with_columns(
-            pl.when(dust).then(0.0).otherwise(sign * price + 0.0).alias("shadow_price")
-        )
-        rows = rows.with_columns(pl.when(numbers.is_finite()).then(numbers))
-        frames.append(rows.select(SCHEMA.names()))
-        priced = rows.filter(price.abs() > 0).sort(
-            price.abs(), descending=True, maintain_order=True
-        )
-        at_limit = rows["at_limit"].drop_nulls()
-        entry: RuleSummary = {
-            "rule": own.name,
-            "kind": own.rule.role,
-            "binding_rows": priced.height,
-            "at_limit": int(at_limit.sum()) if len(at_limit) else None,
-            # Prices of different rules come in different units, so rank by a 1% loosening.
-            "gain_if_loosened": 0.01
-            * float((priced["shadow_price"] * priced["value"]).abs().sum()),
-            "sentence": own.remark(assigned.readings[k]) or f"`{own.name}` costs nothing here.",
-        }
-        if priced.height:
-            top = priced.row(0, named=True)
-            move = own.loosening(top, top["shadow_price"] * sign > 0)
-            entry["sentence"] = _sentence(
-                own, entry, move, abs(top["shadow_price"]), measure(k, move), sign
+    tables = [pl.DataFrame(schema=SCHEMA)]
+    summaries = []
+    for number, (rule, reading) in enumerate(policy.by_rule):
+        of_list = assigned.readings[number]
+        columns = rule.table(reading, of_list, prices.get(rule.name))
+        rows = _tidied(_as_frame(rule.name, columns), sign, objective=policy.value)
+        tables.append(rows.select(SCHEMA.names()))
+
+        binding = rows.filter(_PRICE.abs() > 0)
+        binding = binding.sort(_PRICE.abs(), descending=True, maintain_order=True)
+        gain = _COMMON_STEP * float((binding["shadow_price"] * binding["value"]).abs().sum())
+        if binding.height:
+            dearest = _dearest(rule, binding, sign, partial(measure, number))
+            sentence = _binding_sentence(rule, binding.height, gain, dearest, sign)
+        else:
+            sentence = rule.remark(of_list) or f"`{rule.name}` costs nothing here."
+        summaries.append(
+            RuleSummary(
+                rule=rule.name,
+                kind=rule.rule.role,
+                binding_rows=binding.height,
+                at_limit=int(rows["at_limit"].sum()) if rows["at_limit"].count() else None,
+                gain_if_loosened=gain,
+                sentence=sentence,
             )
-        summaries.append(entry)
-    return pl.concat(frames), sorted(summaries, key=lambda entry: -entry["gain_if_loosened"])
+        )
+    return pl.concat(tables), sorted(summaries, key=lambda summary: -summary["gain_if_loosened"])
 
 
-def _sentence(
-    own: Constraint,
-    entry: RuleSummary,
-    move: Loosening,
-    price: float,
-    measured: float | None,
+def read_rules(path: Path) -> pl.DataFrame:
+    """With blanks in the columns that an earlier format lacks."""
+    text = pl.read_csv(path, infer_schema=False, glob=False).select(unguard(pl.all()))
+    rules = text.cast({name: SCHEMA[name] for name in text.columns})
+    return pl.concat([pl.DataFrame(schema=SCHEMA), rules], how="diagonal")
+
+
+def _as_frame(rule: str, columns: RuleRows) -> pl.DataFrame:
+    blanks = {name: pl.lit(None) for name in SCHEMA if name not in columns}
+    return pl.DataFrame(dict(columns)).with_columns(**blanks | {"rule": pl.lit(rule)}).cast(SCHEMA)
+
+
+def _tidied(rows: pl.DataFrame, sign: float, objective: float) -> pl.DataFrame:
+    """With prices in the user's sense, none of the solver's dust, and blanks for infinities."""
+    slack = pl.col("slack")
+    has_room = slack > _ROOM_TO_SPARE * pl.col("value").abs()
+    is_dust = has_room & ((_PRICE * slack).abs() <= OPTIMAL * abs(objective))
+    rows = rows.with_columns(shadow_price=pl.when(is_dust).then(0.0).otherwise(sign * _PRICE + 0.0))
+    numbers = pl.col(pl.Float64)
+    return rows.with_columns(pl.when(numbers.is_finite()).then(numbers))
+
+
+def _verb(sign: float) -> str:
+    return "earn" if sign > 0 else "save"
+
+
+def _dearest(
+    rule: Constraint,
+    binding: pl.DataFrame,
     sign: float,
+    measure: Callable[[Loosening], float | None],
 ) -> str:
     """A price can only overstate a step, as each further unit earns no more than the last."""
-    verb = "earn" if sign > 0 else "save"
-    amount = (
-        f"at most {words.money(move.step * price)}" if measured is None else words.money(measured)
-    )
-    worth = f"{move.words} by {move.step:g} would {verb} {amount}"
-    if entry["binding_rows"] == 1:
-        return f"`{own.name}` binds{own.scope}: {worth}."
-    gain = entry["gain_if_loosened"]
-    together = (
-        f"; loosening them all by 1% would {verb} at most {words.money(gain)}" if gain else ""
-    )
-    return (
-        f"`{own.name}` binds in {entry['binding_rows']:,} places{own.scope}{together}. Dearest: "
-        f"{worth}."
-    )
+    row = binding.row(0, named=True)
+    price = sign * row["shadow_price"]
+    move = rule.loosening(row["item"], row["versus"], raising=price > 0)
+    if (measured := measure(move)) is None:
+        amount = f"at most {words.money(move.step * abs(price))}"
+    else:
+        amount = words.money(measured)
+    return f"{move.words} by {move.step:g} would {_verb(sign)} {amount}"
+
+
+def _binding_sentence(rule: Constraint, rows: int, gain: float, dearest: str, sign: float) -> str:
+    if rows == 1:
+        return f"`{rule.name}` binds{rule.scope}: {dearest}."
+    sentence = f"`{rule.name}` binds in {rows:,} places{rule.scope}"
+    if gain:
+        sentence += (
+            f"; loosening them all by {_COMMON_STEP:.0%} would {_verb(sign)} at most "
+            f"{words.money(gain)}"
+        )
+    return f"{sentence}. Dearest: {dearest}."

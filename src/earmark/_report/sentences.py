@@ -1,10 +1,26 @@
 """A summary told in a marketer's words, for the terminal, the notebook and the report alike."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 from earmark._base.tolerances import BEST_LIST
 from earmark._base.words import counted, money, number, percent
-from earmark._report.summary import Summary
+from earmark._report.summary import HoldoutSummary, ListSummary, Miss, Summary
 
 POOR_LIST = 0.01  # of the bound: a list that may miss more is never called optimal
+_WORTH_A_LINE = 1e-3  # of the cost of rounding: the part that no list can avoid
+_NOTICEABLE_SECONDS = 0.5
+_ACTIONS_IN_TEXT = 20
+
+
+class Figure(NamedTuple):
+    name: str
+    value: str
+
+
+class Counts(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]  # each has an action, its count, its share, and how many are ineligible
 
 
 def headline(summary: Summary) -> str:
@@ -27,71 +43,91 @@ def headline(summary: Summary) -> str:
             "The list keeps every rule, but may fall short of the best possible by "
             f"{percent(missing, 2)}."
         )
-    return "Optimal: the list keeps every rule" + (
-        ", and is the best possible list." if assignment["best_possible"] else "."
-    )
+    if assignment["best_possible"]:
+        return "Optimal: the list keeps every rule, and is the best possible list."
+    return "Optimal: the list keeps every rule."
 
 
-def figures(summary: Summary) -> list[tuple[str, str]]:
+def figures(summary: Summary) -> list[Figure]:
+    return [*_money_figures(summary), *_customer_figures(summary), *_time_figures(summary)]
+
+
+def _money_figures(summary: Summary) -> Iterator[Figure]:
     goal = "Cost" if summary["sense"] == "minimize" else "Profit"
-    assignment, rows = summary["assignment"], []
-    if assignment:
-        rows.append((f"{goal} of the list", money(assignment["objective"])))
+    if assignment := summary["assignment"]:
+        yield Figure(f"{goal} of the list", money(assignment["objective"]))
         if assignment["penalty"]:
-            rows.append(("Soft-rule penalties, included", money(assignment["penalty"])))
-        rows.append((f"{goal} of the policy", money(summary["objective"] or 0.0)))
+            yield Figure("Soft-rule penalties, included", money(assignment["penalty"]))
+        yield Figure(f"{goal} of the policy", money(summary["objective"] or 0.0))
     if summary["bound"] is not None:
-        rows.append(("Proven bound", money(summary["bound"])))
+        yield Figure("Proven bound", money(summary["bound"]))
     if assignment and assignment["keeps_rules"] and summary["status"] == "optimal":
-        loss, share, unavoidable = (
-            assignment["loss"] or 0.0,
-            abs(assignment["relative_loss"] or 0.0),
-            assignment["unavoidable_loss"] or 0.0,
-        )
-        lost = f"{money(abs(loss))} ({percent(share, 2)})" if share >= BEST_LIST else "0"
-        rows.append(("Cost of rounding" if loss > 0 or lost == "0" else "Luck of the draw", lost))
-        if share >= BEST_LIST and unavoidable > 1e-3 * abs(loss):
-            rows.append(("Of that, what whole customers must cost", money(unavoidable)))
+        yield from _rounding_figures(assignment)
+
+
+def _rounding_figures(assignment: ListSummary) -> Iterator[Figure]:
+    loss = assignment["loss"] or 0.0
+    share = abs(assignment["relative_loss"] or 0.0)
+    if share < BEST_LIST:
+        yield Figure("Cost of rounding", "0")
+        return
+    name = "Cost of rounding" if loss > 0 else "Luck of the draw"
+    yield Figure(name, f"{money(abs(loss))} ({percent(share, 2)})")
+    unavoidable = assignment["unavoidable_loss"] or 0.0
+    if unavoidable > _WORTH_A_LINE * abs(loss):
+        yield Figure("Of that, what whole customers must cost", money(unavoidable))
+
+
+def _customer_figures(summary: Summary) -> Iterator[Figure]:
     if summary["customers"]:
-        rows.append(("Customers", f"{summary['customers']:,}"))
+        yield Figure("Customers", f"{summary['customers']:,}")
     if holdout := summary["holdout"]:
-        ends = sorted(
-            {money(v): v for v in (abs(holdout["net"]), abs(holdout["objective"]))}.values()
-        )
-        rows.append(("Of those, held out", f"{holdout['customers']:,}"))
+        yield Figure("Of those, held out", f"{holdout['customers']:,}")
         if summary["sense"] == "maximize":
-            rows.append(("What the holdout costs", " to ".join(map(money, ends))))
+            yield Figure("What the holdout costs", _cost_range(holdout))
+
+
+def _cost_range(holdout: HoldoutSummary) -> str:
+    low, high = map(money, sorted([abs(holdout["net"]), abs(holdout["objective"])]))
+    return low if low == high else f"{low} to {high}"
+
+
+def _time_figures(summary: Summary) -> Iterator[Figure]:
     if summary["solve_seconds"] is not None:
-        rows.append(("Solved in", f"{number(summary['solve_seconds'], 2)} s"))
-    if (compiling := summary["seconds"].get("compiling", 0.0)) > 0.5:
-        rows.append(("Compiling, done once", f"{number(compiling, 2)} s"))
-    return rows
+        yield Figure("Solved in", f"{number(summary['solve_seconds'], 2)} s")
+    if (compiling := summary["seconds"].get("compiling", 0.0)) > _NOTICEABLE_SECONDS:
+        yield Figure("Compiling, done once", f"{number(compiling, 2)} s")
 
 
-def who_gets_what(summary: Summary, most: int) -> tuple[list[str], list[list[str]]]:
-    """A header and rows. Many actions are grouped by a catalog column, or cut to the largest."""
+def who_gets_what(summary: Summary, most: int) -> Counts:
+    """Many actions are grouped by a catalog column, or cut to the largest."""
     if not (assignment := summary["assignment"]):
-        return [], []
-    customers, counts, barred = (
-        summary["customers"] or 1,
-        assignment["actions"],
-        summary["ineligible"] or {},
-    )
-    header = ["Action", "Customers", "Share", "Not eligible"]
-    if len(counts) > most and assignment["by_catalog"]:
+        return Counts(header=[], rows=[])
+    if len(assignment["actions"]) > most and assignment["by_catalog"]:
         column, counts = next(iter(assignment["by_catalog"].items()))
-        header, barred = [column, "Contacts", "Per customer", ""], {}
-    shown = list(counts.items())
-    if len(shown) > most:
-        shown = sorted(shown, key=lambda item: -item[1])
-        shown[most - 1 :] = [
-            (f"({len(shown) - most + 1:,} more)", sum(n for _, n in shown[most - 1 :]))
-        ]
-    shown.append(("(nothing)", assignment["no_action"]))
-    return header, [
-        [a, f"{n:,}", f"{n / customers:.1%}", f"{barred[a]:,}" if a in barred else ""]
-        for a, n in shown
-    ]
+        header = [column, "Contacts", "Per customer", ""]
+        ineligible = {}
+    else:
+        counts = assignment["actions"]
+        header = ["Action", "Customers", "Share", "Not eligible"]
+        ineligible = summary["ineligible"] or {}
+
+    def row(name: str, count: int) -> list[str]:
+        share = count / (summary["customers"] or 1)
+        not_eligible = f"{ineligible[name]:,}" if name in ineligible else ""
+        return [name, f"{count:,}", f"{share:.1%}", not_eligible]
+
+    rows = [row(name, count) for name, count in _largest(counts, most)]
+    return Counts(header, [*rows, row("(nothing)", assignment["no_action"])])
+
+
+def _largest(counts: dict[str, int], most: int) -> list[tuple[str, int]]:
+    if len(counts) <= most:
+        return list(counts.items())
+    names = sorted(counts, key=counts.__getitem__, reverse=True)
+    rest = names[most - 1 :]
+    shown = [(name, counts[name]) for name in names[: most - 1]]
+    return [*shown, (f"({len(rest):,} more)", sum(counts[name] for name in rest))]
 
 
 def troubles(summary: Summary) -> list[str]:
@@ -99,28 +135,21 @@ def troubles(summary: Summary) -> list[str]:
     for clash in summary["clashes"]:
         lines.append(clash["reason"])
         lines += [f"Least change: {sentence}" for sentence in clash["remedy"]]
-    assignment = summary["assignment"]
-    for verb, misses in (
-        (
-            ("breaks", assignment["broken_rules"]),
-            ("misses the optional rule", assignment["missed_rules"]),
-        )
-        if assignment
-        else ()
-    ):
-        for miss in misses:
-            where = ", ".join(filter(None, [miss["segment"], miss["action"]]))
-            lines.append(
-                f"The list {verb} `{miss['rule']}` in {counted(miss['rows'], 'place')}, "
-                f"at worst by {number(miss['by'])} ({where})."
-            )
-    if (
-        summary["status"] == "optimal"
-        and assignment
-        and (not assignment["keeps_rules"] or assignment["fallback"])
-    ):
-        lines.append("Whole customers need room: widen these rules, or use larger segments.")
+    if assignment := summary["assignment"]:
+        lines += [_missed("breaks", miss) for miss in assignment["broken_rules"]]
+        lines += [_missed("misses the optional rule", miss) for miss in assignment["missed_rules"]]
+        has_no_good_list = not assignment["keeps_rules"] or assignment["fallback"]
+        if summary["status"] == "optimal" and has_no_good_list:
+            lines.append("Whole customers need room: widen these rules, or use larger segments.")
     return lines
+
+
+def _missed(verb: str, miss: Miss) -> str:
+    where = ", ".join(filter(None, [miss["segment"], miss["action"]]))
+    return (
+        f"The list {verb} `{miss['rule']}` in {counted(miss['rows'], 'place')}, "
+        f"at worst by {number(miss['by'])} ({where})."
+    )
 
 
 def binding(summary: Summary) -> list[str]:
@@ -132,8 +161,11 @@ def binding(summary: Summary) -> list[str]:
 def as_text(summary: Summary) -> str:
     lines = [headline(summary), *troubles(summary)]
     lines += [f"{name}: {value}" for name, value in figures(summary)]
-    lines += [f"  {action}: {n} ({share})" for action, n, share, _ in who_gets_what(summary, 20)[1]]
-    return "\n".join([*lines, *binding(summary), *(f"Warning: {w}" for w in summary["warnings"])])
+    for action, count, share, _ in who_gets_what(summary, _ACTIONS_IN_TEXT).rows:
+        lines.append(f"  {action}: {count} ({share})")
+    lines += binding(summary)
+    lines += [f"Warning: {warning}" for warning in summary["warnings"]]
+    return "\n".join(lines)
 
 
 def all_well(summary: Summary) -> bool:

@@ -1,10 +1,10 @@
 """The content of summary.json, as docs/solving.md describes it."""
 
-from dataclasses import dataclass
-from typing import Any, Literal, NotRequired, TypedDict
+from dataclasses import asdict, dataclass
+from typing import Any, Literal, NotRequired, TypedDict, cast
 
 from earmark._base.version import __version__
-from earmark._rules.rule import Change
+from earmark._rules.constraint import Change
 
 FORMAT_VERSION = 2
 
@@ -26,6 +26,31 @@ class Clash:
     reason: str
     remedy: list[str]
     changes: list[Change]
+
+
+class ChangeRecord(TypedDict):
+    rule: str
+    key: str
+    segment: dict[str, str]
+    action: str | None
+    current: float
+    needed: float | None
+
+
+class ClashRecord(TypedDict):
+    rules: list[str]
+    reason: str
+    remedy: list[str]
+    changes: list[ChangeRecord]
+
+
+def clash_record(clash: Clash) -> ClashRecord:
+    return cast(ClashRecord, asdict(clash))
+
+
+def clash_from(record: ClashRecord) -> Clash:
+    changes = [Change(**change) for change in record["changes"]]
+    return Clash(record["rules"], record["reason"], record["remedy"], changes)
 
 
 class Miss(TypedDict):
@@ -94,24 +119,46 @@ class Summary(TypedDict):
     shape: Literal["wide", "long"] | None
     seconds: dict[str, float]
     rules: list[RuleSummary]
-    clashes: list[dict[str, Any]]
+    clashes: list[ClashRecord]
     warnings: list[str]
     files: NotRequired[dict[str, str]]
 
 
 def blank_summary(method: str, tolerance: float) -> Summary:
     """Of a run that has stopped before it began."""
-    known = {"format_version": FORMAT_VERSION, "earmark_version": __version__, "method": method}
-    known |= {"tolerance": tolerance, "status": "stopped", "seconds": {}}
-    known |= {"rules": [], "clashes": [], "warnings": []}
-    keys = [key for key in Summary.__annotations__ if key in Summary.__required_keys__]
-    return {key: known.get(key) for key in keys}  # type: ignore[return-value]
-
-
-def upgraded(summary: Any) -> Summary:
-    """Of any format, with None for what it did not record."""
-    listed = summary["assignment"] and (
-        dict.fromkeys(ListSummary.__annotations__) | {"by_catalog": {}} | summary["assignment"]
+    return Summary(
+        format_version=FORMAT_VERSION,
+        earmark_version=__version__,
+        method=method,
+        tolerance=tolerance,
+        status="stopped",
+        stopped_by=None,
+        sense=None,
+        objective=None,
+        bound=None,
+        gap=None,
+        max_violation=None,
+        solve_seconds=None,
+        iterations=None,
+        customers=None,
+        ineligible=None,
+        assignment=None,
+        holdout=None,
+        reasons=None,
+        shape=None,
+        seconds={},
+        rules=[],
+        clashes=[],
+        warnings=[],
     )
-    rules = [dict.fromkeys(RuleSummary.__annotations__) | rule for rule in summary["rules"]]
-    return blank_summary("", 0.0) | summary | {"assignment": listed, "rules": rules}
+
+
+def upgraded(as_written: Any) -> Summary:
+    """Of any format, with None for what it did not record."""
+    summary = blank_summary(method="", tolerance=0.0) | as_written
+    if listed := as_written["assignment"]:
+        blank_list: dict[str, Any] = dict.fromkeys(ListSummary.__annotations__) | {"by_catalog": {}}
+        summary["assignment"] = blank_list | listed
+    blank_rule = dict.fromkeys(RuleSummary.__annotations__)
+    summary["rules"] = [blank_rule | rule for rule in as_written["rules"]]
+    return summary

@@ -1,77 +1,110 @@
-"""The units that it costs least to move, for each place and kind of move."""
+"""The units that it costs least to move, for each kind of move.
+
+A kind is a bin, whether the move adds to it or takes from it, and roughly the option at its other
+end: its *partner*.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Floats, Ints
 from earmark._base.hashing import fraction, mix
 from earmark._base.jit import kernel, step
 from earmark._base.tolerances import DUST
 from earmark._engine.spread import Spread
-from earmark._problem import choice, menus
-from earmark._problem.plan_search import MOST_PLANS, Search, best_plans, new_search
+from earmark._pools import menus
+from earmark._pools.pooling import Pooled, pool
 from earmark._problem.plans import Plans
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Pricing, Shard
+from earmark._sweeps import choice
+from earmark._sweeps.choice import NO_PAIR
+from earmark._sweeps.plan_search import MOST_PLANS, Search, best_plans, new_search
 
-_PARTNERS = 6  # a move's other end is told apart only roughly, among more options than this
-_PLAN_REACH = 0.5  # in typical profits: dearer plans are not looked for
+# Under so many bins, partners are told apart in so many classes. More would swamp the search.
+_PARTNERS_UNDER = {2000: 6, 20_000: 3, np.inf: 1}
+
+# How dear a plan is still looked for: so many typical profits at the usual depth. Among very many
+# units, the cheapest moves are far cheaper than that.
+_PLAN_REACH = 0.5
+_USUAL_DEPTH = 3
+_MANY_UNITS = 3000  # for each move of a kind that is wanted
+
+# A unit is opened a little past the move that it was picked for.
+_OPENING_FACTOR = 1.001
+_OPENING_MARGIN = 100 * DUST
 
 
 class _Heaps(NamedTuple):
-    """For each place, direction and partner: the cheapest moves so far, dearest first."""
+    """Kinds x depth: the cheapest moves so far, as heaps with the dearest on top."""
 
-    loss: Array
-    unit: Array
+    loss: Floats
+    unit: Ints
     partners: int
 
 
+class _Picked(NamedTuple):
+    unit: Ints
+    loss: Floats
+
+
 def kinds_of_move(problem: Problem) -> int:
-    return 2 * problem.places * _partners(problem)
+    return 2 * problem.bin_count * _partners(problem)
 
 
 def _partners(problem: Problem) -> int:
-    return _PARTNERS if problem.places < 2000 else 3 if problem.places < 20_000 else 1
+    return next(classes for bins, classes in _PARTNERS_UNDER.items() if problem.bin_count < bins)
 
 
-def gather(problem: Problem, held: Spread[Array], prices: Array, depth: int) -> menus.Pooled:
+def gather(problem: Problem, held: Spread[Ints], prices: Floats, depth: int) -> Pooled:
     """The units with the `depth` cheapest moves of each kind, each a pool of its own."""
-    pricing, shards = problem.pricing(prices), problem.shards
-    reach = _PLAN_REACH * depth / 3 * min(1.0, 3000 * depth / problem.units) ** 0.5
-    found = shards.map(_cheapest, problem.plans, held, pricing, _partners(problem), depth, reach)
-    losses = np.hstack([heaps.loss for heaps in found])
-    most = np.partition(losses, min(depth, losses.shape[1]) - 1, axis=1)[
-        :, min(depth, losses.shape[1]) - 1, None
-    ]
-    picked = [np.isfinite(heaps.loss) & (heaps.loss <= most) for heaps in found]
-    own = shards.each(
-        [(heaps.unit[ours], heaps.loss[ours]) for heaps, ours in zip(found, picked, strict=True)]
+    shards = problem.shards
+    pricing = problem.pricing(prices)
+    thinning = min(1.0, _MANY_UNITS * depth / problem.units) ** 0.5
+    plan_reach = _PLAN_REACH * depth / _USUAL_DEPTH * thinning
+    heaps = shards.map(
+        _cheapest, problem.plans, held, pricing, _partners(problem), depth, plan_reach
     )
-    return menus.pool(problem, held, shards.keep(_open, problem.plans, held, pricing, own), pricing)
+    picked = shards.each(_cheapest_of_all(heaps, depth))
+    return pool(problem, held, shards.keep(_open, problem.plans, held, pricing, picked), pricing)
+
+
+def _cheapest_of_all(by_shard: list[_Heaps], depth: int) -> list[_Picked]:
+    losses = np.hstack([heaps.loss for heaps in by_shard])
+    last = min(depth, losses.shape[1]) - 1
+    dearest_kept = np.partition(losses, last, axis=1)[:, last, None]
+    picked = []
+    for heaps in by_shard:
+        is_kept = np.isfinite(heaps.loss) & (heaps.loss <= dearest_kept)
+        picked.append(_Picked(heaps.unit[is_kept], heaps.loss[is_kept]))
+    return picked
 
 
 def _cheapest(
     shard: Shard,
     plans: Plans | None,
-    held: Array,
+    held: Ints,
     pricing: Pricing,
     partners: int,
     depth: int,
-    reach: float,
+    plan_reach: float,
 ) -> _Heaps:
-    shape = (2 * len(pricing.table) * partners, min(depth, len(shard.option) + 1))
+    shape = (2 * len(pricing.by_bin) * partners, min(depth, len(shard.option) + 1))
     heaps = _Heaps(np.full(shape, np.inf), np.zeros(shape, np.int32), partners)
-    _scan(shard, plans, new_search(shard, plans), held, pricing, reach, heaps)
+    _scan(shard, plans, new_search(shard, plans), held, pricing, plan_reach, heaps)
     return heaps
 
 
 def _open(
-    shard: Shard, plans: Plans | None, held: Array, pricing: Pricing, picked: tuple[Array, Array]
+    shard: Shard, plans: Plans | None, held: Ints, pricing: Pricing, picked: _Picked
 ) -> menus.Opened:
-    reach = np.full(shard.units, -1.0)
-    np.maximum.at(reach, picked[0], 1.001 * np.maximum(picked[1], 0.0) + 100 * DUST)
-    return menus.refine(shard, plans, held, None, pricing, reach, menus.APART)
+    reach = np.full(shard.units, menus.CLOSED)
+    needed = _OPENING_FACTOR * np.maximum(picked.loss, 0.0) + _OPENING_MARGIN
+    np.maximum.at(reach, picked.unit, needed)
+    return menus.refine(
+        shard, plans, held, before=None, pricing=pricing, reach=reach, buckets=menus.APART
+    )
 
 
 @kernel
@@ -79,90 +112,108 @@ def _scan(
     shard: Shard,
     plans: Plans | None,
     search: Search | None,
-    held: Array,
+    held: Ints,
     pricing: Pricing,
-    reach: float,
+    plan_reach: float,
     heaps: _Heaps,
 ) -> None:
-    value, x = np.empty(shard.widest), np.empty(shard.widest)
+    value = np.empty(shard.widest)
+    scratch = np.empty(shard.widest)
     for unit in range(choice.unit_count(shard)):
         first, count = choice.net_values(shard, unit, pricing, value)
-        noise = DUST * fraction(
-            mix(shard.key[choice.head(shard, unit)], 2)
-        )  # it decides among ties
+        key = shard.key[choice.first_customer(shard, unit)]
+        noise = DUST * fraction(mix(key, 2))  # it decides among ties
         if plans is None or search is None:
-            _offer_swaps(shard, unit, held, value, x, noise, heaps)
+            _offer_swaps(shard, unit, held, value, scratch, noise, heaps)
             continue
-        for plan in range(best_plans(shard, plans, unit, value, reach, MOST_PLANS, search)):
+
+        change = scratch
+        for plan in range(best_plans(shard, plans, unit, value, plan_reach, MOST_PLANS, search)):
             for j in range(count):
-                x[j] = -held[first + j]
+                change[j] = -held[first + j]
             for k in range(search.size[plan]):
-                x[search.found[plan, k] - first] += 1.0
-            added = dropped = -1
+                change[search.pairs[plan, k] - first] += 1.0
+            last_added = NO_PAIR
+            last_dropped = NO_PAIR
             for j in range(count):
-                added, dropped = (
-                    first + j if x[j] > 0 else added,
-                    first + j if x[j] < 0 else dropped,
-                )
+                if change[j] > 0:
+                    last_added = first + j
+                elif change[j] < 0:
+                    last_dropped = first + j
             loss = search.worth[0] - search.worth[plan] + noise
             for j in range(count):
-                if x[j] != 0:
-                    drop, add = (dropped, first + j) if x[j] > 0 else (first + j, added)
-                    _offer(shard, unit, drop, add, loss, heaps)
+                if change[j] != 0:
+                    dropped = last_dropped if change[j] > 0 else first + j
+                    added = first + j if change[j] > 0 else last_added
+                    _offer(shard, unit, dropped, added, loss, heaps)
 
 
 @step
 def _offer_swaps(
-    shard: Shard, unit: int, held: Array, value: Array, x: Array, noise: float, heaps: _Heaps
+    shard: Shard, unit: int, held: Ints, value: Floats, x: Floats, noise: float, heaps: _Heaps
 ) -> None:
     """Each pair's cheapest way in or out. Losses are from the best choice, not the held one."""
-    (first, count), least, most = choice.pairs(shard, unit), shard.least[unit], shard.most[unit]
-    loss = choice.choose(value, count, least, most, x)[0] + noise
+    least = shard.least[unit]
+    most = shard.most[unit]
+    if most == 0:
+        return
+    first, count = choice.pairs(shard, unit)
+    best_worth, _ = choice.choose(value, count, least, most, x)
+    loss = best_worth + noise
     for j in range(count):
         x[j] = held[np.uint64(first + j)]
         loss -= x[j] * value[j]
-    worst, best, taken = choice.rivals(value, x, count)
-    if taken < most and (worst < 0 or value[worst] >= 0):
-        worst = -1
-    for j in range(count if most > 0 else 0):
+    displaced, best_left, taken = choice.rivals(value, x, count)
+    if taken < most and (displaced == NO_PAIR or value[displaced] >= 0):
+        displaced = NO_PAIR  # there is room, and no reason to drop one
+    displaced_pair = NO_PAIR if displaced == NO_PAIR else first + displaced
+    displaced_value = 0.0 if displaced == NO_PAIR else value[displaced]
+
+    for j in range(count):
         if x[j] == 0:
-            cost = loss - value[j] + (value[worst] if worst >= 0 else 0.0)
-            _offer(shard, unit, first + worst if worst >= 0 else -1, first + j, cost, heaps)
+            _offer(shard, unit, displaced_pair, first + j, loss - value[j] + displaced_value, heaps)
             continue
         if taken > least:
-            _offer(shard, unit, first + j, -1, loss + value[j], heaps)
-        if best >= 0 and j != worst:
-            _offer(shard, unit, first + j, first + best, loss + value[j] - value[best], heaps)
+            _offer(shard, unit, first + j, NO_PAIR, loss + value[j], heaps)
+        if best_left != NO_PAIR and j != displaced:
+            swap_loss = loss + value[j] - value[best_left]
+            _offer(shard, unit, first + j, first + best_left, swap_loss, heaps)
 
 
 @step
-def _offer(shard: Shard, unit: int, drop: int, add: int, loss: float, heaps: _Heaps) -> None:
-    """A pair of -1 is none."""
-    for side in range(2):
-        pair, other = (add, drop) if side == 0 else (drop, add)
-        if pair < 0:
+def _offer(shard: Shard, unit: int, dropped: int, added: int, loss: float, heaps: _Heaps) -> None:
+    """File a move under each bin that it changes. Either pair may be NO_PAIR."""
+    for end in range(2):
+        is_dropping = end == 1
+        pair = dropped if is_dropping else added
+        other = added if is_dropping else dropped
+        if pair == NO_PAIR:
             continue
-        partner = np.uint32(0 if other < 0 else shard.option[other] + 1) % np.uint32(heaps.partners)
-        for book in range(len(shard.channel)):
-            place, change = shard.place[book, np.uint64(pair)], choice.amount(shard, book, pair)
-            if other >= 0 and shard.place[book, np.uint64(other)] == place:
-                change = 0.0 if side else change - choice.amount(shard, book, other)
-            kind = np.uint64(
-                (2 * np.int64(place) + ((change < 0) != side)) * heaps.partners + partner
-            )
-            if change != 0 and loss < heaps.loss[kind, 0]:
+        other_option = np.uint32(0 if other == NO_PAIR else shard.option[other] + 1)
+        partner = other_option % np.uint32(heaps.partners)
+        for table in range(len(shard.amount_row)):
+            its_bin = shard.bins[table, np.uint64(pair)]
+            amount = choice.amount(shard, table, pair)
+            if other != NO_PAIR and shard.bins[table, np.uint64(other)] == its_bin:
+                amount = 0.0 if is_dropping else amount - choice.amount(shard, table, other)
+            takes_from_bin = (amount < 0) != is_dropping
+            kind = np.uint64((2 * np.int64(its_bin) + takes_from_bin) * heaps.partners + partner)
+            if amount != 0 and loss < heaps.loss[kind, 0]:
                 _replace_dearest(heaps, kind, loss, unit)  # type: ignore[arg-type]
 
 
 @step
-def _replace_dearest(heaps: _Heaps, kind: int, cost: float, who: int) -> None:
-    at, (loss, unit, _) = 0, heaps
-    while 2 * at + 1 < loss.shape[1]:
+def _replace_dearest(heaps: _Heaps, kind: int, loss: float, unit: int) -> None:
+    depth = heaps.loss.shape[1]
+    at = 0
+    while 2 * at + 1 < depth:
         child = 2 * at + 1
-        if child + 1 < loss.shape[1] and loss[kind, child + 1] > loss[kind, child]:
+        if child + 1 < depth and heaps.loss[kind, child + 1] > heaps.loss[kind, child]:
             child += 1
-        if loss[kind, child] <= cost:
+        if heaps.loss[kind, child] <= loss:
             break
-        loss[kind, at], unit[kind, at] = loss[kind, child], unit[kind, child]
+        heaps.loss[kind, at] = heaps.loss[kind, child]
+        heaps.unit[kind, at] = heaps.unit[kind, child]
         at = child
-    loss[kind, at], unit[kind, at] = cost, who
+    heaps.loss[kind, at] = loss
+    heaps.unit[kind, at] = unit

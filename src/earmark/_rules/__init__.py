@@ -1,1 +1,1 @@
-"""One home for each kind of rule: its keys, its rows, its recheck and its words."""
+"""Each kind of rule in one place: its keys, its rows, its recheck and its words."""

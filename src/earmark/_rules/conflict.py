@@ -1,29 +1,24 @@
 """`[[conflict]]`: actions that a customer or household may not get together, or in quick order."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from earmark._base import words
-from earmark._base.arrays import Array
+from earmark._base.arrays import Ints
 from earmark._data import plan_rules
 from earmark._data.actions import Actions
 from earmark._data.cells import Grid
 from earmark._data.sums import Sent
+from earmark._problem.plans import day_keys
+from earmark._problem.shard import OPTION_BITS
 from earmark._rules import values
-from earmark._rules.on_totals import selection_words, split_per
-from earmark._rules.rule import Coverage, Setting
-from earmark._rules.within_unit import (
-    Circles,
-    Counts,
-    UnitRule,
-    WithinUnit,
-    contacted,
-    day_keys,
-    past_of,
-    timed,
-)
+from earmark._rules.constraint import Coverage
+from earmark._rules.households import Households
+from earmark._rules.rule import Setting
+from earmark._rules.within_unit import Counts, UnitRule, WithinUnit, contacted, past_of, timed
+from earmark._rules.wording import selection_words
 
 
 class Conflict(UnitRule):
@@ -53,7 +48,7 @@ class Conflict(UnitRule):
         contacts = self._contacts(setting)
         first = contacts.select(self.first, who, setting.warnings)
         then = contacts.select(self.then, who, setting.warnings)
-        slot = contacts.slots(first | then, split_per(self.per, contacts)[1], who).of_action
+        slot = contacts.slots(first | then, contacts.split(self.per).of_actions, who).of_action
         setting.warnings.extend(self._uncounted_warnings(who, contacts, slot))
         counted = slot >= 0
         day = timed(contacts, counted, self.days, who)
@@ -75,7 +70,7 @@ class Conflict(UnitRule):
                 past_firsts=past_of(customer, first & counted, day, slot),
                 booked_seconds=past_of(customer, then & counted, day, slot),
             ),
-            history_rows=len(past_of(customer, counted, day, slot).day),
+            history_rows=past_of(customer, counted, day, slot).size,
         )
 
 
@@ -90,22 +85,22 @@ class _Conflict(WithinUnit):
         actions = int((self.on_options.slot >= 0).sum())
         return Coverage(self.cover.customers, actions, self.history_rows)
 
-    def on_plans(self) -> list[Any]:
+    def on_plans(self) -> list[plan_rules.PlanRule]:
         return [self.on_options]
 
     def tally(self, sent: Sent) -> Counts:
         """Count the firsts that each second follows too soon, apart from the same action."""
         conflict = self.on_options
-        circles = Circles(self.cover.scope, sent)
-        rows = np.flatnonzero((conflict.slot[sent.option] >= 0) & (circles.of_row >= 0))
+        households = Households(self.cover.scope, sent)
+        rows = np.flatnonzero((conflict.slot[sent.option] >= 0) & (households.of_row >= 0))
         option = sent.option[rows]
-        circle = circles.of_row[rows]
-        circle_of_past, past = circles.of_past(conflict.past_firsts)
-        circle_of_booked, booked = circles.of_past(conflict.booked_seconds)
+        household = households.of_row[rows]
+        household_of_past, past = households.of_past(conflict.past_firsts)
+        household_of_booked, booked = households.of_past(conflict.booked_seconds)
 
-        every_circle = np.r_[circle, circle_of_past, circle_of_booked]
+        every_household = np.r_[household, household_of_past, household_of_booked]
         every_slot = np.r_[conflict.slot[option], past.slot, booked.slot]
-        group = every_circle * (int(every_slot.max(initial=0)) + 1) + every_slot
+        group = every_household * (int(every_slot.max(initial=0)) + 1) + every_slot
         keys = day_keys(group, np.r_[conflict.day[option], past.day, booked.day])
         sent_keys, past_keys, booked_keys = np.split(keys, np.cumsum([len(rows), len(past.day)]))
         sent_firsts = sent_keys[conflict.first[option]]
@@ -113,16 +108,18 @@ class _Conflict(WithinUnit):
         second = np.flatnonzero(conflict.then[option])
         firsts_before = self._count_before(sent_keys[second], np.r_[sent_firsts, past_keys])
         _, same_action, copies = np.unique(
-            circle[second] << 16 | option[second], return_inverse=True, return_counts=True
+            household[second] << OPTION_BITS | option[second],
+            return_inverse=True,
+            return_counts=True,
         )
         itself = np.where(conflict.first[option[second]], copies[same_action], 0)
         broken = np.r_[
-            circle[second[firsts_before > itself]],
-            circle_of_booked[self._count_before(booked_keys, sent_firsts) > 0],
+            household[second[firsts_before > itself]],
+            household_of_booked[self._count_before(booked_keys, sent_firsts) > 0],
         ]
-        return Counts(circles.weight(broken), circles.weight(circle), extremes=[(0.0, 1.0)])
+        return Counts(broken=households.weight(broken), at_limit=households.weight(household))
 
-    def _count_before(self, seconds: Array, firsts: Array) -> Array:
+    def _count_before(self, seconds: Ints, firsts: Ints) -> Ints:
         """For each second, the firsts within reach. Both are `day_keys`."""
         firsts = np.sort(firsts)
         out_of_reach = np.searchsorted(firsts, seconds - (self.rule.days or 1), "right")
@@ -131,10 +128,10 @@ class _Conflict(WithinUnit):
     def earlier(self, row: int, option: int, actions: Actions) -> str | None:
         conflict = self.on_options
 
-        def days_in_reach(past: plan_rules.Past, days_apart: Array) -> Array:
+        def days_in_reach(past: plan_rules.Past, days_apart: Ints) -> Ints:
             near = (days_apart >= 0) & (days_apart < conflict.days)
             near &= past.slot == conflict.slot[option]
-            if self.cover.scope.shared_grid is None:
+            if not self.cover.scope.is_shared:
                 near &= past.customer == row
             return past.day[near]
 
@@ -148,10 +145,9 @@ class _Conflict(WithinUnit):
         return contacted(np.concatenate(days), actions)
 
     def demand(self, prices: None) -> str:
-        first, then = (selection_words(own) for own in (self.rule.first, self.rule.then))
-        when = (
-            f"within {words.counted(self.rule.days, 'day')} of"
-            if self.rule.days
-            else "together with"
-        )
+        first = selection_words(self.rule.first)
+        then = selection_words(self.rule.then)
+        when = "together with"
+        if self.rule.days:
+            when = f"within {words.counted(self.rule.days, 'day')} of"
         return f"bars {then} {when} {first} for each {self.cover.noun}"

@@ -1,36 +1,40 @@
 """`[[contact]]`: bounds on what one customer or household gets, in all or in any run of days."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from earmark._base import limits, words
-from earmark._base.arrays import Array, owners
+from earmark._base.arrays import Bools, Floats, Ints, first_true
 from earmark._base.errors import InputError
 from earmark._base.tolerances import ROUNDING
 from earmark._data.actions import Actions
 from earmark._data.cells import Grid
 from earmark._data.parts import Part, row_place
-from earmark._data.plan_rules import Limit, Past
+from earmark._data.plan_rules import Limit, Past, PlanRule
 from earmark._data.segments import refuse_blank_cells
 from earmark._data.sums import Sent
+from earmark._data.terms import Quantity, Term
+from earmark._problem.plans import day_keys
+from earmark._problem.shard import COUNT
 from earmark._rules import values
-from earmark._rules.on_totals import quantity_words, selection_words, split_per
-from earmark._rules.rule import Coverage, Setting
+from earmark._rules.constraint import Coverage, RuleRows
+from earmark._rules.households import Households
+from earmark._rules.rule import Setting
 from earmark._rules.within_unit import (
-    Circles,
+    Counted,
     Counts,
     Cover,
     UnitRule,
     WithinUnit,
     contacted,
-    day_keys,
     past_of,
     timed,
 )
+from earmark._rules.wording import quantity_words, selection_words
 
 _MOST_MINIMA = 200  # slots of a rule with a `min`; each is tested at every node of a search
 
@@ -73,7 +77,7 @@ class Contact(UnitRule):
     def variable_keys(self) -> list[str]:
         return ["min", "max", "days"]
 
-    def amounts(self) -> list[Any]:
+    def amounts(self) -> list[Quantity]:
         return [self.of]
 
     def bound_columns(self) -> list[str]:
@@ -84,7 +88,7 @@ class Contact(UnitRule):
         contacts = self._contacts(setting)
         covered, cover = self._cover(name, grids, setting)
         selected = contacts.select(self.actions, who, setting.warnings)
-        slots = contacts.slots(selected, split_per(self.per, contacts)[1], who)
+        slots = contacts.slots(selected, contacts.split(self.per).of_actions, who)
         setting.warnings.extend(self._uncounted_warnings(who, contacts, slots.of_action))
         counted = slots.of_action >= 0
         day = timed(contacts, counted, self.days, who)
@@ -115,31 +119,39 @@ class Contact(UnitRule):
             past=past,
         )
 
-    def _past_amounts(self, actions: Actions, counted: Array, who: str) -> Array:
+    def _past_amounts(self, contacts: Actions, counted: Bools, who: str) -> Floats:
         """By contact; only the history's are filled in."""
-        amount, count = np.full(len(counted), np.nan), len(actions.names)
-        if actions.history is None:
+        amount = np.zeros(len(counted))
+        if contacts.history is None:
             return amount
-        terms: dict[Any, Any] = {None: self.of}
         if isinstance(self.of, Mapping):
-            named, amount = actions.action_labels(who), np.zeros(len(counted))
-            terms = {actions.index[action]: term for action, term in self.of.items()}
-        for action, term in terms.items():
-            own: Any = slice(None) if action is None else named == action
-            if not isinstance(term, str) or term == "count":
-                amount[own] = 1.0 if term == "count" else term
-            elif actions.has(term):
-                amount[own] = actions.labels(term, who).numbers().to_numpy()[own]
-            elif actions.history.has(term):
-                amount[own] = np.r_[np.zeros(count), actions.history.numbers(term).to_numpy()][own]
-            else:
-                amount[own] = np.nan
-        amount[:count] = 0.0
-        actions.refuse_blanks(np.isnan(amount) & counted, quantity_words(self.of), who)
-        if (negative := (amount < 0) & counted).any():
-            place = actions.history.place(int(negative.argmax()) - count)
+            action = contacts.action_labels(who)
+            for name, term in self.of.items():
+                is_named = action == contacts.index[name]
+                amount[is_named] = _by_contact(term, contacts, who)[is_named]
+        else:
+            amount[:] = _by_contact(self.of, contacts, who)
+        planned = len(contacts.names)
+        amount[:planned] = 0.0
+        contacts.refuse_blanks(np.isnan(amount) & counted, quantity_words(self.of), who)
+        if (is_negative := (amount < 0) & counted).any():
+            place = contacts.history.place(first_true(is_negative) - planned)
             raise InputError(f"{place}: `of` of {who} cannot be negative")
         return amount
+
+
+def _by_contact(term: Term, contacts: Actions, who: str) -> Floats:
+    """NaN where neither the history nor the catalog has it."""
+    if term == "count":
+        term = 1.0
+    if not isinstance(term, str):
+        return np.full(contacts.contacts, term)
+    if contacts.has(term):
+        return contacts.labels(term, who).numbers().to_numpy()
+    amount = np.full(contacts.contacts, np.nan)
+    if contacts.history is not None and contacts.history.has(term):
+        amount[len(contacts.names) :] = contacts.history.numbers(term).to_numpy()
+    return amount
 
 
 def _bound_by_cell(
@@ -149,7 +161,7 @@ def _bound_by_cell(
     grid: Grid,
     setting: Setting,
     who: str,
-) -> Array:
+) -> Floats:
     covered = cover.scope.covered
     if not isinstance(bound, str):
         return np.where(covered, unbounded if bound is None else bound, unbounded)
@@ -161,111 +173,154 @@ def _bound_by_cell(
     return np.where(covered, by_cell, unbounded)
 
 
+class _Runs(NamedTuple):
+    """For each contact, the run of days that starts on its day. Without `days`, that is all."""
+
+    household: Ints
+    group: Ints  # a number for the household and the slot
+    planned: Floats  # the sum without the history
+    total: Floats
+
+
 @dataclass(frozen=True)
 class _Contact(WithinUnit):
     rule: Contact
-    slot: Array  # options, like day
-    day: Array
-    low: Array  # cells, like high
-    high: Array
+    slot: Ints  # options
+    day: Ints  # options
+    low: Floats  # cells
+    high: Floats  # cells
     past: Past
 
     @property
     def coverage(self) -> Coverage:
-        return Coverage(self.cover.customers, int((self.slot >= 0).sum()), len(self.past.day))
+        return Coverage(self.cover.customers, int((self.slot >= 0).sum()), self.past.size)
 
-    def links(self, cells: Callable[[int], Array], customers: Part) -> Array | None:
-        codes = super().links(cells, customers)
+    @property
+    def _slots(self) -> int:
+        return self.sums[0].slots
+
+    def households(self, grids: Sequence[Grid], customers: Part) -> Ints | None:
+        household = super().households(grids, customers)
         for column, by_cell in ((self.rule.min, self.low), (self.rule.max, self.high)):
-            if codes is not None and isinstance(column, str):
-                own, shared = by_cell[cells(self.cover.scope.grid)], np.zeros(codes.max() + 2)
-                shared[codes] = own
-                if (differs := (shared[codes] != own) & (codes >= 0)).any():
-                    place = row_place(customers, int(differs.argmax()), column)
-                    raise InputError(
-                        f"{place}: rule {self.name!r} needs one value for each {self.cover.noun}"
-                    )
-        return codes
+            if household is None or not isinstance(column, str):
+                continue
+            by_customer = by_cell[grids[self.cover.scope.grid].of_customer]
+            by_household = np.zeros(household.max() + 2)  # the last is for those not covered
+            by_household[household] = by_customer
+            if (differs := (by_household[household] != by_customer) & (household >= 0)).any():
+                place = row_place(customers, first_true(differs), column)
+                raise InputError(
+                    f"{place}: rule {self.name!r} needs one value for each {self.cover.noun}"
+                )
+        return household
 
-    def on_plans(self) -> list[Any]:
-        whole = Limit(
-            self.name,
-            self.cover.scope,
-            self.sums[0],
-            self.slot,
-            self.day,
-            self.rule.days or 0,
-            self.low,
-            self.high,
-            self.past,
+    def on_plans(self) -> list[PlanRule]:
+        limit = Limit(
+            rule=self.name,
+            scope=self.cover.scope,
+            of=self.sums[0],
+            slot=self.slot,
+            day=self.day,
+            days=self.rule.days or 0,
+            low=self.low,
+            high=self.high,
+            past=self.past,
         )
         if self.rule.min is None:
-            return [whole]
-        return [
-            whole._replace(slot=np.where(self.slot == k, 0, -1)) for k in range(self.sums[0].slots)
-        ]
+            return [limit]
+        slots = range(self._slots)
+        return [limit._replace(slot=np.where(self.slot == slot, 0, -1)) for slot in slots]
 
     def tally(self, sent: Sent) -> Counts:
-        circles, value, slots = Circles(self.cover.scope, sent), self.sums[0], self.sums[0].slots
-        term = np.full(len(self.slot), -1)
-        term[owners(value.start)] = np.arange(len(value.slot))
-        row = np.flatnonzero((term[sent.option] >= 0) & (circles.of_row >= 0))
-        term, option = term[sent.option[row]], sent.option[row]
-        amount, stored = value.factor[term], np.flatnonzero(value.channel[term] >= 0)
-        amount[stored] = sent.shard.amounts[value.channel[term[stored]], sent.pair[row[stored]]]
-        cell = sent.shard.cells[self.cover.scope.grid, sent.copies.customer[circles.member]]
-        low, high = self.low[cell], self.high[cell]
+        households = Households(self.cover.scope, sent)
+        cell = sent.shard.cells[self.cover.scope.grid, households.a_member]
+        runs = self._runs(sent, households)
+        low = self.low[cell[runs.household]]
+        high = self.high[cell[runs.household]]
 
-        earlier, past = circles.of_past(self.past)
-        group = np.r_[circles.of_row[row] * slots + self.slot[option], earlier * slots + past.slot]
+        # A run that the history alone overfills is not the list's doing.
+        excess = np.where(runs.planned > 0, runs.total - high, -np.inf)
+        noise = ROUNDING * (runs.total + np.where(np.isfinite(high), high, 0.0))
+        is_over = excess > noise
+
+        groups_met = np.unique(runs.group[runs.total >= low - ROUNDING * (runs.total + low)])
+        slots_met = np.bincount(groups_met // self._slots, minlength=households.count)
+        is_short = (slots_met < self._slots) & (self.low[cell] > 0) & (households.a_copy >= 0)
+
+        is_at_limit = (excess >= -noise) | ((low > 0) & (runs.total <= low + noise))
+        misses = np.r_[excess[is_over], self.low[cell[is_short]]]
+        return Counts(
+            broken=households.weight(np.r_[runs.household[is_over], np.flatnonzero(is_short)]),
+            at_limit=households.weight(runs.household[is_at_limit]),
+            largest_sum=(runs.total[runs.planned > 0].max(initial=0.0),),
+            worst_miss=(misses.max(initial=0.0),),
+        )
+
+    def _runs(self, sent: Sent, households: Households) -> _Runs:
+        rows, amount = self._counted_rows(sent, households)
+        option = sent.option[rows]
+        household_of_past, past = households.of_past(self.past)
+        household = np.r_[households.of_row[rows], household_of_past]
+        group = household * self._slots + np.r_[self.slot[option], past.slot]
         key = day_keys(group, np.r_[self.day[option], past.day])
         order = np.argsort(key, kind="stable")
-        key, group, circle = key[order], group[order], group[order] // slots
-        runs = np.c_[
-            np.searchsorted(key, key), np.searchsorted(key, key + (self.rule.days or 1))
-        ].ravel()
-        planned, total = (  # of the run that starts on each contact's day
-            np.add.reduceat(np.r_[np.r_[amount, counts * past.amount][order], 0.0], runs)[::2]
-            for counts in (0, 1)
-        )
-        over = np.where(planned > 0, total - high[circle], -np.inf)
-        noise = ROUNDING * (total + np.where(np.isfinite(high), high, 0.0)[circle])
-        reached = np.unique(group[total >= low[circle] - ROUNDING * (total + low[circle])]) // slots
-        short = (
-            (np.bincount(reached, minlength=circles.count) < slots)
-            & (low > 0)
-            & (circles.member >= 0)
-        )
-        broken = circles.weight(np.r_[circle[over > noise], np.flatnonzero(short)])
-        at_limit = (over >= -noise) | ((low[circle] > 0) & (total <= low[circle] + noise))
-        worst = max(over[over > noise].max(initial=0.0), low[short].max(initial=0.0))
-        return Counts(
-            broken, circles.weight(circle[at_limit]), [(total[planned > 0].max(initial=0.0), worst)]
+        key = key[order]
+        first = np.searchsorted(key, key)
+        end = np.searchsorted(key, key + (self.rule.days or 1))
+
+        def run_sums(amounts: Floats) -> Floats:
+            """Each is added up afresh: differences of a running sum would lose digits."""
+            return np.add.reduceat(np.r_[amounts[order], 0.0], np.c_[first, end].ravel())[::2]
+
+        return _Runs(
+            household=household[order],
+            group=group[order],
+            planned=run_sums(np.r_[amount, np.zeros(past.size)]),
+            total=run_sums(np.r_[amount, past.amount]),
         )
 
-    def table(self, policy: Any, assigned: Any, prices: None) -> dict[str, Any]:
-        value, listed = (max(most for most, _ in own.counts.extremes) for own in (policy, assigned))
-        bounds = {
-            key: b
-            for key, b in (("min", self.rule.min), ("max", self.rule.max))
-            if isinstance(b, float)
-        }
-        return (
-            super().table(policy, assigned, prices) | bounds | {"value": value, "assigned": listed}
-        )
+    def _counted_rows(self, sent: Sent, households: Households) -> tuple[Ints, Floats]:
+        """And what each adds."""
+        terms = self.sums[0].terms
+        term_of_option = np.full(len(self.slot), -1)
+        term_of_option[terms.option] = np.arange(len(terms.slot))
+        rows = np.flatnonzero((term_of_option[sent.option] >= 0) & (households.of_row >= 0))
+        term = term_of_option[sent.option[rows]]
+        amount = terms.factor[term]
+        stored = np.flatnonzero(terms.amount_row[term] != COUNT)
+        amount[stored] = sent.shard.amounts[terms.amount_row[term[stored]], sent.pair[rows[stored]]]
+        return rows, amount
+
+    def table(self, policy: Counted, assigned: Counted, prices: None) -> RuleRows:
+        rows = super().table(policy, assigned, prices)
+        rows["value"] = max(policy.counts.largest_sum)
+        rows["assigned"] = max(assigned.counts.largest_sum)
+        if isinstance(self.rule.min, float):
+            rows["min"] = self.rule.min
+        if isinstance(self.rule.max, float):
+            rows["max"] = self.rule.max
+        return rows
 
     def earlier(self, row: int, option: int, actions: Actions) -> str | None:
-        near = np.abs(self.past.day - self.day[option]) < (self.rule.days or 0)
-        near &= (self.past.customer == row) | (self.cover.scope.shared_grid is not None)
-        return contacted(self.past.day[near & (self.past.slot == self.slot[option])], actions)
+        past = self.past
+        is_near = np.abs(past.day - self.day[option]) < (self.rule.days or 0)
+        is_near &= past.slot == self.slot[option]
+        if not self.cover.scope.is_shared:
+            is_near &= past.customer == row
+        return contacted(past.day[is_near], actions)
 
     def demand(self, prices: None) -> str:
-        rule, what = self.rule, selection_words(self.rule.actions) or "actions"
+        rule = self.rule
+        bounds = {"at least": rule.min, "at most": rule.max}
         sides = [
-            f"{verb} {f'their {bound} in' if isinstance(bound, str) else words.number(bound)}"
-            for verb, bound in (("at least", rule.min), ("at most", rule.max))
-            if bound is not None
+            f"{verb} {_bound_words(bound)}" for verb, bound in bounds.items() if bound is not None
         ]
-        what = what if rule.of == "count" else f"{quantity_words(rule.of)} of {what}"
+        what = selection_words(rule.actions) or "actions"
+        if rule.of != "count":
+            what = f"{quantity_words(rule.of)} of {what}"
         when = f" in any {words.counted(rule.days, 'day')}" if rule.days else ""
         return f"gives each {self.cover.noun} {' and '.join(sides)} {what}{when}"
+
+
+def _bound_words(bound: float | str) -> str:
+    return f"their {bound} in" if isinstance(bound, str) else words.number(bound)

@@ -8,21 +8,28 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Bools, Floats, Ints
 from earmark._base.errors import some
 from earmark._data.actions import Actions, Slots
 from earmark._data.cells import Cut, Grid
 from earmark._data.segments import Segments, find_segments
-from earmark._data.sums import Sent, Sum
+from earmark._data.sums import Sent
+from earmark._data.terms import Quantity
 from earmark._problem.shard import Shard
+from earmark._rules.constraint import Constraint, Reading, RulePrices
 from earmark._rules.on_totals import OnTotals
-from earmark._rules.rule import Constraint, Reading, Rule, Setting
+from earmark._rules.rule import Rule, Setting
+
+# A rule's use differs from its share if by more than this, plus so many standard errors.
+_DRIFT_MARGIN = 0.02
+_DRIFT_ERRORS = 6
+_FEWEST_CONTACTS = 1e-9  # a divisor in place of 0
 
 
 class Charge(NamedTuple):
     """The price of one unit of a quantity."""
 
-    quantity: Any
+    quantity: Any  # a `Quantity`, which was checked when the campaign was
     slot: list[int]  # actions; -1 if not counted
     prices: list[list[float]]  # segments x slots
 
@@ -41,16 +48,15 @@ class Priced(Rule):
 
     @classmethod
     def of(
-        cls, solved: OnTotals, prices: Any, used: Array, grid: Grid, actions: Actions
+        cls, solved: OnTotals, prices: RulePrices, used: Floats, grid: Grid, actions: Actions
     ) -> "Priced":
         on_sums = [] if prices is None else solved.charges(prices).on_sums
         charges = []
-        for own in solved.sums:
-            total = sum(
-                (p for of, p in on_sums if of is own), np.zeros((len(own.segments), own.slots))
-            )
-            charges.append(Charge(own.quantity, own.of_action.tolist(), total.tolist()))
-        counted = np.max([own.of_action for own in solved.sums], axis=0) >= 0
+        for total in solved.sums:
+            no_price = np.zeros((len(total.segments), total.slots))
+            price = sum((part for charged, part in on_sums if charged is total), start=no_price)
+            charges.append(Charge(total.quantity, total.slot_of_action.tolist(), price.tolist()))
+        counted = np.max([total.slot_of_action for total in solved.sums], axis=0) >= 0
         return cls(
             name=solved.name,
             where=solved.rule.where,
@@ -65,16 +71,19 @@ class Priced(Rule):
 
     @cached_property
     def index(self) -> dict[tuple[str, ...], int]:
-        return {row: k for k, row in enumerate(zip(*self.labels.values(), strict=True))} or {(): 0}
+        """From labels to their segment."""
+        rows = list(zip(*self.labels.values(), strict=True)) or [()]
+        return {row: segment for segment, row in enumerate(rows)}
 
     @cached_property
-    def tables(self) -> list[Array]:
+    def tables(self) -> list[Floats]:
         """Each charge's prices, with a last row for a new segment: the mean over customers."""
         weight = np.array(self.size) / max(sum(self.size), 1)
-        return [np.r_[own.prices, [weight @ np.array(own.prices)]] for own in self.charges]
+        by_charge = [np.array(charge.prices) for charge in self.charges]
+        return [np.vstack([prices, weight @ prices]) for prices in by_charge]
 
     @cached_property
-    def banned(self) -> Array:
+    def banned(self) -> Bools:
         """Segments x slots, with a last row for a new segment."""
         banned = np.zeros((len(self.size) + 1, len(self.subjects)), bool)
         for segment, slot in self.bans:
@@ -84,15 +93,17 @@ class Priced(Rule):
     def grouping_columns(self) -> list[str]:
         return list(self.labels)
 
-    def amounts(self) -> list[Any]:
-        return [own.quantity for own in self.charges]
+    def amounts(self) -> list[Quantity]:
+        return [charge.quantity for charge in self.charges]
 
     def cuts(self, actions: Actions) -> list[Cut]:
         return [Cut(list(self.labels), self.where)]
 
     def bind(self, name: str, grids: list[Grid], setting: Setting) -> "Charging":
-        who, columns = f"rule {name!r}", list(self.labels)
-        segments = find_segments(name, columns, self.where, grids[0], setting.customers, [])
+        who = f"rule {name!r}"
+        segments = find_segments(
+            name, list(self.labels), self.where, grids[0], setting.customers, []
+        )
         rows = segments.labels.rows() or [()]
         known = np.array([self.index.get(row, -1) for row in rows])
         if (unseen := np.flatnonzero((known < 0) & (segments.size > 0))).size:
@@ -100,63 +111,54 @@ class Priced(Rule):
                 f"{who} never saw {some(map(segments.name, unseen.tolist()))}; it charges the "
                 f"{segments.size[unseen].sum():,.0f} customers there its average price"
             )
-        sums = [
-            setting.quantities.sum_of(
-                own.quantity,
-                segments,
-                Slots(np.array(own.slot), [None] * len(own.prices[0]), pl.DataFrame()),
-                who,
-            )
-            for own in self.charges
-        ]
-        return Charging(name, self, sums, known)
+        sums = []
+        for charge in self.charges:
+            unnamed: list[str | None] = [None] * len(charge.prices[0])
+            slots = Slots(np.array(charge.slot), action=unnamed, labels=pl.DataFrame())
+            sums.append(setting.quantities.sum_of(charge.quantity, segments, slots, who))
+        return Charging(name, rule=self, sums=sums, known=known)
 
 
 class _Use(NamedTuple):
-    total: Array
+    total: Floats
 
 
 @dataclass(frozen=True)
 class Used(Reading):
-    total: Array  # segments x slots
+    total: Floats  # segments x slots
 
 
 @dataclass(frozen=True)
 class Charging(Constraint):
     rule: Priced
-    known: Array  # segments: the solved one; -1 for none
+    known: Ints  # segments: the solved one; -1 for none
 
     @property
     def covered(self) -> Segments:
         return self.sums[0].segments
 
-    def charge(self, shard: Shard, net: Array) -> None:
+    def charge(self, shard: Shard, net: Floats) -> None:
         for total, prices in zip(self.sums, self.rule.tables, strict=True):
-            self._charge(total, prices, shard, net)
+            if prices.any():
+                total.charge(shard, prices[self.known], net)
 
-    def banned_pairs(self, shard: Shard) -> Array:
-        count = np.zeros(len(shard.option))
-        self._charge(self.sums[0], self.rule.banned.astype(float), shard, count)
-        return count != 0
-
-    def _charge(self, total: Sum, prices: Array, shard: Shard, net: Array) -> None:
-        if prices.any():
-            ours = prices[self.known]
-            with_sizes = np.stack([ours, np.zeros_like(ours)], axis=-1)
-            total.charge(shard, with_sizes, net, gross=net)  # sizes of 0 leave `gross` as it is
+    def banned_pairs(self, shard: Shard) -> Bools:
+        charged = np.zeros(len(shard.option))
+        if self.rule.bans:
+            self.sums[0].charge(shard, self.rule.banned[self.known].astype(float), charged)
+        return charged != 0
 
     def tally(self, sent: Sent) -> _Use:
         return _Use(self.sums[0].of(sent).total)
 
-    def read(self, tally: _Use, noise: float, finest: Array) -> Used:
-        return Used(np.empty(0), np.empty(0), 0.0, tally.total)
+    def read(self, tally: _Use, noise: float, smallest: Floats) -> Used:
+        return Used(missed=np.empty(0), size=np.empty(0), penalty_paid=0.0, total=tally.total)
 
-    def expected(self) -> Array:
+    def expected(self) -> Floats:
         """Segments x slots: the solved list's use, scaled to the customers; NaN if unseen."""
-        each = np.array(self.rule.used) / np.maximum(self.rule.size, 1)[:, None]
-        return (
-            np.r_[each, [np.full(each.shape[1], np.nan)]][self.known] * self.covered.size[:, None]
-        )
+        per_customer = np.array(self.rule.used) / np.maximum(self.rule.size, 1)[:, None]
+        with_unseen = np.vstack([per_customer, np.full(per_customer.shape[1], np.nan)])
+        return with_unseen[self.known] * self.covered.size[:, None]
 
     def use(self, reading: Used) -> pl.DataFrame:
         segment, slot = np.indices(reading.total.shape).reshape(2, -1)
@@ -172,14 +174,22 @@ class Charging(Constraint):
             }
         ).fill_nan(None)
 
-    def drift(self, reading: Used, contacts: Array) -> Iterator[str]:
+    def drift(self, reading: Used, contacts: Floats) -> Iterator[str]:
         """`contacts` is by action: how many the solved list gave a customer."""
-        seen, slot = self.known >= 0, np.array(self.rule.charges[0].slot)
-        used, share = reading.total[seen].sum(axis=0), self.expected()[seen].sum(axis=0)
-        rate = np.bincount(slot[slot >= 0], contacts[slot >= 0], len(used))
-        people = 1 / (1 / max(self.covered.size[seen].sum(), 1) + 1 / max(sum(self.rule.size), 1))
-        luck = 0.02 + 6 / np.sqrt(np.maximum(rate * people, 1e-9))
-        off = np.flatnonzero((np.abs(used - share) > luck * np.abs(share)) & (share != 0))
-        if len(off):
-            ratios = (f"{used[k] / share[k]:.0%} {self.rule.subjects[k]}".strip() for k in off)
+        is_known = self.known >= 0
+        used = reading.total[is_known].sum(axis=0)
+        share = self.expected()[is_known].sum(axis=0)
+        allowed = _DRIFT_MARGIN + _DRIFT_ERRORS * self._standard_error(contacts)
+        drifted = np.flatnonzero((np.abs(used - share) > allowed * np.abs(share)) & (share != 0))
+        if len(drifted):
+            ratios = (f"{used[k] / share[k]:.0%} {self.rule.subjects[k]}".strip() for k in drifted)
             yield f"rule {self.name!r} is used at {some(ratios)} of its share"
+
+    def _standard_error(self, contacts: Floats) -> Floats:
+        """By slot, of the ratio between the rates of contact here and in the solve."""
+        slot = np.array(self.rule.charges[0].slot)
+        rate = np.bincount(slot[slot >= 0], contacts[slot >= 0], len(self.rule.subjects))
+        here = max(self.covered.size[self.known >= 0].sum(), 1)
+        solved = max(sum(self.rule.size), 1)
+        customers = 1 / (1 / here + 1 / solved)
+        return 1 / np.sqrt(np.maximum(rate * customers, _FEWEST_CONTACTS))

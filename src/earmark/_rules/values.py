@@ -5,12 +5,42 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeGuard
 
 import polars as pl
 from pydantic import BeforeValidator, PlainValidator
 
+from earmark._data import terms
+from earmark._data.selectors import Test
 from earmark._tables.source import as_source
+
+_MOST_DAYS = 100_000  # in a rule: far beyond any calendar, and far within a key's room for a day
+_EXACT_WHOLE_FLOATS = 2**53
+
+
+def share(value: object) -> float | None:
+    """0.3 for "30%"; None for what is not a percentage."""
+    if not (isinstance(value, str) and value.strip().endswith("%")):
+        return None
+    try:
+        return _not_negative(float(value.strip().removesuffix("%").replace(",", "."))) / 100
+    except ValueError:
+        return None
+
+
+def is_column(bound: object) -> TypeGuard[str]:
+    return isinstance(bound, str) and share(bound) is None
+
+
+def bound_for(bound: "Bound | None", action: str) -> float | str | None:
+    return bound.get(action) if isinstance(bound, Mapping) else bound
+
+
+def is_above(one: float | str | None, other: float | str | None) -> bool:
+    """Of two bounds, where that can be told without the data."""
+    if isinstance(one, str) and isinstance(other, str):
+        return is_above(share(one), share(other))
+    return isinstance(one, float) and isinstance(other, float) and one > other
 
 
 def _number(value: Any) -> float:
@@ -31,16 +61,6 @@ def _not_negative(value: Any) -> float:
     if _number(value) < 0:
         raise ValueError(f"cannot be negative, as {value} is")
     return float(value)
-
-
-def share(value: object) -> float | None:
-    """0.3 for "30%"; None for what is not a percentage."""
-    if not (isinstance(value, str) and value.strip().endswith("%")):
-        return None
-    try:
-        return _not_negative(float(value.strip()[:-1].replace(",", "."))) / 100
-    except ValueError:
-        return None
 
 
 def _some_share(value: Any) -> str:
@@ -65,7 +85,7 @@ def _limit(value: Any) -> float | str:
 
 
 def _days(value: Any) -> int:
-    if _positive(value) % 1 or value > 100_000:
+    if _positive(value) % 1 or value > _MOST_DAYS:
         raise ValueError(f"expected a whole number of days, not {value}")
     return int(value)
 
@@ -91,10 +111,6 @@ def _by_action(check: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return validate
 
 
-def is_column(bound: object) -> bool:
-    return isinstance(bound, str) and share(bound) is None
-
-
 def _count_or_column(value: Any) -> int | str:
     if isinstance(value, str) and value:
         return value
@@ -104,56 +120,68 @@ def _count_or_column(value: Any) -> int | str:
 
 
 def _listed(value: Any) -> list[Any]:
-    single = isinstance(value, str | Mapping) or not isinstance(value, Iterable)
-    return [value] if single else list(value)
+    is_single = isinstance(value, str | Mapping) or not isinstance(value, Iterable)
+    return [value] if is_single else list(value)
+
+
+def _name(value: Any) -> str:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return str(value)
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError(f"expected a name or a list of names, not {value!r}")
+    return value
 
 
 def _names(value: Any) -> list[str]:
-    names, seen = _listed(value), set()
-    for k, name in enumerate(names):
-        if isinstance(name, numbers.Integral) and not isinstance(name, bool):
-            names[k] = str(name)
-        elif not isinstance(name, str) or not name.strip():
-            raise ValueError(f"expected a name or a list of names, not {name!r}")
-        if names[k] in seen:
-            raise ValueError(f"{name!r} is listed twice")
-        seen.add(names[k])
-    return names
+    names: dict[str, None] = {}
+    for item in _listed(value):
+        if (name := _name(item)) in names:
+            raise ValueError(f"{item!r} is listed twice")
+        names[name] = None
+    return list(names)
+
+
+def _label(value: Any) -> str | float | bool:
+    if hasattr(value, "item"):  # NumPy's scalars
+        value = value.item()
+    if isinstance(value, Mapping | list) or value is None:
+        raise ValueError(f"expected a label or a list of labels, not {value!r}")
+    return value if isinstance(value, str | int | float) else str(value)
 
 
 def _labels(value: Any) -> list[str | float | bool]:
-    def label(item: Any) -> str | float | bool:
-        item = item.item() if hasattr(item, "item") else item
-        if isinstance(item, Mapping | list) or item is None:
-            raise ValueError(f"expected a label or a list of labels, not {item!r}")
-        return item if isinstance(item, str | int | float) else str(item)
-
-    return [label(item) for item in _listed(value)]
+    return [_label(item) for item in _listed(value)]
 
 
-def _end(value: Any) -> float | datetime.date:
+def _range_end(value: Any) -> float | datetime.date:
+    if isinstance(value, datetime.datetime):
+        return value.date()
     if isinstance(value, datetime.date):
-        return value.date() if isinstance(value, datetime.datetime) else value
+        return value
     try:
-        return (
-            datetime.date.fromisoformat(value) if isinstance(value, str) else _plain(_number(value))
-        )
+        if isinstance(value, str):
+            return datetime.date.fromisoformat(value)
+        number = _number(value)
     except ValueError:
         raise ValueError(f"`from` and `to` take a number or a date, not {value!r}") from None
+    return int(number) if number.is_integer() and abs(number) < _EXACT_WHOLE_FLOATS else number
 
 
-def _plain(number: float) -> float:
-    return int(number) if number.is_integer() and abs(number) < 2**53 else number
-
-
-def _test(value: Any) -> Any:
+def _test(value: Any) -> Test:
     if not isinstance(value, Mapping):
         return _labels(value)
-    parts: dict[str, Any] = {"from": _end, "to": _end, "has": _labels, "not": _test}
-    if not value or (unknown := set(value) - set(parts)):
-        given = f", not {min(unknown)!r}" if value else ""
-        raise ValueError(f"a test takes `from`, `to`, `has` or `not`{given}")
-    test = {key: parts[key](item) for key, item in value.items()}
+    readers: dict[str, Callable[[Any], Any]] = {
+        "from": _range_end,
+        "to": _range_end,
+        "has": _labels,
+        "not": _test,
+    }
+    usage = "a test takes `from`, `to`, `has` or `not`"
+    if not value:
+        raise ValueError(usage)
+    if unknown := set(value) - set(readers):
+        raise ValueError(f"{usage}, not {min(unknown)!r}")
+    test = {key: readers[key](item) for key, item in value.items()}
     if "from" in test and "to" in test:
         if isinstance(test["from"], datetime.date) != isinstance(test["to"], datetime.date):
             raise ValueError("`from` and `to` must both be numbers, or both dates")
@@ -162,14 +190,15 @@ def _test(value: Any) -> Any:
     return test
 
 
-def _where(value: Any) -> dict[str, Any]:
+def _where(value: Any) -> dict[str, Test]:
     if not isinstance(value, Mapping):
         raise ValueError('expected a table from column to values, like { state = ["MA", "CT"] }')
     return {str(column): _test(test) for column, test in value.items()}
 
 
 def _selection(value: Any) -> Any:
-    if not (chosen := _where(value) if isinstance(value, Mapping) else _names(value)):
+    chosen = _where(value) if isinstance(value, Mapping) else _names(value)
+    if not chosen:
         raise ValueError("it is empty")
     return chosen
 
@@ -187,14 +216,12 @@ Positive = Annotated[float, PlainValidator(_positive)]
 NotNegative = Annotated[float, PlainValidator(_not_negative)]
 Share = Annotated[str, PlainValidator(_some_share)]
 Names = Annotated[list[str], PlainValidator(_names)]
-Quantity = Annotated[
-    str | float | Mapping[str, float | str], PlainValidator(_by_action(_number_or_column))
-]
+Quantity = Annotated[terms.Quantity, PlainValidator(_by_action(_number_or_column))]
 Bound = Annotated[float | str | Mapping[str, float | str], PlainValidator(_by_action(_bound))]
 Ratio = Annotated[float | Mapping[str, float], PlainValidator(_by_action(_not_negative))]
 Gap = Annotated[float | Mapping[str, float], PlainValidator(_by_action(_number))]
 CountOrColumn = Annotated[int | str, PlainValidator(_count_or_column)]
-Where = Annotated[Mapping[str, Any], PlainValidator(_where)]
+Where = Annotated[Mapping[str, Test], PlainValidator(_where)]
 Selection = Annotated[Any, PlainValidator(_selection)]
 Limit = Annotated[float | str, PlainValidator(_limit)]
 Days = Annotated[int, PlainValidator(_days)]

@@ -1,14 +1,14 @@
-"""What the rules within one unit share: whom they cover, and their recheck's rows."""
+"""What the rules within one unit share: whom they cover, and which earlier contacts count."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from earmark._base import words
-from earmark._base.arrays import Array, spans
+from earmark._base.arrays import Bools, Floats, Ints, first_true
 from earmark._base.errors import InputError, some
 from earmark._data.actions import Actions
 from earmark._data.cells import Cut, Grid
@@ -16,15 +16,21 @@ from earmark._data.parts import Part, row_place
 from earmark._data.plan_rules import Past, Scope
 from earmark._data.segments import Segments, could_be_covered, find_segments
 from earmark._data.selectors import named_labels
-from earmark._data.sums import Sent
-from earmark._rules.on_totals import split_per
-from earmark._rules.rule import Constraint, Reading, Rule, Setting
+from earmark._rules.constraint import Constraint, Reading, RuleRows, Worst
+from earmark._rules.rule import Rule, Setting
 from earmark._tables.columns import fold
+
+
+class Cover(NamedTuple):
+    scope: Scope
+    noun: str  # what shares the rule, such as "customer" or "household"
+    customers: int  # how many
+    blanks: dict[str, Ints]  # by column of `per`: the cells without a label
 
 
 class UnitRule(Rule):
     def household_columns(self, actions: Actions) -> list[str]:
-        return split_per(self.grouping_columns(), actions)[0]
+        return actions.split(self.grouping_columns()).of_customers
 
     def cuts(self, actions: Actions) -> list[Cut]:
         """Whom it covers and, if they share it, their households."""
@@ -33,9 +39,9 @@ class UnitRule(Rule):
             cuts.append(Cut(households, alone=True))
         return cuts
 
-    def _cover(self, name: str, grids: list[Grid], setting: Setting) -> tuple[Segments, "Cover"]:
+    def _cover(self, name: str, grids: list[Grid], setting: Setting) -> tuple[Segments, Cover]:
         covered = find_segments(name, [], self.where, grids[0], setting.customers, setting.warnings)
-        scope = Scope(grids[0].number, covered.of_cell >= 0, shared_grid=None)
+        scope = Scope(grids[0].number, covered.of_cell >= 0, household_grid=None)
         customers = int(covered.size.sum())
         if len(grids) == 1:
             return covered, Cover(scope, "customer", customers, blanks={})
@@ -45,25 +51,25 @@ class UnitRule(Rule):
             for column in labels
             if column.null_count()
         }
-        shared = replace(scope, shared_grid=grids[1].number)
+        shared = replace(scope, household_grid=grids[1].number)
         return covered, Cover(shared, " / ".join(labels.columns), customers, blanks)
 
     def _contacts(self, setting: Setting) -> Actions:
         return setting.with_history if self.reach else setting.actions
 
-    def _past_customers(self, cover: "Cover", grids: list[Grid], setting: Setting) -> Array:
+    def _past_customers(self, cover: Cover, grids: list[Grid], setting: Setting) -> Ints:
         """By row of the history, the covered customer against whom it counts; -1 for none."""
         if setting.history is None or not self.reach:
             return np.empty(0, np.int64)
         covered = cover.scope.covered[grids[0].of_customer]
-        if len(grids) == 1:
+        if not cover.scope.is_shared:
             customer = setting.history.customer
             return np.where((customer >= 0) & covered[customer], customer, -1)
-        by_label = np.concatenate(grids[0].cells_by_label.map(np.asarray))
-        would_be_covered = could_be_covered(self.where, grids[0])[by_label]
+        cell_by_label = np.concatenate(grids[0].cells_by_label.gather())
+        would_be_covered = could_be_covered(self.where, grids[0])[cell_by_label]
         return setting.history.stand_ins(grids[1], covered, would_be_covered)
 
-    def _uncounted_warnings(self, who: str, contacts: Actions, slot: Array) -> Iterator[str]:
+    def _uncounted_warnings(self, who: str, contacts: Actions, slot: Ints) -> Iterator[str]:
         """About earlier contacts that escape the rule by a label that the catalog lacks."""
         if contacts.history is None or contacts.catalog is None:
             return
@@ -86,7 +92,7 @@ class UnitRule(Rule):
 
     def _telling_columns(self, contacts: Actions) -> list[str]:
         """The catalog's columns of labels that decide whether a contact counts."""
-        columns = split_per(self.grouping_columns(), contacts)[1]
+        columns = contacts.split(self.grouping_columns()).of_actions
         for selection in self.selections():
             if isinstance(selection, Mapping):
                 columns += [name for name, test in selection.items() if named_labels(test)]
@@ -97,22 +103,23 @@ class UnitRule(Rule):
         return [name for name in dict.fromkeys(columns) if fold(name) != day]
 
 
-def timed(actions: Actions, counted: Array, days: int | None, who: str) -> Array:
+def timed(actions: Actions, counted: Bools, days: int | None, who: str) -> Ints:
     """By contact, its day; 0 for all where the rule has no `days`."""
     return actions.days(counted, who) if days else np.zeros(len(counted), np.int64)
 
 
-def contacted(days: Array, actions: Actions) -> str | None:
+def contacted(days: Ints, actions: Actions) -> str | None:
     """Such as "contacted on 9 March 2027"."""
     if not len(days) or actions.calendar is None:
         return None
+    distinct = np.unique(days).tolist()
     if actions.dated:
-        return f"contacted on {some(map(actions.calendar.in_words, np.unique(days).tolist()))}"
-    return f"contacted on day {some(map(str, np.unique(days)))}"
+        return f"contacted on {some(map(actions.calendar.in_words, distinct))}"
+    return f"contacted on day {some(map(str, distinct))}"
 
 
 def past_of(
-    customer: Array, counted: Array, day: Array, slot: Array, amount: Array | None = None
+    customer: Ints, counted: Bools, day: Ints, slot: Ints, amount: Floats | None = None
 ) -> Past:
     """`customer` is by row of the history. The rest are by contact, and end with those rows."""
     planned = len(counted) - len(customer)
@@ -122,101 +129,57 @@ def past_of(
     return Past(customer[rows], day[contacts], slot[contacts], amounts)
 
 
-class Cover(NamedTuple):
-    scope: Scope
-    noun: str  # what shares the rule, such as "customer" or "household"
-    customers: int  # how many
-    blanks: dict[str, Array]  # by column of `per`: the cells without a label
-
-
 class Counts(NamedTuple):
-    """Over one shard, in customers or households. A policy's count by their probabilities."""
+    """In customers or households, of whom a policy's count by their probabilities.
+
+    The lists have an item for each shard, as they add up.
+    """
 
     broken: float
     at_limit: float
-    extremes: list[tuple[float, float]]  # the largest sum, and the worst miss
+    largest_sum: Sequence[float] = (0.0,)
+    worst_miss: Sequence[float] = (1.0,)
 
 
 @dataclass(frozen=True)
-class _Counted(Reading):
+class Counted(Reading):
     counts: Counts
-
-
-class Circles:
-    """Under one plan, the customers who share a rule form a *circle*. These are a shard's."""
-
-    def __init__(self, scope: Scope, sent: Sent) -> None:
-        self.sent, copies = sent, sent.copies
-        code = scope.codes(sent.shard.cells)[copies.customer].astype(np.int64)
-        self.of_copy = np.arange(len(code))
-        if scope.shared_grid is not None:
-            self.of_copy = np.unique(copies.plan << 32 | code + 1, return_inverse=True)[1]
-        self.count = int(self.of_copy.max()) + 1
-        self.of_copy = np.where(code >= 0, self.of_copy, -1)
-        self.of_row = self.of_copy[copies.copy]
-        self.member = np.full(self.count + 1, -1)  # a copy in each; -1 for one not covered
-        self.member[self.of_copy] = np.arange(len(code))
-        self.member = self.member[:-1]
-
-    def of_past(self, past: Past) -> tuple[Array, Past]:
-        """Each earlier contact once for every circle that its customer is in."""
-        past, customer = past.within(self.sent.shard), self.sent.copies.customer
-        if not len(past.day):
-            return np.empty(0, int), past
-        order = np.argsort(customer, kind="stable")
-        low, high = (
-            np.searchsorted(customer[order], past.customer, side) for side in ("left", "right")
-        )
-        circle, row = (
-            self.of_copy[order[spans(low, high - low)]],
-            np.repeat(np.arange(len(low)), high - low),
-        )
-        return circle[circle >= 0], Past(*(field[row[circle >= 0]] for field in past))
-
-    def weight(self, circles: Array) -> float:
-        marked = np.zeros(self.count, bool)
-        marked[circles] = True
-        return float(self.sent.copies.share[self.member[marked]].sum())
-
-
-def day_keys(group: Array, day: Array) -> Array:
-    """Keys that sort by group and then by day, with no two groups within reach of each other."""
-    return (np.unique(group, return_inverse=True)[1].astype(np.int64) << 33) + day + 2**31
 
 
 @dataclass(frozen=True)
 class WithinUnit(Constraint):
     cover: Cover
 
-    def links(self, cells: Callable[[int], Array], customers: Part) -> Array | None:
+    def households(self, grids: Sequence[Grid], customers: Part) -> Ints | None:
         scope = self.cover.scope
-        if scope.shared_grid is None:
+        if scope.household_grid is None:
             return None
-        codes = scope.codes({grid: cells(grid) for grid in (scope.grid, scope.shared_grid)})
-        for column, blank in self.cover.blanks.items():
-            if (lost := np.isin(codes, blank)).any():
-                place = row_place(customers, int(lost.argmax()), column)
+        cells = {grid: grids[grid].of_customer for grid in (scope.grid, scope.household_grid)}
+        household = scope.numbers(cells)
+        for column, blank_cells in self.cover.blanks.items():
+            if (is_blank := np.isin(household, blank_cells)).any():
+                place = row_place(customers, first_true(is_blank), column)
                 raise InputError(f"{place}: blank, but rule {self.name!r} needs it")
-        return codes
+        return household
 
-    def read(self, tally: Counts, noise: float, finest: Array) -> _Counted:
-        worst = max(miss for _, miss in tally.extremes)
-        return _Counted(np.full(int(np.ceil(tally.broken)), worst), np.ones(1), 0.0, tally)
+    def read(self, tally: Counts, noise: float, smallest: Floats) -> Counted:
+        missed = np.full(int(np.ceil(tally.broken)), max(tally.worst_miss))
+        return Counted(missed, size=np.ones(1), penalty_paid=0.0, counts=tally)
 
-    def table(self, policy: _Counted, assigned: _Counted, prices: None) -> dict[str, Any]:
+    def table(self, policy: Counted, assigned: Counted, prices: None) -> RuleRows:
         return {
             "segment": [f"each {self.cover.noun}"],
             "assigned_missed": float(assigned.missed.max(initial=0.0)),
             "at_limit": assigned.counts.at_limit,
         }
 
-    def worst(self, reading: Reading) -> tuple[str, str | None, float]:
-        return f"each {self.cover.noun}", None, float(reading.missed.max())
+    def worst(self, reading: Reading) -> Worst:
+        return Worst(f"each {self.cover.noun}", action=None, by=float(reading.missed.max()))
 
     def earlier(self, row: int, option: int, actions: Actions) -> str | None:
         """Bound to one household: the history that bars a member's option, in words."""
         return None
 
-    def remark(self, assigned: _Counted) -> str:
+    def remark(self, assigned: Counted) -> str:
         whom = words.counted(assigned.counts.at_limit, self.cover.noun)
         return f"`{self.name}` has {whom} at its limit{self.scope}."

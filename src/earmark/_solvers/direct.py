@@ -1,30 +1,33 @@
 """The reference method: the whole LP, handed to HiGHS."""
 
+import numpy as np
+
 from earmark._base.control import Control
 from earmark._base.errors import SolverError
-from earmark._problem.highs import optimize
 from earmark._problem.problem import Problem
 from earmark._problem.shard import from_probabilities
-from earmark._problem.whole import by_shard, write_out
-from earmark._solvers.default import exchange
+from earmark._programs.highs import optimize, with_tolerance
+from earmark._programs.whole import by_shard, write_out
+from earmark._solvers.default import method
 from earmark._solvers.solution import Solution
+
+_TIGHTER = 100  # than ours, as HiGHS's tolerances are absolute and by row
+_TOLERANCE_RANGE = (1e-10, 1e-7)  # that HiGHS takes
 
 
 def solve(problem: Problem, tolerance: float, control: Control) -> Solution:
     control.say("solving the whole LP in HiGHS")
     program = control.run(lambda: write_out(problem))
-    tight = max(min(tolerance / 100, 1e-7), 1e-10)  # the range that HiGHS takes
-    answer = optimize(
-        program, control, primal_feasibility_tolerance=tight, dual_feasibility_tolerance=tight
-    )
+    settings = with_tolerance(float(np.clip(tolerance / _TIGHTER, *_TOLERANCE_RANGE)))
+    answer = optimize(program, control, settings)
     if answer.optimal and answer.x is not None:
         with control.finishing():
             policy = problem.shards.keep(from_probabilities, by_shard(problem, answer.x))
-        return Solution(
-            policy, problem.rows.valid(answer.prices[: len(problem.rows)]), iterations=1
-        )
+        prices = problem.rows.valid(answer.prices[: len(problem.rows)])
+        return Solution(policy, prices, iterations=1)
+
     # HiGHS's word is no proof, and after presolve it has no ray to give.
-    proof = exchange.solve(problem, tolerance, control)
-    if proof.ray is None and not control.stopped_by:
+    ray = method.solve(problem, tolerance, control).ray
+    if ray is None and not control.stopped_by:
         raise SolverError("HiGHS failed on the whole LP; try the default method")
-    return Solution(ray=proof.ray, iterations=1)
+    return Solution(ray=ray, iterations=1)

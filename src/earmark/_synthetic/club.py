@@ -10,11 +10,21 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Floats, Ints
 
 ACTIONS = ["trial_30", "trial_60", "trial_120", "discount_25", "discount_50"]
-PAPER_CUSTOMERS, PAPER_ZIPS = 2_065_758, 229
-_ROWS_AT_ONCE = 25_000_000
+PAPER_CUSTOMERS = 2_065_758
+PAPER_ZIPS = 229
+_PAPER_ZIP4S = 87
+_PAPER_ZIP3S = 18
+_SMALLEST_ZIP = 4000  # customers, at the paper's size
+
+_ROWS_IN_ONE_FILE = 25_000_000
+_ROWS_IN_A_PART = 5_000_000
+_TRAITS = 8
+_TIERS = 10
+_MEAN_PROFITS = np.array([0.25, 0.15, -0.1, 0.3, 0.1])  # by action, like the next
+_MEAN_COSTS = np.array([0.5, 0.8, 1.3, 0.9, 1.6])
 
 _RULES = """
 [[volume]]
@@ -56,31 +66,40 @@ bounds = "tiers.csv"
 """
 
 
-def places(rng: np.random.RandomState, zips: int = PAPER_ZIPS) -> tuple[pl.DataFrame, Array]:
-    """Nested zip areas and states, in the paper's proportions, and each zip's share of homes."""
+def zip_areas(rng: np.random.RandomState, zips: int = PAPER_ZIPS) -> tuple[pl.DataFrame, Floats]:
+    """Nested zip areas and states, in the paper's proportions; and each zip's share of all."""
+    state_of_zip3 = _states(zips)
+    zip3 = list(state_of_zip3)
+    zip4_count = int(np.clip(zips * _PAPER_ZIP4S // PAPER_ZIPS, len(zip3), 8 * len(zip3)))
+    zip5 = _subdivide(rng, _subdivide(rng, zip3, zip4_count), zips)
+    areas = pl.DataFrame({f"zip{digits}": [code[:digits] for code in zip5] for digits in (5, 4, 3)})
+
+    extra = rng.gamma(1.5, size=zips)
+    in_minima = _SMALLEST_ZIP * PAPER_ZIPS
+    size = in_minima / zips + extra / extra.sum() * (PAPER_CUSTOMERS - in_minima)
+    return areas.with_columns(state=pl.col("zip3").replace(state_of_zip3)), size / PAPER_CUSTOMERS
+
+
+def _states(zips: int) -> dict[str, str]:
+    """By zip3."""
     if zips == PAPER_ZIPS:
-        zip3 = [f"{z:03d}" for z in (*range(10, 18), *range(60, 66), *range(120, 124))]
-        states = ["MA"] * 8 + ["CT"] * 6 + ["NY"] * 4
-    else:
-        zip3 = [f"{z:03d}" for z in range(int(np.clip(zips * 18 // PAPER_ZIPS, 1, 900)))]
-        states = [f"S{k * min(len(zip3) // 6 + 1, 50) // len(zip3):02d}" for k in range(len(zip3))]
-    areas = int(np.clip(zips * 87 // PAPER_ZIPS, len(zip3), 8 * len(zip3)))
-    zip4 = _subdivide(rng, zip3, areas)
-    zip5 = _subdivide(rng, zip4, zips)
-    extra, floor = rng.gamma(1.5, size=zips), 4000 * PAPER_ZIPS / zips
-    share = (floor + extra / extra.sum() * (PAPER_CUSTOMERS - PAPER_ZIPS * 4000)) / PAPER_CUSTOMERS
-    frame = pl.DataFrame({f"zip{n}": [z[:n] for z in zip5] for n in (5, 4, 3)})
-    return frame.with_columns(state=pl.col("zip3").replace(zip3, states)), share
+        codes = {"MA": range(10, 18), "CT": range(60, 66), "NY": range(120, 124)}
+        return {f"{code:03d}": state for state in codes for code in codes[state]}
+    count = int(np.clip(zips * _PAPER_ZIP3S // PAPER_ZIPS, 1, 900))
+    states = min(count // 6 + 1, 50)
+    return {f"{code:03d}": f"S{code * states // count:02d}" for code in range(count)}
 
 
 def _subdivide(rng: np.random.RandomState, codes: list[str], total: int) -> list[str]:
+    """So many codes of one more digit."""
     sizes = np.full(len(codes), 1)
     for _ in range(total - len(codes)):
         sizes[rng.choice(np.flatnonzero(sizes < 10))] += 1
-    return [f"{code}{digit}" for code, n in zip(codes, sizes, strict=True) for digit in range(n)]
+    by_code = zip(codes, sizes, strict=True)
+    return [f"{code}{digit}" for code, size in by_code for digit in range(size)]
 
 
-def homes(share: Array, count: int) -> Array:
+def _zip_of_each(share: Floats, count: int) -> Ints:
     sizes = np.diff(np.round(np.r_[0, np.cumsum(share)] * count)).astype(int)
     return np.repeat(np.arange(len(share)), sizes)
 
@@ -88,28 +107,41 @@ def homes(share: Array, count: int) -> Array:
 def customer_parts(
     count: int, case: str = "paper", zips: int = PAPER_ZIPS, seed: int = 1
 ) -> Iterator[pl.DataFrame]:
+    """Profits are linear in traits that differ by area."""
     rng = np.random.RandomState(seed)
-    where, share = places(rng, zips)
-    area = np.unique(where["zip3"].to_numpy(), return_inverse=True)[1]
-    local = rng.normal(size=(area.max() + 1, 8))[area] * 0.4 + rng.normal(size=(zips, 8)) * 0.4
-    slope = rng.normal(size=(8, 1)) * 0.15 + rng.normal(size=(8, 5)) * 0.12
-    size = count if count <= _ROWS_AT_ONCE else _ROWS_AT_ONCE // 5
+    areas, share = zip_areas(rng, zips)
+    _, zip3 = np.unique(areas["zip3"].to_numpy(), return_inverse=True)
+    of_zip3 = rng.normal(size=(zip3.max() + 1, _TRAITS)) * 0.4
+    local_mean = of_zip3[zip3] + rng.normal(size=(zips, _TRAITS)) * 0.4
+    common_slope = rng.normal(size=(_TRAITS, 1)) * 0.15
+    slope = common_slope + rng.normal(size=(_TRAITS, len(ACTIONS))) * 0.12
+
+    size = count if count <= _ROWS_IN_ONE_FILE else _ROWS_IN_A_PART
     for start in range(0, count, size):
-        home = homes(share, min(size, count - start))
-        traits = rng.normal(size=(len(home), 8)) + local[home]
-        traits[:, :2] = traits[:, :2] > 0.5
-        traits[:, 2] = np.exp(0.6 * traits[:, 2]) - 1
-        profit = np.round(np.array([0.25, 0.15, -0.1, 0.3, 0.1]) + traits @ slope, 6)
-        if case in ("cents", "leaves"):
-            profit = np.round(profit, 2) if case == "cents" else np.round(profit * 2) / 2
-        household = start + np.arange(len(home))
-        columns = {"household": household, "tier": household % 10}
-        columns |= {f"profit_{a}": profit[:, j] for j, a in enumerate(ACTIONS)}
+        zip5 = _zip_of_each(share, min(size, count - start))
+        traits = rng.normal(size=(len(zip5), _TRAITS)) + local_mean[zip5]
+        traits[:, :2] = traits[:, :2] > 0.5  # two flags
+        traits[:, 2] = np.exp(0.6 * traits[:, 2]) - 1  # and a skewed one
+        household = start + np.arange(len(zip5))
+        columns = {"household": household, "tier": household % _TIERS}
+        columns |= _by_action("profit", _rounded(_MEAN_PROFITS + traits @ slope, case))
         if case == "budget":
-            level = np.exp(0.25 * traits[:, 3:4] + 0.1 * traits[:, 3:8])
-            cost = np.round(np.array([0.5, 0.8, 1.3, 0.9, 1.6]) * level, 4)
-            columns |= {f"cost_{a}": cost[:, j] for j, a in enumerate(ACTIONS)}
-        yield pl.DataFrame(columns).hstack(where[home])[rng.permutation(len(home))]
+            level = np.exp(0.25 * traits[:, 3:4] + 0.1 * traits[:, 3:])
+            columns |= _by_action("cost", np.round(_MEAN_COSTS * level, 4))
+        yield pl.DataFrame(columns).hstack(areas[zip5])[rng.permutation(len(zip5))]
+
+
+def _rounded(profit: Floats, case: str) -> Floats:
+    profit = np.round(profit, 6)
+    if case == "cents":
+        return np.round(profit, 2)
+    if case == "leaves":
+        return np.round(profit * 2) / 2
+    return profit
+
+
+def _by_action(name: str, values: Floats) -> dict[str, Floats]:
+    return {f"{name}_{action}": values[:, k] for k, action in enumerate(ACTIONS)}
 
 
 def campaign_text(
@@ -144,7 +176,7 @@ def write_club(
             path.mkdir(exist_ok=True)
         part.write_parquet(path / f"part-{k:03d}.parquet" if path.is_dir() else path)
     if case == "budget":
-        caps = "".join(f"{tier},{0.66 + 0.01 * tier:.2f}\n" for tier in range(10))
+        caps = "".join(f"{tier},{0.66 + 0.01 * tier:.2f}\n" for tier in range(_TIERS))
         (folder / "tiers.csv").write_text("tier,max\n" + caps)
     (folder / "campaign.toml").write_text(campaign_text(case, digits))
     return folder / "campaign.toml"

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Array
-from earmark._synthetic.club import ACTIONS, PAPER_ZIPS, places
+from earmark._base.arrays import Array, Floats, Ints
+from earmark._synthetic.club import ACTIONS, PAPER_ZIPS, zip_areas
 
 CONTROL = "no_mail"
 MAILING_COST = 0.5
@@ -19,7 +19,7 @@ _MEMBER_PROFIT = 120.0
 class Simulated(NamedTuple):
     table: pl.DataFrame  # household, zips, the covariates, `arm` and `profit`
     features: list[str]
-    true_uplift: Array  # rows x actions, net of the mailing cost
+    true_uplift: Floats  # rows x actions, net of the mailing cost
 
     def true_gain(self, policy: pl.DataFrame) -> float:
         return float((policy[ACTIONS].to_numpy() * self.true_uplift).sum(axis=1).mean())
@@ -27,16 +27,41 @@ class Simulated(NamedTuple):
 
 def simulate(count: int, seed: int = 1, zips: int = PAPER_ZIPS, effect: float = 1.0) -> Simulated:
     """The seed draws the households of one fixed club. `effect` 0 makes mail inert and free."""
-    club, rng = np.random.RandomState(1), np.random.default_rng(seed)
-    where, share = places(club, zips)
-    home = rng.choice(zips, count, p=share / share.sum())
-    columns = _covariates(rng, club, home, zips)
+    club = np.random.RandomState(1)
+    rng = np.random.default_rng(seed)
+    areas, share = zip_areas(club, zips)
+    zip5 = rng.choice(zips, count, p=share / share.sum())
+    columns = _covariates(rng, club, zip5, zips)
+    base, lift = _chances_of_joining(columns, effect)
+    cost = MAILING_COST if effect else 0.0
 
-    def lean(name: str, middle: float, spread: float) -> Array:
+    arm = rng.integers(len(ACTIONS) + 1, size=count)
+    is_mailed = arm > 0
+    joins = rng.random(count) < base + np.where(is_mailed, lift[np.arange(count), arm - 1], 0.0)
+    profit = joins * rng.gamma(4.0, _MEMBER_PROFIT / 4, count) - np.where(is_mailed, cost, 0.0)
+    table = pl.DataFrame(
+        {
+            "household": np.arange(count),
+            **areas[zip5].to_dict(),
+            **columns,
+            "arm": pl.Series([CONTROL, *ACTIONS]).gather(arm),
+            "profit": profit.round(2),
+        }
+    )
+    return Simulated(table, features=list(columns), true_uplift=_MEMBER_PROFIT * lift - cost)
+
+
+def _chances_of_joining(columns: dict[str, Array], effect: float) -> tuple[Floats, Floats]:
+    """Without mail, and what each action adds to that."""
+
+    def lean(name: str, middle: float, spread: float) -> Floats:
         return np.clip((columns[name] - middle) / spread, -2.0, 2.0)
 
-    near, rich, young = -lean("distance", 10.8, 8.2), lean("income", 64, 52), -lean("age", 50, 17)
-    large, prone = lean("family_number", 2.5, 1.7), -lean("member_tier", 5.4, 2.5)
+    near = -lean("distance", 10.8, 8.2)
+    rich = lean("income", 64, 52)
+    young = -lean("age", 50, 17)
+    large = lean("family_number", 2.5, 1.7)
+    prone = -lean("member_tier", 5.4, 2.5)
     base = 0.006 * np.exp(0.3 * near + 0.3 * prone)
     lifts = [
         1.0 + 0.6 * young + 0.3 * near,
@@ -45,27 +70,13 @@ def simulate(count: int, seed: int = 1, zips: int = PAPER_ZIPS, effect: float = 
         1.1 + 0.6 * rich + 0.3 * prone,
         0.7 - 0.5 * young + 0.4 * prone,
     ]
-    lift = effect * 0.008 * np.maximum(np.column_stack(lifts), 0.0)
-    cost = MAILING_COST * (effect != 0)
-
-    arm = rng.integers(len(ACTIONS) + 1, size=count)
-    joins = rng.random(count) < base + np.where(arm > 0, lift[np.arange(count), arm - 1], 0.0)
-    profit = joins * rng.gamma(4.0, _MEMBER_PROFIT / 4, count) - cost * (arm > 0)
-    table = (
-        pl.DataFrame({"household": np.arange(count)})
-        .hstack(where[home])
-        .hstack(pl.DataFrame(columns))
-    )
-    table = table.with_columns(
-        arm=pl.Series([CONTROL, *ACTIONS]).gather(arm), profit=profit.round(2)
-    )
-    return Simulated(table, list(columns), _MEMBER_PROFIT * lift - cost)
+    return base, effect * 0.008 * np.maximum(np.column_stack(lifts), 0.0)
 
 
 def _covariates(
-    rng: np.random.Generator, club: np.random.RandomState, home: Array, zips: int
+    rng: np.random.Generator, club: np.random.RandomState, zip5: Ints, zips: int
 ) -> dict[str, Array]:
-    count = len(home)
+    count = len(zip5)
 
     def one_of(**shares: float) -> dict[str, Array]:
         pick = np.searchsorted(np.cumsum(list(shares.values())), rng.random(count))
@@ -75,7 +86,7 @@ def _covariates(
         source = rng if size == count else club
         return source.gamma((mean / spread) ** 2, spread**2 / mean, size)
 
-    zip_distance = skewed(10.84, 7.5, zips)[home]
+    zip_distance = skewed(10.84, 7.5, zips)[zip5]
     return {
         **one_of(single_family=0.808, multi_family=0.188),
         "member_tier": np.clip(rng.normal(5.4, 2.6, count).round(), 1, 10).astype(np.int8),
@@ -97,9 +108,9 @@ def _covariates(
             mobile_home=0.025,
         ),
         "distance": (zip_distance * skewed(1.0, 0.25)).round(2),
-        "competitor_distance": (skewed(9.24, 7.0, zips)[home] * skewed(1.0, 0.25)).round(2),
+        "competitor_distance": (skewed(9.24, 7.0, zips)[zip5] * skewed(1.0, 0.25)).round(2),
         "response_3yr": skewed(0.121, 0.205).round(3),
-        "penetration_rate": skewed(0.093, 0.071, zips)[home].round(3),
+        "penetration_rate": skewed(0.093, 0.071, zips)[zip5].round(3),
         "far_flag": (zip_distance > 7.5).astype(np.int8),
         "medium_flag": ((zip_distance > 3.5) & (zip_distance <= 7.5)).astype(np.int8),
     }

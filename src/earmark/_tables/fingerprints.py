@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 from earmark._base.errors import InputError
 from earmark._tables.source import TableFile
@@ -13,19 +13,38 @@ from earmark._tables.source import TableFile
 _DIGESTED = 4 * 2**30  # beyond this, reading it all again costs more than a copied file is worth
 
 
+class Stamp(NamedTuple):
+    """Of one file. It is quick to take, and changed by any write or replacement."""
+
+    path: str
+    inode: int
+    size: int
+    modified: int
+    changed: int
+
+
+class Fingerprint(TypedDict):
+    """Of a file or a folder, as it is stored."""
+
+    bytes: int
+    modified_ns: int
+    sha256: str | None
+
+
 def files_under(path: Path) -> list[Path]:
     """The file itself, or all in the folder, also behind links."""
     if not path.is_dir():
         return [path]
-    found, seen = [], set()
+    files = []
+    seen = set()
     for folder, subfolders, names in os.walk(path, followlinks=True):
         if (real := os.path.realpath(folder)) in seen:
             subfolders.clear()
             continue
         seen.add(real)
         subfolders.sort()
-        found += [Path(folder, name) for name in names]
-    return sorted(found)
+        files += [Path(folder, name) for name in names]
+    return sorted(files)
 
 
 def digest(path: Path) -> str:
@@ -38,13 +57,16 @@ def digest(path: Path) -> str:
     return whole.hexdigest()
 
 
-def stamp(path: Path) -> list[Any]:
-    """Quick to take, and changed by any write or replacement."""
+def stamp(path: Path) -> list[Stamp]:
     try:
-        found = [(file, file.stat()) for file in files_under(path) if file.is_file()]
+        return [_stamp_of(file) for file in files_under(path) if file.is_file()]
     except OSError:
         return []
-    return [(str(file), s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for file, s in found]
+
+
+def _stamp_of(file: Path) -> Stamp:
+    status = file.stat()
+    return Stamp(str(file), status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
 def paths_of(sources: Iterable[Any]) -> list[Path]:
@@ -62,11 +84,12 @@ class Fingerprints:
     def changed(self) -> list[Path]:
         return [path for path, before in self._stamps.items() if stamp(path) != before]
 
-    def to_store(self, sources: dict[str, Any]) -> dict[str, Any]:
+    def to_store(self, sources: dict[str, Any]) -> dict[str, Fingerprint | None]:
         """Of those that are files, and still as they were read."""
-        paths = {key: own.path for key, own in sources.items() if isinstance(own, TableFile)}
-        found, changed = {key: fingerprint(path) for key, path in paths.items()}, self.changed()
-        return {key: found[key] for key, path in paths.items() if path not in changed}
+        paths = {key: file.path for key, file in sources.items() if isinstance(file, TableFile)}
+        taken = {key: _fingerprint(path) for key, path in paths.items()}
+        changed = self.changed()  # only now, as a file may change while it is digested
+        return {key: taken[key] for key, path in paths.items() if path not in changed}
 
     @contextmanager
     def guard(self) -> Iterator[None]:
@@ -79,28 +102,27 @@ class Fingerprints:
         self._refuse_change()
 
     def _refuse_change(self) -> None:
-        for path in self.changed():
+        if changed := self.changed():
             raise InputError(
-                f"{path} changed while it was being read, so nothing was written; run again"
+                f"{changed[0]} changed while it was being read, so nothing was written; run again"
             ) from None
 
 
-def fingerprint(path: Path) -> dict[str, Any] | None:
-    """To be stored. None for what cannot be read twice, such as a pipe."""
-    if not (stamps := stamp(path)):
+def _fingerprint(path: Path) -> Fingerprint | None:
+    """None for what cannot be read twice, such as a pipe."""
+    if not (files := stamp(path)):
         return None
-    size, changed = sum(own[2] for own in stamps), max(own[3] for own in stamps)
-    return {
-        "bytes": size,
-        "modified_ns": changed,
-        "sha256": digest(path) if size <= _DIGESTED else None,
-    }
-
-
-def is_unchanged(noted: dict[str, Any], path: Path) -> bool:
-    stamps = stamp(path)
-    if not stamps or sum(own[2] for own in stamps) != noted["bytes"]:
-        return False
-    return bool(
-        max(own[3] for own in stamps) == noted["modified_ns"] or digest(path) == noted["sha256"]
+    size = sum(file.size for file in files)
+    return Fingerprint(
+        bytes=size,
+        modified_ns=max(file.modified for file in files),
+        sha256=digest(path) if size <= _DIGESTED else None,
     )
+
+
+def is_unchanged(noted: Fingerprint, path: Path) -> bool:
+    files = stamp(path)
+    if not files or sum(file.size for file in files) != noted["bytes"]:
+        return False
+    is_untouched = max(file.modified for file in files) == noted["modified_ns"]
+    return is_untouched or digest(path) == noted["sha256"]

@@ -22,7 +22,8 @@ def parts_of(folder: Path, request: Request) -> tuple[list[Path], bool]:
         return [int(piece) if k % 2 else piece for k, piece in enumerate(pieces)]
 
     def is_data(file: Path) -> bool:
-        return not any(p[0] in "._" and "=" not in p for p in file.relative_to(folder).parts)
+        names = file.relative_to(folder).parts
+        return not any(name.startswith((".", "_")) and "=" not in name for name in names)
 
     files = sorted(filter(is_data, files_under(folder)), key=natural)
     if not files:
@@ -45,9 +46,8 @@ def is_parquet(file: Path) -> bool:
 
 def keys_of(file: Path, folder: Path) -> dict[str, str | None]:
     """From `key=value` folders, as text."""
-    pairs = (part.partition("=") for part in file.relative_to(folder).parts[:-1])
+    pairs = (name.split("=", 1) for name in file.relative_to(folder).parts[:-1] if "=" in name)
     return {
         key: None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-        for key, is_key, value in pairs
-        if is_key
+        for key, value in pairs
     }

@@ -10,6 +10,8 @@ from earmark._tables.request import Request
 
 Record = Sequence[str]  # the cells of one line or row
 
+HEAD_RECORDS = 100  # among which a header is looked for
+
 
 class Header(NamedTuple):
     """Sorts by how well it fits."""

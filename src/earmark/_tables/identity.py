@@ -18,7 +18,7 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Array, starts
+from earmark._base.arrays import Ints, starts
 from earmark._base.errors import InputError, some
 from earmark._tables.columns import fold
 
@@ -152,7 +152,7 @@ class Matches(NamedTuple):
 
 
 class Found(NamedTuple):
-    position: Array  # rows: among the index's labels; -1 for none
+    position: Ints  # rows: among the index's labels; -1 for none
     matches: Matches
 
 
@@ -174,7 +174,7 @@ class LabelIndex:
         return self
 
     def find(
-        self, wanted: pl.Series, place: str, numeric: bool = False, rows: Array | None = None
+        self, wanted: pl.Series, place: str, numeric: bool = False, rows: Ints | None = None
     ) -> Found:
         """Each row's label: the one spelt so, else the one with its key, else with its outline.
 
@@ -221,21 +221,21 @@ class LabelIndex:
         is_taken = (certain < 0) & np.isin(found.position, certain[certain >= 0])
         return self.find(wanted.set(pl.Series(is_taken), None), place, numeric)
 
-    def find_without_guessing(self, wanted: pl.Series, place: str, numeric: bool = False) -> Array:
+    def find_without_guessing(self, wanted: pl.Series, place: str, numeric: bool = False) -> Ints:
         """Positions, for labels that the user wrote. They match as strictly as "exact" does."""
         if self.spelling.strictness:
             return self.find(wanted, place, numeric).position
         strict = LabelIndex(self.labels, replace(self.spelling, strictness="exact"), self._numeric)
         return strict.find(wanted, place, numeric).position
 
-    def at(self, position: Array) -> pl.Series:
+    def at(self, position: Ints) -> pl.Series:
         """The labels at these positions, as text; null for -1."""
         return self.labels.gather(pl.Series(position).replace(-1, None)).cast(pl.String)
 
-    def _find_by_key(self, labels: pl.Series, place: str) -> Array:
+    def _find_by_key(self, labels: pl.Series, place: str) -> Ints:
         return self._find_once(self._by_key, keys(labels.cast(pl.String)), labels, place)
 
-    def _find_by_outline(self, labels: pl.Series, place: str) -> Array:
+    def _find_by_outline(self, labels: pl.Series, place: str) -> Ints:
         theirs = outlines(labels.cast(pl.String))
         ours = self._by_outline
         if not self.spelling.identifies:
@@ -245,7 +245,7 @@ class LabelIndex:
             theirs = both[len(known) :]
         return self._find_once(ours, theirs, labels, place)
 
-    def _find_once(self, ours: "_Sorted", forms: pl.Series, labels: pl.Series, place: str) -> Array:
+    def _find_once(self, ours: "_Sorted", forms: pl.Series, labels: pl.Series, place: str) -> Ints:
         position = ours.find(forms)
         rival = ours.find(forms, skip=1)
         if (rival >= 0).any():
@@ -281,7 +281,7 @@ class _Sorted:
         self._forms = forms.gather(order)
         self._position = order.to_numpy().astype(np.int64)
 
-    def find(self, forms: pl.Series, skip: int = 0) -> Array:
+    def find(self, forms: pl.Series, skip: int = 0) -> Ints:
         """The position of the first label with each form, after `skip` such; -1 for none."""
         if self._forms.is_empty() or forms.is_empty():
             return np.full(len(forms), -1)
@@ -305,7 +305,7 @@ def unify(
     spelling: Spelling,
     place: str,
     warnings: list[str],
-    rows: Array | None = None,
+    rows: Ints | None = None,
     numeric: bool = False,
 ) -> pl.Series:
     """A column of text in which each thing has one spelling, so that plain equality groups it.

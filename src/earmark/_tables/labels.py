@@ -2,9 +2,18 @@
 
 from uuid import UUID
 
+import numpy as np
 import polars as pl
 
+from earmark._base.arrays import Ints
 from earmark._base.errors import InputError
+
+# From here on, a float no longer holds every whole number.
+_EXACT_IN_32_BITS = 2**24
+_EXACT_IN_64_BITS = 1e15
+# On bytes in hexadecimal.
+_PRINTABLE_UTF8 = r"^([2-7].|[cd].[89ab].|e.([89ab].){2}|f[0-4]([89ab].){3})*$"
+_UUID_PARTS = r"^(.{8})(.{4})(.{4})(.{4})(.{12})$"
 
 
 def as_text(column: pl.Series, place: str) -> pl.Series:
@@ -12,16 +21,10 @@ def as_text(column: pl.Series, place: str) -> pl.Series:
         column = column.ext.storage()
     if column.dtype == pl.Binary:
         return _bytes_as_text(column)
-    if column.dtype == pl.Object and all(isinstance(v, UUID | None) for v in column):
-        return pl.Series(column.name, [v and str(v) for v in column], pl.String)
+    if column.dtype == pl.Object and all(isinstance(value, UUID | None) for value in column):
+        return pl.Series(column.name, [value and str(value) for value in column], pl.String)
     if column.dtype.is_float():
-        column = column.fill_nan(None)
-        exact = 2**24 if column.dtype == pl.Float32 else 1e15
-        if (column.abs() >= exact).any():
-            raise InputError(
-                f"{place}: labels this long lose digits when stored as decimals; store them as text"
-            )
-        return (column + 0.0).cast(pl.String).str.strip_suffix(".0")
+        return _floats_as_text(column, place)
     if column.dtype == pl.List and not column.explode().dtype.is_nested():
         return column.list.eval(pl.element().cast(pl.String)).list.join(";")
     if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Duration):
@@ -34,12 +37,23 @@ def as_text(column: pl.Series, place: str) -> pl.Series:
     return text.set(blank.fill_null(False), None) if blank.any() else text
 
 
+def _floats_as_text(column: pl.Series, place: str) -> pl.Series:
+    column = column.fill_nan(None)
+    exact_below = _EXACT_IN_32_BITS if column.dtype == pl.Float32 else _EXACT_IN_64_BITS
+    if (column.abs() >= exact_below).any():
+        raise InputError(
+            f"{place}: labels this long lose digits when stored as decimals; store them as text"
+        )
+    without_negative_zero = column + 0.0
+    return without_negative_zero.cast(pl.String).str.strip_suffix(".0")
+
+
 def _bytes_as_text(column: pl.Series) -> pl.Series:
     """Value by value: text where it is text, a UUID if 16 bytes long, and else hexadecimal."""
     digits = column.bin.encode("hex")
-    is_text = digits.str.contains(r"^([2-7].|[cd].[89ab].|e.([89ab].){2}|f[0-4]([89ab].){3})*$")
-    spelt = digits.str.replace(r"^(.{8})(.{4})(.{4})(.{4})(.{12})$", "${1}-${2}-${3}-${4}-${5}")
-    return pl.select(pl.when(is_text).then(column).cast(pl.String).fill_null(spelt)).to_series()
+    text = pl.when(digits.str.contains(_PRINTABLE_UTF8)).then(column).cast(pl.String)
+    otherwise = digits.str.replace(_UUID_PARTS, "${1}-${2}-${3}-${4}-${5}")
+    return pl.select(text.fill_null(otherwise)).to_series()
 
 
 def spell(value: str | float | bool) -> str:
@@ -48,3 +62,9 @@ def spell(value: str | float | bool) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def rank_rows(labels: pl.DataFrame) -> Ints:
+    """Number the distinct rows in label order."""
+    ranks = labels.select(pl.struct(pl.all()).rank("dense")).to_series()
+    return ranks.to_numpy().astype(np.int64) - 1

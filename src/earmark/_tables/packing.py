@@ -10,28 +10,31 @@ import zlib
 
 from earmark._base.errors import InputError, some
 
+ZIP = b"PK\x03\x04"
+_GZIP = b"\x1f\x8b"
+_BZIP2 = re.compile(rb"BZh\d1AY&SY")
+_XZ = b"\xfd7zXZ\x00"
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
+_DAMAGE = (EOFError, RuntimeError, ValueError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
+_HIDDEN_OR_FOLDER = re.compile(r"(^|/)[._]|/$")
+
 
 def unpack(data: bytes, name: str) -> bytes:
     try:
-        if data.startswith(b"\x1f\x8b"):
+        if data.startswith(_GZIP):
             return gzip.decompress(data)
-        if re.match(rb"BZh\d1AY&SY", data):
+        if _BZIP2.match(data):
             return bz2.decompress(data)
-        if data.startswith(b"\xfd7zXZ\x00"):
+        if data.startswith(_XZ):
             return lzma.decompress(data)
-        if data.startswith(b"\x28\xb5\x2f\xfd"):
+        if data.startswith(_ZSTANDARD):
             return _unzstd(data)
-        return _unzip(data, name) if data.startswith(b"PK\x03\x04") else data
+        if data.startswith(ZIP):
+            return _unzip(data, name)
+        return data
     except InputError:
         raise
-    except (
-        ValueError,
-        EOFError,
-        RuntimeError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(f"{name} cannot be read: it is damaged, or locked ({error})") from None
 
 
@@ -56,7 +59,7 @@ def _unzip(data: bytes, name: str) -> bytes:
     archive = zipfile.ZipFile(io.BytesIO(data))
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
         return data
-    files = [file for file in archive.namelist() if not re.search(r"(^|/)[._]|/$", file)]
+    files = [file for file in archive.namelist() if not _HIDDEN_OR_FOLDER.search(file)]
     if len(files) != 1:
         raise InputError(f"{name} holds {some(files) or 'no file'}; zip one table, or unpack it")
     return archive.read(files[0])

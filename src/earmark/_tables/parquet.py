@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import polars as pl
 
@@ -13,10 +13,18 @@ from earmark._base.errors import InputError
 from earmark._tables.folders import keys_of
 from earmark._tables.labels import as_text
 from earmark._tables.request import Request
-from earmark._tables.style import Style
+from earmark._tables.style import Decimal, Style
 from earmark._tables.table import Table
 
 _INTERVALS = "POLARS_IMPORT_INTERVAL_AS_STRUCT"
+
+
+class _RangeIndex(NamedTuple):
+    """pandas stores an index of evenly spaced ids as a note, and not as a column."""
+
+    name: str
+    start: int
+    step: int
 
 
 class _Stretch(NamedTuple):
@@ -24,7 +32,12 @@ class _Stretch(NamedTuple):
     keys: dict[str, str | None]  # from `key=value` folders, kept as text
     start: int
     rows: int
-    range_index: tuple[str, int, int] | None
+    range_index: _RangeIndex | None
+
+    def scan(self, columns: list[str]) -> pl.LazyFrame:
+        keys = [pl.lit(value, pl.String).alias(key) for key, value in self.keys.items()]
+        rows = _scan(self.path, self.range_index).slice(self.start, self.rows)
+        return rows.with_columns(keys).select(pl.col(_literal(name)) for name in columns)
 
 
 @dataclass(frozen=True)
@@ -37,13 +50,14 @@ class ParquetTable:
     stretches: list[_Stretch]
     style: Style
     offset: int = 0
-    types: Mapping[str, Any] = field(default_factory=dict)  # where the files differ
+    types: Mapping[str, pl.DataType] = field(default_factory=dict)  # where the files differ
 
     def __len__(self) -> int:
         return sum(stretch.rows for stretch in self.stretches)
 
     def slice(self, offset: int, length: int) -> "ParquetTable":
-        taken, before = [], 0
+        taken = []
+        before = 0
         for stretch in self.stretches:
             skip = max(offset - before, 0)
             rows = min(offset + length - before, stretch.rows) - skip
@@ -53,13 +67,7 @@ class ParquetTable:
         return replace(self, stretches=taken, offset=self.offset + offset)
 
     def load(self, columns: list[str] | None = None) -> Table:
-        scans = [
-            _scan(path, index)
-            .slice(start, rows)
-            .with_columns(pl.lit(value, pl.String).alias(key) for key, value in keys.items())
-            .select(pl.col(_literal(c)) for c in columns or self.columns)
-            for path, keys, start, rows, index in self.stretches
-        ]
+        scans = [stretch.scan(columns or self.columns) for stretch in self.stretches]
         try:
             frame = pl.concat([self._alike(part) for part in pl.collect_all(scans)])
         except (pl.exceptions.PolarsError, OSError) as error:
@@ -68,47 +76,49 @@ class ParquetTable:
 
     def _alike(self, part: pl.DataFrame) -> pl.DataFrame:
         """Where one file stores text and another numbers, 7.0 is spelt "7", as a label is."""
-        return part.with_columns(
-            as_text(column, f"{self.name}, column {column.name!r}")
-            if kind == pl.String
-            else column.cast(kind)
-            for column in part
-            if (kind := self.types.get(column.name, column.dtype)) != column.dtype
-        )
+        for name, kind in self.types.items():
+            if name not in part or part[name].dtype == kind:
+                continue
+            if kind == pl.String:
+                part = part.with_columns(as_text(part[name], f"{self.name}, column {name!r}"))
+            else:
+                part = part.with_columns(part[name].cast(kind))
+        return part
 
 
 def open_parquet(
-    path: Path, files: list[Path], decimal: str | None, request: Request
+    path: Path, files: list[Path], decimal: Decimal | None, request: Request
 ) -> ParquetTable:
-    header, stretches, stored = None, [], dict[str, list[Any]]()
-    for file in files:
-        index = _range_index(file)
-        names = (schema := _scan(file, index).collect_schema()).names()
-        keys = {key: value for key, value in keys_of(file, path).items() if key not in names}
-        for name, kind in (dict(schema) | dict.fromkeys(keys, pl.String())).items():
-            stored.setdefault(name, []).append(kind)
-        header = header or [*names, *keys]
-        if absent := set(request.columns(header)) - {*names, *keys}:
-            raise InputError(f"{request.name}: {file.name} has no column {min(absent)!r}")
-        stretches.append(
-            _Stretch(file.absolute(), keys, 0, _scan(file).select(pl.len()).collect().item(), index)
-        )
-    assert header is not None
+    stretches, schemas = zip(*(_whole_file(file, path) for file in files), strict=True)
+    header = list(schemas[0])
     columns = request.columns(header)
-    types = {name: _common_type(stored[name]) for name in columns if len(set(stored[name])) > 1}
-    return ParquetTable(request.name, header, columns, stretches, Style(decimal), types=types)
+    for file, schema in zip(files, schemas, strict=True):
+        if absent := set(columns) - set(schema):
+            raise InputError(f"{request.name}: {file.name} has no column {min(absent)!r}")
+    stored = {name: {schema[name] for schema in schemas} for name in columns}
+    types = {name: _common_type(kinds) for name, kinds in stored.items() if len(kinds) > 1}
+    return ParquetTable(request.name, header, columns, list(stretches), Style(decimal), types=types)
 
 
-def _common_type(kinds: list[Any]) -> Any:
+def _whole_file(file: Path, folder: Path) -> tuple[_Stretch, dict[str, pl.DataType]]:
+    index = _range_index(file)
+    schema = dict(_scan(file, index).collect_schema())
+    keys = {key: value for key, value in keys_of(file, folder).items() if key not in schema}
+    rows = _scan(file).select(pl.len()).collect().item()
+    stretch = _Stretch(file.absolute(), keys, start=0, rows=rows, range_index=index)
+    return stretch, schema | dict.fromkeys(keys, pl.String())
+
+
+def _common_type(stored: set[pl.DataType]) -> pl.DataType:
     """Decided once for all files, so that any stretch of rows reads as it does in the whole."""
-    kinds = [kind for kind in set(kinds) if kind != pl.Null]
+    kinds = [kind for kind in stored if kind != pl.Null]
     if len(kinds) == 1:
         return kinds[0]
     if all(kind.is_integer() for kind in kinds):
-        return pl.Int128 if pl.UInt64 in kinds else pl.Int64
+        return pl.Int128() if pl.UInt64 in kinds else pl.Int64()
     if all(kind.is_numeric() or kind == pl.Boolean for kind in kinds):
-        return pl.Float64
-    return pl.String
+        return pl.Float64()
+    return pl.String()
 
 
 def _literal(column: str) -> str:
@@ -116,21 +126,20 @@ def _literal(column: str) -> str:
     return f"^{pl.escape_regex(column)}$" if column == "*" or column[:1] == "^" else column
 
 
-def _scan(path: Path, index: tuple[str, int, int] | None = None) -> pl.LazyFrame:
+def _scan(path: Path, index: _RangeIndex | None = None) -> pl.LazyFrame:
     if _INTERVALS not in os.environ:  # or a column of them panics, even unused
         os.environ[_INTERVALS] = "1"
         pl.Config.reload_env_vars()
     scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
-    if index is None or index[0] in scan.collect_schema():
+    if index is None or index.name in scan.collect_schema():
         return scan
-    name, start, step = index
-    return scan.with_row_index(name).with_columns(pl.col(name).cast(pl.Int64) * step + start)
+    position = pl.col(index.name).cast(pl.Int64)
+    return scan.with_row_index(index.name).with_columns(position * index.step + index.start)
 
 
-def _range_index(file: Path) -> tuple[str, int, int] | None:
-    """pandas stores an index of evenly spaced ids as a note: its name, start and step."""
+def _range_index(file: Path) -> _RangeIndex | None:
     try:
         (index,) = json.loads(pl.read_parquet_metadata(file)["pandas"])["index_columns"]
-        return (index["name"], index["start"], index["step"]) if index["name"] else None
+        return _RangeIndex(index["name"], index["start"], index["step"]) if index["name"] else None
     except (KeyError, TypeError, ValueError):
         return None

@@ -18,6 +18,8 @@ from earmark._base.errors import InputError
 from earmark._tables.source import as_path
 
 _WAIT_SECONDS = 5  # long enough for another run to finish publishing, not for it to solve
+_HEAD_BYTES = 2000
+_LONGEST_NAME = 100  # within the stage's name, which a file system must accept
 
 IsOurs = Callable[[Path], bool]
 
@@ -39,7 +41,7 @@ def starts_with(*openings: bytes) -> IsOurs:
 
     def is_ours(path: Path) -> bool:
         with path.open("rb") as file:
-            head = file.read(2000)
+            head = file.read(_HEAD_BYTES)
         return any(opening in head for opening in openings)
 
     return is_ours
@@ -52,7 +54,7 @@ def staged(
     """A scratch folder whose files replace all of `names` in `out`, if the block succeeds."""
     folder = as_path(out)
     protect_inputs((folder / name for name in names), inputs)
-    stage = folder / f".earmark-{names[-1][:100]}"
+    stage = folder / f".earmark-{names[-1][:_LONGEST_NAME]}"
     made = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
         with ExitStack() as stack:
@@ -72,9 +74,9 @@ def staged(
         ) from None
     except (OSError, pl.exceptions.ComputeError) as error:
         reason = getattr(error, "strerror", None) or str(error).partition("\n")[0]
-        name = Path(getattr(error, "filename", None) or "").name
-        hint = f" ({name}); if it is open in another program, close it" if name in names else ""
-        raise InputError(f"cannot write to {folder}: {reason}{hint}") from None
+        if (name := Path(getattr(error, "filename", None) or "").name) in names:
+            reason += f" ({name}); if it is open in another program, close it"
+        raise InputError(f"cannot write to {folder}: {reason}") from None
 
 
 @contextmanager
@@ -101,9 +103,9 @@ def _locked(path: Path) -> Iterator[None]:
 
 
 def _refuse_others_files(folder: Path, names: Sequence[str], is_ours: IsOurs) -> None:
-    for path in (folder / name for name in names if os.path.lexists(folder / name)):
+    for path in (folder / name for name in names):
         with suppress(OSError, ValueError):
-            if is_ours(path):
+            if not os.path.lexists(path) or is_ours(path):
                 continue
         raise InputError(
             f"{path} is not as an earlier run wrote it, and this run would replace or remove it; "
@@ -112,7 +114,8 @@ def _refuse_others_files(folder: Path, names: Sequence[str], is_ours: IsOurs) ->
 
 
 def _swap(stage: Path, folder: Path, names: Sequence[str]) -> None:
-    new, old = stage / "new", stage / "old"
+    new = stage / "new"
+    old = stage / "old"
     for path in [*new.rglob("*"), new]:
         _sync(path)
     arriving = [name for name in names if (new / name).exists()]
@@ -120,8 +123,9 @@ def _swap(stage: Path, folder: Path, names: Sequence[str]) -> None:
         old.mkdir()
         (stage / "list").write_text("\n".join(arriving), encoding="utf-8")
         _sync(stage / "list")
-        for name in (name for name in reversed(names) if os.path.lexists(folder / name)):
-            (folder / name).replace(old / name)
+        for name in reversed(names):
+            if os.path.lexists(folder / name):
+                (folder / name).replace(old / name)
     for name in arriving:
         (new / name).replace(folder / name)
     _sync(folder)
@@ -129,7 +133,9 @@ def _swap(stage: Path, folder: Path, names: Sequence[str]) -> None:
 
 def _clear(stage: Path, folder: Path) -> None:
     """Undo a swap that did not end, and remove the stage."""
-    new, old, listing = stage / "new", stage / "old", stage / "list"
+    new = stage / "new"
+    old = stage / "old"
+    listing = stage / "list"
     arriving = listing.read_text(encoding="utf-8").splitlines() if listing.exists() else []
     if arriving and (new / arriving[-1]).exists():
         for name in arriving:

@@ -17,7 +17,7 @@ from earmark._tables.excel import read_workbook
 from earmark._tables.folders import is_parquet, keys_of, parts_of
 from earmark._tables.frames import read_frame
 from earmark._tables.numbers import settle_mark
-from earmark._tables.packing import unpack
+from earmark._tables.packing import ZIP, unpack
 from earmark._tables.parquet import ParquetTable, open_parquet
 from earmark._tables.request import Request
 from earmark._tables.source import NextTable, Query, Remote, TableFile, as_source
@@ -27,6 +27,7 @@ from earmark._tables.text import read_text
 
 _HEAD_ROWS = 5000  # nearly always enough to settle a column, and quick to read
 _CHUNK_ROWS = 2**18  # of the rest, at a time
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 AnyTable = TypeVar("AnyTable", bound=Table | ParquetTable)
 
@@ -167,15 +168,19 @@ def _open(source: Any, request: Request) -> Table | ParquetTable:
     if not isinstance(source, TableFile):
         return read_frame(source, request)
     path = source.path
-    files, parquet = parts_of(path, request) if path.is_dir() else ([path], is_parquet(path))
-    if parquet:
+    if not path.is_dir():
+        if is_parquet(path):
+            return open_parquet(path, [path], source.decimal, request)
+        return _file(source, request)
+    files, are_parquet = parts_of(path, request)
+    if are_parquet:
         return open_parquet(path, files, source.decimal, request)
-    return _joined(files, source, request) if path.is_dir() else _file(source, request)
+    return _joined(files, source, request)
 
 
 def _file(file: TableFile, request: Request) -> Table:
     data = unpack(file.path.read_bytes(), request.name)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if data.startswith((ZIP, _OLD_EXCEL)):
         return read_workbook(data, file, request)
     for mark, read in (
         (rb"PAR1", pl.read_parquet),
@@ -197,18 +202,23 @@ def _json(stream: io.BytesIO) -> pl.DataFrame:
 
 def _joined(files: list[Path], folder: TableFile, request: Request) -> Table:
     """Parts that each have a header, as Spark writes them."""
-    frames, style = [], Style(folder.decimal)
-    for file in (file for file in files if file.stat().st_size):
-        own = replace(request, name=f"{request.name}/{file.name}", only_wanted=False)
-        part = _file(folder.replace(path=file), own)
-        keys = {k: v for k, v in keys_of(file, folder.path).items() if k not in part.header}
-        frames.append(
-            part.frame.with_columns(pl.lit(v, pl.String).alias(k) for k, v in keys.items())
+    frames: list[pl.DataFrame] = []
+    style = Style(folder.decimal)
+    for file in files:
+        if file.stat().st_size == 0:
+            continue
+        name = f"{request.name}/{file.name}"
+        part = _file(folder.replace(path=file), replace(request, name=name, only_wanted=False))
+        frame = part.frame.with_columns(
+            pl.lit(value, pl.String).alias(key)
+            for key, value in keys_of(file, folder.path).items()
+            if key not in part.header
         )
-        if set(frames[-1].columns) != set(frames[0].columns):
+        if frames and set(frame.columns) != set(frames[0].columns):
             raise InputError(
-                f"{own.name} has other columns than the parts before it; each needs the same header"
+                f"{name} has other columns than the parts before it; each needs the same header"
             )
+        frames.append(frame)
         style = part.style
     frame = pl.concat(frames, how="diagonal_relaxed") if frames else pl.DataFrame()
     return Table(frame, request.name, frame.columns, style)

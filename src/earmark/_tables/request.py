@@ -2,10 +2,11 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from numpy.typing import NDArray
+import numpy as np
 
+from earmark._base.arrays import Bools
+from earmark._base.words import counted
 from earmark._tables.columns import found_columns
 
 
@@ -26,8 +27,8 @@ class Request:
         """Where every column may be blank, a row of blanks is a row like any other."""
         return len(found_columns(self.may_be_blank, header, self.name)) == len(header) > 1
 
-    def note_empty_rows(self, empty: NDArray[Any]) -> None:
+    def note_empty_rows(self, is_empty: Bools) -> None:
         """Those at the end shift no row's number, and go unmentioned."""
-        inside = int(empty[: len(empty) - int(empty[::-1].argmin())].sum()) if len(empty) else 0
-        if inside and not empty.all():
-            self.warnings.append(f"{self.name}: skipped {inside:,} empty row{'s' * (inside > 1)}")
+        last_filled = np.flatnonzero(~is_empty).max(initial=0)
+        if inside := int(is_empty[:last_filled].sum()):
+            self.warnings.append(f"{self.name}: skipped {counted(inside, 'empty row')}")

@@ -6,13 +6,14 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator, field_validator
 
 from earmark._base.keys import Model
 from earmark._tables.dates import DateOrder
 from earmark._tables.frames import as_frame
+from earmark._tables.style import Decimal
 from earmark._tables.table import Table
 
 _LAYOUT = ("encoding", "separator", "sheet", "header_row", "totals_row")
@@ -35,7 +36,7 @@ class TableFile(Model):
     path: Path
     encoding: str | None = None
     separator: Annotated[str, Field(min_length=1, max_length=1)] | None = None
-    decimal: Literal[".", ","] | None = None
+    decimal: Decimal | None = None
     sheet: str | None = None
     header_row: Annotated[int, Field(ge=1)] | None = None
     totals_row: bool | None = None
@@ -43,7 +44,7 @@ class TableFile(Model):
 
     @field_validator("path")
     @classmethod
-    def _home(cls, path: Path) -> Path:
+    def _plain_path(cls, path: Path) -> Path:
         if re.match(r"[A-Za-z][\w+]+:/.*[:=].*", path.as_posix()) and not as_url(path):
             raise ValueError(  # and not "there is no file", which would show its password
                 "this is an address and no file; for a database, give `database` and `query`"
@@ -109,7 +110,7 @@ class Query(Model):
 
     database: Annotated[str, Field(repr=False)]
     query: Annotated[str, Field(repr=False)]
-    decimal: Literal[".", ","] | None = None
+    decimal: Decimal | None = None
     date_order: DateOrder | None = None
 
 
@@ -119,14 +120,14 @@ class Remote(Model):
     url: Annotated[str, Field(repr=False)]
     storage_options: Annotated[dict[str, str], Field(repr=False)] = {}
     delta: bool = False
-    decimal: Literal[".", ","] | None = None
+    decimal: Decimal | None = None
     date_order: DateOrder | None = None
 
 
 def as_url(path: object) -> str | None:
     """The address, if it is one, though a `Path` has dropped one of its slashes."""
-    found = re.match(r"(s3a?|gc?s|az|azure|abfss?|adl|https?):[/\\]+(.*)", str(path))
-    return found and f"{found[1]}://{found[2]}"
+    address = re.match(r"(s3a?|gc?s|az|azure|abfss?|adl|https?):[/\\]+(.*)", str(path))
+    return address and f"{address[1]}://{address[2]}"
 
 
 def as_source(value: Any) -> Any:

@@ -2,21 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 from earmark._tables.columns import fold
 from earmark._tables.dates import DateOrder
 from earmark._tables.identity import Spelling
+
+Decimal = Literal[".", ","]
 
 
 @dataclass(frozen=True)
 class Style:
     """Every part of a table carries the same one, so that all parts read alike."""
 
-    decimal: str | None = None  # as the user gave it, like `date_order`
+    decimal: Decimal | None = None  # as the user gave it, like `date_order`
     date_order: DateOrder | None = None
     separator: str = ","
     # The options of the campaign that a new table follows. They settle what it leaves in doubt.
-    usual_decimal: str | None = None
+    usual_decimal: Decimal | None = None
     usual_order: DateOrder | None = None
     marks: Mapping[str, str] = field(default_factory=dict)  # by column: the decimal mark it proved
     orders: Mapping[str, DateOrder] = field(default_factory=dict)  # by folded name, likewise

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import polars as pl
-from numpy.typing import NDArray
 
+from earmark._base.arrays import Bools, Ints
 from earmark._base.errors import InputError
 from earmark._tables.columns import find_column, found_columns, require_columns
 from earmark._tables.identity import Spelling, unify
@@ -21,7 +20,7 @@ class Table:
     name: str
     header: Sequence[str]  # every column of the source, read or not
     style: Style
-    lines: NDArray[Any] | None = None  # each row's line in its file
+    lines: Ints | None = None  # each row's line in its file
     offset: int = 0  # the rows before these
     counting: str = "line"  # what `lines` counts
 
@@ -33,7 +32,7 @@ class Table:
         frame = self.frame.slice(offset, length)
         return replace(self, frame=frame, lines=lines, offset=self.offset + offset)
 
-    def take(self, rows: NDArray[Any]) -> "Table":
+    def take(self, rows: Ints) -> "Table":
         """Some rows, which still know where they came from."""
         if self.lines is None:
             return replace(
@@ -46,12 +45,11 @@ class Table:
         return replace(self, frame=self.frame[columns])
 
     def place(self, row: int, column: str | None = None) -> str:
-        at = (
-            f"row {self.offset + row + 1:,}"
-            if self.lines is None
-            else f"{self.counting} {self.lines[row]}"
-        )
-        return f"{self.name}, {at}" + (f", column {column!r}" if column else "")
+        if self.lines is None:
+            place = f"{self.name}, row {self.offset + row + 1:,}"
+        else:
+            place = f"{self.name}, {self.counting} {self.lines[row]}"
+        return f"{place}, column {column!r}" if column else place
 
     def has(self, name: str) -> bool:
         return find_column(name, self.header, self.name) is not None
@@ -73,7 +71,7 @@ class Table:
             values = values.fill_nan(None)
         return values
 
-    def percentages(self, name: str) -> NDArray[Any]:
+    def percentages(self, name: str) -> Bools:
         """Which cells are written with a percent sign."""
         text = self.column(name).cast(pl.String).str.strip_chars()
         return text.str.ends_with("%").fill_null(False).to_numpy()

@@ -3,17 +3,19 @@
 import csv
 import io
 import itertools
+import re
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
+from earmark._base.arrays import Bools, Ints, first_true
 from earmark._base.errors import InputError
-from earmark._base.jit import kernel
 from earmark._tables.encoding import is_utf8, to_utf8
-from earmark._tables.headers import find_header, header_names
+from earmark._tables.headers import HEAD_RECORDS, find_header, header_names
+from earmark._tables.records import Records, as_plain_csv, find_records
 from earmark._tables.request import Request
 from earmark._tables.source import NextFile, TableFile
 from earmark._tables.style import Style
@@ -22,86 +24,85 @@ from earmark._tables.totals import NOTES, may_hold_totals, without_totals
 from earmark._tables.write import unguard
 
 _SEPARATORS = "\t;|, "  # a tie goes to the earlier one, which is less likely to occur by chance
-_HEAD_LINES = 100
+_EXCELS_DECLARATION = re.compile(r"sep=(.)", re.IGNORECASE)
+_MOST_EXAMINED = 1000  # records of several lines
+
+
+class _Dialect(NamedTuple):
+    separator: str
+    lines_before: int  # the header
+    header_cells: list[str]
+
+    @property
+    def is_padded(self) -> bool:
+        later = self.header_cells[1:]
+        return self.separator == " " or (bool(later) and all(cell[:1] == " " for cell in later))
+
+
+@dataclass(frozen=True)
+class _Body:
+    """Plain CSV, from the header on."""
+
+    data: bytes
+    separator: str
+    records: Records
+    line: Ints  # records: in the file
+
+    def record(self, number: int) -> bytes:
+        return self.data[self.records.start[number] : self.records.start[number + 1]]
 
 
 def read_text(data: bytes, file: TableFile, request: Request) -> Table:
     name = request.name
     encoding = None if isinstance(file, NextFile) and is_utf8(data) else file.encoding
     data = to_utf8(data, name, encoding, request.warnings)
-    head = [line.decode() for line in itertools.islice(io.BytesIO(data), _HEAD_LINES)]
-    separator, at, cells = _dialect(head, data, file, request)
-    header = header_names(cells, request)
-    if not header:
-        raise InputError(f"{name} is empty" if not data.strip() else f"{name}: found no header")
-    start = sum(map(len, itertools.islice(io.BytesIO(data), at)))
-    data = data[start:]
+    dialect = _dialect(data, file, request)
+    if not (header := header_names(dialect.header_cells, request)):
+        raise InputError(f"{name}: found no header" if data.strip() else f"{name} is empty")
+    body = _body(data, dialect, name)
+    _refuse_ragged_records(body, dialect, len(header), name)
 
-    style = Style(file.decimal, separator=separator)
-    padded = separator == " " or (len(cells) > 1 and all(c[:1] == " " for c in cells[1:]))
-    records = None if padded else _records(data, separator)
-    if records is None:
-        data, separator = _standardize(data, separator, name, at), ","
-        records = _records(data, separator)
-    assert records is not None
-    offset, line, fields, filled = records
-    line = line + at
-    ragged = ((fields < len(header)) | (filled > len(cells))) & (filled > 0)
-    if ragged.any():
-        k = int(ragged.argmax())
-        raise InputError(
-            f"{name}, line {line[k]}: {fields[k]} fields, but the header on line {at + 1} has "
-            f"{len(header)}; mend the line, or set `separator` or `header_row`"
-        )
+    is_row = body.records.last_filled > 0
+    if request.blank_rows_count(header):
+        is_row |= body.records.fields == len(header)
+    is_row[0] = False
+    request.note_empty_rows(~is_row[1:])
+    request.warnings.extend(_joined_lines_warnings(body, len(header), name))
 
-    kept = (filled > 0) | ((fields == len(header)) & request.blank_rows_count(header))
-    kept[0] = False
-    request.note_empty_rows(~kept[1:])
-    rows = np.flatnonzero(kept)
-    ends = [data[offset[k] : offset[k + 1]].decode() for k in [*rows[:1], *rows[-NOTES:]]]
-    suspect = may_hold_totals(list(_split(ends, separator)))
-    columns = header if suspect else request.columns(header)
-    for k in np.flatnonzero(np.diff(line, append=at + data.count(b"\n", 0, -1) + 2) > 1)[:1000]:
-        inside = data[offset[k] : offset[k + 1]].splitlines()
-        if len(inside) > 1 < len(header) and _look_like_rows(inside, separator, len(header)):
-            request.warnings.append(
-                f"{name}, line {line[k]}: quotes join {len(inside)} lines into one row, though "
-                "each looks like a row of its own; if so, remove the stray quotes"
-            )
-            break
-    frame = _parse(data, offset, kept, separator, header, columns)
+    rows = np.flatnonzero(is_row)
+    columns = header if _may_hold_totals(body, rows) else request.columns(header)
+    frame = _parse(body, is_row, header, columns)
     if frame.height != len(rows):
         raise InputError(f"{name}: its quotes do not pair up; save it again as CSV")
-    if b"'" in data:
-        frame = frame.select(unguard(pl.all()))
-    table = Table(frame, name, header, style, line[rows])
+    style = Style(file.decimal, separator=dialect.separator)
+    table = Table(frame, name, header, style, body.line[rows])
     return without_totals(table, file, request.warnings)
 
 
-def _look_like_rows(lines: list[bytes], separator: str, width: int) -> bool:
-    return all(line.count(separator.encode()) >= width - 1 for line in lines)
+def _lines(data: bytes, first: int, count: int) -> list[bytes]:
+    return list(itertools.islice(io.BytesIO(data), first, first + count))
 
 
-def _dialect(
-    head: list[str], data: bytes, file: TableFile, request: Request
-) -> tuple[str, int, list[str]]:
-    """The separator, the header's line from 0, and the header."""
-    declared = head[0].strip("\r\n") if head else ""
+def _dialect(data: bytes, file: TableFile, request: Request) -> _Dialect:
+    """The separator under which the header fits best."""
+    head = [line.decode() for line in _lines(data, 0, HEAD_RECORDS)]
     separators = file.separator or _SEPARATORS
-    if declared.lower().startswith("sep=") and len(declared) == 5:
-        separators, head = file.separator or declared[4], ["", *head[1:]]
-    first = 0
+    if head and (declared := _EXCELS_DECLARATION.fullmatch(head[0].strip("\r\n"))):
+        separators = file.separator or declared[1]
+        head[0] = ""
+    skipped = 0
     if file.header_row:
-        first = file.header_row - 1
-        head = [line.decode() for line in itertools.islice(io.BytesIO(data), first, first + 1)]
-    best = None
+        skipped = file.header_row - 1
+        head = [line.decode() for line in _lines(data, skipped, 1)]
+
+    fits = {}
+    dialects = {}
     for separator in separators:
         records = [next(_split([line], separator), []) for line in head] or [[]]
         header = find_header(records, request.wanted)
-        if best is None or header[:2] > best[0][:2]:
-            best = header, separator, records[header.at]
-    assert best is not None
-    return best[1], first + best[0].at, best[2]
+        fits[separator] = (header.known, header.regular)
+        dialects[separator] = _Dialect(separator, skipped + header.at, records[header.at])
+    return dialects[max(fits, key=fits.__getitem__)]
 
 
 def _split(lines: list[str], separator: str) -> Iterator[list[str]]:
@@ -113,93 +114,68 @@ def _split(lines: list[str], separator: str) -> Iterator[list[str]]:
         return
 
 
-def _standardize(
-    data: bytes, separator: str, name: str, lines_before: int, escape: str | None = None
-) -> bytes:
-    """The slow path: padding, stray quotes and Spark's escapes become plain CSV, line for line."""
-    lines = io.StringIO(data.decode(), newline="\n")
-    cleaned = (line.strip() + "\n" for line in lines) if separator == " " else lines
-    reader = csv.reader(
-        cleaned, delimiter=separator, skipinitialspace=True, strict=True, escapechar=escape
-    )
-    out, line = io.StringIO(), 0
-    writer = csv.writer(out, lineterminator="\n")
-    try:
-        for record in reader:
-            writer.writerow(record)
-            line = reader.line_num
-    except csv.Error:
-        if not escape and b'\\"' in data:
-            return _standardize(data, separator, name, lines_before, "\\")
-        place = f"{name}, line {lines_before + line + 1}"
-        raise InputError(f"{place}: a quote opens here and does not close its field") from None
-    return out.getvalue().encode()
+def _body(data: bytes, dialect: _Dialect, name: str) -> _Body:
+    data = data[sum(map(len, _lines(data, 0, dialect.lines_before))) :]
+    separator = dialect.separator
+    records = None if dialect.is_padded else find_records(data, separator)
+    if records is None:
+        data = as_plain_csv(data, separator, name, dialect.lines_before)
+        separator = ","
+        records = find_records(data, separator)
+    assert records is not None
+    return _Body(data, separator, records, line=dialect.lines_before + records.line)
 
 
-def _records(data: bytes, separator: str) -> tuple[NDArray[Any], ...] | None:
-    """Each record's offset, line, field count and last filled field; None if quotes are odd.
-
-    Polars fills a short row with blanks, which here would mean "not eligible", so we count.
-    """
-    most = data.count(b"\n") + 2
-    offset, counts = np.zeros(most, np.int64), np.zeros((3, most), np.int32)
-    found = _scan(np.frombuffer(data, np.uint8), ord(separator), offset, counts)
-    return None if found < 0 else (offset[: found + 1], *counts[:, :found])
-
-
-@kernel
-def _scan(data: NDArray[Any], separator: int, offset: NDArray[Any], counts: NDArray[Any]) -> int:
-    record, line, first_line, fields, filled = 0, 1, 1, 1, 0
-    quoted, field_start, size = False, 0, len(data)
-    closed_at = -2
-    for i in range(size):
-        byte = data[i]
-        if byte == 34:
-            if quoted:
-                closed_at = i
-                after = data[i + 1] if i + 1 < size else 10
-                if after != separator and after != 34 and after != 10 and after != 13:
-                    return -1
-            elif i != field_start and i != closed_at + 1:
-                return -1
-            quoted = not quoted
-        elif byte == separator and not quoted:
-            fields, field_start = fields + 1, i + 1
-        elif byte > 32:
-            filled = fields
-        elif byte == 10:
-            line += 1
-            if not quoted:
-                counts[0, record], counts[1, record], counts[2, record] = first_line, fields, filled
-                record += 1
-                offset[record] = field_start = i + 1
-                first_line, fields, filled = line, 1, 0
-    if offset[record] < size:
-        counts[0, record], counts[1, record], counts[2, record] = first_line, fields, filled
-        record += 1
-        offset[record] = size
-    return -1 if quoted else record
+def _refuse_ragged_records(body: _Body, dialect: _Dialect, width: int, name: str) -> None:
+    records = body.records
+    is_short = (records.fields < width) & (records.last_filled > 0)
+    is_long = records.last_filled > len(dialect.header_cells)
+    if (is_ragged := is_short | is_long).any():
+        record = first_true(is_ragged)
+        raise InputError(
+            f"{name}, line {body.line[record]}: {records.fields[record]} fields, but the header on "
+            f"line {dialect.lines_before + 1} has {width}; mend the line, or set `separator` or "
+            "`header_row`"
+        )
 
 
-def _parse(
-    data: bytes,
-    offset: NDArray[Any],
-    kept: NDArray[Any],
-    separator: str,
-    header: list[str],
-    columns: list[str],
-) -> pl.DataFrame:
-    if not kept.any():
+def _joined_lines_warnings(body: _Body, width: int, name: str) -> list[str]:
+    """Two stray quotes make one row of all that lies between them."""
+    if width == 1:
+        return []
+    past_the_end = body.data.count(b"\n", 0, -1) + 2
+    line_counts = np.diff(body.records.line, append=past_the_end)
+    for record in np.flatnonzero(line_counts > 1)[:_MOST_EXAMINED]:
+        lines = body.record(record).splitlines()
+        each_is_a_row = all(line.count(body.separator.encode()) >= width - 1 for line in lines)
+        if len(lines) > 1 and each_is_a_row:
+            return [
+                f"{name}, line {body.line[record]}: quotes join {len(lines)} lines into one row, "
+                "though each looks like a row of its own; if so, remove the stray quotes"
+            ]
+    return []
+
+
+def _may_hold_totals(body: _Body, rows: Ints) -> bool:
+    first_and_last = [body.record(row).decode() for row in [*rows[:1], *rows[-NOTES:]]]
+    return may_hold_totals(list(_split(first_and_last, body.separator)))
+
+
+def _parse(body: _Body, is_row: Bools, header: list[str], columns: list[str]) -> pl.DataFrame:
+    if not is_row.any():
         return pl.DataFrame(schema=dict.fromkeys(columns, pl.String))
-    if not kept[1:].all():
-        edges = offset[np.flatnonzero(np.diff(np.r_[False, True, kept[1:], False]))]
-        data = b"".join(memoryview(data)[a:b] for a, b in edges.reshape(-1, 2))
+    data = body.data
+    if not is_row[1:].all():
+        is_kept = np.r_[True, is_row[1:]]
+        edges = np.flatnonzero(np.diff(is_kept, prepend=False, append=False))
+        stretches = body.records.start[edges].reshape(-1, 2)
+        data = b"".join(memoryview(data)[start:end] for start, end in stretches)
     frame = pl.read_csv(
         data,
-        separator=separator,
+        separator=body.separator,
         infer_schema=False,
         columns=[header.index(column) for column in columns],
         truncate_ragged_lines=True,
     )
     frame.columns = columns
-    return frame
+    return frame.select(unguard(pl.all())) if b"'" in data else frame

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Ints
 from earmark._base.errors import InputError
 from earmark._tables.source import NextFile, TableFile
 from earmark._tables.table import Table
@@ -67,7 +67,7 @@ def _suspects(table: Table) -> list[int]:
     return [row for row in [*at_the_end, 0] if is_suspect(row)]
 
 
-def _is_total(table: Table, row: int, body: Array) -> bool:
+def _is_total(table: Table, row: int, body: Ints) -> bool:
     """One sum is proof enough beside the word "Total". Otherwise all must be sums."""
     cells = table.frame.row(row, named=True)
     amounts = [column for column, cell in cells.items() if not _says([cell], _LIKE_TOTAL)]
@@ -85,7 +85,7 @@ def _left_out_warning(table: Table, row: int, notes: int) -> str:
     return f"{warning}, with the {notes} below it" if notes else warning
 
 
-def _refuse_stray_total(table: Table, row: int, neighbours: Array) -> None:
+def _refuse_stray_total(table: Table, row: int, neighbours: Ints) -> None:
     if not _says(table.frame.row(row), _TOTAL):
         return
     if not any(_says(cells, _TOTAL) for cells in table.frame[neighbours].rows()):
@@ -111,7 +111,7 @@ def _says(cells: Sequence[object], words: re.Pattern[str]) -> bool:
     return any(isinstance(cell, str) and words.fullmatch(cell.strip()) for cell in cells)
 
 
-def _adds_up(table: Table, column: str, row: int, body: Array) -> bool | None:
+def _adds_up(table: Table, column: str, row: int, body: Ints) -> bool | None:
     """None where the cell says nothing either way."""
     if table.frame[column][row] is None:
         return None

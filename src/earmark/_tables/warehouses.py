@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -17,35 +17,30 @@ from earmark._tables.secrets import SECRET_NAME, possible_secrets, without_secre
 from earmark._tables.source import Query, Remote
 
 _ROWS_AT_ONCE = 50_000
+_NATIVE_TYPES = {"int", "float", "str", "bool", "bytes", "date", "datetime", "list"}
+_NUMBER_TYPES = {"int", "float", "Decimal"}
+_EXACT_FLOATS = 1e15  # a longer number is a label, whose digits a float would lose
 
 
 def run_query(source: Query, role: str) -> pl.DataFrame:
     """Nothing is committed, so a query cannot change the database."""
     with _connected(source.database, role, must_exist=True) as connection:
-        found = connection.execution_options(no_parameters=True).exec_driver_sql(source.query)
-        names, rows = list(found.keys()), found.fetchall()
-    for name in (name for name in names if names.count(name) > 1):
-        raise InputError(f"{role}: the query gives two columns named {name!r}; rename one")
+        result = connection.execution_options(no_parameters=True).exec_driver_sql(source.query)
+        names = list(result.keys())
+        rows = result.fetchall()
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{role}: the query gives two columns named {repeated[0]!r}; rename one")
     columns = zip(*rows, strict=True) if rows else [() for _ in names]
-    return pl.DataFrame([_series(*own) for own in zip(names, columns, strict=True)])
+    return pl.DataFrame(list(map(_series, names, columns)))
 
 
 def _series(name: str, values: tuple[Any, ...]) -> pl.Series:
     """SQLite's columns may mix types, and a decimal's scale may vary."""
     kinds = {kind.__name__ for kind in set(map(type, values))} - {"NoneType"}
-    if len(kinds) == 1 and kinds <= {
-        "int",
-        "float",
-        "str",
-        "bool",
-        "bytes",
-        "date",
-        "datetime",
-        "list",
-    }:
+    if len(kinds) == 1 and kinds <= _NATIVE_TYPES:
         return pl.Series(name, values, strict=False)
-    as_number = kinds <= {"int", "float", "Decimal"} and not any(
-        v and abs(v) >= 1e15 for v in values if v == v
+    as_number = kinds <= _NUMBER_TYPES and not any(
+        abs(float(value)) >= _EXACT_FLOATS for value in values if value is not None
     )
     convert = float if as_number else str
     return pl.Series(name, [None if value is None else convert(value) for value in values])
@@ -60,24 +55,27 @@ def check_table(database: str, table: str, replace: bool) -> None:
 def write_table(frame: pl.DataFrame, database: str, table: str, replace: bool) -> None:
     sql = _library("sqlalchemy", "database")
 
-    def kind(column: pl.Series) -> Any:
-        exact = column.dtype.is_integer() and column.dtype not in (pl.UInt64, pl.Int128)
-        return sql.BigInteger if exact else sql.Double if column.dtype.is_float() else sql.Text
+    def sql_type(column: pl.Series) -> Any:
+        if column.dtype.is_integer() and column.dtype not in (pl.UInt64, pl.Int128):
+            return sql.BigInteger
+        return sql.Double if column.dtype.is_float() else sql.Text
+
+    columns = []
+    values = {}
+    for number, column in enumerate(frame):
+        key = f"c{number}"  # a user's name may not do as a parameter's
+        columns.append(sql.Column(column.name, sql_type(column), quote=True, key=key))
+        values[key] = as_text(column, table) if sql_type(column) is sql.Text else column
 
     with _connected(database, f"table {table!r}") as connection:
         schema, name, exists = _claim(connection, table, replace)
-        columns = [
-            sql.Column(c.name, kind(c), quote=True, key=f"c{k}") for k, c in enumerate(frame)
-        ]
         target = sql.Table(
             name, sql.MetaData(), *columns, schema=schema, quote=True, quote_schema=True
         )
         if exists:
             target.drop(connection)
         target.create(connection)
-        stored = [as_text(c, table) if kind(c) is sql.Text else c for c in frame]
-        keyed = pl.DataFrame({f"c{k}": column for k, column in enumerate(stored)})
-        for part in keyed.iter_slices(_ROWS_AT_ONCE):
+        for part in pl.DataFrame(values).iter_slices(_ROWS_AT_ONCE):
             connection.execute(target.insert(), part.to_dicts())
         connection.commit()
 
@@ -106,20 +104,22 @@ def _connected(database: str, role: str, must_exist: bool = False) -> Iterator[A
             yield connection
 
 
-def read_remote(source: Remote, role: str, columns: Any) -> tuple[pl.DataFrame, list[str]]:
+def read_remote(
+    source: Remote, role: str, columns: Callable[[list[str]], list[str]]
+) -> tuple[pl.DataFrame, list[str]]:
     """The columns that `columns` picks from the header, and the header."""
     url = _expand(source.url, role)
     options = {key: _expand(value, role) for key, value in source.storage_options.items()}
     secret = [value for key, value in options.items() if SECRET_NAME.search(key)]
-    given: dict[str, Any] = (
-        {"storage_options": options, "credential_provider": None}
-        if secret
-        else {"storage_options": options or None}
-    )
+    given: dict[str, Any] = {"storage_options": options or None}
+    if secret:  # or Polars would look for other credentials first
+        given["credential_provider"] = None
     with _plain_errors(role, [*secret, *possible_secrets(url)]):
         if source.delta:
             _library("deltalake", "delta")
-        scan = pl.scan_delta(url, **given) if source.delta else pl.scan_parquet(url, **given)
+            scan = pl.scan_delta(url, **given)
+        else:
+            scan = pl.scan_parquet(url, **given)
         header = scan.collect_schema().names()
         return scan.select(columns(header)).collect(), header
 
@@ -127,11 +127,13 @@ def read_remote(source: Remote, role: str, columns: Any) -> tuple[pl.DataFrame, 
 def _expand(text: str, role: str) -> str:
     """A variable that stands for a password may hold any character."""
 
-    def value(found: re.Match[str]) -> str:
-        if found[1] not in os.environ:
-            raise InputError(f"{role}: the environment variable {found[1]} is not set")
-        is_password = text[: found.start()].endswith(":") and text[found.end() :].startswith("@")
-        return quote(os.environ[found[1]], safe="") if is_password else os.environ[found[1]]
+    def value(variable: re.Match[str]) -> str:
+        if variable[1] not in os.environ:
+            raise InputError(f"{role}: the environment variable {variable[1]} is not set")
+        is_password = text[: variable.start()].endswith(":") and text[variable.end() :].startswith(
+            "@"
+        )
+        return quote(os.environ[variable[1]], safe="") if is_password else os.environ[variable[1]]
 
     return re.sub(r"\$\{(\w+)\}", value, text)
 

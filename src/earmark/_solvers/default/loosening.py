@@ -4,39 +4,50 @@ from dataclasses import replace
 
 import numpy as np
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Floats
 from earmark._base.control import Control
 from earmark._base.tolerances import OPTIMAL
 from earmark._problem.problem import Problem
-from earmark._problem.rows import FEED, PLAIN
-from earmark._solvers.default.exchange import prove
+from earmark._problem.rows import PLAIN, VALUE, Rows
 from earmark._solvers.default.newton import RoughPrices
+from earmark._solvers.default.rounds import prove
 from earmark._solvers.solution import Solution
 
 _HAIR = 1e-5  # of a customer: more than the small LP's tolerance, less than any real step
 _FEW_CUSTOMERS = 200  # under a larger bound, the next customer is worth nearly what the last was
-SMALL_PAIRS = 50_000  # a campaign that is quick to solve again
+_MOST_SMALL_BOUNDS = 1000  # with more, solving again would take long and no one reads them all
+_QUICK_SIZE = 50_000  # pairs, and rows
 
 
-def least_prices(problem: Problem, solution: Solution, control: Control) -> Array | None:
+def is_quick_to_solve(problem: Problem) -> bool:
+    return max(problem.pairs, len(problem.rows)) <= _QUICK_SIZE
+
+
+def least_prices(problem: Problem, solution: Solution, control: Control) -> Floats | None:
     """The prices with every row a hair looser. None where they could hardly differ."""
     assert solution.prices is not None
-    rows, priced = problem.rows, solution.prices > 0
-    single = priced & (rows.role == PLAIN) & (np.diff(rows.matrix.indptr) <= 1)
-    on_a_whole = np.abs(rows.limit - np.round(rows.limit)) < _HAIR
-    few = single & on_a_whole & (np.abs(rows.limit) < _FEW_CUSTOMERS)
-    small = problem.pairs <= SMALL_PAIRS and len(rows) <= SMALL_PAIRS
-    if not priced.any() or not (small or (few.mean() > 0 and few.sum() < 1000)):
+    rows = problem.rows
+    if not (solution.prices > 0).any():
         return None
-    return loosened(
-        problem, solution, _HAIR * rows.finest * (rows.role != FEED), 0.0, control
-    ).prices
+    small_bounds = _count_small_whole_bounds(rows, solution.prices)
+    if not (is_quick_to_solve(problem) or 0 < small_bounds < _MOST_SMALL_BOUNDS):
+        return None
+    hair = np.where(rows.role == VALUE, 0.0, _HAIR * rows.smallest)
+    return loosened(problem, solution, by=hair, tolerance=0.0, control=control).prices
 
 
 def loosened(
-    problem: Problem, solution: Solution, by: Array, tolerance: float, control: Control
+    problem: Problem, solution: Solution, by: Floats, tolerance: float, control: Control
 ) -> Solution:
     assert solution.prices is not None
     looser = replace(problem, rows=problem.rows.tightened(-by))
-    rough = RoughPrices(solution.prices, solution.prices > 0, max(solution.blur, OPTIMAL))
+    blur = max(solution.blur, OPTIMAL)
+    rough = RoughPrices(solution.prices, may_bind=solution.prices > 0, blur=blur)
     return prove(looser, rough, tolerance, control)
+
+
+def _count_small_whole_bounds(rows: Rows, prices: Floats) -> int:
+    """Such a bound falls between two customers, and any price between theirs is right."""
+    is_priced_bound = (prices > 0) & (rows.role == PLAIN) & (rows.terms <= 1)
+    is_whole = np.abs(rows.limit - np.round(rows.limit)) < _HAIR
+    return int(np.sum(is_priced_bound & is_whole & (np.abs(rows.limit) < _FEW_CUSTOMERS)))

@@ -4,12 +4,23 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from earmark._base.arrays import Array, dot, run_starts
+from earmark._base.arrays import Floats, Ints, dot, owners, run_starts
+from earmark._base.sparse_sums import Entries
 from earmark._problem.problem import Problem
 from earmark._solvers.default.blurred import Blurred
 
 _LARGEST_TANGLE = 700  # totals that all interact; a dense factor of more costs many sweeps
-_GRADIENT_STEPS, _GRADIENT_GAIN = 30, 1e-3
+_MOST_HUBS = _LARGEST_TANGLE // 4  # totals that touch nearly all others, and so are factored last
+
+# Conjugate gradients stop early, as a rough direction will do.
+_MOST_GRADIENT_STEPS = 30
+_GRADIENT_REDUCTION = 1e-3  # of the squared residual
+
+# The diagonal is pushed off 0, so that no pivot is.
+_RELATIVE_PUSH = 1e-12
+_ABSOLUTE_PUSH = 1e-30
+_TINY = 1e-300
+_NONSENSE = 1e50  # no change in a total is so large
 
 
 class NewtonSystem:
@@ -23,53 +34,39 @@ class NewtonSystem:
     """
 
     def __init__(self, problem: Problem, matrix: sparse.csr_array) -> None:
-        self._ledger, self._by_total = problem.ledger, problem.ledger.T.tocsr()
-        self._totals, self._variables = problem.ledger.shape[1], matrix.shape[1]
-        self._size = size = self._variables + self._totals
+        self._bins_to_totals = problem.bins_to_totals
+        self._totals_from_bins = problem.bins_to_totals.T.tocsr()
+        self._totals = problem.rows.total_count
+        self._variables = matrix.shape[1]  # the totals and the ceilings
+        classes = np.concatenate([np.full(each.cells, each.classes) for each in problem.bin_tables])
+        self._cell_of_bin = np.repeat(np.arange(len(classes)), classes)
 
-        # Products of two terms in one row; no row has more than two.
+        # A' A has the square of each term, and the product of a row's two terms.
         terms = matrix.tocoo()
-        second = np.flatnonzero(np.diff(terms.row) == 0) + 1
-        left, right = (np.r_[np.arange(terms.nnz), k] for k in (second - 1, second))
-        self._row, self._product = terms.row[left], terms.data[left] * terms.data[right]
-        self._fixed = (
-            self._key(terms.col[left], terms.col[right]),
-            self._key(np.arange(size), np.arange(size)),
-            self._key(np.arange(self._totals), self._variables + np.arange(self._totals)),
-        )
-        self._keys = np.empty(0, np.int64)
-        classes = np.concatenate([np.full(book.cells, book.classes) for book in problem.books])
-        self._cell = np.repeat(np.arange(len(classes)), classes)  # of each place
-        self._factors: qdldl.Solver | None = None
-        self.iterative: bool | None = None
+        each = np.arange(terms.nnz)
+        second_in_row = np.flatnonzero(np.diff(terms.row) == 0) + 1
+        left = np.r_[each, second_in_row - 1]
+        right = np.r_[each, second_in_row]
+        self._row_of_product = terms.row[left]
+        self._products = terms.data[left] * terms.data[right]
 
-    def factor(self, weight: Array, swept: Blurred, damping: Array) -> None:
-        rows, columns, values = (np.concatenate(field) for field in zip(*swept.above, strict=True))
-        places = np.arange(len(swept.diagonal), dtype=np.int32)
-        entries = (np.r_[values, swept.diagonal / 2], (np.r_[rows, places], np.r_[columns, places]))
-        half = self._by_total @ sparse.csr_array(entries, (len(places),) * 2) @ self._ledger
-        self._slope, self._damping = half + half.T, damping
-        if not np.isfinite(self._slope.data).all():
-            raise FloatingPointError("the slopes have overflowed")
+        self._pattern = _Pattern(self._variables, self._totals, terms.col[left], terms.col[right])
+        self._factors: qdldl.Solver | None = None
+        self.iterative: bool | None = None  # decided at the first slope
+
+    def factor(self, weight: Floats, swept: Blurred, damping: Floats) -> None:
+        cross_terms = Entries(*(np.concatenate(field) for field in zip(*swept.above, strict=True)))
+        self._slope = self._slope_of_totals(cross_terms, swept.diagonal)
+        self._damping = damping
         if self.iterative is None:
             self.iterative = _largest_tangle(self._slope) > _LARGEST_TANGLE
-        slopes, values = np.empty(0, np.int64), np.empty(0)
-        if not self.iterative:
-            self._slope.sort_indices()
-            row = np.repeat(np.arange(self._totals), np.diff(self._slope.indptr))
-            below = self._slope.indices < row
-            slopes = self._key(
-                row[below] + self._variables, self._slope.indices[below] + self._variables
-            )
-            values = self._slope.data[below]
-        at = self._find(slopes, rows, columns)
-        products, diagonal, picks = self._places
-        data: Array = np.bincount(products, weight[self._row] * self._product, len(self._keys))
-        data[at], data[picks] = -values, -1.0
-        data[diagonal[self._variables :]] = -self._slope.diagonal() - damping
-        data[diagonal] *= 1.0 + 1e-12
-        data[diagonal[: self._variables]] += 1e-30
-        upper = sparse.csc_matrix((data, self._indices, self._indptr), shape=(self._size,) * 2)
+
+        factored = self._factored_cross_terms()
+        keys = self._pattern.slope_keys(factored.row, factored.column)
+        if not self._pattern.holds(keys):
+            self._pattern.grow(np.r_[keys, self._likely_keys(cross_terms)])
+            self._factors = None
+        upper = self._upper_triangle(weight, self._pattern.positions(keys), factored.value)
         try:
             if self._factors is None:
                 self._factors = qdldl.Solver(upper, upper=True)
@@ -78,75 +75,135 @@ class NewtonSystem:
         except (RuntimeError, ValueError) as error:
             raise FloatingPointError("a zero pivot") from error
 
-    def solve(self, right: Array) -> Array:
+    def solve(self, right: Floats) -> Floats:
         change = self._through_factors(np.r_[right, np.zeros(self._totals)])
         if self.iterative:
             change = self._conjugate_gradients(change)
-        if not np.all(np.abs(change) < 1e50):
+        if not np.all(np.abs(change) < _NONSENSE):
             raise FloatingPointError("the factors have lost all precision")
         return change[: self._variables]
 
-    def _through_factors(self, right: Array) -> Array:
+    def _slope_of_totals(self, above: Entries, diagonal: Floats) -> sparse.csr_array:
+        bins = np.arange(len(diagonal), dtype=np.int32)
+        index = (np.r_[above.row, bins], np.r_[above.column, bins])
+        half = sparse.csr_array((np.r_[above.value, diagonal / 2], index), (len(bins), len(bins)))
+        half = self._totals_from_bins @ half @ self._bins_to_totals
+        slope = half + half.T
+        if not np.isfinite(slope.data).all():
+            raise FloatingPointError("the slopes have overflowed")
+        return slope
+
+    def _factored_cross_terms(self) -> Entries:
+        if self.iterative:
+            return Entries(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+        self._slope.sort_indices()
+        row = owners(self._slope.indptr)
+        below = self._slope.indices < row
+        return Entries(row[below], self._slope.indices[below], self._slope.data[below])
+
+    def _upper_triangle(self, weight: Floats, at: Ints, cross_terms: Floats) -> sparse.csc_matrix:
+        pattern = self._pattern
+        weighted = weight[self._row_of_product] * self._products
+        values: Floats = np.bincount(pattern.of_products, weighted, len(pattern.keys))
+        values[at] = -cross_terms
+        values[pattern.of_picks] = -1.0
+        values[pattern.of_diagonal[self._variables :]] = -self._slope.diagonal() - self._damping
+        values[pattern.of_diagonal] *= 1.0 + _RELATIVE_PUSH
+        values[pattern.of_diagonal[: self._variables]] += _ABSOLUTE_PUSH
+        return pattern.filled(values)
+
+    def _likely_keys(self, cross_terms: Entries) -> Ints:
+        """For all totals of the cells whose bins have met, as a new pattern is dear."""
+        cell = self._cell_of_bin
+        cells = int(cell[-1]) + 1
+        terms = self._bins_to_totals.tocoo()
+        touches = _incidence(cell[terms.row], terms.col, shape=(cells, self._totals))
+        if self.iterative or np.diff(touches.indptr).max() > _MOST_HUBS:
+            return np.empty(0, np.int64)
+        have_met = _incidence(
+            np.r_[cell[cross_terms.row], np.arange(cells)],
+            np.r_[cell[cross_terms.column], np.arange(cells)],
+            shape=(cells, cells),
+        )
+        may_meet = (touches.T @ have_met @ touches).tocoo()
+        return self._pattern.slope_keys(may_meet.row, may_meet.col)
+
+    def _through_factors(self, right: Floats) -> Floats:
         assert self._factors is not None
         return np.asarray(self._factors.solve(right))
 
-    def _conjugate_gradients(self, change: Array) -> Array:
+    def _conjugate_gradients(self, change: Floats) -> Floats:
         """The factors solve the first block exactly, so only the second is iterated."""
-        variables, nothing = self._variables, np.zeros(self._variables)
+        variables = self._variables
 
-        def second_block(vector: Array) -> Array:
+        def second_block(vector: Floats) -> Floats:
             prices = vector[variables:]
             return vector[: self._totals] + self._slope @ prices + self._damping * prices
 
-        residual, direction, before, first = -second_block(change), 0 * change, np.inf, None
-        for _ in range(_GRADIENT_STEPS):
-            eased = self._through_factors(np.r_[nothing, -residual])
-            size = dot(residual, eased[variables:])
-            first = size if first is None else first
-            if not size > _GRADIENT_GAIN * first:
+        residual = -second_block(change)
+        direction = np.zeros(len(change))
+        last_size = np.inf
+        small_enough = None
+        for _ in range(_MOST_GRADIENT_STEPS):
+            preconditioned = self._through_factors(np.r_[np.zeros(variables), -residual])
+            size = dot(residual, preconditioned[variables:])
+            if small_enough is None:
+                small_enough = _GRADIENT_REDUCTION * size
+            if not size > small_enough:
                 break
-            direction = eased + size / before * direction
+            direction = preconditioned + size / last_size * direction
             response = second_block(direction)
-            length = size / max(dot(direction[variables:], response), 1e-300)
-            change, residual, before = (
-                change + length * direction,
-                residual - length * response,
-                size,
-            )
+            length = size / max(dot(direction[variables:], response), _TINY)
+            change = change + length * direction
+            residual = residual - length * response
+            last_size = size
         return change
 
-    def _find(self, keys: Array, rows: Array, columns: Array) -> Array:
-        """Where these entries lie in the pattern, which grows to hold them."""
-        at = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
-        if len(self._keys) and np.array_equal(self._keys[at], keys):
-            return at
-        self._keys = _distinct(
-            np.concatenate([self._keys, keys, self._likely(rows, columns), *self._fixed])
-        )
-        self._places = [np.searchsorted(self._keys, own) for own in self._fixed]
-        self._indptr = np.searchsorted(self._keys // self._size, np.arange(self._size + 1))
-        self._indices, self._factors = self._keys % self._size, None
-        return np.searchsorted(self._keys, keys)
 
-    def _likely(self, rows: Array, columns: Array) -> Array:
-        """Entries for all totals of the cells whose places have met, as a new pattern is dear."""
-        cell, terms = self._cell, self._ledger.tocoo()
-        cells, every = int(cell[-1]) + 1, np.arange(cell[-1] + 1)
-        touches = sparse.csr_array(
-            (np.ones(terms.nnz, bool), (cell[terms.row], terms.col)), (cells, self._totals)
-        )
-        if self.iterative or np.diff(touches.indptr).max() > _LARGEST_TANGLE // 4:
-            return np.empty(0, np.int64)
-        ends = np.r_[cell[rows], every], np.r_[cell[columns], every]
-        near = (
-            touches.T
-            @ sparse.csr_array((np.ones(len(ends[0]), bool), ends), (cells, cells))
-            @ touches
-        ).tocoo()
-        return self._key(near.row + self._variables, near.col + self._variables)
+class _Pattern:
+    """Which entries the system's upper triangle has, each as a key. It only grows."""
 
-    def _key(self, one: Array, other: Array) -> Array:
+    def __init__(self, variables: int, totals: int, left: Ints, right: Ints) -> None:
+        """`left` and `right` are the variables of each product in A' A."""
+        self._variables = variables
+        self._size = variables + totals
+        self._product_keys = self._keys_of(left, right)
+        self._diagonal_keys = self._keys_of(np.arange(self._size), np.arange(self._size))
+        self._pick_keys = self._keys_of(np.arange(totals), variables + np.arange(totals))
+        self.keys = np.empty(0, np.int64)  # in the order of the columns
+
+    def slope_keys(self, one_total: Ints, other_total: Ints) -> Ints:
+        return self._keys_of(one_total + self._variables, other_total + self._variables)
+
+    def holds(self, keys: Ints) -> bool:
+        if not len(self.keys):
+            return False
+        nearest = np.minimum(self.positions(keys), len(self.keys) - 1)
+        return np.array_equal(self.keys[nearest], keys)
+
+    def grow(self, keys: Ints) -> None:
+        fixed = [self._product_keys, self._diagonal_keys, self._pick_keys]
+        every = np.sort(np.concatenate([self.keys, keys, *fixed]))  # far quicker than `unique`
+        self.keys = every[run_starts(every)[:-1]]
+        self.of_products = self.positions(self._product_keys)
+        self.of_diagonal = self.positions(self._diagonal_keys)
+        self.of_picks = self.positions(self._pick_keys)
+        column, self._row = np.divmod(self.keys, self._size)
+        self._column_start = np.searchsorted(column, np.arange(self._size + 1))
+
+    def positions(self, keys: Ints) -> Ints:
+        return np.searchsorted(self.keys, keys)
+
+    def filled(self, values: Floats) -> sparse.csc_matrix:
+        shape = (self._size, self._size)
+        return sparse.csc_matrix((values, self._row, self._column_start), shape=shape)
+
+    def _keys_of(self, one: Ints, other: Ints) -> Ints:
         return np.maximum(one, other).astype(np.int64) * self._size + np.minimum(one, other)
+
+
+def _incidence(rows: Ints, columns: Ints, shape: tuple[int, int]) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
 
 
 def _largest_tangle(slope: sparse.csr_array) -> int:
@@ -154,12 +211,6 @@ def _largest_tangle(slope: sparse.csr_array) -> int:
     degree = np.diff(slope.indptr)
     if len(degree) <= _LARGEST_TANGLE:
         return len(degree)
-    usual = np.flatnonzero(degree <= np.sort(degree)[-_LARGEST_TANGLE // 4])
-    tangle = sparse.csgraph.connected_components(slope[usual][:, usual], directed=False)[1]
+    usual = np.flatnonzero(degree <= np.sort(degree)[-_MOST_HUBS])
+    _, tangle = sparse.csgraph.connected_components(slope[usual][:, usual], directed=False)
     return int(np.bincount(tangle).max())
-
-
-def _distinct(keys: Array) -> Array:
-    """By sorting, which is far quicker here than NumPy's hashing."""
-    keys = np.sort(keys)
-    return keys[run_starts(keys)[:-1]]

@@ -10,123 +10,147 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Array, owners
+from earmark._base.arrays import Floats, Ints, owners
 from earmark._base.control import Control
-from earmark._base.hashing import fractions, mix_all
 from earmark._base.jit import kernel
 from earmark._base.tolerances import DUST, ROW
-from earmark._problem import choice
-from earmark._problem.plans import Plans
+from earmark._engine.spread import Spread
+from earmark._problem.plans import Plans, take_units
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Choice, Pricing, Shard
-from earmark._problem.sweep import Sums, best_choices, sums_of
-from earmark._solvers.default.exchange import prove
 from earmark._solvers.default.newton import RoughPrices, find_prices
-from earmark._solvers.solution import Solution
+from earmark._solvers.default.rounds import prove
+from earmark._solvers.solution import Solution, TieBreak
+from earmark._sweeps import choice
+from earmark._sweeps.sweep import best_choices, profit_and_totals, sums_of
 
 _PROFIT_OVER_HASH = 1e6
 _FIRM_PRICE = 30.0  # no difference in hashes can pay for leaving a row with this price slack
 _FEW_PAIRS = 20_000  # the small LP takes these at once
+_LEAST_ROW_SIZE = 0.01  # of its size in the whole problem; the tied units' part may be about 0
 
 
 class _Tied(NamedTuple):
-    units: Array
-    shard: Shard
+    units: Ints
+    shard: Shard  # of those, with the second problem's profits
     plans: Plans | None
 
 
 class _Counted(NamedTuple):
     units: int
     pairs: int
-    profit: float  # of the other units, like by_place
-    by_place: Array
+    others_by_bin: Floats
 
 
 def break_ties(problem: Problem, solution: Solution, control: Control) -> Solution:
-    assert solution.policy is not None and solution.prices is not None
+    policy = solution.policy
+    prices = solution.prices
+    assert policy is not None and prices is not None
     control.say("breaking ties")
-    rows, policy, shards = problem.rows, solution.policy, problem.shards
-    scaled = _PROFIT_OVER_HASH * solution.prices
-    firm = replace(rows, penalty=np.inf + rows.penalty).valid(scaled, _FIRM_PRICE)
-    apart = problem.pricing(scaled - firm, _PROFIT_OVER_HASH * problem.gain)
-    tied = shards.keep(_take_tied, problem.plans, policy, problem.pricing(solution.prices), apart)
-    units, pairs, _, rest = shards.total(_count, policy, tied, problem.places)
-    before = shards.total(sums_of, policy, problem.places)
-    totals, share = problem.totals(before.by_place), units / problem.units
-    ours = replace(
-        rows,
-        limit=rows.limit
-        - rows.matrix @ problem.totals(rest)
-        + np.where(rows.hard, rows.missed(totals), 0.0),
-        penalty=_PROFIT_OVER_HASH * np.maximum(rows.penalty - solution.prices, 0.0) + firm,
-        mass=np.maximum(share * rows.mass, 1.0),
-        finest=np.maximum(rows.finest, 0.01 * rows.size(totals)),
-        deterrent=0 * rows.deterrent,
+
+    # The scaled prices are split in two. A firm part stays on the rows; the rest goes into profits.
+    rows = problem.rows
+    scaled = _PROFIT_OVER_HASH * prices
+    firm = replace(rows, penalty=np.full(len(rows), np.inf)).valid(scaled, most=_FIRM_PRICE)
+    in_profits = problem.pricing(scaled - firm, _PROFIT_OVER_HASH * problem.profit_scale)
+    tied = problem.shards.keep(
+        _take_tied, problem.plans, policy, problem.pricing(prices), in_profits
     )
-    second = replace(
+
+    profit, totals = profit_and_totals(problem, policy)
+    second = _problem_of_tied(problem, policy, tied, prices, firm, totals)
+    with control.about("breaking ties"):
+        if second.pairs > _FEW_PAIRS:
+            rough = find_prices(second, control, around=firm)
+        else:
+            rough = RoughPrices(firm, may_bind=rows.slack(totals) < 1.0, blur=1.0)
+        settled = prove(second, rough, tolerance=0.0, control=control)
+    if settled.policy is None or settled.prices is None:
+        return solution
+
+    tie_prices = rows.valid((scaled - firm + settled.prices) / _PROFIT_OVER_HASH)
+    solution = replace(solution, tie_break=TieBreak(tie_prices, jitter=1 / _PROFIT_OVER_HASH))
+    untied = problem.shards.keep(_put_back, policy, tied, settled.policy)
+    if _is_as_good(problem, untied, profit, totals):
+        return replace(solution, policy=untied)
+    return solution
+
+
+def _problem_of_tied(
+    problem: Problem,
+    policy: Spread[Choice],
+    tied: Spread[_Tied],
+    prices: Floats,
+    firm: Floats,
+    totals: Floats,
+) -> Problem:
+    rows = problem.rows
+    counted = problem.shards.total(_count, policy, tied, problem.bin_count)
+    share = counted.units / problem.units
+    used_by_others = rows.matrix @ problem.totals(counted.others_by_bin)
+    missed_already = np.where(rows.hard, rows.missed(totals), 0.0)
+    their_rows = replace(
+        rows,
+        limit=rows.limit - used_by_others + missed_already,
+        penalty=_PROFIT_OVER_HASH * np.maximum(rows.penalty - prices, 0.0) + firm,
+        customers=np.maximum(share * rows.customers, 1.0),
+        smallest=np.maximum(rows.smallest, _LEAST_ROW_SIZE * rows.size(totals)),
+        deterrent=np.zeros(len(rows)),
+    )
+    return replace(
         problem,
         shards=tied.keep(_shard),
-        plans=problem.plans and tied.keep(_plans),
-        rows=ours,
-        gain=1.0,
-        home_size=np.maximum(share * problem.home_size, 1.0),
-        customers=max(int(share * problem.customers), units),
-        units=units,
-        pairs=pairs,
+        plans=None if problem.plans is None else tied.keep(_plans),
+        rows=their_rows,
+        profit_scale=1.0,
+        segment_size=np.maximum(share * problem.segment_size, 1.0),
+        customers=max(int(share * problem.customers), counted.units),
+        units=counted.units,
+        pairs=counted.pairs,
         known_feasible=True,
     )
-    with control.about("breaking ties"):
-        rough = RoughPrices(firm, rows.slack(totals) < 1.0, 1.0)
-        if pairs > _FEW_PAIRS:
-            rough = find_prices(second, control, around=firm)
-        settled = prove(second, rough, 0.0, control)
-    if (found := settled.policy) is None:
-        return solution
-    chosen = shards.keep(_put_back, policy, tied, found)
-    after = shards.total(sums_of, chosen, problem.places)
-    if settled.prices is not None:
-        prices = rows.valid((scaled - firm + settled.prices) / _PROFIT_OVER_HASH)
-        solution = replace(solution, tie_prices=prices, jitter=1 / _PROFIT_OVER_HASH)
-    return replace(solution, policy=chosen) if _as_good(problem, after, before) else solution
 
 
-def _as_good(problem: Problem, new: Sums, old: Sums) -> bool:
-    rows, (totals, before) = problem.rows, (problem.totals(own.by_place) for own in (new, old))
-    value, best = (
-        problem.gain * own.profit - rows.fine(t) for own, t in ((new, totals), (old, before))
-    )
-    kept = ~rows.hard | (rows.missed(totals) <= rows.missed(before) + DUST * rows.size(totals))
-    return bool(kept.all() and value >= best - DUST * max(abs(best), problem.least_profit))
+def _is_as_good(
+    problem: Problem, policy: Spread[Choice], old_profit: float, old_totals: Floats
+) -> bool:
+    rows = problem.rows
+    profit, totals = profit_and_totals(problem, policy)
+    value = problem.profit_scale * profit - rows.penalty_paid(totals)
+    old_value = problem.profit_scale * old_profit - rows.penalty_paid(old_totals)
+    is_kept = rows.missed(totals) <= rows.missed(old_totals) + DUST * rows.size(totals)
+    noise = DUST * max(abs(old_value), problem.least_profit)
+    return bool(is_kept[rows.hard].all() and value >= old_value - noise)
 
 
 def _take_tied(
-    shard: Shard, plans: Plans | None, policy: Choice, pricing: Pricing, apart: Pricing
+    shard: Shard, plans: Plans | None, policy: Choice, pricing: Pricing, in_profits: Pricing
 ) -> _Tied:
-    is_tied = best_choices(shard, plans, pricing, 2 * ROW).lead < ROW
+    is_tied = best_choices(shard, plans, pricing, reach=2 * ROW).lead < ROW
     is_tied[policy.unit] = True
     units = np.flatnonzero(is_tied)
-    taken = shard.take(units)
-    customer = owners(taken.start)
-    # Always below 0: between an action that earns nothing and none, none is sent.
-    hashed = -fractions(mix_all(taken.key[customer], taken.option))
-    profit = (_net_values(taken, apart) + hashed) * (
-        taken.members[customer] if len(taken.members) else 1.0
-    )
-    return _Tied(units, taken._replace(profit=profit), plans and plans.take(shard, units))
+    taken, their_plans = take_units(shard, plans, units)
+    # The hash is taken off: between an action that earns nothing and none, none is sent.
+    profit = _net_values(taken, in_profits) - taken.pair_luck()
+    if taken.has_groups:
+        profit *= taken.members[owners(taken.start)]
+    return _Tied(units, taken._replace(profit=profit), their_plans)
 
 
 @kernel
-def _net_values(shard: Shard, pricing: Pricing) -> Array:
+def _net_values(shard: Shard, pricing: Pricing) -> Floats:
     values = np.empty(len(shard.option))
     for unit in range(choice.unit_count(shard)):
-        choice.net_values(shard, unit, pricing, values[choice.pairs(shard, unit)[0] :])
+        first, _ = choice.pairs(shard, unit)
+        choice.net_values(shard, unit, pricing, values[first:])
     return values
 
 
-def _count(shard: Shard, policy: Choice, tied: _Tied, places: int) -> _Counted:
-    held = np.array(policy.held)
-    held[shard.pairs_of(tied.units)] = 0
-    return _Counted(len(tied.units), len(tied.shard.option), *sums_of(shard, held, places))
+def _count(shard: Shard, policy: Choice, tied: _Tied, bin_count: int) -> _Counted:
+    held_by_others = np.array(policy.held)
+    held_by_others[shard.pairs_of(tied.units)] = 0
+    others = sums_of(shard, held_by_others, bin_count)
+    return _Counted(len(tied.units), len(tied.shard.option), others.by_bin)
 
 
 def _shard(tied: _Tied) -> Shard:
@@ -138,7 +162,8 @@ def _plans(tied: _Tied) -> Plans:
     return tied.plans
 
 
-def _put_back(shard: Shard, policy: Choice, tied: _Tied, found: Choice) -> Choice:
-    held, pairs = np.array(policy.held), shard.pairs_of(tied.units)
-    held[pairs] = found.held
-    return Choice(held, tied.units[found.unit], found.share, found.start, pairs[found.pair])
+def _put_back(shard: Shard, policy: Choice, tied: _Tied, settled: Choice) -> Choice:
+    pairs = shard.pairs_of(tied.units)
+    held = np.array(policy.held)
+    held[pairs] = settled.held
+    return settled._replace(held=held, unit=tied.units[settled.unit], pair=pairs[settled.pair])

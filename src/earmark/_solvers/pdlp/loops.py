@@ -7,20 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Floats, Ints
 from earmark._base.control import Control
 from earmark._base.jit import kernel
-from earmark._engine.spread import Spread, add_up
+from earmark._engine.spread import Spread
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Shard, from_probabilities
-from earmark._problem.sweep import proves_infeasible
-from earmark._solvers.pdlp.step import Iterate, Operator, Screened
-from earmark._solvers.screening import drift, screening_pays, unsettled
+from earmark._solvers.pdlp.screen import Screen
+from earmark._solvers.pdlp.step import Iterate, Movable, Operator
+from earmark._solvers.pdlp.step_sizes import StepSizes
 from earmark._solvers.solution import Solution
+from earmark._sweeps.screening import screening_pays
+from earmark._sweeps.sweep import proves_infeasible
 
-_SCREEN_LIFE = 20  # iterations
-_CHECK_EVERY = 40
-_MAX_ITERATIONS = 1_000_000
+_CHECK_EVERY = 40  # iterations; a check costs several
+_MOST_ITERATIONS = 1_000_000
+_AIM = 0.5  # of the tolerance, which leaves the rest to the verifier's own rounding errors
+_RAY_TEST_GROWTH = 1.5  # of the iterations, between two tests for infeasibility
+_RESTART_DECAY = 0.5  # of the normalized duality gap, as in the paper
+_LONGEST_INNER_LOOP = 0.36  # of all iterations so far, as in PDLP
 
 
 class Scheme(NamedTuple):
@@ -28,193 +33,128 @@ class Scheme(NamedTuple):
     tuned: bool  # also when the inner loop has run long, as in PDLP; and screen settled customers
 
 
-TUNED, AS_WRITTEN, ONE_LOOP = Scheme(True, True), Scheme(True, False), Scheme(False, False)
+TUNED = Scheme(restarts=True, tuned=True)
+AS_WRITTEN = Scheme(restarts=True, tuned=False)
+ONE_LOOP = Scheme(restarts=False, tuned=False)
+
+
+class _Checked(NamedTuple):
+    iteration: int
+    mean: Iterate
+    ray: Floats | None = None
 
 
 def solve(problem: Problem, tolerance: float, control: Control, scheme: Scheme) -> Solution:
     errors: list[tuple[int, float]] = []
-    latest = control.last(_checked(Operator(problem), scheme, tolerance, control, errors))
-    if latest is None:
+    last = control.last(_until_done(Operator(problem), scheme, tolerance, control, errors))
+    if last is None:
         return Solution()
-    mean, ray = latest
-    if ray is not None:
-        return Solution(ray=ray, iterations=errors[-1][0], errors=errors)
+    if last.ray is not None:
+        return Solution(ray=last.ray, iterations=last.iteration, errors=errors)
     with control.finishing():
-        policy = problem.shards.keep(from_probabilities, mean.x)
-    return Solution(policy, problem.rows.valid(mean.y), iterations=errors[-1][0], errors=errors)
+        policy = problem.shards.keep(from_probabilities, last.mean.x)
+    prices = problem.rows.valid(last.mean.prices)
+    return Solution(policy, prices, iterations=last.iteration, errors=errors)
 
 
-def _checked(
+def _until_done(
     operator: Operator,
     scheme: Scheme,
     tolerance: float,
     control: Control,
     errors: list[tuple[int, float]],
-) -> Iterator[tuple[Iterate, Array | None]]:
+) -> Iterator[_Checked]:
     """Averages until one is good enough, or comes with a proof of infeasibility."""
-    next_ray, earlier = _CHECK_EVERY, np.zeros(len(operator.rows))
+    next_ray_test = _CHECK_EVERY
+    last_tested = np.zeros(len(operator.rows))
     for iteration, mean in _averages(operator, scheme):
-        errors.append((iteration, error := operator.error(mean)))
+        error = operator.error(mean)
+        errors.append((iteration, error))
         control.say(f"iteration {iteration:,}: error {error:.1e}")
-        yield mean, None
-        if not error > 0.5 * tolerance or iteration >= _MAX_ITERATIONS:
+        yield _Checked(iteration, mean)
+        if not error > _AIM * tolerance or iteration >= _MOST_ITERATIONS:
             return
-        if iteration >= next_ray:  # on an infeasible problem the prices run off along a ray
-            for direction in (mean.y - earlier, mean.y):
+        if iteration >= next_ray_test:  # on an infeasible problem the prices run off along a ray
+            for direction in (mean.prices - last_tested, mean.prices):
                 if (ray := proves_infeasible(operator.problem, direction)) is not None:
-                    yield mean, ray
+                    yield _Checked(iteration, mean, ray)
                     return
-            next_ray, earlier = int(1.5 * iteration), mean.y
-
-
-class _Screen:
-    """The iterates are the same with and without it."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._table, self._drift = np.zeros(problem.places), np.zeros(len(problem.home_size))
-        self._reach, self._age = self._drift, 0
-        self._found: Screened | None = None
-
-    def expire(self) -> None:
-        self._found = None
-
-    def at(self, x: Spread[Array], prices: Array) -> Screened:
-        problem, pricing = self._problem, self._problem.pricing(prices)
-        moved = drift(problem, pricing.table, self._table)
-        self._drift, self._age = np.maximum(self._drift, moved), self._age + 1
-        if self._found is None or self._age > _SCREEN_LIFE or np.any(moved > self._reach):
-            ahead = np.clip(_SCREEN_LIFE / self._age, 2.0, 4.0)
-            self._reach = ahead * (self._drift + self._drift.mean()) + 1e-9
-            self._table, self._drift, self._age = pricing.table, 0 * moved, 0
-            units, sums = zip(
-                *problem.shards.map(unsettled, None, x, pricing, self._reach), strict=True
-            )
-            self._found = Screened(x.each(units), add_up(sums))
-        return self._found
+            next_ray_test = int(_RAY_TEST_GROWTH * iteration)
+            last_tested = mean.prices
 
 
 def _averages(operator: Operator, scheme: Scheme) -> Iterator[tuple[int, Iterate]]:
     """The inner loop's average, every few iterations."""
     problem = operator.problem
-    screen = _Screen(problem) if scheme.tuned and screening_pays(problem) else None
-    start, spare = operator.blank(), operator.blank()
+    screen = Screen(problem) if scheme.tuned and screening_pays(problem) else None
+    start = operator.at_zero()
+    sizes = StepSizes(operator)
     loop = _InnerLoop(start)
-    weight, step, goal = 1.0, 1.0, math.inf
+    restart_gap = math.inf
     for iteration in itertools.count(1):
-        movable = screen.at(loop.at.x, loop.at.y) if screen else operator.everyone
-        new, taken, step = _adaptive_step(
-            operator, loop.at, spare, movable, step, weight, iteration
-        )
-        loop.advance(problem.shards, new, movable, taken)
+        movable = operator.everyone if screen is None else screen.movable(loop.current)
+        new, length = sizes.step(loop.current, movable, iteration)
+        loop.advance(problem.shards, new, movable, length)
         if iteration % _CHECK_EVERY:
             continue
+
         mean = loop.mean()
         yield iteration, mean
         if not scheme.restarts:
             continue
-        overdue = scheme.tuned and loop.length >= 0.36 * iteration
-        if overdue or _normalized_gap(operator, mean, start, weight, spare) <= goal:
-            weight = _next_weight(operator, start, mean, weight)
-            goal = 0.5 * _normalized_gap(operator, mean, start, weight, spare)
-            start, loop = mean, _InnerLoop(mean)
-            if screen:
+        is_overdue = scheme.tuned and loop.iterations >= _LONGEST_INNER_LOOP * iteration
+        if is_overdue or sizes.normalized_gap(mean, start) <= restart_gap:
+            sizes.rebalance(start, mean)
+            restart_gap = _RESTART_DECAY * sizes.normalized_gap(mean, start)
+            start = mean
+            loop = _InnerLoop(start)
+            if screen is not None:
                 screen.expire()
 
 
 class _InnerLoop:
     """The current iterate, and its average weighted by step length.
 
-    The average of x is `x - lag / steps`, which needs no work for a customer who stays put.
+    The average of x is `x - lag / length`, which needs no work for a customer who stays put.
     """
 
     def __init__(self, start: Iterate) -> None:
-        self.at = Iterate(start.x.keep(np.copy), start.totals, start.y, start.profit)
+        self.current = start._replace(x=start.x.keep(np.copy))
+        self.iterations = 0
+        self._length = 0.0  # of all steps
         self._lag = start.x.keep(np.zeros_like)
-        self._totals, self._y, self._profit, self._steps = 0 * start.totals, 0 * start.y, 0.0, 0.0
-        self.length = 0
+        self._sum_of_totals = np.zeros_like(start.totals)
+        self._sum_of_prices = np.zeros_like(start.prices)
+        self._sum_of_profit = 0.0
 
-    def advance(self, shards: Spread[Shard], new: Iterate, moved: Screened, step: float) -> None:
-        shards.map(_accept, self.at.x, new.x, self._lag, moved.units, self._steps)
-        self.at = Iterate(self.at.x, new.totals, new.y, new.profit)
-        self._totals, self._y = self._totals + step * new.totals, self._y + step * new.y
-        self._profit += step * new.profit
-        self._steps += step
-        self.length += 1
+    def advance(self, shards: Spread[Shard], new: Iterate, moved: Movable, length: float) -> None:
+        shards.map(_accept, self.current.x, new.x, self._lag, moved.units, self._length)
+        self.current = new._replace(x=self.current.x)
+        self._sum_of_totals += length * new.totals
+        self._sum_of_prices += length * new.prices
+        self._sum_of_profit += length * new.profit
+        self._length += length
+        self.iterations += 1
 
     def mean(self) -> Iterate:
-        share = 1.0 / self._steps
-        x = self.at.x.keep(_less_lag, self._lag, share)
-        return Iterate(x, share * self._totals, share * self._y, share * self._profit)
+        share = 1.0 / self._length
+        return Iterate(
+            x=self.current.x.keep(_less_lag, self._lag, share),
+            totals=share * self._sum_of_totals,
+            prices=share * self._sum_of_prices,
+            profit=share * self._sum_of_profit,
+        )
 
 
 @kernel
-def _accept(shard: Shard, x: Array, new: Array, lag: Array, units: Array, steps: float) -> None:
+def _accept(shard: Shard, x: Floats, new: Floats, lag: Floats, units: Ints, length: float) -> None:
     for unit in units:
         for pair in range(np.uint64(shard.start[unit]), np.uint64(shard.start[unit + 1])):
-            lag[pair] += steps * (new[pair] - x[pair])
+            lag[pair] += length * (new[pair] - x[pair])
             x[pair] = new[pair]
 
 
-def _less_lag(x: Array, lag: Array, share: float) -> Array:
+def _less_lag(x: Floats, lag: Floats, share: float) -> Floats:
     mean = lag * -share
     mean += x
     return np.clip(mean, 0.0, 1.0, out=mean)
-
-
-def _adaptive_step(
-    operator: Operator,
-    at: Iterate,
-    spare: Iterate,
-    movable: Screened,
-    step: float,
-    weight: float,
-    iteration: int,
-) -> tuple[Iterate, float, float]:
-    """PDLP's rule: retry until the step is no longer than its own curvature allows.
-
-    Returns the new iterate, the step taken, and the one to try next.
-    """
-    while True:
-        new, moved = operator.step(at, spare.x, step / weight, step * weight, movable)
-        primal, dual = operator.squares(at, new, moved)
-        coupling = abs(operator.coupling(at, new))
-        allowed = (weight * primal + dual / weight) / (2 * coupling) if coupling else math.inf
-        allowed = max(allowed, 0.5)  # always safe at norm 1; less is rounding noise
-        shorter, longer = 1 - (iteration + 1) ** -0.3, 1 + (iteration + 1) ** -0.6
-        taken, step = step, min(shorter * allowed, longer * step, 1e3)
-        if taken <= allowed:
-            return new, taken, step
-
-
-def _normalized_gap(
-    operator: Operator, at: Iterate, start: Iterate, weight: float, spare: Iterate
-) -> float:
-    """Appendix A.2: the largest duality gap within the distance from `start`, over that distance.
-
-    The gap is linear around `at`, so its maximum lies on the path of projected gradient steps.
-    """
-
-    def distance(other: Iterate, moved: float | None = None) -> float:
-        primal, dual = operator.squares(at, other, moved)
-        return math.sqrt(weight * primal + dual / weight)
-
-    radius, length, reached = distance(start), 1.0, 0.0
-    for _ in range(8):
-        far, moved = operator.step(at, spare.x, length / weight, length * weight, reflect=-1.0)
-        before, reached = reached, distance(far, moved)
-        if not reached or not radius:
-            return 0.0
-        if abs(reached - radius) <= 0.1 * radius or abs(reached - before) <= 1e-3 * reached:
-            break
-        length = min(length * radius / reached, 1e12)
-    gap = operator.lagrangian(far, at) - operator.lagrangian(at, far)
-    return gap / max(reached, radius)
-
-
-def _next_weight(operator: Operator, before: Iterate, after: Iterate, weight: float) -> float:
-    """Halfway, in logarithms, to the ratio of dual to primal movement."""
-    primal, dual = operator.squares(before, after)
-    if min(primal, dual) < 1e-24:
-        return weight
-    return float(np.clip(math.sqrt(weight * math.sqrt(dual / primal)), 1e-6, 1e6))

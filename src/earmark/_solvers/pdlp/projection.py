@@ -5,94 +5,139 @@ rows are treated as a set, like the customers' choices, and projected onto by Hi
 ascent over the few rows and pairs that press, starting from the last multipliers.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from earmark._base.arrays import Array
+from earmark._base.arrays import Floats, Ints
 from earmark._base.jit import kernel
-from earmark._problem.rows import CAP, FEED, PLAIN, Rows
+from earmark._problem.rows import PLAIN, ROOF, VALUE, Rows
 
-_SEARCHES = 3
-_PASSES = 40
+# Each projection starts from the last, so a rough one will do.
+_SEARCHES = 3  # for rows and pairs that press
+_MOST_PASSES = 40  # over them, after each search
+_SETTLED = 1e-3  # of the first pass's largest change
+
+
+class _TwoTerms(NamedTuple):
+    """The rows, padded with zeros to two terms each."""
+
+    total: Ints  # rows x 2
+    factor: Floats  # rows x 2
+    limit: Floats
+    penalty: Floats
+
+
+class _Pressing(NamedTuple):
+    """Each is a plain row, which is then named twice; or the sum of a value and a roof."""
+
+    one: Ints
+    other: Ints
+    price: Floats
 
 
 class Projection:
     def __init__(self, rows: Rows) -> None:
-        self.rows, terms = rows, rows.matrix.tocoo()
-        self.total, self.factor = np.zeros((len(rows), 2), np.int64), np.zeros((len(rows), 2))
-        place = np.arange(terms.nnz) - rows.matrix.indptr[terms.row]
-        self.total[terms.row, place], self.factor[terms.row, place] = terms.col, terms.data
-        self.transposed = rows.matrix.T.tocsr()
+        self._rows = rows
+        self._prices = np.zeros(len(rows))
+        self._terms = _TwoTerms(
+            total=np.zeros((len(rows), 2), np.int64),
+            factor=np.zeros((len(rows), 2)),
+            limit=rows.limit,
+            penalty=rows.penalty,
+        )
+        entries = rows.matrix.tocoo()
+        within_row = np.arange(entries.nnz) - rows.matrix.indptr[entries.row]
+        self._terms.total[entries.row, within_row] = entries.col
+        self._terms.factor[entries.row, within_row] = entries.data
 
-    def multipliers(self, point: Array, give: Array, start: Array) -> Array:
-        """The y for which `point - give * A'y` is the rules' nearest point, in that metric."""
-        rows, y = self.rows, start
-        for _ in range(_SEARCHES if len(rows) else 0):
-            totals = point - give * (self.transposed @ y)
-            over = rows.matrix @ totals - rows.limit
-            plain = np.flatnonzero((rows.role == PLAIN) & ((y > 0) | (over > 0)))
-            feed, cap, flow = rows.flows(y)
-            new_feed, new_cap = _broken_pairs(over, rows.role, rows.chain)
-            one, other = np.r_[plain, feed, new_feed], np.r_[plain, cap, new_cap]
-            price = np.r_[y[plain], flow, np.zeros(len(new_cap))]
-            arrays = (self.total, self.factor, rows.limit, rows.penalty)
-            _ascend(one, other, price, *arrays, totals, give, _PASSES)
-            y = np.bincount(
-                np.r_[one, other[len(plain) :]], np.r_[price, price[len(plain) :]], len(y)
-            )
-            y = y.astype(float)
-        return y
+    def prices(self, point: Floats, softness: Floats) -> Floats:
+        """The y for which `point - softness * A'y` is the rules' nearest point, in that metric."""
+        rows = self._rows
+        if not len(rows):
+            return self._prices
+        for _ in range(_SEARCHES):
+            totals = point - softness * (rows.transposed @ self._prices)
+            pressing = self._pressing(totals)
+            _ascend(pressing, self._terms, totals, softness)
+            is_pair = pressing.one != pressing.other
+            ends = np.r_[pressing.one, pressing.other[is_pair]]
+            prices = np.r_[pressing.price, pressing.price[is_pair]]
+            self._prices = np.bincount(ends, prices, len(rows)).astype(float)
+        return self._prices
+
+    def _pressing(self, totals: Floats) -> _Pressing:
+        """Those that have a price or are broken."""
+        rows = self._rows
+        excess = rows.excess(totals)
+        plain = np.flatnonzero((rows.role == PLAIN) & ((self._prices > 0) | (excess > 0)))
+        priced = rows.pair_prices(self._prices)
+        broken_value, broken_roof = _broken_pairs(excess, rows.role, rows.chain)
+        return _Pressing(
+            one=np.r_[plain, priced.value_row, broken_value],
+            other=np.r_[plain, priced.roof_row, broken_roof],
+            price=np.r_[self._prices[plain], priced.price, np.zeros(len(broken_roof))],
+        )
 
 
 @kernel
-def _broken_pairs(over: Array, role: Array, chain: Array) -> tuple[Array, Array]:
-    """Each broken cap with its highest feed, and each broken feed with its lowest cap."""
-    rows = len(over)
-    feed, cap, count = np.empty(rows, np.int64), np.empty(rows, np.int64), 0
-    for forward in range(2):
-        leader, leading = -1, FEED if forward else CAP
-        for n in range(rows):
-            r = n if forward else rows - 1 - n
-            if leader >= 0 and chain[r] != chain[leader]:
+def _broken_pairs(excess: Floats, role: Ints, chain: Ints) -> tuple[Ints, Ints]:
+    """Backward, each broken value with its lowest roof; forward, each roof with its top value."""
+    rows = len(excess)
+    value_row = np.empty(rows, np.int64)
+    roof_row = np.empty(rows, np.int64)
+    count = 0
+    for is_forward in (False, True):
+        leading_role = VALUE if is_forward else ROOF
+        leader = -1
+        for k in range(rows):
+            row = k if is_forward else rows - 1 - k
+            if leader >= 0 and chain[row] != chain[leader]:
                 leader = -1
-            if role[r] == leading:
-                leader = r if leader < 0 or over[r] > over[leader] else leader
-            elif role[r] == -leading and leader >= 0 and over[r] + over[leader] > 0:
-                feed[count], cap[count] = min(r, leader), max(r, leader)
+            if role[row] == leading_role:
+                if leader < 0 or excess[row] > excess[leader]:
+                    leader = row
+            elif role[row] != PLAIN and leader >= 0 and excess[row] + excess[leader] > 0:
+                value_row[count] = min(row, leader)
+                roof_row[count] = max(row, leader)
                 count += 1
-    return feed[:count], cap[:count]
+    return value_row[:count], roof_row[:count]
 
 
 @kernel
-def _ascend(
-    one: Array,
-    other: Array,
-    price: Array,
-    total: Array,
-    factor: Array,
-    limit: Array,
-    penalty: Array,
-    totals: Array,
-    give: Array,
-    passes: int,
-) -> None:
-    """An item is a plain row (`one == other`), or the sum of a feed and a cap."""
-    first = 0.0
-    for n in range(passes):
-        largest = 0.0
-        for item in range(len(price)):
-            r, s = one[item], other[item]
-            second = 1 if r == s else 0
-            j, a, k, b = total[r, 0], factor[r, 0], total[s, second], factor[s, second]
-            over = a * totals[j] + b * totals[k] - limit[r] - (0.0 if r == s else limit[s])
-            if j == k:
-                a, b = a + b, 0.0
-            curvature = a * a * give[j] + b * b * give[k]
-            wanted = price[item] + over / (curvature if curvature > 0 else 1.0)
-            change = min(max(wanted, 0.0), penalty[s]) - price[item]
-            price[item] += change
-            totals[j] -= change * a * give[j]
-            totals[k] -= change * b * give[k]
-            largest = max(largest, abs(change))
-        first = largest if n == 0 else first
-        if largest <= 1e-3 * first:
+def _ascend(pressing: _Pressing, rows: _TwoTerms, totals: Floats, softness: Floats) -> None:
+    """Give each in turn the price that just mends it, and move `totals` to match."""
+    first_change = 0.0
+    for passes in range(_MOST_PASSES):
+        largest_change = 0.0
+        for k in range(len(pressing.price)):
+            one = pressing.one[k]
+            other = pressing.other[k]
+            is_plain = one == other
+            right_term = 1 if is_plain else 0
+            left = rows.total[one, 0]
+            left_factor = rows.factor[one, 0]
+            right = rows.total[other, right_term]
+            right_factor = rows.factor[other, right_term]
+
+            excess = left_factor * totals[left] + right_factor * totals[right] - rows.limit[one]
+            if not is_plain:
+                excess -= rows.limit[other]
+            if left == right:
+                left_factor += right_factor
+                right_factor = 0.0
+            curvature = (
+                left_factor * left_factor * softness[left]
+                + right_factor * right_factor * softness[right]
+            )
+            wanted = pressing.price[k] + excess / (curvature if curvature > 0 else 1.0)
+            change = min(max(wanted, 0.0), rows.penalty[other]) - pressing.price[k]
+
+            pressing.price[k] += change
+            totals[left] -= change * left_factor * softness[left]
+            totals[right] -= change * right_factor * softness[right]
+            largest_change = max(largest_change, abs(change))
+        if passes == 0:
+            first_change = largest_change
+        if largest_change <= _SETTLED * first_change:
             break

@@ -1,0 +1,58 @@
+"""The bins that a sweep must keep for the rules' sums."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from earmark._base import limits
+from earmark._base.arrays import Hashes, Ints
+from earmark._base.hashing import mix_all
+from earmark._data.cells import Grid
+from earmark._data.sums import Sum
+from earmark._problem.problem import BinTable
+from earmark._problem.shard import COUNT
+
+
+def lay_out_bins(
+    sums: Sequence[Sum], grids: Sequence[Grid], finest_grid: int, options: int
+) -> list[BinTable]:
+    """A table for each grid and amount row, the finest grid's first. There is always one."""
+    treatments = _treatments(sums, options) or {(finest_grid, COUNT): np.zeros(options)}
+    tables: list[BinTable] = []
+    for grid, amount_row in sorted(treatments, key=lambda key: (key[0] != finest_grid, key)):
+        table = BinTable(
+            grid=grid,
+            amount_row=amount_row,
+            first_bin=tables[-1].end_bin if tables else 0,
+            cells=len(grids[grid].size),
+            class_of=_in_order_of_appearance(treatments[grid, amount_row]),
+            on_finest_grid=grid == finest_grid,
+        )
+        columns = ", ".join(map(repr, grids[grid].labels.columns))
+        limits.require(
+            table.end_bin,
+            limits.BINS,
+            what=f"the rules on {columns} keep too many sums",
+            advice="use coarser segments",
+        )
+        tables.append(table)
+    return tables
+
+
+def _treatments(sums: Sequence[Sum], options: int) -> dict[tuple[int, int], Hashes]:
+    """By grid and amount row, a hash for each option of how all sums treat it."""
+    treatments: dict[tuple[int, int], Hashes] = {}
+    for number, total in enumerate(sums):
+        terms = total.terms
+        of_term = mix_all(mix_all(number, terms.slot), terms.factor.view(np.uint64))
+        for amount_row in np.unique(terms.amount_row).tolist():
+            key = (total.segments.grid, amount_row)
+            by_option = treatments.setdefault(key, np.zeros(options, np.uint64))
+            in_row = terms.amount_row == amount_row
+            np.add.at(by_option, terms.option[in_row], of_term[in_row])
+    return treatments
+
+
+def _in_order_of_appearance(hashes: Hashes) -> Ints:
+    _, first, number = np.unique(hashes, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[number]

@@ -1,0 +1,173 @@
+"""From limits, conflicts and needs to one shard's `Plans`."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import DTypeLike
+
+from earmark._base.arrays import Array, Bools, Floats, Ints
+from earmark._base.errors import InputError
+from earmark._data.plan_rules import Conflict, Limit, Need, Past, PlanRule
+from earmark._problem.plans import CONFLICTS_PER_WORD, NO_DAYS, Plans
+from earmark._problem.shard import COUNT, Shard
+
+
+def build_plans(shard: Shard, rules: Sequence[PlanRule], options: int) -> Plans:
+    limits = [rule for rule in rules if isinstance(rule, Limit)]
+    conflicts = [rule for rule in rules if isinstance(rule, Conflict)]
+    needs = [rule for rule in rules if isinstance(rule, Need)]
+    in_order: list[PlanRule] = [*limits, *conflicts, *needs]
+    scopes = {rule.scope.identity: rule.scope for rule in in_order}
+    scope_row = {identity: row for row, identity in enumerate(scopes)}
+
+    def scope_rows(some: Sequence[PlanRule]) -> Ints:
+        return np.array([scope_row[rule.scope.identity] for rule in some], np.int64)
+
+    def by_option(rows: Sequence[Array], dtype: DTypeLike) -> Array:
+        return np.array(rows, dtype).reshape(-1, options)
+
+    amounts = [_amounts(limit, shard, options) for limit in limits]
+    history = _history(shard, limits)
+    meets_a_minimum = [limit.slot >= 0 for limit in limits if (limit.low > 0).any()]
+    needed = [need.needed for need in needs]
+    return Plans(
+        day=_days([*limits, *conflicts], options),
+        barred=_barred(shard, conflicts),
+        scopes=np.array([scope.numbers(shard.cells) for scope in scopes.values()]),
+        limit_scope=scope_rows(limits),
+        limit_slot=by_option([limit.slot for limit in limits], np.int32),
+        limit_factor=by_option([factor for factor, _ in amounts], float),
+        limit_amount_row=by_option([amount_row for _, amount_row in amounts], np.int32),
+        limit_days=np.array([limit.days for limit in limits], np.int64),
+        low=_by_customer([limit.low[shard.cells[limit.scope.grid]] for limit in limits], float),
+        high=_by_customer([limit.high[shard.cells[limit.scope.grid]] for limit in limits], float),
+        past_from=history.first,
+        past_to=history.end,
+        past_day=history.contacts.day,
+        past_slot=history.contacts.slot,
+        past_amount=history.contacts.amount,
+        conflict_scope=scope_rows(conflicts),
+        conflict_slot=by_option([conflict.slot for conflict in conflicts], np.int32),
+        conflict_days=np.array([conflict.days for conflict in conflicts], np.int64),
+        first=_as_bits([conflict.first for conflict in conflicts], options),
+        then=_as_bits([conflict.then for conflict in conflicts], options),
+        need_scope=scope_rows(needs),
+        needy=by_option([need.needy for need in needs], bool),
+        needed=by_option(needed, bool),
+        supports=np.asarray(by_option([*meets_a_minimum, *needed], bool).any(axis=0)),
+    )
+
+
+def _days(rules: Sequence[Limit | Conflict], options: int) -> Ints:
+    """A rule has 0 for the options whose day it does not need."""
+    day = np.zeros(options, np.int64)
+    for rule in rules:
+        day = np.where(rule.day != 0, rule.day, day)
+    return day
+
+
+def _by_customer(rows: list[Array], dtype: DTypeLike) -> Array:
+    """With a single column if all customers are alike."""
+    if all((row == row[0]).all() for row in rows):
+        return np.array([row[:1] for row in rows], dtype).reshape(-1, 1)
+    return np.array(rows, dtype)
+
+
+def _amounts(limit: Limit, shard: Shard, options: int) -> tuple[Floats, Ints]:
+    """By option: the factor and the amount row. Without bundles there is at most one term each."""
+    terms = limit.of.terms
+    factor = np.zeros(options)
+    amount_row = np.full(options, COUNT)
+    factor[terms.option] = terms.factor
+    amount_row[terms.option] = terms.amount_row
+    if (factor < 0).any() or _covers_a_negative_amount(limit, shard, amount_row):
+        raise InputError(f"rule {limit.rule!r}: `of` cannot hold negative values")
+    return factor, amount_row
+
+
+def _covers_a_negative_amount(limit: Limit, shard: Shard, amount_row: Ints) -> bool:
+    for row in np.unique(amount_row[amount_row != COUNT]).tolist():
+        negative = np.flatnonzero((shard.amounts[row] < 0) & (amount_row[shard.option] == row))
+        if (limit.scope.numbers(shard.cells)[shard.customer_of(negative)] >= 0).any():
+            return True
+    return False
+
+
+def _as_bits(members: list[Bools], options: int) -> Ints:
+    """Options x words."""
+    words = np.zeros((options, math.ceil(len(members) / CONFLICTS_PER_WORD)), np.int64)
+    for conflict, is_member in enumerate(members):
+        word, bit = divmod(conflict, CONFLICTS_PER_WORD)
+        words[is_member, word] |= 1 << bit
+    return words
+
+
+class _History(NamedTuple):
+    contacts: Past  # by limit, and then by scope
+    first: Ints  # limits x customers: the stretch of the customer's scope
+    end: Ints
+
+
+def _history(shard: Shard, limits: list[Limit]) -> _History:
+    stretches = [Past()]
+    firsts = []
+    ends = []
+    for limit in limits:
+        past = limit.past.within(shard)
+        if not past.size:
+            firsts.append(np.zeros(shard.customers, np.int64))
+            ends.append(firsts[-1])
+            continue
+        scope = limit.scope.numbers(shard.cells)
+        past = past.take(np.argsort(scope[past.customer], kind="stable"))
+        before = sum(stretch.size for stretch in stretches)
+        firsts.append(before + np.searchsorted(scope[past.customer], scope, "left"))
+        ends.append(before + np.searchsorted(scope[past.customer], scope, "right"))
+        stretches.append(past)
+    contacts = Past(*(np.concatenate(field) for field in zip(*stretches, strict=True)))
+    return _History(contacts, _by_customer(firsts, np.int64), _by_customer(ends, np.int64))
+
+
+def _barred(shard: Shard, conflicts: list[Conflict]) -> Bools:
+    """By pair, whether it is in conflict with a contact of the history."""
+    barred = np.zeros(len(shard.option), bool)
+    for conflict in conflicts:
+        barred[_near(shard, conflict, conflict.then, conflict.past_firsts, "backward")] = True
+        barred[_near(shard, conflict, conflict.first, conflict.booked_seconds, "forward")] = True
+    return barred
+
+
+def _near(
+    shard: Shard,
+    conflict: Conflict,
+    options: Bools,
+    past: Past,
+    direction: Literal["backward", "forward"],
+) -> Ints:
+    """The pairs of these options from which a contact of `past` lies within the conflict's days."""
+    past = past.within(shard)
+    if not past.size:
+        return np.empty(0, np.int64)
+    assert conflict.days != NO_DAYS
+    scope = conflict.scope.numbers(shard.cells)
+    pair = np.flatnonzero(options[shard.option])
+    option = shard.option[pair]
+    customer = shard.customer_of(pair)
+    planned = _in_order_of_day(
+        scope=scope[customer], slot=conflict.slot[option], day=conflict.day[option], pair=pair
+    )
+    contacts = _in_order_of_day(
+        scope=scope[past.customer], slot=past.slot, day=past.day, contact_day=past.day
+    )
+    nearest = planned.join_asof(
+        contacts, on="day", by=["scope", "slot"], strategy=direction, check_sortedness=False
+    )
+    days_apart = (pl.col("day") - pl.col("contact_day")).abs()
+    return nearest.filter(days_apart < conflict.days)["pair"].to_numpy()
+
+
+def _in_order_of_day(**columns: Ints) -> pl.DataFrame:
+    return pl.DataFrame(columns).cast(pl.Int64).filter(pl.col("scope") >= 0).sort("day")

@@ -1,0 +1,218 @@
+"""One customer's actions at the stored prices, each with its reason in a sentence."""
+
+from collections.abc import Collection
+from typing import TypedDict
+
+import numpy as np
+
+from earmark._base.arrays import Floats, Ints
+from earmark._base.errors import some
+from earmark._base.tolerances import DUST
+from earmark._base.words import money
+from earmark._campaign.dataset import Dataset, within_units
+from earmark._data.sums import Sent
+from earmark._decisions.choosing import charging_rules
+from earmark._decisions.stored import Stored
+from earmark._problem.shard import Choice, Shard
+from earmark._rules.within_unit import WithinUnit
+
+_CLOSE = 1e-5  # of the amounts involved: net values nearer than this are a tie
+_MOST_CHARGES = 3  # in a sentence
+_TIE = "a tie, settled by a hash of the id"
+
+
+class Verdict(TypedDict):
+    action: str
+    profit: float | None
+    charges: dict[str, float]
+    net: float | None
+    given: bool
+    reason: str
+
+
+class Case:
+    """`shard` holds the customer's household, and `held` is what the list gives its pairs."""
+
+    def __init__(
+        self,
+        stored: Stored,
+        dataset: Dataset,
+        shard: Shard,
+        *,
+        customer: int,
+        held: Ints,
+        policy: dict[str, float],
+        would_have_got: Collection[str] | None,
+    ) -> None:
+        self._stored = stored
+        self._dataset = dataset
+        self._shard = shard
+        self._customer = customer
+        self._held = held
+        self._policy = policy
+        self._would_have_got = would_have_got
+
+        self._charges: dict[str, Floats] = {}  # by rule and pair
+        for rule in charging_rules(dataset):
+            lowered = np.zeros(len(shard.option))
+            rule.charge(shard, lowered)
+            self._charges[rule.name] = 0.0 - lowered
+        self._net = shard.profit - sum(self._charges.values(), np.zeros(len(shard.option)))
+        self._pairs = range(shard.start[customer], shard.start[customer + 1])
+        self._pair_of_option = {int(shard.option[pair]): pair for pair in self._pairs}
+        self._given = [pair for pair in self._pairs if held[pair]]
+
+    @property
+    def is_held_out(self) -> bool:
+        return self._would_have_got is not None
+
+    def verdict(self, option: int) -> Verdict:
+        name = self._dataset.actions.options[option]
+        if (pair := self._pair_of_option.get(option)) is None:
+            reason = "not eligible: it has no score"
+            return Verdict(
+                action=name, profit=None, charges={}, net=None, given=False, reason=reason
+            )
+        return Verdict(
+            action=name,
+            profit=float(self._shard.profit[pair]),
+            charges=self._charges_on(pair),
+            net=float(self._net[pair]),
+            given=bool(self._held[pair]),
+            reason=self._reason(pair),
+        )
+
+    def _reason(self, pair: int) -> str:
+        if self._would_have_got is not None:
+            if self._name(pair) in self._would_have_got:
+                return "held out as a control; it would have been given"
+            return "held out as a control; it would not have been given anyway"
+        if self._held[pair]:
+            return self._why_given(pair)
+        return self._barred_outright(pair) or self._why_withheld(pair)
+
+    def _why_given(self, pair: int) -> str:
+        reason = f"given: {self._account(pair)}"
+        if doubt := self._doubt(pair):
+            return f"{reason}; {doubt}"
+        if self._loses(pair):
+            return f"{reason}, but {self._who_needs(pair)} needs it"
+        if self._is_tied(pair):
+            return f"{reason}; {_TIE}"
+        return reason
+
+    def _who_needs(self, pair: int) -> str:
+        if rules := self._broken_by(self._changed(pair)):
+            return some(f"`{rule.name}`" for rule in rules)
+        if len(self._given) <= self._shard.least[self._customer]:
+            return "`min_actions`"
+        return "a rule on totals"
+
+    def _barred_outright(self, pair: int) -> str | None:
+        """Whatever else the customer gets."""
+        shard = self._shard
+        if shard.most[self._customer] == 0:
+            return "barred by `max_actions`, which is 0 for this customer"
+        for priced in charging_rules(self._dataset):
+            if priced.banned_pairs(shard)[pair]:
+                return f"barred by `{priced.name}`, which allows none{priced.scope}"
+        alone = np.zeros_like(self._held)
+        alone[pair] = 1
+        row = shard.row[self._customer]
+        for rule in self._broken_by(alone):
+            if history := rule.earlier(row, int(shard.option[pair]), self._dataset.actions):
+                return f"barred by `{rule.name}`: {history}"
+        return None
+
+    def _why_withheld(self, pair: int) -> str:
+        account = self._account(pair)
+        profit = self._shard.profit[pair]
+        if doubt := self._doubt(pair):
+            return f"not given: {account}; {doubt}"
+        if self._loses(pair) or profit == self._net[pair] == 0:
+            return f"priced out: {account}" if profit > 0 else f"unprofitable: {account}"
+        others = some(map(self._name, self._given))
+        if rules := self._broken_by(self._changed(pair)):
+            return _barred_beside(rules[0], others)
+        if self._is_tied(pair):
+            return f"not given: {account}; {_TIE}"
+        worst_given = min(self._net[self._given], default=self._net[pair])
+        if self._is_full and worst_given > self._net[pair]:
+            return f"outbid by {others}, which leaves {money(worst_given)}: {account}"
+        return f"not given: {account}; rounding to whole customers decided"
+
+    def _account(self, pair: int) -> str:
+        """Such as "it earns 3 but uses 4 worth of `budget`, leaving -1"."""
+        profit = self._shard.profit[pair]
+        net = self._net[pair]
+        account = f"it earns {money(profit)}" if profit >= 0 else f"it costs {money(-profit)}"
+        charges = sorted((charge, rule) for rule, charge in self._charges_on(pair).items())
+        if not charges:
+            return account
+        uses = [f"{money(cost)} worth of `{rule}`" for cost, rule in charges[::-1] if cost > 0]
+        helps = [f"{money(-cost)} to `{rule}`" for cost, rule in charges if cost < 0]
+        if uses:
+            conjunction = "but" if net < 0 < profit else "and"
+            account += f" {conjunction} uses {some(uses, _MOST_CHARGES)}"
+        if uses and helps:
+            account += ","
+        if helps:
+            account += f" and is worth {some(helps, _MOST_CHARGES)}"
+        left = 0.0 if abs(net) <= self._noise(pair) else net
+        return f"{account}, leaving {money(left)}"
+
+    def _doubt(self, pair: int) -> str | None:
+        """Where the prices alone did not decide."""
+        share = self._policy.get(self._name(pair), 0.0)
+        if column := self._stored.campaign.get("personalize_by"):
+            return f"the policy for this customer's {column} gives it to {share:.0%}"
+        if DUST < share < 1 - DUST:
+            return (
+                f"a close call: the policy gives it with probability {share:.2g}, and rounding "
+                "decided"
+            )
+        if round(share) != self._held[pair] and not self._dataset.actions.bundles:
+            return "rounding to whole customers changed the policy here, to keep the rules"
+        return None
+
+    @property
+    def _is_full(self) -> bool:
+        return bool(len(self._given) >= self._shard.most[self._customer])
+
+    def _loses(self, pair: int) -> bool:
+        return bool(self._net[pair] < -self._noise(pair))
+
+    def _is_tied(self, pair: int) -> bool:
+        """With getting nothing or, where there is no room for both, with a rival."""
+        levels = [0.0]
+        if self._is_full:
+            rivals = [other for other in self._pairs if self._held[other] != self._held[pair]]
+            levels.extend(self._net[rivals])
+        return bool(np.abs(self._net[pair] - np.array(levels)).min() <= self._noise(pair))
+
+    def _noise(self, pair: int) -> float:
+        gross = abs(self._shard.profit[pair]) + sum(map(abs, self._charges_on(pair).values()))
+        return float(_CLOSE * gross + 2 * self._stored.prices.jitter)
+
+    def _charges_on(self, pair: int) -> dict[str, float]:
+        return {rule: float(cost[pair]) for rule, cost in self._charges.items() if cost[pair]}
+
+    def _name(self, pair: int) -> str:
+        return self._dataset.actions.options[self._shard.option[pair]]
+
+    def _changed(self, pair: int) -> Ints:
+        """The household's list, with this pair given if it was not, and the other way round."""
+        held = self._held.copy()
+        held[pair] = 1 - held[pair]
+        return held
+
+    def _broken_by(self, held: Ints) -> list[WithinUnit]:
+        sent = Sent(self._shard, Choice(held))
+        return [rule for rule in within_units(self._dataset.constraints) if rule.tally(sent).broken]
+
+
+def _barred_beside(rule: WithinUnit, others: str) -> str:
+    reason = f"barred by `{rule.name}`, which {rule.demand(None)}"
+    if rule.cover.scope.is_shared:
+        return f"{reason}, given what the {rule.cover.noun} gets"
+    return f"{reason}, given {others}" if others else reason

@@ -1,0 +1,1 @@
+"""Whether an experiment was run as it is described. Randomizing balances all that came before."""

@@ -1,0 +1,93 @@
+"""Models of the outcome under each arm, fitted on some folds and asked about the others.
+
+No row's own outcome enters its prediction, not even through a penalty.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from earmark._base.arrays import Bools, Floats, Ints
+from earmark._base.errors import InputError, did_you_mean
+from earmark._experiments.fitting.design import Design, Rows
+from earmark._experiments.fitting.predictors import Foreign, Predictor, predict
+from earmark._experiments.reading.experiment import FOLDS, Experiment
+
+_NAMES = ("auto", "lasso", "interactions", "boosting")
+
+
+class CrossFit(NamedTuple):
+    out_of_fold: Floats  # rows x arms
+    whole: Predictor | None  # fitted on all rows
+
+
+def cross_fit(
+    model: Any, design: Design, x: Rows, data: Experiment, seed: int, with_whole: bool
+) -> CrossFit:
+    if isinstance(model, str) and model not in _NAMES:
+        raise InputError(f"unknown model {model!r}; {did_you_mean(model, _NAMES)}")
+    if not isinstance(model, str) and not hasattr(model, "get_params"):
+        raise InputError(f"`model` is one of {', '.join(_NAMES)}, or a scikit-learn regressor")
+    fold = data.folds(seed)
+    fold_sets = [[other for other in range(FOLDS) if other != held] for held in range(FOLDS)]
+    if with_whole:
+        fold_sets.append(list(range(FOLDS)))
+    fitted = _fit_each(model, design, x, data, fold, fold_sets, seed)
+    predicted = np.empty((x.size, len(data.arms)))
+    for held in range(FOLDS):
+        predicted[fold == held] = predict(fitted[held], design, x.take(fold == held))
+    return CrossFit(predicted, whole=fitted[-1] if with_whole else None)
+
+
+def _fit_each(
+    model: Any,
+    design: Design,
+    x: Rows,
+    data: Experiment,
+    fold: Ints,
+    fold_sets: list[list[int]],
+    seed: int,
+) -> Sequence[Predictor]:
+    """Each model is imported only when it is used, as scikit-learn takes long to load."""
+    if model == "auto":
+        from earmark._experiments.fitting import shrinkage
+
+        return shrinkage.fit_each(design, x, data, fold, fold_sets, seed)
+    if model in ("lasso", "interactions") or design.width == 0:
+        from earmark._experiments.fitting import lasso
+
+        return lasso.fit_each(design, x, data, fold, fold_sets, jointly=model == "interactions")
+    row_sets = [np.isin(fold, folds) for folds in fold_sets]
+    if model == "boosting":
+        from earmark._experiments.fitting import boosting
+
+        return [
+            boosting.fit(design.matrix(x.take(rows)), data.take(rows), seed) for rows in row_sets
+        ]
+    return [_foreign(model, design, x, data, rows) for rows in row_sets]
+
+
+def _foreign(model: Any, design: Design, x: Rows, data: Experiment, used: Bools) -> Foreign:
+    from sklearn.base import clone, is_classifier
+    from sklearn.utils.validation import has_fit_parameter
+
+    can_classify = hasattr(model, "predict_proba") and np.isin(data.outcome, (0, 1)).all()
+    if is_classifier(model) and not can_classify:
+        raise InputError(
+            "`model` is a classifier, which needs a yes-or-no outcome and `predict_proba`; "
+            "give a regressor"
+        )
+    weighted = np.ptp(data.weight) > 0
+    if weighted and not has_fit_parameter(model, "sample_weight"):
+        raise InputError("with `strata` or `propensity`, the `model` must take `sample_weight`")
+    fitted = []
+    for arm, name in enumerate(data.arms):
+        rows = data.rows_of(arm, used)
+        weights = {"sample_weight": data.weight[rows]} if weighted else {}
+        matrix = design.matrix(x.take(rows)).astype(float)
+        try:
+            fitted.append(clone(model).fit(matrix, data.outcome[rows], **weights))
+        except ValueError as error:
+            raise InputError(f"`model` could not be fitted on arm {name!r}: {error}") from None
+    return Foreign(fitted)

@@ -1,0 +1,131 @@
+"""Features as a standardized design matrix, a block of rows at a time."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from earmark._base import limits
+from earmark._base.arrays import Bools, Floats, Ints
+from earmark._experiments.fitting.encoding import UNSEEN, level_numbers, standardized
+from earmark._experiments.fitting.features import Feature, describe
+from earmark._tables.table import Table
+
+# Kinds of column. Each feature with labels is a kind of its own, from LABELS on.
+LINE, BEND, PAIR, LABELS = range(4)
+
+# A fit's time grows with the square of the columns. Saved models rely on the last three.
+_MOST_COLUMNS = 2000
+_MOST_BENT = 100
+_MOST_PAIRED = 14
+_FURTHEST = 3.0  # spreads from the middle, beyond which a bend is flat
+
+_CELLS_AT_ONCE = 2_000_000
+_FEWEST_ROWS_AT_ONCE = 4000
+
+
+class Rows(NamedTuple):
+    """A table's features, compactly."""
+
+    numbers: Floats  # rows x features of numbers: standardized, and NaN where blank
+    levels: Ints  # rows x features of labels
+
+    @property
+    def size(self) -> int:
+        return len(self.numbers)
+
+    def take(self, rows: Ints | Bools) -> "Rows":
+        return Rows(self.numbers[rows], self.levels[rows])
+
+
+class Design:
+    """A number gets its mean where blank, and a flag; a label gets a flag.
+
+    The *bent* design adds two bends of each number, and the products of pairs of numbers.
+    """
+
+    def __init__(self, features: Sequence[Feature]) -> None:
+        self.features = list(features)
+        self.numbers = [feature for feature in features if feature.kind != "label"]
+        self.labelled = [feature for feature in features if feature.kind == "label"]
+        self._with_blanks = [k for k, feature in enumerate(self.numbers) if feature.blank]
+        self._bent = [k for k, feature in enumerate(self.numbers) if feature.bends][:_MOST_BENT]
+        self._pairs = list(combinations(range(min(len(self.numbers), _MOST_PAIRED)), 2))
+
+        flag_shares = [self.numbers[k].blank for k in self._with_blanks]
+        kinds = [LINE] * (len(self.numbers) + len(self._with_blanks))
+        for number, feature in enumerate(self.labelled):
+            flag_shares += feature.shares.values()
+            kinds += [LABELS + number] * len(feature.shares)
+        self._flag_share = np.array(flag_shares, np.float32)[:, None]
+        self.width = len(kinds)  # unbent
+        kinds += [BEND] * (2 * len(self._bent)) + [PAIR] * len(self._pairs)
+        self.kinds = np.array(kinds, int)  # bent columns
+        limits.require(
+            self.width,
+            _MOST_COLUMNS,
+            what="the features make too many columns",
+            advice="name fewer in `features`",
+        )
+
+    @classmethod
+    def of(cls, table: Table, names: Sequence[str], warnings: list[str]) -> "Design":
+        return cls([describe(table, name, warnings) for name in names])
+
+    @property
+    def number_columns(self) -> list[str]:
+        """Apart from dates."""
+        return [feature.name for feature in self.numbers if feature.kind == "number"]
+
+    def encode(self, table: Table, warnings: list[str] | None = None) -> Rows:
+        """With `warnings`, say where the table is unlike the experiment."""
+        numbers = np.empty((len(table), len(self.numbers)), np.float32)
+        levels = np.empty((len(table), len(self.labelled)), np.int16)
+        unlike: list[str] = []
+        for k, feature in enumerate(self.numbers):
+            numbers[:, k] = standardized(table, feature, unlike)
+        for k, feature in enumerate(self.labelled):
+            levels[:, k] = level_numbers(table, feature, unlike)
+        if warnings is not None:
+            warnings.extend(f"{table.name}, column {fault}" for fault in unlike)
+        return Rows(numbers, levels)
+
+    def matrix(self, x: Rows, bent: bool = False) -> Floats:
+        """Rows x columns. It is built column by column, and so lies in memory that way."""
+        columns = np.zeros((len(self.kinds) if bent else self.width, x.size), np.float32)
+        lines, flags, bends = np.split(columns, [len(self.numbers), self.width])
+        lines[:] = x.numbers.T
+        self._fill_flags(flags, is_blank=np.isnan(lines[self._with_blanks]), levels=x.levels)
+        lines[np.isnan(lines)] = 0.0
+        if bent and self.numbers:
+            self._fill_bends(bends, lines)
+        return columns.T
+
+    def _fill_flags(self, flags: Floats, is_blank: Bools, levels: Ints) -> None:
+        first = len(is_blank)
+        flags[:first] = is_blank
+        for feature, level in zip(self.labelled, levels.T, strict=True):
+            rows = np.flatnonzero(level != UNSEEN)
+            flags[first + level[rows], rows] = 1.0
+            first += len(feature.shares)
+        spread = np.sqrt(self._flag_share * (1 - self._flag_share))
+        flags -= self._flag_share
+        flags /= np.where(spread > 0, spread, np.inf)
+
+    def _fill_bends(self, bends: Floats, lines: Floats) -> None:
+        """It also pulls in the lines' extreme values."""
+        shapes = np.array([feature.ends + feature.middle for feature in self.numbers], np.float32)
+        low, high, middle, reach = shapes.T[:, :, None]
+        np.clip(lines, low, high, out=lines)
+        from_middle = (lines - middle) / reach
+        side = np.tanh(2 * from_middle)
+        steps, vees, products = np.split(bends, [len(self._bent), 2 * len(self._bent)])
+        steps[:] = side[self._bent]
+        vees[:] = np.minimum(np.abs(from_middle[self._bent]), _FURTHEST)
+        for product, (one, other) in zip(products, self._pairs, strict=True):
+            np.multiply(side[one], side[other], out=product)
+
+    def blocks(self, rows: Ints) -> Iterator[Ints]:
+        size = max(_CELLS_AT_ONCE // (len(self.kinds) + 1), _FEWEST_ROWS_AT_ONCE)
+        return (rows[start : start + size] for start in range(0, len(rows), size))

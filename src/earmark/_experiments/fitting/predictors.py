@@ -1,0 +1,88 @@
+"""Fitted models, as plain numbers. Each maps rows to their expected outcome under each arm."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from earmark._base.arrays import Floats
+from earmark._experiments.fitting.design import Design, Rows
+
+
+class Predictor(Protocol):
+    def __call__(self, design: Design, x: Rows) -> Floats: ...
+
+
+def predict(predictor: Predictor, design: Design, x: Rows) -> Floats:
+    blocks = design.blocks(np.arange(x.size))
+    return np.vstack([predictor(design, x.take(block)) for block in blocks])
+
+
+@dataclass(frozen=True)
+class Linear:
+    levels: list[float]  # by arm
+    slopes: list[list[float]]  # arms x columns
+    bent: bool = False
+
+    def __call__(self, design: Design, x: Rows) -> Floats:
+        slopes = np.array(self.slopes).reshape(len(self.levels), -1)
+        return design.matrix(x, self.bent).astype(float) @ slopes.T + self.levels
+
+
+@dataclass(frozen=True)
+class Tree:
+    """By node. A leaf leads to itself."""
+
+    column: list[int]
+    threshold: list[float]
+    left: list[int]
+    right: list[int]
+    value: list[float]
+    depth: int
+
+    def __call__(self, matrix: Floats) -> Floats:
+        column = np.array(self.column)
+        threshold = np.array(self.threshold)
+        left = np.array(self.left)
+        right = np.array(self.right)
+        rows = np.arange(len(matrix))
+        node = np.zeros(len(matrix), int)
+        for _ in range(min(self.depth, len(column))):  # a damaged file may state any depth
+            goes_right = matrix[rows, column[node]] > threshold[node]
+            node = np.where(goes_right, right[node], left[node])
+        return np.array(self.value)[node]
+
+
+def sum_of_trees(trees: list[Tree], matrix: Floats) -> Floats:
+    return sum((tree(matrix) for tree in trees), start=np.zeros(len(matrix)))
+
+
+@dataclass(frozen=True)
+class Forest:
+    levels: list[float]  # by arm
+    trees: list[list[Tree]]  # in groups
+    weights: list[list[float]]  # groups x arms
+
+    def __call__(self, design: Design, x: Rows) -> Floats:
+        matrix = design.matrix(x)
+        predicted = np.tile(self.levels, (x.size, 1))
+        for trees, weights in zip(self.trees, self.weights, strict=True):
+            predicted += np.outer(sum_of_trees(trees, matrix), weights)
+        return predicted
+
+
+@dataclass(frozen=True)
+class Foreign:
+    """The user's own estimators, one for each arm."""
+
+    models: list[Any]
+
+    def __call__(self, design: Design, x: Rows) -> Floats:
+        matrix = design.matrix(x).astype(float)
+        return np.column_stack([_expected(model, matrix) for model in self.models])
+
+
+def _expected(model: Any, matrix: Floats) -> Floats:
+    if hasattr(model, "classes_"):
+        return model.predict_proba(matrix) @ model.classes_
+    return model.predict(matrix)

@@ -1,0 +1,66 @@
+"""Whether an experiment shows that targeting pays, and which features the scores follow."""
+
+import numpy as np
+
+from earmark._base.arrays import Array, Floats, Ints
+from earmark._base.errors import some
+from earmark._base.words import number
+from earmark._experiments.fitting.design import Design, Rows
+from earmark._experiments.fitting.predictors import Predictor
+from earmark._experiments.intervals import mean_of
+from earmark._experiments.reading.experiment import FOLDS, Experiment, over_control
+
+_SAMPLE = 2000
+_LEADING_SHARE = 0.05
+_DECIMALS = 12  # scores that agree to so many are alike
+
+
+def drivers(predictor: Predictor, design: Design, x: Rows) -> dict[str, float]:
+    """Each feature's share in how much the uplifts move when it alone is shuffled."""
+    sample = x.take(np.random.default_rng(0).integers(x.size, size=_SAMPLE))
+    before = predictor(design, sample)
+
+    def movement(shuffled: Rows) -> float:
+        return float(np.sum(over_control(predictor(design, shuffled) - before) ** 2))
+
+    moved = {}
+    for k, feature in enumerate(design.numbers):
+        moved[feature.name] = movement(sample._replace(numbers=_rolled(sample.numbers, k)))
+    for k, feature in enumerate(design.labelled):
+        moved[feature.name] = movement(sample._replace(levels=_rolled(sample.levels, k)))
+    total = sum(moved.values()) or 1.0
+    return {name: moved[name] / total for name in sorted(moved, key=lambda name: -moved[name])}
+
+
+def _rolled(table: Array, column: int) -> Array:
+    """With each row given its neighbour's value in one column."""
+    rolled = table.copy()
+    rolled[:, column] = np.roll(table[:, column], 1)
+    return rolled
+
+
+def verdict(predicted: Floats, data: Experiment, fold: Ints, shares: dict[str, float]) -> str:
+    """Compare, out of fold, the half with the higher scores and a random half."""
+    gain = data.robust_effects(predicted)
+    uplift = over_control(predicted)
+    by_row = np.zeros(len(data))
+    for rows in (fold == k for k in range(FOLDS)):
+        side = np.sign(np.round(uplift[rows] - np.median(uplift[rows], axis=0), _DECIMALS))
+        products = (side - side.mean(axis=0)) * (gain[rows] - gain[rows].mean(axis=0))
+        by_row[rows] = products.mean(axis=1)
+    # Folds train on one another, so their errors agree: the variance is about twice as large.
+    edge = mean_of(by_row, data.cluster, extra_error=mean_of(by_row, data.cluster).error)
+    span = f"95% interval {number(edge.low, 3)} to {number(edge.high, 3)}"
+    if edge.low <= 0:
+        return (
+            "The experiment does not show that targeting beats no targeting: a contact in the "
+            f"better-scored half gains {number(edge.value, 3)} more than a random one ({span})."
+        )
+    leading = some(
+        f"{name} ({share:.0%})" for name, share in shares.items() if share >= _LEADING_SHARE
+    )
+    return (
+        "Targeting beats no targeting: a contact in the better-scored half gains "
+        f"{number(edge.value, 3)} more than a random one ({span}). The scores mostly follow "
+        f"{leading or 'many features, each a little'}."
+    )

@@ -1,0 +1,1 @@
+"""What a policy earns: on an experiment, or against the holdout of a sent campaign."""

@@ -1,0 +1,1 @@
+"""An experiment's table as arms, outcomes, typed columns and money."""

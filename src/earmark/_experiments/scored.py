@@ -1,0 +1,92 @@
+"""Customers' scores, as `estimate` returns them and as a saved model gives them."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from earmark._base.errors import InputError
+from earmark._base.forks import fork_safe
+from earmark._experiments.fitting.design import Design
+from earmark._experiments.fitting.predictors import predict
+from earmark._experiments.fitting.scorer import Scorer, refuse_taken, score_names, with_scores
+from earmark._experiments.reading.columns import typed
+from earmark._tables.columns import require_columns
+from earmark._tables.fingerprints import paths_of
+from earmark._tables.publishing import staged_file
+from earmark._tables.read import read_table
+from earmark._tables.source import as_path, as_source
+from earmark._tables.write import check_table_name, write_frame
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Scores, and the model that made them.
+
+    Attributes:
+        scores: The input plus `uplift_{action}`, and `profit_{action}` given a margin or costs.
+        actions: The arms but the control.
+        features: The columns that the model used.
+        warnings: What was guessed, or looks wrong.
+        targeting: Whether the experiment shows that targeting beats no targeting, in words.
+        drivers: Each feature's share in the differences between customers, largest first.
+    """
+
+    scores: pl.DataFrame
+    actions: list[str]
+    features: list[str]
+    warnings: list[str]
+    _inputs: Sequence[Path] = ()
+    targeting: str = ""
+    drivers: dict[str, float] = field(default_factory=dict)
+    _scorer: Scorer | None = field(default=None, repr=False)
+
+    @fork_safe
+    def write(self, out: str | os.PathLike[str]) -> None:
+        """Write the scores to the file `out`: Parquet, CSV, TSV or Arrow, by its suffix."""
+        check_table_name(Path(out))
+        with staged_file(out, self._inputs) as stage:
+            write_frame(self.scores, stage)
+
+    def save(self, out: str | os.PathLike[str]) -> None:
+        """Write the fitted model to the file `out`, as JSON, for `score`."""
+        if self._scorer is None:
+            raise InputError("only Earmark's own models can be saved, not a scikit-learn estimator")
+        with staged_file(out, self._inputs) as stage:
+            stage.write_text(self._scorer.text(), encoding="utf-8")
+
+
+@fork_safe
+def score(model: str | os.PathLike[str], customers: Any) -> Estimate:
+    """Score customers with a saved model, without the experiment.
+
+    Args:
+        model: The file that `Estimate.save` or `earmark estimate --save` wrote.
+        customers: A table with the model's features, and any columns of margin or costs.
+    """
+    scorer = Scorer.load(as_path(model))
+    design = Design(scorer.features)
+    features = [feature.name for feature in scorer.features]
+    warnings: list[str] = []
+    table = read_table(customers, "customers", features, warnings)
+    require_columns(features, table.header, table.name)
+    refuse_taken(table, score_names(scorer.actions, scorer.money))
+    table = typed(table, numbers=design.number_columns, keep=scorer.labels)
+    predicted = predict(scorer.predictor, design, design.encode(table, warnings))
+    return Estimate(
+        scores=with_scores(table, predicted, scorer.actions, scorer.money),
+        actions=scorer.actions,
+        features=features,
+        warnings=warnings,
+        targeting=scorer.targeting,
+        drivers=scorer.drivers,
+        _inputs=files_of(model, customers),
+        _scorer=scorer,
+    )
+
+
+def files_of(*sources: Any) -> list[Path]:
+    return paths_of(as_source(source) for source in sources if source is not None)

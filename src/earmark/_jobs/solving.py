@@ -1,0 +1,198 @@
+"""The steps of a solve, from a dataset to a result."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from earmark._base.control import Control
+from earmark._base.words import percent
+from earmark._campaign.compile import compile_problem
+from earmark._campaign.dataset import Dataset
+from earmark._decisions.capture import SolvedPrices, capture
+from earmark._decisions.control_group import draw_table, would_have_got
+from earmark._decisions.reasons import count_reasons
+from earmark._decisions.stored import Stored
+from earmark._engine.spread import Spread
+from earmark._jobs.best_list import best_list
+from earmark._jobs.clashes import explain
+from earmark._jobs.opening import Opened
+from earmark._jobs.optimum import Optimum, find_optimum
+from earmark._jobs.options import Options
+from earmark._jobs.prices import Loosenings, prices_to_report
+from earmark._jobs.result import Result
+from earmark._problem.shard import Choice
+from earmark._report import findings, lists, page
+from earmark._report.list_files import ListOnDisk
+from earmark._report.list_summary import summarize_list
+from earmark._report.rules_table import describe_rules
+from earmark._report.sentences import POOR_LIST
+from earmark._report.summary import Summary, clash_record
+from earmark._rounding.incumbent import Assignment
+
+
+@dataclass(frozen=True)
+class Solving:
+    """Each step notes what it finds in the summary, which so says how far a stopped run got."""
+
+    source: Opened
+    summary: Summary
+    options: Options
+    shape: lists.Shape
+    control: Control
+    stage: Path | None  # the folder that is being written
+
+    @property
+    def _dataset(self) -> Dataset:
+        return self.source.dataset
+
+    def result(self) -> Result:
+        self._note_the_customers()
+        lists.check_shape(self._dataset, self.shape)
+        optimum = self._find_policy()
+        if optimum.status == "infeasible":
+            return self._with_clashes(optimum)
+        if optimum.policy is None or optimum.audit is None:
+            return Result(self.summary)
+
+        assignment = self._find_list(optimum)
+        rules = self._describe_rules(optimum, assignment)
+        with self.control.finishing():
+            figures = findings.figures(self._dataset, optimum.audit, assignment)
+            page.order_pictures(figures)
+            frames = self._lists(assignment=assignment.choices, policy=optimum.policy)
+            stored = self._store_prices(optimum, assignment, rules)
+            if stored is not None and self._dataset.draw is not None:
+                frames["holdout"] = self._decide_for_holdout(stored)
+                stored = stored.with_table("draw", draw_table(self._dataset))
+        return Result(self.summary, rules, _lists=frames, _figures=figures, _stored=stored)
+
+    def _note_the_customers(self) -> None:
+        dataset = self._dataset
+        ineligible = dataset.customers - dataset.held_out - dataset.survey.eligible
+        self.summary["sense"] = "maximize" if dataset.sign > 0 else "minimize"
+        self.summary["customers"] = dataset.customers
+        self.summary["ineligible"] = dict(
+            zip(dataset.actions.options, ineligible.tolist(), strict=True)
+        )
+        self.summary["shape"] = self.shape
+
+    def _find_policy(self) -> Optimum:
+        control = self.control
+        compiled = compile_problem(self._dataset)
+        prepared_at = control.clock
+        optimum = find_optimum(
+            compiled, control, self.options.tolerance, method=self.options.method, steady=True
+        )
+        seconds = optimum.solution.seconds
+        verifying = control.clock - optimum.solved_at - seconds.get("breaking ties", 0.0)
+
+        summary = self.summary
+        summary["status"] = optimum.status
+        summary["objective"] = optimum.objective
+        summary["gap"] = optimum.gap
+        if optimum.bound is not None:
+            summary["bound"] = self._dataset.as_objective(optimum.bound)
+        if optimum.audit is not None:
+            summary["max_violation"] = optimum.audit.max_violation
+        summary["iterations"] = optimum.solution.iterations
+        summary["solve_seconds"] = optimum.solved_at - self.source.loaded_at
+        preparing = prepared_at - self.source.loaded_at
+        summary["seconds"] = {"preparing": preparing, **seconds, "verifying": verifying}
+        return optimum
+
+    def _with_clashes(self, optimum: Optimum) -> Result:
+        ray = optimum.solution.ray
+        clashes = optimum.stuck if ray is None else explain(optimum.compiled, ray, self.control)
+        self.summary["clashes"] = [clash_record(clash) for clash in clashes]
+        return Result(self.summary, clashes=clashes)
+
+    def _find_list(self, optimum: Optimum) -> Assignment:
+        assert optimum.audit is not None
+        began = self.control.clock
+        assignment = best_list(optimum, self.control)
+        self.summary["seconds"]["rounding"] = self.control.clock - began
+
+        listed = summarize_list(self._dataset, assignment, optimum.audit, optimum.bound)
+        self.summary["assignment"] = listed
+        missing = listed["may_be_missing"] or 0.0
+        if missing > POOR_LIST and optimum.status == "optimal":
+            self.summary["warnings"].append(
+                f"a list that is better by up to {percent(missing, 2)} may exist; small segments "
+                "and exact equalities make the best one hard to find"
+            )
+        return assignment
+
+    def _describe_rules(self, optimum: Optimum, assignment: Assignment) -> pl.DataFrame:
+        assert optimum.audit is not None
+        table, self.summary["rules"] = describe_rules(
+            policy=optimum.audit,
+            assigned=assignment.audit,
+            prices=prices_to_report(optimum, self.control),
+            sign=self._dataset.sign,
+            measure=Loosenings(optimum, self.control).earned,
+        )
+        return table
+
+    def _lists(self, **by_name: Spread[Choice]) -> dict[str, pl.DataFrame | ListOnDisk]:
+        """Where the data is not in memory, they go straight to the folder instead."""
+        dataset = self._dataset
+        frames: dict[str, pl.DataFrame | ListOnDisk] = {}
+        for name, choices in by_name.items():
+            layout = lists.layout_of(dataset, self.shape, is_policy=name == "policy")
+            if self.stage is None or self.source.in_memory:
+                frames[name] = lists.as_frame(dataset, choices, layout)
+            else:
+                self.control.say(f"writing the {name}")
+                folder = self.stage / f"{name}.{self.options.format}"
+                lists.write_parts(dataset, choices, layout, folder)
+        return frames
+
+    def _store_prices(
+        self, optimum: Optimum, assignment: Assignment, rules: pl.DataFrame
+    ) -> Stored | None:
+        dataset = self._dataset
+        if optimum.prices is None or optimum.solution.prices is None:
+            return None
+        self.summary["reasons"] = count_reasons(
+            optimum.compiled.customers,
+            prices=optimum.solution.prices,
+            listed=assignment.choices,
+            options=dataset.actions.options,
+            customers=dataset.customers - dataset.held_out,
+        )
+        return capture(
+            dataset,
+            solved=_prices_to_store(optimum, self.options.method),
+            group_policy=optimum.solution.policy if dataset.groups else None,
+            listed=assignment.choices,
+            fingerprints=self.source.fingerprints(),
+            rules_table=rules,
+        )
+
+    def _decide_for_holdout(self, stored: Stored) -> pl.DataFrame:
+        draw = self._dataset.draw
+        assert draw is not None
+        control_group = would_have_got(stored, self._dataset, self.shape)
+        self.summary["holdout"] = {
+            "share": draw.holdout.share,
+            "customers": draw.count,
+            "objective": control_group.objective,
+            "net": control_group.net,
+        }
+        return control_group.rows
+
+
+def _prices_to_store(optimum: Optimum, method: str) -> SolvedPrices:
+    assert optimum.prices is not None
+    if (tie_break := optimum.solution.tie_break) is not None:
+        scale = optimum.compiled.problem.profit_scale
+        prices = optimum.compiled.prices(tie_break.prices, scale)
+        return SolvedPrices(prices, jitter=tie_break.jitter / scale, doubts=[])
+    doubts = []
+    if method != "auto":
+        doubts.append(
+            f"method {method} stores no way to split tied scores; if many tie, solve by the "
+            "default method"
+        )
+    return SolvedPrices(optimum.prices, jitter=0.0, doubts=doubts)

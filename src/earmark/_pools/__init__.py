@@ -1,0 +1,1 @@
+"""The close calls in pools, and the small LP that moves them."""

@@ -1,0 +1,334 @@
+"""Which units may move and to what, and which of them are alike. Pools only split.
+
+A pool is named by a 64-bit hash of what its members have in common: the bins that their entries
+touch, their margins when those were opened, and their best choice at each price since. Equal keys
+in different shards are one pool, so the shards need not talk to each other.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from earmark._base.arrays import Bools, Floats, Hashes, Ints, starts
+from earmark._base.hashing import mix
+from earmark._base.jit import kernel, step
+from earmark._problem.plans import Plans
+from earmark._problem.shard import NO_INDEX, Menu, Pricing, Shard
+from earmark._sweeps import choice
+from earmark._sweeps.choice import NO_PAIR
+from earmark._sweeps.plan_search import MOST_PLANS, Search, best_plans, new_search
+
+APART = -1  # as `buckets`: every unit is a pool of its own
+CLOSED = -1.0  # as a unit's reach: it is passed over, unless it is open already
+
+_NOTHING = 65535  # stands for the option of the entry that gives nothing
+_COUNT_BITS = 15  # a number of options fits in so many
+_FNV_PRIME = 0x100000001B3
+_FARTHEST = 1e200  # margin, in reaches; it keeps the logarithm of an infinite one a whole number
+
+
+class Opened(NamedTuple):
+    """A shard's movable units."""
+
+    menu: Menu
+    keys: Hashes  # its units: the pool of each
+    best: float  # the net value of the best choices on the menu
+
+
+_NONE_OPENED = Opened(
+    Menu(
+        unit=NO_INDEX,
+        first=starts(NO_INDEX),
+        held=np.empty(0, np.int16),
+        cap=np.empty(0, np.int16),
+        start=starts(NO_INDEX),
+        pair=NO_INDEX,
+    ),
+    keys=np.empty(0, np.uint64),
+    best=0.0,
+)
+
+
+def refine(
+    shard: Shard,
+    plans: Plans | None,
+    held: Ints,
+    before: Opened | None,
+    pricing: Pricing,
+    reach: Floats,
+    buckets: int,
+) -> Opened:
+    """Open what is within a unit's `reach` of a tie or is preferred to `held`, and split the pools.
+
+    Margins are told apart in `buckets` steps; with none, pools ignore the bins as well.
+    """
+    old, old_keys, _ = before or _NONE_OPENED
+    is_wanted = reach >= 0
+    is_wanted[old.unit] = True
+    units = np.flatnonzero(is_wanted)
+    new = _empty_menu(shard, plans, old, len(units))
+    keys = np.empty(len(units), np.uint64)
+    search = new_search(shard, plans)
+    count, best = _refine(
+        shard, plans, search, held, old, old_keys, pricing, units, reach, buckets, new, keys
+    )
+    return Opened(_trimmed(new, count), keys[:count], best)
+
+
+def _empty_menu(shard: Shard, plans: Plans | None, old: Menu, units: int) -> Menu:
+    """With room for the most that so many units can open."""
+    pairs = min(units * shard.widest, len(shard.option))
+    entries = pairs + units
+    if plans is not None:
+        entries = len(old.held) + (MOST_PLANS + 1) * units
+        pairs = len(old.pair) + (MOST_PLANS + 1) * pairs
+    return Menu(
+        unit=np.empty(units + 1, np.int64),
+        first=np.empty(units + 1, np.int64),
+        held=np.empty(entries, np.int16),
+        cap=np.empty(entries, np.int16),
+        start=np.empty(entries + 1, np.int64),
+        pair=np.empty(pairs + 1, np.int64),
+    )
+
+
+def _trimmed(menu: Menu, units: int) -> Menu:
+    entries = menu.first[units]
+    return Menu(
+        unit=menu.unit[:units].copy(),
+        first=menu.first[: units + 1].copy(),
+        held=menu.held[:entries].copy(),
+        cap=menu.cap[:entries].copy(),
+        start=menu.start[: entries + 1].copy(),
+        pair=menu.pair[: menu.start[entries]].copy(),
+    )
+
+
+class _Unit(NamedTuple):
+    """The unit at hand."""
+
+    number: int
+    first_pair: int
+    pairs: int
+    first_old: int  # entry of the old menu
+    end_old: int
+    first_new: int  # where its entries go in the new menu
+    key: np.uint64  # of its pool so far
+    reach: float
+    buckets: int
+
+
+@kernel
+def _refine(
+    shard: Shard,
+    plans: Plans | None,
+    search: Search | None,
+    held: Ints,
+    old: Menu,
+    old_keys: Hashes,
+    pricing: Pricing,
+    units: Ints,
+    reach: Floats,
+    buckets: int,
+    new: Menu,
+    keys: Hashes,
+) -> tuple[int, float]:
+    value = np.empty(shard.widest)
+    untied = np.empty(shard.widest)
+    x = np.empty(shard.widest)
+    is_open = np.empty(shard.widest + 1, np.bool_)
+    new.first[0] = 0
+    new.start[0] = 0
+    next_old = 0
+    opened = 0
+    total = 0.0
+    for number in units:
+        key = np.uint64(0)
+        first_old = 0
+        end_old = 0
+        if next_old < len(old.unit) and old.unit[next_old] == number:
+            key = old_keys[next_old]
+            first_old = old.first[next_old]
+            end_old = old.first[next_old + 1]
+            next_old += 1
+        first, count = choice.net_values(shard, number, pricing, value)
+        for j in range(count):
+            untied[j] = value[j]
+        choice.order_ties(shard, number, pricing.profit_scale, untied)
+
+        first_new = new.first[opened]
+        near = reach[number]
+        unit = _Unit(number, first, count, first_old, end_old, first_new, key, near, buckets)
+        if plans is None or search is None:
+            end_new, key = _open_pairs(shard, unit, held, untied, x, is_open, old, new)
+        else:
+            end_new, key = _open_plans(shard, plans, search, unit, held, untied, x, old, new)
+        if end_new - first_new < 2:  # it has nothing to move between
+            continue
+
+        for j in range(count):
+            total += x[j] * value[j] * choice.members(shard, number)
+        if buckets == APART:
+            key = mix(shard.key[choice.first_customer(shard, number)], 0)
+        new.unit[opened] = number
+        keys[opened] = key
+        opened += 1
+        new.first[opened] = end_new
+    return opened, total
+
+
+@step
+def _bucket(unit: _Unit, margin: float) -> int:
+    """In even steps within the reach, and in two for each doubling beyond it."""
+    reaches = min(abs(margin / unit.reach), _FARTHEST) if margin != 0 else 0.0
+    return int(unit.buckets * reaches if reaches < 1 else unit.buckets + 1 + 2 * np.log2(reaches))
+
+
+@step
+def _pair_hash(shard: Shard, pair: int, buckets: int) -> np.uint64:
+    """Of its option and, unless pools are as coarse as they get, its bins."""
+    key = np.uint64(shard.option[pair])
+    term, _ = choice.terms(shard, pair)
+    if buckets > 0:
+        for table in range(len(shard.amount_row)):
+            key = key * np.uint64(_FNV_PRIME) + np.uint64(shard.bins[table, term])
+    return mix(key, 0)
+
+
+@step
+def _open_pairs(
+    shard: Shard,
+    unit: _Unit,
+    held: Ints,
+    value: Floats,
+    x: Floats,
+    is_open: Bools,
+    old: Menu,
+    new: Menu,
+) -> tuple[int, np.uint64]:
+    """Write the unit's entries, and leave in `x` the best choice among them.
+
+    Return the entry after its last, and its pool's key.
+    """
+    least = shard.least[unit.number]
+    most = shard.most[unit.number]
+    nothing = unit.pairs  # the entry after those of the pairs
+    held_before = 0
+    for j in range(unit.pairs):
+        is_open[j] = False
+        held_before += held[unit.first_pair + j]
+    is_open[nothing] = False
+    for entry in range(unit.first_old, unit.end_old):
+        is_nothing = old.start[entry] == old.start[entry + 1]
+        is_open[nothing if is_nothing else old.pair[old.start[entry]] - unit.first_pair] = True
+
+    choice.choose(value, unit.pairs, least, most, x)
+    worst, best, taken = choice.rivals(value, x, unit.pairs)
+    worst_held = value[worst] if worst != NO_PAIR else np.inf
+    best_left = value[best] if best != NO_PAIR else -np.inf
+    may_add = taken < most
+    may_drop = taken > least
+
+    entry = unit.first_new
+    key = unit.key
+    for j in range(unit.pairs + 1):
+        is_pair = j != nothing
+        cap = 1
+        if not is_pair:
+            was = most - held_before
+            now = most - taken
+            cap = most - least
+            margin = min(-best_left if may_add else np.inf, worst_held if may_drop else np.inf)
+        elif x[j] > 0:
+            was = held[unit.first_pair + j]
+            now = 1
+            margin = value[j] - (max(best_left, 0.0) if may_drop else best_left)
+        else:
+            was = held[unit.first_pair + j]
+            now = 0
+            margin = (min(worst_held, 0.0) if may_add else worst_held) - value[j]
+
+        if not is_open[j]:
+            if was == now and not margin < unit.reach:
+                if is_pair:
+                    x[j] = 0.0  # it stays as it is held, off the menu
+                continue
+            if is_pair:
+                key += _pair_hash(shard, unit.first_pair + j, unit.buckets)
+            key = mix(key, _bucket(unit, margin))
+        word = np.int64(shard.option[unit.first_pair + j] if is_pair else _NOTHING)
+        word = word << _COUNT_BITS | was
+        word = word << _COUNT_BITS | now
+        key = mix(key, word << _COUNT_BITS | cap)
+
+        new.held[entry] = was
+        new.cap[entry] = cap
+        new.pair[new.start[entry]] = unit.first_pair + j
+        new.start[entry + 1] = new.start[entry] + (1 if is_pair else 0)
+        entry += 1
+    return entry, key
+
+
+@step
+def _open_plans(
+    shard: Shard,
+    plans: Plans,
+    search: Search,
+    unit: _Unit,
+    held: Ints,
+    value: Floats,
+    x: Floats,
+    old: Menu,
+    new: Menu,
+) -> tuple[int, np.uint64]:
+    """Like `_open_pairs`. The first entry is the plan that is held; new ones go last."""
+    reach = max(unit.reach, 0.0)
+    plan_count = best_plans(shard, plans, unit.number, value, reach, MOST_PLANS, search)
+    key = unit.key
+    entry = unit.first_new
+    item = new.start[entry]  # of `new.pair`
+    was_open = unit.end_old > unit.first_old
+    for old_entry in range(unit.first_old, max(unit.end_old, unit.first_old + 1)):
+        if was_open:
+            for k in range(old.start[old_entry], old.start[old_entry + 1]):
+                new.pair[item] = old.pair[k]
+                item += 1
+        else:
+            for pair in range(unit.first_pair, unit.first_pair + unit.pairs):
+                new.pair[item] = pair
+                item += held[pair]
+        new.held[entry] = entry == unit.first_new
+        new.cap[entry] = 1
+        new.start[entry + 1] = item
+        entry += 1
+
+    for plan in range(plan_count - 1, -1, -1):  # the best last, so that it stays in `x`
+        for j in range(unit.pairs):
+            x[j] = 0.0
+        for k in range(search.size[plan]):
+            x[search.pairs[plan, k] - unit.first_pair] = 1.0
+
+        its_entry = -1
+        for other in range(unit.first_new, entry):
+            is_same = new.start[other + 1] - new.start[other] == search.size[plan]
+            for k in range(new.start[other], new.start[other + 1]):
+                is_same &= x[new.pair[k] - unit.first_pair] > 0
+            if is_same:
+                its_entry = other
+
+        if its_entry < 0:
+            for j in range(unit.pairs):
+                new.pair[item] = unit.first_pair + j
+                item += x[j] > 0
+                if x[j] != held[unit.first_pair + j]:
+                    changed = _pair_hash(shard, unit.first_pair + j, unit.buckets)
+                    key += changed if x[j] > 0 else ~changed
+            key = mix(key, _bucket(unit, search.worth[0] - search.worth[plan]))
+            new.held[entry] = 0
+            new.cap[entry] = 1
+            new.start[entry + 1] = item
+            its_entry = entry
+            entry += 1
+        if plan == 0:
+            key = mix(key, its_entry - unit.first_new)
+    return entry, key

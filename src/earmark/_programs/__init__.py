@@ -1,0 +1,1 @@
+"""Linear programs written out as matrices, and HiGHS, which solves them."""

@@ -1,0 +1,82 @@
+"""Reading a list back from the files that were written."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from earmark._base.errors import InputError
+from earmark._report.lists import Shape
+from earmark._tables.fingerprints import Stamp, stamp
+from earmark._tables.labels import as_text
+from earmark._tables.write import unguard
+
+_MOST_OPEN = 200  # files; well within what a process may hold
+
+
+def read_list(source: Path | bytes, suffix: str, is_policy: bool, shape: Shape) -> pl.DataFrame:
+    """One file, as `write_frame` wrote it."""
+    if suffix == ".parquet":
+        return pl.read_parquet(source, glob=False)
+    # Read as a header, a name would keep the doubled quotes that CSV writes for one.
+    cells = pl.read_csv(source, has_header=False, infer_schema=False, glob=False)
+    cells = cells.select(unguard(pl.all()))
+    frame = cells.slice(1)
+    frame.columns = list(cells.row(0))
+    label_columns = 2 if shape == "long" else 1
+    amount_type = pl.Float64 if is_policy else pl.Int8
+    return frame.with_columns(column.cast(amount_type) for column in frame[:, label_columns:])
+
+
+def rows_for(frame: pl.DataFrame, ids: pl.Series) -> pl.DataFrame:
+    listed = frame.to_series(0)
+    if listed.dtype != ids.dtype or not ids.dtype.is_integer():
+        listed = as_text(listed, "")
+        ids = as_text(ids, "")
+    return frame.filter(listed.is_in(ids.implode()))
+
+
+class ListOnDisk:
+    """A list that was too large to bring into memory. It stays this run's, whatever follows.
+
+    Its files are held open where that does not stop a later run from replacing them.
+    """
+
+    def __init__(self, path: Path, shape: Shape, stamps: list[Stamp] | None = None) -> None:
+        self._open: list[io.FileIO] = []
+        self._path = path
+        self._shape = shape
+        self._stamps = stamps or stamp(path)
+        if os.name == "posix" and len(self._stamps) <= _MOST_OPEN and stamp(path) == self._stamps:
+            with suppress(OSError):
+                self._open = [io.FileIO(file.path) for file in self._stamps]
+
+    def parts(self) -> Iterator[pl.DataFrame]:
+        is_policy = self._path.stem == "policy"
+        for number in range(len(self._stamps)):
+            yield read_list(self._unchanged(number), self._path.suffix, is_policy, self._shape)
+
+    def _unchanged(self, number: int) -> Path | bytes:
+        was = self._stamps[number]
+        if self._open:
+            descriptor = self._open[number].fileno()
+            now = os.fstat(descriptor)
+            if (now.st_size, now.st_mtime_ns) == (was.size, was.modified):
+                return os.pread(descriptor, now.st_size, 0)
+        elif stamp(Path(was.path)) == [was]:
+            return Path(was.path)
+        raise InputError(f"{self._path} has changed since this result was made; solve again")
+
+    def rows_for(self, ids: pl.Series) -> pl.DataFrame:
+        return pl.concat([rows_for(part, ids) for part in self.parts()], how="vertical_relaxed")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ListOnDisk, (self._path, self._shape, self._stamps)
+
+    def __del__(self) -> None:
+        for file in self._open:
+            file.close()

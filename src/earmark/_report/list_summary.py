@@ -1,0 +1,119 @@
+"""What summary.json says of the list: its worth, its counts, and the rules that it misses."""
+
+import numpy as np
+import polars as pl
+
+from earmark._base.arrays import Ints
+from earmark._base.tolerances import BEST_LIST
+from earmark._campaign.dataset import Dataset
+from earmark._data.actions import Actions
+from earmark._report.summary import ListSummary, Miss
+from earmark._rounding.incumbent import Assignment
+from earmark._verify.audit import Audit
+
+_MOST_LABELS = 60  # of a column that actions are counted by
+_LABEL_TYPES = (pl.String, pl.Categorical, pl.Enum, pl.Boolean)
+
+
+def summarize_list(
+    dataset: Dataset, assignment: Assignment, policy: Audit, policy_bound: float | None
+) -> ListSummary:
+    listed = assignment.audit
+    least_profit = float(dataset.survey.least_profit)
+    list_bound = None
+    if assignment.bound is not None and np.isfinite(assignment.bound):
+        list_bound = float(assignment.bound)
+    missing = _may_be_missing(assignment, list_bound, policy, least_profit)
+    misses_nothing = missing is not None and missing <= BEST_LIST
+
+    loss = relative_loss = unavoidable_loss = None
+    if policy_bound is not None:
+        loss = policy_bound - listed.value
+        relative_loss = loss / max(abs(policy_bound), least_profit)
+        if list_bound is not None:
+            unavoidable_loss = max(policy_bound - list_bound, 0.0)
+
+    counts = action_counts(dataset.actions, listed)
+    return {
+        "objective": dataset.as_objective(listed.value),
+        "max_violation": listed.max_violation,
+        "keeps_rules": assignment.keeps_rules,
+        "impossible": bool(assignment.bound == -np.inf),
+        "bound": None if list_bound is None else dataset.as_objective(list_bound),
+        "best_possible": list_bound is not None and misses_nothing,
+        "fallback": assignment.is_fallback and not misses_nothing,
+        "loss": loss,
+        "relative_loss": relative_loss,
+        "unavoidable_loss": unavoidable_loss,
+        "may_be_missing": missing,
+        "penalty": listed.penalty_paid,
+        "actions": dict(zip(dataset.actions.names, counts.tolist(), strict=True)),
+        "by_catalog": {
+            labels.name: _by_label(labels, counts) for labels in groupings(dataset.actions)
+        },
+        "no_action": dataset.customers - round(listed.reached),
+        "broken_rules": _misses(listed, of_hard_rules=True),
+        "missed_rules": _misses(listed, of_hard_rules=False),
+    }
+
+
+def _may_be_missing(
+    assignment: Assignment, list_bound: float | None, policy: Audit, least_profit: float
+) -> float | None:
+    """The share by which another list may be better."""
+    listed = assignment.audit
+    if not assignment.keeps_rules:
+        return None
+    if list_bound is not None:
+        return (list_bound - listed.value) / max(abs(list_bound), abs(listed.value), least_profit)
+    extra_penalty = listed.penalty_paid - policy.penalty_paid
+    if extra_penalty > 0:  # a draw's luck is no loss, but this is
+        return extra_penalty / max(abs(policy.value), abs(listed.value), least_profit)
+    return None
+
+
+def _misses(listed: Audit, of_hard_rules: bool) -> list[Miss]:
+    misses: list[Miss] = []
+    for rule, reading in listed.by_rule:
+        if rule.is_hard == of_hard_rules and reading.broken.any():
+            worst = rule.worst(reading)
+            misses.append(
+                Miss(
+                    rule=rule.name,
+                    rows=int(reading.broken.sum()),
+                    segment=worst.segment,
+                    action=worst.action,
+                    by=worst.by,
+                )
+            )
+    return misses
+
+
+def action_counts(actions: Actions, listed: Audit) -> Ints:
+    return (listed.by_option @ actions.membership).round().astype(int)
+
+
+def _by_label(labels: pl.Series, counts: Ints) -> dict[str, int]:
+    sums = pl.DataFrame({"label": labels, "count": counts}).group_by("label").sum()
+    return dict(sums.sort("label").rows())
+
+
+def groupings(actions: Actions) -> list[pl.Series]:
+    """The catalog's columns of a few labels, by action, the most telling first."""
+    if actions.catalog is None:
+        return []
+    day_column = None if actions.calendar is None else actions.calendar.column
+    most_labels = min(_MOST_LABELS, len(actions.names) // 2)
+    columns = [
+        actions.labels(column.name, "").text.fill_null("(blank)")
+        for column in actions.catalog.frame
+        if column.name not in (actions.column, day_column)
+        and (column.dtype in _LABEL_TYPES or column.dtype.is_integer())
+        and 1 < column.n_unique() <= most_labels
+    ]
+    return sorted(columns, key=_dullness)
+
+
+def _dullness(labels: pl.Series) -> tuple[bool, bool, int]:
+    has_letters = labels.str.contains(r"\pL").any()
+    return labels.name != "channel", not has_letters, labels.n_unique()

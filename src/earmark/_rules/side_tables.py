@@ -1,0 +1,96 @@
+"""A rule's own table of bounds or pairs: which segments and slots each of its rows is about."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from earmark._base.arrays import Ints
+from earmark._base.errors import InputError, some
+from earmark._data.actions import Slots
+from earmark._rules.rule import Setting
+from earmark._tables.columns import found_columns
+from earmark._tables.table import Table
+
+# No user's column has these names.
+_ROW = "\0row"
+_MATCH = "\0match"
+
+
+class Matched(NamedTuple):
+    """Pairs of a row and something that it is about."""
+
+    row: Ints
+    match: Ints
+
+
+def matching(keys: list[pl.Series], labels: pl.DataFrame, rows: int, count: int) -> Matched:
+    """Each row with those of `count` things that have its labels. No keys match all of them."""
+    if not keys:
+        return Matched(np.repeat(np.arange(rows), count), np.tile(np.arange(count), rows))
+    if not labels.width:  # `where` has left the rule nothing
+        return Matched(np.empty(0, int), np.empty(0, int))
+    listed = pl.DataFrame(keys)
+    pairs = listed.with_row_index(_ROW).join(
+        labels.with_row_index(_MATCH), on=listed.columns, maintain_order="left_right"
+    )
+    return Matched(pairs[_ROW].to_numpy().astype(int), pairs[_MATCH].to_numpy().astype(int))
+
+
+def for_each_slot(table: Table, rows: Ints, slots: Slots, rule: str, setting: Setting) -> Matched:
+    """Each position in `rows`, with each slot that its row names. No action means every slot."""
+    by_row = _slots_of_rows(table, slots, rule, setting)
+    pairs = (
+        pl.DataFrame({"row": rows}, schema={"row": pl.Int64})
+        .with_row_index("position")
+        .join(pl.DataFrame({"row": by_row.row, "slot": by_row.match}).cast(pl.Int64), on="row")
+        .sort("position", "slot")
+    )
+    return Matched(pairs["position"].to_numpy().astype(int), pairs["slot"].to_numpy())
+
+
+def _slots_of_rows(table: Table, slots: Slots, rule: str, setting: Setting) -> Matched:
+    keys = [
+        setting.look_up(table, column, setting.actions.labels(column, ""), f"any action's {column}")
+        for column in slots.labels.columns
+        if table.has(column)
+    ]
+    action = _actions_of_rows(table, slots, rule, setting)
+    by_labels = matching(keys, slots.labels, len(table), slots.number)
+    names_no_action = action[by_labels.row] < 0
+    by_action = np.flatnonzero((action >= 0) & (slots.of_action[action] >= 0))
+    return Matched(
+        row=np.r_[by_labels.row[names_no_action], by_action],
+        match=np.r_[by_labels.match[names_no_action], slots.of_action[action[by_action]]],
+    )
+
+
+def _actions_of_rows(table: Table, slots: Slots, rule: str, setting: Setting) -> Ints:
+    """-1 where a row names none."""
+    actions = setting.actions
+    action = np.full(len(table), -1)
+    column = next(filter(table.has, ("action", actions.column)), None)
+    if column is None:
+        return action
+    naming = np.flatnonzero(table.labels(column).is_not_null().to_numpy())
+    if not len(naming):
+        return action
+    if slots.action[0] is None:
+        raise InputError(
+            f'{table.name} has a column {column!r}, so `per` of rule {rule!r} must include "action"'
+        )
+    names = setting.look_up(table.take(naming), column, actions.as_labels, "an action")
+    action[naming] = names.replace_strict(actions.index, return_dtype=pl.Int64).to_numpy()
+    return action
+
+
+def unused_column_warnings(table: Table, understood: Sequence[str], rule: str) -> list[str]:
+    used = found_columns(understood, table.header, table.name)
+    unused = [column.name for column in table.frame if column.name not in used and column.count()]
+    if not unused:
+        return []
+    return [
+        f"{table.name}: rule {rule!r} does not use column {some(map(repr, unused))}; it "
+        f"understands {some(map(repr, dict.fromkeys(understood)))}"
+    ]

@@ -1,0 +1,1 @@
+"""`[[similarity]]`: for pairs of segments, `value(a) <= ratio * value(b) + gap`."""

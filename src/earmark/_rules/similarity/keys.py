@@ -1,0 +1,167 @@
+"""The keys of a similarity rule, and binding them to the data."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import ClassVar, Self
+
+import numpy as np
+import polars as pl
+from pydantic import model_validator
+
+from earmark._base.arrays import Floats, Ints
+from earmark._base.errors import InputError, some
+from earmark._data.actions import Actions, Slots
+from earmark._data.cells import Cut, Grid
+from earmark._data.segments import Segments, refuse_blank_cells
+from earmark._rules import values
+from earmark._rules.on_totals import TotalsRule, divisors
+from earmark._rules.rule import Setting
+from earmark._rules.similarity.constraint import SimilarityConstraint
+from earmark._rules.similarity.listed import read_pairs
+from earmark._rules.similarity.pairs import Level, Pairing
+from earmark._tables.labels import rank_rows
+
+_MOST_IDS_COMPARED = 1000  # more segments of one customer each are surely a slip
+
+
+class Similarity(TotalsRule):
+    """For pairs of segments: `value(a) <= ratio * value(b) + gap`.
+
+    Args:
+        between: The column whose segments are compared.
+        ratio: A number, or a dict by action. Default 1.
+        gap: Likewise. Default 0.
+        ratio_within: Columns that are constant within a segment, each with a tighter ratio.
+        pairs: "all", "ascending", or a table with `a` and `b`.
+        average: Divide each sum by the segment's customers. Default true.
+        name: For outputs and messages.
+        of: The quantity to sum; by default the count.
+        actions: Count only these: a list of names, or a selector on the catalog.
+        where: Cover only these customers: a column and a test for each.
+        per: Pair only segments with the same labels; "action" or a catalog column cuts actions.
+        penalty: Makes the rule soft: the cost of each unit missed, in each pair.
+        report_only: Measure the rule and let it decide nothing.
+    """
+
+    kind: ClassVar = "similarity"
+    table_keys: ClassVar = ("pairs",)
+    main_keys: ClassVar = ("ratio", "gap")
+
+    between: str
+    average: bool = True
+    ratio: values.Ratio = 1.0
+    gap: values.Gap = 0.0
+    ratio_within: Mapping[str, values.NotNegative] = {}
+    pairs: values.Pairs = "all"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        faults = list(self._shared_faults("ratio", "gap"))
+        if self.between in self.per:
+            faults.append(f"{self.between!r} is in both `per` and `between`: nothing is compared")
+        if faults:
+            raise ValueError("\n".join(faults))
+        return self
+
+    def variable_keys(self) -> list[str]:
+        levels = [f"ratio_within.{column}" for column in self.ratio_within]
+        return [*super().variable_keys(), *levels]
+
+    def grouping_columns(self) -> list[str]:
+        return [*self.per, self.between, *self.ratio_within]
+
+    def cuts(self, actions: Actions) -> list[Cut]:
+        columns = [*actions.split(self.per).of_customers, self.between, *self.ratio_within]
+        slots = self._sums_per_cell(actions)
+        return [Cut(columns, self.where, slots=slots, compared=[self.between])]
+
+    def bind(self, name: str, grids: list[Grid], setting: Setting) -> SimilarityConstraint:
+        who = f"rule {name!r}"
+        [grid] = grids
+        per = setting.actions.split(self.per).of_customers
+        slots, total = self._lay_out(name, [*per, self.between], grid, setting)
+        segments = total.segments
+        self._refuse_ids(who, segments, setting)
+
+        family = np.zeros(len(segments), int)
+        if per and segments.has_labels:
+            family = rank_rows(segments.labels[per])
+        pairing = Pairing(
+            family=family,
+            within=[
+                Level(_groups(who, column, per, segments, grid, setting), ratio)
+                for column, ratio in self.ratio_within.items()
+            ],
+            ratio=_by_slot(self.ratio, 1.0, slots, who, setting),
+            gap=_by_slot(self.gap, 0.0, slots, who, setting),
+            ascending=isinstance(self.pairs, str) and self.pairs == "ascending",
+        )
+        constraint = SimilarityConstraint(
+            name=name,
+            rule=self,
+            sums=[total],
+            slots=slots,
+            divisor=divisors(segments, is_average=self.average),
+            pairing=pairing,
+        )
+        if not segments.has_labels:  # it covers nobody
+            return constraint
+        if isinstance(self.pairs, str):
+            setting.warnings.extend(self._doubts(who, constraint))
+            return constraint
+        listed = read_pairs(constraint, grid, setting)
+        return replace(constraint, pairing=replace(pairing, listed=listed))
+
+    def _refuse_ids(self, who: str, segments: Segments, setting: Setting) -> None:
+        are_ids = self.between == setting.id or segments.size.max() == 1
+        if are_ids and len(segments) > _MOST_IDS_COMPARED:
+            raise InputError(
+                f"{who}: `between` = {self.between!r} has {len(segments):,} labels with one "
+                "customer each; name a column of segments, not of ids"
+            )
+
+    def _doubts(self, who: str, constraint: SimilarityConstraint) -> Iterator[str]:
+        pairing = constraint.pairing
+        if pairing.largest_family < 2:
+            yield f"{who} compares nothing: {self.between!r} has one label there"
+
+        in_order = constraint.segments.labels[self.between].unique().sort()
+        numbers = in_order.cast(pl.Float64, strict=False)
+        if pairing.ascending and not numbers.has_nulls() and not numbers.is_sorted():
+            yield (
+                f"{who}: labels are ordered as text, so '10' comes before '2'; "
+                f"pad {self.between!r} with zeros to order them as numbers"
+            )
+
+        by_action = [key for key in (self.ratio, self.gap) if isinstance(key, Mapping)]
+        must_be_equal = (pairing.ratio == 1) & (pairing.gap == 0)
+        left_out = [
+            action
+            for action, is_equal in zip(constraint.slots.action, must_be_equal, strict=True)
+            if is_equal and not any(action in key for key in by_action)
+        ]
+        if by_action and left_out and not self.report_only:
+            yield (
+                f"{who} gives no ratio or gap for {some(map(repr, left_out))}, which must "
+                "therefore be equal in all segments. To leave them free, list the other actions "
+                "in `actions`"
+            )
+
+
+def _by_slot(
+    key: float | Mapping[str, float], default: float, slots: Slots, who: str, setting: Setting
+) -> Floats:
+    if not isinstance(key, Mapping):
+        return np.full(slots.number, key)
+    setting.actions.require(key, who)
+    return np.array([key.get(action or "", default) for action in slots.action])
+
+
+def _groups(
+    who: str, column: str, per: list[str], segments: Segments, grid: Grid, setting: Setting
+) -> Ints:
+    """By segment, a number for those that agree on a `ratio_within` column."""
+    is_blank = grid.labels[column].is_null().to_numpy() & (segments.of_cell >= 0)
+    refuse_blank_cells(who, column, is_blank, grid, setting.customers)
+    by_cell = rank_rows(grid.labels[list(dict.fromkeys([*per, column]))].fill_null(""))
+    return segments.constant(by_cell, f"{who}: `ratio_within` column {column!r}")

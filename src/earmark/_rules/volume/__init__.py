@@ -1,0 +1,1 @@
+"""`[[volume]]`: bounds on a sum, an average or a ratio, in each segment."""

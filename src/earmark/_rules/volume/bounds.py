@@ -1,0 +1,152 @@
+"""A volume rule's bounds for each segment and slot: from its keys, columns or a table."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from earmark._base.arrays import Bools, Floats, first_true
+from earmark._base.errors import InputError, some
+from earmark._data.actions import Slots
+from earmark._data.cells import Grid
+from earmark._data.segments import Segments
+from earmark._rules import side_tables, values
+from earmark._rules.rule import Setting
+from earmark._tables.columns import require_columns
+from earmark._tables.read import read_table
+from earmark._tables.source import Source
+from earmark._tables.table import Table, first
+
+SIDES = ("min", "max")
+MIN = 0
+MAX = 1
+SIGNS = np.array([-1.0, 1.0])  # by side: `sign * value <= sign * bound`
+
+
+class WrittenBounds(NamedTuple):
+    min: values.Bound | None
+    max: values.Bound | None
+    table: Source | None
+    per: Sequence[str]
+    takes_shares: bool
+
+
+class Bounds(NamedTuple):
+    limit: Floats  # sides x segments x slots; infinite for none
+    is_share: Bools  # likewise: whether it was written as one
+
+    def with_shares_of(self, whole: Floats) -> "Bounds":
+        """Given each segment's."""
+        return self._replace(limit=self.limit * np.where(self.is_share, whole[:, None], 1.0))
+
+
+class BoundsReader:
+    def __init__(
+        self, rule: str, segments: Segments, slots: Slots, grid: Grid, setting: Setting
+    ) -> None:
+        self._rule = rule
+        self._segments = segments
+        self._slots = slots
+        self._grid = grid
+        self._setting = setting
+        limit = np.full((len(SIDES), len(segments), slots.number), np.inf) * SIGNS[:, None, None]
+        self._bounds = Bounds(limit, is_share=np.zeros(limit.shape, bool))
+
+    def read(self, written: WrittenBounds) -> Bounds:
+        per = self._setting.actions.split(written.per)
+        has_no_segment = bool(per.of_customers) and not self._segments.size.any()
+        has_no_slot = bool(per.of_actions) and not (self._slots.of_action >= 0).any()
+        if has_no_segment or has_no_slot:
+            return self._bounds
+        self._set_from_key(MIN, written.min)
+        self._set_from_key(MAX, written.max)
+        if written.table is not None:
+            self._set_from_table(self._open(written), written.takes_shares)
+        return self._bounds
+
+    def _set_from_key(self, side: int, bound: values.Bound | None) -> None:
+        if not isinstance(bound, Mapping):
+            self._set(side, slice(None), bound)
+            return
+        self._setting.actions.require(bound, f"rule {self._rule!r}")
+        for slot, action in enumerate(self._slots.action):
+            self._set(side, slice(slot, slot + 1), bound.get(action or ""))
+
+    def _set(self, side: int, slots: slice, bound: float | str | None) -> None:
+        if bound is None:
+            return
+        if values.is_column(bound):
+            from_column = self._from_column(bound, side, slots)
+            unbounded = SIGNS[side] * np.inf
+            self._bounds.limit[side, :, slots] = np.where(
+                np.isnan(from_column), unbounded, from_column
+            )
+        elif (share := values.share(bound)) is not None:
+            self._bounds.limit[side, :, slots] = share
+            self._bounds.is_share[side, :, slots] = True
+        else:
+            self._bounds.limit[side, :, slots] = bound
+
+    def _from_column(self, column: str, side: int, slots: slice) -> Floats:
+        """By slot or by segment; NaN for a blank."""
+        what = f"rule {self._rule!r}: the column {column!r} of `{SIDES[side]}`"
+        actions = self._setting.actions
+        if actions.has(column):
+            return self._by_slot(actions.labels(column, what).numbers().to_numpy(), what)[slots]
+        by_cell = self._grid.column(column).numbers().to_numpy()
+        return self._segments.constant(by_cell, what)[:, None]
+
+    def _by_slot(self, by_action: Floats, what: str) -> Floats:
+        is_counted = self._slots.of_action >= 0
+        slot = self._slots.of_action[is_counted]
+        by_slot = np.full(self._slots.number, np.nan)
+        by_slot[slot] = by_action[is_counted]
+        if not np.array_equal(by_slot[slot], by_action[is_counted], equal_nan=True):
+            raise InputError(
+                f'{what} differs between actions that count together; add "action" to `per`'
+            )
+        return by_slot
+
+    def _open(self, written: WrittenBounds) -> Table:
+        warnings = self._setting.warnings
+        understood = [*written.per, "action", self._setting.actions.column, *SIDES]
+        table = read_table(
+            written.table, f"the bounds of rule {self._rule!r}", understood, warnings
+        )
+        needed = [*self._segments.labels.columns, *self._slots.labels.columns]
+        require_columns(needed, table.header, table.name)
+        if not any(map(table.has, SIDES)):
+            raise InputError(
+                f"{table.name}: give a column 'min' or 'max'; found {some(map(repr, table.header))}"
+            )
+        warnings.extend(side_tables.unused_column_warnings(table, understood, self._rule))
+        return table
+
+    def _set_from_table(self, table: Table, takes_shares: bool) -> None:
+        setting = self._setting
+        labels = self._segments.labels
+        keys = [
+            setting.look_up(table, column, self._grid.column(column), f"any customer's {column}")
+            for column in labels.columns
+        ]
+        row, segment = side_tables.matching(keys, labels, len(table), len(self._segments))
+        position, slot = side_tables.for_each_slot(table, row, self._slots, self._rule, setting)
+        row = row[position]
+        segment = segment[position]
+        is_repeat = ~pl.Series(segment * self._slots.number + slot).is_first_distinct()
+        if is_repeat.any():
+            place = table.place(int(row[first(is_repeat)]))
+            raise InputError(f"{place}: this segment is listed twice")
+
+        for side, column in enumerate(SIDES):
+            if not table.has(column):
+                continue
+            numbers = table.numbers(column).to_numpy()[row]
+            is_share = table.percentages(column)[row]
+            if is_share.any() and not takes_shares:
+                place = table.place(int(row[first_true(is_share)]), column)
+                raise InputError(f"{place}: a share applies only to counts; give a number")
+            given = ~np.isnan(numbers)
+            self._bounds.limit[side, segment[given], slot[given]] = numbers[given]
+            self._bounds.is_share[side, segment[given], slot[given]] = is_share[given]

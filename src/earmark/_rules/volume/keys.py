@@ -1,0 +1,185 @@
+"""The keys of a volume rule, and binding them to the data."""
+
+from collections.abc import Iterator, Mapping
+from typing import ClassVar, Self
+
+import numpy as np
+import polars as pl
+from pydantic import model_validator
+
+from earmark._base import words
+from earmark._data.actions import Actions, Slots
+from earmark._data.cells import Cut, Grid
+from earmark._data.terms import Quantity
+from earmark._rules import values
+from earmark._rules.on_totals import TotalsRule, divisors
+from earmark._rules.rule import Setting
+from earmark._rules.volume.bounds import SIDES, BoundsReader, WrittenBounds
+from earmark._rules.volume.constraint import VolumeConstraint
+from earmark._rules.wording import USE_CONTACT
+from earmark._tables.source import Source
+
+# So many segments of so few customers are households in all but name.
+_MANY_SEGMENTS = 200
+_FEW_CUSTOMERS = 5
+_MOST_NAMED = 6  # segments without a bound
+
+
+class Volume(TotalsRule):
+    """Bounds on a sum, an average, or a ratio of two sums.
+
+    Args:
+        name: For outputs and messages.
+        of: The quantity to sum; by default the count.
+        actions: Count only these: a list of names, or a selector on the catalog.
+        where: Cover only these customers: a column and a test for each.
+        per: Columns whose segments each get the rule; "action" or a catalog column cuts actions.
+        min: A number, a share like "30%", a column, or a dict of those by action.
+        max: Like `min`.
+        bounds: A table with the `per` columns and `min`, `max` or both.
+        average: Divide the sum by the segment's customers.
+        over: A second quantity; the bounds then apply to `sum(of) / sum(over)`.
+        of_sent: Take a percentage as a share of all that the segment is sent.
+        penalty: Makes the rule soft: the cost of each unit missed.
+        report_only: Measure the rule and let it decide nothing.
+    """
+
+    kind: ClassVar = "volume"
+    table_keys: ClassVar = ("bounds",)
+    main_keys: ClassVar = SIDES
+
+    average: bool = False
+    min: values.Bound | None = None
+    max: values.Bound | None = None
+    bounds: Source | None = None
+    over: values.Quantity | None = None
+    of_sent: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        faults = [*self._shared_faults(*SIDES), *self._share_faults(), *self._crossed_bounds()]
+        if faults:
+            raise ValueError("\n".join(faults))
+        return self
+
+    def _share_faults(self) -> Iterator[str]:
+        needs_own_bound = self.bounds is None and not self.report_only
+        has_shares = any(values.share(bound) is not None for bound in self._bounds())
+        if self.min is None and self.max is None and needs_own_bound:
+            yield "give `min`, `max` or `bounds`"
+        if has_shares and not self._takes_shares:
+            yield 'a share like "30%" applies only to counts; with `of`, give a number'
+        if self.of_sent and (self.over is not None or self.average):
+            yield "`of_sent` does not go with `over` or `average`"
+        if self.of_sent and not has_shares and needs_own_bound:
+            yield '`of_sent` needs a bound that is a percentage, like "10%"'
+
+    def _crossed_bounds(self) -> Iterator[str]:
+        by_action = [side for side in (self.min, self.max) if isinstance(side, Mapping)]
+        for action in dict.fromkeys(name for side in by_action for name in side) or [""]:
+            low = values.bound_for(self.min, action)
+            high = values.bound_for(self.max, action)
+            if values.is_above(low, high):
+                fault = f"`min` ({_as_written(low)}) is above `max` ({_as_written(high)})"
+                yield f"{fault} for {action}" if action else fault
+
+    @property
+    def counts(self) -> bool:
+        """Whether it bounds a plain count."""
+        return self.of == "count" and self.over is None
+
+    @property
+    def _takes_shares(self) -> bool:
+        return self.counts or self.of_sent
+
+    def _bounds(self) -> Iterator[float | str | None]:
+        for side in (self.min, self.max):
+            yield from side.values() if isinstance(side, Mapping) else [side]
+
+    def amounts(self) -> list[Quantity]:
+        return [self.of] if self.over is None else [self.of, self.over]
+
+    def actions_read(self, actions: Actions) -> list[str]:
+        return actions.names if self.of_sent else super().actions_read(actions)
+
+    def bound_columns(self) -> list[str]:
+        return [bound for bound in self._bounds() if values.is_column(bound)]
+
+    def cuts(self, actions: Actions) -> list[Cut]:
+        bound_columns = [name for name in self.bound_columns() if not actions.has(name)]
+        columns = [*actions.split(self.per).of_customers, *bound_columns]
+        return [Cut(columns, self.where, slots=self._sums_per_cell(actions))]
+
+    def bind(self, name: str, grids: list[Grid], setting: Setting) -> VolumeConstraint:
+        who = f"rule {name!r}"
+        columns = setting.actions.split(self.per).of_customers
+        slots, total = self._lay_out(name, columns, grids[0], setting)
+        segments = total.segments
+        sums = [total]
+        if self.over is not None:
+            sums.append(setting.quantities.sum_of(self.over, segments, slots, who))
+        if self.of_sent:
+            everything = Slots(np.zeros(len(setting.actions.names), int), [None], pl.DataFrame())
+            sums.append(setting.quantities.sum_of(self.of, segments, everything, who))
+
+        divisor = divisors(segments, is_average=self.average and self.over is None)
+        written = WrittenBounds(self.min, self.max, self.bounds, self.per, self._takes_shares)
+        bounds = BoundsReader(name, segments, slots, grids[0], setting).read(written)
+        if not self.of_sent:
+            bounds = bounds.with_shares_of(segments.size / divisor)
+        constraint = VolumeConstraint(
+            name=name,
+            rule=self,
+            sums=sums,
+            slots=slots,
+            divisor=divisor,
+            limit=bounds.limit,
+            is_share=bounds.is_share,
+        )
+        constraint.refuse_crossed_bounds()
+        setting.warnings.extend(self._doubts(constraint, is_per_id=setting.id in columns))
+        return constraint
+
+    def _doubts(self, constraint: VolumeConstraint, is_per_id: bool) -> Iterator[str]:
+        who = f"rule {constraint.name!r}"
+        segments = constraint.segments
+        if self.over is not None and self.of == self.over:
+            yield (
+                f"{who} divides a quantity by itself, so the ratio is always 1: `over` covers the "
+                "same actions as `of`. For a share of all that is sent, write a percentage like "
+                '"30%" with `of_sent = true`, and no `over`'
+            )
+        if self.report_only:
+            return
+        is_from_data = self.bounds is not None or bool(self.bound_columns())
+        if is_from_data and segments.size.any() and (unbounded := _unbounded(constraint)):
+            yield (
+                f"{who} has no bound at all for {unbounded}, which are therefore unlimited. List "
+                "them, or give the rule a `min` or `max` of its own to fall back on"
+            )
+        are_tiny = len(segments) >= _MANY_SEGMENTS and segments.size.mean() <= _FEW_CUSTOMERS
+        if is_per_id or are_tiny:
+            yield (
+                f"{who} has {words.counted(len(segments), 'segment')} of a few customers at most, "
+                f"which is slow, and leaves a policy free to split them; {USE_CONTACT}"
+            )
+
+
+def _as_written(bound: float | str | None) -> str:
+    return bound if isinstance(bound, str) else f"{bound:,.10g}"
+
+
+def _unbounded(constraint: VolumeConstraint) -> str | None:
+    """The segments and slots with no bound on either side, in words."""
+    segments = constraint.segments
+    unbounded = np.argwhere(np.isinf(constraint.limit).all(axis=0)).tolist()
+    if not unbounded:
+        return None
+    names = []
+    for segment, slot in unbounded[:_MOST_NAMED]:
+        parts = [segments.name(segment) if segments.has_labels else "", constraint.slots.name(slot)]
+        names.append(", ".join(filter(None, parts)))
+    listed = "; ".join(names) or "everyone"
+    if len(unbounded) > _MOST_NAMED:
+        return f"{listed} and {len(unbounded) - _MOST_NAMED:,} more"
+    return listed

@@ -1,0 +1,115 @@
+"""The sweeps between two small LPs: each gives a bound, opens units and splits pools."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from earmark._base.arrays import Floats, Ints, dot
+from earmark._base.tolerances import TIE
+from earmark._engine.spread import Spread
+from earmark._pools import menus
+from earmark._pools.pooling import Pooled, pool
+from earmark._pools.pools import Pools
+from earmark._problem.plans import Plans
+from earmark._problem.problem import Problem
+from earmark._problem.shard import Pricing, Shard
+from earmark._sweeps.screening import drift
+from earmark._sweeps.sweep import Best, best_choices
+
+# How near to a tie a unit is opened.
+_FIRST_REACH = 1.5  # blurs
+_LATER_REACH = 0.2  # of the first, as the LP's prices are far sharper than the rough ones
+_LEAD_KNOWN = 100  # in reaches: how far a plan's lead over the next is searched for
+
+# Finer pools need fewer rounds, and coarser ones give a quicker LP. The finest are taken that stay
+# within so many budgets of entries. With no buckets, pools forget their bins and mostly need
+# splitting again, so one bucket is worth a larger LP.
+_BUDGETS_BY_BUCKETS = {64: 2, 8: 2, 1: 4, 0: np.inf}
+_LEAST_BUDGET = 20_000  # entries: HiGHS takes so many in less time than a sweep
+_BUDGET_PER_ROW = 30
+
+_LEAD_PRECISION = 1.001  # leads are kept in 32 bits
+_TIE_ORDERING = 1000 * TIE  # more than `order_ties` takes off a value
+_FARTHEST_DRIFT = 1e200  # it stays finite, so that 0 swaps times it is 0
+
+
+@dataclass(frozen=True)
+class Swept:
+    """The close calls in pools, and the bound at the prices that made them."""
+
+    pooled: Pooled
+    prices: Floats
+    bound: float
+
+    @property
+    def pools(self) -> Pools:
+        return self.pooled.pools
+
+    def has_pools_of(self, other: "Swept") -> bool:
+        """Pools only split and gain members, so equal counts mean equal pools."""
+        has_as_many_entries = len(self.pools.pool) == len(other.pools.pool)
+        return has_as_many_entries and bool(self.pools.size.sum() == other.pools.size.sum())
+
+
+class CloseCalls:
+    """Everyone holds their best choice at the first prices. Those near a tie may move from it."""
+
+    def __init__(self, problem: Problem, prices: Floats, blur: float, working_rows: int) -> None:
+        self._problem = problem
+        self._reach = _FIRST_REACH * blur * problem.closeness
+        self._first_pricing = problem.pricing(prices)
+        self._first_choices = problem.shards.keep(
+            best_choices, problem.plans, self._first_pricing, _LEAD_KNOWN * self._reach.max()
+        )
+        self.held = self._first_choices.keep(_held)
+
+        budget = _LEAST_BUDGET + _BUDGET_PER_ROW * min(working_rows, problem.rows.total_count)
+        for buckets, budgets in _BUDGETS_BY_BUCKETS.items():
+            self._buckets = buckets
+            self.first = self._sweep(None, prices, self._reach)
+            if len(self.first.pools.pool) <= budgets * budget:
+                break
+
+    def sweep(self, before: Swept, prices: Floats) -> Swept:
+        return self._sweep(before.pooled.opened, prices, _LATER_REACH * self._reach)
+
+    def _sweep(self, before: Spread[menus.Opened] | None, prices: Floats, reach: Floats) -> Swept:
+        problem = self._problem
+        pricing = problem.pricing(prices)
+        moved = drift(problem, pricing.by_bin, self._first_pricing.by_bin)
+        opened = problem.shards.keep(
+            _refine,
+            problem.plans,
+            self._first_choices,
+            before,
+            pricing,
+            reach,
+            np.minimum(moved, _FARTHEST_DRIFT),
+            self._buckets,
+        )
+        pooled = pool(problem, self.held, opened, pricing)
+        return Swept(pooled, prices, bound=pooled.best + dot(prices, problem.rows.limit))
+
+
+def _held(best: Best) -> Ints:
+    return best.held
+
+
+def _refine(
+    shard: Shard,
+    plans: Plans | None,
+    first: Best,
+    before: menus.Opened | None,
+    pricing: Pricing,
+    reach: Floats,
+    moved: Floats,
+    buckets: int,
+) -> menus.Opened:
+    """A unit whose lead at the first prices exceeds what they have `moved` is no close call."""
+    cell = shard.cell_of_unit
+    swaps = np.ones(1)
+    if plans is not None:  # a plan may differ from another in any of the unit's pairs
+        swaps = np.diff(shard.start[shard.member_start])
+    safe_lead = _LEAD_PRECISION * (reach[cell] + swaps * moved[cell]) + _TIE_ORDERING
+    unit_reach = np.where(first.lead > safe_lead, menus.CLOSED, reach[cell])
+    return menus.refine(shard, plans, first.held, before, pricing, unit_reach, buckets)

@@ -1,0 +1,1 @@
+"""Every unit's best choice at given prices."""
