@@ -20,12 +20,14 @@ _SHARED = (
     "_base/jit",
     "_base/sparse_sums",
     "_base/tolerances",
+    "_plans/found",
+    "_plans/items",
+    "_plans/rows",
+    "_plans/simplex",
     "_problem/plans",
     "_problem/shard",
     "_rounding/moves",
     "_sweeps/choice",
-    "_sweeps/plan_search",
-    "_sweeps/plan_tests",
     "_sweeps/sweep",
 )
 
@@ -55,7 +57,7 @@ def kernel(function: F) -> F:
 
 
 def step(function: F) -> F:
-    """A piece of a kernel's inner loop. It may not allocate, so it counts no references."""
+    """Part of an inner loop. It counts no references, so it may make or return no array."""
     return _inner(function, forceinline=True, _nrt=False)
 
 
@@ -65,7 +67,7 @@ def routine(function: F) -> F:
 
 
 def allocating(function: F) -> F:
-    """A routine that makes arrays of its own."""
+    """A routine that makes arrays of its own, or returns part of one."""
     return _inner(function, forceinline=False, _nrt=True)
 
 

@@ -88,7 +88,7 @@ def open_inputs(campaign: Campaign, warnings: list[str], solved: Solved | None =
     _require_amounts(amounts, long, described, scores)
 
     reading = _Reading(campaign, _spellings(campaign, actions, solved), amounts)
-    history = _open_history(campaign, actions, warnings)
+    history = _open_history(campaign, actions, solved, warnings)
     if solved is None:
         tables = [customers, scores, actions.catalog, history]
         headers = [name for table in tables if table is not None for name in table.header]
@@ -232,14 +232,19 @@ def _require_amounts(
     require_columns([name for name in amounts if name not in long], described.header, blamed.name)
 
 
-def _open_history(campaign: Campaign, actions: Actions, warnings: list[str]) -> Table | None:
+def _open_history(
+    campaign: Campaign, actions: Actions, solved: Solved | None, warnings: list[str]
+) -> Table | None:
     if campaign.history is None:
         return None
     assert campaign.id
     wanted = [campaign.id, *filter(None, [campaign.day]), actions.column]
     history = read_table(campaign.history, "history", wanted, warnings, may_be_empty=True)
     if not any(rule.reach for rule in campaign.rules.values()):
-        warnings.append(f"{history.name} is not used: only rules with `days` count the history")
+        reason = "only rules with `days`, `period` or `count_history` count the history"
+        if solved is not None:
+            reason += ", and those on totals keep the one that they were solved with"
+        warnings.append(f"{history.name} is not used: {reason}")
         return None
     if not len(history):
         warnings.append(f"{history.name} has no rows, so no earlier contact is counted")

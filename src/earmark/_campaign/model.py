@@ -65,7 +65,7 @@ class Campaign(Model):
         customers: A table with one row per customer. It may be left out if `scores` is given.
         scores: A table with one row per customer and eligible action.
         catalog: A table with one row per action.
-        history: A table of earlier contacts, for rules with `days`.
+        history: A table of earlier contacts, for rules with `days`, `period` or `count_history`.
         id: The column of customer ids.
         actions: Their names. With a `catalog`, by default all of its actions.
         action_column: The column that names actions in those tables. Default "action".

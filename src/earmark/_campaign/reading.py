@@ -12,7 +12,7 @@ from earmark._campaign.inputs import Inputs
 from earmark._campaign.model import Campaign
 from earmark._data import long, regrouping
 from earmark._data.cells import Cut, Grid, find_grid, share_grids
-from earmark._data.history import History, find_history, in_catalog_terms
+from earmark._data.history import History, Strangers, find_history, in_catalog_terms
 from earmark._data.holdout import Draw, EarlierDraw, Holdout, draw_holdout
 from earmark._data.households import placeholder_warnings
 from earmark._data.joins import Join
@@ -167,11 +167,13 @@ def _read_history(
         for name, rule in timed.items()
         if rule.household_columns(inputs.actions)
     }
+    takes_in_strangers = [rule.takes_in_strangers(inputs.actions) for rule in timed.values()]
     history = find_history(
         inputs.history,
         ids=customers.index,
         customers=customers.table.name,
         households=list(households.values()),
+        strangers=Strangers(counted=any(takes_in_strangers), skipped=not all(takes_in_strangers)),
         complete=inputs.complete,
         warnings=warnings,
         joins=joins,

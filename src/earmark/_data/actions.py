@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from earmark._base.arrays import Bools, Ints, first_true, starts
+from earmark._base.arrays import Bools, Ints, first_true, owners, spans, starts
 from earmark._base.errors import InputError, did_you_mean
 from earmark._data.days import Calendar, by_contact
 from earmark._data.selectors import Doubts, Labels, Test, describe, passes
@@ -30,6 +30,8 @@ class Slots(NamedTuple):
     of_action: Ints  # -1 if not counted
     action: list[str | None]  # slots: its action, if the rule holds for each action
     labels: pl.DataFrame  # slots x the catalog's columns in `per`
+    when: Sequence[str] = ()  # slots: its period or run of days in words, if the rule has those
+    span: Ints | None = None  # actions: in how many slots in a row it counts, if not in just one
 
     @property
     def number(self) -> int:
@@ -41,6 +43,25 @@ class Slots(NamedTuple):
             return action
         labels = self.labels.row(slot, named=True) if self.labels.width else {}
         return ", ".join(f"{column} {label}" for column, label in labels.items())
+
+    def during(self, slot: int) -> str:
+        """Such as " in March 2027"; empty without a time."""
+        return f" in {self.when[slot]}" if self.when else ""
+
+    def take(self, slots: Ints, of_action: Ints) -> "Slots":
+        """Others that are about the same as these ones, at no particular time."""
+        labels = self.labels[slots] if self.labels.width else self.labels
+        return Slots(of_action, [self.action[slot] for slot in slots.tolist()], labels)
+
+    def of_first(self, actions: int) -> "Slots":
+        """Without the earlier contacts that follow those."""
+        span = None if self.span is None else self.span[:actions]
+        return self._replace(of_action=self.of_action[:actions], span=span)
+
+    def members(self, actions: Ints) -> tuple[Ints, Ints]:
+        """For each slot that one of these counted actions is in: its position, and the slot."""
+        span = np.ones(len(actions), int) if self.span is None else self.span[actions]
+        return owners(starts(span)), spans(self.of_action[actions], span)
 
 
 class Per(NamedTuple):
@@ -231,11 +252,11 @@ class Actions:
             labels=labels[a_contact] if columns else labels,
         )
 
-    def days(self, counted: Bools, needed_by: str) -> Ints:
+    def days(self, counted: Bools, needed_by: str, key: str = "days") -> Ints:
         """By contact; dates count from 1970."""
         if self.calendar is None or self.catalog_row is None:
             raise InputError(
-                f"{needed_by} has `days`, so give a `catalog` and name its `day` column"
+                f"{needed_by} has `{key}`, so give a `catalog` and name its `day` column"
             )
         column = self.calendar.column
         days = by_contact(self.calendar.catalog_days(), self.catalog_row)

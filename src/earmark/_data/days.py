@@ -55,8 +55,13 @@ class Calendar:
             return dates.in_words(pl.Series([day]).cast(pl.Date)[0])
         return f"day {day}"
 
+    def run_in_words(self, first: int, days: int) -> str:
+        if days == 1:
+            return self.in_words(first)
+        return f"the {days:,} days from {self.in_words(first)}"
+
     def out_of_reach_warnings(self, days: pl.Series, history: Table, reach: int) -> list[str]:
-        """`reach` is the longest of the rules' `days`."""
+        """`reach` is the longest of the rules'."""
         planned = self.catalog_days()
         if not days.count() or not planned.count():
             return []

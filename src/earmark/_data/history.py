@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -20,7 +21,7 @@ from earmark._tables.table import Table
 
 @dataclass(frozen=True)
 class History:
-    """The rows that can count: those of customers, and of others in their households."""
+    """The rows that can count: those of customers, and of others whom some rule takes in."""
 
     table: Table
     customer: Ints  # rows: the customer's own row; -1 for someone else
@@ -41,11 +42,19 @@ class History:
         return np.where(is_customer & covered[self.customer], self.customer, stand_in)
 
 
+class Strangers(NamedTuple):
+    """What becomes of the contacts of those who are no customers, and in no one's household."""
+
+    counted: bool  # by some rule
+    skipped: bool  # by some rule
+
+
 def find_history(
     table: Table,
     ids: LabelIndex,
     customers: str,
     households: Sequence[Grid],
+    strangers: Strangers,
     complete: bool,
     warnings: list[str],
     joins: list[Join],
@@ -63,10 +72,13 @@ def find_history(
     counts = np.any([customer >= 0, *(cell >= 0 for cell in cells.values())], axis=0)
     unlinked = [name for grid in households for name in grid.labels.columns if not table.has(name)]
     is_all_lost = not counts.any() and len(table) > 1 and len(ids.labels) > 1
-    if not counts.all() and (complete or unlinked or is_all_lost):
-        warnings.append(_skipped_warning(table, id_column, ~counts, unlinked))
+    if strangers.skipped and not counts.all() and (complete or unlinked or is_all_lost):
+        warning = _skipped_warning(table, id_column, ~counts, unlinked)
+        if strangers.counted:
+            warning += "; rules on all customers together still count them"
+        warnings.append(warning)
 
-    rows = np.flatnonzero(counts)
+    rows = np.flatnonzero(counts | strangers.counted)
     return History(table.take(rows), customer[rows], {k: cell[rows] for k, cell in cells.items()})
 
 
@@ -115,7 +127,7 @@ def in_catalog_terms(
 ) -> History:
     """With actions and labels spelt as the catalog spells them, and days in its time zone.
 
-    `reach` is the longest of the rules' `days`. Columns with `other_uses` are known to be no days.
+    `reach` is the longest of the rules'. Columns with `other_uses` are known to be no days.
     """
     table = history.table
     if (catalog := actions.catalog) is None:

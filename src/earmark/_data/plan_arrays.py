@@ -10,8 +10,8 @@ from numpy.typing import DTypeLike
 
 from earmark._base.arrays import Array, Bools, Floats, Ints
 from earmark._base.errors import InputError
-from earmark._data.plan_rules import Conflict, Limit, Need, Past, PlanRule
-from earmark._problem.plans import CONFLICTS_PER_WORD, NO_DAYS, Plans
+from earmark._data.plan_rules import Conflict, Limit, Need, Past, PlanRule, Scope
+from earmark._problem.plans import CONFLICTS_PER_WORD, NO_DAYS, Plans, day_keys, scope_and_slot
 from earmark._problem.shard import COUNT, Shard
 
 
@@ -34,7 +34,7 @@ def build_plans(shard: Shard, rules: Sequence[PlanRule], options: int) -> Plans:
     meets_a_minimum = [limit.slot >= 0 for limit in limits if (limit.low > 0).any()]
     needed = [need.needed for need in needs]
     return Plans(
-        day=_days([*limits, *conflicts], options),
+        day=_days(in_order, options),
         barred=_barred(shard, conflicts),
         scopes=np.array([scope.numbers(shard.cells) for scope in scopes.values()]),
         limit_scope=scope_rows(limits),
@@ -57,11 +57,13 @@ def build_plans(shard: Shard, rules: Sequence[PlanRule], options: int) -> Plans:
         need_scope=scope_rows(needs),
         needy=by_option([need.needy for need in needs], bool),
         needed=by_option(needed, bool),
+        need_days=np.array([need.days for need in needs], np.int64),
+        need_is_met=_met_by_history(shard, needs),
         supports=np.asarray(by_option([*meets_a_minimum, *needed], bool).any(axis=0)),
     )
 
 
-def _days(rules: Sequence[Limit | Conflict], options: int) -> Ints:
+def _days(rules: Sequence[PlanRule], options: int) -> Ints:
     """A rule has 0 for the options whose day it does not need."""
     day = np.zeros(options, np.int64)
     for rule in rules:
@@ -122,7 +124,7 @@ def _history(shard: Shard, limits: list[Limit]) -> _History:
             ends.append(firsts[-1])
             continue
         scope = limit.scope.numbers(shard.cells)
-        past = past.take(np.argsort(scope[past.customer], kind="stable"))
+        past = _by_day(past, scope, limit)
         before = sum(stretch.size for stretch in stretches)
         firsts.append(before + np.searchsorted(scope[past.customer], scope, "left"))
         ends.append(before + np.searchsorted(scope[past.customer], scope, "right"))
@@ -131,42 +133,74 @@ def _history(shard: Shard, limits: list[Limit]) -> _History:
     return _History(contacts, _by_customer(firsts, np.int64), _by_customer(ends, np.int64))
 
 
+def _by_day(past: Past, scope: Ints, limit: Limit) -> Past:
+    """Added up by scope, slot and day, in that order, without what lies too far off to count."""
+    planned_days = limit.day[limit.slot >= 0]
+    if limit.days != NO_DAYS and len(planned_days):
+        is_near = past.day > planned_days.min() - limit.days
+        past = past.take(np.flatnonzero(is_near & (past.day < planned_days.max() + limit.days)))
+    keys = day_keys(scope_and_slot(scope[past.customer], past.slot), past.day)
+    _, first, number = np.unique(keys, return_index=True, return_inverse=True)
+    return past.take(first)._replace(amount=np.bincount(number, past.amount).astype(float))
+
+
 def _barred(shard: Shard, conflicts: list[Conflict]) -> Bools:
     """By pair, whether it is in conflict with a contact of the history."""
     barred = np.zeros(len(shard.option), bool)
     for conflict in conflicts:
-        barred[_near(shard, conflict, conflict.then, conflict.past_firsts, "backward")] = True
-        barred[_near(shard, conflict, conflict.first, conflict.booked_seconds, "forward")] = True
+        scope = conflict.scope
+        seconds = _Planned(conflict.then, conflict.slot, conflict.day)
+        firsts = _Planned(conflict.first, conflict.slot, conflict.day)
+        days = conflict.days
+        barred[_near(shard, scope, seconds, conflict.past_firsts, days, "backward")] = True
+        barred[_near(shard, scope, firsts, conflict.booked_seconds, days, "forward")] = True
     return barred
+
+
+def _met_by_history(shard: Shard, needs: list[Need]) -> Bools:
+    is_met = np.zeros((len(needs), len(shard.option)), bool)
+    for number, need in enumerate(needs):
+        eves = _Planned(need.needy, slot=np.zeros_like(need.day), day=need.day - 1)
+        pairs = _near(shard, need.scope, eves, need.past_needed, need.days, "backward")
+        is_met[number, pairs] = True
+    return is_met
+
+
+class _Planned(NamedTuple):
+    """By option."""
+
+    is_counted: Bools
+    slot: Ints
+    day: Ints
 
 
 def _near(
     shard: Shard,
-    conflict: Conflict,
-    options: Bools,
+    scope: Scope,
+    options: _Planned,
     past: Past,
+    days: int,
     direction: Literal["backward", "forward"],
 ) -> Ints:
-    """The pairs of these options from which a contact of `past` lies within the conflict's days."""
+    """The pairs from which a contact of `past` lies less than so many days away."""
     past = past.within(shard)
     if not past.size:
         return np.empty(0, np.int64)
-    assert conflict.days != NO_DAYS
-    scope = conflict.scope.numbers(shard.cells)
-    pair = np.flatnonzero(options[shard.option])
+    number = scope.numbers(shard.cells)
+    pair = np.flatnonzero(options.is_counted[shard.option])
     option = shard.option[pair]
     customer = shard.customer_of(pair)
     planned = _in_order_of_day(
-        scope=scope[customer], slot=conflict.slot[option], day=conflict.day[option], pair=pair
+        scope=number[customer], slot=options.slot[option], day=options.day[option], pair=pair
     )
     contacts = _in_order_of_day(
-        scope=scope[past.customer], slot=past.slot, day=past.day, contact_day=past.day
+        scope=number[past.customer], slot=past.slot, day=past.day, contact_day=past.day
     )
     nearest = planned.join_asof(
         contacts, on="day", by=["scope", "slot"], strategy=direction, check_sortedness=False
     )
     days_apart = (pl.col("day") - pl.col("contact_day")).abs()
-    return nearest.filter(days_apart < conflict.days)["pair"].to_numpy()
+    return nearest.filter(days_apart < days)["pair"].to_numpy()
 
 
 def _in_order_of_day(**columns: Ints) -> pl.DataFrame:

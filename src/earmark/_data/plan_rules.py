@@ -89,6 +89,9 @@ class Need(NamedTuple):
     scope: Scope
     needy: Bools  # options
     needed: Bools
+    day: Ints
+    days: int
+    past_needed: Past
 
 
 PlanRule = Limit | Conflict | Need

@@ -75,11 +75,12 @@ class Quantities:
             these = is_stored[action] & (rank_in_option == rank)
             source = Source(column[action[these]], constant[action[these]], origin=action[these])
             amount_row[these] = self._row_for(option[these], source)
+        term, slot = slots.members(action)
         terms = Terms(
-            start=starts(np.bincount(option, minlength=len(actions.options))),
-            slot=slot_of_action[action],
-            amount_row=amount_row,
-            factor=np.where(is_stored, 1.0, constant)[action],
+            start=starts(np.bincount(option[term], minlength=len(actions.options))),
+            slot=slot,
+            amount_row=amount_row[term],
+            factor=np.where(is_stored, 1.0, constant)[action[term]],
         )
         return Sum(segments, slots.number, terms, quantity, slot_of_action)
 

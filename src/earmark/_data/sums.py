@@ -103,7 +103,7 @@ class Sum:
     slots: int
     terms: Terms
     quantity: Quantity = "count"  # as the user wrote it
-    slot_of_action: Ints = field(default_factory=lambda: np.empty(0, int))  # -1 for none
+    slot_of_action: Ints = field(default_factory=lambda: np.empty(0, int))  # its first, or -1
 
     def of(self, sent: Sent) -> Added:
         shard = sent.shard

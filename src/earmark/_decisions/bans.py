@@ -11,15 +11,24 @@ from earmark._rules import values
 from earmark._rules.priced import Priced
 
 
-def with_bans(priced: list[Priced], campaign: dict[str, Any], rules: pl.DataFrame) -> list[Priced]:
-    """`campaign` has the stored keys, and `rules` is the content of rules.csv."""
+def with_bans(
+    priced: list[Priced],
+    campaign: dict[str, Any],
+    rules: pl.DataFrame,
+    had: Mapping[str, pl.Series],
+) -> list[Priced]:
+    """`campaign` has the stored keys, and `rules` is the content of rules.csv.
+
+    `had` is by rule and row: what the history has used of it, which may have filled it.
+    """
     volumes = {keys["name"]: keys for keys in campaign["volume"]}
     completed = []
     for prices in priced:
         keys = volumes.get(prices.name)
         bans = []
         if keys is not None and _is_hard_count(keys):
-            maxima = rules.filter(pl.col("rule") == prices.name)["max"].to_numpy()
+            rows = rules.filter(pl.col("rule") == prices.name)
+            maxima = (rows["max"] - had.get(keys["name"], 0.0)).clip(lower_bound=0.0).to_numpy()
             bans = np.argwhere(_banned(keys, prices, maxima)).tolist()
         completed.append(prices.model_copy(update={"bans": bans}))
     return completed

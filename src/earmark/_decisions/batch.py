@@ -39,11 +39,12 @@ class Decided(NamedTuple):
 
 def decide(stored: Stored, tables: Tables, shape: lists.Shape) -> Decided:
     warnings: list[str] = []
-    if "history" in stored.inputs and tables.history is None:
-        warnings.append(
-            "the campaign had a history, but none is given, so no earlier contact counts"
-        )
     with priced_dataset(stored, tables, with_holdout=True, warnings=warnings) as dataset:
+        would_count = any(rule.reach for rule in dataset.campaign.rules.values())
+        if "history" in stored.inputs and tables.history is None and would_count:
+            warnings.append(
+                "the campaign had a history, but none is given, so no earlier contact counts"
+            )
         lists.check_shape(dataset, shape)
         chosen = choose(stored, dataset, warnings)
         layout = lists.layout_of(dataset, shape)

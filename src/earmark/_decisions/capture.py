@@ -22,6 +22,7 @@ from earmark._problem.shard import Choice, Shard
 from earmark._rules.constraint import Prices
 from earmark._rules.on_totals import OnTotals
 from earmark._rules.priced import Priced
+from earmark._rules.volume.constraint import VolumeConstraint
 from earmark._tables.fingerprints import Fingerprint
 from earmark._tables.identity import Settled, resemble
 from earmark._tables.labels import as_text
@@ -67,9 +68,14 @@ def capture(
         )
         for number, rule in enumerate(on_totals)
     ]
+    had = {
+        rule.name: pl.Series(rule.had.ravel())
+        for rule in on_totals
+        if isinstance(rule, VolumeConstraint)
+    }
     campaign_keys = _campaign_keys(dataset.campaign)
     prices = StoredPrices(
-        rules=with_bans(priced, campaign_keys, rules_table),
+        rules=with_bans(priced, campaign_keys, rules_table, had),
         labels=_labels_met(dataset),
         jitter=solved.jitter,
         doubts=solved.doubts,

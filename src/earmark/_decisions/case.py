@@ -119,7 +119,10 @@ class Case:
         alone = np.zeros_like(self._held)
         alone[pair] = 1
         row = shard.row[self._customer]
+        short_anyway = [rule.name for rule in self._broken_by(np.zeros_like(alone))]
         for rule in self._broken_by(alone):
+            if rule.name in short_anyway:
+                continue
             if history := rule.earlier(row, int(shard.option[pair]), self._dataset.actions):
                 return f"barred by `{rule.name}`: {history}"
         return None

@@ -10,6 +10,8 @@ import numpy as np
 from earmark._base.arrays import Floats
 from earmark._base.control import Control
 from earmark._base.errors import InputError, SolverError
+from earmark._base.tolerances import OPTIMAL
+from earmark._base.words import money
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.inputs import open_inputs
 from earmark._campaign.reading import read_dataset
@@ -18,10 +20,10 @@ from earmark._decisions.group_policies import GroupPolicies, group_policies
 from earmark._decisions.stored import Stored, Tables
 from earmark._engine.spread import Spread
 from earmark._engine.threads import Threads
+from earmark._plans.search import NoPlanFound, find_plans
 from earmark._problem.plans import Plans
 from earmark._problem.shard import Choice, Pricing, Shard
 from earmark._rules.priced import Charging
-from earmark._sweeps.plan_search import TooHard
 from earmark._sweeps.sweep import best_choices
 from earmark._verify.audit import Audit, audit
 
@@ -50,9 +52,10 @@ def priced_dataset(
     with closing(Threads(None, Control())) as engine:
         try:
             yield read_dataset(campaign, inputs, engine, warnings, earlier_draw)
-        except TooHard:
+        except NoPlanFound:
             raise InputError(
-                "a customer or household has too many plans to search; tighten a cap"
+                "for some customer, no plan was found that meets the minima of the contact rules, "
+                "nor a proof that there is none; widen a `min` or `max`"
             ) from None
 
 
@@ -66,7 +69,13 @@ def choose(stored: Stored, dataset: Dataset, warnings: list[str]) -> Chosen:
         dataset = replace(dataset, shards=dataset.shards.keep(_without_banned, banning))
     policies = group_policies(stored, dataset.people.table, warnings)
     net = dataset.shards.keep(_net_values, charging, stored.prices.jitter, policies)
-    choices = dataset.shards.keep(_best_choice, dataset.plans(), net, dataset.people.table)
+    best = dataset.shards.keep(_best_choice, dataset.plans(), net, dataset.people.table)
+    choices = dataset.shards.each([choice for choice, _ in best.gather()])
+    if unproven := sum(unproven for _, unproven in best.gather()):
+        warnings.append(
+            f"some plans are not proven to be the best at these prices, so up to {money(unproven)} "
+            "may be missing; they keep the contact rules all the same"
+        )
     checked = audit(dataset, choices, is_list=True)
     if checked.max_violation:
         raise SolverError("a decision failed its recheck; please report this")
@@ -88,17 +97,26 @@ def _net_values(
     return net if policies is None else policies.overruling(shard, net)
 
 
-def _best_choice(shard: Shard, plans: Plans | None, net: Floats, customers: Part) -> Choice:
-    best = best_choices(shard._replace(profit=net), plans, Pricing.free(shard))
+def _best_choice(
+    shard: Shard, plans: Plans | None, net: Floats, customers: Part
+) -> tuple[Choice, float]:
+    """And how much more another may be worth."""
     stuck = np.flatnonzero(np.diff(shard.start) < shard.least)
-    if plans is not None:
-        stuck = np.r_[stuck, shard.member_start[:-1][best.lead == -np.inf]]
+    unproven = 0.0
+    if plans is None:
+        held = best_choices(shard._replace(profit=net), None, Pricing.free(shard)).held
+    else:
+        found = find_plans(shard, plans, net, reach=0.0, wanted=1, thorough=True)
+        held = found.held
+        stuck = np.r_[stuck, shard.member_start[:-1][found.plan_count == 0]]
+        if found.unproven.sum() > OPTIMAL * np.abs(found.worth).sum():
+            unproven = float(found.unproven.sum())
     if len(stuck):
         place = row_place(customers, int(shard.row[stuck].min()))
         raise InputError(
             f"{place}: no choice keeps this customer's `min_actions`, bans and contact rules"
         )
-    return Choice(best.held)
+    return Choice(held), unproven
 
 
 def _sum_of_held(net: Floats, choice: Choice) -> float:

@@ -44,7 +44,7 @@ class Declined(Exception):
 
 
 class _Charge(NamedTuple):
-    actions: Ints  # that it counts; the next three are by those
+    actions: Ints  # that it counts, once for each slot; the next three are by those
     column: Ints  # as in `Source`, like the next
     constant: Floats
     slot: Ints
@@ -54,11 +54,13 @@ class _Charge(NamedTuple):
 def _charges_of(rule: Priced, quantities: Quantities) -> list[_Charge]:
     charges = []
     for charge, prices in zip(rule.charges, rule.tables, strict=True):
-        slot = np.array(charge.slot)
-        actions = np.flatnonzero(slot >= 0)
+        slots = rule.slots_of(charge)
+        counted = np.flatnonzero(slots.of_action >= 0)
+        position, slot = slots.members(counted)
+        actions = counted[position]
         names = [quantities.actions.names[action] for action in actions]
         column, constant = quantities.look_up(charge.quantity, names, needed_by="")
-        charges.append(_Charge(actions, column, constant, slot[actions], prices))
+        charges.append(_Charge(actions, column, constant, slot, prices))
     return charges
 
 
@@ -148,10 +150,10 @@ class OneCustomer:
                 continue
             segment = rule.index[tuple(self._label(customer, name) for name in rule.labels)]
             if rule.bans:
-                is_banned[charges[0].actions] |= rule.banned[segment, charges[0].slot]
+                is_banned[charges[0].actions[rule.banned[segment, charges[0].slot]]] = True
             for charge in charges:
                 amount = numbers[charge.column] + charge.constant
-                net[charge.actions] -= amount * charge.prices[segment, charge.slot]
+                np.subtract.at(net, charge.actions, amount * charge.prices[segment, charge.slot])
         return net, is_banned
 
     def _action_limits(self, customer: Mapping[str, Any]) -> tuple[int, int]:

@@ -21,7 +21,7 @@ def from_format_1(records: dict[str, Any], rules: pl.DataFrame) -> dict[str, Any
         noted["file"] = _without_secrets(noted["file"])
     prices = records["prices"]
     priced = [Priced(**keys) for keys in prices["rules"]]
-    prices["rules"] = [given_keys(rule) for rule in with_bans(priced, campaign, rules)]
+    prices["rules"] = [given_keys(rule) for rule in with_bans(priced, campaign, rules, had={})]
     prices["labels"] = {}
     return records
 

@@ -17,7 +17,7 @@ from earmark._campaign.model import Campaign, as_campaign
 from earmark._data.joins import Join
 from earmark._jobs.opening import opened
 from earmark._jobs.options import Options, as_bytes
-from earmark._jobs.stuck import try_every_unit, without_any_choice
+from earmark._jobs.stuck import without_any_choice
 from earmark._report import lists
 from earmark._rules.constraint import Constraint
 
@@ -109,7 +109,6 @@ def _check(campaign: Campaign, options: Options, control: Control) -> Checked:
         dataset = source.dataset
         lists.check_shape(dataset, lists.usual_shape(campaign))
         compiled = compile_problem(dataset)
-        try_every_unit(compiled)
         warnings.extend(clash.reason for clash in without_any_choice(compiled))
         tables = pl.DataFrame(list(_table_rows(dataset)), _TABLES)
         rules = pl.DataFrame([_rule_row(rule, dataset) for rule in dataset.constraints], _RULES)

@@ -16,8 +16,8 @@ from earmark._data.parts import cut, load
 from earmark._engine.spread import Engine
 from earmark._engine.threads import Streamed, Threads
 from earmark._jobs.options import Options
-from earmark._jobs.stuck import too_hard
-from earmark._sweeps.plan_search import TooHard
+from earmark._jobs.stuck import no_plan_found
+from earmark._plans.search import NoPlanFound
 from earmark._tables.fingerprints import Fingerprint, Fingerprints
 from earmark._tables.parquet import ParquetTable
 
@@ -58,8 +58,8 @@ def opened(
         tables = {key: getattr(campaign, key) for key in TABLE_KEYS}
         try:
             yield Opened(dataset, in_memory, loaded_at, lambda: fingerprints.to_store(tables))
-        except TooHard as error:
-            raise InputError(too_hard(dataset, error.args[0])) from None
+        except NoPlanFound as error:
+            raise InputError(no_plan_found(dataset, error.args[0])) from None
         if in_memory:
             warnings += [
                 f"{path.name} has changed since it was read; this answer is for it as it was"

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from earmark._base.control import Control
-from earmark._base.errors import SolverError
+from earmark._base.errors import InputError, SolverError
 from earmark._base.tolerances import DUST, OPTIMAL
 from earmark._campaign.compile import Compiled
 from earmark._engine.spread import Spread
@@ -24,7 +24,7 @@ from earmark._solvers.default.ties import break_ties
 from earmark._solvers.pdlp import loops
 from earmark._solvers.solution import Solution, relative_gap
 from earmark._verify.audit import Audit, audit
-from earmark._verify.bounds import proven_bound, proven_infeasible
+from earmark._verify.bounds import Bound, bound_without_profit, proven_bound
 
 _OTHER_METHODS: dict[Method, Callable[[Problem, float, Control], Solution]] = {
     "highs": direct.solve,
@@ -45,8 +45,20 @@ class Optimum:
     policy: Spread[Choice] | None = None  # by customer
     audit: Audit | None = None
     prices: Prices | None = None
-    bound: float | None = None
+    proven: Bound | None = None
     stuck: list[Clash] = field(default_factory=list)  # customers who have no choice at all
+
+    @property
+    def bound(self) -> float | None:
+        return None if self.proven is None else self.proven.value
+
+    @property
+    def rests_on_unproven_plans(self) -> bool:
+        """Whether those account for most of what is missing from a proof."""
+        if self.proven is None or not self.proven.unproven_units:
+            return False
+        reached = 0.0 if self.audit is None else self.audit.value
+        return self.proven.unproven > (self.proven.value - reached) / 2
 
     @property
     def gap(self) -> float | None:
@@ -106,7 +118,7 @@ def _with_ties_broken(problem: Problem, tied: Solution, control: Control) -> Sol
 def _needs_more_digits(optimum: Optimum) -> bool:
     """Also if it leans on a speck of an absurd amount, which earns a fortune within tolerance."""
     if optimum.status == "stopped":
-        return True
+        return not optimum.rests_on_unproven_plans
     checked = optimum.audit
     return checked is not None and checked.max_violation > 0 and checked.least_share < DUST
 
@@ -116,11 +128,18 @@ def _verified(claim: Optimum, tolerance: float) -> Optimum:
     dataset = compiled.dataset
     solution = claim.solution
     if solution.ray is not None:
-        is_proven = proven_infeasible(dataset, compiled.prices(solution.ray, profit_scale=1.0))
-        return replace(claim, status="infeasible") if is_proven else claim
+        kindest = bound_without_profit(dataset, compiled.prices(solution.ray, profit_scale=1.0))
+        if kindest.value < 0:
+            return replace(claim, status="infeasible")
+        if kindest.value < kindest.unproven:
+            raise InputError(
+                "no policy was found that keeps every rule, but some customers' plans are too "
+                "intricate to prove that there is none; loosen a rule"
+            )
+        return claim
     if solution.prices is not None and np.isfinite(solution.prices).all():
         prices = compiled.prices(solution.prices, compiled.problem.profit_scale)
-        claim = replace(claim, prices=prices, bound=proven_bound(dataset, prices))
+        claim = replace(claim, prices=prices, proven=proven_bound(dataset, prices))
     if solution.policy is not None:
         policy = compiled.for_customers(solution.policy)
         claim = replace(claim, policy=policy, audit=audit(dataset, policy, is_list=False))

@@ -135,7 +135,7 @@ def _note_the_end(summary: Summary, control: Control) -> None:
         summary["stopped_by"] = control.stopped_by
         if summary["status"] == "optimal":
             summary["status"] = "stopped"
-    elif summary["status"] == "stopped":
+    elif summary["status"] == "stopped" and not summary["stopped_by"]:
         summary["stopped_by"] = "precision"
     if control.compiling.seconds:
         summary["seconds"]["compiling"] = control.compiling.seconds

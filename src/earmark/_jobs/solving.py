@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 
 from earmark._base.control import Control
-from earmark._base.words import percent
+from earmark._base.words import money, percent
 from earmark._campaign.compile import compile_problem
 from earmark._campaign.dataset import Dataset
 from earmark._decisions.capture import SolvedPrices, capture
@@ -95,6 +95,9 @@ class Solving:
             summary["bound"] = self._dataset.as_objective(optimum.bound)
         if optimum.audit is not None:
             summary["max_violation"] = optimum.audit.max_violation
+        if optimum.status == "stopped" and optimum.rests_on_unproven_plans:
+            summary["stopped_by"] = "plan search"
+            summary["warnings"].append(_unproven_warning(optimum))
         summary["iterations"] = optimum.solution.iterations
         summary["solve_seconds"] = optimum.solved_at - self.source.loaded_at
         preparing = prepared_at - self.source.loaded_at
@@ -196,3 +199,12 @@ def _prices_to_store(optimum: Optimum, method: str) -> SolvedPrices:
             "default method"
         )
     return SolvedPrices(optimum.prices, jitter=0.0, doubts=doubts)
+
+
+def _unproven_warning(optimum: Optimum) -> str:
+    assert optimum.proven is not None
+    return (
+        f"for {optimum.proven.unproven_units:,} of the customers or households, the best plan "
+        f"found is not proven to be the best, so up to {money(optimum.proven.unproven)} may be "
+        "missing; the bound and the gap allow for that, and a larger `tolerance` accepts it"
+    )

@@ -67,23 +67,11 @@ def _eligible_for_too_few(dataset: Dataset) -> str | None:
     return None
 
 
-def try_every_unit(compiled: Compiled) -> None:
-    """Search each unit's plans once, at no prices. It raises `TooHard` where a solve would."""
-    problem = compiled.customers
-    if problem.plans is not None:
-        problem.shards.map(_best_profit, problem.plans)
-
-
-def _best_profit(shard: Shard, plans: Plans) -> float:
-    return best_choices(shard, plans, Pricing.free(shard)).value
-
-
-def too_hard(dataset: Dataset, row: int) -> str:
+def no_plan_found(dataset: Dataset, row: int) -> str:
     rules = some(repr(rule.name) for rule in within_units(dataset.constraints))
     return (
-        f"the plans of {_named(dataset, [row])}, with anyone who shares a rule with them, are too "
-        f"many to search exactly under {rules}; give them fewer eligible actions or a lower "
-        "`max_actions`, or split a very large household"
+        f"for {_named(dataset, [row])}, with anyone who shares a rule with them, no plan was found "
+        f"that meets the minima of {rules}, nor a proof that there is none; widen a `min` or `max`"
     )
 
 

@@ -12,11 +12,13 @@ import numpy as np
 from earmark._base.arrays import Bools, Floats, Hashes, Ints, starts
 from earmark._base.hashing import mix
 from earmark._base.jit import kernel, step
+from earmark._plans.found import MOST_PLANS, Found, holds
+from earmark._plans.search import PASSED_OVER
 from earmark._problem.plans import Plans
 from earmark._problem.shard import NO_INDEX, Menu, Pricing, Shard
 from earmark._sweeps import choice
 from earmark._sweeps.choice import NO_PAIR
-from earmark._sweeps.plan_search import MOST_PLANS, Search, best_plans, new_search
+from earmark._sweeps.sweep import best_plans
 
 APART = -1  # as `buckets`: every unit is a pool of its own
 CLOSED = -1.0  # as a unit's reach: it is passed over, unless it is open already
@@ -68,9 +70,12 @@ def refine(
     units = np.flatnonzero(is_wanted)
     new = _empty_menu(shard, plans, old, len(units))
     keys = np.empty(len(units), np.uint64)
-    search = new_search(shard, plans)
+    plan_reach = 0.0 if plans is None else np.where(is_wanted, np.maximum(reach, 0), PASSED_OVER)
+    found = best_plans(
+        shard, plans, pricing, plan_reach, MOST_PLANS, thorough=True, order_ties=True
+    )
     count, best = _refine(
-        shard, plans, search, held, old, old_keys, pricing, units, reach, buckets, new, keys
+        shard, found, held, old, old_keys, pricing, units, reach, buckets, new, keys
     )
     return Opened(_trimmed(new, count), keys[:count], best)
 
@@ -121,8 +126,7 @@ class _Unit(NamedTuple):
 @kernel
 def _refine(
     shard: Shard,
-    plans: Plans | None,
-    search: Search | None,
+    found: Found | None,
     held: Ints,
     old: Menu,
     old_keys: Hashes,
@@ -152,17 +156,16 @@ def _refine(
             end_old = old.first[next_old + 1]
             next_old += 1
         first, count = choice.net_values(shard, number, pricing, value)
-        for j in range(count):
-            untied[j] = value[j]
-        choice.order_ties(shard, number, pricing.profit_scale, untied)
-
         first_new = new.first[opened]
         near = reach[number]
         unit = _Unit(number, first, count, first_old, end_old, first_new, key, near, buckets)
-        if plans is None or search is None:
+        if found is None:
+            for j in range(count):
+                untied[j] = value[j]
+            choice.order_ties(shard, number, pricing.profit_scale, untied)
             end_new, key = _open_pairs(shard, unit, held, untied, x, is_open, old, new)
         else:
-            end_new, key = _open_plans(shard, plans, search, unit, held, untied, x, old, new)
+            end_new, key = _open_plans(shard, found, unit, held, x, old, new)
         if end_new - first_new < 2:  # it has nothing to move between
             continue
 
@@ -272,18 +275,14 @@ def _open_pairs(
 @step
 def _open_plans(
     shard: Shard,
-    plans: Plans,
-    search: Search,
+    found: Found,
     unit: _Unit,
     held: Ints,
-    value: Floats,
     x: Floats,
     old: Menu,
     new: Menu,
 ) -> tuple[int, np.uint64]:
     """Like `_open_pairs`. The first entry is the plan that is held; new ones go last."""
-    reach = max(unit.reach, 0.0)
-    plan_count = best_plans(shard, plans, unit.number, value, reach, MOST_PLANS, search)
     key = unit.key
     entry = unit.first_new
     item = new.start[entry]  # of `new.pair`
@@ -302,15 +301,15 @@ def _open_plans(
         new.start[entry + 1] = item
         entry += 1
 
-    for plan in range(plan_count - 1, -1, -1):  # the best last, so that it stays in `x`
+    for plan in range(found.plan_count[unit.number] - 1, -1, -1):  # the best last, to stay in `x`
+        size = 0
         for j in range(unit.pairs):
-            x[j] = 0.0
-        for k in range(search.size[plan]):
-            x[search.pairs[plan, k] - unit.first_pair] = 1.0
+            x[j] = holds(found, unit.first_pair + j, plan)
+            size += x[j] > 0
 
         its_entry = -1
         for other in range(unit.first_new, entry):
-            is_same = new.start[other + 1] - new.start[other] == search.size[plan]
+            is_same = new.start[other + 1] - new.start[other] == size
             for k in range(new.start[other], new.start[other + 1]):
                 is_same &= x[new.pair[k] - unit.first_pair] > 0
             if is_same:
@@ -323,7 +322,8 @@ def _open_plans(
                 if x[j] != held[unit.first_pair + j]:
                     changed = _pair_hash(shard, unit.first_pair + j, unit.buckets)
                     key += changed if x[j] > 0 else ~changed
-            key = mix(key, _bucket(unit, search.worth[0] - search.worth[plan]))
+            margin = found.worth[unit.number, 0] - found.worth[unit.number, plan]
+            key = mix(key, _bucket(unit, margin))
             new.held[entry] = 0
             new.cap[entry] = 1
             new.start[entry + 1] = item

@@ -2,8 +2,8 @@
 
 Three shapes cover them all. A *limit* bounds a sum over the pairs with the same scope and slot, in
 all or in every run of days. A *conflict* bars two pairs together. A *need* bars a pair without one
-of some others. A scope is a number that the customers who share the rule have in common, or -1 for
-those whom it does not cover; a slot is the same for options.
+of some others, perhaps in the days before it. A scope is a number that the customers who share the
+rule have in common, or -1 for those whom it does not cover; a slot is the same for options.
 """
 
 from typing import NamedTuple
@@ -34,7 +34,7 @@ class Plans(NamedTuple):
     high: Floats  # limits x customers
     past_from: Ints  # limits x customers: the scope's history, as a stretch of the next three
     past_to: Ints
-    past_day: Ints  # earlier contacts
+    past_day: Ints  # earlier contacts, in order of slot and day; 0 in a limit without days
     past_slot: Ints
     past_amount: Floats
 
@@ -47,17 +47,21 @@ class Plans(NamedTuple):
     need_scope: Ints  # needs: a row of `scopes`
     needy: Bools  # needs x options
     needed: Bools  # needs x options
+    need_days: Ints  # needs
+    need_is_met: Bools  # needs x pairs: by the history alone
     supports: Bools  # options: whether it can help to meet a minimum or a need
 
     def take(self, shard: Shard, units: Ints) -> "Plans":
         customers = shard.customers_of(units)
+        pairs = shard.pairs_of(units)
 
         def theirs(by_customer: Array) -> Array:
             is_shared = by_customer.shape[1] == 1 and shard.customers > 1
             return by_customer if is_shared else by_customer.take(customers, axis=1)
 
         return self._replace(
-            barred=self.barred[shard.pairs_of(units)],
+            barred=self.barred[pairs],
+            need_is_met=self.need_is_met.take(pairs, axis=1),
             scopes=theirs(self.scopes),
             low=theirs(self.low),
             high=theirs(self.high),

@@ -13,7 +13,7 @@ from earmark._programs.plan_rows import plain_rows
 
 
 def write_out(problem: Problem) -> Program:
-    """Columns: the pairs, shard by shard; totals; ceilings; soft rows' excess.
+    """Columns: the pairs, shard by shard; totals; ceilings; soft rows' excess; plans' helpers.
 
     Rows: rules; links; the totals' definitions; each customer's number of options; and the plan
     rules, which hold only in whole numbers.
@@ -26,7 +26,8 @@ def write_out(problem: Problem) -> Program:
     pairs_to_bins = sparse.vstack([_pairs_to_bins(shard, problem.bin_count) for shard in shards])
     pairs_to_totals = pairs_to_bins @ problem.bins_to_totals
     options_taken = sparse.block_diag([_customers_by_pair(shard) for shard in shards])
-    plan_matrix, plan_limit = _plan_rules(problem)
+    on_pairs, on_helpers, plan_limit = _plan_rules(problem, len(profit))
+    helpers = on_helpers.shape[1]
 
     rows = problem.rows
     rule_matrix, rule_limit = rows.with_links()
@@ -35,15 +36,17 @@ def write_out(problem: Problem) -> Program:
     soft = np.flatnonzero(~rows.hard)
     excess = -sparse.eye_array(len(rule_limit), format="csc")[:, soft]
     blocks = [
-        [None, rule_matrix, excess],
-        [pairs_to_totals.T, -sparse.eye_array(totals, free), None],
-        [options_taken, None, None],
-        [plan_matrix, None, None],
+        [None, rule_matrix, excess, None],
+        [pairs_to_totals.T, -sparse.eye_array(totals, free), None, None],
+        [options_taken, None, None, None],
+        [on_pairs, None, None, on_helpers],
     ]
     return Program(
-        profit=np.r_[problem.profit_scale * profit, np.zeros(free), -rows.penalty[soft]],
-        low=np.r_[np.zeros(len(profit)), np.full(free, -np.inf), np.zeros(len(soft))],
-        high=np.r_[np.ones(len(profit)), np.full(free + len(soft), np.inf)],
+        profit=np.r_[
+            problem.profit_scale * profit, np.zeros(free), -rows.penalty[soft], np.zeros(helpers)
+        ],
+        low=np.r_[np.zeros(len(profit)), np.full(free, -np.inf), np.zeros(len(soft) + helpers)],
+        high=np.r_[np.ones(len(profit)), np.full(free + len(soft), np.inf), np.ones(helpers)],
         matrix=sparse.block_array(blocks, format="csc"),
         row_low=np.r_[
             np.full(len(rule_limit), -np.inf),
@@ -73,12 +76,16 @@ def _require_room(problem: Problem) -> None:
     )
 
 
-def _plan_rules(problem: Problem) -> tuple[sparse.coo_array | None, Floats]:
+def _plan_rules(problem: Problem, pairs: int) -> tuple[sparse.coo_array, sparse.coo_array, Floats]:
+    """Their matrix on the pairs, that on the helpers, and their limits."""
     if problem.plans is None:
-        return None, np.empty(0)
+        return sparse.coo_array((0, pairs)), sparse.coo_array((0, 0)), np.empty(0)
     by_shard = problem.shards.map(plain_rows, problem.plans)
-    matrix = sparse.block_diag([rows.matrix for rows in by_shard])
-    return matrix, np.concatenate([rows.limit for rows in by_shard])
+    return (
+        sparse.block_diag([rows.matrix[:, : rows.helped.shape[1]] for rows in by_shard]),
+        sparse.block_diag([rows.matrix[:, rows.helped.shape[1] :] for rows in by_shard]),
+        np.concatenate([rows.limit for rows in by_shard]),
+    )
 
 
 def _pair_count(shard: Shard) -> int:

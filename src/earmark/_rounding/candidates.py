@@ -13,6 +13,7 @@ from earmark._base.hashing import fraction, mix
 from earmark._base.jit import kernel, step
 from earmark._base.tolerances import DUST
 from earmark._engine.spread import Spread
+from earmark._plans.found import MOST_PLANS, Found, holds
 from earmark._pools import menus
 from earmark._pools.pooling import Pooled, pool
 from earmark._problem.plans import Plans
@@ -20,7 +21,7 @@ from earmark._problem.problem import Problem
 from earmark._problem.shard import Pricing, Shard
 from earmark._sweeps import choice
 from earmark._sweeps.choice import NO_PAIR
-from earmark._sweeps.plan_search import MOST_PLANS, Search, best_plans, new_search
+from earmark._sweeps.sweep import best_plans
 
 # Under so many bins, partners are told apart in so many classes. More would swamp the search.
 _PARTNERS_UNDER = {2000: 6, 20_000: 3, np.inf: 1}
@@ -92,7 +93,8 @@ def _cheapest(
 ) -> _Heaps:
     shape = (2 * len(pricing.by_bin) * partners, min(depth, len(shard.option) + 1))
     heaps = _Heaps(np.full(shape, np.inf), np.zeros(shape, np.int32), partners)
-    _scan(shard, plans, new_search(shard, plans), held, pricing, plan_reach, heaps)
+    found = best_plans(shard, plans, pricing, plan_reach, MOST_PLANS, thorough=False)
+    _scan(shard, found, held, pricing, heaps)
     return heaps
 
 
@@ -110,29 +112,26 @@ def _open(
 @kernel
 def _scan(
     shard: Shard,
-    plans: Plans | None,
-    search: Search | None,
+    found: Found | None,
     held: Ints,
     pricing: Pricing,
-    plan_reach: float,
     heaps: _Heaps,
 ) -> None:
     value = np.empty(shard.widest)
     scratch = np.empty(shard.widest)
     for unit in range(choice.unit_count(shard)):
-        first, count = choice.net_values(shard, unit, pricing, value)
+        first, count = choice.pairs(shard, unit)
         key = shard.key[choice.first_customer(shard, unit)]
         noise = DUST * fraction(mix(key, 2))  # it decides among ties
-        if plans is None or search is None:
+        if found is None:
+            choice.net_values(shard, unit, pricing, value)
             _offer_swaps(shard, unit, held, value, scratch, noise, heaps)
             continue
 
         change = scratch
-        for plan in range(best_plans(shard, plans, unit, value, plan_reach, MOST_PLANS, search)):
+        for plan in range(found.plan_count[unit]):
             for j in range(count):
-                change[j] = -held[first + j]
-            for k in range(search.size[plan]):
-                change[search.pairs[plan, k] - first] += 1.0
+                change[j] = float(holds(found, first + j, plan)) - held[first + j]
             last_added = NO_PAIR
             last_dropped = NO_PAIR
             for j in range(count):
@@ -140,7 +139,7 @@ def _scan(
                     last_added = first + j
                 elif change[j] < 0:
                     last_dropped = first + j
-            loss = search.worth[0] - search.worth[plan] + noise
+            loss = found.worth[unit, 0] - found.worth[unit, plan] + noise
             for j in range(count):
                 if change[j] != 0:
                     dropped = last_dropped if change[j] > 0 else first + j

@@ -15,6 +15,7 @@ from earmark._problem.plans import day_keys
 from earmark._problem.shard import OPTION_BITS
 from earmark._rules import values
 from earmark._rules.constraint import Coverage
+from earmark._rules.earlier import uncounted_warnings
 from earmark._rules.households import Households
 from earmark._rules.rule import Setting
 from earmark._rules.within_unit import Counts, UnitRule, WithinUnit, contacted, past_of, timed
@@ -45,11 +46,11 @@ class Conflict(UnitRule):
 
     def bind(self, name: str, grids: list[Grid], setting: Setting) -> "_Conflict":
         who = f"rule {name!r}"
-        contacts = self._contacts(setting)
+        contacts = setting.contacts(self)
         first = contacts.select(self.first, who, setting.warnings)
         then = contacts.select(self.then, who, setting.warnings)
         slot = contacts.slots(first | then, contacts.split(self.per).of_actions, who).of_action
-        setting.warnings.extend(self._uncounted_warnings(who, contacts, slot))
+        setting.warnings.extend(uncounted_warnings(self, who, contacts, slot))
         counted = slot >= 0
         day = timed(contacts, counted, self.days, who)
         _, cover = self._cover(name, grids, setting)

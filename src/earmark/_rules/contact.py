@@ -1,6 +1,6 @@
-"""`[[contact]]`: bounds on what one customer or household gets, in all or in any run of days."""
+"""`[[contact]]`: bounds on what one customer or household gets, in all or over time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import model_validator
 
 from earmark._base import limits, words
-from earmark._base.arrays import Bools, Floats, Ints, first_true
+from earmark._base.arrays import Floats, Ints, first_true
 from earmark._base.errors import InputError
 from earmark._base.tolerances import ROUNDING
 from earmark._data.actions import Actions
@@ -17,13 +17,15 @@ from earmark._data.parts import Part, row_place
 from earmark._data.plan_rules import Limit, Past, PlanRule
 from earmark._data.segments import refuse_blank_cells
 from earmark._data.sums import Sent
-from earmark._data.terms import Quantity, Term
+from earmark._data.terms import Quantity
 from earmark._problem.plans import day_keys
 from earmark._problem.shard import COUNT
 from earmark._rules import values
 from earmark._rules.constraint import Coverage, RuleRows
+from earmark._rules.earlier import past_amounts, uncounted_warnings
 from earmark._rules.households import Households
 from earmark._rules.rule import Setting
+from earmark._rules.timing import Timed
 from earmark._rules.within_unit import (
     Counted,
     Counts,
@@ -39,7 +41,7 @@ from earmark._rules.wording import quantity_words, selection_words
 _MOST_MINIMA = 200  # slots of a rule with a `min`; each is tested at every node of a search
 
 
-class Contact(UnitRule):
+class Contact(UnitRule, Timed):
     """Bounds on what each customer, or each household, gets. Every list keeps them exactly.
 
     Args:
@@ -52,6 +54,9 @@ class Contact(UnitRule):
         min: A number or a customer column. It does not go with `days`.
         max: A number or a customer column.
         days: `max` holds in every run of this many consecutive days, history included.
+        period: The bounds hold in each calendar "week", "month", "quarter" or "year" in which the
+            catalog has an action that counts, history included.
+        count_history: With neither of those, count the whole history toward the bounds.
     """
 
     kind: ClassVar = "contact"
@@ -62,14 +67,13 @@ class Contact(UnitRule):
     per: values.Names = []
     min: values.Limit | None = None
     max: values.Limit | None = None
-    days: values.Days | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.min is None and self.max is None:
             raise ValueError("give `min` or `max`")
-        if self.days and self.min is not None:
-            raise ValueError("`min` does not go with `days`; give it a rule of its own")
+        if faults := list(self._time_faults()):
+            raise ValueError("\n".join(faults))
         if isinstance(self.min, float) and isinstance(self.max, float) and self.min > self.max:
             raise ValueError(f"`min` ({self.min:,.10g}) is above `max` ({self.max:,.10g})")
         return self
@@ -85,18 +89,25 @@ class Contact(UnitRule):
 
     def bind(self, name: str, grids: list[Grid], setting: Setting) -> "_Contact":
         who = f"rule {name!r}"
-        contacts = self._contacts(setting)
+        contacts = setting.contacts(self)
         covered, cover = self._cover(name, grids, setting)
         selected = contacts.select(self.actions, who, setting.warnings)
         slots = contacts.slots(selected, contacts.split(self.per).of_actions, who)
-        setting.warnings.extend(self._uncounted_warnings(who, contacts, slots.of_action))
+        setting.warnings.extend(uncounted_warnings(self, who, contacts, slots.of_action))
+        setting.warnings.extend(self._time_warnings(who, setting))
+        slots = self._in_periods(slots, contacts, who)
         counted = slots.of_action >= 0
         day = timed(contacts, counted, self.days, who)
         low = _bound_by_cell(self.min, 0.0, cover, grids[0], setting, who)
         high = _bound_by_cell(self.max, np.inf, cover, grids[0], setting, who)
+        if self.period and not slots.when:  # there is no period in which it would hold
+            low[:] = 0.0
         if self.min is not None:
             limits.require(
-                slots.number, _MOST_MINIMA, f"{who} has too many minima", "shorten `per`"
+                slots.number,
+                _MOST_MINIMA,
+                f"{who} has too many minima",
+                "shorten `per`, or lengthen `period`",
             )
         value = setting.quantities.sum_of(self.of, covered, slots, who)
         past = past_of(
@@ -104,7 +115,7 @@ class Contact(UnitRule):
             counted=counted,
             day=day,
             slot=slots.of_action,
-            amount=self._past_amounts(contacts, counted, who),
+            amount=past_amounts(self.of, contacts, counted, who),
         )
         planned = len(contacts.names)
         return _Contact(
@@ -118,40 +129,6 @@ class Contact(UnitRule):
             high=high,
             past=past,
         )
-
-    def _past_amounts(self, contacts: Actions, counted: Bools, who: str) -> Floats:
-        """By contact; only the history's are filled in."""
-        amount = np.zeros(len(counted))
-        if contacts.history is None:
-            return amount
-        if isinstance(self.of, Mapping):
-            action = contacts.action_labels(who)
-            for name, term in self.of.items():
-                is_named = action == contacts.index[name]
-                amount[is_named] = _by_contact(term, contacts, who)[is_named]
-        else:
-            amount[:] = _by_contact(self.of, contacts, who)
-        planned = len(contacts.names)
-        amount[:planned] = 0.0
-        contacts.refuse_blanks(np.isnan(amount) & counted, quantity_words(self.of), who)
-        if (is_negative := (amount < 0) & counted).any():
-            place = contacts.history.place(first_true(is_negative) - planned)
-            raise InputError(f"{place}: `of` of {who} cannot be negative")
-        return amount
-
-
-def _by_contact(term: Term, contacts: Actions, who: str) -> Floats:
-    """NaN where neither the history nor the catalog has it."""
-    if term == "count":
-        term = 1.0
-    if not isinstance(term, str):
-        return np.full(contacts.contacts, term)
-    if contacts.has(term):
-        return contacts.labels(term, who).numbers().to_numpy()
-    amount = np.full(contacts.contacts, np.nan)
-    if contacts.history is not None and contacts.history.has(term):
-        amount[len(contacts.names) :] = contacts.history.numbers(term).to_numpy()
-    return amount
 
 
 def _bound_by_cell(
@@ -228,8 +205,7 @@ class _Contact(WithinUnit):
         )
         if self.rule.min is None:
             return [limit]
-        slots = range(self._slots)
-        return [limit._replace(slot=np.where(self.slot == slot, 0, -1)) for slot in slots]
+        return [_in_one_slot(limit, slot) for slot in range(self._slots)]
 
     def tally(self, sent: Sent) -> Counts:
         households = Households(self.cover.scope, sent)
@@ -303,11 +279,16 @@ class _Contact(WithinUnit):
 
     def earlier(self, row: int, option: int, actions: Actions) -> str | None:
         past = self.past
-        is_near = np.abs(past.day - self.day[option]) < (self.rule.days or 0)
-        is_near &= past.slot == self.slot[option]
+        is_near = past.slot == self.slot[option]
         if not self.cover.scope.is_shared:
             is_near &= past.customer == row
-        return contacted(past.day[is_near], actions)
+        if self.rule.days:
+            is_near &= np.abs(past.day - self.day[option]) < self.rule.days
+            return contacted(past.day[is_near], actions)
+        if not is_near.any():
+            return None
+        when = f"in that {self.rule.period}" if self.rule.period else "before"
+        return f"contacted {words.counted(int(is_near.sum()), 'time')} {when}"
 
     def demand(self, prices: None) -> str:
         rule = self.rule
@@ -318,8 +299,14 @@ class _Contact(WithinUnit):
         what = selection_words(rule.actions) or "actions"
         if rule.of != "count":
             what = f"{quantity_words(rule.of)} of {what}"
-        when = f" in any {words.counted(rule.days, 'day')}" if rule.days else ""
-        return f"gives each {self.cover.noun} {' and '.join(sides)} {what}{when}"
+        return f"gives each {self.cover.noun} {' and '.join(sides)} {what}{rule.time_words}"
+
+
+def _in_one_slot(limit: Limit, slot: int) -> Limit:
+    past = limit.past.take(np.flatnonzero(limit.past.slot == slot))
+    return limit._replace(
+        slot=np.where(limit.slot == slot, 0, -1), past=past._replace(slot=np.zeros_like(past.slot))
+    )
 
 
 def _bound_words(bound: float | str) -> str:

@@ -12,7 +12,7 @@ from earmark._base.arrays import Floats, Ints
 from earmark._data.actions import Actions, Slots
 from earmark._data.cells import Grid
 from earmark._data.segments import Segments, find_segments
-from earmark._data.sums import Added, Sent, Sum
+from earmark._data.sums import Added, Sent
 from earmark._data.terms import Quantity
 from earmark._rules import values
 from earmark._rules.constraint import Constraint, Coverage, RuleRows, Worst
@@ -64,28 +64,26 @@ class TotalsRule(Rule):
             isinstance(quantity, Mapping) or actions.has(str(quantity))
             for quantity in self.amounts()
         )
-        if differs_by_action or actions.split(self.per).of_actions:
+        if differs_by_action or self.reach or actions.split(self.per).of_actions:
             return len(actions.options)
         return _PLAIN_SLOTS
 
-    def _lay_out(
+    def _segments(
         self, name: str, columns: Sequence[str], grid: Grid, setting: Setting
-    ) -> tuple[Slots, Sum]:
-        """Its slots, and its sum in the segments of these columns."""
-        actions = setting.actions
-        who = f"rule {name!r}"
-        segments = find_segments(
-            name, columns, self.where, grid, setting.customers, setting.warnings
-        )
-        counted = actions.select(self.actions, who, setting.warnings)
-        slots = actions.slots(counted, actions.split(self.per).of_actions, who)
+    ) -> Segments:
+        return find_segments(name, columns, self.where, grid, setting.customers, setting.warnings)
+
+    def _slots(self, who: str, contacts: Actions, warnings: list[str]) -> Slots:
+        counted = contacts.select(self.actions, who, warnings)
+        return contacts.slots(counted, contacts.split(self.per).of_actions, who)
+
+    def _require_room(self, who: str, segments: Segments, slots: Slots) -> None:
         limits.require(
             len(segments) * slots.number,
             limits.TOTALS,
             what=f"{who} has too many segments x actions",
             advice=f"use coarser segments or, {USE_CONTACT}",
         )
-        return slots, setting.quantities.sum_of(self.of, segments, slots, who)
 
 
 def divisors(segments: Segments, is_average: bool) -> Floats:
@@ -122,7 +120,10 @@ class OnTotals(Constraint):
         return Tally(*(total.of(sent) for total in self.sums))
 
     def subject(self, slot: int) -> str:
-        """What it sums, such as "trial_30", "cost" or "revenue over cost of email"."""
+        """What it sums, such as "trial_30", "cost in May 2027" or "revenue over cost of email"."""
+        return self.timeless_subject(slot) + self.slots.during(slot)
+
+    def timeless_subject(self, slot: int) -> str:
         rule = self.rule
         actions = selection_words(rule.actions)
         if action := self.slots.action[slot]:
@@ -147,6 +148,8 @@ class OnTotals(Constraint):
 
     def joined_labels(self, segment: Ints, slot: Ints) -> pl.Series:
         labels = self.labels(segment, slot)
+        if self.slots.when:
+            labels = pl.DataFrame([*labels, pl.Series("\0when", self.slots.when).gather(slot)])
         if not labels.width:
             return pl.repeat("all", len(segment), dtype=pl.String, eager=True)
         return labels.select(pl.concat_str(pl.all(), separator=" / ")).to_series()
@@ -158,4 +161,5 @@ class OnTotals(Constraint):
         }
 
     def miss_at(self, segment: int, slot: int, by: float) -> Worst:
-        return Worst(self.segments.label(segment), self.slots.name(slot) or None, float(by))
+        label = self.segments.label(segment) + self.slots.during(slot)
+        return Worst(label, self.slots.name(slot) or None, float(by))

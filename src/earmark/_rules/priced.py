@@ -43,6 +43,8 @@ class Priced(Rule):
     size: list[float]  # segments
     charges: list[Charge]
     subjects: list[str]  # slots of the first charge
+    when: list[str] = []  # as in `Slots`, like the next
+    span: list[int] = []
     used: list[list[float]]  # by the solved list: segments x those slots
     bans: list[tuple[int, int]] = []  # segment and slot; the segment after the last is a new one
 
@@ -66,6 +68,8 @@ class Priced(Rule):
             size=solved.segments.size.tolist(),
             charges=charges,
             subjects=[solved.slots.name(k) for k in range(solved.slots.number)],
+            when=list(solved.slots.when),
+            span=[] if solved.slots.span is None else solved.slots.span.tolist(),
             used=used.tolist(),
         )
 
@@ -90,6 +94,19 @@ class Priced(Rule):
             banned[segment, slot] = True
         return banned
 
+    def slots_of(self, charge: Charge) -> Slots:
+        unnamed: list[str | None] = [None] * len(charge.prices[0])
+        span = np.array(self.span) if self.span else None
+        return Slots(np.array(charge.slot), unnamed, labels=pl.DataFrame(), span=span)
+
+    @property
+    def slot_names(self) -> list[str]:
+        """Of the first charge."""
+        if not self.when:
+            return self.subjects
+        both = zip(self.subjects, self.when, strict=True)
+        return [f"{subject} in {when}".strip() for subject, when in both]
+
     def grouping_columns(self) -> list[str]:
         return list(self.labels)
 
@@ -111,11 +128,10 @@ class Priced(Rule):
                 f"{who} never saw {some(map(segments.name, unseen.tolist()))}; it charges the "
                 f"{segments.size[unseen].sum():,.0f} customers there its average price"
             )
-        sums = []
-        for charge in self.charges:
-            unnamed: list[str | None] = [None] * len(charge.prices[0])
-            slots = Slots(np.array(charge.slot), action=unnamed, labels=pl.DataFrame())
-            sums.append(setting.quantities.sum_of(charge.quantity, segments, slots, who))
+        sums = [
+            setting.quantities.sum_of(charge.quantity, segments, self.slots_of(charge), who)
+            for charge in self.charges
+        ]
         return Charging(name, rule=self, sums=sums, known=known)
 
 
@@ -167,7 +183,7 @@ class Charging(Constraint):
             {
                 "rule": self.name,
                 "segment": labels.gather(segment),
-                "action": pl.Series(self.rule.subjects).replace("", None).gather(slot),
+                "action": pl.Series(self.rule.slot_names).replace("", None).gather(slot),
                 "customers": self.covered.size[segment].astype(int),
                 "used": reading.total.ravel(),
                 "share": self.expected().ravel(),
@@ -182,13 +198,16 @@ class Charging(Constraint):
         allowed = _DRIFT_MARGIN + _DRIFT_ERRORS * self._standard_error(contacts)
         drifted = np.flatnonzero((np.abs(used - share) > allowed * np.abs(share)) & (share != 0))
         if len(drifted):
-            ratios = (f"{used[k] / share[k]:.0%} {self.rule.subjects[k]}".strip() for k in drifted)
+            names = self.rule.slot_names
+            ratios = (f"{used[k] / share[k]:.0%} {names[k]}".strip() for k in drifted)
             yield f"rule {self.name!r} is used at {some(ratios)} of its share"
 
     def _standard_error(self, contacts: Floats) -> Floats:
         """By slot, of the ratio between the rates of contact here and in the solve."""
-        slot = np.array(self.rule.charges[0].slot)
-        rate = np.bincount(slot[slot >= 0], contacts[slot >= 0], len(self.rule.subjects))
+        slots = self.rule.slots_of(self.rule.charges[0])
+        counted = np.flatnonzero(slots.of_action >= 0)
+        position, slot = slots.members(counted)
+        rate = np.bincount(slot, contacts[counted[position]], slots.number)
         here = max(self.covered.size[self.known >= 0].sum(), 1)
         solved = max(sum(self.rule.size), 1)
         customers = 1 / (1 / here + 1 / solved)

@@ -1,19 +1,26 @@
 """`[[requires]]`: actions that are given only together with another."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+import polars as pl
 
 from earmark._base.arrays import Bools, first_true
+from earmark._base.words import counted
+from earmark._data.actions import Actions
 from earmark._data.cells import Grid
+from earmark._data.days import by_contact
 from earmark._data.plan_rules import Need, PlanRule
 from earmark._data.sums import Sent
+from earmark._problem.plans import day_keys
 from earmark._rules import values
 from earmark._rules.constraint import Coverage
+from earmark._rules.earlier import uncounted_warnings
 from earmark._rules.households import Households
 from earmark._rules.rule import Setting
-from earmark._rules.within_unit import Counts, UnitRule, WithinUnit
+from earmark._rules.within_unit import Counts, UnitRule, WithinUnit, past_of, timed
 from earmark._rules.wording import selection_words
 
 
@@ -22,53 +29,101 @@ class Requires(UnitRule):
 
     Args:
         actions: A list of names, or a selector on the catalog.
-        needs: Likewise. The history does not count.
+        needs: Likewise.
+        days: The needed action falls 1 to this many days before, and may be in the history.
+            Without it, neither the order nor the history counts.
         where: Cover only these customers: a column and a test for each.
         name: For outputs and messages.
     """
 
     kind: ClassVar = "requires"
+    main_keys: ClassVar = ("days",)
     selection_keys: ClassVar = ("actions", "needs")
 
     actions: values.Selection
     needs: values.Selection
+    days: values.Days | None = None
+
+    def variable_keys(self) -> list[str]:
+        return ["days"] if self.days else []
 
     def bind(self, name: str, grids: list[Grid], setting: Setting) -> "_Requires":
         who = f"rule {name!r}"
+        contacts = setting.contacts(self)
+        planned = len(contacts.names)
         needy = setting.actions.select(self.actions, who, setting.warnings)
-        needed = setting.actions.select(self.needs, who, setting.warnings)
-        if (both := needy & needed).any():
-            action = setting.actions.names[first_true(both)]
-            setting.warnings.append(
-                f"{who}: {action!r} is in both `actions` and `needs`, so it meets its own need"
-            )
+        needed = contacts.select(self.needs, who, setting.warnings)
+        slot = np.where(needed, 0, -1)
+        is_timed = needed.copy()
+        is_timed[:planned] |= needy
+        day = timed(contacts, is_timed, self.days, who)
+        if self.days:
+            only_needs = self.replace(actions=self.needs)
+            setting.warnings.extend(uncounted_warnings(only_needs, who, contacts, slot))
+        else:
+            setting.warnings.extend(_doubts_without_days(who, needy, needed, contacts))
         _, cover = self._cover(name, grids, setting)
-        return _Requires(name, rule=self, sums=[], cover=cover, needy=needy, needed=needed)
+        need = Need(
+            scope=cover.scope,
+            needy=needy,
+            needed=needed[:planned],
+            day=day[:planned],
+            days=self.days or 0,
+            past_needed=past_of(self._past_customers(cover, grids, setting), needed, day, slot),
+        )
+        return _Requires(name, rule=self, sums=[], cover=cover, need=need)
+
+
+def _doubts_without_days(who: str, needy: Bools, needed: Bools, actions: Actions) -> Iterator[str]:
+    if (both := needy & needed).any():
+        action = actions.names[first_true(both)]
+        yield f"{who}: {action!r} is in both `actions` and `needs`, so it meets its own need"
+    if actions.calendar is None or actions.catalog_row is None:
+        return
+    day = by_contact(actions.calendar.catalog_days(), actions.catalog_row)
+    first_needy = day.set(pl.Series(~needy), None).arg_min()
+    last_needed = day.set(pl.Series(~needed), None).arg_max()
+    if first_needy is not None and last_needed is not None and day[last_needed] > day[first_needy]:
+        yield (
+            f"{who} ignores the order, so {actions.names[last_needed]!r} meets the need of "
+            f"{actions.names[first_needy]!r} though it falls later; give `days` if it must come "
+            "first"
+        )
 
 
 @dataclass(frozen=True)
 class _Requires(WithinUnit):
     rule: Requires
-    needy: Bools  # options
-    needed: Bools
+    need: Need
 
     @property
     def coverage(self) -> Coverage:
-        return Coverage(self.cover.customers, int((self.needy | self.needed).sum()))
+        actions = int((self.need.needy | self.need.needed).sum())
+        return Coverage(self.cover.customers, actions, self.need.past_needed.size)
 
     def on_plans(self) -> list[PlanRule]:
-        return [Need(self.cover.scope, self.needy, self.needed)]
+        return [self.need]
 
     def tally(self, sent: Sent) -> Counts:
+        need = self.need
         customers = Households(self.cover.scope, sent)
-        is_covered = customers.of_row >= 0
-        in_need = customers.of_row[self.needy[sent.option] & is_covered]
-        supplied = customers.of_row[self.needed[sent.option] & is_covered]
+        rows = np.flatnonzero(customers.of_row >= 0)
+        option = sent.option[rows]
+        customer_of_past, past = customers.of_past(need.past_needed)
+        customer = np.r_[customers.of_row[rows], customer_of_past]
+        keys = day_keys(customer, np.r_[need.day[option], past.day])
+
+        supplies = np.sort(keys[np.r_[need.needed[option], np.ones(past.size, bool)]])
+        in_need = np.flatnonzero(need.needy[option])
+        earliest = keys[in_need] - need.days
+        latest = keys[in_need] - 1 if need.days else keys[in_need]
+        is_met = np.searchsorted(supplies, latest, "right") > np.searchsorted(supplies, earliest)
         return Counts(
-            broken=customers.weight(in_need[~np.isin(in_need, supplied)]),
-            at_limit=customers.weight(in_need),
+            broken=customers.weight(customer[in_need[~is_met]]),
+            at_limit=customers.weight(customer[in_need]),
         )
 
     def demand(self, prices: None) -> str:
         needy = selection_words(self.rule.actions)
-        return f"gives {needy} only with {selection_words(self.rule.needs)}"
+        when = f" in the {counted(self.rule.days, 'day')} before" if self.rule.days else ""
+        return f"gives {needy} only with {selection_words(self.rule.needs)}{when}"

@@ -38,10 +38,9 @@ class Setting:
     def actions(self) -> Actions:
         return self.quantities.actions
 
-    @property
-    def with_history(self) -> Actions:
-        """The actions, then the earlier contacts."""
-        if self.history is None:
+    def contacts(self, rule: "Rule") -> Actions:
+        """The actions and then, if the rule counts them, the earlier contacts."""
+        if self.history is None or not rule.reach:
             return self.actions
         return self.actions.with_history(self.history.table)
 
@@ -107,6 +106,10 @@ class Rule(Model):
     def household_columns(self, actions: Actions) -> list[str]:
         """Those whose customers must choose together."""
         return []
+
+    def takes_in_strangers(self, actions: Actions) -> bool:
+        """Whether it counts an earlier contact whoever it went to."""
+        return False
 
     def cuts(self, actions: Actions) -> list[Cut]:
         raise NotImplementedError

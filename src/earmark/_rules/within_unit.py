@@ -1,11 +1,10 @@
 """What the rules within one unit share: whom they cover, and which earlier contacts count."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from earmark._base import words
 from earmark._base.arrays import Bools, Floats, Ints, first_true
@@ -15,10 +14,8 @@ from earmark._data.cells import Cut, Grid
 from earmark._data.parts import Part, row_place
 from earmark._data.plan_rules import Past, Scope
 from earmark._data.segments import Segments, could_be_covered, find_segments
-from earmark._data.selectors import named_labels
 from earmark._rules.constraint import Constraint, Reading, RuleRows, Worst
 from earmark._rules.rule import Rule, Setting
-from earmark._tables.columns import fold
 
 
 class Cover(NamedTuple):
@@ -54,9 +51,6 @@ class UnitRule(Rule):
         shared = replace(scope, household_grid=grids[1].number)
         return covered, Cover(shared, " / ".join(labels.columns), customers, blanks)
 
-    def _contacts(self, setting: Setting) -> Actions:
-        return setting.with_history if self.reach else setting.actions
-
     def _past_customers(self, cover: Cover, grids: list[Grid], setting: Setting) -> Ints:
         """By row of the history, the covered customer against whom it counts; -1 for none."""
         if setting.history is None or not self.reach:
@@ -68,39 +62,6 @@ class UnitRule(Rule):
         cell_by_label = np.concatenate(grids[0].cells_by_label.gather())
         would_be_covered = could_be_covered(self.where, grids[0])[cell_by_label]
         return setting.history.stand_ins(grids[1], covered, would_be_covered)
-
-    def _uncounted_warnings(self, who: str, contacts: Actions, slot: Ints) -> Iterator[str]:
-        """About earlier contacts that escape the rule by a label that the catalog lacks."""
-        if contacts.history is None or contacts.catalog is None:
-            return
-        planned = len(contacts.names)
-        is_uncounted = (slot < 0) | ~np.isin(slot, slot[:planned])
-        for column in self._telling_columns(contacts):
-            spelling = contacts.catalog.style.spelling(column)
-            if not contacts.history.has(column) or spelling.strictness == "exact":
-                continue
-            labels = contacts.history.labels(column)
-            known = [*contacts.catalog.labels(column).drop_nulls(), *spelling.named]
-            strange = labels.filter(~labels.is_in(known) & pl.Series(is_uncounted[planned:]))
-            if len(strange):
-                yield (
-                    f"{contacts.history.column_place(column)}: {contacts.catalog.name} has no "
-                    f"{some(map(repr, strange.unique().sort()), most=3)}, so {who} does not count "
-                    f"{words.counted(len(strange), 'row')}; write the catalog's label, or "
-                    f"{spelling.how_to_say('exact')} if that is right"
-                )
-
-    def _telling_columns(self, contacts: Actions) -> list[str]:
-        """The catalog's columns of labels that decide whether a contact counts."""
-        columns = contacts.split(self.grouping_columns()).of_actions
-        for selection in self.selections():
-            if isinstance(selection, Mapping):
-                columns += [name for name, test in selection.items() if named_labels(test)]
-            elif selection is not None:
-                columns.append(contacts.column)
-        columns = [contacts.column if contacts.is_action(name) else name for name in columns]
-        day = None if contacts.calendar is None else fold(contacts.calendar.column)
-        return [name for name in dict.fromkeys(columns) if fold(name) != day]
 
 
 def timed(actions: Actions, counted: Bools, days: int | None, who: str) -> Ints:

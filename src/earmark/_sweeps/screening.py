@@ -11,8 +11,7 @@ from earmark._problem.plans import Plans
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Pricing, Shard
 from earmark._sweeps import choice
-from earmark._sweeps.plan_search import Search, new_search
-from earmark._sweeps.sweep import Sums, pick
+from earmark._sweeps.sweep import Sums, best_plans, sums_of
 
 _FEW_UNITS = 2000  # sweeping so few costs less than the calls that would screen them
 _SAME_SHARE = 1e-13  # a probability this near to the best choice's has arrived there
@@ -44,18 +43,24 @@ def unsettled(
 ) -> tuple[Ints, Sums]:
     """Units within their cell's `reach` of a tie, or whose `x`, if given, is not their best.
 
-    Also the sums of all the others.
+    Also the sums of all the others. No method has an `x` under plan rules.
     """
+    unit_reach = 0.0 if plans is None else reach[shard.cell_of_unit]
+    if (
+        found := best_plans(shard, plans, pricing, unit_reach, wanted=2, thorough=False)
+    ) is not None:
+        units = np.flatnonzero(found.plan_count > 1)
+        held_by_others = found.held
+        held_by_others[shard.pairs_of(units)] = 0
+        return units, sums_of(shard, held_by_others, len(pricing.by_bin))
     by_bin = np.zeros(len(pricing.by_bin))
-    units, profit = _screen(shard, plans, new_search(shard, plans), x, pricing, reach, by_bin)
+    units, profit = _screen(shard, x, pricing, reach, by_bin)
     return units, Sums(profit, by_bin)
 
 
 @kernel
 def _screen(
     shard: Shard,
-    plans: Plans | None,
-    search: Search | None,
     x: Floats,
     pricing: Pricing,
     reach: Floats,
@@ -69,7 +74,7 @@ def _screen(
     for unit in range(len(kept)):
         first, count = choice.net_values(shard, unit, pricing, value)
         near = reach[np.uint32(shard.finest_cell[choice.first_customer(shard, unit)])]
-        _, lead = pick(shard, plans, search, unit, value, near, best)
+        _, lead = choice.choose(value, count, shard.least[unit], shard.most[unit], best)
         is_settled = lead >= near
         if len(x):
             for j in range(count):

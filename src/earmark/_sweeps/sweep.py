@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Floats, Ints, dot
-from earmark._base.jit import kernel, step
+from earmark._base.arrays import Bools, Floats, Ints, dot
+from earmark._base.jit import kernel
 from earmark._base.tolerances import ROUNDING, SUMMING
 from earmark._engine.spread import Spread
+from earmark._plans.found import Found
+from earmark._plans.search import find_plans
 from earmark._problem.plans import Plans
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Choice, Pricing, Shard
 from earmark._sweeps import choice
-from earmark._sweeps.plan_search import Search, best_plans, new_search
 
 _LARGEST_LEAD = 1e30  # leads are kept in 32 bits
 _PAIRS_AT_ONCE = 256  # that are tallied from a buffer which stays in the cache
@@ -33,14 +34,52 @@ class Best(NamedTuple):
     held: Ints  # pairs: 0 or 1
     lead: Floats  # units: over the next best choice; -inf where there is no choice at all
     value: float
+    is_lead_sure: Bools | bool = True  # units; if not, some choice may be nearer
 
 
-def best_choices(shard: Shard, plans: Plans | None, pricing: Pricing, reach: float = 0.0) -> Best:
+def best_choices(
+    shard: Shard, plans: Plans | None, pricing: Pricing, reach: float = 0.0, thorough: bool = True
+) -> Best:
     """Under plan rules, a lead is known up to `reach`."""
+    wanted = 2 if reach > 0 else 1
+    if (found := best_plans(shard, plans, pricing, reach, wanted, thorough)) is not None:
+        lead = np.minimum(found.lead(reach), _LARGEST_LEAD).astype(np.float32)
+        return Best(found.held, lead, float(found.best.sum()), is_lead_sure=found.is_ranked)
     held = np.empty(len(shard.option), np.int8)
     lead = np.empty(shard.units, np.float32)
-    value = _choose_all(shard, plans, new_search(shard, plans), pricing, reach, held, lead)
+    value = _choose_all(shard, pricing, held, lead)
     return Best(held, lead, value)
+
+
+def best_plans(
+    shard: Shard,
+    plans: Plans | None,
+    pricing: Pricing,
+    reach: Floats | float,
+    wanted: int,
+    thorough: bool,
+    order_ties: bool = False,
+) -> Found | None:
+    """`find_plans` at these prices. None where there are no plan rules."""
+    if plans is None:
+        if shard.has_households:  # a kernel would read past the ends of its arrays
+            raise ValueError("a shard of households needs plans")
+        return None
+    units = np.flatnonzero(np.broadcast_to(reach, shard.units) >= 0)
+    net = net_values(shard, pricing, units, order_ties)
+    return find_plans(shard, plans, net, reach, wanted, thorough)
+
+
+@kernel
+def net_values(shard: Shard, pricing: Pricing, units: Ints, order_ties: bool) -> Floats:
+    """By pair; 0 for those of other units."""
+    net = np.zeros(len(shard.option))
+    for unit in units:
+        first, _ = choice.pairs(shard, unit)
+        choice.net_values(shard, unit, pricing, net[first:])
+        if order_ties:
+            choice.order_ties(shard, unit, pricing.profit_scale, net[first:])
+    return net
 
 
 def sums_of(shard: Shard, chosen: Choice | Ints, bin_count: int) -> Sums:
@@ -96,48 +135,14 @@ def _best_sums(shard: Shard, plans: Plans | None, pricing: Pricing) -> Sums:
     return sums_of(shard, best_choices(shard, plans, pricing).held, len(pricing.by_bin))
 
 
-@step
-def pick(
-    shard: Shard,
-    plans: Plans | None,
-    search: Search | None,
-    unit: int,
-    value: Floats,
-    reach: float,
-    x: Floats,
-) -> tuple[float, float]:
-    """Put a unit's best choice in `x`. Return its value, and its lead if that is under `reach`."""
-    first, count = choice.pairs(shard, unit)
-    if plans is None or search is None:
-        return choice.choose(value, count, shard.least[unit], shard.most[unit], x)
-    plans_wanted = 2 if reach > 0 else 1
-    plan_count = best_plans(shard, plans, unit, value, reach, plans_wanted, search)
-    for j in range(count):
-        x[j] = 0.0
-    if plan_count == 0:
-        return -np.inf, -np.inf
-    for k in range(search.size[0]):
-        x[search.pairs[0, k] - first] = 1.0
-    lead = search.worth[0] - search.worth[1] if plan_count > 1 else reach
-    return search.worth[0], lead
-
-
 @kernel
-def _choose_all(
-    shard: Shard,
-    plans: Plans | None,
-    search: Search | None,
-    pricing: Pricing,
-    reach: float,
-    held: Ints,
-    lead: Floats,
-) -> float:
+def _choose_all(shard: Shard, pricing: Pricing, held: Ints, lead: Floats) -> float:
     value = np.empty(shard.widest)
     x = np.empty(shard.widest)
     total = 0.0
     for unit in range(len(lead)):
         first, count = choice.net_values(shard, unit, pricing, value)
-        best, ahead = pick(shard, plans, search, unit, value, reach, x)
+        best, ahead = choice.choose(value, count, shard.least[unit], shard.most[unit], x)
         lead[unit] = min(ahead, _LARGEST_LEAD)
         total += best * choice.members(shard, unit)
         for j in range(count):

@@ -2,7 +2,8 @@
 
 `season` has 175 dated activities on four channels, shaped like the largest instances of Bigler,
 Kammermann and Baumann (EJOR, 2023), with their conflict rules. `shelf` has 5,000 coupons with a
-stock each, and 20 candidates a customer.
+stock each, and 20 candidates a customer. `daily` has an action on each of 90 days, most of them open
+to each customer, under rolling caps for customers and households.
 """
 
 import json
@@ -25,6 +26,9 @@ _ACTIVITIES = 175
 _DAYS = 120
 _DAYS_OF_HISTORY = 60
 _CANDIDATES = 20  # coupons for each customer
+_DAILY_ACTIONS = 90
+_DAILY_ELIGIBLE = 0.7
+_DAILY_BUDGET = 3.0  # for each customer: about half of what would be spent without one
 
 # A first channel, a second, and the days that must lie between them.
 _LAGS = [
@@ -178,4 +182,31 @@ def write_shelf(folder: Path, customers: int, coupons: int = 5000) -> Path:
 
     rule = rule_text("volume", name="stock", per="action", max="stock")
     (folder / "campaign.toml").write_text(_MARKED + "max_actions = 3\n" + rule)
+    return folder / "campaign.toml"
+
+
+def write_daily(folder: Path, customers: int) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    rng = np.random.RandomState(0)
+    days = np.arange(_DAILY_ACTIONS)
+    cost = rng.choice([0.02, 0.08, 0.65], _DAILY_ACTIONS)
+    catalog = pl.DataFrame({"activity": days, "day": days, "cost": cost})
+    catalog.write_csv(folder / "catalog.csv")
+    _households(rng, customers).write_parquet(folder / "customers.parquet")
+
+    customer, activity = np.nonzero(rng.rand(customers, _DAILY_ACTIONS) < _DAILY_ELIGIBLE)
+    appeal = (0.2 + 2 * cost) * rng.lognormal(0, 0.3, _DAILY_ACTIONS)
+    worth = rng.lognormal(0, 0.6, customers)
+    revenue = appeal[activity] * worth[customer] * rng.lognormal(0, 0.5, len(customer))
+    profit = (revenue - cost[activity]).round(5)
+    scores = pl.DataFrame({"customer": customer, "activity": activity, "profit": profit})
+    scores.write_parquet(folder / "scores.parquet")
+
+    keys = _MARKED + 'customers = "customers.parquet"\nday = "day"\nmax_actions = "any"\n'
+    rules = [
+        rule_text("contact", name="six in 30 days", max=6, days=30),
+        rule_text("contact", name="three a week", per="household", max=3, days=7),
+        rule_text("volume", name="budget", of="cost", max=_DAILY_BUDGET * customers),
+    ]
+    (folder / "campaign.toml").write_text(keys + "".join(rules))
     return folder / "campaign.toml"

@@ -1,8 +1,8 @@
 """Recheck a bound or a proof of infeasibility, by weak duality.
 
 Each rule charges its own amounts at its prices, and every unit then chooses freely. Every rounding
-error is taken against us. Under plan rules that choice is the exact search of `_sweeps`, which is
-the one thing shared with the solvers.
+error is taken against us. Under plan rules that choice is the search of `_plans`, which is the one
+thing shared with the solvers. So HiGHS tries to beat its bounds, on a sample of the units.
 """
 
 import math
@@ -12,15 +12,16 @@ import numpy as np
 
 from earmark._base.arrays import Floats, Ints
 from earmark._base.jit import kernel
-from earmark._base.tolerances import ROUNDING
+from earmark._base.tolerances import DUST, ROUNDING
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.groups import Groups, pair_keys
 from earmark._data.sums import Sum
 from earmark._engine.spread import Spread
+from earmark._plans.search import find_plans
 from earmark._problem.plans import Plans
-from earmark._problem.shard import OPTION_BITS, Pricing, Shard
+from earmark._problem.shard import OPTION_BITS, Shard
 from earmark._rules.constraint import Charges, Prices
-from earmark._sweeps.sweep import best_choices
+from earmark._verify.second_opinion import check_sample
 
 
 class _Charge(NamedTuple):
@@ -34,21 +35,28 @@ class _Charge(NamedTuple):
 class _Best(NamedTuple):
     value: float
     magnitude: float  # the sum of its terms' sizes
+    unproven: float = 0.0  # as in `Bound`, like the next
+    unproven_units: int = 0
 
 
-def proven_bound(dataset: Dataset, prices: Prices) -> float:
-    """No policy earns more."""
+class Bound(NamedTuple):
+    value: float  # no policy earns more
+    unproven: float  # the part that is for plans which were neither found nor ruled out
+    unproven_units: int
+
+
+def proven_bound(dataset: Dataset, prices: Prices) -> Bound:
     return _dual_value(dataset, prices, with_profit=True)
 
 
-def proven_infeasible(dataset: Dataset, ray: Prices) -> bool:
-    """Whether even the kindest policy breaks the sum of the hard rules, weighted by `ray`."""
+def bound_without_profit(dataset: Dataset, ray: Prices) -> Bound:
+    """Under 0 if even the kindest policy breaks the sum of the hard rules, weighted by `ray`."""
     hard = {rule.name for rule in dataset.constraints if rule.is_hard}
     weights = {name: weight for name, weight in ray.items() if name in hard}
-    return _dual_value(dataset, weights, with_profit=False) < 0
+    return _dual_value(dataset, weights, with_profit=False)
 
 
-def _dual_value(dataset: Dataset, prices: Prices, with_profit: bool) -> float:
+def _dual_value(dataset: Dataset, prices: Prices, with_profit: bool) -> Bound:
     by_rule = [
         rule.charges(prices[rule.name]) for rule in dataset.constraints if rule.name in prices
     ]
@@ -61,7 +69,11 @@ def _dual_value(dataset: Dataset, prices: Prices, with_profit: bool) -> float:
     refunds = np.concatenate([np.empty(0), *(rule.refund.ravel() for rule in by_rule)])
     magnitude = sum(best.magnitude for best in bests) + float(np.abs(refunds).sum())
     values = [best.value for best in bests]
-    return math.fsum([*values, *refunds[refunds != 0], ROUNDING * magnitude])
+    return Bound(
+        value=math.fsum([*values, *refunds[refunds != 0], ROUNDING * magnitude]),
+        unproven=sum(best.unproven for best in bests),
+        unproven_units=sum(best.unproven_units for best in bests),
+    )
 
 
 def _by_sum(by_rule: list[Charges]) -> list[_Charge]:
@@ -93,9 +105,15 @@ def _best_of_units(
     net = _net_values(shard, charges, with_profit)
     if plans is None:
         return _Best(*_best_sum(shard.start, net, shard.least, shard.most))
-    held = best_choices(shard._replace(profit=net), plans, Pricing.free(shard)).held
-    taken = net[held > 0]
-    return _Best(float(taken.sum()), float(np.abs(taken).sum()))
+    found = find_plans(shard, plans, net, reach=0.0, wanted=1, thorough=True)
+    check_sample(shard, plans, net, found)
+    is_unproven = found.unproven > DUST * np.abs(found.bound)
+    return _Best(
+        value=float(found.bound.sum()),
+        magnitude=float(np.abs(net[found.held > 0]).sum()),
+        unproven=float(found.unproven[is_unproven].sum()),
+        unproven_units=int(is_unproven.sum()),
+    )
 
 
 def _best_of_groups(

@@ -79,8 +79,10 @@ class Similarity(TotalsRule):
         who = f"rule {name!r}"
         [grid] = grids
         per = setting.actions.split(self.per).of_customers
-        slots, total = self._lay_out(name, [*per, self.between], grid, setting)
-        segments = total.segments
+        segments = self._segments(name, [*per, self.between], grid, setting)
+        slots = self._slots(who, setting.actions, setting.warnings)
+        self._require_room(who, segments, slots)
+        total = setting.quantities.sum_of(self.of, segments, slots, who)
         self._refuse_ids(who, segments, setting)
 
         family = np.zeros(len(segments), int)

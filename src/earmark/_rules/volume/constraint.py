@@ -14,6 +14,7 @@ from earmark._rules.constraint import (
     Block,
     Change,
     Charges,
+    Coverage,
     Loosening,
     Reading,
     Remedy,
@@ -45,8 +46,15 @@ class VolumeConstraint(OnTotals):
     """Its prices have the shape of `limit`, and an item is a flat index into that."""
 
     rule: "Volume"
-    limit: Floats  # sides x segments x slots
+    written: Floats  # sides x segments x slots: the bounds
     is_share: Bools  # likewise: whether it was written as one
+    had: Floats  # segments x slots: what the history has used
+    history_rows: int
+    limit: Floats  # the bounds that this leaves for the list
+
+    @property
+    def coverage(self) -> Coverage:
+        return super().coverage._replace(history_rows=self.history_rows)
 
     @property
     def _is_ratio(self) -> bool:
@@ -60,7 +68,7 @@ class VolumeConstraint(OnTotals):
         return np.isfinite(self.limit) & self.is_share & self.rule.of_sent
 
     def refuse_crossed_bounds(self) -> None:
-        low, high = self.limit
+        low, high = self.written
         are_comparable = self._is_relative[MIN] == self._is_relative[MAX]
         crossed = np.argwhere(are_comparable & (low > high + ROUNDING * np.abs(high)))
         if len(crossed):
@@ -77,6 +85,8 @@ class VolumeConstraint(OnTotals):
         if len(self.sums) > 1 and not totals.never_negative(self.sums[1]):
             key = "with `of_sent`, `of`" if self.rule.of_sent else "`over`"
             raise InputError(f"rule {self.name!r}: {key} cannot hold negative values")
+        if self.rule.days and not totals.never_negative(self.sums[0]):
+            raise InputError(f"rule {self.name!r}: with `days`, `of` cannot hold negative values")
         item = np.flatnonzero(np.isfinite(self.limit))
         side, segment, slot = np.unravel_index(item, self.limit.shape)
         bound = SIGNS[side] * self.limit.flat[item]
@@ -141,14 +151,16 @@ class VolumeConstraint(OnTotals):
             low, high = self._in_units(policy.denominator)
         slack = np.minimum(high - policy.values, policy.values - low)
         is_noise = np.abs(slack) <= TIE * np.abs(policy.values)
+        if self.history_rows:
+            low, high = self.written
         segment, slot = np.indices(self.shape).reshape(2, -1)
         return self.rows_about(segment, slot) | {
-            "value": policy.values.ravel(),
+            "value": (policy.values + self.had).ravel(),
             "min": low.ravel(),
             "max": high.ravel(),
             "slack": np.where(is_noise, 0.0, slack).ravel(),
             "shadow_price": price.ravel(),
-            "assigned": assigned.values.ravel(),
+            "assigned": (assigned.values + self.had).ravel(),
             "assigned_missed": assigned.missed.ravel(),
             "item": np.arange(len(slot)),
         }
@@ -177,30 +189,42 @@ class VolumeConstraint(OnTotals):
         by_place: dict[str, dict[int, str]] = {}
         for slot in np.flatnonzero(prices.any(axis=0)).tolist():
             segments = np.flatnonzero(prices[:, slot]).tolist()
-            amount = self._range_words(self.limit[side, :, slot], side, segments, slot)
+            amount = self._range_words(self.written[side, :, slot], side, segments, slot)
             amounts = by_place.setdefault(self.segments.places(segments), {})
             amounts[slot] = f"{amount} {self.subject(slot)}"
+            if self.had[segments, slot].any():
+                had = self._range_words(self.had[:, slot], side, segments, slot)
+                amounts[slot] += f" (the history has {had})"
         for place, amounts in by_place.items():
             weight = prices[:, list(amounts)].sum()
             yield Clause(weight, f"{_DEMANDS[side]} {some(amounts.values())}{place}")
 
     def mend(self, reading: _Values) -> Iterator[Remedy]:
-        for slot in np.flatnonzero(reading.broken.any(axis=0)).tolist():
+        for slots in self._with_one_bound(np.flatnonzero(reading.broken.any(axis=0))):
             for side in (MAX, MIN):
-                bounds = self.limit[side, :, slot]
-                reached = reading.values[:, slot]
+                reached = reading.values[:, slots] + self.had[:, slots]
                 if self.rule.of_sent:
-                    is_relative = self._is_relative[side, :, slot]
-                    sent = np.where(is_relative, reading.denominator[:, slot], 1.0)
+                    is_relative = self._is_relative[side][:, slots]
+                    sent = np.where(is_relative, reading.denominator[:, slots], 1.0)
                     reached = reached / np.maximum(sent, _TINY)
+                bounds = self.written[side][:, slots]
                 is_kept = SIGNS[side] * reached <= SIGNS[side] * bounds
-                is_beyond = reading.broken[:, slot] & np.isfinite(bounds) & ~is_kept
-                if is_beyond.any():
-                    yield self._remedy(side, slot, np.flatnonzero(is_beyond), reached)
+                is_beyond = reading.broken[:, slots] & np.isfinite(bounds) & ~is_kept
+                if len(beyond := np.flatnonzero(is_beyond.any(axis=1))):
+                    outward = np.where(is_beyond, SIGNS[side] * reached, -np.inf)
+                    yield self._remedy(side, slots[0], beyond, SIGNS[side] * outward.max(axis=1))
+
+    def _with_one_bound(self, slots: Ints) -> list[list[int]]:
+        """In groups that differ in nothing but their time."""
+        groups: dict[tuple[str, bytes], list[int]] = {}
+        for slot in slots.tolist():
+            key = (self.slots.name(slot), self.written[..., slot].tobytes())
+            groups.setdefault(key, []).append(slot)
+        return list(groups.values())
 
     def _remedy(self, side: int, slot: int, beyond: Ints, reached: Floats) -> Remedy:
         key = SIDES[side]
-        bounds = self.limit[side, :, slot]
+        bounds = self.written[side, :, slot]
         unit = self._written_unit(side, slot)
         as_written = (reached / unit)[beyond]
         needed = bounds.copy()
@@ -225,7 +249,7 @@ class VolumeConstraint(OnTotals):
         verb = "Raise" if side == MAX else "Lower"
         old = self._range_words(bounds, side, segments, slot)
         new = self._range_words(needed, side, segments, slot)
-        what = f"the {key} of `{self.name}` for {self.subject(slot)}{place}"
+        what = f"the {key} of `{self.name}` for {self.timeless_subject(slot)}{place}"
         return Remedy(f"{verb} {what} from {old} to {new}.", changes)
 
     def _range_words(self, levels: Floats, side: int, segments: list[int], slot: int) -> str:

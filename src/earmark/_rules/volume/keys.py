@@ -8,14 +8,20 @@ import polars as pl
 from pydantic import model_validator
 
 from earmark._base import words
+from earmark._base.errors import InputError
 from earmark._data.actions import Actions, Slots
 from earmark._data.cells import Cut, Grid
+from earmark._data.segments import Segments
+from earmark._data.sums import Sum
 from earmark._data.terms import Quantity
 from earmark._rules import values
+from earmark._rules.earlier import past_amounts, uncounted_warnings
 from earmark._rules.on_totals import TotalsRule, divisors
 from earmark._rules.rule import Setting
-from earmark._rules.volume.bounds import SIDES, BoundsReader, WrittenBounds
+from earmark._rules.timing import Timed, in_runs_of_days
+from earmark._rules.volume.bounds import MIN, SIDES, Bounds, BoundsReader, WrittenBounds
 from earmark._rules.volume.constraint import VolumeConstraint
+from earmark._rules.volume.used import Used, add_up_history, bounds_left, segment_of_history
 from earmark._rules.wording import USE_CONTACT
 from earmark._tables.source import Source
 
@@ -25,7 +31,7 @@ _FEW_CUSTOMERS = 5
 _MOST_NAMED = 6  # segments without a bound
 
 
-class Volume(TotalsRule):
+class Volume(TotalsRule, Timed):
     """Bounds on a sum, an average, or a ratio of two sums.
 
     Args:
@@ -40,6 +46,10 @@ class Volume(TotalsRule):
         average: Divide the sum by the segment's customers.
         over: A second quantity; the bounds then apply to `sum(of) / sum(over)`.
         of_sent: Take a percentage as a share of all that the segment is sent.
+        days: `max` holds in every run of this many consecutive days, history included.
+        period: The bounds hold in each calendar "week", "month", "quarter" or "year" in which the
+            catalog has an action that counts, history included.
+        count_history: With neither of those, count the whole history toward the bounds.
         penalty: Makes the rule soft: the cost of each unit missed.
         report_only: Measure the rule and let it decide nothing.
     """
@@ -58,6 +68,11 @@ class Volume(TotalsRule):
     @model_validator(mode="after")
     def _check(self) -> Self:
         faults = [*self._shared_faults(*SIDES), *self._share_faults(), *self._crossed_bounds()]
+        faults.extend(self._time_faults())
+        if self.of_sent and self.time_key:
+            faults.append(f"`of_sent` does not go with `{self.time_key}`; give a number")
+        if self.over is not None and self.days:
+            faults.append("`over` does not go with `days`; use `period`")
         if faults:
             raise ValueError("\n".join(faults))
         return self
@@ -105,6 +120,9 @@ class Volume(TotalsRule):
     def bound_columns(self) -> list[str]:
         return [bound for bound in self._bounds() if values.is_column(bound)]
 
+    def takes_in_strangers(self, actions: Actions) -> bool:
+        return not self.where and not actions.split(self.per).of_customers
+
     def cuts(self, actions: Actions) -> list[Cut]:
         bound_columns = [name for name in self.bound_columns() if not actions.has(name)]
         columns = [*actions.split(self.per).of_customers, *bound_columns]
@@ -112,33 +130,87 @@ class Volume(TotalsRule):
 
     def bind(self, name: str, grids: list[Grid], setting: Setting) -> VolumeConstraint:
         who = f"rule {name!r}"
-        columns = setting.actions.split(self.per).of_customers
-        slots, total = self._lay_out(name, columns, grids[0], setting)
-        segments = total.segments
-        sums = [total]
-        if self.over is not None:
-            sums.append(setting.quantities.sum_of(self.over, segments, slots, who))
-        if self.of_sent:
-            everything = Slots(np.zeros(len(setting.actions.names), int), [None], pl.DataFrame())
-            sums.append(setting.quantities.sum_of(self.of, segments, everything, who))
-
+        contacts = setting.contacts(self)
+        columns = contacts.split(self.per).of_customers
+        segments = self._segments(name, columns, grids[0], setting)
         divisor = divisors(segments, is_average=self.average and self.over is None)
-        written = WrittenBounds(self.min, self.max, self.bounds, self.per, self._takes_shares)
-        bounds = BoundsReader(name, segments, slots, grids[0], setting).read(written)
+        slots = self._slots(who, contacts, setting.warnings)
+        setting.warnings.extend(uncounted_warnings(self, who, contacts, slots.of_action))
+        setting.warnings.extend(self._time_warnings(who, setting))
+        slots = self._in_periods(slots, contacts, who)
+
+        bounds = self._read_bounds(name, segments, slots, grids[0], setting)
         if not self.of_sent:
             bounds = bounds.with_shares_of(segments.size / divisor)
+        if self.days:
+            slots, origin = in_runs_of_days(slots, contacts, self.days, who)
+            bounds = Bounds(*(by_slot[..., origin] for by_slot in bounds))
+        used = self._used(who, contacts, segments, slots, grids[0], setting)
+        had = used.total / divisor[:, None]
+
+        slots = slots.of_first(len(contacts.names))
         constraint = VolumeConstraint(
             name=name,
             rule=self,
-            sums=sums,
+            sums=self._sums(who, segments, slots, setting),
             slots=slots,
             divisor=divisor,
-            limit=bounds.limit,
+            written=bounds.limit,
             is_share=bounds.is_share,
+            had=had,
+            history_rows=used.rows,
+            limit=bounds_left(bounds.limit, had) if used.rows else bounds.limit,
         )
         constraint.refuse_crossed_bounds()
         setting.warnings.extend(self._doubts(constraint, is_per_id=setting.id in columns))
         return constraint
+
+    def _read_bounds(
+        self, name: str, segments: Segments, slots: Slots, grid: Grid, setting: Setting
+    ) -> Bounds:
+        self._require_room(f"rule {name!r}", segments, slots)
+        written = WrittenBounds(self.min, self.max, self.bounds, self.per, self._takes_shares)
+        if self.period and not slots.when:  # there is no period in which it would hold
+            written = written._replace(min=None, max=None, table=None)
+        planned = slots.of_first(len(setting.actions.names))
+        bounds = BoundsReader(name, segments, planned, grid, setting).read(written)
+        if self.days and np.isfinite(bounds.limit[MIN]).any():
+            raise InputError(f"rule {name!r}: a `min` in `bounds` does not go with `days`")
+        return bounds
+
+    def _used(
+        self,
+        who: str,
+        contacts: Actions,
+        segments: Segments,
+        slots: Slots,
+        grid: Grid,
+        setting: Setting,
+    ) -> Used:
+        self._require_room(who, segments, slots)
+        if contacts.history is None or setting.history is None:
+            return Used(np.zeros((len(segments), slots.number)), rows=0)
+        segment = segment_of_history(setting.history, segments, grid, self.where)
+        is_covered = np.r_[np.zeros(len(contacts.names), bool), segment >= 0]
+        counted = is_covered & (slots.of_action >= 0)
+        if self.over is not None and counted.any():
+            raise InputError(
+                f"{who} bounds a ratio, toward which the history cannot count; leave out "
+                f"`{self.time_key}`, or bound each sum in a rule of its own"
+            )
+        amount = past_amounts(self.of, contacts, counted, who)
+        return add_up_history(segment, amount, len(segments), slots)
+
+    def _sums(self, who: str, segments: Segments, slots: Slots, setting: Setting) -> list[Sum]:
+        """Its own, and then what a ratio or a share is of."""
+        sum_of = setting.quantities.sum_of
+        sums = [sum_of(self.of, segments, slots, who)]
+        if self.over is not None:
+            sums.append(sum_of(self.over, segments, slots, who))
+        if self.of_sent:
+            everything = Slots(np.zeros(len(setting.actions.names), int), [None], pl.DataFrame())
+            sums.append(sum_of(self.of, segments, everything, who))
+        return sums
 
     def _doubts(self, constraint: VolumeConstraint, is_per_id: bool) -> Iterator[str]:
         who = f"rule {constraint.name!r}"

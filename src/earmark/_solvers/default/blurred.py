@@ -12,11 +12,11 @@ import numpy as np
 from earmark._base.arrays import Floats, Ints
 from earmark._base.jit import kernel, step
 from earmark._base.sparse_sums import Entries, SparseSums, add_at
+from earmark._plans.found import MOST_PLANS, Found, holds
 from earmark._problem.plans import Plans
 from earmark._problem.shard import Pricing, Shard
 from earmark._sweeps import choice
-from earmark._sweeps.plan_search import MOST_PLANS, Search, best_plans, new_search
-from earmark._sweeps.sweep import Sums
+from earmark._sweeps.sweep import Sums, best_plans
 
 _MOST_TERMS = 96  # of one close call, for their cross terms to be kept
 _CROSS_TERMS_PER_PAIR = 4  # and per two bin tables: more than a shard is ever seen to have
@@ -64,8 +64,9 @@ def sweep_subset(subset: Subset, pricing: Pricing, width: Floats, room: int) -> 
     room += _MOST_TERMS**2 // 2  # for one more close call
     by_bin = np.zeros(len(pricing.by_bin))
     slope = _Slope(np.zeros(len(by_bin)), SparseSums.with_room(room), room=np.array([room]))
-    search = new_search(shard, plans)
-    value, bonus, close_calls = _sweep(shard, plans, search, pricing, width, weight, by_bin, slope)
+    reach = 0.0 if plans is None else width[shard.cell_of_unit]
+    found = best_plans(shard, plans, pricing, reach, MOST_PLANS, thorough=False)
+    value, bonus, close_calls = _sweep(shard, found, pricing, width, weight, by_bin, slope)
     net_of_rest = pricing.profit_scale * rest.profit - float(np.sum(pricing.by_bin * rest.by_bin))
     return Blurred(
         by_bin=by_bin + rest.by_bin,
@@ -80,8 +81,7 @@ def sweep_subset(subset: Subset, pricing: Pricing, width: Floats, room: int) -> 
 @kernel
 def _sweep(
     shard: Shard,
-    plans: Plans | None,
-    search: Search | None,
+    found: Found | None,
     pricing: Pricing,
     width_by_cell: Floats,
     weight_by_cell: Floats,
@@ -108,12 +108,12 @@ def _sweep(
         weight = weight_by_cell[cell]
         width = width_by_cell[cell]
         members = choice.members(shard, unit)
-        first, count = choice.net_values(shard, unit, pricing, value)
-        if plans is None or search is None:
+        first, count = choice.pairs(shard, unit)
+        if found is None:
+            choice.net_values(shard, unit, pricing, value)
             blurred = _blur_pairs(shard, unit, count, value, width, point, x, movers)
         else:
-            kept = best_plans(shard, plans, unit, value, width, MOST_PLANS, search)
-            blurred = _blur_plans(search, kept, first, count, width, point, plan_share, x, movers)
+            blurred = _blur_plans(found, unit, first, count, width, point, plan_share, x, movers)
         worth, mixedness, mover_count, coupling = blurred
 
         customers = weight * members
@@ -168,8 +168,8 @@ def _blur_pairs(
 
 @step
 def _blur_plans(
-    search: Search,
-    plan_count: int,
+    found: Found,
+    unit: int,
     first: int,
     count: int,
     width: float,
@@ -179,29 +179,28 @@ def _blur_plans(
     movers: _Movers,
 ) -> tuple[float, float, int, float]:
     """Like `_blur_pairs`. The movers are the pairs that some mixed plans have, but not all."""
+    plan_count = found.plan_count[unit]
     for plan in range(plan_count):
-        point[plan] = (search.worth[plan] - search.worth[0]) / width + 1.0
+        point[plan] = (found.worth[unit, plan] - found.worth[unit, 0]) / width + 1.0
     choice.project(point, plan_count, 1, 1, share)
     for j in range(count):
         x[j] = 0.0
-        movers.plans[j] = 0
 
     worth = 0.0
     mixedness = 0.0
     mixed = 0  # plans
     while mixed < plan_count and share[mixed] > 0.0:
-        worth += share[mixed] * search.worth[mixed]
+        worth += share[mixed] * found.worth[unit, mixed]
         mixedness += share[mixed] * (1.0 - share[mixed])
-        for k in range(search.size[mixed]):
-            j = search.pairs[mixed, k] - first
-            x[j] += share[mixed]
-            movers.plans[j] |= 1 << mixed
+        for j in range(count):
+            x[j] += share[mixed] * holds(found, first + j, mixed)
         mixed += 1
 
     mover_count = 0
     if mixed > 1:
         all_plans = (1 << mixed) - 1
         for j in range(count):
+            movers.plans[j] = found.holders[first + j] & all_plans
             movers.pair[mover_count] = j
             mover_count += 0 < movers.plans[j] < all_plans
     return worth, mixedness, mover_count, 1.0 / mixed

@@ -111,5 +111,6 @@ def _refine(
     if plans is not None:  # a plan may differ from another in any of the unit's pairs
         swaps = np.diff(shard.start[shard.member_start])
     safe_lead = _LEAD_PRECISION * (reach[cell] + swaps * moved[cell]) + _TIE_ORDERING
-    unit_reach = np.where(first.lead > safe_lead, menus.CLOSED, reach[cell])
+    is_safe = first.is_lead_sure & (first.lead > safe_lead)
+    unit_reach = np.where(is_safe, menus.CLOSED, reach[cell])
     return menus.refine(shard, plans, first.held, before, pricing, unit_reach, buckets)

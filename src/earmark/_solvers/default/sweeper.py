@@ -148,7 +148,7 @@ def many_ties(problem: Problem, pricing: Pricing) -> bool:
 
 def _some_leads(shard: Shard, plans: Plans | None, pricing: Pricing) -> Floats:
     units = np.arange(0, shard.units, max(shard.units // _UNITS_SAMPLED, 1))
-    lead = best_choices(*take_units(shard, plans, units), pricing, _LEAD_REACH).lead
+    lead = best_choices(*take_units(shard, plans, units), pricing, _LEAD_REACH, thorough=False).lead
     is_known = lead < _NO_RIVAL
     if plans is not None:
         is_known &= lead != _LEAD_REACH

@@ -12,7 +12,6 @@ import numpy as np
 
 from earmark._base.arrays import Floats, Ints, owners
 from earmark._base.control import Control
-from earmark._base.jit import kernel
 from earmark._base.tolerances import DUST, ROW
 from earmark._engine.spread import Spread
 from earmark._problem.plans import Plans, take_units
@@ -21,8 +20,7 @@ from earmark._problem.shard import Choice, Pricing, Shard
 from earmark._solvers.default.newton import RoughPrices, find_prices
 from earmark._solvers.default.rounds import prove
 from earmark._solvers.solution import Solution, TieBreak
-from earmark._sweeps import choice
-from earmark._sweeps.sweep import best_choices, profit_and_totals, sums_of
+from earmark._sweeps.sweep import best_choices, net_values, profit_and_totals, sums_of
 
 _PROFIT_OVER_HASH = 1e6
 _FIRM_PRICE = 30.0  # no difference in hashes can pay for leaving a row with this price slack
@@ -131,19 +129,10 @@ def _take_tied(
     units = np.flatnonzero(is_tied)
     taken, their_plans = take_units(shard, plans, units)
     # The hash is taken off: between an action that earns nothing and none, none is sent.
-    profit = _net_values(taken, in_profits) - taken.pair_luck()
+    profit = net_values(taken, in_profits, np.arange(taken.units), False) - taken.pair_luck()
     if taken.has_groups:
         profit *= taken.members[owners(taken.start)]
     return _Tied(units, taken._replace(profit=profit), their_plans)
-
-
-@kernel
-def _net_values(shard: Shard, pricing: Pricing) -> Floats:
-    values = np.empty(len(shard.option))
-    for unit in range(choice.unit_count(shard)):
-        first, _ = choice.pairs(shard, unit)
-        choice.net_values(shard, unit, pricing, values[first:])
-    return values
 
 
 def _count(shard: Shard, policy: Choice, tied: _Tied, bin_count: int) -> _Counted:
