@@ -11,9 +11,18 @@ import polars as pl
 
 import earmark
 from benchmarks.common import DATA, WHOLE, WORK, main, median_solve, run, table, timed, whole
-from earmark._synthetic.calendars import HEAD, conflict_text, rule_text, write_season, write_shelf
+from earmark._synthetic.calendars import (
+    HEAD,
+    conflict_text,
+    rule_text,
+    write_daily,
+    write_season,
+    write_shelf,
+)
 
 _PEER_SECONDS = 40
+_HOUSEHOLDS_SAMPLED = 200
+_BESIDE_HIGHS = ["", "Earmark's list", "HiGHS's", "Earmark (s)", "HiGHS (s)", "Ratio"]
 
 
 def _written(write: Any, name: str, *arguments: Any, **keys: Any) -> Path:
@@ -63,6 +72,77 @@ def seasons(one: float) -> None:
         "27 eligible each": _written(write_season, "season-27", 1_000_000, eligible=27),
     }
     table(["A million customers", *WHOLE], (whole(*case, one) for case in cases.items()))
+
+
+def daily(one: float) -> None:
+    """Long calendars, beside `season`, and beside HiGHS on a sample of the households."""
+    earmark.solve(_written(write_daily, "daily-small", 3000))
+    path = _written(write_daily, "daily", 100_000)
+    cases = {"daily": path, "season": _written(write_season, "season", 1_000_000)}
+    table(["", *WHOLE], (whole(*case, one) for case in cases.items()))
+
+    campaign = earmark.Campaign.from_file(path)
+    people = pl.read_parquet(path.with_name("customers.parquet"))
+    sample = people.filter(pl.col("household") < _HOUSEHOLDS_SAMPLED)
+    scores = pl.read_parquet(path.with_name("scores.parquet")).join(sample[:, :1], on="customer")
+    [budget] = campaign.volume
+    budget = budget.replace(max=budget.max * len(sample) / len(people))
+    sampled = campaign.replace(customers=sample, scores=scores, volume=budget)
+    table(_BESIDE_HIGHS, [_beside_highs(f"{_HOUSEHOLDS_SAMPLED} households", sampled)])
+
+
+def few_customers(one: float) -> None:
+    """50 customers, each eligible for 200 actions."""
+    rng = np.random.default_rng(0)
+    customer, action = np.indices((50, 200)).reshape(2, -1)
+    catalog = {
+        "action": range(200),
+        "day": rng.integers(120, size=200),
+        "channel": rng.choice(["call", "mail", "text"], 200),
+        "cost": rng.integers(5, 400, 200) / 100,
+    }
+    scores = {"id": customer, "action": action, "profit": rng.gamma(2, size=len(action)).round(3)}
+    base = earmark.Campaign(
+        scores=pl.DataFrame(scores),
+        catalog=pl.DataFrame(catalog),
+        id="id",
+        day="day",
+        maximize="profit",
+        max_actions="any",
+    )
+    cases: dict[str, dict[str, Any]] = {
+        "three a week, stocks": {
+            "contact": {"max": 3, "days": 7},
+            "volume": {"per": "action", "max": 10},
+        },
+        "two caps, ranges and a budget": {
+            "contact": [{"max": 6, "days": 30}, {"max": 1, "days": 2}],
+            "volume": [{"per": "action", "min": 2, "max": 8}, {"of": "cost", "max": 1500}],
+        },
+        "a cap, a conflict, tight ranges": {
+            "contact": {"max": 2, "days": 30},
+            "conflict": {"first": {"channel": "call"}, "then": {"channel": "mail"}, "days": 20},
+            "volume": {"per": "action", "min": 1, "max": 3},
+        },
+    }
+    table(_BESIDE_HIGHS, (_beside_highs(name, base.replace(**cases[name])) for name in cases))
+
+
+def _beside_highs(name: str, campaign: earmark.Campaign) -> list[str]:
+    """HiGHS gets the exported program, and stops at its usual gap of 1e-4."""
+    import highspy
+
+    earmark.solve(campaign)
+    ours, result = timed(lambda: earmark.solve(campaign))
+    WORK.mkdir(parents=True, exist_ok=True)
+    earmark.export(campaign, WORK / "model.mps")
+    highs = highspy.Highs()
+    highs.silent()
+    highs.setOptionValue("time_limit", float(_PEER_SECONDS))
+    highs.readModel(str(WORK / "model.mps"))
+    theirs, _ = timed(highs.run)
+    lists = [result.summary["assignment"]["objective"], highs.getObjectiveValue()]
+    return [name, *(f"{value:,.2f}" for value in [*lists, ours, theirs, ours / theirs])]
 
 
 def large_season(one: float) -> None:
@@ -175,4 +255,4 @@ if __name__ == "__main__":
     elif sys.argv[1:2] == ["--child"]:
         print(json.dumps(_in_integers(sys.argv[2], sys.argv[3], float(sys.argv[4]))))
     else:
-        main(__doc__, shelf, seasons, public, overlaps, large_season)
+        main(__doc__, shelf, seasons, daily, few_customers, public, overlaps, large_season)

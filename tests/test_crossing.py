@@ -27,13 +27,15 @@ FEASIBLE = [
     "households history holdout long soft",
     "bundles holdout soft",
     "bundles holdout long",
+    "households history holdout long soft time",
 ]
 INFEASIBLE = [
     "infeasible households",
     "infeasible households history holdout long soft",
     "infeasible bundles long",
+    "infeasible history time",
 ]
-REFUSED = ["bundles households", "bundles history"]
+REFUSED = ["bundles households", "bundles history", "bundles time"]
 
 pytestmark = pytest.mark.usefixtures("quick_rounding")
 
@@ -57,7 +59,7 @@ def held_out(world):
 
 
 def has_plans(world):
-    return world.has("households") or world.has("history")
+    return any(map(world.has, ["households", "history", "time"]))
 
 
 def near(optimum):

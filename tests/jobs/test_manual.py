@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,8 @@ def test_every_public_name_is_in_the_reference():
 RNG = np.random.default_rng(0)
 COUNT = 3000
 CATALOG = pl.DataFrame(
-    {"action": ["invite", "reminder", "coupon", "letter", "call"], "day": [1, 3, 5, 8, 9]}
+    {"action": ["invite", "reminder", "coupon", "letter", "call"]}
+    | {"day": [date(2027, 3, day) for day in (1, 3, 5, 8, 9)]}
     | {"channel": ["email", "email", "email", "mail", "call"], "cost": [0.1, 0.1, 0.5, 1, 6]}
     | {"stock": [900, 900, 100, 500, 50]}
 )
@@ -43,6 +45,7 @@ PEOPLE = pl.DataFrame(
         "age": RNG.integers(15, 80, COUNT),
     }
 )
+HISTORY = pl.DataFrame({"id": range(100), "action": "letter", "day": date(2027, 1, 5)})
 SCORES = PEOPLE.join(CATALOG, how="cross").with_columns(
     profit=pl.Series(RNG.normal(0.2, 1, 5 * COUNT))
     + (pl.col("region") == "north")
@@ -80,7 +83,11 @@ KEPT = {
     ),
     "two a week": lambda s: most(s.filter(channel="email"), "id") == 2,
     "one letter a home": lambda s: most(s.filter(channel="mail"), "household") == 1,
-    "no call after a letter": lambda s: most(s.filter(pl.col("day") > 7), "id") == 1,
+    "no call after a letter": lambda s: most(s.filter(pl.col("channel") != "email"), "id") == 1,
+    "two a month": lambda s: most(s, "id") == 2,
+    "nobody forgotten": lambda s: set(range(COUNT)) > set(s["id"]) >= set(range(100, COUNT)),
+    "call centre": lambda s: len(s.filter(channel="call")) == 900,
+    "quarterly budget": lambda s: 4899 < s["cost"].sum() <= 4900 + 1e-9,
     "invite first": lambda s: (
         set(s.filter(action="reminder")["id"]) <= set(s.filter(action="invite")["id"])
     ),
@@ -94,6 +101,7 @@ def test_a_recipe_changes_the_list_as_it_says(name):
         "customers": PEOPLE,
         "scores": SCORES["id", "action", "profit", "revenue"],
         "catalog": CATALOG,
+        "history": HISTORY,
     }
     keys |= {"id": "id", "day": "day", "maximize": "profit", "max_actions": "any"}
     free, ruled = (

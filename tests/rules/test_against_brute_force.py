@@ -7,8 +7,8 @@ import earmark
 from earmark._base.control import Control
 from earmark._jobs.opening import opened
 from earmark._jobs.options import Options
+from earmark._plans import depth_first
 from earmark._problem.shard import Pricing
-from earmark._sweeps import plan_search
 from earmark._sweeps.sweep import best_choices
 
 from support.brute_force import keeps_rules, optima
@@ -54,13 +54,13 @@ def test_larger_campaigns_where_only_close_calls_are_searched(seed, quick_roundi
 
 
 @pytest.mark.parametrize("seed", range(300, 380))
-def test_the_dynamic_program_agrees_with_the_depth_first_search(seed, monkeypatch):
+def test_branching_agrees_with_the_depth_first_search(seed, monkeypatch):
     with opened(random_calendar(seed, each=6), Options(), Control(), []) as source:
         [shard] = source.dataset.shards.items
         [plans] = source.dataset.plans().items
     pricing = Pricing.free(shard)
     searched = best_choices(shard, plans, pricing, 0.7)
-    monkeypatch.setattr(plan_search, "_SEARCH_NODES", 0)
-    programmed = best_choices(shard, plans, pricing, 0.7)
-    assert programmed.value == pytest.approx(searched.value)
-    assert programmed.lead == pytest.approx(searched.lead, abs=1e-6)
+    monkeypatch.setattr(depth_first, "_MOST_NODES", 0)
+    branched = best_choices(shard, plans, pricing, 0.7)
+    assert branched.value == pytest.approx(searched.value)
+    assert (branched.lead >= searched.lead - 1e-6).all()  # its runner-up is a plan, if not the next

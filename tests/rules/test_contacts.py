@@ -43,14 +43,6 @@ def test_an_office_of_five_hundred():
     assert earmark.solve(campaign).objective == pytest.approx(profit[:, 1].sum() + gains.sum())
 
 
-def test_a_unit_that_is_too_hard_is_refused_by_name():
-    campaign = calendar(150, contact=Contact(name="pace", max=12, days=40))
-    with pytest.raises(
-        InputError, match=r"plans of id '0'.*too many to search exactly under 'pace'"
-    ):
-        earmark.solve(campaign)
-
-
 def test_history_by_dates_by_action_and_of_unknown_customers():
     dates = [datetime.date(2027, 3, day) for day in (1, 6, 8, 12)]
     catalog = pl.DataFrame({"action": ["old", "x", "y", "z"], "day": dates})

@@ -5,6 +5,7 @@ rules within a household form a bipartite graph, so its relaxation is as tight a
 """
 
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from scipy.optimize import linprog
 
 from earmark import Bundle, Campaign, Contact, Volume
 
-FEATURES = ("households", "history", "holdout", "long", "bundles", "soft", "infeasible")
+FEATURES = ("households", "history", "holdout", "long", "bundles", "soft", "infeasible", "time")
 
 CUSTOMERS = 240
 BUDGET = 60.0
@@ -28,6 +29,11 @@ CATALOG = pl.DataFrame(
 )
 ACTIONS = CATALOG["action"].to_list()
 BUNDLE = ["news", "letter"]
+DAY_0 = date(2027, 3, 25)  # so that the e-mails fall in March, and the mail in April
+
+
+def with_dates(table):
+    return table.with_columns(day=DAY_0 + pl.duration(days="day"))
 
 
 class Limit(NamedTuple):
@@ -97,7 +103,7 @@ class World:
             scores = scores.select("id", action=pl.col("variable").str.slice(2), p="value")
             tables = {"customers": self.people, "scores": scores}
         if self.has("history"):
-            tables["history"] = self.history
+            tables["history"] = with_dates(self.history)
         return tables
 
     @property
@@ -116,11 +122,16 @@ class World:
             contact.append(Contact(name="one a home", actions=mail, per="home", max=1, days=30))
         if self.has("history"):
             contact.append(Contact(name="one a week", actions={"channel": "email"}, max=1, days=7))
+        if self.has("time"):
+            volume.append(Volume(name="desk", max=75, days=3))
+            volume.append(Volume(name="zone a month", per="zone", max=40, period="month"))
+            mail = {"channel": "mail"}
+            contact.append(Contact(name="one a month", actions=mail, max=1, period="month"))
         value = "p" if self.has("long") else "p_{action}"
         bundle = Bundle(name="pack", actions=BUNDLE, value=value)
         return Campaign(
             **self.tables,
-            catalog=CATALOG,
+            catalog=with_dates(CATALOG),
             id="id",
             day="day",
             maximize=value,
@@ -155,9 +166,29 @@ class World:
             yield from self._one_each("one a home", "home", "mail")
         if self.has("history"):
             yield from self._one_each("one a week", "id", "email")
+        if self.has("time"):
+            yield from self._over_time()
         for customer in np.eye(CUSTOMERS):
             options = np.outer(customer, np.ones(len(self.options)))
             yield Limit("max_actions", options, 1 if self.has("bundles") else 2, None, True)
+
+    def _over_time(self):
+        history = self.history if self.has("history") else self.history.clear()
+
+        def left(rule, most, first, last, people, past):
+            inside = pl.col("day").is_between(first, last)
+            weights = np.outer(people, self.per_option(CATALOG.select(inside).to_series()))
+            return Limit(rule, weights, max(most - len(past.filter(inside)), 0))
+
+        for first in range(10):
+            yield left("desk", 75, first, first + 2, np.ones(CUSTOMERS), history)
+        for (zone,), members in self.people.group_by("zone"):
+            past = history.join(members, on="id")
+            for month in [(-24, 6), (7, 36)]:
+                yield left("zone a month", 40, *month, self.people["zone"] == zone, past)
+        mail = self.per_option(CATALOG["channel"] == "mail")
+        for customer in np.eye(CUSTOMERS):
+            yield Limit("one a month", np.outer(customer, mail), 1, holds_in_apply=True)
 
     def _one_each(self, rule, column, channel):
         recent = self.history.filter(pl.col("day") >= 0, channel=channel)

@@ -251,15 +251,13 @@ def _group(rule, contact, on_totals):
     labels = [contact.get("offer" if column == "action" else column) for column in rule.per]
     if not on_totals and "home" not in rule.per:
         labels.append(contact["id"])
-    day = contact["day"]
     periods = {
-        None: (),
-        "week": day.isocalendar()[:2],
-        "month": (day.year, day.month),
-        "quarter": (day.year, (day.month - 1) // 3),
-        "year": day.year,
+        None: lambda day: None,
+        "week": lambda day: day.isocalendar()[:2],
+        "month": lambda day: (day.year, day.month),
+        "quarter": lambda day: (day.year, (day.month - 1) // 3),
     }
-    return *labels, periods[getattr(rule, "period", None)]
+    return *labels, periods[getattr(rule, "period", None)](contact["day"])
 
 
 def _runs(contacts, days):

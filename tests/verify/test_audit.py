@@ -44,7 +44,7 @@ def spoil(monkeypatch, change):
     """Have both attempts of the default method hand back `change(problem, solution)`."""
 
     def spoilt(solve):
-        return lambda problem, *args: change(problem, solve(problem, *args))
+        return lambda problem, *args, **keys: change(problem, solve(problem, *args, **keys))
 
     monkeypatch.setattr(method, "solve", spoilt(method.solve))
     monkeypatch.setattr(method, "solve_precisely", spoilt(method.solve_precisely))

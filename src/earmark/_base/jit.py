@@ -28,7 +28,6 @@ _SHARED = (
     "_problem/shard",
     "_rounding/moves",
     "_sweeps/choice",
-    "_sweeps/sweep",
 )
 
 

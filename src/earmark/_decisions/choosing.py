@@ -20,6 +20,7 @@ from earmark._decisions.group_policies import GroupPolicies, group_policies
 from earmark._decisions.stored import Stored, Tables
 from earmark._engine.spread import Spread
 from earmark._engine.threads import Threads
+from earmark._plans.effort import THOROUGH
 from earmark._plans.search import NoPlanFound, find_plans
 from earmark._problem.plans import Plans
 from earmark._problem.shard import Choice, Pricing, Shard
@@ -106,7 +107,7 @@ def _best_choice(
     if plans is None:
         held = best_choices(shard._replace(profit=net), None, Pricing.free(shard)).held
     else:
-        found = find_plans(shard, plans, net, reach=0.0, wanted=1, thorough=True)
+        found = find_plans(shard, plans, net, reach=0.0, wanted=1, effort=THOROUGH)
         held = found.held
         stuck = np.r_[stuck, shard.member_start[:-1][found.plan_count == 0]]
         if found.unproven.sum() > OPTIMAL * np.abs(found.worth).sum():

@@ -13,6 +13,7 @@ from earmark._campaign.compile import Compiled
 from earmark._engine.spread import Spread
 from earmark._jobs.options import Method
 from earmark._jobs.stuck import without_any_choice
+from earmark._plans.effort import CAREFUL, THOROUGH, Effort
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Choice
 from earmark._report.summary import Clash, Status
@@ -25,6 +26,8 @@ from earmark._solvers.pdlp import loops
 from earmark._solvers.solution import Solution, relative_gap
 from earmark._verify.audit import Audit, audit
 from earmark._verify.bounds import Bound, bound_without_profit, proven_bound
+
+_GOOD_PART = 0.1
 
 _OTHER_METHODS: dict[Method, Callable[[Problem, float, Control], Solution]] = {
     "highs": direct.solve,
@@ -54,11 +57,11 @@ class Optimum:
 
     @property
     def rests_on_unproven_plans(self) -> bool:
-        """Whether those account for most of what is missing from a proof."""
+        """Whether those account for a good part of what is missing from a proof."""
         if self.proven is None or not self.proven.unproven_units:
             return False
         reached = 0.0 if self.audit is None else self.audit.value
-        return self.proven.unproven > (self.proven.value - reached) / 2
+        return self.proven.unproven > _GOOD_PART * (self.proven.value - reached)
 
     @property
     def gap(self) -> float | None:
@@ -92,10 +95,13 @@ def find_optimum(
             solution = _with_ties_broken(problem, solution, control)
         with control.finishing():
             control.say("checking the answer")
-            return _verified(Optimum(compiled, "stopped", solution, solved_at), tolerance)
+            effort = CAREFUL if control.stopped_by else THOROUGH
+            return _verified(Optimum(compiled, "stopped", solution, solved_at), tolerance, effort)
 
     if method == "auto":
-        best = judged(partial(default_method.solve, problem, tolerance, control, start))
+        best = judged(
+            partial(default_method.solve, problem, tolerance, control, start, thorough=True)
+        )
         if _needs_more_digits(best) and not control.stopped_by:
             control.say("solving again with more digits")
             again = judged(partial(default_method.solve_precisely, problem, best.solution, control))
@@ -123,7 +129,7 @@ def _needs_more_digits(optimum: Optimum) -> bool:
     return checked is not None and checked.max_violation > 0 and checked.least_share < DUST
 
 
-def _verified(claim: Optimum, tolerance: float) -> Optimum:
+def _verified(claim: Optimum, tolerance: float, effort: Effort) -> Optimum:
     compiled = claim.compiled
     dataset = compiled.dataset
     solution = claim.solution
@@ -139,7 +145,7 @@ def _verified(claim: Optimum, tolerance: float) -> Optimum:
         return claim
     if solution.prices is not None and np.isfinite(solution.prices).all():
         prices = compiled.prices(solution.prices, compiled.problem.profit_scale)
-        claim = replace(claim, prices=prices, proven=proven_bound(dataset, prices))
+        claim = replace(claim, prices=prices, proven=proven_bound(dataset, prices, effort))
     if solution.policy is not None:
         policy = compiled.for_customers(solution.policy)
         claim = replace(claim, policy=policy, audit=audit(dataset, policy, is_list=False))

@@ -12,11 +12,13 @@ from earmark._base.arrays import Floats, Ints
 from earmark._base.jit import allocating, kernel, step
 from earmark._base.tolerances import DUST, SUMMING
 from earmark._plans import simplex
+from earmark._plans.effort import ROUGH, Effort
 from earmark._plans.found import Found, Unit, insert, to_beat
 from earmark._plans.items import Items, list_items, unit_at
 from earmark._plans.rows import (
     NO_ITEM,
     NO_ROOM,
+    ROWS,
     UnitRows,
     add_cliques,
     are_kept_exactly,
@@ -28,22 +30,10 @@ from earmark._problem.shard import Shard
 
 _TABLEAU_ROOM = 2**24  # numbers: 130 MB, of which only what is written to is taken
 
-# Work is counted in numbers looked at, of which a core gets through about a billion a second. Every
-# unit adds its allowance to its shard's store, and may draw on that.
-_WORK_FOR_A_FIRST_PLAN = 100_000  # for each item; without any plan, HiGHS has to be called
+_WORK_FOR_A_FIRST_PLAN = 1_000_000  # for each item: a dive takes far less, unless minima thwart it
 _WORK_PER_CLASH = 8
 _MORE_TRIES = 2  # for runners-up, than there are places for them
 _NODES_FOR_A_RUNNER_UP = 12.0
-
-
-class Effort(NamedTuple):
-    per_item: int  # a unit's allowance
-    store: int  # at first
-    most: int  # that one unit may draw
-
-
-THOROUGH = Effort(per_item=5000, store=300_000_000, most=30_000_000)
-ROUGH = Effort(per_item=1000, store=10_000_000, most=1_000_000)
 
 
 class _Tree(NamedTuple):
@@ -111,12 +101,24 @@ def _search(
         work = min(store, effort.most + effort.per_item * count)
         best = _branch(plans, scratch, tableau, tree, -np.inf, work, np.inf)
         store -= work - min(max(tableau.counters[WORK_LEFT], 0), work)
+        if best.worth < 0 and _allows_nothing(scratch.rows):
+            tree.plan[:] = 0.0
+            best = _Outcome(0.0, best.bound)
         found.bound[number] = best.bound
         if best.worth > -np.inf:
             _record(found, unit, items, tree.plan, best.worth)
             if found.worth.shape[1] > 1 and unit.reach > 0:
                 _add_runners_up(plans, unit, scratch, tableau, tree, found)
             found.bound[number] = max(best.bound, found.worth[number, 0])
+
+
+@step
+def _allows_nothing(rows: UnitRows) -> bool:
+    """Whether the empty plan keeps the rules."""
+    for row in range(rows.used[ROWS]):  # noqa: SIM110
+        if rows.limit[row] < 0:
+            return False
+    return True
 
 
 @step
@@ -162,7 +164,8 @@ def _branch(
                 for k in range(len(tree.plan)):
                     tree.plan[k] = tree.whole[k]
 
-        has_to_stop = state == GAVE_UP or nodes >= most_nodes
+        has_to_stop = tableau.counters[WORK_LEFT] < 0 or nodes >= most_nodes
+        has_to_stop |= state == GAVE_UP and best > -np.inf
         if item != NO_ITEM and not has_to_stop:
             tree.item[depth] = item
             tree.other_side[depth] = node_bound
@@ -200,14 +203,14 @@ def _relax(plans: Plans, scratch: _Scratch, tableau: Tableau, cutoff: float) -> 
 
 @step
 def _to_branch_on(tableau: Tableau, whole: Floats) -> int:
-    """Round the optimum into `whole`. Return the item whose rounding moves most value."""
+    """Round the optimum into `whole`. Return the split item that earns most; it is rounded up."""
     chosen = NO_ITEM
-    most = -1.0
+    most = -np.inf
     for item in range(len(whole)):
-        whole[item] = 1.0 if tableau.x[item] > 0.5 else 0.0
-        distance = abs(tableau.x[item] - whole[item])
-        if distance > 2 * DUST and distance * abs(tableau.value[item]) > most:
-            most = distance * abs(tableau.value[item])
+        x = tableau.x[item]
+        whole[item] = 1.0 if x > 2 * DUST else 0.0
+        if 2 * DUST < x < 1 - 2 * DUST and x * tableau.value[item] > most:
+            most = x * tableau.value[item]
             chosen = item
     return chosen
 

@@ -23,9 +23,9 @@ from earmark._plans.items import (
 from earmark._problem.plans import NO_DAYS, Plans
 from earmark._problem.shard import Shard
 
-# Past these, branching on a linear program is quicker. A unit is tried if it has few items, or
+# Past these, branching on a linear program is quicker. A unit is tried if it has few pairs, or
 # room for few of them.
-_FEW_ITEMS = 24
+_FEW_PAIRS = 40
 _FEW_TAKEN = 4
 _MOST_ITEMS = 100
 _MOST_NODES = 1500
@@ -65,13 +65,15 @@ def _search(
         has_demands |= low > 0
     for number in units:
         unit = unit_at(shard, member_start, number, reach[number])
-        count = list_items(shard, plans, unit, net, items)
         room = 0
         must_check = has_demands
         for customer in range(unit.first_member, unit.end_member):
             room += shard.most[customer]
             must_check |= shard.least[customer] > 0
-        if count > _MOST_ITEMS or (count > _FEW_ITEMS and room > _FEW_TAKEN):
+        if unit.end_pair - unit.first_pair > _FEW_PAIRS and room > _FEW_TAKEN:
+            continue
+        count = list_items(shard, plans, unit, net, items)
+        if count > _MOST_ITEMS:
             continue
 
         _sort_best_first(items, count)

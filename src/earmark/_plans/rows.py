@@ -124,7 +124,8 @@ def _add_limit(
         key[keys] = (scope << OPTION_BITS | slot) << OPTION_BITS | rank
         item_of_key[keys] = item
         customer_of_key[keys] = customer
-        keys += scope >= 0 and slot >= 0
+        if scope >= 0 and slot >= 0:
+            keys += 1
     order = _argsort(key[:keys])
 
     days = plans.limit_days[limit]

@@ -11,6 +11,7 @@ from earmark._base.errors import EarmarkError
 from earmark._base.tolerances import DUST
 from earmark._plans import branching
 from earmark._plans.depth_first import search_small_units
+from earmark._plans.effort import Effort
 from earmark._plans.found import Found
 from earmark._problem.plans import Plans
 from earmark._problem.shard import Shard
@@ -22,6 +23,7 @@ PASSED_OVER = -1.0  # as a unit's reach
 # if they leave most of it.
 _MOST_FOR_HIGHS = 8
 _THEIR_LEAST_SHARE = 0.5
+_MOST_FAILURES = 2  # to settle a unit; the others are likely to be as hard
 _LITTLE_LEFT_OPEN = 10 * DUST  # of what the shard's plans are worth
 
 
@@ -30,12 +32,9 @@ class NoPlanFound(EarmarkError):
 
 
 def find_plans(
-    shard: Shard, plans: Plans, net: Floats, reach: Floats | float, wanted: int, thorough: bool
+    shard: Shard, plans: Plans, net: Floats, reach: Floats | float, wanted: int, effort: Effort
 ) -> Found:
-    """Up to `wanted` plans for each unit, within its `reach` of the best. `net` is by pair.
-
-    Unless it is `thorough`, little work goes into proving that the first is the best.
-    """
+    """Up to `wanted` plans for each unit, within its `reach` of the best. `net` is by pair."""
     reach = np.array(np.broadcast_to(reach, shard.units), float)
     found = Found.nothing(shard.units, len(net), wanted)
     units = np.flatnonzero(reach >= 0)
@@ -43,11 +42,15 @@ def find_plans(
     if not len(units := units[~found.is_ranked[units]]):
         return found
 
-    effort = branching.THOROUGH if thorough else branching.ROUGH
     branching.search_by_branching(shard, plans, net, reach, units, effort, found)
-    without_a_plan = units[(found.plan_count[units] == 0) & (found.bound[units] > -np.inf)]
-    for unit in [*without_a_plan, *(_worth_proving(found) if thorough else ())]:
+    for unit in units[(found.plan_count[units] == 0) & (found.bound[units] > -np.inf)]:
         _search_by_highs(shard, plans, net, unit, reach[unit], found)
+    failures = 0
+    for unit in _worth_proving(found) if effort.asks_highs else ():
+        _search_by_highs(shard, plans, net, unit, reach[unit], found)
+        failures += found.unproven[unit] > _LITTLE_LEFT_OPEN * abs(found.bound[unit])
+        if failures == _MOST_FAILURES:
+            break
     return found
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from earmark._base.arrays import Bools, Floats, Hashes, Ints, starts
 from earmark._base.hashing import mix
 from earmark._base.jit import kernel, step
+from earmark._plans.effort import CAREFUL, Effort
 from earmark._plans.found import MOST_PLANS, Found, holds
 from earmark._plans.search import PASSED_OVER
 from earmark._problem.plans import Plans
@@ -35,6 +36,7 @@ class Opened(NamedTuple):
     menu: Menu
     keys: Hashes  # its units: the pool of each
     best: float  # the net value of the best choices on the menu
+    unproven: float = 0.0  # how much more than that plans which were not found may be worth
 
 
 _NONE_OPENED = Opened(
@@ -59,12 +61,13 @@ def refine(
     pricing: Pricing,
     reach: Floats,
     buckets: int,
+    effort: Effort = CAREFUL,
 ) -> Opened:
     """Open what is within a unit's `reach` of a tie or is preferred to `held`, and split the pools.
 
     Margins are told apart in `buckets` steps; with none, pools ignore the bins as well.
     """
-    old, old_keys, _ = before or _NONE_OPENED
+    old, old_keys, *_ = before or _NONE_OPENED
     is_wanted = reach >= 0
     is_wanted[old.unit] = True
     units = np.flatnonzero(is_wanted)
@@ -72,12 +75,13 @@ def refine(
     keys = np.empty(len(units), np.uint64)
     plan_reach = 0.0 if plans is None else np.where(is_wanted, np.maximum(reach, 0), PASSED_OVER)
     found = best_plans(
-        shard, plans, pricing, plan_reach, MOST_PLANS, thorough=True, order_ties=True
+        shard, plans, pricing, plan_reach, MOST_PLANS, effort=effort, order_ties=True
     )
     count, best = _refine(
         shard, found, held, old, old_keys, pricing, units, reach, buckets, new, keys
     )
-    return Opened(_trimmed(new, count), keys[:count], best)
+    unproven = 0.0 if found is None else float(found.unproven.sum())
+    return Opened(_trimmed(new, count), keys[:count], best, unproven)
 
 
 def _empty_menu(shard: Shard, plans: Plans | None, old: Menu, units: int) -> Menu:

@@ -23,6 +23,7 @@ class Pooled(NamedTuple):
     keys: Hashes  # pools, in order
     pools: Pools
     best: float  # the net value of everyone's best choice
+    unproven: float  # as in `Opened`
 
     def choices(self, held: Spread[Ints], shares: Floats) -> Spread[Choice]:
         first_entry = np.searchsorted(self.pools.pool, np.arange(len(self.keys)))
@@ -41,6 +42,7 @@ class _ShardPools(NamedTuple):
     effect: Entries  # entries x bins, of all members
     rest: Sums
     best: float
+    unproven: float
 
 
 def pool(problem: Problem, held: Spread[Ints], opened: Spread[Opened], pricing: Pricing) -> Pooled:
@@ -70,7 +72,8 @@ def pool(problem: Problem, held: Spread[Ints], opened: Spread[Opened], pricing: 
         rest_totals=problem.totals(rest.by_bin),
     )
     net_of_rest = pools.rest_profit - float(np.sum(pricing.by_bin * rest.by_bin))
-    return Pooled(opened, keys, pools, best=net_of_rest + sum(part.best for part in parts))
+    best = net_of_rest + sum(part.best for part in parts)
+    return Pooled(opened, keys, pools, best, unproven=sum(part.unproven for part in parts))
 
 
 def _mean_by_bin(
@@ -112,6 +115,7 @@ def _pools_of_shard(shard: Shard, held: Ints, opened: Opened, bin_count: int) ->
         effect=effect.entries(),
         rest=sums_of(shard, off_the_menu, bin_count),
         best=opened.best,
+        unproven=opened.unproven,
     )
 
 

@@ -14,7 +14,7 @@ from earmark._programs.highs import Program, optimize
 from earmark._programs.plan_rows import PairRows, plain_rows, with_action_limits
 
 # The effort, in HiGHS's steps times rows and columns. It is about a second's worth.
-_WORK = 500_000
+_WORK = 2_000_000
 _OVERHEAD = 200  # of a step, in rows and columns
 _FEWEST_STEPS = 50
 _MORE_FOR_ANY_PLAN = 20  # times the effort, while there is none
@@ -24,7 +24,13 @@ _SETTINGS = {
     "mip_rel_gap": DUST,
     "mip_abs_gap": DUST,
     "mip_feasibility_tolerance": DUST,
-    "mip_heuristic_run_feasibility_jump": False,  # it takes longer than a small program does
+    # On programs this small, these cost more than they save, and they do not count as steps.
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
 }
 
 

@@ -13,6 +13,7 @@ from earmark._base.control import Control
 from earmark._base.tolerances import BEST_LIST, DUST
 from earmark._campaign.compile import Compiled
 from earmark._engine.spread import Spread
+from earmark._problem.problem import Problem
 from earmark._problem.shard import Choice, Shard
 from earmark._rounding import exact, targets
 from earmark._rounding.aiming import Aiming
@@ -135,19 +136,30 @@ class _Rounding:
 
     def _in_whole_numbers(self) -> None:
         problem = replace(self._problem, rows=self._free_target.rows)
-        has_list = self._incumbent.best.keeps_rules
-        if self._is_impossible or not exact.is_worth_trying(problem, has_list, self._is_grouped):
+        is_good = self._incumbent.best.keeps_rules and not self._has_poor_plans()
+        if self._is_impossible or not exact.is_worth_trying(problem, is_good, self._is_grouped):
             return
+        self._ask_highs(problem, exact.USUAL_EFFORT)
+        if not self._is_impossible and self._has_poor_plans():
+            self._ask_highs(problem, exact.GREAT_EFFORT)
+
+    def _ask_highs(self, problem: Problem, effort: exact.Effort) -> None:
         held, bound = exact.solve_exactly(
             problem,
-            start=self._incumbent.held if has_list else None,
+            start=self._incumbent.held if self._incumbent.best.keeps_rules else None,
             any_will_do=self._is_grouped,
+            effort=effort,
             control=self._control,
         )
         if held is not None:
             self._incumbent.offer(held)
         if not self._is_grouped or bound == -np.inf:  # stand-in profits bound no real ones
             self._bound = min(self._bound, self._money_per_unit * bound)
+
+    def _has_poor_plans(self) -> bool:
+        """A few units with many plans each, of which the candidates are too small a part."""
+        loss = self._bound - self._incumbent.best.audit.value
+        return self._problem.plans is not None and loss > exact.GREAT_EFFORT.gap * self._size
 
     def _send_nothing(self) -> None:
         best = self._incumbent.best

@@ -13,6 +13,7 @@ from earmark._base.hashing import fraction, mix
 from earmark._base.jit import kernel, step
 from earmark._base.tolerances import DUST
 from earmark._engine.spread import Spread
+from earmark._plans.effort import ROUGH
 from earmark._plans.found import MOST_PLANS, Found, holds
 from earmark._pools import menus
 from earmark._pools.pooling import Pooled, pool
@@ -93,7 +94,7 @@ def _cheapest(
 ) -> _Heaps:
     shape = (2 * len(pricing.by_bin) * partners, min(depth, len(shard.option) + 1))
     heaps = _Heaps(np.full(shape, np.inf), np.zeros(shape, np.int32), partners)
-    found = best_plans(shard, plans, pricing, plan_reach, MOST_PLANS, thorough=False)
+    found = best_plans(shard, plans, pricing, plan_reach, MOST_PLANS, effort=ROUGH)
     _scan(shard, found, held, pricing, heaps)
     return heaps
 

@@ -17,11 +17,9 @@ from earmark._programs.whole import by_shard, write_out
 
 # The largest campaign that goes to the MIP solver whole.
 _MOST_PAIRS = 5000
-_MOST_PAIRS_TO_RESCUE = 20_000  # where there is no list yet
+_MOST_PAIRS_TO_RESCUE = 20_000  # where there is no good list yet
 _MOST_ROWS = 50_000
 
-# The effort, in HiGHS's steps times rows and columns. It is some seconds' worth.
-_WORK = 1_500_000
 _OVERHEAD = 200  # of a step, in rows and columns
 _TINY = 500  # pairs
 _MORE_FOR_ANY_LIST = 5  # times the effort, where a tiny campaign has no list yet
@@ -33,30 +31,43 @@ _LARGE_PROFIT = 1e7
 _LARGE_BOUND = 1e9
 
 
+class Effort(NamedTuple):
+    work: int  # HiGHS's steps, times rows and columns
+    gap: float  # that is good enough
+
+
+USUAL_EFFORT = Effort(work=1_500_000, gap=BEST_LIST)  # some seconds' worth
+GREAT_EFFORT = Effort(work=8_000_000, gap=1e-3)
+
+
 class Exact(NamedTuple):
     held: Spread[Ints] | None
     bound: float  # on any list's scaled value; -inf if there is none
 
 
-def is_worth_trying(problem: Problem, has_list: bool, any_will_do: bool) -> bool:
+def is_worth_trying(problem: Problem, has_good_list: bool, any_will_do: bool) -> bool:
     may_improve = not any_will_do and problem.pairs <= _MOST_PAIRS
-    may_rescue = not has_list and problem.pairs <= _MOST_PAIRS_TO_RESCUE
+    may_rescue = not has_good_list and problem.pairs <= _MOST_PAIRS_TO_RESCUE
     return (may_improve or may_rescue) and len(problem.rows) <= _MOST_ROWS
 
 
 def solve_exactly(
-    problem: Problem, start: Spread[Ints] | None, any_will_do: bool, control: Control
+    problem: Problem,
+    start: Spread[Ints] | None,
+    any_will_do: bool,
+    effort: Effort,
+    control: Control,
 ) -> Exact:
     program = _without_hopeless_pairs(_in_whole_numbers(problem), problem)
     can_prove = program.is_tame and _smallest_entry(program) > _SMALLEST_ENTRY
-    checks = _WORK / (sum(program.matrix.shape) + _OVERHEAD)
+    checks = effort.work / (sum(program.matrix.shape) + _OVERHEAD)
     if start is None and problem.pairs <= _TINY:
         checks *= _MORE_FOR_ANY_LIST
     answer = optimize(
         program if can_prove else _tamed(program),
         control,
         settings={
-            "mip_rel_gap": 1.0 if any_will_do else BEST_LIST / 2,
+            "mip_rel_gap": 1.0 if any_will_do else effort.gap / 2,
             "mip_abs_gap": BEST_LIST / 2 * problem.least_profit,
             "mip_feasibility_tolerance": DUST,
         },

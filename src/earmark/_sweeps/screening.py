@@ -7,6 +7,7 @@ import numpy as np
 
 from earmark._base.arrays import Floats, Ints
 from earmark._base.jit import kernel
+from earmark._plans.effort import ROUGH
 from earmark._problem.plans import Plans
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Pricing, Shard
@@ -46,9 +47,8 @@ def unsettled(
     Also the sums of all the others. No method has an `x` under plan rules.
     """
     unit_reach = 0.0 if plans is None else reach[shard.cell_of_unit]
-    if (
-        found := best_plans(shard, plans, pricing, unit_reach, wanted=2, thorough=False)
-    ) is not None:
+    found = best_plans(shard, plans, pricing, unit_reach, wanted=2, effort=ROUGH)
+    if found is not None:
         units = np.flatnonzero(found.plan_count > 1)
         held_by_others = found.held
         held_by_others[shard.pairs_of(units)] = 0

@@ -8,6 +8,7 @@ from earmark._base.arrays import Bools, Floats, Ints, dot
 from earmark._base.jit import kernel
 from earmark._base.tolerances import ROUNDING, SUMMING
 from earmark._engine.spread import Spread
+from earmark._plans.effort import CAREFUL, THOROUGH, Effort
 from earmark._plans.found import Found
 from earmark._plans.search import find_plans
 from earmark._problem.plans import Plans
@@ -38,11 +39,15 @@ class Best(NamedTuple):
 
 
 def best_choices(
-    shard: Shard, plans: Plans | None, pricing: Pricing, reach: float = 0.0, thorough: bool = True
+    shard: Shard,
+    plans: Plans | None,
+    pricing: Pricing,
+    reach: float = 0.0,
+    effort: Effort = THOROUGH,
 ) -> Best:
     """Under plan rules, a lead is known up to `reach`."""
     wanted = 2 if reach > 0 else 1
-    if (found := best_plans(shard, plans, pricing, reach, wanted, thorough)) is not None:
+    if (found := best_plans(shard, plans, pricing, reach, wanted, effort)) is not None:
         lead = np.minimum(found.lead(reach), _LARGEST_LEAD).astype(np.float32)
         return Best(found.held, lead, float(found.best.sum()), is_lead_sure=found.is_ranked)
     held = np.empty(len(shard.option), np.int8)
@@ -57,7 +62,7 @@ def best_plans(
     pricing: Pricing,
     reach: Floats | float,
     wanted: int,
-    thorough: bool,
+    effort: Effort,
     order_ties: bool = False,
 ) -> Found | None:
     """`find_plans` at these prices. None where there are no plan rules."""
@@ -67,7 +72,7 @@ def best_plans(
         return None
     units = np.flatnonzero(np.broadcast_to(reach, shard.units) >= 0)
     net = net_values(shard, pricing, units, order_ties)
-    return find_plans(shard, plans, net, reach, wanted, thorough)
+    return find_plans(shard, plans, net, reach, wanted, effort)
 
 
 @kernel
@@ -128,7 +133,7 @@ def proves_infeasible(problem: Problem, prices: Floats) -> Floats | None:
 
 
 def best_value(shard: Shard, plans: Plans | None, pricing: Pricing) -> float:
-    return best_choices(shard, plans, pricing).value
+    return best_choices(shard, plans, pricing, effort=CAREFUL).value
 
 
 def _best_sums(shard: Shard, plans: Plans | None, pricing: Pricing) -> Sums:

@@ -2,8 +2,8 @@
 
 `season` has 175 dated activities on four channels, shaped like the largest instances of Bigler,
 Kammermann and Baumann (EJOR, 2023), with their conflict rules. `shelf` has 5,000 coupons with a
-stock each, and 20 candidates a customer. `daily` has an action on each of 90 days, most of them open
-to each customer, under rolling caps for customers and households.
+stock each, and 20 candidates a customer. `daily` has an action on each of 90 days, most of them
+open to each customer, under rolling caps for customers and households.
 """
 
 import json

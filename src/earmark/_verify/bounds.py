@@ -17,6 +17,7 @@ from earmark._campaign.dataset import Dataset
 from earmark._campaign.groups import Groups, pair_keys
 from earmark._data.sums import Sum
 from earmark._engine.spread import Spread
+from earmark._plans.effort import THOROUGH, Effort
 from earmark._plans.search import find_plans
 from earmark._problem.plans import Plans
 from earmark._problem.shard import OPTION_BITS, Shard
@@ -45,25 +46,25 @@ class Bound(NamedTuple):
     unproven_units: int
 
 
-def proven_bound(dataset: Dataset, prices: Prices) -> Bound:
-    return _dual_value(dataset, prices, with_profit=True)
+def proven_bound(dataset: Dataset, prices: Prices, effort: Effort = THOROUGH) -> Bound:
+    return _dual_value(dataset, prices, effort, with_profit=True)
 
 
 def bound_without_profit(dataset: Dataset, ray: Prices) -> Bound:
     """Under 0 if even the kindest policy breaks the sum of the hard rules, weighted by `ray`."""
     hard = {rule.name for rule in dataset.constraints if rule.is_hard}
     weights = {name: weight for name, weight in ray.items() if name in hard}
-    return _dual_value(dataset, weights, with_profit=False)
+    return _dual_value(dataset, weights, THOROUGH, with_profit=False)
 
 
-def _dual_value(dataset: Dataset, prices: Prices, with_profit: bool) -> Bound:
+def _dual_value(dataset: Dataset, prices: Prices, effort: Effort, with_profit: bool) -> Bound:
     by_rule = [
         rule.charges(prices[rule.name]) for rule in dataset.constraints if rule.name in prices
     ]
     shards = dataset.shards
     charges = shards.share(_by_sum(by_rule))
     if dataset.groups is None:
-        bests = shards.map(_best_of_units, dataset.plans(), charges, with_profit)
+        bests = shards.map(_best_of_units, dataset.plans(), charges, effort, with_profit)
     else:
         bests = [_best_of_groups(dataset.groups, shards, charges, with_profit)]
     refunds = np.concatenate([np.empty(0), *(rule.refund.ravel() for rule in by_rule)])
@@ -100,12 +101,12 @@ def _net_values(shard: Shard, charges: list[_Charge], with_profit: bool) -> Floa
 
 
 def _best_of_units(
-    shard: Shard, plans: Plans | None, charges: list[_Charge], with_profit: bool
+    shard: Shard, plans: Plans | None, charges: list[_Charge], effort: Effort, with_profit: bool
 ) -> _Best:
     net = _net_values(shard, charges, with_profit)
     if plans is None:
         return _Best(*_best_sum(shard.start, net, shard.least, shard.most))
-    found = find_plans(shard, plans, net, reach=0.0, wanted=1, thorough=True)
+    found = find_plans(shard, plans, net, reach=0.0, wanted=1, effort=effort)
     check_sample(shard, plans, net, found)
     is_unproven = found.unproven > DUST * np.abs(found.bound)
     return _Best(

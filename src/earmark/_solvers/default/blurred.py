@@ -12,6 +12,7 @@ import numpy as np
 from earmark._base.arrays import Floats, Ints
 from earmark._base.jit import kernel, step
 from earmark._base.sparse_sums import Entries, SparseSums, add_at
+from earmark._plans.effort import ROUGH
 from earmark._plans.found import MOST_PLANS, Found, holds
 from earmark._problem.plans import Plans
 from earmark._problem.shard import Pricing, Shard
@@ -21,6 +22,7 @@ from earmark._sweeps.sweep import Sums, best_plans
 _MOST_TERMS = 96  # of one close call, for their cross terms to be kept
 _CROSS_TERMS_PER_PAIR = 4  # and per two bin tables: more than a shard is ever seen to have
 _NEARLY_WHOLE = 1.0 - 1e-12
+_LEAST_SHARE_OF_WIDTH = 0.1  # or exact ties would give an infinite slope
 
 
 class Subset(NamedTuple):
@@ -65,7 +67,7 @@ def sweep_subset(subset: Subset, pricing: Pricing, width: Floats, room: int) -> 
     by_bin = np.zeros(len(pricing.by_bin))
     slope = _Slope(np.zeros(len(by_bin)), SparseSums.with_room(room), room=np.array([room]))
     reach = 0.0 if plans is None else width[shard.cell_of_unit]
-    found = best_plans(shard, plans, pricing, reach, MOST_PLANS, thorough=False)
+    found = best_plans(shard, plans, pricing, reach, MOST_PLANS, effort=ROUGH)
     value, bonus, close_calls = _sweep(shard, found, pricing, width, weight, by_bin, slope)
     net_of_rest = pricing.profit_scale * rest.profit - float(np.sum(pricing.by_bin * rest.by_bin))
     return Blurred(
@@ -112,8 +114,11 @@ def _sweep(
         if found is None:
             choice.net_values(shard, unit, pricing, value)
             blurred = _blur_pairs(shard, unit, count, value, width, point, x, movers)
-        else:
+        elif found.is_ranked[unit]:
             blurred = _blur_plans(found, unit, first, count, width, point, plan_share, x, movers)
+        else:
+            blurred = _take_best_plan(found, unit, first, count, x, movers)
+            width = _width_for_slope(found, unit, width)
         worth, mixedness, mover_count, coupling = blurred
 
         customers = weight * members
@@ -195,15 +200,42 @@ def _blur_plans(
         for j in range(count):
             x[j] += share[mixed] * holds(found, first + j, mixed)
         mixed += 1
+    return worth, mixedness, _list_movers(found, first, count, mixed, movers), 1.0 / mixed
 
+
+@step
+def _take_best_plan(
+    found: Found, unit: int, first: int, count: int, x: Floats, movers: _Movers
+) -> tuple[float, float, int, float]:
+    """For a large unit, whose runners-up are just some of many and come and go with the prices.
+
+    Mixing them would make the totals jump. They only show how the unit is about to respond.
+    """
+    for j in range(count):
+        x[j] = holds(found, first + j, 0)
+    plan_count = found.plan_count[unit]
+    mover_count = _list_movers(found, first, count, plan_count, movers)
+    return found.worth[unit, 0], 0.0, mover_count, 1.0 / plan_count
+
+
+@step
+def _width_for_slope(found: Found, unit: int, width: float) -> float:
+    """The runners-up stand for all ties within their reach, on either side of the prices."""
+    if found.plan_count[unit] < MOST_PLANS:
+        return 2 * width
+    return 2 * max(found.worth[unit, 0] - found.worth[unit, -1], _LEAST_SHARE_OF_WIDTH * width)
+
+
+@step
+def _list_movers(found: Found, first: int, count: int, plan_count: int, movers: _Movers) -> int:
     mover_count = 0
-    if mixed > 1:
-        all_plans = (1 << mixed) - 1
+    if plan_count > 1:
+        all_plans = (1 << plan_count) - 1
         for j in range(count):
             movers.plans[j] = found.holders[first + j] & all_plans
             movers.pair[mover_count] = j
             mover_count += 0 < movers.plans[j] < all_plans
-    return worth, mixedness, mover_count, 1.0 / mixed
+    return mover_count
 
 
 @step

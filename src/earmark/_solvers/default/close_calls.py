@@ -7,6 +7,7 @@ import numpy as np
 from earmark._base.arrays import Floats, Ints, dot
 from earmark._base.tolerances import TIE
 from earmark._engine.spread import Spread
+from earmark._plans.effort import CAREFUL, Effort
 from earmark._pools import menus
 from earmark._pools.pooling import Pooled, pool
 from earmark._pools.pools import Pools
@@ -58,8 +59,10 @@ class CloseCalls:
         self._problem = problem
         self._reach = _FIRST_REACH * blur * problem.closeness
         self._first_pricing = problem.pricing(prices)
+        self.effort = CAREFUL  # of the search for plans
+        known_up_to = _LEAD_KNOWN * self._reach.max()
         self._first_choices = problem.shards.keep(
-            best_choices, problem.plans, self._first_pricing, _LEAD_KNOWN * self._reach.max()
+            best_choices, problem.plans, self._first_pricing, known_up_to, self.effort
         )
         self.held = self._first_choices.keep(_held)
 
@@ -86,6 +89,7 @@ class CloseCalls:
             reach,
             np.minimum(moved, _FARTHEST_DRIFT),
             self._buckets,
+            self.effort,
         )
         pooled = pool(problem, self.held, opened, pricing)
         return Swept(pooled, prices, bound=pooled.best + dot(prices, problem.rows.limit))
@@ -104,6 +108,7 @@ def _refine(
     reach: Floats,
     moved: Floats,
     buckets: int,
+    effort: Effort,
 ) -> menus.Opened:
     """A unit whose lead at the first prices exceeds what they have `moved` is no close call."""
     cell = shard.cell_of_unit
@@ -113,4 +118,4 @@ def _refine(
     safe_lead = _LEAD_PRECISION * (reach[cell] + swaps * moved[cell]) + _TIE_ORDERING
     is_safe = first.is_lead_sure & (first.lead > safe_lead)
     unit_reach = np.where(is_safe, menus.CLOSED, reach[cell])
-    return menus.refine(shard, plans, first.held, before, pricing, unit_reach, buckets)
+    return menus.refine(shard, plans, first.held, before, pricing, unit_reach, buckets, effort)

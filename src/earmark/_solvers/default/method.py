@@ -13,16 +13,22 @@ from earmark._solvers.solution import Solution
 
 
 def solve(
-    problem: Problem, tolerance: float, control: Control, start: Start | None = None
+    problem: Problem,
+    tolerance: float,
+    control: Control,
+    start: Start | None = None,
+    thorough: bool = False,
 ) -> Solution:
-    """`start` is from a similar problem."""
+    """`start` is from a similar problem, and `thorough` is as in `prove`."""
     began = control.clock
     rough = find_prices(problem, control, start)
     pricing_seconds = control.clock - began
 
     proven = None
     if rough.ray is None:
-        proven = control.attempt(lambda: prove(problem, rough, tolerance, control))
+        proven = control.attempt(
+            lambda: prove(problem, rough, tolerance, control, thorough=thorough)
+        )
     if proven is None:
         return Solution(prices=rough.prices, ray=rough.ray, iterations=rough.steps)
     return replace(proven, seconds={"pricing": pricing_seconds, **proven.seconds})

@@ -19,7 +19,7 @@ from earmark._solvers.default.barrier import Barrier, Point, Start
 from earmark._solvers.default.blurred import Blurred
 from earmark._solvers.default.newton_system import NewtonSystem
 from earmark._solvers.default.schedule import Damping, Progress
-from earmark._solvers.default.sweeper import Sweeper, many_ties
+from earmark._solvers.default.sweeper import Sweeper, many_ties, widest_blur
 from earmark._sweeps.sweep import bound, proves_infeasible
 
 _MOST_STEPS = 80  # a path takes 10 to 30
@@ -76,6 +76,7 @@ class _Path:
         self._barrier = Barrier(problem.rows)
         self._system = control.run(lambda: NewtonSystem(problem, self._barrier.matrix))
         self._sweeper = Sweeper(problem)
+        self._first_blur = widest_blur(problem, problem.pricing(np.zeros(len(problem.rows))))
         self._history: list[Progress] = []
         self._is_tied = False
         self._saved: Start | None = None
@@ -113,7 +114,7 @@ class _Path:
     def _begin(self, around: Floats | None) -> None:
         prices = self._barrier.first_prices(around)
         self._damping = Damping.at_first()
-        self._blur = schedule.FIRST_BLUR
+        self._blur = self._first_blur
         self._swept = self._sweep(prices, self._blur)
         self._point = self._barrier.first_point(prices, self._totals)
 
@@ -143,6 +144,7 @@ class _Path:
             height=self._barrier.height(self._point),
             binding_rows=min(int(binds.sum()), problem.rows.total_count),
             units=problem.units,
+            first_blur=self._first_blur,
         )
         self._history.append(progress)
         if progress.height >= _SAVED_HEIGHT:

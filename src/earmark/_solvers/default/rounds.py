@@ -5,7 +5,7 @@ any pool whose members disagree. A round that splits no pool, adds no row and to
 the trust region has met its bound. Pools, rows and region only grow, so the method ends.
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from earmark._base.arrays import Floats
 from earmark._base.control import Control
 from earmark._base.tolerances import DUST, ROW, SUMMING
+from earmark._plans.effort import THOROUGH
 from earmark._pools.pools import Pools
 from earmark._pools.precise import exchange_precisely
 from earmark._pools.small_lp import Exchanged, exchange
@@ -42,12 +43,20 @@ class _Incumbent(NamedTuple):
 
 
 def prove(
-    problem: Problem, rough: RoughPrices, tolerance: float, control: Control, precise: bool = False
+    problem: Problem,
+    rough: RoughPrices,
+    tolerance: float,
+    control: Control,
+    precise: bool = False,
+    thorough: bool = False,
 ) -> Solution:
-    """The optimum, from any valid prices. With no tolerance, go on until nothing changes."""
+    """The optimum, from any valid prices. With no tolerance, go on until nothing changes.
+
+    Unless it is `thorough`, the plans that the own search finds are taken to be the best.
+    """
     began = control.clock
     run = _Run(problem, rough, _AIM * tolerance, control, precise)
-    rounds = control.last(run.rounds()) or 0
+    rounds = control.last(run.rounds(thorough)) or 0
 
     policy = None
     is_tied = False
@@ -84,33 +93,49 @@ class _Run:
         self.close_calls = CloseCalls(problem, prices, rough.blur, len(self._working.index))
 
         self.proof = self.close_calls.first  # the sweep with the lowest bound
+        self._latest = self.proof
         self.incumbent: _Incumbent | None = None
         self.ray: Floats | None = None
         self.lp_seconds = 0.0
 
-    def rounds(self) -> Iterator[int]:
-        """Run to the optimum, or to a ray that shows that there is none."""
+    def rounds(self, thorough: bool) -> Iterator[int]:
+        """Run to the optimum, or to a ray that shows that there is none.
+
+        HiGHS is slow, so it is asked about hard units' plans only once the prices have settled.
+        """
+        last = yield from self._rounds(range(1, _MOST_ROUNDS))
+        if thorough and self.ray is None and self._leaves_plans_open():
+            self.close_calls.effort = THOROUGH
+            self.proof = self.close_calls.sweep(self._latest, self.proof.prices)
+            yield from self._rounds(range(last + 1, last + _MOST_ROUNDS))
+
+    def _leaves_plans_open(self) -> bool:
+        size = max(abs(self.proof.bound), self._problem.least_profit)
+        return self.proof.pooled.unproven > self._aim * size
+
+    def _rounds(self, numbers: range) -> Generator[int, None, int]:
+        """Return the number of the last."""
         swept = self.proof
         totals = None
-        for number in range(1, _MOST_ROUNDS):
+        for number in numbers:
             center = self.proof.prices
             if (exchanged := self._exchange(swept, center, likely_totals=totals)) is None:
-                return
+                break
             shares, prices = exchanged
             totals = swept.pools.totals(shares)
             self._keep_if_best(swept, shares, totals)
             yield number
 
-            finer = self.close_calls.sweep(swept, prices)
+            finer = self._latest = self.close_calls.sweep(swept, prices)
             gap = self._gap_to(finer.bound)
             self._announce(number, gap)
             at_edge = self._region.touches_edge(prices, center)
-            if self._is_close_enough(gap, bool(at_edge.any())):
+            if self._is_close_enough(gap, bool(at_edge.any())) or self._is_down_to_plans(finer):
                 self.proof = finer
-                return
+                break
             has_descended = self._keep_if_lowest(finer)
             if self._finds_ray(prices, center):
-                return
+                break
 
             has_new_rows = self._working.add_broken(totals)
             has_new_pools = not swept.has_pools_of(finer)
@@ -118,8 +143,9 @@ class _Run:
                 self._region.widen(at_edge)
             if not (has_new_rows or has_new_pools or at_edge.any() or self._drops_deterrents(gap)):
                 self._settle_for(swept, shares, finer)
-                return
+                break
             swept = finer
+        return number
 
     def _exchange(
         self, swept: Swept, center: Floats, likely_totals: Floats | None
@@ -177,6 +203,12 @@ class _Run:
         if is_absurd and not any_policy_will_do:
             return False
         return gap <= (self._aim * _AIM_AT_EDGE if at_edge else self._aim)
+
+    def _is_down_to_plans(self, swept: Swept) -> bool:
+        """Whether more rounds could gain less than the plans that even HiGHS leaves open."""
+        if self.incumbent is None or not self.close_calls.effort.asks_highs:
+            return False
+        return swept.bound - self.incumbent.value < swept.pooled.unproven
 
     @property
     def _lacks_a_policy_that_exists(self) -> bool:

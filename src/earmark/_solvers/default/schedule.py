@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-FIRST_BLUR = 1.0
+WIDEST_BLUR = 1.0
+_PLANS_IN_FIRST_BLUR = 8  # of a unit, where they are what narrowed it
 
 # How many close calls to leave to the small LP.
 _CALLS_PER_ROW_AT_ONE = 400  # falling as the root of the rows, as the LP's time outgrows a step's
@@ -38,7 +39,7 @@ _BLUR_PER_ROOT_HEIGHT = 5
 _BLUR_PER_MISS = 2
 
 # Exact ties show as close calls that halving a narrow blur hardly thins out.
-_NARROW_BLUR = 0.2
+_NARROW_BLUR = 0.2  # usual leads
 _HARDLY_FEWER = 0.75
 _SETTLED_MISS = 0.2  # blurs
 
@@ -57,13 +58,21 @@ class Progress(NamedTuple):
     height: float  # of the barrier
     binding_rows: int
     units: int
+    first_blur: float  # the closer together the units' choices lie, the narrower
+
+    @property
+    def usual_lead(self) -> float:
+        """About how far a unit's best choice is ahead of the next."""
+        if self.first_blur < WIDEST_BLUR:
+            return self.first_blur / _PLANS_IN_FIRST_BLUR
+        return WIDEST_BLUR
 
     @property
     def final_blur(self) -> float:
         """The one that would leave few enough close calls."""
         wanted = _close_calls_wanted(self.binding_rows, self.units)
         in_proportion = self.blur * wanted / max(self.close_calls, 1)
-        narrowest = wanted / self.units / _MOST_CALLS_PER_BLUR
+        narrowest = self.usual_lead * wanted / self.units / _MOST_CALLS_PER_BLUR
         return min(max(in_proportion, narrowest), _WIDEST_FINAL_BLUR)
 
 
@@ -90,7 +99,8 @@ def suggests_ties(history: Sequence[Progress]) -> bool:
     """
     now = history[-1]
     twice_as_wide = [earlier for earlier in history if earlier.blur >= 2 * now.blur]
-    if not twice_as_wide or now.blur >= _NARROW_BLUR or now.miss > _SETTLED_MISS * now.blur:
+    is_narrow = now.blur < _NARROW_BLUR * now.usual_lead
+    if not twice_as_wide or not is_narrow or now.miss > _SETTLED_MISS * now.blur:
         return False
     return now.close_calls > _HARDLY_FEWER * twice_as_wide[-1].close_calls
 

@@ -4,13 +4,17 @@ import numpy as np
 
 from earmark._base.arrays import Floats, Ints
 from earmark._base.jit import kernel
+from earmark._base.tolerances import DUST
 from earmark._engine.spread import Spread
+from earmark._plans.effort import ROUGH
+from earmark._plans.found import MOST_PLANS
 from earmark._problem.plans import Plans, take_units
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Pricing, Shard
 from earmark._solvers.default.blurred import Blurred, Subset, sweep_subset
+from earmark._solvers.default.schedule import WIDEST_BLUR
 from earmark._sweeps.screening import drift, screening_pays, unsettled
-from earmark._sweeps.sweep import NO_SUMS, best_choices
+from earmark._sweeps.sweep import NO_SUMS, best_choices, best_plans
 
 _SMALLEST_SAMPLE = 50  # customers for each total
 _SAMPLE_AT_FULL_BLUR = 2  # over the squared blur; a total's sampling error then stays under it
@@ -22,6 +26,11 @@ _MOST_KEPT = 0.4  # of the units; with more, leaving out the rest does not pay f
 # How many cross terms of the slope a shard keeps. Close calls past that add to the diagonal alone.
 _CROSS_TERM_RANGE = (100_000, 2_000_000)
 _CLASSES_THAT_MEET = 50  # in one cell, at most about
+
+# The first blur under plan rules, by how close together a typical unit's best plans lie.
+_UNITS_FOR_SPREAD = 100  # of each shard
+_BLUR_PER_SPREAD = 2.0
+_LEAST_WIDEST_BLUR = 0.003
 
 # The test for exact ties.
 _UNITS_SAMPLED = 1000  # of each shard
@@ -147,9 +156,33 @@ def many_ties(problem: Problem, pricing: Pricing) -> bool:
 
 
 def _some_leads(shard: Shard, plans: Plans | None, pricing: Pricing) -> Floats:
-    units = np.arange(0, shard.units, max(shard.units // _UNITS_SAMPLED, 1))
-    lead = best_choices(*take_units(shard, plans, units), pricing, _LEAD_REACH, thorough=False).lead
+    units = _some_units(shard, _UNITS_SAMPLED)
+    lead = best_choices(*take_units(shard, plans, units), pricing, _LEAD_REACH, effort=ROUGH).lead
     is_known = lead < _NO_RIVAL
     if plans is not None:
         is_known &= lead != _LEAD_REACH
     return lead[is_known]
+
+
+def widest_blur(problem: Problem, pricing: Pricing) -> float:
+    """A blur sees only a unit's few best plans, so it is no use where it reaches far past them."""
+    if problem.plans is None:
+        return WIDEST_BLUR
+    spread = np.concatenate(problem.shards.map(_spread_of_plans, problem.plans, pricing))
+    spread = spread[spread > DUST]  # exact ties are mixed at any blur
+    if not len(spread):
+        return WIDEST_BLUR
+    return float(np.clip(_BLUR_PER_SPREAD * np.median(spread), _LEAST_WIDEST_BLUR, WIDEST_BLUR))
+
+
+def _spread_of_plans(shard: Shard, plans: Plans, pricing: Pricing) -> Floats:
+    """For some units, how much less than the best the last plan that a blur mixes is worth."""
+    sample, their_plans = take_units(shard, plans, _some_units(shard, _UNITS_FOR_SPREAD))
+    found = best_plans(sample, their_plans, pricing, WIDEST_BLUR, MOST_PLANS, effort=ROUGH)
+    assert found is not None
+    has_more = found.plan_count == MOST_PLANS
+    return np.where(has_more, found.worth[:, 0] - found.worth[:, -1], WIDEST_BLUR)
+
+
+def _some_units(shard: Shard, about: int) -> Ints:
+    return np.arange(0, shard.units, max(shard.units // about, 1))

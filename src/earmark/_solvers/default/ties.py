@@ -14,6 +14,7 @@ from earmark._base.arrays import Floats, Ints, owners
 from earmark._base.control import Control
 from earmark._base.tolerances import DUST, ROW
 from earmark._engine.spread import Spread
+from earmark._plans.effort import CAREFUL
 from earmark._problem.plans import Plans, take_units
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Choice, Pricing, Shard
@@ -124,7 +125,7 @@ def _is_as_good(
 def _take_tied(
     shard: Shard, plans: Plans | None, policy: Choice, pricing: Pricing, in_profits: Pricing
 ) -> _Tied:
-    is_tied = best_choices(shard, plans, pricing, reach=2 * ROW).lead < ROW
+    is_tied = best_choices(shard, plans, pricing, 2 * ROW, CAREFUL).lead < ROW
     is_tied[policy.unit] = True
     units = np.flatnonzero(is_tied)
     taken, their_plans = take_units(shard, plans, units)
