@@ -17,17 +17,22 @@ _HAIR = 1e-5  # of a customer: more than the small LP's tolerance, less than any
 _FEW_CUSTOMERS = 200  # under a larger bound, the next customer is worth nearly what the last was
 _MOST_SMALL_BOUNDS = 1000  # with more, solving again would take long and no one reads them all
 _QUICK_SIZE = 50_000  # pairs, and rows
+_QUICK_UNIT = 100  # pairs under plan rules; with more, settling a price takes dozens of rounds
 
 
 def is_quick_to_solve(problem: Problem) -> bool:
-    return max(problem.pairs, len(problem.rows)) <= _QUICK_SIZE
+    return max(problem.pairs, len(problem.rows)) <= _QUICK_SIZE and not _has_long_plans(problem)
+
+
+def _has_long_plans(problem: Problem) -> bool:
+    return problem.plans is not None and problem.pairs > _QUICK_UNIT * problem.units
 
 
 def least_prices(problem: Problem, solution: Solution, control: Control) -> Floats | None:
     """The prices with every row a hair looser. None where they could hardly differ."""
     assert solution.prices is not None
     rows = problem.rows
-    if not (solution.prices > 0).any():
+    if not (solution.prices > 0).any() or _has_long_plans(problem):
         return None
     small_bounds = _count_small_whole_bounds(rows, solution.prices)
     if not (is_quick_to_solve(problem) or 0 < small_bounds < _MOST_SMALL_BOUNDS):
