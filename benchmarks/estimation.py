@@ -13,54 +13,56 @@ from earmark._synthetic.club import ACTIONS
 from earmark._synthetic.experiment import CONTROL, simulate
 
 COLUMNS: dict[str, Any] = {"treatment": "arm", "control": CONTROL, "outcome": "profit"}
+MODELS = ("auto", "lasso", "boosting")
 SEEDS = range(100, 106)  # the prior of `auto` was chosen on seeds under 20
 
 
 def _listed(profit: Any, cap: str) -> Any:
-    rule, frame = earmark.Volume(per="action", max=cap), pl.DataFrame(profit, worlds.ARMS)
+    frame = pl.DataFrame(profit)
+    rule = earmark.Volume(per="action", max=cap)
     campaign = earmark.Campaign(
-        customers=frame, actions=worlds.ARMS, maximize="{action}", volume=rule
+        customers=frame, actions=frame.columns, maximize="{action}", volume=rule
     )
-    return earmark.solve(campaign).assignment[worlds.ARMS].to_numpy()
+    return earmark.solve(campaign).assignment[frame.columns].to_numpy()
+
+
+def _measured(name: str, seed: int, model: str) -> list[list[float]]:
+    """With a cap and without: promised, earned, the best gain, and contacts, per customer."""
+    is_hidden = name in worlds.HIDDEN
+    trial, new, truth, cost = (worlds.hidden_world if is_hidden else worlds.world)(name, seed)
+    keys = {"features": new.columns, "customers": new, "costs": cost, "model": model}
+    found = earmark.estimate(trial, treatment="arm", control="control", outcome="y", **keys)
+    actions = [f"a{k}" for k in range(truth.shape[1])] if is_hidden else worlds.ARMS
+    promise = found.scores[[f"profit_{action}" for action in actions]].to_numpy()
+    truth = truth - cost
+    lists = [(_listed(promise, cap), _listed(truth, cap)) for cap in ("10%", "100%")]
+    return [
+        [each.sum() / len(new) for each in (ours * promise, ours * truth, best * truth, ours)]
+        for ours, best in lists
+    ]
+
+
+def _gains_table(names: list[str], with_null: bool) -> None:
+    def rows(model: str) -> Any:
+        seeds = SEEDS if model != "boosting" else SEEDS[:2]
+        runs = np.array([[_measured(name, seed, model) for seed in seeds] for name in names])
+        for cap, by_world in zip(("10%", "none"), runs.mean(axis=1).swapaxes(0, 1), strict=True):
+            promised, earned, best, _ = by_world[with_null:].T
+            shares = [f"{share:.0%}" for share in [*earned / best, np.mean(earned / best)]]
+            null = [f"{by_world[0, 0]:.3f}, {by_world[0, 3]:.1%}"] if with_null else []
+            yield [model, cap, *shares, f"{promised.sum() / earned.sum():.2f}", *null]
+
+    header = ["Model", "Cap", *names[with_null:], "Mean", "Promise"]
+    header += ["No effect: promised, contacted"] if with_null else []
+    table(header, (row for model in MODELS for row in rows(model)))
 
 
 def gains(one: float) -> None:
-    def measured(name: str, seed: int, model: str) -> list[list[float]]:
-        trial, new, truth, cost = worlds.world(name, seed)
-        keys = {"features": worlds.FEATURES, "customers": new, "costs": cost, "model": model}
-        found = earmark.estimate(trial, treatment="arm", control="control", outcome="y", **keys)
-        promise, truth = found.scores[[f"profit_{a}" for a in worlds.ARMS]].to_numpy(), truth - cost
-        lists = [(_listed(promise, cap), _listed(truth, cap)) for cap in ("10%", "100%")]
-        return [
-            [v.sum() / len(new) for v in (x * promise, x * truth, best * truth, x)]
-            for x, best in lists
-        ]
+    _gains_table(worlds.NAMES, with_null=True)
 
-    def rows(model: str) -> Any:
-        seeds = SEEDS if model != "boosting" else SEEDS[:2]
-        runs = np.array([[measured(name, seed, model) for seed in seeds] for name in worlds.NAMES])
-        for cap, (null, *others) in zip(
-            ("10%", "none"), runs.mean(axis=1).swapaxes(0, 1), strict=True
-        ):
-            promised, earned, best, _ = np.array(others).T
-            shares = [f"{share:.0%}" for share in [*earned / best, np.mean(earned / best)]]
-            yield [
-                model,
-                cap,
-                *shares,
-                f"{promised.sum() / earned.sum():.2f}",
-                f"{null[0]:.3f}, {null[3]:.1%}",
-            ]
 
-    header = [
-        "Model",
-        "Cap",
-        *worlds.NAMES[1:],
-        "Mean",
-        "Promise",
-        "No effect: promised, contacted",
-    ]
-    table(header, (row for model in ("auto", "lasso", "boosting") for row in rows(model)))
+def hidden_gains(one: float) -> None:
+    _gains_table(worlds.HIDDEN, with_null=False)
 
 
 def hillstrom(one: float) -> None:
@@ -130,4 +132,4 @@ def coverage(one: float) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, gains, hillstrom, speed, coverage)
+    main(__doc__, gains, hidden_gains, hillstrom, speed, coverage)

@@ -210,3 +210,77 @@ def test_the_measured_curve(tmp_path):
 def test_dates_that_are_not_iso_are_noticed():
     frame = trial(seen=pl.format("{}/03/2027", pl.col("id") % 28 + 1))
     assert "if it holds dates" in earmark.estimate(frame, features=["seen"], **KEYS).warnings[0]
+
+
+def wide_trial(effect, seed=0):
+    """With 30 more numbers, a skewed amount, a number with blanks and another label."""
+    rng = np.random.default_rng(seed + 1000)
+    columns = {f"n{k}": rng.normal(size=COUNT) for k in range(30)}
+    columns["debt"] = rng.lognormal(0, 2, COUNT)
+    columns["age"] = pl.Series(rng.normal(size=COUNT)).scatter(rng.permutation(COUNT)[:2000], None)
+    columns["shop"] = pl.Series(rng.choice([*"abcdef"], COUNT))
+    return trial(effect, seed, **columns), ["x", "z", "tier", *columns]
+
+
+def sign(condition):
+    return 2.0 * condition - 1
+
+
+@pytest.mark.parametrize(
+    "effect",
+    [
+        pl.col("n27") * pl.col("n29"),
+        sign(pl.col("shop") < "c") * pl.col("n20"),
+        sign((pl.col("shop") < "d") == (pl.col("tier") == "gold")),
+        sign(pl.col("age").is_null()) * pl.col("n5"),
+        2.0 * pl.col("debt").is_between(15, np.inf) - 0.3,
+        3.0 * ((pl.col("n8") > 0.7) & (pl.col("debt") < 0.5)) - 0.3,
+    ],
+    ids=["late pair", "label x number", "two labels", "blanks", "threshold", "corner"],
+)
+def test_effects_that_no_single_slope_shows(effect, tmp_path):
+    frame, features = wide_trial(effect)
+    new, _ = wide_trial(effect, seed=1)
+    found = earmark.estimate(frame, features=features, customers=new.drop("arm", "y"), **KEYS)
+    truth = new.select(effect).to_series().to_numpy()
+    earned = truth[uplift(found) > 0].sum()
+    assert earned > 0.85 * truth.clip(0).sum()
+    assert uplift(found).clip(0).sum() == pytest.approx(earned, rel=0.2)
+    found.save(tmp_path / "model.json")
+    assert uplift(earmark.score(tmp_path / "model.json", new)) == pytest.approx(uplift(found))
+
+
+def test_luck_among_many_products_is_not_taken_for_an_effect():
+    promised = []
+    for seed in range(4):
+        frame, features = wide_trial(0.0, seed)
+        promised.append(uplift(earmark.estimate(frame, features=features, **KEYS)).clip(0).mean())
+    assert np.mean(promised) < 0.01
+
+
+def test_more_buyers_show_through_a_few_large_purchases():
+    rng = np.random.default_rng(0)
+    frame = trial()
+    buys = rng.random(COUNT) < 0.03 + 0.025 * (frame["arm"] == "mail").to_numpy()
+    frame = frame.with_columns(y=buys * rng.lognormal(0, 1.5, COUNT))
+    found = earmark.estimate(frame, features=["x", "z"], **KEYS)
+    assert uplift(found).mean() == pytest.approx(0.025 * np.exp(1.5**2 / 2), rel=0.4)
+
+
+def test_customers_with_several_rows_count_once():
+    once = trial(0.1)
+    thrice = pl.concat([once] * 3)
+    found = earmark.evaluate(thrice, policy=once.select("id", mail=1), id="id", **KEYS)
+    alone = earmark.evaluate(once, policy=EVERYONE, **KEYS)
+    assert found.std_error == pytest.approx(alone.std_error, rel=0.02)
+    assert "count as one `cluster`" in found.warnings[0]
+    some_twice = pl.concat([once, once[:300]])
+    assert "share 'id'" in earmark.estimate(some_twice, features=["x"], **KEYS).warnings[0]
+
+
+def test_mildly_unequal_shares_are_noticed_and_other_outcomes_are_not():
+    frame = trial(share=0.44 + 0.12 * pl.col("late"))
+    assert "predicted from 'late'" in earmark.evaluate(frame, policy=EVERYONE, **KEYS).warnings[0]
+    visit = pl.col("id") % 100 < 15 + 10 * (pl.col("arm") == "mail")
+    frame = trial().with_columns(visit=visit, y=visit * pl.col("y").clip(0))
+    assert earmark.evaluate(frame, policy=EVERYONE, **KEYS).warnings == []

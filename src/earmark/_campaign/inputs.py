@@ -8,6 +8,7 @@ from typing import NamedTuple
 from earmark._base.errors import InputError
 from earmark._campaign import spellings
 from earmark._campaign.model import Campaign, named_actions
+from earmark._data import provenance
 from earmark._data.actions import Actions
 from earmark._data.catalog import catalog_actions, with_calendar, with_labels_unified
 from earmark._data.parts import Part
@@ -73,7 +74,9 @@ def open_inputs(campaign: Campaign, warnings: list[str], solved: Solved | None =
     quantities = _quantity_columns(campaign, actions)
     amounts = [name for name in quantities if not actions.has(name)]
     traits = _trait_columns(campaign, actions, solved)
-    customers, scores = _open_customers(campaign, actions, [*traits, *amounts], warnings)
+    customers, scores = _open_customers(
+        campaign, actions, [*traits, *amounts, provenance.NOTE], warnings
+    )
     described = scores if customers is None else customers
     assert described is not None
 

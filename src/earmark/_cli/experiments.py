@@ -21,6 +21,7 @@ ModelName = Annotated[
 ]
 Margin = Annotated[str | None, Option(help="Profit per unit of outcome: a number or a column.")]
 Costs = Annotated[str | None, Option(help="Per contact: a number, a column, or a=0.5,b=0.8.")]
+Paid = Annotated[str | None, Option(help="The column of what each row turned out to cost.")]
 Propensity = Annotated[str | None, Option(help="Each row's chance of its own arm.")]
 Strata = Annotated[str | None, Option(help="Columns within which shares were constant.")]
 ScoresFile = Annotated[Path, Option(help="The scores' file: .parquet, .csv, .tsv or .arrow.")]
@@ -43,6 +44,7 @@ def estimate(
     strata: Strata = None,
     margin: Margin = None,
     costs: Costs = None,
+    paid: Paid = None,
     holdout: Annotated[float | None, Option(help="The share of rows kept for evaluate.")] = None,
     cluster: Cluster = None,
     id: Id = None,
@@ -70,6 +72,7 @@ def estimate(
             propensity=propensity,
             strata=_names(strata),
             costs=_costs(costs),
+            paid=paid,
             holdout=holdout,
             cluster=cluster,
             id=id,
@@ -111,6 +114,7 @@ def evaluate(
     model: ModelName = "lasso",
     margin: Margin = None,
     costs: Costs = None,
+    paid: Paid = None,
     propensity: Propensity = None,
     strata: Strata = None,
     cluster: Cluster = None,
@@ -132,8 +136,9 @@ def evaluate(
             features=_names(features),
             scores=table_file(scores, read, "scores"),
             model=model,
-            margin=1.0 if margin is None else _amount(margin),
+            margin=None if margin is None else _amount(margin),
             costs=_costs(costs),
+            paid=paid,
             propensity=propensity,
             strata=_names(strata),
             cluster=cluster,

@@ -81,7 +81,7 @@ def result(summary: "Summary", out: object) -> None:
 
     warn(summary["warnings"])
     say(sentences.headline(summary), "bold green" if sentences.all_well(summary) else "bold red")
-    _lines(sentences.troubles(summary))
+    _lines([*sentences.troubles(summary), *sentences.caveats(summary)])
     if figures := sentences.figures(summary):
         table(["", ""], figures)
     header, who = sentences.who_gets_what(summary, _MOST_ROWS)

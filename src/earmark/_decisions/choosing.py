@@ -33,7 +33,11 @@ class Chosen(NamedTuple):
     dataset: Dataset  # without the banned pairs
     choices: Spread[Choice]
     audit: Audit
-    net: float  # of the charges, and as a profit
+    net_values: Spread[Floats]  # pairs: the profit less the charges
+
+    @property
+    def net(self) -> float:
+        return sum(self.net_values.map(_sum_of_held, self.choices))
 
     @property
     def objective(self) -> float:
@@ -80,7 +84,7 @@ def choose(stored: Stored, dataset: Dataset, warnings: list[str]) -> Chosen:
     checked = audit(dataset, choices, is_list=True)
     if checked.max_violation:
         raise SolverError("a decision failed its recheck; please report this")
-    return Chosen(dataset, choices, checked, net=sum(net.map(_sum_of_held, choices)))
+    return Chosen(dataset, choices, checked, net_values=net)
 
 
 def _without_banned(shard: Shard, banning: list[Charging]) -> Shard:

@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from earmark._base.errors import InputError
 from earmark._campaign.dataset import Dataset
 from earmark._data.ids import part_ids
+from earmark._decisions import blind_list
 from earmark._decisions.choosing import choose, priced_dataset
 from earmark._decisions.excerpts import excerpt
 from earmark._decisions.stored import Stored
 from earmark._engine.spread import Spread
+from earmark._plans.search import NoPlanFound
 from earmark._problem.shard import Choice, Shard
 from earmark._report import lists
 
@@ -39,7 +42,15 @@ def would_have_got(stored: Stored, dataset: Dataset, shape: lists.Shape) -> Woul
         return WouldHaveGot(rows, chosen.objective, chosen.net)
 
 
-def draw_table(dataset: Dataset) -> pl.DataFrame:
+def with_what_measuring_needs(stored: Stored, dataset: Dataset) -> Stored:
+    stored = stored.with_table("draw", _draw_table(dataset))
+    try:
+        return stored.with_table(blind_list.TABLE, blind_list.from_solve(stored, dataset))
+    except (InputError, NoPlanFound):  # a household can keep its rules only with some held out
+        return stored
+
+
+def _draw_table(dataset: Dataset) -> pl.DataFrame:
     """Every customer's `id` and whether `held_out`; with households, their label and hash."""
     draw = dataset.draw
     assert draw is not None

@@ -7,20 +7,11 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Bools, Floats
+from earmark._base.arrays import Bools
 from earmark._base.errors import InputError, some
 from earmark._base.forks import fork_safe
-from earmark._experiments.checking.design import check_design, suspect_warning
-from earmark._experiments.fitting import targeting
-from earmark._experiments.fitting.cross_fit import cross_fit
-from earmark._experiments.fitting.design import Design, Rows
-from earmark._experiments.fitting.predictors import Forest, Linear, Predictor, predict
-from earmark._experiments.fitting.scorer import Scorer, refuse_taken, score_names, with_scores
-from earmark._experiments.reading import provenance
-from earmark._experiments.reading.columns import default_features, typed
-from earmark._experiments.reading.experiment import CONTROL, Experiment, read_experiment
-from earmark._experiments.reading.money import Amount, Costs, Money
-from earmark._experiments.reading.provenance import (
+from earmark._data import provenance
+from earmark._data.provenance import (
     FITTED,
     HELD_OUT,
     HOLDOUT,
@@ -28,6 +19,23 @@ from earmark._experiments.reading.provenance import (
     NOTE,
     OUT_OF_FOLD,
 )
+from earmark._experiments.checking.design import check_design, suspect_warning
+from earmark._experiments.fitting import payments, targeting
+from earmark._experiments.fitting.cross_fit import cross_fit
+from earmark._experiments.fitting.design import Design, Rows
+from earmark._experiments.fitting.payments import Payments
+from earmark._experiments.fitting.predictors import Forest, Linear, Predictor
+from earmark._experiments.fitting.scorer import (
+    Predicted,
+    Scorer,
+    predict_all,
+    refuse_taken,
+    score_names,
+    with_scores,
+)
+from earmark._experiments.reading.columns import default_features, typed
+from earmark._experiments.reading.experiment import CONTROL, Experiment, read_experiment
+from earmark._experiments.reading.money import Amount, Costs, Money, StatedMoney
 from earmark._experiments.reading.roles import Roles, as_list
 from earmark._experiments.scored import Estimate, files_of
 from earmark._tables.columns import require_columns
@@ -61,6 +69,7 @@ def estimate(
     propensity: str | None = None,
     strata: str | Sequence[str] | None = None,
     spelling: Mapping[str, Literal["exact", "loose"]] | None = None,
+    paid: str | None = None,
 ) -> Estimate:
     """Score the experiment's own rows out of fold, or else `customers`.
 
@@ -83,6 +92,8 @@ def estimate(
         strata: The columns within which the arms' shares were constant.
         spelling: By column, "exact" if labels that resemble each other are different ones, or
             "loose" if they are the same.
+        paid: The column with what each row turned out to cost, such as a voucher if it was
+            redeemed. It is predicted for each action, and added to `costs` in `cost_{action}`.
     """
     _check_holdout(holdout, customers)
     warnings: list[str] = []
@@ -93,14 +104,15 @@ def estimate(
         id=id,
         propensity=propensity,
         strata=as_list(strata),
+        paid=paid,
         spelling=spelling or {},
     )
     named = None if features is None else as_list(features)
     table = _read_typed(experiment, roles, named, warnings)
     data = _comparable(read_experiment(table, roles, control, warnings), warnings)
     money = None
-    if margin is not None or costs is not None:
-        money = Money.of(margin, costs, data.actions, warnings)
+    if margin is not None or costs is not None or paid:
+        money = Money.of(StatedMoney(margin, costs), data.actions, warnings)
 
     target = (
         table if customers is None else read_table(customers, "customers", named or [], warnings)
@@ -108,17 +120,17 @@ def estimate(
     used = _usable_in_both(table, target, roles) if named is None else named
     roles.check_features(table, used)
     require_columns([*used, *(money.columns if money else ())], target.header, target.name)
-    refuse_taken(target, score_names(data.actions, money))
+    refuse_taken(target, score_names(data.actions, money, with_cost=bool(paid)))
     if holdout:
         refuse_taken(target, [HOLDOUT])
-    suspects = check_design(table, data, roles, used, warnings)
+    suspects = check_design(table, data, roles, used, money, warnings)
     if named is None:
         warnings.insert(0, _default_warning(used, suspects))
     elif suspects:
         warnings.append(suspect_warning(suspects))
 
     design = Design.of(table, used, warnings)
-    fit = _fit(model, design, design.encode(table), data, holdout, seed)
+    fit = _fit(model, design, design.encode(table), data, paid, holdout, seed)
     if customers is None:
         scores = _with_own_scores(table, fit, roles, money)
     else:
@@ -150,7 +162,11 @@ def _read_typed(
     needed = [*roles.columns, *(features or ())]
     table = read_table(experiment, "experiment", needed, warnings)
     require_columns(needed, table.header, table.name)
-    numbers = [roles.outcome, *(table.header if features is None else features)]
+    numbers = [
+        roles.outcome,
+        *as_list(roles.paid),
+        *(table.header if features is None else features),
+    ]
     return typed(table, numbers, keep=roles.label_columns)
 
 
@@ -193,14 +209,24 @@ class _Fit:
     design: Design
     x: Rows  # all of the experiment's
     is_held_out: Bools
-    out_of_fold: Floats  # the other rows x arms
-    predictor: Predictor  # fitted on all of those
+    out_of_fold: Predicted  # for the other rows
+    predictor: Predictor  # fitted on all of those, like the next
+    payments: Payments | None
     drivers: dict[str, float]
     verdict: str
 
+    def predicted(self, x: Rows) -> Predicted:
+        return predict_all(self.predictor, self.payments, self.design, x)
+
 
 def _fit(
-    model: Any, design: Design, x: Rows, data: Experiment, holdout: float | None, seed: int
+    model: Any,
+    design: Design,
+    x: Rows,
+    data: Experiment,
+    paid: str | None,
+    holdout: float | None,
+    seed: int,
 ) -> _Fit:
     is_held_out = np.zeros(len(data), bool)
     seen = x
@@ -213,13 +239,18 @@ def _fit(
     out_of_fold, predictor = cross_fit(model, design, seen, data, seed, with_whole=True)
     assert predictor is not None
     drivers = targeting.drivers(predictor, design, seen)
+    of_payments = None
+    costs = None
+    if paid:
+        of_payments, costs = payments.fit(paid, design, seen, data, seed)
     return _Fit(
         actions=data.actions,
         design=design,
         x=x,
         is_held_out=is_held_out,
-        out_of_fold=out_of_fold,
+        out_of_fold=Predicted(out_of_fold, costs),
         predictor=predictor,
+        payments=of_payments,
         drivers=drivers,
         verdict=targeting.verdict(out_of_fold, data, data.folds(seed), drivers),
     )
@@ -228,16 +259,17 @@ def _fit(
 def _with_own_scores(table: Table, fit: _Fit, roles: Roles, money: Money | None) -> pl.DataFrame:
     held = fit.is_held_out
     if held.any():
-        predicted = np.empty((len(table), len(fit.actions) + 1))
-        predicted[~held] = fit.out_of_fold
-        predicted[held] = predict(fit.predictor, fit.design, fit.x.take(held))
+        predicted = fit.predicted(fit.x)
+        for of_all, of_seen in zip(predicted, fit.out_of_fold, strict=True):
+            if of_all is not None:
+                of_all[~held] = of_seen
         scores = with_scores(table, predicted, fit.actions, money)
         scores = scores.with_columns(pl.Series(HOLDOUT, held))
     else:
         scores = with_scores(table, fit.out_of_fold, fit.actions, money)
-    if roles.cluster or roles.propensity or roles.strata or table.has(HOLDOUT):
+    if roles.to_note or table.has(HOLDOUT):
         refuse_taken(table, [NOTE])
-        return scores.with_columns(provenance.note(roles, (OUT_OF_FOLD, HELD_OUT), held))
+        return scores.with_columns(provenance.note(roles.to_note, (OUT_OF_FOLD, HELD_OUT), held))
     return scores
 
 
@@ -252,10 +284,10 @@ def _with_new_scores(
     customers = typed(customers, numbers=fit.design.number_columns, keep=roles.label_columns)
     x = fit.design.encode(customers, warnings)
     was_fitted = _are_in_experiment(customers, x, experiment, fit.x, roles)
-    scores = with_scores(customers, predict(fit.predictor, fit.design, x), fit.actions, money)
-    if was_fitted.any() or customers.has(HOLDOUT):
+    scores = with_scores(customers, fit.predicted(x), fit.actions, money)
+    if was_fitted.any() or roles.paid or customers.has(HOLDOUT):
         refuse_taken(customers, [NOTE])
-        return scores.with_columns(provenance.note(roles, (NEW, FITTED), was_fitted))
+        return scores.with_columns(provenance.note(roles.to_note, (NEW, FITTED), was_fitted))
     return scores
 
 
@@ -297,4 +329,5 @@ def _to_save(fit: _Fit, roles: Roles, money: Money | None) -> Scorer | None:
         labels=roles.label_columns,
         targeting=fit.verdict,
         drivers=fit.drivers,
+        payments=fit.payments,
     )

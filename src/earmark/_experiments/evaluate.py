@@ -8,7 +8,7 @@ from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
 from earmark._experiments.measuring.evaluation import Evaluation
 from earmark._experiments.measuring.on_experiment import measure
-from earmark._experiments.reading.money import Amount, Costs
+from earmark._experiments.reading.money import Amount, Costs, StatedMoney
 from earmark._experiments.reading.roles import Roles, as_list
 
 
@@ -23,7 +23,7 @@ def evaluate(
     features: Sequence[str] | None = None,
     scores: Any = None,
     model: Any = "lasso",
-    margin: Amount = 1.0,
+    margin: Amount | None = None,
     costs: Costs = None,
     propensity: str | None = None,
     strata: str | Sequence[str] | None = None,
@@ -34,6 +34,7 @@ def evaluate(
     missing: Literal["zero", "skip"] | None = None,
     out: str | os.PathLike[str] | None = None,
     spelling: Mapping[str, Literal["exact", "loose"]] | None = None,
+    paid: str | None = None,
 ) -> Evaluation:
     """Measure what a policy or a list earns over no action.
 
@@ -47,7 +48,7 @@ def evaluate(
         scores: The output of `estimate`, unless `experiment` already is. It supplies the predicted
             gain, the curves and the held-out rows.
         model: Of the outcome, as in `estimate`.
-        margin: The profit on a unit of outcome: a number or a column.
+        margin: The profit on a unit of outcome: a number or a column. By default, 1.
         costs: Of a contact, as in `estimate`.
         propensity: The column with each row's chance of the arm that it got.
         strata: The columns within which the arms' shares were constant.
@@ -61,6 +62,7 @@ def evaluate(
         out: A folder for a page and a JSON file.
         spelling: By column, "exact" if labels that resemble each other are different ones, or
             "loose" if they are the same.
+        paid: The column with what each row turned out to cost, beside `costs`.
     """
     if sent is not None:
         _refuse_with_sent(
@@ -85,8 +87,8 @@ def evaluate(
             id=id,
             spelling=spelling or {},
             missing=missing,
-            margin=margin,
-            costs=costs,
+            stated=StatedMoney(margin, costs),
+            paid=paid,
         )
     elif policy is None or treatment is None or control is None or missing:
         raise InputError(
@@ -100,6 +102,7 @@ def evaluate(
             id=id,
             propensity=propensity,
             strata=as_list(strata),
+            paid=paid,
             spelling=spelling or {},
         )
         evaluation = measure(
@@ -110,8 +113,7 @@ def evaluate(
             control=control,
             features=as_list(features),
             model=model,
-            margin=margin,
-            costs=costs,
+            stated=StatedMoney(margin, costs),
             seed=seed,
         )
     if out is not None:

@@ -48,8 +48,12 @@ def mean_of(
     # Satterthwaite's degrees of freedom: few, where a few rows make up most of the variance.
     unevenness = float(np.sum((squares / total) ** 2)) - 1 / count if total else 0.0
     freedom = min(count - 1, max(2 / max(unevenness, _TINY), _LEAST_FREEDOM))
+    return with_interval(mean, error, freedom)
+
+
+def with_interval(value: float, error: float, freedom: float) -> Mean:
     reach = float(stats.t.ppf(_UPPER_END, freedom)) * error
-    return Mean(mean, error, low=mean - reach, high=mean + reach, freedom=freedom)
+    return Mean(value, error, low=value - reach, high=value + reach, freedom=freedom)
 
 
 def events(outcome: Floats) -> int:

@@ -6,13 +6,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
+from earmark._data import provenance
 from earmark._experiments.fitting.design import Design
-from earmark._experiments.fitting.predictors import predict
-from earmark._experiments.fitting.scorer import Scorer, refuse_taken, score_names, with_scores
+from earmark._experiments.fitting.scorer import (
+    Scorer,
+    predict_all,
+    refuse_taken,
+    score_names,
+    with_scores,
+)
 from earmark._experiments.reading.columns import typed
 from earmark._tables.columns import require_columns
 from earmark._tables.fingerprints import paths_of
@@ -28,6 +35,7 @@ class Estimate:
 
     Attributes:
         scores: The input plus `uplift_{action}`, and `profit_{action}` given a margin or costs.
+            Given `paid`, also `cost_{action}`.
         actions: The arms but the control.
         features: The columns that the model used.
         warnings: What was guessed, or looks wrong.
@@ -73,11 +81,18 @@ def score(model: str | os.PathLike[str], customers: Any) -> Estimate:
     warnings: list[str] = []
     table = read_table(customers, "customers", features, warnings)
     require_columns(features, table.header, table.name)
-    refuse_taken(table, score_names(scorer.actions, scorer.money))
+    refuse_taken(table, score_names(scorer.actions, scorer.money, scorer.payments is not None))
     table = typed(table, numbers=design.number_columns, keep=scorer.labels)
-    predicted = predict(scorer.predictor, design, design.encode(table, warnings))
+    x = design.encode(table, warnings)
+    predicted = predict_all(scorer.predictor, scorer.payments, design, x)
+    scores = with_scores(table, predicted, scorer.actions, scorer.money)
+    if scorer.payments is not None:
+        refuse_taken(table, [provenance.NOTE])
+        kinds = (provenance.NEW, provenance.FITTED)
+        note = provenance.note({"paid": scorer.payments.column}, kinds, np.zeros(len(table), bool))
+        scores = scores.with_columns(note)
     return Estimate(
-        scores=with_scores(table, predicted, scorer.actions, scorer.money),
+        scores=scores,
         actions=scorer.actions,
         features=features,
         warnings=warnings,

@@ -10,7 +10,7 @@ from earmark._base.words import money, percent
 from earmark._campaign.compile import compile_problem
 from earmark._campaign.dataset import Dataset
 from earmark._decisions.capture import SolvedPrices, capture
-from earmark._decisions.control_group import draw_table, would_have_got
+from earmark._decisions.control_group import with_what_measuring_needs, would_have_got
 from earmark._decisions.reasons import count_reasons
 from earmark._decisions.stored import Stored
 from earmark._engine.spread import Spread
@@ -26,6 +26,7 @@ from earmark._report import findings, lists, page
 from earmark._report.list_files import ListOnDisk
 from earmark._report.list_summary import summarize_list
 from earmark._report.rules_table import describe_rules
+from earmark._report.scores_summary import summarize_scores
 from earmark._report.sentences import POOR_LIST
 from earmark._report.summary import Summary, clash_record
 from earmark._rounding.incumbent import Assignment
@@ -64,7 +65,7 @@ class Solving:
             stored = self._store_prices(optimum, assignment, rules)
             if stored is not None and self._dataset.draw is not None:
                 frames["holdout"] = self._decide_for_holdout(stored)
-                stored = stored.with_table("draw", draw_table(self._dataset))
+                stored = with_what_measuring_needs(stored, self._dataset)
         return Result(self.summary, rules, _lists=frames, _figures=figures, _stored=stored)
 
     def _note_the_customers(self) -> None:
@@ -76,6 +77,7 @@ class Solving:
             zip(dataset.actions.options, ineligible.tolist(), strict=True)
         )
         self.summary["shape"] = self.shape
+        self.summary["scores"] = summarize_scores(dataset)
 
     def _find_policy(self) -> Optimum:
         control = self.control

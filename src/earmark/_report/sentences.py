@@ -152,6 +152,17 @@ def _missed(verb: str, miss: Miss) -> str:
     )
 
 
+def caveats(summary: Summary) -> list[str]:
+    scores = summary["scores"]
+    if scores is None or not summary["assignment"]:
+        return []
+    return [
+        f"`{rule}` counts costs that depend on who responds, so it holds in expectation: what is "
+        "really paid may be somewhat more or less."
+        for rule in scores["in_expectation"]
+    ]
+
+
 def binding(summary: Summary) -> list[str]:
     return [
         rule["sentence"] for rule in summary["rules"] if rule["binding_rows"] or rule["at_limit"]
@@ -159,7 +170,7 @@ def binding(summary: Summary) -> list[str]:
 
 
 def as_text(summary: Summary) -> str:
-    lines = [headline(summary), *troubles(summary)]
+    lines = [headline(summary), *troubles(summary), *caveats(summary)]
     lines += [f"{name}: {value}" for name, value in figures(summary)]
     for action, count, share, _ in who_gets_what(summary, _ACTIONS_IN_TEXT).rows:
         lines.append(f"  {action}: {count} ({share})")

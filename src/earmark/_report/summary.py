@@ -97,6 +97,13 @@ class HoldoutSummary(TypedDict):
     net: float  # its profit, less the rules' charges
 
 
+class ScoresSummary(TypedDict):
+    """Of profits that `estimate` made."""
+
+    paid: str | None  # the column from which their costs were predicted
+    in_expectation: list[str]  # the rules that count those costs
+
+
 class Summary(TypedDict):
     format_version: int
     earmark_version: str
@@ -115,6 +122,7 @@ class Summary(TypedDict):
     ineligible: dict[str, int] | None
     assignment: ListSummary | None
     holdout: HoldoutSummary | None
+    scores: ScoresSummary | None
     reasons: dict[str, dict[str, int]] | None
     shape: Literal["wide", "long"] | None
     seconds: dict[str, float]
@@ -144,6 +152,7 @@ def blank_summary(method: str, tolerance: float) -> Summary:
         ineligible=None,
         assignment=None,
         holdout=None,
+        scores=None,
         reasons=None,
         shape=None,
         seconds={},

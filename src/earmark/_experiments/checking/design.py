@@ -8,10 +8,12 @@ import polars as pl
 
 from earmark._base.arrays import Floats, Ints
 from earmark._base.errors import InputError, some
+from earmark._data.provenance import HOLDOUT, NOTE
 from earmark._experiments.checking.balance import imbalance
+from earmark._experiments.checking.money import cost_warnings
 from earmark._experiments.reading.columns import seconds, typed
 from earmark._experiments.reading.experiment import Experiment
-from earmark._experiments.reading.provenance import HOLDOUT, NOTE
+from earmark._experiments.reading.money import Money
 from earmark._experiments.reading.roles import Roles
 from earmark._tables.columns import found_columns
 from earmark._tables.table import Table
@@ -21,12 +23,13 @@ _LABELS = 12  # of a column: the commonest are tested
 _EXTREME = 0.001  # the share of values at each end that is pulled in
 _FEW_ROWS = 50  # in an arm
 
-# The share of the arm's variance that a steering column explains. Other outcomes, such as visits,
-# explain less, and a copy of the arm explains all.
-_STEERING = (0.02, 0.98)
-# A column of clusters has more labels than arms do, and clearly fewer than rows.
-_FEWEST_CLUSTERS = 10
-_MOST_CLUSTERS_PER_ROW = 0.7
+# Of the arm's variance. Other outcomes, such as visits, explain less than the first, and a copy of
+# the arm explains more than the second.
+_MORE_THAN_AN_OUTCOME = 0.02
+_AS_MUCH_AS_A_COPY = 0.98
+_MOST_STRATA = 100  # in a column of numbers; with more values it is a measurement
+_FEWEST_CLUSTERS = 10  # a column of clusters has more labels than arms do
+_BY_CHANCE = 1e-6  # that all repeats of its labels are in the same arm
 # Inverse propensities are off if by more than both so many standard errors and this share.
 _PROPENSITY_ERRORS = 5
 _PROPENSITY_MARGIN = 0.02
@@ -42,7 +45,12 @@ class _Columns:
 
 
 def check_design(
-    table: Table, data: Experiment, roles: Roles, features: Sequence[str], warnings: list[str]
+    table: Table,
+    data: Experiment,
+    roles: Roles,
+    features: Sequence[str],
+    money: Money | None,
+    warnings: list[str],
 ) -> list[str]:
     """Warn of faults in the design, and return the features that differ between the arms."""
     if roles.propensity:
@@ -52,7 +60,12 @@ def check_design(
         arms = some(f"{data.arms[arm]!r} has {sizes[arm]} rows" for arm in small)
         warnings.append(f"arm {arms}: too few to tell its effect from luck")
 
-    telling = _telling_columns(table, data, roles, features)
+    costs = []
+    if money is not None:
+        costs = [name for name in money.cost_columns if table.has(name)]
+        warnings.extend(cost_warnings(table, costs, data))
+
+    telling = _telling_columns(table, data, [*roles.columns, *costs], features)
     if telling.clusters:
         warnings.append(
             f"rows that share {some(map(repr, telling.clusters))} always share their arm; if such "
@@ -77,13 +90,15 @@ def suspect_warning(suspects: list[str]) -> str:
 
 
 def _telling_columns(
-    table: Table, data: Experiment, roles: Roles, features: Sequence[str]
+    table: Table, data: Experiment, with_roles: Sequence[str], features: Sequence[str]
 ) -> _Columns:
     rows = np.sort(np.random.default_rng(0).permutation(len(table))[:_SAMPLE])
     sample = data.take(rows)
     named = found_columns(features, table.header, table.name)
-    explained = found_columns([*roles.columns, HOLDOUT, NOTE], table.header, table.name)
-    explained += [f"{kind}_{action}" for kind in ("uplift", "profit") for action in data.actions]
+    explained = found_columns([*with_roles, HOLDOUT, NOTE], table.header, table.name)
+    explained += [
+        f"{kind}_{action}" for kind in ("uplift", "profit", "cost") for action in data.actions
+    ]
 
     telling = _Columns()
     for name in table.frame.columns:
@@ -95,10 +110,9 @@ def _telling_columns(
         if data.cluster is None and _moves_as_one(sampled.column(name), sample.arm):
             telling.clusters.append(name)
         elif (difference := imbalance(numbers, sample)).is_real:
-            is_strong = _STEERING[0] < difference.explained < _STEERING[1]
             if name in named:
                 telling.unbalanced_features.append(name)
-            elif is_strong and not _names_the_arm(sampled.column(name), sample):
+            elif _may_have_steered(sampled.column(name), difference.explained, sample):
                 telling.steering.append(name)
     return telling
 
@@ -139,8 +153,34 @@ def _moves_as_one(column: pl.Series, arm: Ints) -> bool:
         return False
     labels = column.to_physical().n_unique()
     fewest = max(_FEWEST_CLUSTERS, 2 * (int(arm.max()) + 1))
-    most = _MOST_CLUSTERS_PER_ROW * len(column)
-    return fewest < labels < most and _with_arms(column, arm) == labels
+    chance_of_same_arm = np.sum((np.bincount(arm) / len(arm)) ** 2)
+    is_telling = (len(column) - labels) * np.log(chance_of_same_arm) < np.log(_BY_CHANCE)
+    return bool(labels > fewest and is_telling and _with_arms(column, arm) == labels)
+
+
+def _may_have_steered(column: pl.Series, explained: float, data: Experiment) -> bool:
+    """Of a column that differs between the arms."""
+    if explained > _AS_MUCH_AS_A_COPY or _names_the_arm(column, data):
+        return False
+    if explained > _MORE_THAN_AN_OUTCOME:
+        return True
+    is_measurement = column.dtype != pl.Date and _has_many_numbers(column)
+    return not is_measurement and not _is_response(column, data)
+
+
+def _has_many_numbers(column: pl.Series) -> bool:
+    return column.cast(pl.String).cast(pl.Float64, strict=False).n_unique() > _MOST_STRATA
+
+
+def _is_response(column: pl.Series, data: Experiment) -> bool:
+    """Such as a visit, without which no one buys; a purchase, which needs one; or a click."""
+    value = column.to_physical().rank("dense").fill_null(0).to_numpy()
+    is_usual = value == np.bincount(value).argmax()
+    has_usual_outcome = data.outcome == np.median(data.outcome)
+    in_every_arm = len(np.unique(data.arm[~is_usual])) == len(data.arms)
+    is_needed = has_usual_outcome[is_usual].all()
+    needs_the_outcome = has_usual_outcome.mean() > 0.5 and is_usual[has_usual_outcome].all()
+    return bool(is_needed or needs_the_outcome or not in_every_arm)
 
 
 def _names_the_arm(column: pl.Series, data: Experiment) -> bool:

@@ -15,6 +15,8 @@ from earmark._experiments.fitting.predictors import Foreign, Predictor, predict
 from earmark._experiments.reading.experiment import FOLDS, Experiment
 
 _NAMES = ("auto", "lasso", "interactions", "boosting")
+# All folds but each one, and then all.
+ALL_FOLD_SETS = [[fold for fold in range(FOLDS) if fold != held] for held in range(FOLDS + 1)]
 
 
 class CrossFit(NamedTuple):
@@ -30,14 +32,18 @@ def cross_fit(
     if not isinstance(model, str) and not hasattr(model, "get_params"):
         raise InputError(f"`model` is one of {', '.join(_NAMES)}, or a scikit-learn regressor")
     fold = data.folds(seed)
-    fold_sets = [[other for other in range(FOLDS) if other != held] for held in range(FOLDS)]
-    if with_whole:
-        fold_sets.append(list(range(FOLDS)))
+    fold_sets = ALL_FOLD_SETS if with_whole else ALL_FOLD_SETS[:FOLDS]
     fitted = _fit_each(model, design, x, data, fold, fold_sets, seed)
-    predicted = np.empty((x.size, len(data.arms)))
-    for held in range(FOLDS):
-        predicted[fold == held] = predict(fitted[held], design, x.take(fold == held))
+    predicted = out_of_fold(fitted[:FOLDS], design, x, fold)
     return CrossFit(predicted, whole=fitted[-1] if with_whole else None)
+
+
+def out_of_fold(by_fold: Sequence[Predictor], design: Design, x: Rows, fold: Ints) -> Floats:
+    """Rows x arms, each row from the model that did not see its fold."""
+    of_folds = [predict(model, design, x.take(fold == k)) for k, model in enumerate(by_fold)]
+    predicted = np.empty((x.size, of_folds[0].shape[1]))
+    predicted[np.argsort(fold, kind="stable")] = np.vstack(of_folds)
+    return predicted
 
 
 def _fit_each(

@@ -1,12 +1,12 @@
 """Fitted models, as plain numbers. Each maps rows to their expected outcome under each arm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from earmark._base.arrays import Floats
-from earmark._experiments.fitting.design import Design, Rows
+from earmark._experiments.fitting.design import Design, Product, Rows
 
 
 class Predictor(Protocol):
@@ -23,10 +23,20 @@ class Linear:
     levels: list[float]  # by arm
     slopes: list[list[float]]  # arms x columns
     bent: bool = False
+    products: list[Product] = field(default_factory=list)
 
     def __call__(self, design: Design, x: Rows) -> Floats:
         slopes = np.array(self.slopes).reshape(len(self.levels), -1)
-        return design.matrix(x, self.bent).astype(float) @ slopes.T + self.levels
+        return design.matrix(x, self.bent, self.products).astype(float) @ slopes.T + self.levels
+
+    def plus(self, other: "Linear") -> "Linear":
+        """Of one that has no products."""
+        slopes = np.array(self.slopes)
+        more = np.array(other.slopes)
+        slopes[:, : more.shape[1]] += more
+        return replace(
+            self, levels=np.add(self.levels, other.levels).tolist(), slopes=slopes.tolist()
+        )
 
 
 @dataclass(frozen=True)

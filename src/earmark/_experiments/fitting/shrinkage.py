@@ -8,15 +8,26 @@ decide between a few large effects and many small ones. Gibbs sampling runs on G
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from earmark._base.arrays import Floats, Ints
-from earmark._experiments.fitting import posterior
-from earmark._experiments.fitting.design import BEND, PAIR, Design, Rows
+from earmark._experiments.fitting import posterior, screening
+from earmark._experiments.fitting.design import BEND, LABELS, Design, Product, Rows
+from earmark._experiments.fitting.moments import (
+    arm_contrasts,
+    blocks_of,
+    moments_of,
+    within_arms_of,
+)
+from earmark._experiments.fitting.plain_fit import plain_residuals
 from earmark._experiments.fitting.posterior import Prior, Regression, diagonals
 from earmark._experiments.fitting.predictors import Linear
-from earmark._experiments.reading.experiment import FOLDS, Experiment
+from earmark._experiments.fitting.purchases import usual_purchases
+from earmark._experiments.fitting.screening import Finding
+from earmark._experiments.reading.experiment import Experiment
 
 # Kinds of column in the model of the effects. The design's own follow, from _OTHERS on.
 _LEVEL, _BASELINE, _OTHERS = range(3)
@@ -26,7 +37,7 @@ _ODDS_OF_AN_EFFECT = 1.5
 _ODDS_OF_A_SLOPE = 1e9  # in the outcome, where it is never in doubt
 _ACTIVE_IN_OUTCOME = 0.7  # the chance that a kind of column matters at all
 _ACTIVE_IN_EFFECTS = 0.55
-_ACTIVE_BY_KIND = {_LEVEL: 0.8, _BASELINE: 0.7, _OTHERS + BEND: 0.1, _OTHERS + PAIR: 0.1}
+_ACTIVE_BY_KIND = {_LEVEL: 0.8, _BASELINE: 0.7, _OTHERS + BEND: 0.1}
 _UNEVEN = 0.25  # of the baseline's spread over its mean
 _EFFECT_SWEEPS = 600
 _OUTCOME_SWEEPS = 150
@@ -37,6 +48,31 @@ _LEAST_BASELINE = 1e-6
 _TINY = 1e-300
 
 
+class _Columns(NamedTuple):
+    """Those that one fit uses."""
+
+    products: list[Product]
+    used: Ints  # among those of all fits
+    kinds: Ints
+    chance_by_kind: dict[int, float]  # of a finding, each of which is a kind
+
+    @classmethod
+    def of(cls, design: Design, of_all: list[Product], findings: list[Finding]) -> "_Columns":
+        first_kind = design.kinds.max(initial=LABELS) + 1
+        kind_of_product = {
+            of_all.index(product): kind
+            for kind, finding in enumerate(findings, start=first_kind)
+            for product in finding.products
+        }
+        found = np.array(list(kind_of_product), int)
+        return cls(
+            products=[of_all[k] for k in found],
+            used=np.r_[np.arange(len(design.kinds)), len(design.kinds) + found],
+            kinds=np.array([*design.kinds, *kind_of_product.values()], int),
+            chance_by_kind={kind: each.chance for kind, each in enumerate(findings, first_kind)},
+        )
+
+
 def fit_each(
     design: Design,
     x: Rows,
@@ -45,39 +81,50 @@ def fit_each(
     fold_sets: Sequence[Sequence[int]],
     seed: int,
 ) -> list[Linear]:
-    """A model from each set of folds, in two passes over the rows."""
-    arms = len(data.arms)
-    blocks = [
-        (arm, k, rows)
-        for arm, k in np.ndindex(arms, FOLDS)
-        for rows in design.blocks(data.rows_of(arm, fold == k))
+    """A model from each set of folds."""
+    if (usual := usual_purchases(data.outcome, fold)) is None:
+        return _fit_each(design, x, data, fold, fold_sets, seed, with_products=True)
+    buying = replace(data, outcome=usual)
+    spending = replace(data, outcome=data.outcome - usual)
+    of_buying = _fit_each(design, x, buying, fold, fold_sets, seed, with_products=True)
+    of_spending = _fit_each(design, x, spending, fold, fold_sets, seed, with_products=False)
+    return [one.plus(other) for one, other in zip(of_buying, of_spending, strict=True)]
+
+
+def _fit_each(
+    design: Design,
+    x: Rows,
+    data: Experiment,
+    fold: Ints,
+    fold_sets: Sequence[Sequence[int]],
+    seed: int,
+    with_products: bool,
+) -> list[Linear]:
+    """They share the passes over the rows."""
+    blocks = blocks_of(design, data, fold)
+    moments = moments_of(design, x, data, blocks, products=[])
+    findings: list[list[Finding]] = [[] for _ in fold_sets]
+    if with_products:
+        plain_fits = plain_residuals(design, x, data, fold, fold_sets, moments)
+        findings = [screening.find(*residuals) for residuals in plain_fits]
+    found = (product for some in findings for each in some for product in each.products)
+    products = list(map(list, dict.fromkeys(map(tuple, found))))
+    if products:
+        moments = moments_of(design, x, data, blocks, products)
+
+    fits = [
+        _Fit(
+            moments[:, list(folds)].sum(axis=1),
+            columns=_Columns.of(design, products, its_findings),
+            never_negative=data.outcome[np.isin(fold, folds)].min() >= 0,
+            seed=seed,
+        )
+        for folds, its_findings in zip(fold_sets, findings, strict=True)
     ]
-    terms = len(design.kinds) + 2
-    moments = np.zeros((arms, FOLDS, terms, terms))
-    for arm, k, rows in blocks:
-        _add_moments(moments[arm, k], design.matrix(x.take(rows), bent=True), data, rows)
-
-    fits = []
-    for folds in fold_sets:
-        never_negative = data.outcome[np.isin(fold, folds)].min() >= 0
-        fits.append(_Fit(moments[:, list(folds)].sum(axis=1), design.kinds, never_negative, seed))
-
     for arm, k, rows in blocks:
         using = [fit for fit, folds in zip(fits, fold_sets, strict=True) if k in folds]
-        _add_scatter(using, arm, design.matrix(x.take(rows), bent=True), data, rows)
+        _add_scatter(using, arm, design.matrix(x.take(rows), True, products), data, rows)
     return [fit.effects() for fit in fits]
-
-
-def _add_moments(moments: Floats, matrix: Floats, data: Experiment, rows: Ints) -> None:
-    """Of 1, the columns and the outcome. Only the columns' own products are taken in 32 bits."""
-    root_weight = np.sqrt(data.weight[rows])
-    matrix *= root_weight[:, None].astype(np.float32)
-    ends = np.c_[root_weight, root_weight * data.outcome[rows]]
-    crossed = ends.T @ matrix.astype(float)
-    moments[1:-1, 1:-1] += matrix.T @ matrix
-    moments[[0, -1], 1:-1] += crossed
-    moments[1:-1, [0, -1]] += crossed.T
-    moments[np.ix_([0, -1], [0, -1])] += ends.T @ ends
 
 
 class _Fit:
@@ -87,7 +134,10 @@ class _Fit:
     outcome) and the residual. `to_raw` gives those terms from 1, the columns and the outcome.
     """
 
-    def __init__(self, moments: Floats, kinds: Ints, never_negative: bool, seed: int) -> None:
+    def __init__(self, moments: Floats, columns: _Columns, never_negative: bool, seed: int) -> None:
+        self.columns = columns
+        terms = np.r_[0, 1 + columns.used, -1]
+        moments = moments[:, terms[:, None], terms]
         self._seed = seed % 2**31
         self.size = moments[:, 0, 0]  # arms
         self.mean, self.scale = _means_and_scales(moments.sum(axis=0))
@@ -96,16 +146,15 @@ class _Fit:
         standardize[0, 0] = 1.0
         moments = standardize.T @ moments @ standardize
 
-        between_arms = moments[:, :, :1] * moments[:, :1] / self.size[:, None, None]
-        within_arms = (moments - between_arms).sum(axis=0)
-        self._slopes, self._noise = self._fit_outcome(within_arms, kinds)
+        within_arms = within_arms_of(moments)
+        self._slopes, self._noise = self._fit_outcome(within_arms, columns.kinds)
         residual = np.r_[0, -self._slopes, 1]
         change = np.c_[np.eye(len(within_arms)), residual]
         change[:, -2] = self._baseline(within_arms, never_negative)
 
         self.moments = change.T @ moments @ change
         self.to_raw = standardize @ change
-        self._kinds = np.r_[_LEVEL, kinds + _OTHERS, _BASELINE]
+        self._kinds = np.r_[_LEVEL, columns.kinds + _OTHERS, _BASELINE]
         self.scatter = np.zeros((len(self.size), len(self._kinds)))  # as in `Regression`
 
     def _fit_outcome(self, within_arms: Floats, kinds: Ints) -> tuple[Floats, float]:
@@ -120,7 +169,7 @@ class _Fit:
             regression = Regression(gram, cross, noise * diagonals(gram), contrasts=np.ones((1, 1)))
             prior = Prior(
                 kinds=kinds,
-                active=np.full(kinds.max() + 1, _ACTIVE_IN_OUTCOME),
+                active=_by_kind(kinds, self.columns.chance_by_kind, _ACTIVE_IN_OUTCOME),
                 odds=_ODDS_OF_A_SLOPE,
                 error=np.sqrt(noise / self.size.sum()),
             )
@@ -145,19 +194,30 @@ class _Fit:
             cross=self.moments[:, :-1, -1],
             # An arm or a label with no buyer yet is as noisy as the rest, however calm it looks.
             scatter=np.maximum(self.scatter, self._noise * diagonals(gram)),
-            contrasts=_contrasts(self.size),
+            contrasts=arm_contrasts(self.size),
         )
-        kinds = range(self._kinds.max() + 1)
+        of_findings = {
+            _OTHERS + kind: chance for kind, chance in self.columns.chance_by_kind.items()
+        }
         prior = Prior(
             kinds=self._kinds,
-            active=np.array([_ACTIVE_BY_KIND.get(kind, _ACTIVE_IN_EFFECTS) for kind in kinds]),
+            active=_by_kind(self._kinds, _ACTIVE_BY_KIND | of_findings, _ACTIVE_IN_EFFECTS),
             odds=_ODDS_OF_AN_EFFECT,
             error=np.sqrt(self._noise * len(self.size) / self.size.sum()),
         )
         coefficients = posterior.means(regression, prior, _EFFECT_SWEEPS, self._seed)
         coefficients[:, 1:-1] += self._slopes
         raw = coefficients @ self.to_raw[:-1, :-1].T / (self.scale[-1] or np.inf)
-        return Linear((raw[:, 0] + self.mean[-1]).tolist(), raw[:, 1:].tolist(), bent=True)
+        return Linear(
+            levels=(raw[:, 0] + self.mean[-1]).tolist(),
+            slopes=raw[:, 1:].tolist(),
+            bent=True,
+            products=self.columns.products,
+        )
+
+
+def _by_kind(kinds: Ints, chances: dict[int, float], otherwise: float) -> Floats:
+    return np.array([chances.get(kind, otherwise) for kind in range(kinds.max() + 1)])
 
 
 def _means_and_scales(moments: Floats) -> tuple[Floats, Floats]:
@@ -166,15 +226,6 @@ def _means_and_scales(moments: Floats) -> tuple[Floats, Floats]:
     variance = np.diag(moments) / moments[0, 0] - mean**2
     varies = np.r_[variance[:-1] > _CONSTANT, variance[-1] > 0]
     return mean, np.where(varies, 1 / np.sqrt(np.maximum(variance, _TINY)), 0.0)
-
-
-def _contrasts(size: Floats) -> Floats:
-    """Contrasts x arms: all actions together, then each alone. All have mean 0 over the rows."""
-    each_action = np.eye(len(size))[1:]
-    contrasts = each_action
-    if len(each_action) > 1:
-        contrasts = np.vstack([each_action.sum(axis=0), each_action])
-    return contrasts - (contrasts @ size / size.sum())[:, None]
 
 
 def _add_scatter(fits: list[_Fit], arm: int, matrix: Floats, data: Experiment, rows: Ints) -> None:
@@ -186,7 +237,7 @@ def _add_scatter(fits: list[_Fit], arm: int, matrix: Floats, data: Experiment, r
     if data.cluster is not None:
         cluster_starts = np.flatnonzero(np.diff(data.cluster[rows], prepend=-1))
         for k, fit in enumerate(fits):
-            standardized = (matrix - fit.mean[1:-1]) * fit.scale[1:-1]
+            standardized = (matrix[:, fit.columns.used] - fit.mean[1:-1]) * fit.scale[1:-1]
             scores = np.c_[np.ones(len(rows)), standardized, baseline[:, k]] * residual[:, k, None]
             fit.scatter[arm] += (np.add.reduceat(scores, cluster_starts) ** 2).sum(axis=0)
         return
@@ -198,7 +249,8 @@ def _add_scatter(fits: list[_Fit], arm: int, matrix: Floats, data: Experiment, r
     with_square = squares @ matrix**2
     for k, fit in enumerate(fits):
         mean = fit.mean[1:-1]
-        centered = with_square[k] - 2 * mean * with_column[k] + mean**2 * alone[k]
+        used = fit.columns.used
+        centered = with_square[k, used] - 2 * mean * with_column[k, used] + mean**2 * alone[k]
         of_baseline = squares[k] @ baseline[:, k] ** 2
         fit.scatter[arm] += np.r_[alone[k], centered * fit.scale[1:-1] ** 2, of_baseline]
 
@@ -207,7 +259,9 @@ def _baselines_and_residuals(
     fits: list[_Fit], matrix: Floats, outcome: Floats
 ) -> tuple[Floats, Floats]:
     """Each is rows x fits."""
-    weights = np.stack([fit.to_raw[:, -2:] for fit in fits], axis=2)  # terms x 2 x fits
+    weights = np.zeros((matrix.shape[1] + 2, 2, len(fits)))  # terms x 2 x fits
+    for k, fit in enumerate(fits):
+        weights[np.r_[0, 1 + fit.columns.used, -1], :, k] = fit.to_raw[:, -2:]
     of_columns = matrix @ weights[1:-1].reshape(-1, 2 * len(fits)).astype(np.float32)
     both = of_columns.astype(float).reshape(len(outcome), 2, -1) + weights[0]
     both += outcome[:, None, None] * weights[-1]

@@ -5,6 +5,7 @@ arm that it received, its residual over its propensity. A policy's value is the 
 arms that it would give, less the control's.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from earmark._base.errors import InputError, some
 from earmark._base.tolerances import DUST
 from earmark._experiments.checking.balance import imbalance
 from earmark._experiments.checking.design import check_design, suspect_warning
+from earmark._experiments.checking.money import forgotten_money_warnings
 from earmark._experiments.fitting.cross_fit import cross_fit
-from earmark._experiments.fitting.design import Design
+from earmark._experiments.fitting.design import Design, Rows
 from earmark._experiments.intervals import FEW_EVENTS, Mean, events, mean_of
 from earmark._experiments.measuring import alternatives, curves
 from earmark._experiments.measuring.evaluation import Evaluation
@@ -23,7 +25,7 @@ from earmark._experiments.measuring.policy import Policy, read_policy
 from earmark._experiments.measuring.scores import Scores, read_scores, with_noted_design
 from earmark._experiments.reading.columns import typed
 from earmark._experiments.reading.experiment import Experiment, read_experiment
-from earmark._experiments.reading.money import Amount, Costs, Money
+from earmark._experiments.reading.money import Money, StatedMoney
 from earmark._experiments.reading.roles import Roles, as_list
 from earmark._tables.columns import require_columns
 from earmark._tables.read import read_table
@@ -40,8 +42,7 @@ def measure(
     control: str | float,
     features: list[str],
     model: Any,
-    margin: Amount,
-    costs: Costs,
+    stated: StatedMoney,
     seed: int,
 ) -> Evaluation:
     warnings: list[str] = []
@@ -51,8 +52,8 @@ def measure(
     roles = with_noted_design(roles, scored, table, warnings)
     roles.check_features(table, features)
     whole = read_experiment(table, roles, control, warnings)
-    money = Money.of(margin, costs, whole.actions, warnings)
-    if suspects := check_design(table, whole, roles, features, warnings):
+    money = Money.of(stated, whole.actions, warnings)
+    if suspects := check_design(table, whole, roles, features, money, warnings):
         warnings.append(suspect_warning(suspects))
 
     given = read_policy(policy, table, whole.arms, roles, warnings)
@@ -69,7 +70,13 @@ def measure(
     x = design.encode(inputs).take(rows)
     predicted = cross_fit(model, design, x, data, seed, with_whole=False).out_of_fold
     margins, cost = (values[rows] for values in money.read(table))
-    gain = margins * data.robust_effects(predicted) - cost
+    spent = cost
+    expected_cost = cost
+    if data.paid is not None:
+        payments = replace(data, outcome=data.paid)
+        spent = cost + payments.robust_effects(_expected_payments(model, design, x, payments, seed))
+        expected_cost = spent.mean(axis=0) + (cost - cost.mean(axis=0))
+    gain = margins * data.robust_effects(predicted) - spent
 
     is_held_out = promises.is_held_out is not None
     fold_error = 0.0 if is_held_out else _between_folds(shares, gain, fold)
@@ -83,10 +90,20 @@ def measure(
 
     promised = curve = deciles = None
     if promises.uplift is not None:
-        promise = margins * promises.uplift[rows] - cost
+        if promises.cost is not None and data.paid is not None:
+            expected_cost = promises.cost[rows]
+        promise = margins * promises.uplift[rows] - expected_cost
+        if promises.profit is not None:
+            warnings.extend(
+                forgotten_money_warnings(
+                    stated, promises.uplift[rows], promises.profit[rows], promise
+                )
+            )
         promised = float(np.nansum(shares * promise) / len(data))
         measurable = np.where(tried[:, 1:] & ~np.isnan(promise), promise, -np.inf)
-        curve, deciles = curves.by_score(measurable, gain, cost, data.cluster)
+        curve, deciles = curves.by_score(
+            curves.Offers(measurable, expected_cost, gain, spent), data.cluster
+        )
     return Evaluation(
         value=measured.value,
         std_error=measured.error,
@@ -99,6 +116,14 @@ def measure(
         curve=curve,
         deciles=deciles,
     )
+
+
+def _expected_payments(
+    model: Any, design: Design, x: Rows, payments: Experiment, seed: int
+) -> Floats:
+    """The user's own estimator may suit the outcome alone, as a classifier does."""
+    ours = model if isinstance(model, str) else "lasso"
+    return cross_fit(ours, design, x, payments, seed, with_whole=False).out_of_fold
 
 
 def _measurable_rows(

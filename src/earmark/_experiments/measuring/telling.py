@@ -91,12 +91,12 @@ def _curve_section(curve: pl.DataFrame) -> Section:
     pictures = [_drawn(curve, "share", "share contacted", y_label, also=["no_targeting"])]
     if curve["spend"][-1] > 0:
         pictures.append(_drawn(curve, "spend", "spend per customer", y_label, also=[]))
-    in_tenths = curve[2::2]
     return Section(
-        title="How many to contact",
+        title="How much to spend",
         note=(
-            "Best scores first, each with their best action. Without targeting, a random share "
-            "gets the action that is best on average."
+            "The best predicted gain for the money comes first, be it a new contact or a dearer "
+            "action for the same customer. Without targeting, a random share gets the action that "
+            "is best on average."
         ),
         pictures=pictures,
         header=["Contacted", "Spend", "No targeting", *_MEASURED],
@@ -107,7 +107,7 @@ def _curve_section(curve: pl.DataFrame) -> Section:
                 _short(row["no_targeting"]),
                 *_measured(row),
             ]
-            for row in in_tenths.to_dicts()
+            for row in curve[1:].reverse().gather_every(2).reverse().to_dicts()
         ],
     )
 
@@ -131,7 +131,7 @@ def _drawn(frame: pl.DataFrame, x: str, x_label: str, y_label: str, also: list[s
 
 def _measured(row: dict[str, Any]) -> list[str]:
     if row["measured"] is None:
-        return [_short(row["predicted"]), "too few held out", ""]
+        return [_short(row["predicted"]), "cannot be told", ""]
     return [_short(row["predicted"]), _short(row["measured"]), _span(row["low"], row["high"])]
 
 

@@ -11,8 +11,9 @@ from earmark._base import limits
 from earmark._base.arrays import Bools, Floats, Ints, first_true
 from earmark._base.errors import InputError, did_you_mean
 from earmark._base.tolerances import DUST
+from earmark._base.words import counted
 from earmark._experiments.reading.roles import Roles
-from earmark._tables.identity import LabelIndex, Spelling
+from earmark._tables.identity import LabelIndex, Spelling, identity_forms
 from earmark._tables.labels import rank_rows, spell
 from earmark._tables.table import Table
 
@@ -28,6 +29,8 @@ class Experiment:
     cluster: Ints | None
     stratum: Ints | None = None
     propensity: Floats | None = None
+    paid: Floats | None = None
+    given_weight: Floats | None = None  # in place of the design's, for a fit
 
     def __len__(self) -> int:
         return len(self.arm)
@@ -53,6 +56,8 @@ class Experiment:
     @cached_property
     def weight(self) -> Floats:
         """Makes every arm resemble the whole experiment; 1 on average in each."""
+        if self.given_weight is not None:
+            return self.given_weight
         if self.propensity is None and self.stratum is None:
             return np.ones(len(self))
         mean = np.bincount(self.arm, 1 / self.chance) / np.maximum(np.bincount(self.arm), 1)
@@ -83,6 +88,7 @@ class Experiment:
             cluster=cluster,
             stratum=None if self.stratum is None else self.stratum[rows],
             propensity=None if self.propensity is None else self.propensity[rows],
+            paid=None if self.paid is None else self.paid[rows],
         )
 
     def rows_of(self, arm: int, among: Bools) -> Ints:
@@ -147,10 +153,21 @@ def read_experiment(
         arms=arms,
         arm=labels.replace_strict(arms, range(len(arms)), return_dtype=pl.Int64).to_numpy(),
         outcome=outcome.to_numpy(),
-        cluster=_numbered(table, [roles.cluster], roles, warnings) if roles.cluster else None,
+        cluster=_clusters(table, roles, warnings),
         stratum=_numbered(table, roles.strata, roles, warnings) if roles.strata else None,
         propensity=_probabilities(table, roles.propensity) if roles.propensity else None,
+        paid=read_paid(table, roles.paid, warnings) if roles.paid else None,
     )
+
+
+def read_paid(table: Table, column: str, warnings: list[str]) -> Floats:
+    paid = table.numbers(column)
+    if blanks := paid.null_count():
+        warnings.append(
+            f"{table.column_place(column)}: took {counted(blanks, 'blank')} to mean that nothing "
+            "was paid"
+        )
+    return paid.fill_null(0.0).to_numpy()
 
 
 def _arms(
@@ -185,6 +202,25 @@ def _labels(table: Table, spelling: Spelling, warnings: list[str]) -> pl.Series:
 def _numbered(table: Table, columns: Sequence[str], roles: Roles, warnings: list[str]) -> Ints:
     labels = [_labels(table, roles.spelling_of(column), warnings) for column in columns]
     return rank_rows(pl.DataFrame(labels))
+
+
+def _clusters(table: Table, roles: Roles, warnings: list[str]) -> Ints | None:
+    """Without a column of them, a customer who has several rows is one."""
+    if roles.cluster:
+        return _numbered(table, [roles.cluster], roles, warnings)
+    if not roles.id:
+        return None
+    ids = identity_forms(table.labels(roles.id), roles.spelling_of(roles.id))
+    is_repeat = ~ids.is_first_distinct() & ids.is_not_null()
+    if not is_repeat.any():
+        return None
+    warnings.append(
+        f"{table.column_place(roles.id)}: {counted(int(is_repeat.sum()), 'row')} of customers who "
+        f"appear earlier, such as {ids.filter(is_repeat)[0]!r}; each customer's rows count as one "
+        "`cluster`, or the intervals would be too narrow"
+    )
+    blank_apart = ids.is_null().cum_sum() * ids.is_null()
+    return rank_rows(pl.DataFrame({"id": ids.fill_null(""), "blank": blank_apart}))
 
 
 def _probabilities(table: Table, column: str) -> Floats:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -19,16 +19,22 @@ Amount = float | str
 Costs = Amount | Mapping[str, Amount] | None
 
 
+class StatedMoney(NamedTuple):
+    """As the user gave it."""
+
+    margin: Amount | None
+    costs: Costs
+
+
 @dataclass(frozen=True)
 class Money:
     margin: Amount
     costs: list[list[Amount]]  # by action, what adds up to its cost
 
     @classmethod
-    def of(
-        cls, margin: Amount | None, costs: Costs, actions: list[str], warnings: list[str]
-    ) -> "Money":
+    def of(cls, stated: StatedMoney, actions: list[str], warnings: list[str]) -> "Money":
         """An arm named "a+b" with no cost of its own costs what a and b do."""
+        margin, costs = stated
         if hasattr(costs, "items"):  # a pandas series will do, too
             cost_of = _listed_costs(costs, actions)
         else:
@@ -45,8 +51,14 @@ class Money:
 
     @property
     def columns(self) -> list[str]:
-        amounts = [self.margin, *(cost for of_action in self.costs for cost in of_action)]
-        return [amount for amount in amounts if isinstance(amount, str)]
+        return (
+            [self.margin, *self.cost_columns] if isinstance(self.margin, str) else self.cost_columns
+        )
+
+    @property
+    def cost_columns(self) -> list[str]:
+        costs = (cost for of_action in self.costs for cost in of_action)
+        return list(dict.fromkeys(cost for cost in costs if isinstance(cost, str)))
 
     def read(self, table: Table) -> tuple[Floats, Floats]:
         """The margin, as rows x 1, and the costs, as rows x actions."""

@@ -8,6 +8,8 @@ from earmark._tables.columns import found_columns
 from earmark._tables.identity import Spelling, Strictness, stated_spelling
 from earmark._tables.table import Table
 
+NOTED = ("cluster", "propensity", "strata", "paid")
+
 
 @dataclass(frozen=True)
 class Roles:
@@ -17,10 +19,16 @@ class Roles:
     id: str | None = None
     propensity: str | None = None
     strata: Sequence[str] = ()
+    paid: str | None = None
     spelling: Mapping[str, Strictness] = field(default_factory=dict)  # by column
 
     def __post_init__(self) -> None:
-        optional = {"cluster": self.cluster, "id": self.id, "propensity": self.propensity}
+        optional = {
+            "cluster": self.cluster,
+            "id": self.id,
+            "propensity": self.propensity,
+            "paid": self.paid,
+        }
         given = {"treatment": self.treatment, "outcome": self.outcome}
         given |= {role: name for role, name in optional.items() if name is not None}
         for role, name in given.items():
@@ -35,8 +43,14 @@ class Roles:
 
     @property
     def columns(self) -> list[str]:
-        named = [self.treatment, self.outcome, self.cluster, self.id, self.propensity]
+        named = [self.treatment, self.outcome, self.cluster, self.id, self.propensity, self.paid]
         return [*filter(None, named), *self.strata]
+
+    @property
+    def to_note(self) -> dict[str, str | Sequence[str]]:
+        """Those that `evaluate` takes from the scores, where it is not told."""
+        roles = {name: getattr(self, name) for name in NOTED}
+        return {name: column for name, column in roles.items() if column}
 
     @property
     def label_columns(self) -> list[str]:
@@ -48,6 +62,8 @@ class Roles:
         for role, column in (("treatment", self.treatment), ("outcome", self.outcome)):
             if table.column(column).name in used:
                 raise InputError(f"{column!r} is the {role}, so it cannot be a feature")
+        if self.paid and table.column(self.paid).name in used:
+            raise InputError(f"{self.paid!r} is known only afterwards, so it cannot be a feature")
 
 
 def as_list(names: object) -> list[str]:

@@ -5,13 +5,13 @@ marks rows that no model saw.
 """
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from earmark._base.arrays import Bools
-from earmark._experiments.reading.roles import Roles
 from earmark._tables.table import Table
 
 HOLDOUT = "holdout"
@@ -24,9 +24,8 @@ FITTED = "fitted on"
 NEW = "new"
 
 
-def note(roles: Roles, kinds: tuple[str, str], is_second: Bools) -> pl.Series:
+def note(design: Mapping[str, Any], kinds: tuple[str, str], is_second: Bools) -> pl.Series:
     """By row, the first kind or the second, with the design."""
-    design = {"cluster": roles.cluster, "propensity": roles.propensity, "strata": roles.strata}
     given = {key: value for key, value in design.items() if value}
     texts = [json.dumps({"row": kind} | given, ensure_ascii=False) for kind in kinds]
     return pl.Series(NOTE, texts, pl.Enum(texts)).gather(is_second.astype(np.int8))
