@@ -1,6 +1,6 @@
 """How strongly what a plain fit leaves over speaks for the product of two factors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -26,8 +26,11 @@ class Residuals:
     x: Rows
     arm_start: Ints  # arms + 1
     weighted: Floats  # rows
-    contrasts: Floats  # contrasts x arms
+    contrasts: Floats  # contrasts x arms; the first is the outcome itself
     contrast_chance: Floats  # contrasts: that a real product is of this one
+
+    def without_the_outcome(self) -> "Residuals":
+        return replace(self, contrasts=self.contrasts[1:], contrast_chance=self.contrast_chance[1:])
 
     def evidence(self, left: list[Family], right: list[Family]) -> Floats:
         """Left x right."""

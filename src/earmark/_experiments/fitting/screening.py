@@ -34,7 +34,8 @@ _MOST_PRODUCTS = 100
 
 class Finding(NamedTuple):
     products: list[Product]
-    chance: float  # that any of them matters, before the data are seen
+    in_outcome: float  # the chance that any of them matters there, before the data are seen
+    in_effects: float
 
 
 def find(of_shared_slopes: Residuals, of_own_slopes: Residuals) -> list[Finding]:
@@ -66,7 +67,10 @@ class _Screen:
         best_cuts = [self._best_cut(residuals, feature, beside=ONE) for feature in self._fine_cuts]
         best_cuts.sort(key=lambda best: -best[1])
         for cut, evidence in best_cuts[:_MOST_THRESHOLDS]:
-            yield from _judged([[cut]], evidence, rivals=len(best_cuts) * _CHOICES_IN_A_CUT)
+            _, of_smooth = self._best_smooth(residuals, cut.feature, beside=ONE)
+            if _cut_is_better(evidence, of_smooth):
+                rivals = len(best_cuts) * _CHOICES_IN_A_CUT
+                yield from _judged([[cut]], residuals, [cut], ONE, rivals)
 
     def pairs(self) -> Iterator[Finding]:
         families = [family for k in range(len(self._features)) for family in self._rough(k)]
@@ -91,19 +95,21 @@ class _Screen:
         products = [[left, right] for left in one for right in other]
         # An effect in one corner alone is a product, and a step in each of its factors.
         steps = [family for family in (one, other) if family[0].shape == "above"]
-        [[evidence]] = self._residuals.evidence([one], [other])
-        yield from _judged([*products, *steps], evidence, rivals * _CHOICES_IN_A_CUT ** len(steps))
+        rivals *= _CHOICES_IN_A_CUT ** len(steps)
+        yield from _judged([*products, *steps], self._residuals, one, other, rivals)
 
     def _best_shape(self, family: Family, beside: Family) -> Family:
         feature = family[0].feature
         if family[0].shape == "blank" or feature not in self._fine_cuts:
             return family
-        smooth = [self._centered([Factor(feature, shape)]) for shape in ("side", "line")]
-        of_smooth = self._residuals.evidence(smooth, [beside])[:, 0]
+        smooth, of_smooth = self._best_smooth(self._residuals, feature, beside)
         cut, of_cut = self._best_cut(self._residuals, feature, beside)
-        if of_cut - np.log(_CHOICES_IN_A_CUT) > of_smooth.max():
-            return [cut]
-        return smooth[of_smooth.argmax()]
+        return [cut] if _cut_is_better(of_cut, of_smooth) else smooth
+
+    def _best_smooth(self, residuals: Residuals, feature: int, beside: Family) -> tuple[Family, float]:
+        shapes = [self._centered([Factor(feature, shape)]) for shape in ("side", "line")]
+        evidence = residuals.evidence(shapes, [beside])[:, 0]
+        return shapes[evidence.argmax()], float(evidence.max())
 
     def _best_cut(self, residuals: Residuals, feature: int, beside: Family) -> tuple[Factor, float]:
         cuts = self._fine_cuts[feature]
@@ -150,10 +156,21 @@ def _is_common(share: float) -> bool:
     return _LEAST_SHARE < share < 1 - _LEAST_SHARE
 
 
-def _judged(products: list[Product], evidence: float, rivals: float) -> Iterator[Finding]:
+def _cut_is_better(of_cut: float, of_smooth: float) -> bool:
+    return bool(of_cut - np.log(_CHOICES_IN_A_CUT) > of_smooth)
+
+
+def _judged(
+    products: list[Product], residuals: Residuals, one: Family, other: Family, rivals: float
+) -> Iterator[Finding]:
+    """By the evidence for the products of `one` and `other`."""
     chance = _CHANCE_OF_ANY / rivals
-    log_odds = evidence + np.log(chance)
-    if log_odds > _SURE_LOG_ODDS:
-        yield Finding(products, max(chance, _CHANCE_IF_SURE))
-    elif log_odds > _LEAST_LOG_ODDS:
-        yield Finding(products, chance)
+    [[anywhere]] = residuals.evidence([one], [other]) + np.log(chance)
+    if anywhere <= _LEAST_LOG_ODDS:
+        return
+    [[in_effects]] = residuals.without_the_outcome().evidence([one], [other]) + np.log(chance)
+    yield Finding(
+        products,
+        in_outcome=_CHANCE_IF_SURE if anywhere > _SURE_LOG_ODDS else chance,
+        in_effects=_CHANCE_IF_SURE if in_effects > _SURE_LOG_ODDS else chance,
+    )

@@ -54,7 +54,7 @@ class _Columns(NamedTuple):
     products: list[Product]
     used: Ints  # among those of all fits
     kinds: Ints
-    chance_by_kind: dict[int, float]  # of a finding, each of which is a kind
+    findings: dict[int, Finding]  # by kind: each is one of its own
 
     @classmethod
     def of(cls, design: Design, of_all: list[Product], findings: list[Finding]) -> "_Columns":
@@ -69,7 +69,7 @@ class _Columns(NamedTuple):
             products=[of_all[k] for k in found],
             used=np.r_[np.arange(len(design.kinds)), len(design.kinds) + found],
             kinds=np.array([*design.kinds, *kind_of_product.values()], int),
-            chance_by_kind={kind: each.chance for kind, each in enumerate(findings, first_kind)},
+            findings=dict(enumerate(findings, start=first_kind)),
         )
 
 
@@ -165,11 +165,12 @@ class _Fit:
         noise = max(squares / self.size.sum(), _LEAST_NOISE)
         if not len(kinds):
             return np.zeros(0), noise
+        of_findings = {kind: each.in_outcome for kind, each in self.columns.findings.items()}
         for _ in range(2):  # the second time with the noise that remains
             regression = Regression(gram, cross, noise * diagonals(gram), contrasts=np.ones((1, 1)))
             prior = Prior(
                 kinds=kinds,
-                active=_by_kind(kinds, self.columns.chance_by_kind, _ACTIVE_IN_OUTCOME),
+                active=_by_kind(kinds, of_findings, _ACTIVE_IN_OUTCOME),
                 odds=_ODDS_OF_A_SLOPE,
                 error=np.sqrt(noise / self.size.sum()),
             )
@@ -197,7 +198,7 @@ class _Fit:
             contrasts=arm_contrasts(self.size),
         )
         of_findings = {
-            _OTHERS + kind: chance for kind, chance in self.columns.chance_by_kind.items()
+            _OTHERS + kind: each.in_effects for kind, each in self.columns.findings.items()
         }
         prior = Prior(
             kinds=self._kinds,
