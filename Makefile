@@ -27,6 +27,7 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.catalogs
 	$(BIN)/python -m benchmarks.decisions
+	$(BIN)/python -m benchmarks.live
 
 study: .venv/bench
 	$(BIN)/python -m benchmarks.study --size $(SIZE)

@@ -17,6 +17,7 @@ nav:
   - contacts.md
   - solving.md
   - after.md
+  - live.md
   - tables.md
   - experiments.md
   - scale.md

@@ -1,4 +1,4 @@
-"""Deciding at stored prices, and measuring a sent campaign."""
+"""Deciding at stored prices."""
 
 import numpy as np
 import polars as pl
@@ -39,41 +39,5 @@ def stored(one: float) -> None:
     table(["Paper case", ""], figures.items())
 
 
-def coverage(one: float) -> None:
-    rng, covered, count = np.random.default_rng(0), [], 10_000
-    for seed in range(100):
-        gain = rng.normal(size=(count, 2))
-        people = pl.DataFrame(gain, ["a", "b"]).with_columns(
-            id=np.arange(count), home=np.arange(count) // 2
-        )
-        keys = {"holdout": "10%", "seed": seed, "holdout_by": "home" if seed % 2 else None}
-        cap = earmark.Volume(per="action", max="15%")
-        result = earmark.solve(
-            earmark.Campaign(
-                customers=people,
-                id="id",
-                actions=["a", "b"],
-                maximize="{action}",
-                volume=cap,
-                **keys,
-            )
-        )
-        earned = (result.assignment["a", "b"].to_numpy() * gain).sum(axis=1)
-        for _ in range(10):
-            y = (
-                earned
-                + gain[:, 0]
-                + rng.normal(size=count)
-                + rng.normal(size=count)[people["home"]]
-            )
-            low, high = earmark.evaluate(
-                people.with_columns(y=y), sent=result, outcome="y"
-            ).interval
-            covered.append(low <= earned.sum() / (count - len(result.holdout)) <= high)
-    print(
-        f"\n`evaluate --sent` covers the truth in {np.mean(covered):.1%} of {len(covered):,} runs."
-    )
-
-
 if __name__ == "__main__":
-    main(__doc__, stored, coverage)
+    main(__doc__, stored)

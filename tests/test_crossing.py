@@ -202,6 +202,31 @@ def test_apply(world, tmp_path):
 
 
 @worlds(FEASIBLE)
+def test_live(world, tmp_path):
+    """The same people, as totals count the history that was solved with; in another order."""
+    tables = world.tables | {"customers": world.tables["customers"].reverse()}
+    applied = earmark.apply(solved(world), **tables, live=tmp_path / "state.sqlite")
+    assert world.broken(applied.assignment) == set()
+    assert not set(applied.assignment["id"]) & set(held_out(world))
+    assert applied.objective > 0.8 * world.optimum(held_out(world))
+
+
+@worlds(FEASIBLE)
+def test_an_applied_folder_is_explained_and_measured(world, tmp_path):
+    applied = earmark.apply(
+        solved(world), **replace(world, seed=world.seed + 50).tables, out=tmp_path
+    )
+    contacted = applied.assignment["id"].unique()
+    assert any(entry["given"] for entry in earmark.load(tmp_path).why(contacted[0])["actions"])
+    if world.has("holdout"):
+        results = world.people.select("id", spend=2.0 * pl.col("id").is_in(contacted.implode()))
+        gain = 2.0 * len(contacted) / (CUSTOMERS - len(held_out(world)))
+        assert earmark.evaluate(results, sent=tmp_path, outcome="spend").value == pytest.approx(
+            gain
+        )
+
+
+@worlds(FEASIBLE)
 def test_evaluate_sent(world):
     result = solved(world)
     is_contacted = world.people["id"].is_in(result.assignment["id"].implode())
@@ -220,6 +245,7 @@ def test_without_a_list_there_is_nothing_to_explain_apply_or_measure(world):
     for command in (
         lambda: result.why("C000"),
         lambda: earmark.apply(result, **world.tables),
+        lambda: result.live("never made.sqlite"),
         lambda: earmark.evaluate(world.people, sent=result, outcome="zone"),
     ):
         with pytest.raises(InputError, match="ended infeasible"):

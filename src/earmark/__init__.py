@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from earmark._jobs.compare import Comparison, compare
     from earmark._jobs.export import export
     from earmark._jobs.frontier import Frontier, frontier
+    from earmark._jobs.live import Live
     from earmark._jobs.load import load
     from earmark._jobs.result import Result
     from earmark._jobs.solve import solve
@@ -45,6 +46,7 @@ __all__ = [
     "Evaluation",
     "Frontier",
     "InputError",
+    "Live",
     "Query",
     "Requires",
     "Result",
@@ -85,6 +87,7 @@ _MODULES = {
     "_report.summary": ("Clash",),
     "_jobs.result": ("Result",),
     "_jobs.apply": ("Applied", "apply"),
+    "_jobs.live": ("Live",),
     "_jobs.load": ("load",),
     "_jobs.solve": ("solve",),
     "_tables.source": ("Query", "TableFile"),

@@ -78,8 +78,10 @@ def test_the_prices_give_the_list_again_and_suit_a_fresh_sample(kind, tmp_path):
     assert new.objective == pytest.approx(
         earmark.solve(campaign(fresh, **keys)).objective, rel=0.02
     )
-    assert again.warnings == new.warnings == []
+    assert all("only in expectation" in warning for warning in again.warnings + new.warnings)
     postage = new.rules.filter(rule="postage").row(0, named=True)
+    is_passed = postage["used"] > min(900, postage["share"])
+    assert any("'postage' passes" in warning for warning in new.warnings) == is_passed
     assert postage["used"] == pytest.approx((new.assignment["a"] * fresh["cost"]).sum())
     assert postage["share"] == pytest.approx(900, rel=0.01)
     if kind != "homes":

@@ -1,6 +1,11 @@
 """The manual's examples run, and do what it says."""
 
+import io
+import json
 import re
+import shlex
+import subprocess
+import sys
 import tomllib
 from datetime import date
 from pathlib import Path
@@ -109,3 +114,57 @@ def test_a_recipe_changes_the_list_as_it_says(name):
         for rule in ({}, tomllib.loads(recipe))
     )
     assert KEPT[name](ruled) and not KEPT[name](free)
+
+
+def test_the_web_service(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    customers = PEOPLE.with_columns(profit_voucher=RNG.normal(size=COUNT))
+    keys = {"id": "id", "actions": ["voucher"], "maximize": "profit_{action}"}
+    earmark.solve(earmark.Campaign(customers=customers, volume={"max": 2}, **keys), out="out")
+    exec(blocks("docs/live.md", "python")[1], scope := {})
+
+    def post(body):
+        statuses = []
+        request = {"wsgi.input": io.BytesIO(body), "CONTENT_LENGTH": str(len(body))}
+        [answer] = scope["application"](request, lambda status, headers: statuses.append(status))
+        return statuses[0][:3], json.loads(answer).get("actions")
+
+    answers = [post(b'{"id": %d, "profit_voucher": 50}' % id) for id in (1, 2, 3, 1)]
+    assert answers == [
+        ("200", ["voucher"]),
+        ("200", ["voucher"]),
+        ("200", []),
+        ("200", ["voucher"]),
+    ]
+    assert post(b'{"id": 4}') == post(b"[") == post(b"7") == ("400", None)
+
+
+def test_the_voucher_walk_through(tmp_path):
+    def shoppers(is_given):
+        bought = RNG.random(COUNT) < 0.1 + 0.3 * is_given
+        return PEOPLE.with_columns(bought=bought, redeemed=10 * bought * is_given)
+
+    is_given = RNG.random(COUNT) < 0.5
+    features = {"orders": RNG.poisson(2, COUNT), "recency": RNG.integers(300, size=COUNT)}
+    arm = np.where(is_given, "voucher", "none")
+    shoppers(is_given).with_columns(arm=arm, **features).write_csv(tmp_path / "trial.csv")
+    PEOPLE.with_columns(id=pl.col("id") + COUNT, **features).write_csv(tmp_path / "may.csv")
+    (tmp_path / "vouchers.toml").write_text(blocks("docs/experiments.md", "toml")[1])
+    [script] = [text for text in blocks("docs/experiments.md", "sh") if "--paid" in text]
+    money, estimate, solve, evaluate = script.replace("\\\n", "").splitlines()
+
+    def run(line):
+        words = shlex.split(line.replace('"${money[@]}"', money.partition("(")[2].rstrip(")")))
+        done = subprocess.run(
+            [sys.executable, "-m", *words], cwd=tmp_path, capture_output=True, text=True
+        )
+        assert done.returncode == 0 and "warning" not in done.stderr, done.stderr
+        return done.stdout
+
+    run(estimate)
+    assert "holds in expectation" in run(solve)
+    sent = pl.read_parquet(tmp_path / "out/assignment.parquet")
+    results = shoppers(sent["voucher"].to_numpy()).with_columns(id=sent["id"])
+    assert results["redeemed"].sum() == pytest.approx(5000, rel=0.15)
+    results.write_csv(tmp_path / "results.csv")
+    assert "Measured gain" in run(evaluate)

@@ -9,6 +9,7 @@ import earmark
 from earmark import Campaign, Contact, SolverError
 from earmark._plans import branching, search
 from earmark._plans.effort import Effort
+from earmark._problem.shard import Menu, with_shares
 from earmark._verify import bounds
 
 from support.long_calendars import PlainProgram, long_calendar
@@ -28,6 +29,19 @@ def test_the_list_and_the_bound(seed):
     assert result.status == "optimal" and program.allows(result.assignment)
     assert result.bound >= best * (1 - 1e-9)
     assert result.summary["assignment"]["objective"] >= best * (1 - 1e-3)
+
+
+def test_a_plan_beside_a_speck_of_another_stays_an_entry():
+    menu = Menu(
+        unit=np.array([0]),
+        first=np.array([0, 2]),
+        held=np.array([1, 0]),
+        cap=np.array([1, 1]),
+        start=np.array([0, 2, 3]),
+        pair=np.array([0, 1, 2]),
+    )
+    choice = with_shares(np.zeros(3, np.int8), menu, share=np.array([1.0, 1e-10]))
+    assert not choice.held.any() and choice.probabilities().tolist() == [1.0, 1.0, 1e-10]
 
 
 @pytest.mark.parametrize("seed", [2, 5, 6, 9, 10, 11, 13, 19])

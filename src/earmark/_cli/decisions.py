@@ -22,7 +22,7 @@ _MOST_RULES = 6  # columns
 
 
 def why(
-    solved: Solved,
+    solved: Annotated[Path, Argument(help="The folder that solve or apply wrote.")],
     id: Annotated[str, Argument(help="The customer's id or, without ids, row from 0.")],
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
@@ -70,6 +70,10 @@ def apply(
     ] = None,
     history: Annotated[Path | None, Option(help="Their earlier contacts.")] = None,
     format: Annotated[Literal["parquet", "csv"], Option(help="Of the list.")] = "parquet",
+    live: Annotated[
+        str | None, Option(help="Keep the limits through this state: a file or a URL.")
+    ] = None,
+    arrivals: Annotated[int | None, Option(help="With --live: customers expected in all.")] = None,
     read: Reading = None,
 ) -> None:
     """Decide for new customers at the stored prices, without solving."""
@@ -81,6 +85,8 @@ def apply(
             history=table_file(history, read, MAIN_FILE, "history"),
             out=out,
             format=format,
+            live=live,
+            arrivals=arrivals,
         )
     printing.warn(applied.warnings)
     worth = money(applied.objective)
@@ -91,6 +97,7 @@ def apply(
         .sum()
     )
     if totals.height:
-        printing.say("Rules on totals hold only in expectation. Their use against their share:")
+        holding = "No hard maximum is passed." if live else "Rules on totals hold in expectation."
+        printing.say(f"{holding} Their use against the solved list's, for as many customers:")
         printing.frame(totals.head(_MOST_ROWS), text_columns=2)
     printing.say(f"Written to {out}.", "dim")

@@ -1,5 +1,8 @@
 """Customer ids: each one once, a hash that breaks its ties, and finding it again."""
 
+import re
+from functools import cache
+
 import numpy as np
 import polars as pl
 
@@ -18,6 +21,7 @@ from earmark._tables.identity import (
     outlines,
 )
 
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _EXACT_WHOLE_FLOATS = 1e15  # below this a float holds every whole number
 # Enough repeated hashes, and rows with them, to tell a repeated id from two ids that collide.
 _REPEATS_EXAMINED = 100
@@ -48,22 +52,36 @@ def part_keys(part: Part, column: str | None, seed: int) -> Hashes:
 
 def hash_ids(ids: pl.Series, seed: int) -> Hashes:
     """The same for 7 and "7", on any machine and in any release: stored decisions rely on it."""
-    salt = mix_all(seed % 2**63, 0)
+    salt = _salt(seed)
     if ids.dtype.is_integer():
         return mix_all(salt, ids.to_numpy())
     numbers = ids.cast(pl.Int64, strict=False)
     is_number = (numbers.cast(pl.String) == ids).fill_null(False)
     words = numbers.fill_null(0).to_numpy().astype(np.uint64)
     if not is_number.all():
-        words[~is_number.to_numpy()] = _weighted_bytes(ids.filter(~is_number))
+        texts = ids.filter(~is_number)
+        lengths = texts.str.len_bytes().to_numpy().astype(np.int64)
+        words[~is_number.to_numpy()] = _weighted_bytes(texts.str.join("").item().encode(), lengths)
     return mix_all(salt, words)
 
 
-def _weighted_bytes(texts: pl.Series) -> Hashes:
+def hash_id(label: str, seed: int) -> Hashes:
+    """`hash_ids` for one, without Polars."""
+    if _WHOLE_NUMBER.fullmatch(label) and -(2**63) <= int(label) < 2**63:
+        return mix_all(_salt(seed), int(label))
+    text = label.encode()
+    return mix_all(_salt(seed), _weighted_bytes(text, np.array([len(text)])))
+
+
+@cache
+def _salt(seed: int) -> Hashes:
+    return mix_all(seed % 2**63, 0)
+
+
+def _weighted_bytes(texts: bytes, lengths: Ints) -> Hashes:
     """For each text, the sum of its bytes, each times a random weight for its position."""
-    lengths = texts.str.len_bytes().to_numpy().astype(np.int64)
     first_byte = starts(lengths)[:-1]
-    all_bytes = np.frombuffer(texts.str.join("").item().encode(), np.uint8)
+    all_bytes = np.frombuffer(texts, np.uint8)
     position = np.arange(len(all_bytes)) - np.repeat(first_byte, lengths)
     weights = mix_all(1, np.arange(lengths.max()))
     return np.add.reduceat(weights[position] * (all_bytes + np.uint64(1)), first_byte)

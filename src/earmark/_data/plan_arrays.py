@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
-import polars as pl
 from numpy.typing import DTypeLike
 
 from earmark._base.arrays import Array, Bools, Floats, Ints
@@ -29,7 +28,7 @@ def build_plans(shard: Shard, rules: Sequence[PlanRule], options: int) -> Plans:
     def by_option(rows: Sequence[Array], dtype: DTypeLike) -> Array:
         return np.array(rows, dtype).reshape(-1, options)
 
-    amounts = [_amounts(limit, shard, options) for limit in limits]
+    amounts = [limit_amounts(limit, shard, options) for limit in limits]
     history = _history(shard, limits)
     meets_a_minimum = [limit.slot >= 0 for limit in limits if (limit.low > 0).any()]
     needed = [need.needed for need in needs]
@@ -78,7 +77,7 @@ def _by_customer(rows: list[Array], dtype: DTypeLike) -> Array:
     return np.array(rows, dtype)
 
 
-def _amounts(limit: Limit, shard: Shard, options: int) -> tuple[Floats, Ints]:
+def limit_amounts(limit: Limit, shard: Shard, options: int) -> tuple[Floats, Ints]:
     """By option: the factor and the amount row. Without bundles there is at most one term each."""
     terms = limit.of.terms
     factor = np.zeros(options)
@@ -151,7 +150,7 @@ def _barred(shard: Shard, conflicts: list[Conflict]) -> Bools:
         scope = conflict.scope
         seconds = _Planned(conflict.then, conflict.slot, conflict.day)
         firsts = _Planned(conflict.first, conflict.slot, conflict.day)
-        days = conflict.days
+        days = conflict.days or 1  # without days, all contacts are on day 0
         barred[_near(shard, scope, seconds, conflict.past_firsts, days, "backward")] = True
         barred[_near(shard, scope, firsts, conflict.booked_seconds, days, "forward")] = True
     return barred
@@ -190,18 +189,11 @@ def _near(
     pair = np.flatnonzero(options.is_counted[shard.option])
     option = shard.option[pair]
     customer = shard.customer_of(pair)
-    planned = _in_order_of_day(
-        scope=number[customer], slot=options.slot[option], day=options.day[option], pair=pair
-    )
-    contacts = _in_order_of_day(
-        scope=number[past.customer], slot=past.slot, day=past.day, contact_day=past.day
-    )
-    nearest = planned.join_asof(
-        contacts, on="day", by=["scope", "slot"], strategy=direction, check_sortedness=False
-    )
-    days_apart = (pl.col("day") - pl.col("contact_day")).abs()
-    return nearest.filter(days_apart < days)["pair"].to_numpy()
-
-
-def _in_order_of_day(**columns: Ints) -> pl.DataFrame:
-    return pl.DataFrame(columns).cast(pl.Int64).filter(pl.col("scope") >= 0).sort("day")
+    scopes = np.r_[number[customer], number[past.customer]]
+    slots = np.r_[options.slot[option], past.slot]
+    keys = day_keys(scope_and_slot(scopes, slots), np.r_[options.day[option], past.day])
+    planned = keys[: len(pair)]
+    contacts = np.sort(keys[len(pair) :])
+    earliest = planned - (days - 1) if direction == "backward" else planned
+    is_near = np.searchsorted(contacts, earliest + days) > np.searchsorted(contacts, earliest)
+    return pair[is_near & (number[customer] >= 0) & (options.slot[option] >= 0)]

@@ -20,7 +20,7 @@ from earmark._tables.style import Style
 Test = list[Any] | Mapping[str, Any]
 
 # Semicolons part the items of a list cell. People and programs also write "a, b" and '["a","b"]'.
-_LIKELY_ITEM = r"""[^;,|/\n\[\]{}"']+"""
+LIKELY_ITEM = r"""[^;,|/\n\[\]{}"']+"""
 
 
 class Labels(NamedTuple):
@@ -196,7 +196,7 @@ def _items(cells: pl.Series) -> pl.Series:
 
 
 def _likely_items(cells: pl.Series) -> pl.Series:
-    return _each_by_key(cells.str.extract_all(_LIKELY_ITEM))
+    return _each_by_key(cells.str.extract_all(LIKELY_ITEM))
 
 
 def _each_by_key(items: pl.Series) -> pl.Series:

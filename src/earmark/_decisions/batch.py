@@ -1,26 +1,22 @@
 """Deciding for a table of new customers, and whether they are like those who were solved."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from earmark._decisions.choosing import Chosen, choose, priced_dataset
+from earmark._campaign.dataset import Dataset
+from earmark._decisions.bounds import Bounds
+from earmark._decisions.choosing import Chosen, choose
 from earmark._decisions.control_group import would_have_got
-from earmark._decisions.stored import Stored, Tables
+from earmark._decisions.passed_limits import passed_limit_warnings
+from earmark._decisions.stored import NO_HISTORY, Stored
+from earmark._engine.spread import Spread
+from earmark._problem.shard import Choice
 from earmark._report import lists
-from earmark._rules.priced import Charging, Used
-
-_USE = pl.Schema(
-    {
-        "rule": pl.String,
-        "segment": pl.String,
-        "action": pl.String,
-        "customers": pl.Int64,
-        "used": pl.Float64,
-        "share": pl.Float64,
-    }
-)
+from earmark._rules.priced import USE, Charging, Used
+from earmark._verify.audit import Audit
 
 # An action's share of the customers has drifted if it moves by more than both of these together.
 _HARMLESS_DRIFT = 0.02  # of the share
@@ -28,41 +24,67 @@ _STANDARD_ERRORS = 5  # so many that chance alone never gives a warning
 _MOST_NAMED = 3  # actions, and rules, in that warning
 
 
+class Listed(NamedTuple):
+    contacts: lists.Contacts
+    dataset: Dataset  # whose pairs the choices are of
+    choices: Spread[Choice]
+    audit: Audit
+
+
+Lister = Callable[[Stored, Dataset, list[str]], Listed]  # the last are the warnings
+
+
 class Decided(NamedTuple):
     assignment: pl.DataFrame
     holdout: pl.DataFrame | None
     rules: pl.DataFrame
-    objective: float
-    customers: int
-    warnings: list[str]
+    listed: Listed
 
 
-def decide(stored: Stored, tables: Tables, shape: lists.Shape) -> Decided:
-    warnings: list[str] = []
-    with priced_dataset(stored, tables, with_holdout=True, warnings=warnings) as dataset:
-        would_count = any(rule.reach for rule in dataset.campaign.rules.values())
-        if "history" in stored.inputs and tables.history is None and would_count:
-            warnings.append(
-                "the campaign had a history, but none is given, so no earlier contact counts"
-            )
-        lists.check_shape(dataset, shape)
-        chosen = choose(stored, dataset, warnings)
-        layout = lists.layout_of(dataset, shape)
-        uses = [rule.use(reading) for rule, reading in _readings(chosen)]
-        return Decided(
-            assignment=lists.as_frame(chosen.dataset, chosen.choices, layout),
-            holdout=None if dataset.draw is None else would_have_got(stored, dataset, shape).rows,
-            rules=pl.concat([pl.DataFrame(schema=_USE), *uses], how="vertical_relaxed"),
-            objective=chosen.objective,
-            customers=dataset.customers,
-            warnings=[*warnings, *_drift_warnings(stored, chosen)],
-        )
+def at_stored_prices(
+    bounds: list[Bounds],
+    stored: Stored,
+    dataset: Dataset,
+    warnings: list[str],
+    *,
+    with_shares: bool,
+) -> Listed:
+    """`with_shares` is as in `passed_limit_warnings`."""
+    chosen = choose(stored, dataset, warnings)
+    warnings.extend(_drift_warnings(stored, chosen))
+    for (rule, reading), its_bounds in zip(_readings(chosen.audit), bounds, strict=True):
+        warnings.extend(passed_limit_warnings(rule, reading, its_bounds, with_shares))
+    return Listed(
+        lists.contacts_of(chosen.dataset, chosen.choices),
+        chosen.dataset,
+        chosen.choices,
+        chosen.audit,
+    )
 
 
-def _readings(chosen: Chosen) -> list[tuple[Charging, Used]]:
+def decide(
+    stored: Stored, dataset: Dataset, lister: Lister, shape: lists.Shape, warnings: list[str]
+) -> Decided:
+    if stored.expects_history and dataset.campaign.history is None:
+        warnings.append(NO_HISTORY)
+    lists.check_shape(dataset, shape)
+    holdout = None if dataset.draw is None else would_have_got(stored, dataset, shape).rows
+    listed = lister(stored, dataset, warnings)
+    uses = [rule.use(reading) for rule, reading in _readings(listed.audit)]
+    return Decided(
+        assignment=lists.frame_of_contacts(
+            dataset, listed.contacts, lists.layout_of(dataset, shape)
+        ),
+        holdout=holdout,
+        rules=pl.concat([pl.DataFrame(schema=USE), *uses], how="vertical_relaxed"),
+        listed=listed,
+    )
+
+
+def _readings(listed: Audit) -> list[tuple[Charging, Used]]:
     return [
         (rule, reading)
-        for rule, reading in chosen.audit.by_rule
+        for rule, reading in listed.by_rule
         if isinstance(rule, Charging) and isinstance(reading, Used)
     ]
 
@@ -85,7 +107,7 @@ def _drift_warnings(stored: Stored, chosen: Chosen) -> list[str]:
     ]
     of_rules = [
         sentence
-        for rule, reading in _readings(chosen)
+        for rule, reading in _readings(chosen.audit)
         for sentence in rule.drift(reading, share_then @ actions.membership)
     ]
     if not (of_actions or of_rules):

@@ -32,10 +32,9 @@ def from_solve(stored: Stored, solved: Dataset) -> pl.DataFrame:
     """
     blind = _with_even_prices(stored, solved.customers)
     campaign = blind.deciding(Tables(customers=pl.DataFrame()), with_holdout=False)
-    counts_history = any(rule.reach for rule in campaign.rules.values())
     inputs = replace(
         solved.inputs,
-        history=solved.inputs.history if counts_history else None,
+        history=solved.inputs.history if stored.counts_history else None,
         complete=False,
     )
     return _table(blind, read_dataset(campaign, inputs, solved.shards.engine, warnings=[]))
@@ -54,7 +53,7 @@ def sent_list_is_blind(stored: Stored) -> bool:
     customers = len(stored.frame("draw"))
     if any(_has_many_segments(rule, customers) for rule in stored.prices.rules):
         return False
-    campaign = stored.deciding(Tables(customers=pl.DataFrame()))
+    campaign = stored.keys
     actions = open_actions(campaign, [], stored.solved)
     households = {
         column for rule in campaign.rules.values() for column in rule.household_columns(actions)

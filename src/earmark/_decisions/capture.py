@@ -1,6 +1,8 @@
 """From a solved dataset to what is stored of it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +28,7 @@ from earmark._rules.volume.constraint import VolumeConstraint
 from earmark._tables.fingerprints import Fingerprint
 from earmark._tables.identity import Settled, resemble
 from earmark._tables.labels import as_text
-from earmark._tables.source import TableFile
+from earmark._tables.source import TableFile, as_read
 
 # Of a column. In one with more, such as of postcodes, a new one is no news.
 _MOST_LABELS_KEPT = 1000
@@ -68,6 +70,7 @@ def capture(
         )
         for number, rule in enumerate(on_totals)
     ]
+    priced = list(map(_with_listed_shares, priced, on_totals))
     had = {
         rule.name: pl.Series(rule.had.ravel())
         for rule in on_totals
@@ -89,6 +92,37 @@ def capture(
     if group_policy is not None:
         tables["groups"] = _groups(dataset, group_policy)
     return Stored(campaign_keys, notes, prices, dict(tables))
+
+
+def capture_applied(
+    solved: Stored,
+    dataset: Dataset,
+    listed: Spread[Choice],
+    fingerprints: Mapping[str, Fingerprint | None],
+) -> Stored:
+    """The solve's prices, with the customers whom they were applied to, and what those got."""
+    uses = dataset.shards.map(_use, listed, [], len(dataset.actions.options))
+    prices = replace(
+        solved.prices,
+        customers=dataset.customers - dataset.held_out,
+        contacts=np.sum([use.contacts for use in uses], axis=0).tolist(),
+        objective=(dataset.sign * np.sum([use.profit for use in uses], axis=0)).tolist(),
+    )
+    notes, copies = _inputs(dataset, fingerprints)
+    tables: dict[str, pl.DataFrame | Path] = dict(copies)
+    for name in ("catalog", "groups"):
+        if name in solved.tables:
+            tables[name] = solved.frame(name)
+    if "catalog" in solved.inputs:
+        notes["catalog"] = solved.inputs["catalog"]
+    return Stored(solved.campaign, notes, prices, tables)
+
+
+def _with_listed_shares(priced: Priced, solved: OnTotals) -> Priced:
+    """The keys say which other bounds are shares."""
+    if not isinstance(solved, VolumeConstraint) or solved.rule.bounds is None:
+        return priced
+    return priced.model_copy(update={"listed_shares": np.argwhere(solved.is_share).tolist()})
 
 
 def _use(shard: Shard, choice: Choice, sums: list[Sum], options: int) -> _Use:
@@ -135,7 +169,7 @@ def _inputs(
     notes = {}
     copies = {}
     for key, table in _tables_by_key(dataset).items():
-        source = getattr(dataset.campaign, key)
+        source = as_read(getattr(dataset.campaign, key))
         notes[key] = InputNote(file=described(source), fingerprint=fingerprints.get(key))
         has_changed = isinstance(source, TableFile) and key not in fingerprints
         cannot_be_read_again = fingerprints.get(key) is None and not has_changed

@@ -1,24 +1,27 @@
 """One customer's actions at the stored prices, each with its reason in a sentence."""
 
 from collections.abc import Collection
-from typing import TypedDict
+from functools import cached_property
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from earmark._base.arrays import Floats, Ints
+from earmark._base.arrays import Bools, Ints, owners
 from earmark._base.errors import some
 from earmark._base.tolerances import DUST
 from earmark._base.words import money
 from earmark._campaign.dataset import Dataset, within_units
+from earmark._data.plan_arrays import build_plans
 from earmark._data.sums import Sent
+from earmark._decisions.best_choice import banned_pairs, best_other_plan, charged, net_values
 from earmark._decisions.choosing import charging_rules
 from earmark._decisions.stored import Stored
+from earmark._problem.plans import Plans
 from earmark._problem.shard import Choice, Shard
 from earmark._rules.within_unit import WithinUnit
 
 _CLOSE = 1e-5  # of the amounts involved: net values nearer than this are a tie
 _MOST_CHARGES = 3  # in a sentence
-_TIE = "a tie, settled by a hash of the id"
 
 
 class Verdict(TypedDict):
@@ -28,6 +31,13 @@ class Verdict(TypedDict):
     net: float | None
     given: bool
     reason: str
+
+
+class _Rival(NamedTuple):
+    """The household's best plan that differs from the list on one pair."""
+
+    plan: Bools  # pairs
+    lead: float  # the list's over it, at the stored prices; 0 for a tie
 
 
 class Case:
@@ -41,8 +51,10 @@ class Case:
         *,
         customer: int,
         held: Ints,
-        policy: dict[str, float],
+        policy: dict[str, float] | None,
+        is_live: bool,
         would_have_got: Collection[str] | None,
+        held_out_rows: Collection[int],
     ) -> None:
         self._stored = stored
         self._dataset = dataset
@@ -50,14 +62,15 @@ class Case:
         self._customer = customer
         self._held = held
         self._policy = policy
+        self._is_live = is_live
         self._would_have_got = would_have_got
+        self._of_held_out = np.isin(shard.row[owners(shard.start)], list(held_out_rows))
 
-        self._charges: dict[str, Floats] = {}  # by rule and pair
-        for rule in charging_rules(dataset):
-            lowered = np.zeros(len(shard.option))
-            rule.charge(shard, lowered)
-            self._charges[rule.name] = 0.0 - lowered
-        self._net = shard.profit - sum(self._charges.values(), np.zeros(len(shard.option)))
+        rules = charging_rules(dataset)
+        self._charges = {rule.name: charged(shard, rule.priced_sums) for rule in rules}  # by pair
+        self._is_banned = {rule.name: banned_pairs(shard, rule.bans) for rule in rules}
+        charges = [charge for rule in rules for charge in rule.priced_sums]
+        self._net = net_values(shard, charges, jitter=0.0, policies=None)
         self._pairs = range(shard.start[customer], shard.start[customer + 1])
         self._pair_of_option = {int(shard.option[pair]): pair for pair in self._pairs}
         self._given = [pair for pair in self._pairs if held[pair]]
@@ -95,18 +108,16 @@ class Case:
         reason = f"given: {self._account(pair)}"
         if doubt := self._doubt(pair):
             return f"{reason}; {doubt}"
-        if self._loses(pair):
-            return f"{reason}, but {self._who_needs(pair)} needs it"
-        if self._is_tied(pair):
-            return f"{reason}; {_TIE}"
-        return reason
+        if self._loses(pair) and (needing := self._who_needs(pair)):
+            return f"{reason}, but {needing} needs it"
+        if (rival := self._rival(pair)) is None or rival.lead > 0:
+            return reason
+        return f"{reason}; {self._what_decided(rival)}"
 
-    def _who_needs(self, pair: int) -> str:
+    def _who_needs(self, pair: int) -> str | None:
         if rules := self._broken_by(self._changed(pair)):
             return some(f"`{rule.name}`" for rule in rules)
-        if len(self._given) <= self._shard.least[self._customer]:
-            return "`min_actions`"
-        return "a rule on totals"
+        return "`min_actions`" if len(self._given) <= self._shard.least[self._customer] else None
 
     def _barred_outright(self, pair: int) -> str | None:
         """Whatever else the customer gets."""
@@ -114,7 +125,7 @@ class Case:
         if shard.most[self._customer] == 0:
             return "barred by `max_actions`, which is 0 for this customer"
         for priced in charging_rules(self._dataset):
-            if priced.banned_pairs(shard)[pair]:
+            if self._is_banned[priced.name][pair]:
                 return f"barred by `{priced.name}`, which allows none{priced.scope}"
         alone = np.zeros_like(self._held)
         alone[pair] = 1
@@ -135,14 +146,72 @@ class Case:
         if self._loses(pair) or profit == self._net[pair] == 0:
             return f"priced out: {account}" if profit > 0 else f"unprofitable: {account}"
         others = some(map(self._name, self._given))
-        if rules := self._broken_by(self._changed(pair)):
+        rival = self._rival(pair)
+        rules = self._broken_by(self._changed(pair))
+        if rules and (rival is None or not self._needs_company(pair, rival.plan)):
             return _barred_beside(rules[0], others)
-        if self._is_tied(pair):
-            return f"not given: {account}; {_TIE}"
-        worst_given = min(self._net[self._given], default=self._net[pair])
-        if self._is_full and worst_given > self._net[pair]:
-            return f"outbid by {others}, which leaves {money(worst_given)}: {account}"
-        return f"not given: {account}; rounding to whole customers decided"
+        if rival is None:
+            return f"not given: {account}; no plan with it keeps the rules"
+        if rival.lead > 0:
+            return f"outbid by {self._contest(pair, rival.plan)}: {account}"
+        return f"not given: {account}; {self._what_decided(rival)}"
+
+    def _rival(self, pair: int) -> _Rival | None:
+        is_held = self._held > 0
+        plan = best_other_plan(
+            pair, not is_held[pair], self._shard, self._plans, self._net, self._is_ruled_out
+        )
+        if plan is None:
+            return None
+        lead = float(self._net[is_held].sum() - self._net[plan].sum())
+        noise = sum(self._noise(int(other)) for other in np.flatnonzero(plan != is_held))
+        return _Rival(plan, lead=0.0 if abs(lead) <= noise else lead)
+
+    def _needs_company(self, pair: int, rival: Bools) -> bool:
+        """Whether the best plan with it has something else that the list lacks."""
+        return bool((rival & (self._changed(pair) == 0)).any())
+
+    def _contest(self, pair: int, rival: Bools) -> str:
+        """The plan that won, against the best one with this pair, in what they differ."""
+        won = np.flatnonzero((self._held > 0) & ~rival)
+        lost = np.flatnonzero(rival & (self._held == 0))
+        winner = f"{self._plan_words(won)}, which leaves {money(self._net[won].sum())}"
+        if len(self._given) > 1:
+            winner += f" in the plan that won ({some(map(self._name, self._given))})"
+        if len(lost) == 1:
+            return winner
+        beside = self._plan_words(lost[lost != pair])
+        together = money(self._net[lost].sum())
+        return f"{winner}, against {together} for this with {beside}"
+
+    def _plan_words(self, pairs: Ints) -> str:
+        own = [self._name(pair) for pair in pairs if pair in self._pairs]
+        housemates = [
+            f"{self._name(pair)} for another member" for pair in pairs if pair not in self._pairs
+        ]
+        return " with ".join(filter(None, [some(own), some(housemates)])) or "nothing"
+
+    def _what_decided(self, rival: _Rival) -> str:
+        """Where the stored prices did not."""
+        if self._is_live:
+            return "it was decided live, by the prices and the room of that moment"
+        return (
+            "rounding to whole customers decided"
+            if rival.lead
+            else "a tie, settled by a hash of the id"
+        )
+
+    @cached_property
+    def _plans(self) -> Plans | None:
+        rules = [rule for constraint in self._dataset.constraints for rule in constraint.on_plans()]
+        return (
+            build_plans(self._shard, rules, len(self._dataset.actions.options)) if rules else None
+        )
+
+    @cached_property
+    def _is_ruled_out(self) -> Bools:
+        """By pair: the banned ones, and those of housemates who are held out."""
+        return np.any([self._of_held_out, *self._is_banned.values()], axis=0)
 
     def _account(self, pair: int) -> str:
         """Such as "it earns 3 but uses 4 worth of `budget`, leaving -1"."""
@@ -166,8 +235,11 @@ class Case:
 
     def _doubt(self, pair: int) -> str | None:
         """Where the prices alone did not decide."""
+        column = self._stored.campaign.get("personalize_by")
+        if self._policy is None:
+            return f"the policy for this customer's {column} decided" if column else None
         share = self._policy.get(self._name(pair), 0.0)
-        if column := self._stored.campaign.get("personalize_by"):
+        if column:
             return f"the policy for this customer's {column} gives it to {share:.0%}"
         if DUST < share < 1 - DUST:
             return (
@@ -178,20 +250,8 @@ class Case:
             return "rounding to whole customers changed the policy here, to keep the rules"
         return None
 
-    @property
-    def _is_full(self) -> bool:
-        return bool(len(self._given) >= self._shard.most[self._customer])
-
     def _loses(self, pair: int) -> bool:
         return bool(self._net[pair] < -self._noise(pair))
-
-    def _is_tied(self, pair: int) -> bool:
-        """With getting nothing or, where there is no room for both, with a rival."""
-        levels = [0.0]
-        if self._is_full:
-            rivals = [other for other in self._pairs if self._held[other] != self._held[pair]]
-            levels.extend(self._net[rivals])
-        return bool(np.abs(self._net[pair] - np.array(levels)).min() <= self._noise(pair))
 
     def _noise(self, pair: int) -> float:
         gross = abs(self._shard.profit[pair]) + sum(map(abs, self._charges_on(pair).values()))

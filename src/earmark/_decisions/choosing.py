@@ -10,22 +10,25 @@ import numpy as np
 from earmark._base.arrays import Floats
 from earmark._base.control import Control
 from earmark._base.errors import InputError, SolverError
-from earmark._base.tolerances import OPTIMAL
-from earmark._base.words import money
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.inputs import open_inputs
 from earmark._campaign.reading import read_dataset
-from earmark._data.parts import Part, load, row_place
-from earmark._decisions.group_policies import GroupPolicies, group_policies
+from earmark._data.parts import load, row_place
+from earmark._decisions.best_choice import (
+    NO_CHOICE,
+    NO_PLAN_FOUND,
+    best_choice,
+    net_values,
+    unproven_warnings,
+    without_banned,
+)
+from earmark._decisions.group_policies import group_policies
 from earmark._decisions.stored import Stored, Tables
 from earmark._engine.spread import Spread
 from earmark._engine.threads import Threads
-from earmark._plans.effort import THOROUGH
-from earmark._plans.search import NoPlanFound, find_plans
-from earmark._problem.plans import Plans
-from earmark._problem.shard import Choice, Pricing, Shard
+from earmark._plans.search import NoPlanFound
+from earmark._problem.shard import Choice
 from earmark._rules.priced import Charging
-from earmark._sweeps.sweep import best_choices
 from earmark._verify.audit import Audit, audit
 
 
@@ -58,10 +61,7 @@ def priced_dataset(
         try:
             yield read_dataset(campaign, inputs, engine, warnings, earlier_draw)
         except NoPlanFound:
-            raise InputError(
-                "for some customer, no plan was found that meets the minima of the contact rules, "
-                "nor a proof that there is none; widen a `min` or `max`"
-            ) from None
+            raise InputError(NO_PLAN_FOUND) from None
 
 
 def charging_rules(dataset: Dataset) -> list[Charging]:
@@ -70,58 +70,20 @@ def charging_rules(dataset: Dataset) -> list[Charging]:
 
 def choose(stored: Stored, dataset: Dataset, warnings: list[str]) -> Chosen:
     charging = charging_rules(dataset)
-    if banning := [rule for rule in charging if rule.rule.bans]:
-        dataset = replace(dataset, shards=dataset.shards.keep(_without_banned, banning))
+    if bans := [ban for rule in charging for ban in rule.bans]:
+        dataset = replace(dataset, shards=dataset.shards.keep(without_banned, bans))
     policies = group_policies(stored, dataset.people.table, warnings)
-    net = dataset.shards.keep(_net_values, charging, stored.prices.jitter, policies)
-    best = dataset.shards.keep(_best_choice, dataset.plans(), net, dataset.people.table)
-    choices = dataset.shards.each([choice for choice, _ in best.gather()])
-    if unproven := sum(unproven for _, unproven in best.gather()):
-        warnings.append(
-            f"some plans are not proven to be the best at these prices, so up to {money(unproven)} "
-            "may be missing; they keep the contact rules all the same"
-        )
+    charges = [charge for rule in charging for charge in rule.priced_sums]
+    net = dataset.shards.keep(net_values, charges, stored.prices.jitter, policies)
+    best = dataset.shards.keep(best_choice, dataset.plans(), net).gather()
+    if len(stuck := np.concatenate([each.stuck for each in best])):
+        raise InputError(f"{row_place(dataset.people.table, int(stuck.min()))}: {NO_CHOICE}")
+    warnings.extend(unproven_warnings(sum(each.unproven for each in best)))
+    choices = dataset.shards.each([Choice(each.held) for each in best])
     checked = audit(dataset, choices, is_list=True)
     if checked.max_violation:
         raise SolverError("a decision failed its recheck; please report this")
     return Chosen(dataset, choices, checked, net_values=net)
-
-
-def _without_banned(shard: Shard, banning: list[Charging]) -> Shard:
-    return shard.without_pairs(np.any([rule.banned_pairs(shard) for rule in banning], axis=0))
-
-
-def _net_values(
-    shard: Shard, charging: list[Charging], jitter: float, policies: GroupPolicies | None
-) -> Floats:
-    net = shard.profit.copy()
-    for rule in charging:
-        rule.charge(shard, net)
-    if jitter:  # as the solver broke its ties
-        net -= jitter * shard.pair_luck()
-    return net if policies is None else policies.overruling(shard, net)
-
-
-def _best_choice(
-    shard: Shard, plans: Plans | None, net: Floats, customers: Part
-) -> tuple[Choice, float]:
-    """And how much more another may be worth."""
-    stuck = np.flatnonzero(np.diff(shard.start) < shard.least)
-    unproven = 0.0
-    if plans is None:
-        held = best_choices(shard._replace(profit=net), None, Pricing.free(shard)).held
-    else:
-        found = find_plans(shard, plans, net, reach=0.0, wanted=1, effort=THOROUGH)
-        held = found.held
-        stuck = np.r_[stuck, shard.member_start[:-1][found.plan_count == 0]]
-        if found.unproven.sum() > OPTIMAL * np.abs(found.worth).sum():
-            unproven = float(found.unproven.sum())
-    if len(stuck):
-        place = row_place(customers, int(shard.row[stuck].min()))
-        raise InputError(
-            f"{place}: no choice keeps this customer's `min_actions`, bans and contact rules"
-        )
-    return Choice(held), unproven
 
 
 def _sum_of_held(net: Floats, choice: Choice) -> float:

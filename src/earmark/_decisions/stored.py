@@ -1,9 +1,10 @@
 """What a solve keeps for later, in the folder `decisions`: JSON and Parquet, and no secrets."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -25,6 +26,9 @@ FOLDER = "decisions"
 VERSION = 2
 _RECORDS = ("campaign", "inputs", "prices")
 _SMALL_TABLES = ("catalog", "groups")  # read at once; the others when they are needed
+
+NO_HISTORY = "the campaign had a history, but none is given, so no earlier contact counts"
+_FOLDERS_UP = 3  # from the output folder, in which a table that has moved with it is looked for
 
 
 class Tables(NamedTuple):
@@ -51,6 +55,7 @@ class Stored:
     inputs: dict[str, InputNote]  # by table
     prices: StoredPrices
     tables: dict[str, pl.DataFrame | Path] = field(default_factory=dict)
+    out: Path | None = None  # the folder that it was read from
 
     def write(self, out: Path) -> None:
         folder = out / FOLDER
@@ -79,7 +84,7 @@ class Stored:
             is_small = path.stem in _SMALL_TABLES
             tables[path.stem] = pl.read_parquet(path, glob=False) if is_small else path
         prices = StoredPrices.from_record(records["prices"])
-        return cls(records["campaign"], records["inputs"], prices, tables)
+        return cls(records["campaign"], records["inputs"], prices, tables, out)
 
     def frame(self, name: str) -> pl.DataFrame:
         table = self.tables[name]
@@ -97,12 +102,21 @@ class Stored:
             style = Style(decimal=noted.get("decimal"), date_order=noted.get("date_order"))
             return Table(frame, key, frame.columns, style)
         path = noted["file"]["path"]
-        if not noted["fingerprint"] or not is_unchanged(noted["fingerprint"], Path(path)):
-            raise InputError(
-                f"{path} has changed or moved since the solve, so its customers cannot be "
-                "explained; put it back, or solve again"
-            )
-        return TableFile(**noted["file"])
+        for place in self._likely_places(path):
+            if noted["fingerprint"] and is_unchanged(noted["fingerprint"], place):
+                return TableFile(**noted["file"] | {"path": place})
+        raise InputError(
+            f"{path} has changed or moved since the solve, so its customers cannot be explained; "
+            "put it back or beside the output folder, or solve again"
+        )
+
+    def _likely_places(self, path: str) -> Iterator[Path]:
+        """Where it was; and each tail of that, under the output folder and those around it."""
+        yield Path(path)
+        if self.out is not None:
+            parts = PureWindowsPath(path).parts[1:]  # it reads the paths of any system
+            for folder in [self.out, *self.out.parents[:_FOLDERS_UP]]:
+                yield from (folder.joinpath(*parts[first:]) for first in range(len(parts)))
 
     def with_read_options(self, tables: Tables) -> Tables:
         """New tables, to be read as the campaign read its own."""
@@ -145,7 +159,7 @@ class Stored:
         if "draw" not in self.tables:
             return None
         draw = self.frame("draw")
-        campaign = self.deciding(Tables(customers=pl.DataFrame()))
+        campaign = self.keys
         assert campaign.id
         table = Table(draw, "the holdout's draw", draw.columns, Style())
 
@@ -163,6 +177,19 @@ class Stored:
             households=households,
             household_lots=draw["unit"].to_numpy() if table.has("unit") else None,
         )
+
+    @property
+    def keys(self) -> Campaign:
+        """The campaign that decides, with no customers yet."""
+        return self.deciding(Tables(customers=pl.DataFrame()))
+
+    @property
+    def counts_history(self) -> bool:
+        return any(rule.reach for rule in self.keys.rules.values())
+
+    @property
+    def expects_history(self) -> bool:
+        return "history" in self.inputs and self.counts_history
 
     @cached_property
     def _keys(self) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from earmark._decisions.excerpts import excerpt
 from earmark._decisions.stored import Stored, Tables
 from earmark._problem.shard import Shard
 from earmark._report.lists import Shape
+from earmark._report.summary import Applying
 from earmark._tables.identity import LabelIndex, Spelling
 from earmark._tables.labels import as_text, spell
 
@@ -33,7 +34,9 @@ class Explanation(TypedDict):
     actions: list[Verdict]
 
 
-def explain(stored: Stored, id: Any, lookup: Lookup, shape: Shape) -> Explanation:
+def explain(
+    stored: Stored, id: Any, lookup: Lookup, shape: Shape, applied: Applying | None
+) -> Explanation:
     tables, label = _with_household(stored, id)
     with priced_dataset(stored, tables, with_holdout=False, warnings=[]) as dataset:
         if dataset.campaign.id:
@@ -46,20 +49,29 @@ def explain(stored: Stored, id: Any, lookup: Lookup, shape: Shape) -> Explanatio
         def shares_in(name: str) -> _Shares:
             return _shares(lookup(name, ids), ids, shape)
 
+        would_have_got = shares_in("holdout")
         case = Case(
             stored,
             dataset,
             shard,
             customer=int(np.flatnonzero(shard.row == row)[0]),
             held=_held(dataset.actions, shard, shares_in("assignment")),
-            policy=shares_in("policy").get(row, {}),
-            would_have_got=shares_in("holdout").get(row),
+            policy=None if applied else shares_in("policy").get(row, {}),
+            is_live=applied == "live",
+            would_have_got=would_have_got.get(row),
+            held_out_rows=would_have_got,
         )
         return Explanation(
-            id=ids[row] if ids.dtype.is_integer() else label,
+            id=_as_shown(ids[row], label, asked=id),
             held_out=case.is_held_out,
             actions=[case.verdict(option) for option in range(len(dataset.actions.options))],
         )
+
+
+def _as_shown(stored: object, label: str, asked: object) -> int | str:
+    """A number if it is stored as one, or was asked for as just that one."""
+    numbers = [id for id in (stored, asked) if isinstance(id, int) and str(id) == label]
+    return numbers[0] if numbers else label
 
 
 def _with_household(stored: Stored, id: Any) -> tuple[Tables, str]:

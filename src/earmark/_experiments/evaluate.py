@@ -55,8 +55,8 @@ def evaluate(
         cluster: The column of units that were randomized together.
         id: The column that rows match on. By default, an id that the tables share.
         seed: Of the folds.
-        sent: A `Result` with a holdout, or its folder. `experiment` is then the campaign's results,
-            with the id and the outcome, and no policy, treatment or control is needed.
+        sent: A `Result` or an `Applied` with a holdout, or its folder. `experiment` is then the
+            campaign's results, with the id and the outcome; no policy or arms are needed.
         missing: With `sent`, what it means that a customer has no result: "zero", or "skip" for
             unknown. If there are such customers, it must be given.
         out: A folder for a page and a JSON file.
@@ -82,7 +82,7 @@ def evaluate(
 
         evaluation = measure_sent(
             experiment,
-            sent if isinstance(sent, Result) else load(sent),
+            result if isinstance(result := getattr(sent, "_result", sent), Result) else load(sent),
             outcome=outcome,
             id=id,
             spelling=spelling or {},

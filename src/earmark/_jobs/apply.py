@@ -3,25 +3,34 @@
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
+from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
 from earmark._decisions import batch
-from earmark._decisions.stored import Tables
-from earmark._jobs.load import load
+from earmark._decisions.capture import capture_applied
+from earmark._decisions.choosing import priced_dataset
+from earmark._decisions.control_group import with_what_measuring_needs
+from earmark._decisions.stored import FOLDER, Tables
+from earmark._jobs.load import APPLIED, APPLIED_VERSION, load
 from earmark._jobs.result import Result
+from earmark._live.batch import decide_live
 from earmark._report import folder
+from earmark._report.list_summary import action_counts
 from earmark._report.lists import Format, check_format
-from earmark._tables.fingerprints import digest, paths_of
+from earmark._report.summary import Applying, Summary, upgraded
+from earmark._tables.fingerprints import Fingerprints, digest, paths_of
 from earmark._tables.publishing import staged
+from earmark._tables.source import as_read
 from earmark._tables.write import write_frame
 
-_RECORD = "applied.json"
-_FORMAT_VERSION = 1
+_KEPT_OF_THE_SOLVE = ("method", "tolerance", "status", "sense", "shape", "scores")
 _LIST_FILES = [name for name in folder.LIST_FILES if not name.startswith("policy")]
 
 
@@ -46,29 +55,40 @@ class Applied:
     customers: int
     warnings: list[str]
     _inputs: Sequence[Path] = ()
+    _result: Result | None = field(default=None, repr=False)  # as `load` gives the folder
+
+    def why(self, id: Any) -> dict[str, Any]:
+        """Why one customer got, or did not get, each action, as in `Result.why`."""
+        assert self._result is not None
+        return self._result.why(id)
 
     @fork_safe
     def write(self, out: str | os.PathLike[str], format: Format = "parquet") -> None:
-        """Write the lists ("parquet" or "csv"), rules.csv and applied.json to the folder `out`."""
+        """Write the lists ("parquet" or "csv"), and all that explains them, to the folder `out`."""
         check_format(format)
-        with staged(out, [*_LIST_FILES, "rules.csv", _RECORD], _is_ours, self._inputs) as stage:
+        with staged(
+            out, [*_LIST_FILES, "rules.csv", FOLDER, APPLIED], _is_ours, self._inputs
+        ) as stage:
             write_frame(self.assignment, stage / f"assignment.{format}")
             if self.holdout is not None:
                 write_frame(self.holdout, stage / f"holdout.{format}")
             write_frame(self.rules, stage / "rules.csv")
+            assert self._result is not None
+            self._result._decisions.write(stage)
             record = {
-                "format_version": _FORMAT_VERSION,
+                "format_version": APPLIED_VERSION,
                 "objective": self.objective,
                 "customers": self.customers,
                 "warnings": self.warnings,
+                "summary": self._result.summary,
                 "files": {path.name: digest(path) for path in stage.iterdir()},
             }
-            (stage / _RECORD).write_text(json.dumps(record, indent=2) + "\n")
+            (stage / APPLIED).write_text(json.dumps(record, indent=2) + "\n")
 
 
 def _is_ours(path: Path) -> bool:
-    files = dict(json.loads((path.parent / _RECORD).read_bytes())).get("files", {})
-    return bool(files) and (path.name == _RECORD or files.get(path.name) == digest(path))
+    files = dict(json.loads((path.parent / APPLIED).read_bytes())).get("files", {})
+    return bool(files) and (path.name == APPLIED or files.get(path.name) == digest(path))
 
 
 @fork_safe
@@ -80,11 +100,13 @@ def apply(
     history: Any = None,
     out: str | os.PathLike[str] | None = None,
     format: Format = "parquet",
+    live: str | os.PathLike[str] | None = None,
+    arrivals: int | None = None,
 ) -> Applied:
     """Decide for new customers at a solved campaign's prices, without solving.
 
-    Contact rules and bans hold exactly. Other rules on totals hold in expectation, for customers
-    like the solved. The tables are read with the options that the campaign gave for its own.
+    Contact rules and bans hold exactly. Without `live`, other rules on totals hold in expectation,
+    and it warns of any that is passed. The tables are read as the campaign read its own.
 
     Args:
         solved: A `Result`, or its folder.
@@ -93,20 +115,71 @@ def apply(
         history: Earlier contacts.
         out: A folder to write to.
         format: Of the list: "parquet" or "csv".
+        live: A state, as for `Result.live`, through which the rows go in their order.
+        arrivals: With `live`, how many customers are expected in all.
     """
+    check_format(format)
+    if arrivals is not None and live is None:
+        raise InputError("`arrivals` goes with `live`")
     result = solved if isinstance(solved, Result) else load(solved)
-    stored = result._decisions
-    tables = stored.with_read_options(Tables(customers, scores, history))
-    decided = batch.decide(stored, tables, result._shape)
-    applied = Applied(
-        assignment=decided.assignment,
-        holdout=decided.holdout,
-        rules=decided.rules,
-        objective=decided.objective,
-        customers=decided.customers,
-        warnings=[*result._doubts, *decided.warnings],
-        _inputs=paths_of(table.source for table in tables if table is not None),
-    )
+    tables = result._prices.with_read_options(Tables(customers, scores, history))
+    if live is None:
+        lister = partial(batch.at_stored_prices, result._bounds, with_shares=True)
+        applied = _applied(result, tables, lister, "at stored prices")
+    else:
+        with closing(result._session(live, arrivals)) as session:
+            applied = _applied(result, tables, partial(decide_live, session), "live")
     if out is not None:
         applied.write(out, format)
     return applied
+
+
+def _applied(solved: Result, tables: Tables, lister: batch.Lister, how: Applying) -> Applied:
+    stored = solved._prices
+    warnings = list(solved._doubts)
+    fingerprints = Fingerprints(map(as_read, tables))
+    with priced_dataset(stored, tables, with_holdout=True, warnings=warnings) as dataset:
+        decided = batch.decide(stored, dataset, lister, solved._shape, warnings)
+        listed = decided.listed
+        sources = {key: as_read(getattr(dataset.campaign, key)) for key in Tables._fields}
+        kept = capture_applied(
+            stored, listed.dataset, listed.choices, fingerprints.to_store(sources)
+        )
+        lists = {"assignment": decided.assignment}
+        if decided.holdout is not None:
+            lists["holdout"] = decided.holdout
+            kept = with_what_measuring_needs(kept, dataset)
+        summary = _summary(solved.summary, listed, how, warnings)
+    return Applied(
+        assignment=decided.assignment,
+        holdout=decided.holdout,
+        rules=decided.rules,
+        objective=dataset.as_objective(listed.audit.profit),
+        customers=dataset.customers,
+        warnings=warnings,
+        _inputs=paths_of(table.source for table in tables if table is not None),
+        _result=Result(summary, decided.rules, _lists=dict(lists), _stored=kept),
+    )
+
+
+def _summary(solved: Summary, listed: batch.Listed, how: Applying, warnings: list[str]) -> Summary:
+    dataset = listed.dataset
+    objective = dataset.as_objective(listed.audit.profit)
+    counts = action_counts(dataset.actions, listed.audit).tolist()
+    return upgraded(
+        {key: solved[key] for key in _KEPT_OF_THE_SOLVE}  # type: ignore[literal-required]
+        | {
+            "applied": how,
+            "objective": objective,
+            "customers": dataset.customers,
+            "warnings": warnings,
+            "rules": [],
+            "assignment": {
+                "objective": objective,
+                "actions": dict(zip(dataset.actions.names, counts, strict=True)),
+                "no_action": dataset.customers - round(listed.audit.reached),
+                "broken_rules": [],
+                "missed_rules": [],
+            },
+        }
+    )

@@ -2,12 +2,11 @@
 
 import os
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
@@ -21,6 +20,12 @@ from earmark._report.lists import Format, Shape, check_format
 from earmark._report.rules_table import SCHEMA
 from earmark._report.summary import Clash, Summary
 from earmark._tables.warehouses import write_table
+
+if TYPE_CHECKING:
+    from earmark._arrivals.desk import Desk
+    from earmark._decisions.bounds import Bounds
+    from earmark._jobs.live import Live
+    from earmark._live.session import Session
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,7 +48,7 @@ class Result:
 
     @property
     def status(self) -> str:
-        """One of "optimal", "infeasible" and "stopped"."""
+        """One of "optimal", "infeasible" and "stopped". An applied list has its solve's."""
         return self.summary["status"]
 
     @property
@@ -99,42 +104,71 @@ class Result:
         """
         from earmark._decisions.why import explain
 
+        stored = self._decisions
+        self._require_lists()
+
         def lookup(name: str, ids: pl.Series) -> pl.DataFrame | None:
             listed = self._lists.get(name)
             if listed is None:
                 return None
             return listed.rows_for(ids) if isinstance(listed, ListOnDisk) else rows_for(listed, ids)
 
-        return dict(explain(self._decisions, id, lookup, self._shape))
+        return dict(explain(stored, id, lookup, self._shape, self.summary["applied"]))
 
     def decide(self, customers: Any = None, *, scores: Any = None, history: Any = None) -> Any:
         """Decide for new customers at the stored prices. Any number of threads may call it.
 
-        Drift and unseen segments give a Python warning. `apply` also reports each rule's use.
+        It remembers nothing, so it cannot keep a limit on a total; `live` can. Drift, unseen
+        segments and a rule that it cannot keep give a Python warning.
 
         Args:
             customers: A table, or one customer as a dict from column to value. Fields that
                 the campaign does not read are ignored.
-            scores: Long scores, if the campaign had them.
-            history: Earlier contacts.
+            scores: Long scores, if the campaign had them. One customer's may be a list of dicts.
+            history: Earlier contacts, likewise.
 
         Returns:
             For a table, a frame shaped like `assignment`. For one customer, a list of actions.
         """
-        from earmark._decisions.single import Declined
-
-        customer = self._one_customer.fields_of(customers)
-        if customer is not None and scores is None and history is None and not self._doubts:
-            with suppress(Declined):
-                return self._one_customer.decide(customer)
-        shape = self._shape
-        if customer is not None:
-            customers = {name: [value] for name, value in customer.items()}
-            shape = "long"
-        assignment, doubts = _decided(self._decisions, Tables(customers, scores, history), shape)
-        for doubt in [*self._doubts, *doubts]:
+        doubts = list(self._doubts)
+        if isinstance(customers, Mapping) and self._desk.is_one_customer(customers):
+            answer: Any = self._desk.decide(self._prices, customers, scores, history, doubts)
+        else:
+            tables = Tables(customers, scores, history)
+            answer, of_tables = _decided(self._prices, self._bounds, tables, self._shape)
+            doubts += of_tables
+        for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
-        return assignment if customer is None else assignment[:, 1].cast(pl.String).to_list()
+        return answer
+
+    def live(self, state: str | os.PathLike[str], arrivals: int | None = None) -> "Live":
+        """Decide for customers one at a time, with prices that move so that the limits last.
+
+        Args:
+            state: A SQLite file, or a PostgreSQL URL, which needs `earmark[database]`. It is made
+                if it is new. `${NAME}` stands for that environment variable.
+            arrivals: How many customers are expected in all. By default, as many as the state was
+                made for or, for a new one, as were solved for.
+        """
+        from earmark._jobs.live import Live
+
+        sign = -1.0 if self.summary["sense"] == "minimize" else 1.0
+        live = Live(self._prices, self._desk, self._session(state, arrivals), sign)
+        for doubt in self._doubts:
+            warnings.warn(doubt, stacklevel=2)
+        return live
+
+    def _session(self, state: str | os.PathLike[str], arrivals: int | None) -> "Session":
+        from earmark._live.databases import Address
+        from earmark._live.session import Session
+
+        solved_for = self.summary["customers"] or 1
+        return Session(self._prices, self._bounds, Address(state), arrivals, solved_for)
+
+    def _require_lists(self) -> None:
+        for file in self.summary.get("files", ()):
+            if file in folder.LIST_FILES and Path(file).stem not in self._lists:
+                raise InputError(f"{file} is missing from the folder; put it back")
 
     @property
     def _shape(self) -> Shape:
@@ -152,19 +186,39 @@ class Result:
         raise InputError(f"this solve ended {self.status}, so it has no prices to decide by")
 
     @property
+    def _prices(self) -> Stored:
+        """Like `_decisions`, for deciding by."""
+        self._refuse_applied()
+        return self._decisions
+
+    def _refuse_applied(self) -> None:
+        if self.summary["applied"]:
+            raise InputError(
+                "`apply` wrote this folder, which serves `why` and `evaluate` alone; give the "
+                "folder that `solve` wrote"
+            )
+
+    @property
     def _doubts(self) -> list[str]:
+        stored = self._prices
         if self.status != "optimal":
             return ["the solve was stopped early, so its prices may be far from the best"]
-        return self._decisions.prices.doubts
+        return stored.prices.doubts
 
     @cached_property
-    def _one_customer(self) -> Any:
-        from earmark._decisions.single import OneCustomer
+    def _desk(self) -> "Desk":
+        from earmark._arrivals.desk import desk_for
 
-        return OneCustomer(self._decisions)
+        return desk_for(self._prices)
+
+    @cached_property
+    def _bounds(self) -> "list[Bounds]":
+        from earmark._decisions.bounds import bounds_of
+
+        return bounds_of(self._prices, self.rules)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_one_customer"}
+        return {key: value for key, value in vars(self).items() if key != "_desk"}
 
     @fork_safe
     def write(self, out: str | os.PathLike[str], format: Format = "parquet") -> None:
@@ -175,6 +229,7 @@ class Result:
             format: Of the two lists: "parquet" or "csv".
         """
         check_format(format)
+        self._refuse_applied()
         with folder.replacing(out, self._inputs, "holdout" in self._lists) as stage:
             self._write(stage, format, self.summary.copy())
 
@@ -216,8 +271,13 @@ def _gathered(listed: ListOnDisk) -> pl.DataFrame:
 
 
 @fork_safe
-def _decided(stored: Stored, tables: Tables, shape: Shape) -> tuple[pl.DataFrame, list[str]]:
-    from earmark._decisions.batch import decide
+def _decided(
+    stored: Stored, bounds: "list[Bounds]", tables: Tables, shape: Shape
+) -> tuple[pl.DataFrame, list[str]]:
+    from earmark._decisions import batch
+    from earmark._decisions.choosing import priced_dataset
 
-    decided = decide(stored, stored.with_read_options(tables), shape)
-    return decided.assignment, decided.warnings
+    doubts: list[str] = []
+    lister = partial(batch.at_stored_prices, bounds, with_shares=False)
+    with priced_dataset(stored, stored.with_read_options(tables), True, doubts) as dataset:
+        return batch.decide(stored, dataset, lister, shape, doubts).assignment, doubts

@@ -209,11 +209,16 @@ def with_shares(held: Ints, menu: Menu, share: Floats) -> Choice:
     pairs_in_entry = np.diff(menu.start)
     held = np.array(held)
     held[menu.pair] = 0
-    held[menu.pair[np.repeat(share == 1, pairs_in_entry)]] = 1
-    split = np.flatnonzero((share > 0) & (share < 1))
+    unit = owners(menu.first)
+    # A unit that holds one entry in all is split or certain as a whole, even beside a speck.
+    has_speck = np.bincount(unit, (share > 0) & (share < 1), len(menu.unit)) > 0
+    holds_one = np.bincount(unit, share, len(menu.unit)).round() == 1
+    is_certain = (share == 1) & ~(has_speck & holds_one)[unit]
+    held[menu.pair[np.repeat(is_certain, pairs_in_entry)]] = 1
+    split = np.flatnonzero((share > 0) & ~is_certain)
     return Choice(
         held=held,
-        unit=menu.unit[owners(menu.first)[split]],
+        unit=menu.unit[unit[split]],
         share=share[split],
         start=starts(pairs_in_entry[split]),
         pair=menu.pair[spans(menu.start[split], pairs_in_entry[split])],

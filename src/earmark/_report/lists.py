@@ -37,15 +37,15 @@ def layout_of(dataset: Dataset, shape: Shape, is_policy: bool = False) -> Layout
     return Layout(dataset.campaign.id, dataset.actions, shape, is_policy)
 
 
-class _Rows(NamedTuple):
+class Contacts(NamedTuple):
     """One for each pair that is given with some probability."""
 
     row: Ints  # the customer's, in the input
     option: Ints
     share: Floats
 
-    def take(self, rows: Ints) -> "_Rows":
-        return _Rows(*(field[rows] for field in self))
+    def take(self, rows: Ints) -> "Contacts":
+        return Contacts(*(field[rows] for field in self))
 
 
 def usual_shape(campaign: Campaign) -> Shape:
@@ -74,6 +74,15 @@ def as_frame(dataset: Dataset, choices: Spread[Choice], layout: Layout) -> pl.Da
     return pl.concat(frames, how="vertical_relaxed")
 
 
+def contacts_of(dataset: Dataset, choices: Spread[Choice]) -> Contacts:
+    return _joined(dataset.shards.map(_rows, choices))
+
+
+def frame_of_contacts(dataset: Dataset, contacts: Contacts, layout: Layout) -> pl.DataFrame:
+    """For customers who are in memory."""
+    return _frame(dataset.people.table, layout, contacts)
+
+
 def write_parts(dataset: Dataset, choices: Spread[Choice], layout: Layout, folder: Path) -> None:
     """Each part writes its own file, where it is."""
     folder.mkdir()
@@ -87,28 +96,28 @@ def write_parts(dataset: Dataset, choices: Spread[Choice], layout: Layout, folde
 
 
 def _by_part(dataset: Dataset, choices: Spread[Choice]) -> list[Spread[Any]]:
-    """A part's own shard and choice or, if the shards are in another order, pieces of `_Rows`."""
+    """A part's own shard and choice or, if the shards are regrouped, pieces of `Contacts`."""
     if not dataset.regrouped:
         return [dataset.shards, choices]
     part_ends = np.cumsum(dataset.parts.map(len))
     return dataset.shards.route(_split, len(part_ends), choices, part_ends)
 
 
-def _rows(shard: Shard, choice: Choice) -> _Rows:
+def _rows(shard: Shard, choice: Choice) -> Contacts:
     sent = Sent(shard, choice)
-    return _Rows(shard.row[sent.customer], sent.option, sent.share)
+    return Contacts(shard.row[sent.customer], sent.option, sent.share)
 
 
-def _split(shard: Shard, choice: Choice, part_ends: Ints) -> dict[int, _Rows]:
+def _split(shard: Shard, choice: Choice, part_ends: Ints) -> dict[int, Contacts]:
     rows = _rows(shard, choice)
     part_of_row = np.searchsorted(part_ends, rows.row, "right")
     parts = np.flatnonzero(np.bincount(part_of_row)).tolist()
     return {part: rows.take(part_of_row == part) for part in parts}
 
 
-def _joined(pieces: list[_Rows]) -> _Rows:
-    no_rows = _Rows(np.empty(0, int), np.empty(0, np.int16), np.empty(0))
-    return _Rows(*map(np.concatenate, zip(no_rows, *pieces, strict=True)))
+def _joined(pieces: list[Contacts]) -> Contacts:
+    no_rows = Contacts(np.empty(0, int), np.empty(0, np.int16), np.empty(0))
+    return Contacts(*map(np.concatenate, zip(no_rows, *pieces, strict=True)))
 
 
 def _frame(part: Part, layout: Layout, *given: Any) -> pl.DataFrame:
@@ -125,7 +134,7 @@ def _frame(part: Part, layout: Layout, *given: Any) -> pl.DataFrame:
     return as_table(rows._replace(row=rows.row - part.offset), ids, names, layout)
 
 
-def _unbundled(rows: _Rows, layout: Layout) -> _Rows:
+def _unbundled(rows: Contacts, layout: Layout) -> Contacts:
     """A bundle counts toward each of its actions. A policy also shows the bundles themselves."""
     actions = layout.actions
     pieces = [rows if layout.is_policy else rows.take(rows.option < len(actions.names))]
@@ -137,7 +146,7 @@ def _unbundled(rows: _Rows, layout: Layout) -> _Rows:
     return _joined(pieces)
 
 
-def _wide(rows: _Rows, ids: pl.Series, names: list[str], layout: Layout) -> pl.DataFrame:
+def _wide(rows: Contacts, ids: pl.Series, names: list[str], layout: Layout) -> pl.DataFrame:
     cell = rows.option.astype(np.int64) * len(ids) + rows.row
     cells = len(names) * len(ids)
     if layout.is_policy:
@@ -148,7 +157,7 @@ def _wide(rows: _Rows, ids: pl.Series, names: list[str], layout: Layout) -> pl.D
     return pl.DataFrame([ids, *map(pl.Series, names, table.reshape(len(names), -1))])
 
 
-def _long(rows: _Rows, ids: pl.Series, names: list[str], layout: Layout) -> pl.DataFrame:
+def _long(rows: Contacts, ids: pl.Series, names: list[str], layout: Layout) -> pl.DataFrame:
     key = rows.row << OPTION_BITS | rows.option
     order = np.argsort(key, kind="stable")
     first = run_starts(key[order])[:-1]  # a pair may be in several of a unit's plans

@@ -25,6 +25,8 @@ class Counts(NamedTuple):
 
 def headline(summary: Summary) -> str:
     assignment = summary["assignment"]
+    if summary["applied"]:
+        return f"Decided {summary['applied']}, without solving."
     if summary["status"] == "infeasible":
         return "Infeasible: no list can keep every rule."
     if summary["status"] == "stopped":
@@ -58,6 +60,8 @@ def _money_figures(summary: Summary) -> Iterator[Figure]:
         yield Figure(f"{goal} of the list", money(assignment["objective"]))
         if assignment["penalty"]:
             yield Figure("Soft-rule penalties, included", money(assignment["penalty"]))
+        if summary["applied"]:
+            return
         yield Figure(f"{goal} of the policy", money(summary["objective"] or 0.0))
     if summary["bound"] is not None:
         yield Figure("Proven bound", money(summary["bound"]))

@@ -9,6 +9,7 @@ from earmark._rules.constraint import Change
 FORMAT_VERSION = 2
 
 Status = Literal["optimal", "infeasible", "stopped"]
+Applying = Literal["at stored prices", "live"]
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,7 @@ class Summary(TypedDict):
     seconds: dict[str, float]
     rules: list[RuleSummary]
     clashes: list[ClashRecord]
+    applied: Applying | None  # how, for a list that `apply` made
     warnings: list[str]
     files: NotRequired[dict[str, str]]
 
@@ -158,6 +160,7 @@ def blank_summary(method: str, tolerance: float) -> Summary:
         seconds={},
         rules=[],
         clashes=[],
+        applied=None,
         warnings=[],
     )
 

@@ -1,6 +1,6 @@
 """A solved rule on totals, as what it charges. It binds to any customers, and limits none."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -10,15 +10,26 @@ import polars as pl
 
 from earmark._base.arrays import Bools, Floats, Ints
 from earmark._base.errors import some
+from earmark._base.words import counted
 from earmark._data.actions import Actions, Slots
 from earmark._data.cells import Cut, Grid
 from earmark._data.segments import Segments, find_segments
-from earmark._data.sums import Sent
+from earmark._data.sums import Sent, Sum
 from earmark._data.terms import Quantity
-from earmark._problem.shard import Shard
 from earmark._rules.constraint import Constraint, Reading, RulePrices
 from earmark._rules.on_totals import OnTotals
 from earmark._rules.rule import Rule, Setting
+
+USE = pl.Schema(
+    {
+        "rule": pl.String,
+        "segment": pl.String,
+        "action": pl.String,
+        "customers": pl.Int64,
+        "used": pl.Float64,
+        "share": pl.Float64,
+    }
+)
 
 # A rule's use differs from its share if by more than this, plus so many standard errors.
 _DRIFT_MARGIN = 0.02
@@ -34,6 +45,11 @@ class Charge(NamedTuple):
     prices: list[list[float]]  # segments x slots
 
 
+class PricedSum(NamedTuple):
+    total: Sum
+    prices: Floats  # its segments x slots
+
+
 class Priced(Rule):
     kind: ClassVar = "priced"
 
@@ -47,6 +63,7 @@ class Priced(Rule):
     span: list[int] = []
     used: list[list[float]]  # by the solved list: segments x those slots
     bans: list[tuple[int, int]] = []  # segment and slot; the segment after the last is a new one
+    listed_shares: list[tuple[int, int, int]] = []  # side, segment and slot: shares in a table
 
     @classmethod
     def of(
@@ -58,11 +75,11 @@ class Priced(Rule):
             no_price = np.zeros((len(total.segments), total.slots))
             price = sum((part for charged, part in on_sums if charged is total), start=no_price)
             charges.append(Charge(total.quantity, total.slot_of_action.tolist(), price.tolist()))
-        counted = np.max([total.slot_of_action for total in solved.sums], axis=0) >= 0
+        is_counted = np.max([total.slot_of_action for total in solved.sums], axis=0) >= 0
         return cls(
             name=solved.name,
             where=solved.rule.where,
-            actions=[actions.names[k] for k in np.flatnonzero(counted)],
+            actions=[actions.names[k] for k in np.flatnonzero(is_counted)],
             labels=solved.segments.labels.to_dict(as_series=False),
             numeric=sorted(grid.numeric),
             size=solved.segments.size.tolist(),
@@ -94,6 +111,25 @@ class Priced(Rule):
             banned[segment, slot] = True
         return banned
 
+    def priced_sums(self, sums: Sequence[Sum], known: Ints) -> list[PricedSum]:
+        """For a sum of each charge, whose segments are these solved ones; -1 for a new one."""
+        priced = (
+            PricedSum(total, table[known]) for total, table in zip(sums, self.tables, strict=True)
+        )
+        return [each for each in priced if each.prices.any()]
+
+    def banned_sums(self, sums: Sequence[Sum], known: Ints) -> list[PricedSum]:
+        """Likewise, with a price of 1 for a ban."""
+        if not self.bans or not (banned := self.banned[known]).any():
+            return []
+        return [PricedSum(sums[0], banned.astype(float))]
+
+    def never_saw(self, segments: Iterable[str], customers: float) -> str:
+        return (
+            f"rule {self.name!r} never saw {some(segments)}; it charges the "
+            f"{counted(customers, 'customer')} there its average price"
+        )
+
     def slots_of(self, charge: Charge) -> Slots:
         unnamed: list[str | None] = [None] * len(charge.prices[0])
         span = np.array(self.span) if self.span else None
@@ -124,10 +160,8 @@ class Priced(Rule):
         rows = segments.labels.rows() or [()]
         known = np.array([self.index.get(row, -1) for row in rows])
         if (unseen := np.flatnonzero((known < 0) & (segments.size > 0))).size:
-            setting.warnings.append(
-                f"{who} never saw {some(map(segments.name, unseen.tolist()))}; it charges the "
-                f"{segments.size[unseen].sum():,.0f} customers there its average price"
-            )
+            names = map(segments.name, unseen.tolist())
+            setting.warnings.append(self.never_saw(names, segments.size[unseen].sum()))
         sums = [
             setting.quantities.sum_of(charge.quantity, segments, self.slots_of(charge), who)
             for charge in self.charges
@@ -137,11 +171,13 @@ class Priced(Rule):
 
 class _Use(NamedTuple):
     total: Floats
+    second: Floats
 
 
 @dataclass(frozen=True)
 class Used(Reading):
     total: Floats  # segments x slots
+    second: Floats  # the sum that a ratio or a share is of; else the same
 
 
 @dataclass(frozen=True)
@@ -153,22 +189,26 @@ class Charging(Constraint):
     def covered(self) -> Segments:
         return self.sums[0].segments
 
-    def charge(self, shard: Shard, net: Floats) -> None:
-        for total, prices in zip(self.sums, self.rule.tables, strict=True):
-            if prices.any():
-                total.charge(shard, prices[self.known], net)
+    @property
+    def priced_sums(self) -> list[PricedSum]:
+        return self.rule.priced_sums(self.sums, self.known)
 
-    def banned_pairs(self, shard: Shard) -> Bools:
-        charged = np.zeros(len(shard.option))
-        if self.rule.bans:
-            self.sums[0].charge(shard, self.rule.banned[self.known].astype(float), charged)
-        return charged != 0
+    @property
+    def bans(self) -> list[PricedSum]:
+        return self.rule.banned_sums(self.sums, self.known)
 
     def tally(self, sent: Sent) -> _Use:
-        return _Use(self.sums[0].of(sent).total)
+        totals = [total.of(sent).total for total in self.sums]
+        return _Use(total=totals[0], second=totals[-1])
 
     def read(self, tally: _Use, noise: float, smallest: Floats) -> Used:
-        return Used(missed=np.empty(0), size=np.empty(0), penalty_paid=0.0, total=tally.total)
+        return Used(
+            missed=np.empty(0),
+            size=np.empty(0),
+            penalty_paid=0.0,
+            total=tally.total,
+            second=tally.second,
+        )
 
     def expected(self) -> Floats:
         """Segments x slots: the solved list's use, scaled to the customers; NaN if unseen."""
@@ -205,9 +245,9 @@ class Charging(Constraint):
     def _standard_error(self, contacts: Floats) -> Floats:
         """By slot, of the ratio between the rates of contact here and in the solve."""
         slots = self.rule.slots_of(self.rule.charges[0])
-        counted = np.flatnonzero(slots.of_action >= 0)
-        position, slot = slots.members(counted)
-        rate = np.bincount(slot, contacts[counted[position]], slots.number)
+        actions = np.flatnonzero(slots.of_action >= 0)
+        position, slot = slots.members(actions)
+        rate = np.bincount(slot, contacts[actions[position]], slots.number)
         here = max(self.covered.size[self.known >= 0].sum(), 1)
         solved = max(sum(self.rule.size), 1)
         customers = 1 / (1 / here + 1 / solved)

@@ -94,6 +94,13 @@ class NextTable:
         return kind(**(layout | stated))
 
 
+def as_read(source: Any) -> Any:
+    """A `NextTable` as the file or whatever else it stands for. Any other source is as it is."""
+    if not isinstance(source, NextTable):
+        return source
+    return source.as_file() or source.source
+
+
 def as_path(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(path))
 

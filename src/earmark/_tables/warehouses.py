@@ -53,7 +53,7 @@ def check_table(database: str, table: str, replace: bool) -> None:
 
 
 def write_table(frame: pl.DataFrame, database: str, table: str, replace: bool) -> None:
-    sql = _library("sqlalchemy", "database")
+    sql = library("sqlalchemy", "database")
 
     def sql_type(column: pl.Series) -> Any:
         if column.dtype.is_integer() and column.dtype not in (pl.UInt64, pl.Int128):
@@ -90,9 +90,9 @@ def _claim(connection: Any, table: str, replace: bool) -> tuple[str | None, str,
 
 @contextmanager
 def _connected(database: str, role: str, must_exist: bool = False) -> Iterator[Any]:
-    sql = _library("sqlalchemy", "database")
-    address = re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", _expand(database, role))
-    with _plain_errors(role, possible_secrets(address)):
+    sql = library("sqlalchemy", "database")
+    address = re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", expand(database, role))
+    with plain_errors(role, possible_secrets(address)):
         url = sql.make_url(address)
         is_sqlite = url.get_backend_name() == "sqlite"
         if is_sqlite and must_exist and not url.query and not Path(url.database or ".").exists():
@@ -108,15 +108,15 @@ def read_remote(
     source: Remote, role: str, columns: Callable[[list[str]], list[str]]
 ) -> tuple[pl.DataFrame, list[str]]:
     """The columns that `columns` picks from the header, and the header."""
-    url = _expand(source.url, role)
-    options = {key: _expand(value, role) for key, value in source.storage_options.items()}
+    url = expand(source.url, role)
+    options = {key: expand(value, role) for key, value in source.storage_options.items()}
     secret = [value for key, value in options.items() if SECRET_NAME.search(key)]
     given: dict[str, Any] = {"storage_options": options or None}
     if secret:  # or Polars would look for other credentials first
         given["credential_provider"] = None
-    with _plain_errors(role, [*secret, *possible_secrets(url)]):
+    with plain_errors(role, [*secret, *possible_secrets(url)]):
         if source.delta:
-            _library("deltalake", "delta")
+            library("deltalake", "delta")
             scan = pl.scan_delta(url, **given)
         else:
             scan = pl.scan_parquet(url, **given)
@@ -124,7 +124,7 @@ def read_remote(
         return scan.select(columns(header)).collect(), header
 
 
-def _expand(text: str, role: str) -> str:
+def expand(text: str, role: str) -> str:
     """A variable that stands for a password may hold any character."""
 
     def value(variable: re.Match[str]) -> str:
@@ -139,7 +139,7 @@ def _expand(text: str, role: str) -> str:
 
 
 @contextmanager
-def _plain_errors(role: str, secrets: Iterable[str]) -> Iterator[None]:
+def plain_errors(role: str, secrets: Iterable[str]) -> Iterator[None]:
     """Drivers raise what they like. The original is dropped, as it may quote the address."""
     try:
         yield
@@ -155,7 +155,7 @@ def _plain_errors(role: str, secrets: Iterable[str]) -> Iterator[None]:
     raise InputError(f"{role}: {without_secrets(reason, secrets)}") from None
 
 
-def _library(module: str, extra: str) -> Any:
+def library(module: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ImportError:

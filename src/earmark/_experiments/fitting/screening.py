@@ -106,7 +106,9 @@ class _Screen:
         cut, of_cut = self._best_cut(self._residuals, feature, beside)
         return [cut] if _cut_is_better(of_cut, of_smooth) else smooth
 
-    def _best_smooth(self, residuals: Residuals, feature: int, beside: Family) -> tuple[Family, float]:
+    def _best_smooth(
+        self, residuals: Residuals, feature: int, beside: Family
+    ) -> tuple[Family, float]:
         shapes = [self._centered([Factor(feature, shape)]) for shape in ("side", "line")]
         evidence = residuals.evidence(shapes, [beside])[:, 0]
         return shapes[evidence.argmax()], float(evidence.max())

@@ -12,7 +12,7 @@ from earmark._base.errors import InputError
 from earmark._base.words import counted
 from earmark._campaign.inputs import open_actions
 from earmark._data.actions import Actions
-from earmark._decisions.stored import Stored, Tables
+from earmark._decisions.stored import Stored
 from earmark._experiments.checking.money import cost_warnings, unstated_money_warnings
 from earmark._experiments.intervals import FEW_EVENTS, Mean, events
 from earmark._experiments.measuring import against_holdout
@@ -59,6 +59,7 @@ def measure_sent(
     paid: str | None,
 ) -> Evaluation:
     stored = sent._decisions
+    sent._require_lists()
     if sent.holdout is None or sent.assignment is None:
         raise InputError(
             'this campaign had no holdout to measure against; solve with `holdout = "10%"`'
@@ -66,7 +67,7 @@ def measure_sent(
     if missing not in (None, "zero", "skip"):
         raise InputError(f'`missing` is "zero" or "skip", not {missing!r}')
     warnings: list[str] = []
-    actions = open_actions(stored.deciding(Tables(customers=pl.DataFrame())), [], stored.solved)
+    actions = open_actions(stored.keys, [], stored.solved)
     money = Money.of(stated, actions.names, warnings)
     draw = stored.frame("draw")
     is_held_out = draw["held_out"].to_numpy()

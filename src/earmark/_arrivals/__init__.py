@@ -1,0 +1,1 @@
+"""One customer at a time: read from plain values or from tables, and decided."""

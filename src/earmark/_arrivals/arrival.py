@@ -1,0 +1,146 @@
+"""One customer, ready to be decided: a shard of their own, and the rules that cover them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from earmark._base.arrays import Floats, Ints
+from earmark._base.errors import InputError
+from earmark._data.plan_arrays import build_plans
+from earmark._data.plan_rules import Conflict, Limit, Past, PlanRule, Scope
+from earmark._data.segments import Segments
+from earmark._data.sums import Sum
+from earmark._decisions.best_choice import (
+    NO_CHOICE,
+    NO_PLAN_FOUND,
+    Best,
+    best_choice,
+    net_values,
+    unproven_warnings,
+    without_banned,
+)
+from earmark._decisions.group_policies import GroupPolicies
+from earmark._decisions.records import StoredPrices
+from earmark._plans.search import NoPlanFound
+from earmark._problem.shard import Shard
+from earmark._rules.priced import PricedSum
+from earmark._tables.identity import Spelling
+from earmark._tables.identity_of_one import key_of, outline_of
+
+# The customer is row 0, in cell 0 of grid 0.
+THEIR_SEGMENT = Segments(grid=0, of_cell=np.zeros(1, int), labels=pl.DataFrame(), size=np.ones(1))
+THEIR_SCOPE = Scope(grid=0, covered=np.ones(1, bool), household_grid=None)
+
+
+class OnTotals(NamedTuple):
+    """A priced rule that covers the customer."""
+
+    rule: int  # among the stored ones
+    labels: tuple[str, ...]  # of their segment
+    segment: int  # among the solved ones; -1 for a new one
+    sums: Sequence[Sum]  # for `THEIR_SEGMENT`
+
+
+class Earlier(NamedTuple):
+    """Contacts that a rule counts. Each is, to that rule, just like some option."""
+
+    option: Ints
+    day: Ints
+    amount: Floats
+
+
+class Within(NamedTuple):
+    """A rule within a unit that covers the customer."""
+
+    name: str
+    household: tuple[str, ...]  # as `household_form` gives its labels; empty if it is not shared
+    on_plans: Sequence[PlanRule]  # for `THEIR_SCOPE`
+
+    def after(self, earlier: Earlier) -> "Within":
+        return self._replace(on_plans=[_after(rule, earlier) for rule in self.on_plans])
+
+
+@dataclass(frozen=True)
+class Arrival:
+    id: str | None  # as `id_form` gives it
+    shard: Shard
+    is_held_out: bool
+    on_totals: list[OnTotals]
+    within: list[Within]
+    policies: GroupPolicies | None
+
+    def without_bans(self, prices: StoredPrices) -> Shard:
+        bans = [
+            ban
+            for each in self.on_totals
+            for ban in prices.rules[each.rule].banned_sums(each.sums, np.array([each.segment]))
+        ]
+        return without_banned(self.shard, bans) if bans else self.shard
+
+    def best(self, shard: Shard, charges: list[PricedSum], prices: StoredPrices) -> Best:
+        """Among the pairs of `shard`, which are some of their own."""
+        rules = [rule for each in self.within for rule in each.on_plans]
+        plans = build_plans(shard, rules, len(prices.options)) if rules else None
+        try:
+            return best_choice(
+                shard, plans, net_values(shard, charges, prices.jitter, self.policies)
+            )
+        except NoPlanFound:
+            raise InputError(NO_PLAN_FOUND) from None
+
+    def without_minima(self) -> "Arrival":
+        def relaxed(rule: PlanRule) -> PlanRule:
+            return rule._replace(low=0 * rule.low) if isinstance(rule, Limit) else rule
+
+        within = [each._replace(on_plans=list(map(relaxed, each.on_plans))) for each in self.within]
+        return replace(self, shard=self.shard._replace(least=0 * self.shard.least), within=within)
+
+
+def at_stored_prices(arrival: Arrival, prices: StoredPrices, warnings: list[str]) -> list[int]:
+    """The options that they get."""
+    if arrival.is_held_out:
+        return []
+    charges = [
+        charge
+        for each in arrival.on_totals
+        for charge in prices.rules[each.rule].priced_sums(each.sums, np.array([each.segment]))
+    ]
+    shard = arrival.without_bans(prices)
+    best = arrival.best(shard, charges, prices)
+    if len(best.stuck):
+        raise InputError(NO_CHOICE)
+    warnings.extend(unproven_warnings(best.unproven))
+    return shard.option[best.held > 0].tolist()
+
+
+def id_form(label: str, spelling: Spelling) -> str:
+    """As in `identity_forms`."""
+    return outline_of(label) if spelling.strictness == "loose" else key_of(label)
+
+
+def household_form(label: str, spelling: Spelling) -> str:
+    """Those that resemble each other are one: no table shows them to be two, and it is safer."""
+    return key_of(label) if spelling.strictness == "exact" else outline_of(label)
+
+
+def _after(rule: PlanRule, earlier: Earlier) -> PlanRule:
+    day = earlier.day if rule.days else np.zeros_like(earlier.day)
+
+    def with_earlier(past: Past, slot_of_option: Ints) -> Past:
+        slot = slot_of_option[earlier.option]
+        more = Past(np.zeros(len(slot), int), day, slot, earlier.amount).take(
+            np.flatnonzero(slot >= 0)
+        )
+        return Past(*map(np.concatenate, zip(past, more, strict=True)))
+
+    if isinstance(rule, Limit):
+        return rule._replace(past=with_earlier(rule.past, rule.slot))
+    if isinstance(rule, Conflict):
+        return rule._replace(
+            past_firsts=with_earlier(rule.past_firsts, np.where(rule.first, rule.slot, -1)),
+            booked_seconds=with_earlier(rule.booked_seconds, np.where(rule.then, rule.slot, -1)),
+        )
+    return rule._replace(past_needed=with_earlier(rule.past_needed, np.where(rule.needed, 0, -1)))

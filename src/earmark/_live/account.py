@@ -1,0 +1,158 @@
+"""One segment of one rule: what it has used, what is left, and prices that make that last.
+
+The pacing is dual descent. After each arrival a price moves by what that customer used, less what
+is left for each who is still to come.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from earmark._base.arrays import Floats
+from earmark._base.jit import kernel, step
+from earmark._base.tolerances import ROUNDING
+from earmark._decisions.bounds import Bounds
+from earmark._rules.volume.bounds import MAX, MIN
+
+# A contact too many moves a price by this many scales, over the root of the contacts expected.
+_STEP = 1.0
+_FEWEST_CONTACTS = 9.0
+# The scale is what a contact earns over its price, which is about the change that cuts demand by e.
+_LEAST_SCALE_BY_PROFIT = 0.2
+_LEAST_SCALE_BY_PRICE = 0.3
+_MOST_PER_ARRIVAL = 2.0  # typical amounts, that the last arrivals are asked to make up
+_MOST_SUBSIDY = 10.0  # for a minimum, in profits and stored prices
+# A ratio cannot run ahead, so it keeps some room in hand, which it restores within a short time.
+_RESERVE = 0.4  # contacts, per root of those expected
+_HORIZON_FOR_RESERVE = 3.0  # arrivals, likewise
+
+# The rows of `Account.sums`.
+FIRST, SECOND, GROSS, CONTACTS = range(4)
+
+
+class Terms(NamedTuple):
+    """What never changes. The first three are sides x slots, and the next three by slot."""
+
+    limit: Floats
+    per_customer: Floats  # 1 or 0, like the next
+    relative: Floats
+    profit: Floats  # of a contact in the solved list
+    typical: Floats  # its amount
+    solved_contacts: Floats  # for as many customers as are expected
+    most_price: Floats  # sides x slots
+    solved_customers: float  # of the segment, scaled to the arrivals; 0 for a new one
+    is_hard: bool
+
+
+class Account(NamedTuple):
+    terms: Terms
+    price: Floats  # sides x slots, never negative
+    sums: Floats  # FIRST, SECOND, GROSS and CONTACTS x slots
+    seen: Floats  # one number: the segment's arrivals
+
+
+def opened(
+    bounds: Bounds,
+    segment: int,
+    price: Floats,
+    profit: Floats,
+    typical: Floats,
+    solved_use: Floats,
+    customers: float,
+) -> Account:
+    """`price` is the stored one, by slot, and negative where a minimum binds."""
+    limit = bounds.limit[:, segment]
+    by_side = np.maximum([-price, price], 0.0)
+    most_price = np.full(limit.shape, bounds.penalty, float)
+    most_price[MIN] = np.minimum(bounds.penalty, _MOST_SUBSIDY * (profit / typical + by_side[MIN]))
+    if not bounds.is_hard:
+        most_price = np.maximum(most_price, by_side)  # a similarity rule pays for each pair
+    terms = Terms(
+        limit=limit.copy(),
+        per_customer=bounds.per_customer[:, segment].astype(float),
+        relative=bounds.relative[:, segment].astype(float),
+        profit=profit,
+        typical=typical,
+        solved_contacts=np.abs(solved_use) / typical,
+        most_price=most_price,
+        solved_customers=float(customers),
+        is_hard=bounds.is_hard,
+    )
+    return Account(terms, by_side, sums=np.zeros((4, len(price))), seen=np.zeros(1))
+
+
+@step
+def _cap(terms: Terms, side: int, slot: int, customers: float) -> float:
+    """In the first sum's units, if the segment comes to so many customers."""
+    limit = terms.limit[side, slot]
+    if terms.relative[side, slot]:
+        return 0.0
+    if not terms.per_customer[side, slot] or np.isinf(limit):
+        return limit
+    if side == MAX and terms.is_hard and terms.solved_customers:
+        return min(limit * customers, limit * terms.solved_customers)
+    return limit * customers
+
+
+@step
+def _use(terms: Terms, side: int, slot: int, first: float, second: float) -> float:
+    return first - terms.limit[side, slot] * second if terms.relative[side, slot] else first
+
+
+@kernel
+def quote(account: Account, customers: float) -> Floats:
+    """By slot: the prices of the first sum and of the second, and the room under a hard maximum."""
+    terms = account.terms
+    quoted = np.zeros((3, len(terms.profit)))
+    for slot in range(len(terms.profit)):
+        for side in (MIN, MAX):
+            price = account.price[side, slot] if side == MAX else -account.price[side, slot]
+            quoted[0, slot] += price
+            if terms.relative[side, slot]:
+                quoted[1, slot] -= price * terms.limit[side, slot]
+        quoted[2, slot] = np.inf
+        if terms.is_hard:
+            cap = _cap(terms, MAX, slot, customers)
+            used = _use(terms, MAX, slot, account.sums[FIRST, slot], account.sums[SECOND, slot])
+            quoted[2, slot] = max(
+                cap - used + ROUNDING * (abs(cap) + account.sums[GROSS, slot]), 0.0
+            )
+    return quoted
+
+
+@kernel
+def record(account: Account, first: Floats, second: Floats, to_come: float, level: Floats) -> None:
+    """One arrival's use, by slot. A band's bounds are multiplied by `level`."""
+    terms = account.terms
+    sums = account.sums
+    account.seen[0] += 1
+    customers = account.seen[0] + to_come
+    for slot in range(len(first)):
+        sums[FIRST, slot] += first[slot]
+        sums[SECOND, slot] += second[slot]
+        sums[GROSS, slot] += abs(first[slot])
+        sums[CONTACTS, slot] += first[slot] != 0
+        typical = (sums[GROSS, slot] + terms.typical[slot]) / (sums[CONTACTS, slot] + 1)
+        profit = terms.profit[slot] / typical  # for each unit, as prices are
+        for side in (MIN, MAX):
+            if np.isinf(terms.limit[side, slot]):
+                continue
+            cap = level[slot] * _cap(terms, side, slot, customers)
+            left = cap - _use(terms, side, slot, sums[FIRST, slot], sums[SECOND, slot])
+            contacts = abs(cap) / typical if cap else terms.solved_contacts[slot]
+            root_of_contacts = np.sqrt(max(contacts, _FEWEST_CONTACTS))
+            horizon = max(to_come, 1.0)
+            if terms.relative[side, slot] and side == MAX and terms.is_hard:
+                left -= _RESERVE * typical * root_of_contacts * np.sqrt(to_come / customers)
+                horizon = min(horizon, _HORIZON_FOR_RESERVE * np.sqrt(customers))
+            most = _MOST_PER_ARRIVAL * typical
+            allowance = min(max(left / horizon, -most), most)
+            excess = (_use(terms, side, slot, first[slot], second[slot]) - allowance) / typical
+
+            price = account.price[side, slot]
+            scale = max(
+                profit - price, _LEAST_SCALE_BY_PROFIT * profit, _LEAST_SCALE_BY_PRICE * price
+            )
+            move = _STEP * scale * excess / root_of_contacts
+            price += move if side == MAX else -move
+            account.price[side, slot] = min(max(price, 0.0), terms.most_price[side, slot])
