@@ -26,14 +26,14 @@ _SCORES = pl.col(*_ACTIONS)
 _PROGRESS = pl.int_range(pl.len()) / pl.len()
 _DRIFTS: dict[str, Callable[[pl.DataFrame], pl.DataFrame]] = {
     "none": lambda people: people,
-    "all scores doubled": lambda people: people.with_columns(2 * _SCORES),
+    "all scores doubled": lambda people: people.with_columns(_SCORES * 2),
     "all scores halved": lambda people: people.with_columns(_SCORES / 2),
     "one action gains": lambda people: people.with_columns(pl.col("voucher") + 1.5),
-    "wider spread": lambda people: people.with_columns(1.7 * _SCORES - 0.7),
+    "wider spread": lambda people: people.with_columns(_SCORES * 1.7 - 0.7),
     "another mix of regions": lambda people: people.with_columns(
         region=pl.when(pl.col("id") % 3 == 0).then(0).otherwise("region")
     ),
-    "dearer contacts": lambda people: people.with_columns(1.5 * pl.col("cost")),
+    "dearer contacts": lambda people: people.with_columns(pl.col("cost") * 1.5),
     "a slow rise": lambda people: people.with_columns(_SCORES * (0.85 + 0.3 * _PROGRESS)),
     "a step halfway": lambda people: people.with_columns(_SCORES * (1 + 0.3 * (_PROGRESS > 0.5))),
 }

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Floats, Ints
+from earmark._base.arrays import Bools, Floats, Ints
 from earmark._base.errors import InputError
-from earmark._data.plan_arrays import build_plans
+from earmark._data.plan_arrays import with_pasts, without_pasts
 from earmark._data.plan_rules import Conflict, Limit, Past, PlanRule, Scope
 from earmark._data.segments import Segments
 from earmark._data.sums import Sum
@@ -25,6 +26,7 @@ from earmark._decisions.best_choice import (
 from earmark._decisions.group_policies import GroupPolicies
 from earmark._decisions.records import StoredPrices
 from earmark._plans.search import NoPlanFound
+from earmark._problem.plans import Plans
 from earmark._problem.shard import Shard
 from earmark._rules.priced import PricedSum
 from earmark._tables.identity import Spelling
@@ -32,7 +34,10 @@ from earmark._tables.identity_of_one import key_of, outline_of
 
 # The customer is row 0, in cell 0 of grid 0.
 THEIR_SEGMENT = Segments(grid=0, of_cell=np.zeros(1, int), labels=pl.DataFrame(), size=np.ones(1))
+THEIR_CELLS = np.zeros((1, 1), np.int32)
 THEIR_SCOPE = Scope(grid=0, covered=np.ones(1, bool), household_grid=None)
+
+_MOST_KEPT = 256  # sets of rules, whose arrays take longer to build than a decision does
 
 
 class OnTotals(NamedTuple):
@@ -52,14 +57,24 @@ class Earlier(NamedTuple):
     amount: Floats
 
 
+@dataclass(eq=False)
+class Bound:
+    """A rule within a unit at certain bounds, for `THEIR_SCOPE`. Many customers share one."""
+
+    on_plans: Sequence[PlanRule]
+
+
 class Within(NamedTuple):
     """A rule within a unit that covers the customer."""
 
     name: str
     household: tuple[str, ...]  # as `household_form` gives its labels; empty if it is not shared
-    on_plans: Sequence[PlanRule]  # for `THEIR_SCOPE`
+    bound: Bound
+    on_plans: Sequence[PlanRule]  # those of `bound`, with the customer's past
 
     def after(self, earlier: Earlier) -> "Within":
+        if not len(earlier.option):
+            return self
         return self._replace(on_plans=[_after(rule, earlier) for rule in self.on_plans])
 
 
@@ -76,14 +91,20 @@ class Arrival:
         bans = [
             ban
             for each in self.on_totals
-            for ban in prices.rules[each.rule].banned_sums(each.sums, np.array([each.segment]))
+            for ban in prices.rules[each.rule].banned_sums(each.sums, [each.segment])
         ]
         return without_banned(self.shard, bans) if bans else self.shard
 
     def best(self, shard: Shard, charges: list[PricedSum], prices: StoredPrices) -> Best:
         """Among the pairs of `shard`, which are some of their own."""
-        rules = [rule for each in self.within for rule in each.on_plans]
-        plans = build_plans(shard, rules, len(prices.options)) if rules else None
+        plans = None
+        if self.within:
+            plans = _plans_for_anyone(
+                tuple(each.bound for each in self.within), len(prices.options)
+            )
+            plans = with_pasts(
+                plans, shard, [rule for each in self.within for rule in each.on_plans]
+            )
         try:
             return best_choice(
                 shard, plans, net_values(shard, charges, prices.jitter, self.policies)
@@ -95,8 +116,16 @@ class Arrival:
         def relaxed(rule: PlanRule) -> PlanRule:
             return rule._replace(low=0 * rule.low) if isinstance(rule, Limit) else rule
 
-        within = [each._replace(on_plans=list(map(relaxed, each.on_plans))) for each in self.within]
+        within = [
+            each._replace(bound=Bound(list(map(relaxed, each.bound.on_plans))))
+            for each in self.within
+        ]
         return replace(self, shard=self.shard._replace(least=0 * self.shard.least), within=within)
+
+
+@lru_cache(_MOST_KEPT)
+def _plans_for_anyone(rules: tuple[Bound, ...], options: int) -> Plans:
+    return without_pasts(THEIR_CELLS, [rule for each in rules for rule in each.on_plans], options)
 
 
 def at_stored_prices(arrival: Arrival, prices: StoredPrices, warnings: list[str]) -> list[int]:
@@ -106,7 +135,7 @@ def at_stored_prices(arrival: Arrival, prices: StoredPrices, warnings: list[str]
     charges = [
         charge
         for each in arrival.on_totals
-        for charge in prices.rules[each.rule].priced_sums(each.sums, np.array([each.segment]))
+        for charge in prices.rules[each.rule].priced_sums(each.sums, [each.segment])
     ]
     shard = arrival.without_bans(prices)
     best = arrival.best(shard, charges, prices)
@@ -127,20 +156,22 @@ def household_form(label: str, spelling: Spelling) -> str:
 
 
 def _after(rule: PlanRule, earlier: Earlier) -> PlanRule:
-    day = earlier.day if rule.days else np.zeros_like(earlier.day)
+    day = earlier.day if rule.days else 0 * earlier.day
 
-    def with_earlier(past: Past, slot_of_option: Ints) -> Past:
-        slot = slot_of_option[earlier.option]
-        more = Past(np.zeros(len(slot), int), day, slot, earlier.amount).take(
-            np.flatnonzero(slot >= 0)
+    def with_earlier(past: Past, is_counted: Bools, slot: Ints) -> Past:
+        [contacts] = is_counted[earlier.option].nonzero()
+        if not len(contacts):
+            return past
+        more = Past(
+            0 * contacts, day[contacts], slot[earlier.option[contacts]], earlier.amount[contacts]
         )
-        return Past(*map(np.concatenate, zip(past, more, strict=True)))
+        return Past(*map(np.concatenate, zip(past, more, strict=True))) if past.size else more
 
     if isinstance(rule, Limit):
-        return rule._replace(past=with_earlier(rule.past, rule.slot))
+        return rule._replace(past=with_earlier(rule.past, rule.slot >= 0, rule.slot))
     if isinstance(rule, Conflict):
         return rule._replace(
-            past_firsts=with_earlier(rule.past_firsts, np.where(rule.first, rule.slot, -1)),
-            booked_seconds=with_earlier(rule.booked_seconds, np.where(rule.then, rule.slot, -1)),
+            past_firsts=with_earlier(rule.past_firsts, rule.first, rule.slot),
+            booked_seconds=with_earlier(rule.booked_seconds, rule.then, rule.slot),
         )
-    return rule._replace(past_needed=with_earlier(rule.past_needed, np.where(rule.needed, 0, -1)))
+    return rule._replace(past_needed=with_earlier(rule.past_needed, rule.needed, 0 * rule.day))

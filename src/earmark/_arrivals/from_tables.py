@@ -8,9 +8,11 @@ import numpy as np
 import polars as pl
 
 from earmark._arrivals.arrival import (
+    THEIR_CELLS,
     THEIR_SCOPE,
     THEIR_SEGMENT,
     Arrival,
+    Bound,
     OnTotals,
     Within,
     household_form,
@@ -39,10 +41,11 @@ def arrivals_of(stored: Stored, dataset: Dataset, warnings: list[str]) -> Iterat
 
     for row, (id, shard) in enumerate(zip(_ids(dataset), _one_by_one(dataset), strict=True)):
         cells = shard.cells[:, 0]
-        first = np.zeros(1, np.int32)
         yield Arrival(
             id=id,
-            shard=shard._replace(row=np.zeros(1, int), cells=first[None], finest_cell=first),
+            shard=shard._replace(
+                row=np.zeros(1, int), cells=THEIR_CELLS, finest_cell=THEIR_CELLS[0]
+            ),
             is_held_out=bool(is_held_out[row]),
             on_totals=[covering for rule in on_totals for covering in rule.covering(cells)],
             within=[covering for rule in within for covering in rule.covering(row, cells)],
@@ -86,6 +89,7 @@ class _Units:
         self._name = rule.name
         self._scope = scope = rule.cover.scope
         self._on_plans = rule.on_plans()
+        self._by_cell: dict[int, Bound] = {}
         grids = [grid for grid in (scope.grid, scope.household_grid) if grid is not None]
         self._number = scope.numbers({grid: dataset.grids[grid].of_customer for grid in grids})
         self._households = (
@@ -104,14 +108,15 @@ class _Units:
     def covering(self, row: int, cells: Ints) -> Iterator[Within]:
         if (number := self._number[row]) < 0:
             return
-        on_plans: list[PlanRule] = []
-        for rule, pasts in zip(self._on_plans, self._pasts, strict=True):
+        cell = int(cells[self._scope.grid])
+        if cell not in self._by_cell:
+            self._by_cell[cell] = Bound([_in_cell(rule, cell) for rule in self._on_plans])
+        bound = self._by_cell[cell]
+        on_plans = []
+        for rule, pasts in zip(bound.on_plans, self._pasts, strict=True):
             theirs: dict[str, Any] = {name: past.of(number) for name, past in pasts.items()}
-            if isinstance(rule, Limit):
-                cell = [cells[self._scope.grid]]
-                theirs |= {"low": rule.low[cell], "high": rule.high[cell]}
-            on_plans.append(rule._replace(scope=THEIR_SCOPE, **theirs))
-        yield Within(self._name, self._household(number), on_plans)
+            on_plans.append(rule._replace(**theirs))
+        yield Within(self._name, self._household(number), bound, on_plans)
 
     def _household(self, cell: int) -> tuple[str, ...]:
         if (grid := self._households) is None:
@@ -120,6 +125,12 @@ class _Units:
         return tuple(
             household_form(label, grid.style.spelling(name)) for name, label in labels.items()
         )
+
+
+def _in_cell(rule: PlanRule, cell: int) -> PlanRule:
+    if isinstance(rule, Limit):
+        rule = rule._replace(low=rule.low[[cell]], high=rule.high[[cell]])
+    return rule._replace(scope=THEIR_SCOPE)
 
 
 class _ByScope:

@@ -37,6 +37,14 @@ def mix_all(keys: Hashes | int, words: Ints | int) -> Hashes:
     return z
 
 
+def mix_one(key: int, word: int) -> int:
+    """`mix`, on Python's numbers, which for a single key are far quicker than arrays."""
+    z = (key + GOLDEN_RATIO * (word + 1)) % 2**64
+    z = (z ^ z >> 30) * _FIRST_FACTOR % 2**64
+    z = (z ^ z >> 27) * _SECOND_FACTOR % 2**64
+    return z ^ z >> 31
+
+
 @step
 def fraction(key: np.uint64) -> float:
     """A key as a number in [0, 1)."""

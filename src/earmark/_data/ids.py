@@ -8,7 +8,7 @@ import polars as pl
 
 from earmark._base.arrays import Hashes, Ints, starts
 from earmark._base.errors import InputError
-from earmark._base.hashing import factorize, mix_all
+from earmark._base.hashing import factorize, mix_all, mix_one
 from earmark._base.jit import kernel
 from earmark._data.parts import Part, load
 from earmark._engine.spread import Spread
@@ -52,36 +52,37 @@ def part_keys(part: Part, column: str | None, seed: int) -> Hashes:
 
 def hash_ids(ids: pl.Series, seed: int) -> Hashes:
     """The same for 7 and "7", on any machine and in any release: stored decisions rely on it."""
-    salt = _salt(seed)
+    salt = mix_all(seed % 2**63, 0)
     if ids.dtype.is_integer():
         return mix_all(salt, ids.to_numpy())
     numbers = ids.cast(pl.Int64, strict=False)
     is_number = (numbers.cast(pl.String) == ids).fill_null(False)
     words = numbers.fill_null(0).to_numpy().astype(np.uint64)
     if not is_number.all():
-        texts = ids.filter(~is_number)
-        lengths = texts.str.len_bytes().to_numpy().astype(np.int64)
-        words[~is_number.to_numpy()] = _weighted_bytes(texts.str.join("").item().encode(), lengths)
+        words[~is_number.to_numpy()] = _weighted_bytes(ids.filter(~is_number))
     return mix_all(salt, words)
 
 
 def hash_id(label: str, seed: int) -> Hashes:
     """`hash_ids` for one, without Polars."""
     if _WHOLE_NUMBER.fullmatch(label) and -(2**63) <= int(label) < 2**63:
-        return mix_all(_salt(seed), int(label))
-    text = label.encode()
-    return mix_all(_salt(seed), _weighted_bytes(text, np.array([len(text)])))
+        word = int(label)
+    else:
+        word = sum(_byte_weight(place) * (byte + 1) for place, byte in enumerate(label.encode()))
+    salt = mix_one(seed % 2**63, 0)
+    return np.array([mix_one(salt, word)], np.uint64)
 
 
 @cache
-def _salt(seed: int) -> Hashes:
-    return mix_all(seed % 2**63, 0)
+def _byte_weight(position: int) -> int:
+    return mix_one(1, position)
 
 
-def _weighted_bytes(texts: bytes, lengths: Ints) -> Hashes:
+def _weighted_bytes(texts: pl.Series) -> Hashes:
     """For each text, the sum of its bytes, each times a random weight for its position."""
+    lengths = texts.str.len_bytes().to_numpy().astype(np.int64)
     first_byte = starts(lengths)[:-1]
-    all_bytes = np.frombuffer(texts, np.uint8)
+    all_bytes = np.frombuffer(texts.str.join("").item().encode(), np.uint8)
     position = np.arange(len(all_bytes)) - np.repeat(first_byte, lengths)
     weights = mix_all(1, np.arange(lengths.max()))
     return np.add.reduceat(weights[position] * (all_bytes + np.uint64(1)), first_byte)

@@ -15,6 +15,32 @@ from earmark._problem.shard import COUNT, Shard
 
 
 def build_plans(shard: Shard, rules: Sequence[PlanRule], options: int) -> Plans:
+    return with_pasts(without_pasts(shard.cells, rules, options), shard, rules)
+
+
+def with_pasts(plans: Plans, shard: Shard, rules: Sequence[PlanRule]) -> Plans:
+    """With all that depends on the earlier contacts, or on the shard's pairs."""
+    limits = [rule for rule in rules if isinstance(rule, Limit)]
+    if shard.amounts.size and shard.amounts.min() < 0:
+        _refuse_negative_amounts(limits, shard, plans.limit_amount_row)
+    plans = plans._replace(
+        barred=_barred(shard, [rule for rule in rules if isinstance(rule, Conflict)]),
+        need_is_met=_met_by_history(shard, [rule for rule in rules if isinstance(rule, Need)]),
+    )
+    if not any(limit.past.size for limit in limits):
+        return plans
+    history = _history(shard, limits)
+    return plans._replace(
+        past_from=history.first,
+        past_to=history.end,
+        past_day=history.contacts.day,
+        past_slot=history.contacts.slot,
+        past_amount=history.contacts.amount,
+    )
+
+
+def without_pasts(cells: Ints, rules: Sequence[PlanRule], options: int) -> Plans:
+    """Not yet fit for use, but the same for any customers in these cells, which are by grid."""
     limits = [rule for rule in rules if isinstance(rule, Limit)]
     conflicts = [rule for rule in rules if isinstance(rule, Conflict)]
     needs = [rule for rule in rules if isinstance(rule, Need)]
@@ -28,26 +54,26 @@ def build_plans(shard: Shard, rules: Sequence[PlanRule], options: int) -> Plans:
     def by_option(rows: Sequence[Array], dtype: DTypeLike) -> Array:
         return np.array(rows, dtype).reshape(-1, options)
 
-    amounts = [limit_amounts(limit, shard, options) for limit in limits]
-    history = _history(shard, limits)
+    amounts = [limit_amounts(limit, options) for limit in limits]
+    no_past = Past()
     meets_a_minimum = [limit.slot >= 0 for limit in limits if (limit.low > 0).any()]
     needed = [need.needed for need in needs]
     return Plans(
         day=_days(in_order, options),
-        barred=_barred(shard, conflicts),
-        scopes=np.array([scope.numbers(shard.cells) for scope in scopes.values()]),
+        barred=np.empty(0, bool),
+        scopes=np.array([scope.numbers(cells) for scope in scopes.values()]),
         limit_scope=scope_rows(limits),
         limit_slot=by_option([limit.slot for limit in limits], np.int32),
         limit_factor=by_option([factor for factor, _ in amounts], float),
         limit_amount_row=by_option([amount_row for _, amount_row in amounts], np.int32),
         limit_days=np.array([limit.days for limit in limits], np.int64),
-        low=_by_customer([limit.low[shard.cells[limit.scope.grid]] for limit in limits], float),
-        high=_by_customer([limit.high[shard.cells[limit.scope.grid]] for limit in limits], float),
-        past_from=history.first,
-        past_to=history.end,
-        past_day=history.contacts.day,
-        past_slot=history.contacts.slot,
-        past_amount=history.contacts.amount,
+        low=_by_customer([limit.low[cells[limit.scope.grid]] for limit in limits], float),
+        high=_by_customer([limit.high[cells[limit.scope.grid]] for limit in limits], float),
+        past_from=np.zeros((len(limits), 1), np.int64),
+        past_to=np.zeros((len(limits), 1), np.int64),
+        past_day=no_past.day,
+        past_slot=no_past.slot,
+        past_amount=no_past.amount,
         conflict_scope=scope_rows(conflicts),
         conflict_slot=by_option([conflict.slot for conflict in conflicts], np.int32),
         conflict_days=np.array([conflict.days for conflict in conflicts], np.int64),
@@ -57,7 +83,7 @@ def build_plans(shard: Shard, rules: Sequence[PlanRule], options: int) -> Plans:
         needy=by_option([need.needy for need in needs], bool),
         needed=by_option(needed, bool),
         need_days=np.array([need.days for need in needs], np.int64),
-        need_is_met=_met_by_history(shard, needs),
+        need_is_met=np.empty((len(needs), 0), bool),
         supports=np.asarray(by_option([*meets_a_minimum, *needed], bool).any(axis=0)),
     )
 
@@ -77,16 +103,26 @@ def _by_customer(rows: list[Array], dtype: DTypeLike) -> Array:
     return np.array(rows, dtype)
 
 
-def limit_amounts(limit: Limit, shard: Shard, options: int) -> tuple[Floats, Ints]:
+def limit_amounts(limit: Limit, options: int) -> tuple[Floats, Ints]:
     """By option: the factor and the amount row. Without bundles there is at most one term each."""
     terms = limit.of.terms
     factor = np.zeros(options)
     amount_row = np.full(options, COUNT)
     factor[terms.option] = terms.factor
     amount_row[terms.option] = terms.amount_row
-    if (factor < 0).any() or _covers_a_negative_amount(limit, shard, amount_row):
-        raise InputError(f"rule {limit.rule!r}: `of` cannot hold negative values")
+    if (factor < 0).any():
+        raise _negative_amount(limit)
     return factor, amount_row
+
+
+def _refuse_negative_amounts(limits: list[Limit], shard: Shard, amount_rows: Ints) -> None:
+    for limit, amount_row in zip(limits, amount_rows, strict=True):
+        if _covers_a_negative_amount(limit, shard, amount_row):
+            raise _negative_amount(limit)
+
+
+def _negative_amount(limit: Limit) -> InputError:
+    return InputError(f"rule {limit.rule!r}: `of` cannot hold negative values")
 
 
 def _covers_a_negative_amount(limit: Limit, shard: Shard, amount_row: Ints) -> bool:
@@ -147,6 +183,8 @@ def _barred(shard: Shard, conflicts: list[Conflict]) -> Bools:
     """By pair, whether it is in conflict with a contact of the history."""
     barred = np.zeros(len(shard.option), bool)
     for conflict in conflicts:
+        if not (conflict.past_firsts.size or conflict.booked_seconds.size):
+            continue
         scope = conflict.scope
         seconds = _Planned(conflict.then, conflict.slot, conflict.day)
         firsts = _Planned(conflict.first, conflict.slot, conflict.day)
@@ -159,6 +197,8 @@ def _barred(shard: Shard, conflicts: list[Conflict]) -> Bools:
 def _met_by_history(shard: Shard, needs: list[Need]) -> Bools:
     is_met = np.zeros((len(needs), len(shard.option)), bool)
     for number, need in enumerate(needs):
+        if not need.past_needed.size:
+            continue
         eves = _Planned(need.needy, slot=np.zeros_like(need.day), day=need.day - 1)
         pairs = _near(shard, need.scope, eves, need.past_needed, need.days, "backward")
         is_met[number, pairs] = True

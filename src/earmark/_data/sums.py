@@ -33,7 +33,7 @@ class Sent:
     def __init__(self, shard: Shard, choice: Choice) -> None:
         self.shard = shard
         self.choice = choice
-        self.pair = np.flatnonzero(choice.held.view(np.bool_))
+        self.pair = choice.held.view(np.bool_).nonzero()[0]
         self.certain = len(self.pair)
         self.share = np.ones(self.certain)
         self.customer = _customers(shard.start, self.pair)
@@ -126,11 +126,11 @@ class Sum:
         With `sizes` of those prices, also raise its `gross` by the size of each such charge.
         """
         if sizes is None or gross is None:
-            sizes = np.zeros_like(prices)
-            gross = net  # to which nothing is then added
+            sizes = prices
+            gross = net[:0]
         segment = self.segments.of_cell[shard.cells[self.segments.grid]]
-        both = np.stack([prices, sizes], axis=-1)
-        _charge(shard.start, shard.option, shard.amounts, segment, self.terms, both, net, gross)
+        by_slot = (np.ascontiguousarray(prices, float), np.ascontiguousarray(sizes, float))
+        _charge(shard.start, shard.option, shard.amounts, segment, self.terms, *by_slot, net, gross)
 
     def smallest(self, by_amount_row: Floats) -> float:
         """About the least amount that a customer adds."""
@@ -185,7 +185,8 @@ def _charge(
     amounts: Floats,
     segment_of_customer: Ints,
     terms: Terms,
-    price_and_size: Floats,
+    prices: Floats,
+    sizes: Floats,
     net: Floats,
     gross: Floats,
 ) -> None:
@@ -199,5 +200,6 @@ def _charge(
                 row = terms.amount_row[term]
                 amount = terms.factor[term] * (1.0 if row < 0 else amounts[row, pair])
                 slot = np.uint64(terms.slot[term])
-                net[pair] -= amount * price_and_size[np.uint64(segment), slot, 0]
-                gross[pair] += abs(amount) * price_and_size[np.uint64(segment), slot, 1]
+                net[pair] -= amount * prices[np.uint64(segment), slot]
+                if len(gross):
+                    gross[pair] += abs(amount) * sizes[np.uint64(segment), slot]

@@ -62,14 +62,14 @@ def net_values(
 
 
 def best_choice(shard: Shard, plans: Plans | None, net: Floats) -> Best:
-    stuck = np.flatnonzero(shard.start[1:] - shard.start[:-1] < shard.least)
+    stuck = (shard.start[1:] - shard.start[:-1] < shard.least).nonzero()[0]
     if plans is None:
         held = best_choices(shard._replace(profit=net), None, Pricing.free(shard)).held
         return Best(held, shard.row[stuck], unproven=0.0)
     found = find_plans(shard, plans, net, reach=0.0, wanted=1, effort=THOROUGH)
     stuck = np.concatenate([stuck, shard.member_start[:-1][found.plan_count == 0]])
     unproven = float(found.unproven.sum())
-    is_proven = unproven <= OPTIMAL * np.abs(found.worth).sum()
+    is_proven = not unproven or unproven <= OPTIMAL * np.abs(found.worth).sum()
     return Best(found.held, shard.row[stuck], unproven=0.0 if is_proven else unproven)
 
 

@@ -56,7 +56,7 @@ class Live:
             warnings.warn(doubt, stacklevel=2)
         doubts = []
         [options] = self._session.decide([arrival], doubts)
-        for doubt in doubts:
+        for doubt in dict.fromkeys(doubts):
             warnings.warn(doubt, stacklevel=2)
         return self._desk.actions_of(options)
 

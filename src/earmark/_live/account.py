@@ -15,11 +15,17 @@ from earmark._decisions.bounds import Bounds
 from earmark._rules.volume.bounds import MAX, MIN
 
 # A contact too many moves a price by this many scales, over the root of the contacts expected.
-_STEP = 1.0
+_STEP = 0.55
+# Steps are longer at first, while the price may be far off: by a power of the share that has come.
+_EARLY_POWER = -0.3
+_EARLIEST_SHARE = 0.03
+# Small segments learn slowly, so they also move a factor that they share, by this step.
+_SHARED_STEP = 0.4
+_MOST_SHARED = 5.0  # as its logarithm
 _FEWEST_CONTACTS = 9.0
 # The scale is what a contact earns over its price, which is about the change that cuts demand by e.
 _LEAST_SCALE_BY_PROFIT = 0.2
-_LEAST_SCALE_BY_PRICE = 0.3
+_LEAST_SCALE_BY_PRICE = 0.5
 _MOST_PER_ARRIVAL = 2.0  # typical amounts, that the last arrivals are asked to make up
 _MOST_SUBSIDY = 10.0  # for a minimum, in profits and stored prices
 # A ratio cannot run ahead, so it keeps some room in hand, which it restores within a short time.
@@ -42,6 +48,7 @@ class Terms(NamedTuple):
     most_price: Floats  # sides x slots
     solved_customers: float  # of the segment, scaled to the arrivals; 0 for a new one
     is_hard: bool
+    sharing_contacts: float  # in all segments that share a factor; 0 if none do
 
 
 class Account(NamedTuple):
@@ -49,6 +56,9 @@ class Account(NamedTuple):
     price: Floats  # sides x slots, never negative
     sums: Floats  # FIRST, SECOND, GROSS and CONTACTS x slots
     seen: Floats  # one number: the segment's arrivals
+    shared: (
+        Floats  # one number, for the whole rule: the logarithm of a factor on its maxima's prices
+    )
 
 
 def opened(
@@ -59,6 +69,8 @@ def opened(
     typical: Floats,
     solved_use: Floats,
     customers: float,
+    shared: Floats,
+    sharing_contacts: float,
 ) -> Account:
     """`price` is the stored one, by slot, and negative where a minimum binds."""
     limit = bounds.limit[:, segment]
@@ -77,8 +89,9 @@ def opened(
         most_price=most_price,
         solved_customers=float(customers),
         is_hard=bounds.is_hard,
+        sharing_contacts=sharing_contacts,
     )
-    return Account(terms, by_side, sums=np.zeros((4, len(price))), seen=np.zeros(1))
+    return Account(terms, by_side, sums=np.zeros((4, len(price))), seen=np.zeros(1), shared=shared)
 
 
 @step
@@ -106,7 +119,7 @@ def quote(account: Account, customers: float) -> Floats:
     quoted = np.zeros((3, len(terms.profit)))
     for slot in range(len(terms.profit)):
         for side in (MIN, MAX):
-            price = account.price[side, slot] if side == MAX else -account.price[side, slot]
+            price = account.price[side, slot] * (np.exp(account.shared[0]) if side == MAX else -1.0)
             quoted[0, slot] += price
             if terms.relative[side, slot]:
                 quoted[1, slot] -= price * terms.limit[side, slot]
@@ -127,6 +140,7 @@ def record(account: Account, first: Floats, second: Floats, to_come: float, leve
     sums = account.sums
     account.seen[0] += 1
     customers = account.seen[0] + to_come
+    haste = (account.seen[0] / customers + _EARLIEST_SHARE) ** _EARLY_POWER
     for slot in range(len(first)):
         sums[FIRST, slot] += first[slot]
         sums[SECOND, slot] += second[slot]
@@ -153,6 +167,11 @@ def record(account: Account, first: Floats, second: Floats, to_come: float, leve
             scale = max(
                 profit - price, _LEAST_SCALE_BY_PROFIT * profit, _LEAST_SCALE_BY_PRICE * price
             )
-            move = _STEP * scale * excess / root_of_contacts
+            if terms.sharing_contacts and side == MAX and price > 0:
+                shared = account.shared[0] + _SHARED_STEP * haste * excess / np.sqrt(
+                    terms.sharing_contacts
+                )
+                account.shared[0] = min(max(shared, -_MOST_SHARED), _MOST_SHARED)
+            move = _STEP * haste * scale * excess / root_of_contacts
             price += move if side == MAX else -move
             account.price[side, slot] = min(max(price, 0.0), terms.most_price[side, slot])

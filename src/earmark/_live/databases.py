@@ -1,9 +1,11 @@
 """SQLite and PostgreSQL behind one face: a transaction that has the state to itself."""
 
 import os
+import re
 import sqlite3
 import time
 from collections.abc import Sequence
+from itertools import count
 from typing import Any, NamedTuple, Protocol
 
 from earmark._base.errors import InputError
@@ -13,7 +15,7 @@ from earmark._tables.warehouses import expand, library, plain_errors
 
 _WAIT_SECONDS = 60  # for the others to finish
 _RETRY_SECONDS = 0.01
-_ADVISORY_LOCK = int.from_bytes(b"earmark")
+_LOCK = "SELECT pg_advisory_xact_lock(hashtext('earmark'), hashtext(current_schema()))"
 
 
 class Statement(NamedTuple):
@@ -109,13 +111,14 @@ class _Postgres:
         )
         self._connection = psycopg.connect(autocommit=True, **settings)
         self._cursor = psycopg.ClientCursor(self._connection)
+        self._prepared: dict[str, str] = {}  # names, by their SQL
         # A host that vanishes in the middle of a decision must not hold up the others for long.
         self.run(Statement(f"SET idle_in_transaction_session_timeout = '{_WAIT_SECONDS}s'"))
         self.run(Statement("SET default_transaction_isolation = 'read committed'"))
+        self.run(Statement("SET enable_seqscan = off"))  # a plan made for an empty log is kept
 
     def begin(self, query: Statement) -> list[Any]:
-        lock = f"SELECT pg_advisory_xact_lock({_ADVISORY_LOCK} + hashtext(current_schema()))"
-        return self._run_all([Statement("BEGIN"), Statement(lock), query])
+        return self._run_all([Statement("BEGIN"), Statement(_LOCK), query])
 
     def run(self, statement: Statement) -> list[Any]:
         return self._run_all([statement])
@@ -128,8 +131,20 @@ class _Postgres:
 
     def _run_all(self, statements: list[Statement]) -> list[Any]:
         """Give the rows of the last."""
-        sql = "; ".join(statement.sql for statement in statements).replace("?", "%s")
+        sql = "; ".join(map(self._planned_once, statements))
         self._cursor.execute(sql, [value for statement in statements for value in statement.values])
         while self._cursor.nextset():
             pass
-        return self._cursor.fetchall() if self._cursor.description else []
+        return self._cursor.fetchall() if self._cursor.rownumber is not None else []
+
+    def _planned_once(self, statement: Statement) -> str:
+        """psycopg prepares only statements that are sent alone."""
+        if not statement.values:
+            return statement.sql
+        places = ", ".join(["%s"] * len(statement.values))
+        if name := self._prepared.get(statement.sql):
+            return f"EXECUTE {name} ({places})"
+        name = self._prepared[statement.sql] = f"earmark_{len(self._prepared)}"
+        numbers = count(1)
+        numbered = re.sub(r"\?", lambda _: f"${next(numbers)}", statement.sql)
+        return f"PREPARE {name} AS {numbered}; EXECUTE {name} ({places})"

@@ -51,7 +51,7 @@ def _amounts(rule: Within, shard: Shard, pairs: Ints) -> Floats:
     if not isinstance(limit, Limit):
         return np.ones(len(pairs))
     factor, amount_row = (
-        each[shard.option[pairs]] for each in limit_amounts(limit, shard, len(limit.slot))
+        each[shard.option[pairs]] for each in limit_amounts(limit, len(limit.slot))
     )
     is_stored = amount_row != COUNT
     factor[is_stored] *= shard.amounts[amount_row[is_stored], pairs[is_stored]]

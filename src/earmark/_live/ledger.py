@@ -1,7 +1,7 @@
 """What has been decided so far, as one process knows it: the sum of the log's entries."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,9 +25,9 @@ class Use(NamedTuple):
 
     rule: int
     labels: Labels
-    slots: list[int]  # where any of the next two is not 0
-    first: list[float]
-    second: list[float]
+    slots: Sequence[int] = ()  # where any of the next two is not 0
+    first: Sequence[float] = ()
+    second: Sequence[float] = ()  # empty for a rule with one sum
 
 
 class Quote(NamedTuple):
@@ -51,20 +51,18 @@ class Ledger:
 
     def quote(self, rule: int, labels: Labels) -> Quote:
         account = self._books[rule].account(labels)
-        customers = account.seen[0] + 1 + self._to_come(account, counting=1)
-        return Quote(*accounts.quote(account, customers))
+        customers = account.seen.item() + 1 + self._to_come(account, counting=1)
+        quoted = accounts.quote(account, customers)
+        return Quote(first=quoted[0], second=quoted[1], room=quoted[2])
 
     def add(self, uses: list[Use]) -> None:
         for rule, labels, slots, first, second in uses:
             book = self._books[rule]
             account = book.account(tuple(labels))
-            by_slot = np.zeros((2, len(account.terms.profit)))
-            if slots:
-                by_slot[:, slots] = first, second
-            level = book.level_after(by_slot[0])
-            accounts.record(
-                account, by_slot[0], by_slot[1], self._to_come(account, counting=1), level
-            )
+            of_first = book.by_slot(slots, first)
+            of_second = book.by_slot(slots, second)
+            level = book.level_after(of_first)
+            accounts.record(account, of_first, of_second, self._to_come(account, counting=1), level)
         self.entries += 1
 
     def _to_come(self, account: Account, counting: int) -> float:
@@ -72,7 +70,7 @@ class Ledger:
         arrived = self.entries + counting
         weight = _SOLVED_MIX_WEIGHT * self._arrivals
         as_solved = weight * account.terms.solved_customers / self._arrivals
-        share = (account.seen[0] + counting + as_solved) / (arrived + weight)
+        share = (account.seen.item() + counting + as_solved) / (arrived + weight)
         return float(share * max(self._arrivals - arrived, 0))
 
     def accounts(self) -> Iterator[tuple[Priced, Bounds, Labels, Account, float]]:
@@ -107,6 +105,11 @@ class _Book:
         self._solved_rate = self._used.sum(axis=0) / max(sum(rule.size), 1)
         self._total = np.zeros(len(rule.subjects))  # over all segments, like the next
         self._seen = 0.0
+        self._shared = np.zeros(1)
+        self._sharing_contacts = 0.0
+        if len(rule.size) > 1 and bounds.is_hard and not bounds.relative.any():
+            self._sharing_contacts = scale * float(np.sum(np.abs(self._used) / self._typical)) + 1
+        self._nothing = np.zeros(len(rule.subjects))
         self._no_level = np.ones(len(rule.subjects))
 
     def account(self, labels: Labels) -> Account:
@@ -120,8 +123,17 @@ class _Book:
                 typical=self._typical,
                 solved_use=self._scale * self._used[segment],
                 customers=self._scale * self.rule.size[segment] if segment >= 0 else 0.0,
+                shared=self._shared,
+                sharing_contacts=self._sharing_contacts,
             )
         return self.accounts[labels]
+
+    def by_slot(self, slots: Sequence[int], amounts: Sequence[float]) -> Floats:
+        if not amounts:
+            return self._nothing
+        by_slot = self._nothing.copy()
+        by_slot.put(slots, amounts)
+        return by_slot
 
     def level_after(self, use: Floats) -> Floats:
         """For a band: how all segments together stand to the solved ones."""
@@ -132,15 +144,17 @@ class _Book:
         weight = _SOLVED_LEVEL_WEIGHT * self._typical
         return (np.abs(self._total) + weight) / (np.abs(self._solved_rate) * self._seen + weight)
 
-    def snapshot(self) -> list[Any]:
-        return [
+    def snapshot(self) -> dict[str, Any]:
+        met = [
             [labels, account.price.tolist(), account.sums.tolist(), account.seen[0]]
             for labels, account in self.accounts.items()
             if account.seen[0]
         ]
+        return {"shared": self._shared[0], "accounts": met}
 
-    def restore(self, snapshot: list[Any]) -> None:
-        for labels, price, sums, seen in snapshot:
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self._shared[:] = snapshot["shared"]
+        for labels, price, sums, seen in snapshot["accounts"]:
             account = self.account(tuple(labels))
             account.price[:] = price
             account.sums[:] = sums

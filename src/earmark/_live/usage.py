@@ -3,9 +3,8 @@
 import numpy as np
 import polars as pl
 
-from earmark._live.account import FIRST, SECOND
+from earmark._live.account import FIRST, SECOND, quote
 from earmark._live.ledger import Ledger
-from earmark._rules.volume.bounds import MAX, MIN
 
 SCHEMA = pl.Schema(
     dict.fromkeys(("rule", "segment", "action"), pl.String)
@@ -19,7 +18,7 @@ def usage_rows(ledger: Ledger, sign: float) -> list[tuple[str | float | None, ..
     for rule, bounds, labels, account, expected in ledger.accounts():
         terms = account.terms
         used = account.sums[FIRST]
-        price = sign * (account.price[MAX] - account.price[MIN]) + 0.0
+        price = sign * quote(account, expected)[0] + 0.0
         limit = np.full(terms.limit.shape, np.nan) if bounds.is_band else terms.limit.copy()
         is_bound = np.isfinite(limit)
         if bounds.is_ratio:

@@ -20,6 +20,7 @@ MINIMUM_GAVE_WAY = (
     "a customer got less than `min_actions` or a contact rule's `min`, as no choice kept both that "
     "and the hard maxima"
 )
+_NO_PAIRS = np.empty(0, int)
 
 
 class Decision(NamedTuple):
@@ -61,13 +62,10 @@ def decide(
     warnings: list[str],
 ) -> Decision:
     if arrival.is_held_out:
-        return Decision(arrival.shard, np.empty(0, int), uses=[])
+        return Decision(arrival.shard, _NO_PAIRS, uses=[])
     limited = [_limited(rule, ledger, bounds[rule.rule]) for rule in arrival.on_totals]
     charges = [
-        charge
-        for each in limited
-        for charge in each.priced(each.quote.first, each.quote.second)
-        if charge.prices.any()
+        charge for each in limited for charge in each.priced(each.quote.first, each.quote.second)
     ]
     shard = _without_exhausted(arrival.without_bans(prices), limited)
     while True:  # each round takes away the minima, or a pair
@@ -77,10 +75,14 @@ def decide(
             arrival = arrival.without_minima()
             shard = shard._replace(least=arrival.shard.least)
             continue
+        warnings.extend(unproven_warnings(best.unproven))
+        if not np.count_nonzero(best.held):
+            return Decision(
+                shard, _NO_PAIRS, [Use(each.rule, each.labels) for each in arrival.on_totals]
+            )
         sent = Sent(shard, Choice(best.held))
         totals = [[total.of(sent).value[0] for total in each.rule.sums] for each in limited]
         if (too_many := _in_the_way(sent, limited, totals, charges)) is None:
-            warnings.extend(unproven_warnings(best.unproven))
             return Decision(shard, sent.pair, list(map(_use, arrival.on_totals, totals)))
         shard = shard.without_pairs(too_many)
 
@@ -95,8 +97,7 @@ def _limited(rule: OnTotals, ledger: Ledger, bounds: Bounds) -> _Limited:
 def _without_exhausted(shard: Shard, limited: list[_Limited]) -> Shard:
     """A shortcut: the loop would drop these too, but one slot at a time."""
     for each in limited:
-        if each.ratio is None and each.quote.room.min() < DUST:
-            is_exhausted = each.quote.room < DUST
+        if each.ratio is None and np.count_nonzero(is_exhausted := each.quote.room < DUST):
             shard = shard.without_pairs(each.load(shard, is_exhausted.astype(float)) > DUST)
     return shard
 
@@ -108,7 +109,7 @@ def _in_the_way(
     shard = sent.shard
     for each, sums in zip(limited, totals, strict=True):
         added = sums[0] if each.ratio is None else sums[0] - each.ratio * sums[1]
-        if not (is_passed := added > each.quote.room).any():
+        if not np.count_nonzero(is_passed := added > each.quote.room):
             continue
         slot = int(is_passed.argmax())
         load = each.load(shard, np.eye(1, len(added), slot)[0])
@@ -122,8 +123,10 @@ def _in_the_way(
 
 
 def _use(rule: OnTotals, sums: list[Floats]) -> Use:
-    first = sums[0]
-    second = np.broadcast_to(sums[1], first.shape) if len(sums) > 1 else np.zeros(len(first))
+    if len(sums) == 1:
+        [slots] = sums[0].nonzero()
+        return Use(rule.rule, rule.labels, slots.tolist(), first=sums[0][slots].tolist())
+    first, second = np.broadcast_arrays(*sums)
     [slots] = np.nonzero(np.abs(first) + np.abs(second))
     return Use(
         rule.rule, rule.labels, slots.tolist(), first[slots].tolist(), second[slots].tolist()

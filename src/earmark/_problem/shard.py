@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._base.arrays import Array, Bools, Floats, Hashes, Ints, owners, spans, starts
-from earmark._base.hashing import fractions, mix_all
+from earmark._base.hashing import fraction, mix
 from earmark._base.jit import kernel
 
 NO_INDEX = np.empty(0, np.int64)
@@ -72,7 +72,7 @@ class Shard(NamedTuple):
 
     def pair_luck(self) -> Floats:
         """By pair, a number in [0, 1) that depends on the seed, the id and the option alone."""
-        return fractions(mix_all(self.key[owners(self.start)], self.option))
+        return _pair_luck(self.start, self.key, self.option)
 
     def customers_of(self, units: Ints) -> Ints:
         return _take_runs(self.first_member, units)[1] if self.has_households else units
@@ -131,6 +131,15 @@ def _gather(array: Array, index: Ints) -> Array:
     for row, out in zip(np.atleast_2d(array), np.atleast_2d(taken), strict=True):
         row.take(index, out=out, mode="clip")
     return taken
+
+
+@kernel
+def _pair_luck(start: Ints, key: Hashes, option: Ints) -> Floats:
+    luck = np.empty(len(option))
+    for customer in range(len(key)):
+        for pair in range(start[customer], start[customer + 1]):
+            luck[pair] = fraction(mix(key[customer], option[pair]))
+    return luck
 
 
 @kernel

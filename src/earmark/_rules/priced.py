@@ -111,14 +111,15 @@ class Priced(Rule):
             banned[segment, slot] = True
         return banned
 
-    def priced_sums(self, sums: Sequence[Sum], known: Ints) -> list[PricedSum]:
+    def priced_sums(self, sums: Sequence[Sum], known: Ints | list[int]) -> list[PricedSum]:
         """For a sum of each charge, whose segments are these solved ones; -1 for a new one."""
-        priced = (
-            PricedSum(total, table[known]) for total, table in zip(sums, self.tables, strict=True)
-        )
-        return [each for each in priced if each.prices.any()]
+        return [PricedSum(sums[k], self.tables[k].take(known, axis=0)) for k in self._not_free]
 
-    def banned_sums(self, sums: Sequence[Sum], known: Ints) -> list[PricedSum]:
+    @cached_property
+    def _not_free(self) -> list[int]:
+        return [k for k, table in enumerate(self.tables) if table.any()]
+
+    def banned_sums(self, sums: Sequence[Sum], known: Ints | list[int]) -> list[PricedSum]:
         """Likewise, with a price of 1 for a ban."""
         if not self.bans or not (banned := self.banned[known]).any():
             return []

@@ -76,7 +76,9 @@ class Likeness:
         if actions.calendar is not None:
             self._day_column = actions.calendar.column
             self._days = actions.days(np.zeros(len(actions.names), bool), "")
-        self._near = range(self._days.min() - _FAR_OFF, self._days.max() + _FAR_OFF)
+        reach = getattr(rule, "days", None) or _FAR_OFF
+        self._near = range(self._days.min() - max(reach, _FAR_OFF), self._days.max() + _FAR_OFF)
+        self._in_reach = range(self._days.min() - reach, self._days.max() + reach)
 
         self._alike: dict[tuple[str | None, ...], dict[int, int]] = {}  # by labels and period
         for action, day in enumerate(self._days.tolist()):
@@ -94,7 +96,8 @@ class Likeness:
             labels = tuple(self._label(row, column, action) for column in self._labels)
             if labels not in self._alike:
                 raise NeedsTables
-            if (option := self._alike[labels].get(self._period_of(day))) is not None:
+            option = self._alike[labels].get(self._period_of(day))
+            if option is not None and day in self._in_reach:
                 options.append(option)
                 days.append(day)
                 amounts.append(self._amount(row, action))

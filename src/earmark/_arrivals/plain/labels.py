@@ -72,6 +72,8 @@ class Where:
         self._tests = [(name, _Test(test, columns[name])) for name, test in tests.items()]
 
     def covers(self, customer: Fields, warnings: list[str]) -> bool:
+        if not self._tests:
+            return True
         outcomes = [test.passes(customer[name], warnings) for name, test in self._tests]
         if None in outcomes and False not in outcomes:
             raise NeedsTables  # which will name the blank

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from earmark._arrivals.arrival import THEIR_CELLS
 from earmark._arrivals.plain.values import Fields, NeedsTables, needed_label, number_of, numbers_of
 from earmark._base.arrays import Floats, Hashes, Ints
 from earmark._campaign.dataset import sign_of
@@ -12,7 +13,6 @@ from earmark._problem.shard import COUNT, Shard
 
 # What every shard of one customer shares. Kernels are compiled for these types.
 _FIRST_ROW = np.zeros(1, np.int64)
-_FIRST_CELL = np.zeros((1, 1), np.int32)
 _ONE_TABLE_OF_COUNTS = np.array([COUNT])
 
 
@@ -36,15 +36,15 @@ class PairsReader:
         self._most = campaign.max_actions
 
     def shard(self, customer: Fields, scores: Fields | None, key: Hashes) -> Shard:
-        numbers = _Numbers(
-            self._columns, customer, scores, self._scored(scores), len(self._option_of)
-        )
+        scored = self._scored(scores)
+        numbers = _Numbers(self._columns, customer, scores, scored, len(self._option_of))
         profit = 0.0 + self._sign * numbers.by_option(self._objective)
-        profit[: self._actions][~numbers.has_row[: self._actions]] = np.nan
+        if scored is not None:
+            profit[: self._actions] += numbers.of_rows(0.0)[: self._actions]
         for bundle, parts in self._bundles.items():
             if np.isnan(profit[parts]).any():
                 profit[bundle] = np.nan
-        option = np.flatnonzero(~np.isnan(profit))
+        option = np.isfinite(profit).nonzero()[0]
         amounts = np.empty((len(self._amount_rows), len(option)))
         for row, source in enumerate(self._amount_rows):
             amounts[row] = numbers.by_option(source)[option]
@@ -58,8 +58,8 @@ class PairsReader:
             most=np.array([most], np.int16),
             key=key,
             row=_FIRST_ROW,
-            cells=_FIRST_CELL,
-            finest_cell=_FIRST_CELL[0],
+            cells=THEIR_CELLS,
+            finest_cell=THEIR_CELLS[0],
             bins=np.zeros((1, len(option)), np.uint32),
             amount_row=_ONE_TABLE_OF_COUNTS,
             widest=max(len(option), 1),
@@ -96,16 +96,21 @@ class _Numbers:
         scored: Ints | None,
         options: int,
     ) -> None:
-        self.has_row = np.full(options, scores is None)
-        self._long: dict[int, Floats] = {}  # by column and option
-        if scores is not None:
-            self.has_row[scored] = True
-            for number, name in enumerate(columns):
-                if name in scores:
-                    self._long[number] = np.full(options, np.nan)
-                    self._long[number][scored] = numbers_of(scores[name])
+        self._scored = scored
+        self._options = options
+        self._long = {  # by column and option
+            number: self.of_rows(numbers_of(scores[name]))
+            for number, name in enumerate(columns)
+            if scores is not None and name in scores
+        }
         wide = (None if k in self._long else customer[name] for k, name in enumerate(columns))
         self._wide = numbers_of([*wide, 0.0, 0.0])  # a source has two negative columns, for none
+
+    def of_rows(self, values: Floats | float) -> Floats:
+        """From the rows of long scores to the options; NaN for one that has none."""
+        by_option = np.full(self._options, np.nan)
+        by_option[self._scored] = values
+        return by_option
 
     def by_option(self, source: Source) -> Floats:
         values = self._wide[source.column] + source.constant

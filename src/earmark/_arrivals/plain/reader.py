@@ -95,14 +95,13 @@ class PlainReader:
             if not (self._counts_history and self._id and label):
                 raise NeedsTables
             earlier = History(history, self._id, label)
-        within = [
-            each for rule in self._within for each in rule.covering(customer, earlier, warnings)
-        ]
+        covering = (rule.covering(customer, earlier, warnings) for rule in self._within)
+        within = [each for each in covering if each is not None]
         on_totals = [each for rule in self._on_totals for each in rule.covering(customer, warnings)]
         shard = self._pairs.shard(
             customer, self._their_scores(fields, scores, label), self._key(id)
         )
-        if np.isnan(shard.amounts).any():
+        if shard.amounts.size and np.isnan(shard.amounts.sum()):
             shard = _without_unread_blanks(shard, on_totals, within)
         is_held_out = self._lottery is not None and self._lottery.holds_out(customer)
         return Arrival(

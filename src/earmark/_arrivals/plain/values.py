@@ -79,6 +79,8 @@ def columns_of(table: Any) -> dict[str, list[Any]] | None:
 
 def number_of(value: Any) -> float:
     """NaN for a blank."""
+    if type(value) is float and abs(value) <= limits.LARGEST:
+        return value
     if value is None:
         return math.nan
     is_number = isinstance(value, float | int | np.number | Decimal)
@@ -97,6 +99,8 @@ def label_of(value: Any) -> str | None:
     """None for a blank."""
     if isinstance(value, str):
         return value if value.strip() else None
+    if type(value) is int:
+        return str(value)
     if value is None or (isinstance(value, float | np.floating) and math.isnan(value)):
         return None
     if type(value) in (datetime.date, UUID):
