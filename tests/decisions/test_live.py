@@ -317,3 +317,24 @@ def test_apply_says_which_hard_limit_or_share_it_passes():
     assert "'stock' passes these customers' share of its `max`" in warnings(people(1, 500, 1.5))
     assert "'stock' passes" not in warnings(people(1, lift=0.7))
     assert "'reach' falls short" in warnings(people(1).with_columns(pl.col("card") - 1))
+
+
+def test_bounds_from_columns_and_tables_and_what_the_history_left(tmp_path):
+    customers = people(0).with_columns(room=pl.col("zone").replace_strict({"n": 30, "s": 20}))
+    volume = [
+        Volume(name="column", per="zone", actions=["gift"], max="room"),
+        Volume(
+            name="table",
+            per="zone",
+            actions=["card"],
+            bounds=pl.DataFrame({"zone": ["n", "s"], "max": ["10%", "70"]}),
+        ),
+        Volume(name="in all", max=250, count_history=True),
+    ]
+    history = pl.DataFrame({"id": range(100)})
+    earmark.solve(campaign(customers, volume=volume, history=history), out=tmp_path / "out")
+    live = earmark.load(tmp_path / "out").live(tmp_path / "state.sqlite", arrivals=1000)
+    with pytest.warns(UserWarning, match="never saw"):
+        live.decide(people(1).row(0, named=True) | {"zone": "w"})
+    in_north = (customers["zone"] == "n").sum()
+    assert live.used["max"].to_list() == pytest.approx([30, 20, 20, in_north / 20, 70, 70, 150])

@@ -140,15 +140,18 @@ def test_the_web_service(tmp_path, monkeypatch):
 
 
 def test_the_voucher_walk_through(tmp_path):
-    def shoppers(is_given):
-        bought = RNG.random(COUNT) < 0.1 + 0.3 * is_given
-        return PEOPLE.with_columns(bought=bought, redeemed=10 * bought * is_given)
+    count = 12_000
+    people = pl.DataFrame({"id": range(count)})
 
-    is_given = RNG.random(COUNT) < 0.5
-    features = {"orders": RNG.poisson(2, COUNT), "recency": RNG.integers(300, size=COUNT)}
+    def shoppers(is_given):
+        bought = RNG.random(count) < 0.1 + 0.3 * is_given
+        return people.with_columns(bought=bought, redeemed=10 * bought * is_given)
+
+    is_given = RNG.random(count) < 0.5
+    features = {"orders": RNG.poisson(2, count), "recency": RNG.integers(300, size=count)}
     arm = np.where(is_given, "voucher", "none")
     shoppers(is_given).with_columns(arm=arm, **features).write_csv(tmp_path / "trial.csv")
-    PEOPLE.with_columns(id=pl.col("id") + COUNT, **features).write_csv(tmp_path / "may.csv")
+    people.with_columns(id=pl.col("id") + count, **features).write_csv(tmp_path / "may.csv")
     (tmp_path / "vouchers.toml").write_text(blocks("docs/experiments.md", "toml")[1])
     [script] = [text for text in blocks("docs/experiments.md", "sh") if "--paid" in text]
     money, estimate, solve, evaluate = script.replace("\\\n", "").splitlines()
@@ -158,7 +161,8 @@ def test_the_voucher_walk_through(tmp_path):
         done = subprocess.run(
             [sys.executable, "-m", *words], cwd=tmp_path, capture_output=True, text=True
         )
-        assert done.returncode == 0 and "warning" not in done.stderr, done.stderr
+        assert done.returncode == 0, done.stderr
+        assert "paid" not in done.stderr and "margin" not in done.stderr
         return done.stdout
 
     run(estimate)

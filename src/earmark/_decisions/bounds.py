@@ -13,6 +13,7 @@ from earmark._decisions.stored import Stored
 from earmark._rules import values
 from earmark._rules.priced import Priced
 from earmark._rules.volume.bounds import MAX, SIDES, SIGNS
+from earmark._rules.volume.used import bounds_left
 
 _NO_BOUND = np.inf * SIGNS[:, None]  # sides x 1
 
@@ -47,47 +48,32 @@ def bounds_of(stored: Stored, rules: pl.DataFrame) -> list[Bounds]:
 
 
 def _of_volume(rule: Priced, keys: dict[str, Any], rows: pl.DataFrame) -> Bounds:
-    used = np.array(rule.used)
-    size = np.maximum(rule.size, 1)[:, None]
     is_ratio = keys.get("over") is not None
     is_average = bool(keys.get("average")) and not is_ratio
+    of_sent = bool(keys.get("of_sent"))
     written = _as_written(rule, keys)
-    limit = np.array(
-        [rows[side].fill_null(np.inf * sign) for side, sign in zip(SIDES, SIGNS, strict=True)]
-    )
-    limit = limit.reshape(len(SIDES), *used.shape)
-    if any(keys.get(key) for key in ("days", "period", "count_history")) and not is_ratio:
-        had = rows["assigned"].to_numpy().reshape(used.shape) - used / (size if is_average else 1)
-        had[np.abs(had) <= SUMMING * np.abs(used)] = 0.0
-        limit -= had
-        limit[MAX] = np.where(had > 0, np.maximum(limit[MAX], 0.0), limit[MAX])
-
-    is_share = np.repeat(written.is_share[:, None], len(size), axis=1)
+    is_share = np.repeat(written.is_share[:, None], len(rule.size), axis=1)
     for cell in rule.listed_shares:
         is_share[tuple(cell)] = True
-    if keys.get("of_sent"):
-        of_all_sent = limit / np.maximum(used.sum(axis=1, keepdims=True), DUST)
-        limit = np.where(
-            written.is_share[:, None],
-            written.limit[:, None],
-            np.where(is_share, of_all_sent, limit),
-        )
-    elif not is_average:
-        limit = np.where(is_share, limit / size, limit)
 
-    # A new segment gets the bound of the key or, if that is no number, the lowest maximum of all.
+    limit = _left_by_history(rule, keys, rows, is_average)
+    if of_sent:
+        limit = np.where(
+            is_share, limit / np.maximum(np.sum(rule.used, axis=1), DUST)[:, None], limit
+        )
+        limit = np.where(written.is_share[:, None], written.limit[:, None], limit)
+    elif not is_average:
+        limit = np.where(is_share, limit / np.maximum(rule.size, 1)[:, None], limit)
+
     is_empty = np.array(rule.size) == 0
-    for_new = written.limit.copy()
-    if keys.get("bounds") is not None or written.is_column:
-        lowest = np.where(is_share[MAX] | is_empty[:, None], np.inf, limit[MAX]).min(axis=0)
-        for_new[MAX] = np.where(np.isfinite(for_new[MAX]), for_new[MAX], lowest)
+    for_new = _for_a_new_segment(written, limit[MAX], is_number=~is_share[MAX] & ~is_empty[:, None])
     limit[:, is_empty] = for_new[:, None]
     limit = np.concatenate([limit, for_new[:, None]], axis=1)
     is_share = np.concatenate([is_share, written.is_share[:, None]], axis=1)
     if keys.get("report_only"):
         limit[:] = _NO_BOUND[:, None]
 
-    relative = (is_ratio | (is_share & bool(keys.get("of_sent")))) & np.isfinite(limit)
+    relative = (is_ratio | (is_share & of_sent)) & np.isfinite(limit)
     return Bounds(
         limit=limit,
         per_customer=(is_share | is_average) & ~relative,
@@ -98,30 +84,56 @@ def _of_volume(rule: Priced, keys: dict[str, Any], rows: pl.DataFrame) -> Bounds
     )
 
 
+def _left_by_history(
+    rule: Priced, keys: dict[str, Any], rows: pl.DataFrame, is_average: bool
+) -> Floats:
+    """Sides x segments x slots. rules.csv counts the history in the list's use, and `rule` not."""
+    used = np.array(rule.used)
+    by_side = [rows[side].fill_null(none) for side, [none] in zip(SIDES, _NO_BOUND, strict=True)]
+    limit = np.array(by_side).reshape(len(SIDES), *used.shape)
+    counts_history = any(keys.get(key) for key in ("days", "period", "count_history"))
+    if not counts_history or keys.get("over") is not None:
+        return limit
+    if is_average:
+        used /= np.maximum(rule.size, 1)[:, None]
+    had = rows["assigned"].to_numpy().reshape(used.shape) - used
+    had[np.abs(had) <= SUMMING * np.abs(used)] = 0.0
+    return bounds_left(limit, had)
+
+
+def _for_a_new_segment(written: "_Written", maxima: Floats, is_number: Bools) -> Floats:
+    """The keys' bounds. Where the data give the maxima, the lowest of the solved segments'."""
+    limit = written.limit.copy()
+    if written.is_from_data:
+        lowest = maxima.min(axis=0, where=is_number, initial=np.inf)
+        limit[MAX] = np.where(np.isfinite(limit[MAX]), limit[MAX], lowest)
+    return limit
+
+
 class _Written(NamedTuple):
     """The keys `min` and `max`, as sides x slots."""
 
     limit: Floats
     is_share: Bools
-    is_column: bool  # anywhere
+    is_from_data: bool  # whether a column or a table gives any
 
 
 def _as_written(rule: Priced, keys: dict[str, Any]) -> _Written:
     limit = np.repeat(_NO_BOUND, len(rule.subjects), axis=1)
     is_share = np.zeros(limit.shape, bool)
-    is_column = False
+    is_from_data = keys.get("bounds") is not None
     for side, key in enumerate(SIDES):
         for slot, subject in enumerate(rule.subjects):
             bound = keys.get(key)
             bound = bound.get(subject) if isinstance(bound, Mapping) else bound
             if values.is_column(bound):
-                is_column = True
+                is_from_data = True
             elif (share := values.share(bound)) is not None:
                 limit[side, slot] = share
                 is_share[side, slot] = True
             elif bound is not None:
                 limit[side, slot] = bound
-    return _Written(limit, is_share, is_column)
+    return _Written(limit, is_share, is_from_data)
 
 
 def _of_similarity(rule: Priced, keys: dict[str, Any]) -> Bounds:
@@ -137,11 +149,10 @@ def _of_similarity(rule: Priced, keys: dict[str, Any]) -> Bounds:
         room = np.maximum(ratio * low + gap - high, 0.0)
         low = low - room / (2 * max(ratio, 1.0))
         high = high + room / 2
-    band = (
-        np.array([low, high])[:, None]
-        / np.r_[np.ones_like(size) if is_average else size, [[np.inf]]]
-    )
-    band[:, -1] = np.array([low, high]) if is_average else _NO_BOUND
+    band = np.repeat(np.array([low, high])[:, None], len(size) + 1, axis=1)
+    if not is_average:  # how large a new segment will be is not known
+        band[:, :-1] /= size
+        band[:, -1] = _NO_BOUND
     if keys.get("report_only"):
         band[:] = _NO_BOUND[:, None]
     return Bounds(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from earmark._base import limits
 from earmark._base.arrays import Floats
 from earmark._base.jit import kernel, step
 from earmark._base.tolerances import ROUNDING
@@ -22,7 +23,7 @@ _EARLIEST_SHARE = 0.03
 # Small segments learn slowly, so they also move a factor that they share, by this step.
 _SHARED_STEP = 0.4
 _MOST_SHARED = 5.0  # as its logarithm
-_FEWEST_CONTACTS = 9.0
+_FEWEST_CONTACTS = 9.0  # or one contact would move a price by more than its size
 # The scale is what a contact earns over its price, which is about the change that cuts demand by e.
 _LEAST_SCALE_BY_PROFIT = 0.2
 _LEAST_SCALE_BY_PRICE = 0.5
@@ -56,9 +57,7 @@ class Account(NamedTuple):
     price: Floats  # sides x slots, never negative
     sums: Floats  # FIRST, SECOND, GROSS and CONTACTS x slots
     seen: Floats  # one number: the segment's arrivals
-    shared: (
-        Floats  # one number, for the whole rule: the logarithm of a factor on its maxima's prices
-    )
+    shared: Floats  # one number for the whole rule: the log of a factor on its maxima's prices
 
 
 def opened(
@@ -75,7 +74,7 @@ def opened(
     """`price` is the stored one, by slot, and negative where a minimum binds."""
     limit = bounds.limit[:, segment]
     by_side = np.maximum([-price, price], 0.0)
-    most_price = np.full(limit.shape, bounds.penalty, float)
+    most_price = np.full(limit.shape, min(bounds.penalty, limits.LARGEST), float)
     most_price[MIN] = np.minimum(bounds.penalty, _MOST_SUBSIDY * (profit / typical + by_side[MIN]))
     if not bounds.is_hard:
         most_price = np.maximum(most_price, by_side)  # a similarity rule pays for each pair
@@ -127,9 +126,8 @@ def quote(account: Account, customers: float) -> Floats:
         if terms.is_hard:
             cap = _cap(terms, MAX, slot, customers)
             used = _use(terms, MAX, slot, account.sums[FIRST, slot], account.sums[SECOND, slot])
-            quoted[2, slot] = max(
-                cap - used + ROUNDING * (abs(cap) + account.sums[GROSS, slot]), 0.0
-            )
+            noise = ROUNDING * (abs(cap) + account.sums[GROSS, slot])
+            quoted[2, slot] = max(cap - used + noise, 0.0)
     return quoted
 
 
@@ -147,31 +145,44 @@ def record(account: Account, first: Floats, second: Floats, to_come: float, leve
         sums[GROSS, slot] += abs(first[slot])
         sums[CONTACTS, slot] += first[slot] != 0
         typical = (sums[GROSS, slot] + terms.typical[slot]) / (sums[CONTACTS, slot] + 1)
-        profit = terms.profit[slot] / typical  # for each unit, as prices are
         for side in (MIN, MAX):
             if np.isinf(terms.limit[side, slot]):
                 continue
             cap = level[slot] * _cap(terms, side, slot, customers)
-            left = cap - _use(terms, side, slot, sums[FIRST, slot], sums[SECOND, slot])
             contacts = abs(cap) / typical if cap else terms.solved_contacts[slot]
-            root_of_contacts = np.sqrt(max(contacts, _FEWEST_CONTACTS))
-            horizon = max(to_come, 1.0)
-            if terms.relative[side, slot] and side == MAX and terms.is_hard:
-                left -= _RESERVE * typical * root_of_contacts * np.sqrt(to_come / customers)
-                horizon = min(horizon, _HORIZON_FOR_RESERVE * np.sqrt(customers))
-            most = _MOST_PER_ARRIVAL * typical
-            allowance = min(max(left / horizon, -most), most)
-            excess = (_use(terms, side, slot, first[slot], second[slot]) - allowance) / typical
+            luck = np.sqrt(max(contacts, _FEWEST_CONTACTS))  # by which so many contacts vary
+            left = cap - _use(terms, side, slot, sums[FIRST, slot], sums[SECOND, slot])
+            allowance = _allowance(account, side, slot, left / typical, luck, to_come)
+            excess = _use(terms, side, slot, first[slot], second[slot]) / typical - allowance
+            _move_price(account, side, slot, haste * excess, luck, typical)
 
-            price = account.price[side, slot]
-            scale = max(
-                profit - price, _LEAST_SCALE_BY_PROFIT * profit, _LEAST_SCALE_BY_PRICE * price
-            )
-            if terms.sharing_contacts and side == MAX and price > 0:
-                shared = account.shared[0] + _SHARED_STEP * haste * excess / np.sqrt(
-                    terms.sharing_contacts
-                )
-                account.shared[0] = min(max(shared, -_MOST_SHARED), _MOST_SHARED)
-            move = _STEP * haste * scale * excess / root_of_contacts
-            price += move if side == MAX else -move
-            account.price[side, slot] = min(max(price, 0.0), terms.most_price[side, slot])
+
+@step
+def _allowance(
+    account: Account, side: int, slot: int, left: float, luck: float, to_come: float
+) -> float:
+    """For each arrival; in contacts, as `left` is."""
+    terms = account.terms
+    horizon = max(to_come, 1.0)
+    if terms.relative[side, slot] and side == MAX and terms.is_hard:
+        customers = account.seen[0] + to_come
+        left -= _RESERVE * luck * np.sqrt(to_come / customers)
+        horizon = min(horizon, _HORIZON_FOR_RESERVE * np.sqrt(customers))
+    return min(max(left / horizon, -_MOST_PER_ARRIVAL), _MOST_PER_ARRIVAL)
+
+
+@step
+def _move_price(
+    account: Account, side: int, slot: int, excess: float, luck: float, typical: float
+) -> None:
+    terms = account.terms
+    price = account.price[side, slot]
+    if terms.sharing_contacts and side == MAX and price > 0:
+        shared = account.shared[0] + _SHARED_STEP * excess / np.sqrt(terms.sharing_contacts)
+        account.shared[0] = min(max(shared, -_MOST_SHARED), _MOST_SHARED)
+
+    profit = terms.profit[slot] / typical  # for each unit, as prices are
+    scale = max(profit - price, _LEAST_SCALE_BY_PROFIT * profit, _LEAST_SCALE_BY_PRICE * price)
+    move = _STEP * scale * excess / luck
+    price += move if side == MAX else -move
+    account.price[side, slot] = min(max(price, 0.0), terms.most_price[side, slot])
