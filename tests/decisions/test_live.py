@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import pickle
 import signal
 import sqlite3
 import subprocess
@@ -195,7 +196,7 @@ def test_an_id_counts_once_and_a_restart_goes_on(state, tmp_path, monkeypatch):
         served(restarted, rescored)["got_card", "got_gift"], first["got_card", "got_gift"]
     )
     assert_frame_equal(pl.concat([first, served(restarted, new[200:])]), expected)
-    assert_frame_equal(restarted.used, unbroken.used)
+    assert_frame_equal(pickle.loads(pickle.dumps(restarted)).used, unbroken.used)
 
 
 def test_a_batch_goes_through_the_same_state(state, tmp_path):

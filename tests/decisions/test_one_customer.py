@@ -133,6 +133,24 @@ def test_what_is_in_doubt_goes_to_the_tables_reader():
         result.decide(held_out | {"x": "a lot"})
 
 
+def test_small_tables_in_odd_shapes():
+    world = World(frozenset(["households", "history", "long"]))
+    result = earmark.solve(world.campaign)
+    customer = world.people.row(0, named=True) | {"opted_out": "no"}
+    letter = [{"action": "letter", "p": 9.0}]
+    booked = {"channel": "mail", "day": "2027-04-01"}
+    assert result.decide(customer, scores=letter, history=[]) == ["letter"]
+    assert result.decide(customer, scores=[], history=[]) == []
+    housemate = booked | {"id": "someone", "home": customer["home"]}
+    assert result.decide(customer, scores=letter, history=[housemate]) == []
+    with pytest.warns(UserWarning, match="'one a home' is shared"):
+        assert result.decide(customer, scores=letter, history=[booked]) == []
+    with pytest.raises(InputError, match="scores"):
+        result.decide(customer, scores={"action": ["letter", "news"], "p": [1.0]}, history=[])
+    with pytest.raises(InputError, match="no text"):
+        result.decide(customer | {"id": "\ud800"}, scores=letter, history=[])
+
+
 def test_a_household_rule_is_not_promised():
     result = solved(contact=Contact(name="one a zone", per="zone", max=50))
     with pytest.warns(UserWarning, match="'one a zone' is shared"):

@@ -30,7 +30,11 @@ class Desk:
             fold(name) for name, test in column_tests(campaign) if reads_list_cells(test)
         }
         self._expects_history = stored.expects_history
-        self._counting_history = {name for name, rule in campaign.rules.items() if rule.reach}
+        self._households_in_history = {
+            name: rule.household_columns(actions)
+            for name, rule in campaign.rules.items()
+            if rule.reach
+        }
         self._actions_of = [[name] for name in actions.names]
         self._actions_of += [
             sorted(parts, key=actions.index.__getitem__) for parts in actions.bundles.values()
@@ -86,7 +90,7 @@ class Desk:
         """With no memory of others."""
         arrival = self.receive(stored, customer, scores, history, warnings)
         for rule in arrival.within:
-            if rule.household and (history is None or rule.name not in self._counting_history):
+            if rule.household and not self._tells_of_others(history, rule.name):
                 warnings.append(
                     f"rule {rule.name!r} is shared with others, and `decide` cannot know what they "
                     "were given; use `live`, or decide for them together in a table"
@@ -95,6 +99,15 @@ class Desk:
 
     def actions_of(self, options: list[int]) -> list[str]:
         return [action for option in options for action in self._actions_of[option]]
+
+    def _tells_of_others(self, history: Any, rule: str) -> bool:
+        """It must name the household. One without rows says that no one was contacted."""
+        if history is None or rule not in self._households_in_history:
+            return False
+        columns = columns_of(history)
+        return not columns or all(
+            name in Fields(columns) for name in self._households_in_history[rule]
+        )
 
     def _as_table(self, customer: Mapping[str, Any]) -> Columns:
         """Fields that are not needed stay, blank, so that a misspelt one can be pointed out."""

@@ -248,6 +248,7 @@ class Result:
             table: Its name, or "schema.name".
             replace: Whether a table of that name may be replaced.
         """
+        self._refuse_applied()
         if not self.keeps_rules or (assignment := self.assignment) is None:
             raise InputError(f"there is no list that keeps the rules, so {table!r} was not written")
         write_table(assignment, database, table, replace)

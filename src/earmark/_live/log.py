@@ -53,6 +53,9 @@ class Log:
         self._unwritten: list[Statement] = []
         _OPEN.add(self)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Log, (self._address,)
+
     def claim(self, prices: str, arrivals: int | None, usual_arrivals: int) -> int:
         """Make the state, or check that it is for these prices. Give the arrivals it expects."""
         with self._transaction(Statement("SELECT 1"), failure=InputError):

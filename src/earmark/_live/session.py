@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral
+from typing import Any
 
 from earmark._arrivals.arrival import Arrival
 from earmark._base.errors import InputError
@@ -61,6 +62,9 @@ class Session:
     def ledger(self) -> Iterator[Ledger]:
         with self._caught_up(None) as (ledger, _):
             yield ledger
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_ledger": None}
 
     def close(self) -> None:
         self._log.close()

@@ -33,7 +33,8 @@ def usage_rows(ledger: Ledger, sign: float) -> list[tuple[str | float | None, ..
 
         for slot, subject in enumerate(rule.subjects):
             is_action = subject in rule.actions
-            parts = [*labels, "" if is_action else subject, *rule.when[slot : slot + 1]]
+            of_catalog = rule.slot_labels[slot : slot + 1] or ["" if is_action else subject]
+            parts = [*labels, *of_catalog, *rule.when[slot : slot + 1]]
             numbers = (used[slot], *limit[:, slot], price[slot])
             rows.append(
                 (

@@ -143,7 +143,7 @@ def troubles(summary: Summary) -> list[str]:
         lines += [_missed("breaks", miss) for miss in assignment["broken_rules"]]
         lines += [_missed("misses the optional rule", miss) for miss in assignment["missed_rules"]]
         has_no_good_list = not assignment["keeps_rules"] or assignment["fallback"]
-        if summary["status"] == "optimal" and has_no_good_list:
+        if summary["status"] == "optimal" and has_no_good_list and not summary["applied"]:
             lines.append("Whole customers need room: widen these rules, or use larger segments.")
     return lines
 

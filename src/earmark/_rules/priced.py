@@ -59,6 +59,7 @@ class Priced(Rule):
     size: list[float]  # segments
     charges: list[Charge]
     subjects: list[str]  # slots of the first charge
+    slot_labels: list[str] = []  # the catalog's, as rules.csv joins them
     when: list[str] = []  # as in `Slots`, like the next
     span: list[int] = []
     used: list[list[float]]  # by the solved list: segments x those slots
@@ -85,6 +86,7 @@ class Priced(Rule):
             size=solved.segments.size.tolist(),
             charges=charges,
             subjects=[solved.slots.name(k) for k in range(solved.slots.number)],
+            slot_labels=[" / ".join(row) for row in solved.slots.labels.rows()],
             when=list(solved.slots.when),
             span=[] if solved.slots.span is None else solved.slots.span.tolist(),
             used=used.tolist(),

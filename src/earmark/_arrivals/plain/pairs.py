@@ -1,5 +1,7 @@
 """One customer's scores as a shard."""
 
+from typing import Any
+
 import numpy as np
 
 from earmark._arrivals.arrival import THEIR_CELLS
@@ -64,6 +66,11 @@ class PairsReader:
             amount_row=_ONE_TABLE_OF_COUNTS,
             widest=max(len(option), 1),
         )
+
+    def without_rows(self, customer: Fields) -> dict[str, list[Any]]:
+        """Long scores for one who is eligible for nothing."""
+        long = [name for name in self._columns if name not in customer]
+        return {name: [] for name in [self._action_column, *long]}
 
     def _scored(self, scores: Fields | None) -> Ints | None:
         """By row of long scores, its option."""

@@ -120,7 +120,7 @@ class PlainReader:
             return (
                 Fields({name: [value] for name, value in fields.items()}) if self._is_long else None
             )
-        theirs = Fields(scores)
+        theirs = Fields(scores or self._pairs.without_rows(Fields(fields)))
         if not (self._is_long and self._id):
             raise NeedsTables
         if self._id in theirs and any(needed_label(each) != id for each in set(theirs[self._id])):

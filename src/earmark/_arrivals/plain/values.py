@@ -14,11 +14,13 @@ import polars as pl
 
 from earmark._base import limits
 from earmark._base.arrays import Floats
+from earmark._base.errors import InputError
 from earmark._tables.columns import fold
 from earmark._tables.labels import spell
 
 _NUMBER = re.compile(r"-?\d+(\.(\d{1,2}|\d{4,}))?", re.ASCII)  # "1.234" may be over a thousand
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
+_NO_TEXT = re.compile("[\0\ud800-\udfff]")  # JSON can spell these, and no database takes them
 _DAY_0 = datetime.date(1970, 1, 1).toordinal()
 _EXACT_FLOATS = 1e15
 _MOST_ROWS = limits.OPTIONS  # a longer table is about more than one customer
@@ -67,7 +69,9 @@ def columns_of(table: Any) -> dict[str, list[Any]] | None:
         names = dict.fromkeys(name for row in table for name in row)
         return {name: [row.get(name) for row in table] for name in names}
     if isinstance(table, Mapping) and "path" not in table and "database" not in table:
-        rows = max((len(value) for value in table.values() if is_column(value)), default=1)
+        rows, *others = {len(value) for value in table.values() if is_column(value)} or {1}
+        if others:
+            return None
         return {
             name: list(value) if is_column(value) else [value] * rows
             for name, value in table.items()
@@ -98,6 +102,8 @@ def numbers_of(values: Iterable[Any]) -> Floats:
 def label_of(value: Any) -> str | None:
     """None for a blank."""
     if isinstance(value, str):
+        if not value.isprintable() and _NO_TEXT.search(value):
+            raise InputError(f"{value!r} holds a character that is no text")
         return value if value.strip() else None
     if type(value) is int:
         return str(value)
