@@ -13,10 +13,12 @@ from earmark._base.arrays import Floats, owners, run_starts
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.inputs import open_actions
 from earmark._campaign.reading import read_dataset
+from earmark._data.ids import part_ids
 from earmark._decisions.choosing import choose, priced_dataset
 from earmark._decisions.stored import Stored, Tables
 from earmark._problem.shard import Choice, Shard
 from earmark._rules.priced import Priced
+from earmark._tables.labels import as_text
 
 TABLE = "blind"  # among the stored ones
 
@@ -45,7 +47,11 @@ def from_sources(stored: Stored) -> pl.DataFrame:
     blind = _with_even_prices(stored, len(stored.frame("draw")))
     tables = Tables(*(stored.source(key) for key in Tables._fields))
     with priced_dataset(blind, tables, with_holdout=False, warnings=[]) as everyone:
-        return _table(blind, everyone)
+        table = _table(blind, everyone)
+        ids = as_text(pl.concat(everyone.parts.map(part_ids, everyone.campaign.id)), "")
+    drawn = as_text(stored.frame("draw")["id"], "")
+    row_in_draw = ids.replace_strict(drawn, range(len(drawn)), return_dtype=pl.Int64)
+    return table.with_columns(customer=row_in_draw.gather(table["customer"]))
 
 
 def sent_list_is_blind(stored: Stored) -> bool:

@@ -77,12 +77,15 @@ def evaluate(
         )
         # Only this kind of measuring waits for the solver's modules to load.
         from earmark._experiments.measuring.sent import measure_sent
+        from earmark._jobs.apply import Applied
         from earmark._jobs.load import load
         from earmark._jobs.result import Result
 
+        if isinstance(sent, Applied):
+            sent = sent._result
         evaluation = measure_sent(
             experiment,
-            result if isinstance(result := getattr(sent, "_result", sent), Result) else load(sent),
+            sent if isinstance(sent, Result) else load(sent),
             outcome=outcome,
             id=id,
             spelling=spelling or {},

@@ -1,11 +1,10 @@
 """How strongly what a plain fit leaves over speaks for the product of two factors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import logsumexp
 
 from earmark._base.arrays import Floats, Ints, owners, starts
 from earmark._experiments.fitting.design import Design, Factor, Rows
@@ -29,11 +28,12 @@ class Residuals:
     contrasts: Floats  # contrasts x arms; the first is the outcome itself
     contrast_chance: Floats  # contrasts: that a real product is of this one
 
-    def without_the_outcome(self) -> "Residuals":
-        return replace(self, contrasts=self.contrasts[1:], contrast_chance=self.contrast_chance[1:])
-
     def evidence(self, left: list[Family], right: list[Family]) -> Floats:
         """Left x right."""
+        return np.logaddexp.reduce(self.evidence_by_contrast(left, right))
+
+    def evidence_by_contrast(self, left: list[Family], right: list[Family]) -> Floats:
+        """Contrasts x left x right, each with its chance."""
         shape = (len(self.arm_start) - 1, _sizes(left).sum(), _sizes(right).sum())
         sums = np.zeros(shape)
         variances = np.zeros(shape)
@@ -48,10 +48,8 @@ class Residuals:
                 variances[arm] += one**2 @ (other**2 * self._variance[rows]).T
         return self._weighed(sums, variances, _sizes(left), _sizes(right))
 
-    def evidence_for_cuts(self, cuts: list[Factor], beside: Family) -> Floats:
-        """By cut of one feature, in rising order. Sums between cuts serve them all at once."""
-        raw = np.nan_to_num(self.design.raw(self.x, cuts[0].feature), nan=-np.inf)
-        cuts_passed = np.searchsorted(np.array([cut.at for cut in cuts], np.float32), raw)
+    def evidence_for_cuts(self, cuts: list[Factor], cuts_passed: Ints, beside: Family) -> Floats:
+        """By cut of one feature, in rising order. By row, `cuts_passed` are so many of them."""
         arms = len(self.arm_start) - 1
         cell = owners(self.arm_start) * (len(cuts) + 1) + cuts_passed
 
@@ -68,7 +66,8 @@ class Residuals:
         sums = above - mean * in_all
         in_all, above = in_all_and_above(other**2 * self._variance)
         variances = (1 - mean) ** 2 * above + mean**2 * (in_all - above)
-        return self._weighed(sums, variances, np.ones(len(cuts), int), _sizes([beside]))[:, 0]
+        by_contrast = self._weighed(sums, variances, np.ones(len(cuts), int), _sizes([beside]))
+        return np.logaddexp.reduce(by_contrast)[:, 0]
 
     @cached_property
     def _variance(self) -> Floats:
@@ -97,7 +96,7 @@ class Residuals:
             mixed = np.logaddexp(np.log1p(-share), np.log(share) + of_one)
         by_left = np.add.reduceat(mixed, starts(left)[:-1], axis=1)
         by_contrast = np.add.reduceat(by_left, starts(right)[:-1], axis=2)
-        return logsumexp(by_contrast, axis=0, b=self.contrast_chance[:, None, None])
+        return by_contrast + np.log(self.contrast_chance)[:, None, None]
 
 
 def _sizes(families: list[Family]) -> Ints:

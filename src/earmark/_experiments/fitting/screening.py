@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from earmark._base.arrays import Ints
 from earmark._experiments.fitting.design import Factor, Product
 from earmark._experiments.fitting.evidence import ONE, Family, Residuals
 
@@ -62,6 +63,7 @@ class _Screen:
             for number, feature in enumerate(self._features)
             if feature.bends and (cuts := self._cuts(number, _FINE_CUTS))
         }
+        self._cuts_passed = {number: self._passed(cuts) for number, cuts in self._fine_cuts.items()}
 
     def thresholds(self, residuals: Residuals) -> Iterator[Finding]:
         best_cuts = [self._best_cut(residuals, feature, beside=ONE) for feature in self._fine_cuts]
@@ -115,7 +117,7 @@ class _Screen:
 
     def _best_cut(self, residuals: Residuals, feature: int, beside: Family) -> tuple[Factor, float]:
         cuts = self._fine_cuts[feature]
-        evidence = residuals.evidence_for_cuts(cuts, beside)
+        evidence = residuals.evidence_for_cuts(cuts, self._cuts_passed[feature], beside)
         return cuts[evidence.argmax()], float(evidence.max())
 
     def _rough(self, number: int) -> Iterator[Family]:
@@ -147,6 +149,14 @@ class _Screen:
             if share > 0
         ]
 
+    def _passed(self, cuts: list[Factor]) -> Ints:
+        """By row, how many of them it lies above."""
+        raw = self._design.raw(self._residuals.x, cuts[0].feature)
+        passed = np.zeros(len(raw), np.uint8)
+        for cut in cuts:  # several times quicker than a search, whose branches cannot be guessed
+            passed += raw > cut.at
+        return passed
+
     def _centered(self, family: Family) -> Family:
         return [
             replace(factor, mean=float(self._design.values(self._sample, factor).mean()))
@@ -167,10 +177,11 @@ def _judged(
 ) -> Iterator[Finding]:
     """By the evidence for the products of `one` and `other`."""
     chance = _CHANCE_OF_ANY / rivals
-    [[anywhere]] = residuals.evidence([one], [other]) + np.log(chance)
+    log_odds = residuals.evidence_by_contrast([one], [other]).ravel() + np.log(chance)
+    anywhere = np.logaddexp.reduce(log_odds)
     if anywhere <= _LEAST_LOG_ODDS:
         return
-    [[in_effects]] = residuals.without_the_outcome().evidence([one], [other]) + np.log(chance)
+    in_effects = np.logaddexp.reduce(log_odds[1:])
     yield Finding(
         products,
         in_outcome=_CHANCE_IF_SURE if anywhere > _SURE_LOG_ODDS else chance,

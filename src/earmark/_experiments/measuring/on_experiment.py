@@ -70,12 +70,7 @@ def measure(
     x = design.encode(inputs).take(rows)
     predicted = cross_fit(model, design, x, data, seed, with_whole=False).out_of_fold
     margins, cost = (values[rows] for values in money.read(table))
-    spent = cost
-    expected_cost = cost
-    if data.paid is not None:
-        payments = replace(data, outcome=data.paid)
-        spent = cost + payments.robust_effects(_expected_payments(model, design, x, payments, seed))
-        expected_cost = spent.mean(axis=0) + (cost - cost.mean(axis=0))
+    spent = cost + _paid_over_control(model, design, x, data, seed)
     gain = margins * data.robust_effects(predicted) - spent
 
     is_held_out = promises.is_held_out is not None
@@ -90,20 +85,17 @@ def measure(
 
     promised = curve = deciles = None
     if promises.uplift is not None:
+        uplift = promises.uplift[rows]
+        expected_cost = cost + (spent - cost).mean(axis=0)
         if promises.cost is not None and data.paid is not None:
             expected_cost = promises.cost[rows]
-        promise = margins * promises.uplift[rows] - expected_cost
+        promise = margins * uplift - expected_cost
         if promises.profit is not None:
-            warnings.extend(
-                forgotten_money_warnings(
-                    stated, promises.uplift[rows], promises.profit[rows], promise
-                )
-            )
+            warnings += forgotten_money_warnings(stated, uplift, promises.profit[rows], promise)
         promised = float(np.nansum(shares * promise) / len(data))
         measurable = np.where(tried[:, 1:] & ~np.isnan(promise), promise, -np.inf)
-        curve, deciles = curves.by_score(
-            curves.Offers(measurable, expected_cost, gain, spent), data.cluster
-        )
+        offers = curves.Offers(promise=measurable, cost=expected_cost, gain=gain, spent=spent)
+        curve, deciles = curves.by_score(offers, data.cluster)
     return Evaluation(
         value=measured.value,
         std_error=measured.error,
@@ -118,12 +110,17 @@ def measure(
     )
 
 
-def _expected_payments(
-    model: Any, design: Design, x: Rows, payments: Experiment, seed: int
-) -> Floats:
-    """The user's own estimator may suit the outcome alone, as a classifier does."""
+def _paid_over_control(
+    model: Any, design: Design, x: Rows, data: Experiment, seed: int
+) -> Floats | float:
+    """Rows x actions, doubly robust like the gain."""
+    if data.paid is None:
+        return 0.0
+    payments = replace(data, outcome=data.paid)
+    # The user's own estimator may suit the outcome alone, as a classifier does.
     ours = model if isinstance(model, str) else "lasso"
-    return cross_fit(ours, design, x, payments, seed, with_whole=False).out_of_fold
+    expected = cross_fit(ours, design, x, payments, seed, with_whole=False).out_of_fold
+    return payments.robust_effects(expected)
 
 
 def _measurable_rows(
