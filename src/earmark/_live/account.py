@@ -16,10 +16,10 @@ from earmark._decisions.bounds import Bounds
 from earmark._rules.volume.bounds import MAX, MIN
 
 # A contact too many moves a price by this many scales, over the root of the contacts expected.
-_STEP = 0.55
-# Steps are longer at first, while the price may be far off: by a power of the share that has come.
-_EARLY_POWER = -0.3
-_EARLIEST_SHARE = 0.03
+_STEP = 0.42
+# Steps are longer at first, while the price may be far off, and at the end, when time is short.
+_POWER_AT_THE_ENDS = -0.18  # of the shares that have come and are to come
+_LEAST_SHARE = 0.03
 # Small segments learn slowly, so they also move a factor that they share, by this step.
 _SHARED_STEP = 0.4
 _MOST_SHARED = 5.0  # as its logarithm
@@ -138,7 +138,8 @@ def record(account: Account, first: Floats, second: Floats, to_come: float, leve
     sums = account.sums
     account.seen[0] += 1
     customers = account.seen[0] + to_come
-    haste = (account.seen[0] / customers + _EARLIEST_SHARE) ** _EARLY_POWER
+    have_come = account.seen[0] / customers
+    haste = ((have_come + _LEAST_SHARE) * (1 - have_come + _LEAST_SHARE)) ** _POWER_AT_THE_ENDS
     for slot in range(len(first)):
         sums[FIRST, slot] += first[slot]
         sums[SECOND, slot] += second[slot]

@@ -14,7 +14,7 @@ from earmark._live.account import FIRST, Account
 from earmark._rules.priced import Priced
 
 # How many arrivals the solved mix of segments weighs as, against the mix that is seen.
-_SOLVED_MIX_WEIGHT = 0.05  # of all that are expected
+_SOLVED_MIX_WEIGHT = 0.01  # of all that are expected
 _SOLVED_LEVEL_WEIGHT = 20.0  # contacts, likewise for a band's level
 
 Labels = tuple[str, ...]
