@@ -32,6 +32,7 @@ _MOST_SUBSIDY = 10.0  # for a minimum, in profits and stored prices
 # A ratio cannot run ahead, so it keeps some room in hand, which it restores within a short time.
 _RESERVE = 0.4  # contacts, per root of those expected
 _HORIZON_FOR_RESERVE = 3.0  # arrivals, likewise
+_HASTE_OF_A_RATIO = 2.0  # while its price is too low, the stop turns good customers away at once
 
 # The rows of `Account.sums`.
 FIRST, SECOND, GROSS, CONTACTS = range(4)
@@ -155,7 +156,8 @@ def record(account: Account, first: Floats, second: Floats, to_come: float, leve
             left = cap - _use(terms, side, slot, sums[FIRST, slot], sums[SECOND, slot])
             allowance = _allowance(account, side, slot, left / typical, luck, to_come)
             excess = _use(terms, side, slot, first[slot], second[slot]) / typical - allowance
-            _move_price(account, side, slot, haste * excess, luck, typical)
+            its_haste = haste * (_HASTE_OF_A_RATIO if terms.relative[side, slot] else 1.0)
+            _move_price(account, side, slot, its_haste * excess, luck, typical)
 
 
 @step
