@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from earmark._rules.conflict import Conflict
     from earmark._rules.constraint import Change
     from earmark._rules.contact import Contact
+    from earmark._rules.launch.keys import Launch
     from earmark._rules.requires import Requires
     from earmark._rules.similarity.keys import Similarity
     from earmark._rules.volume.keys import Volume
@@ -46,6 +47,7 @@ __all__ = [
     "Evaluation",
     "Frontier",
     "InputError",
+    "Launch",
     "Live",
     "Query",
     "Requires",
@@ -74,6 +76,7 @@ _MODULES = {
     "_rules.similarity.keys": ("Similarity",),
     "_rules.contact": ("Contact",),
     "_rules.conflict": ("Conflict",),
+    "_rules.launch.keys": ("Launch",),
     "_rules.requires": ("Requires",),
     "_rules.constraint": ("Change",),
     "_jobs.check": ("Checked", "check"),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from earmark._base.arrays import Bools, Floats, Ints
 from earmark._base.errors import InputError
@@ -15,12 +16,14 @@ from earmark._data.plan_rules import Conflict, Limit, Past, PlanRule, Scope
 from earmark._data.segments import Segments
 from earmark._data.sums import Sum
 from earmark._decisions.best_choice import (
+    LOCKS_DO_NOT_HOLD,
     NO_CHOICE,
     NO_PLAN_FOUND,
     Best,
     best_choice,
     net_values,
     unproven_warnings,
+    with_pulls,
     without_banned,
 )
 from earmark._decisions.group_policies import GroupPolicies
@@ -78,6 +81,24 @@ class Within(NamedTuple):
         return self._replace(on_plans=[_after(rule, earlier) for rule in self.on_plans])
 
 
+class TheirLocks(NamedTuple):
+    """The arrays are by option; see `Locks`."""
+
+    pull: Floats
+    is_withheld: Bools
+    needed: int
+
+    @classmethod
+    def of(cls, actions: Ints, is_given: Ints, membership: sparse.csr_array) -> "TheirLocks":
+        by_action = np.zeros(membership.shape[1])
+        by_action[actions] = np.where(is_given, 1.0, -1.0)
+        return cls(
+            pull=membership @ by_action,
+            is_withheld=membership @ (by_action < 0) > 0,
+            needed=int(is_given.sum()),
+        )
+
+
 @dataclass(frozen=True)
 class Arrival:
     id: str | None  # as `id_form` gives it
@@ -86,6 +107,7 @@ class Arrival:
     on_totals: list[OnTotals]
     within: list[Within]
     policies: GroupPolicies | None
+    locks: TheirLocks | None
 
     def without_bans(self, prices: StoredPrices) -> Shard:
         bans = [
@@ -93,7 +115,10 @@ class Arrival:
             for each in self.on_totals
             for ban in prices.rules[each.rule].banned_sums(each.sums, [each.segment])
         ]
-        return without_banned(self.shard, bans) if bans else self.shard
+        shard = without_banned(self.shard, bans) if bans else self.shard
+        if self.locks is not None:
+            shard = shard.without_pairs(self.locks.is_withheld[shard.option])
+        return shard
 
     def best(self, shard: Shard, charges: list[PricedSum], prices: StoredPrices) -> Best:
         """Among the pairs of `shard`, which are some of their own."""
@@ -105,12 +130,17 @@ class Arrival:
             plans = with_pasts(
                 plans, shard, [rule for each in self.within for rule in each.on_plans]
             )
+        net = self.with_locks(shard, net_values(shard, charges, prices.jitter, self.policies))
         try:
-            return best_choice(
-                shard, plans, net_values(shard, charges, prices.jitter, self.policies)
-            )
+            return best_choice(shard, plans, net)
         except NoPlanFound:
             raise InputError(NO_PLAN_FOUND) from None
+
+    def with_locks(self, shard: Shard, net: Floats) -> Floats:
+        return net if self.locks is None else with_pulls(shard, net, self.locks.pull[shard.option])
+
+    def keeps_locks(self, options: Ints) -> bool:
+        return self.locks is None or bool(self.locks.pull[options].sum() == self.locks.needed)
 
     def without_minima(self) -> "Arrival":
         def relaxed(rule: PlanRule) -> PlanRule:
@@ -135,14 +165,17 @@ def at_stored_prices(arrival: Arrival, prices: StoredPrices, warnings: list[str]
     charges = [
         charge
         for each in arrival.on_totals
-        for charge in prices.rules[each.rule].priced_sums(each.sums, [each.segment])
+        for charge in prices.rules[each.rule].deciding_sums(each.sums, [each.segment])
     ]
     shard = arrival.without_bans(prices)
     best = arrival.best(shard, charges, prices)
     if len(best.stuck):
         raise InputError(NO_CHOICE)
+    options = shard.option[best.held > 0]
+    if not arrival.keeps_locks(options):
+        raise InputError(LOCKS_DO_NOT_HOLD)
     warnings.extend(unproven_warnings(best.unproven))
-    return shard.option[best.held > 0].tolist()
+    return options.tolist()
 
 
 def id_form(label: str, spelling: Spelling) -> str:

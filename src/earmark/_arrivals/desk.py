@@ -9,11 +9,13 @@ from earmark._arrivals.from_tables import arrivals_of
 from earmark._arrivals.plain.reader import Columns, PlainReader
 from earmark._arrivals.plain.values import Fields, NeedsTables, columns_of, is_column
 from earmark._base.forks import fork_safe
+from earmark._campaign.computed import other_formulas
 from earmark._campaign.inputs import needed_columns, open_actions
 from earmark._campaign.spellings import column_tests
 from earmark._data.selectors import reads_list_cells
 from earmark._decisions.choosing import priced_dataset
 from earmark._decisions.stored import NO_HISTORY, Stored, Tables
+from earmark._formulas.formula import stored_columns
 from earmark._tables.columns import fold
 
 
@@ -25,7 +27,10 @@ class Desk:
         actions = open_actions(campaign, [], stored.solved)
         self._reader = PlainReader(stored)
         self._id = campaign.id
-        self._needed = {fold(name) for name in needed_columns(campaign, actions, stored.solved)}
+        formulas = other_formulas(campaign, actions)
+        needed = stored_columns(needed_columns(campaign, actions, stored.solved), formulas)
+        self._needed = set(map(fold, needed))
+        self._computed = {fold(formula.name) for formula in formulas}
         self._list_cells = {
             fold(name) for name, test in column_tests(campaign) if reads_list_cells(test)
         }
@@ -114,7 +119,7 @@ class Desk:
         return {
             name: [value if fold(name) in self._needed else None]
             for name, value in customer.items()
-            if isinstance(name, str)
+            if isinstance(name, str) and fold(name) not in self._computed
         }
 
     def _with_id(self, columns: Columns, customer: Mapping[str, Any]) -> Columns | None:

@@ -1,6 +1,7 @@
 """The customers of a dataset, one by one. Whatever the tables' reader settles, it has settled."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from earmark._arrivals.arrival import (
     Arrival,
     Bound,
     OnTotals,
+    TheirLocks,
     Within,
     household_form,
     id_form,
@@ -35,6 +37,7 @@ def arrivals_of(stored: Stored, dataset: Dataset, warnings: list[str]) -> Iterat
     on_totals = [_Totals(number, rule) for number, rule in enumerate(charging_rules(dataset))]
     within = [_Units(rule, dataset) for rule in within_units(dataset.constraints)]
     policies = group_policies(stored, dataset.people.table, warnings)
+    locks = _locks_by_row(dataset)
     is_held_out = np.zeros(dataset.customers, bool)
     if dataset.draw is not None:
         is_held_out[dataset.draw.held_rows()] = True
@@ -50,7 +53,23 @@ def arrivals_of(stored: Stored, dataset: Dataset, warnings: list[str]) -> Iterat
             on_totals=[covering for rule in on_totals for covering in rule.covering(cells)],
             within=[covering for rule in within for covering in rule.covering(row, cells)],
             policies=policies and policies.for_one(policies.group[row]),
+            locks=locks(row),
         )
+
+
+def _locks_by_row(dataset: Dataset) -> Callable[[int], TheirLocks | None]:
+    if (locks := dataset.setting.locks) is None:
+        return lambda _: None
+    by_row = defaultdict[int, list[int]](list)
+    for lock, row in enumerate(locks.customer.tolist()):
+        by_row[row].append(lock)
+
+    def of_row(row: int) -> TheirLocks | None:
+        if (own := by_row.get(row)) is None:
+            return None
+        return TheirLocks.of(locks.action[own], locks.is_given[own], dataset.actions.membership)
+
+    return of_row
 
 
 def _ids(dataset: Dataset) -> list[str] | list[None]:

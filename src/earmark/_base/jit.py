@@ -20,6 +20,7 @@ _SHARED = (
     "_base/jit",
     "_base/sparse_sums",
     "_base/tolerances",
+    "_campaign/launches",
     "_plans/found",
     "_plans/items",
     "_plans/rows",

@@ -11,6 +11,7 @@ BINS = 50_000_000  # sums that a sweep keeps
 DIRECT_ENTRIES = 200_000_000  # nonzeros in the whole LP, for HiGHS and for export
 WIDE_CELLS = 2_000_000_000  # customers x actions of a wide list
 LARGEST = 1e100  # any number in a table; products of such numbers are still finite
+LAUNCHES = 100_000  # of one rule
 
 
 def require(count: int, limit: int, what: str, advice: str) -> None:

@@ -1,11 +1,11 @@
 """A campaign with its customers read and checked, wherever the engine keeps them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from earmark._base.errors import InputError
 from earmark._campaign.customers import Customers
-from earmark._campaign.groups import Groups
+from earmark._campaign.groups import Groups, form_groups
 from earmark._campaign.inputs import Inputs
 from earmark._campaign.model import Campaign
 from earmark._data.actions import Actions
@@ -13,13 +13,13 @@ from earmark._data.cells import Grid
 from earmark._data.holdout import Draw
 from earmark._data.parts import Part
 from earmark._data.plan_arrays import build_plans
-from earmark._data.survey import Survey
+from earmark._data.survey import Survey, survey
 from earmark._engine.spread import Spread
 from earmark._problem.plans import Plans
 from earmark._problem.problem import BinTable
 from earmark._problem.shard import Shard
 from earmark._rules.constraint import Constraint
-from earmark._rules.rule import Setting
+from earmark._rules.rule import Rule, Setting
 from earmark._rules.within_unit import WithinUnit
 
 
@@ -38,6 +38,7 @@ class Dataset:
     shards: Spread[Shard]
     regrouped: bool  # whether the shards differ from the parts
     survey: Survey
+    is_drowned: bool  # whether one part of the scores hides the rest
     groups: Groups | None
 
     def __post_init__(self) -> None:
@@ -91,6 +92,26 @@ class Dataset:
             survey=replace(self.survey, units=self.customers),
         )
 
+    def on(self, shards: Spread[Shard]) -> "Dataset":
+        """With other pairs or profits for the same customers."""
+        sizes = survey(shards, len(self.actions.options), self.bin_tables[-1].end_bin)
+        groups = self.groups
+        if groups is not None and (column := self.campaign.personalize_by):
+            grid = self.grids[groups.grid]
+            groups = form_groups(shards, grid, column, self.bin_tables, self.campaign.seed)
+        return replace(self, shards=shards, survey=sizes, groups=groups)
+
+    def changing(self, rules: Mapping[str, Rule]) -> "Dataset":
+        """With other bounds for some of its rules, by name."""
+        quiet = replace(self.setting, warnings=[], joins=[])
+        constraints = [
+            rules[each.name].bind(each.name, self.rule_grids[each.name], quiet)
+            if each.name in rules
+            else each
+            for each in self.constraints
+        ]
+        return replace(self, constraints=constraints)
+
     def revised(self, campaign: Campaign) -> "Dataset":
         """The same customers under some of the same rules, with other bounds."""
         quiet = replace(self.setting, warnings=[], joins=[])
@@ -109,7 +130,7 @@ def bind_rules(
     """The faults of all rules are reported together."""
     constraints = []
     faults = []
-    for name, rule in campaign.rules.items():
+    for name, rule in campaign._all_rules.items():
         try:
             constraints.append(rule.bind(name, grids[name], setting))
         except InputError as fault:

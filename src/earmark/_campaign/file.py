@@ -13,7 +13,7 @@ from earmark._tables.secrets import scheme_of
 from earmark._tables.source import as_url
 
 _PATH_WITH_BACKSLASH = re.compile(
-    r"(?P<key>\b(?:customers|scores|catalog|history|bounds|pairs|path)\s*=\s*)"
+    r"(?P<key>\b(?:customers|scores|catalog|history|locks|bounds|pairs|path)\s*=\s*)"
     r'"(?P<path>[^"\n]*\\[^"\n]*)"'
 )
 _SEPARATOR = re.compile(r"\\+(?!u[0-9a-fA-F]{4})")  # and not a Unicode escape

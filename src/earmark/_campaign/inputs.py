@@ -6,15 +6,18 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from earmark._base.errors import InputError
-from earmark._campaign import spellings
+from earmark._campaign import computed, spellings
 from earmark._campaign.model import Campaign, named_actions
 from earmark._data import provenance
 from earmark._data.actions import Actions
 from earmark._data.catalog import catalog_actions, with_calendar, with_labels_unified
+from earmark._data.locks import GIVE
 from earmark._data.parts import Part
 from earmark._data.selectors import compares_dates
 from earmark._data.terms import column_names
-from earmark._tables.columns import find_column, require_columns
+from earmark._formulas.evaluation import computing
+from earmark._formulas.formula import Formula, needed_for, stored_columns
+from earmark._tables.columns import find_column, fold, require_columns
 from earmark._tables.identity import Settled, Spelling, stated_spelling
 from earmark._tables.read import AnyTable, open_table, read_table, restyled, settled
 from earmark._tables.table import Table
@@ -44,9 +47,12 @@ class Inputs:
     customers: Part | None  # None where the long scores are all there is
     scores: Part | None  # long ones
     history: Table | None  # None if no rule counts it
+    locks: Table | None
     traits: list[str]  # columns that describe the customer, whatever the action
     amounts: list[str]  # columns of quantities, apart from the catalog's
     long: list[str]  # those of them with a value for each pair
+    of_pairs: list[Formula]  # computed columns of long scores that read other tables too
+    stored: list[str]  # all columns that are read, with a computed one's inputs in its place
     most: int | str
     complete: bool  # whether these are all the customers, so that what they lack is a slip
 
@@ -74,9 +80,18 @@ def open_inputs(campaign: Campaign, warnings: list[str], solved: Solved | None =
     quantities = _quantity_columns(campaign, actions)
     amounts = [name for name in quantities if not actions.has(name)]
     traits = _trait_columns(campaign, actions, solved)
-    customers, scores = _open_customers(
-        campaign, actions, [*traits, *amounts, provenance.NOTE], warnings
-    )
+    reading = _Reading(campaign, _spellings(campaign, actions, solved), amounts)
+    formulas = computed.other_formulas(campaign, actions)
+    needed = needed_for([*traits, *amounts], formulas)
+    stored = stored_columns([*traits, *amounts], needed)
+    customers, scores = _open_customers(campaign, actions, stored, formulas, warnings)
+
+    # A slip is reported in any formula. New customers need only what the rules read.
+    checked = formulas if solved is None else needed
+    placed = computed.place(checked, campaign, actions, customers, scores).only(needed)
+    customers = reading.with_formulas(customers, placed.customers, placed, warnings)
+    scores = reading.with_formulas(scores, placed.scores, placed, warnings)
+    _refuse_traits_of_pairs(traits, placed.pairs)
     described = scores if customers is None else customers
     assert described is not None
 
@@ -84,13 +99,13 @@ def open_inputs(campaign: Campaign, warnings: list[str], solved: Solved | None =
     if most == ANY and not _has(described, ANY):
         most = len(actions.options)
         traits = [name for name in traits if name != ANY]
-    long = [name for name in amounts if _has(scores, name)]
+    of_pairs = {fold(formula.name) for formula in placed.pairs}
+    long = [name for name in amounts if _has(scores, name) or fold(name) in of_pairs]
     if actions.catalog is not None:
         _refuse_twins(campaign, actions, [*quantities, *traits], [customers, scores])
     require_columns(traits, described.header, described.name)
     _require_amounts(amounts, long, described, scores)
 
-    reading = _Reading(campaign, _spellings(campaign, actions, solved), amounts)
     history = _open_history(campaign, actions, solved, warnings)
     if solved is None:
         tables = [customers, scores, actions.catalog, history]
@@ -101,9 +116,12 @@ def open_inputs(campaign: Campaign, warnings: list[str], solved: Solved | None =
         customers=None if customers is None else reading.settle(customers),
         scores=None if scores is None else reading.settle(scores),
         history=None if history is None else reading.settle(history),
+        locks=open_locks(campaign, actions, warnings),
         traits=traits,
         amounts=amounts,
         long=long,
+        of_pairs=placed.pairs,
+        stored=stored,
         most=most,
         complete=solved is None,
     )
@@ -119,11 +137,16 @@ def open_actions(campaign: Campaign, warnings: list[str], solved: Solved | None 
 
     needed = [column, *filter(None, [campaign.day])]
     catalog = read_table(campaign.catalog, "catalog", needed, warnings)
-    require_columns(needed, catalog.header, catalog.name)
+    require_columns([column], catalog.header, catalog.name)
     actions = catalog_actions(catalog, campaign.actions, bundles, spelling, warnings)
     assert actions.catalog is not None
     reading = _Reading(campaign, _spellings(campaign, actions, solved), amounts=[])
-    actions = replace(actions, catalog=reading.settle(actions.catalog), complete=solved is None)
+    catalog = computed.with_catalog_formulas(campaign, reading.styled(actions.catalog), warnings)
+    actions = replace(actions, catalog=catalog, complete=solved is None)
+    # Only now is it known which columns are the catalog's.
+    reading = reading._replace(spellings=_spellings(campaign, actions, solved))
+    actions = replace(actions, catalog=reading.settle(catalog))
+    require_columns(needed, catalog.header, catalog.name)
     actions = with_labels_unified(actions, warnings)
     return with_calendar(actions, campaign.day, campaign.time_zone)
 
@@ -141,30 +164,39 @@ class _Reading(NamedTuple):
     spellings: Mapping[str, Spelling]
     amounts: Sequence[str]
 
+    def styled(self, table: AnyTable) -> AnyTable:
+        date_order = table.style.date_order or self.campaign.date_order
+        return restyled(table, spellings=self.spellings, date_order=date_order)
+
+    def with_formulas(
+        self,
+        table: Part | None,
+        its_own: list[Formula],
+        placed: computed.Placed,
+        warnings: list[str],
+    ) -> Part | None:
+        if table is None:
+            return None
+        ready = computed.ready_for([*its_own, *placed.pairs], self.styled(table), warnings)
+        return computing(ready, its_own)
+
     def settle(self, table: AnyTable) -> AnyTable:
         """With all that must be decided once for a column, before the table is cut into parts."""
         campaign = self.campaign
+        wheres = [campaign.holdout_where, *(rule.where for rule in campaign._all_rules.values())]
         in_ranges = [
-            column
-            for rule in campaign.rules.values()
-            for column, test in rule.where.items()
-            if isinstance(test, Mapping)
+            column for where in wheres for column in where if isinstance(where[column], Mapping)
         ]
         dated = [name for name, test in spellings.column_tests(campaign) if compares_dates(test)]
-        table = restyled(
-            table,
-            spellings=self.spellings,
-            date_order=table.style.date_order or campaign.date_order,
-        )
         return settled(
-            table,
+            self.styled(table),
             numbers=[*self.amounts, *in_ranges],
             dates=[*dated, *filter(None, [campaign.day])],
         )
 
 
 def _objective_columns(campaign: Campaign, actions: Actions) -> list[str]:
-    columns = list(column_names(campaign._goal, actions.names))
+    columns = [name for goal in campaign._goals for name in column_names(goal, actions.names)]
     for bundle in campaign.bundle:
         columns.extend(column_names(bundle.value, [bundle.label]))
     return columns
@@ -172,7 +204,7 @@ def _objective_columns(campaign: Campaign, actions: Actions) -> list[str]:
 
 def _quantity_columns(campaign: Campaign, actions: Actions) -> list[str]:
     columns = _objective_columns(campaign, actions)
-    for rule in campaign.rules.values():
+    for rule in campaign._all_rules.values():
         for quantity in rule.amounts():
             columns.extend(column_names(quantity, rule.actions_read(actions)))
     return list(dict.fromkeys(columns))
@@ -185,32 +217,38 @@ def _trait_columns(campaign: Campaign, actions: Actions, solved: Solved | None) 
         campaign.min_actions,
         campaign.max_actions,
         campaign.holdout_by,
+        *campaign.holdout_where,
     ]
     columns = [key for key in keys if isinstance(key, str)]
     if solved is not None:
         columns.extend(solved.groups)
-    for rule in campaign.rules.values():
+    for rule in campaign._all_rules.values():
         columns.extend(name for cut in rule.cuts(actions) for name in cut.names)
     return list(dict.fromkeys(columns))
 
 
 def needed_columns(campaign: Campaign, actions: Actions, solved: Solved) -> list[str]:
-    """All that the campaign may read of a table of customers."""
+    """All that the campaign may read of a table of customers, or compute for it."""
     traits = _trait_columns(campaign, actions, solved)
     quantities = [name for name in _quantity_columns(campaign, actions) if not actions.has(name)]
     return [*traits, *quantities, actions.column]
 
 
 def _open_customers(
-    campaign: Campaign, actions: Actions, wanted: list[str], warnings: list[str]
+    campaign: Campaign,
+    actions: Actions,
+    wanted: list[str],
+    formulas: list[Formula],
+    warnings: list[str],
 ) -> tuple[Part | None, Part | None]:
     """The customers and the long scores. With `action_column`, `customers` may be long."""
+    wanted = [*wanted, provenance.NOTE]
     if campaign.action_column is not None or campaign.scores is not None:
         wanted = [*wanted, actions.column]
     customers = None
     scores = None
     if campaign.customers is not None:
-        objective = _objective_columns(campaign, actions)
+        objective = stored_columns(_objective_columns(campaign, actions), formulas)
         customers = open_table(
             campaign.customers, "customers", wanted, warnings, may_be_blank=objective
         )
@@ -225,6 +263,12 @@ def _open_customers(
             raise InputError("scores with one row per customer and action need an `id`")
         require_columns([campaign.id, actions.column], scores.header, scores.name)
     return customers, scores
+
+
+def _refuse_traits_of_pairs(traits: list[str], of_pairs: list[Formula]) -> None:
+    for formula in of_pairs:
+        if fold(formula.name) in map(fold, traits):
+            raise formula.fault("it differs by action, so it cannot describe a customer")
 
 
 def _require_amounts(
@@ -243,7 +287,7 @@ def _open_history(
     assert campaign.id
     wanted = [campaign.id, *filter(None, [campaign.day]), actions.column]
     history = read_table(campaign.history, "history", wanted, warnings, may_be_empty=True)
-    if not any(rule.reach for rule in campaign.rules.values()):
+    if not any(rule.reach for rule in campaign._all_rules.values()):
         reason = "only rules with `days`, `period` or `count_history` count the history"
         if solved is not None:
             reason += ", and those on totals keep the one that they were solved with"
@@ -255,6 +299,16 @@ def _open_history(
     return history
 
 
+def open_locks(campaign: Campaign, actions: Actions, warnings: list[str]) -> Table | None:
+    if campaign.locks is None:
+        return None
+    assert campaign.id
+    needed = [campaign.id, actions.column]
+    locks = read_table(campaign.locks, "locks", [*needed, GIVE], warnings, may_be_empty=True)
+    require_columns(needed, locks.header, locks.name)
+    return locks
+
+
 def _has(table: Part | None, name: str) -> bool:
     return table is not None and find_column(name, table.header, table.name) is not None
 
@@ -264,7 +318,7 @@ def _refuse_twins(
 ) -> None:
     """A column that the campaign reads may be in one table only."""
     used = set(columns)
-    for rule in campaign.rules.values():
+    for rule in campaign._all_rules.values():
         used.update(name for name in getattr(rule, "per", ()) if not actions.is_action(name))
         used.update(rule.bound_columns())
     for name in sorted(used - {campaign.id, actions.column}):

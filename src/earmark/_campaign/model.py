@@ -16,6 +16,8 @@ from earmark._data.terms import Quantity
 from earmark._rules import values
 from earmark._rules.conflict import Conflict
 from earmark._rules.contact import Contact
+from earmark._rules.launch.keys import Launch
+from earmark._rules.locks import LOCKS, Locking
 from earmark._rules.requires import Requires
 from earmark._rules.rule import Rule
 from earmark._rules.similarity.keys import Similarity
@@ -24,11 +26,11 @@ from earmark._tables.dates import DateOrder
 from earmark._tables.identity import Strictness
 from earmark._tables.source import Source, as_path
 
-KINDS: tuple[type[Rule], ...] = (Volume, Similarity, Contact, Conflict, Requires)
-TABLE_KEYS = ("customers", "scores", "catalog", "history")
+KINDS: tuple[type[Rule], ...] = (Volume, Similarity, Contact, Conflict, Requires, Launch)
+TABLE_KEYS = ("customers", "scores", "catalog", "history", "locks")
 
 _LISTS_OF_ACTIONS = ("actions", "first", "then", "needs")
-_KEYS_BY_ACTION = ("maximize", "minimize", "of", "over", "min", "max", "ratio", "gap")
+_KEYS_BY_ACTION = ("maximize", "minimize", "of", "over", "min", "max", "ratio", "gap", "cost")
 
 
 class Bundle(Model):
@@ -66,6 +68,7 @@ class Campaign(Model):
         scores: A table with one row per customer and eligible action.
         catalog: A table with one row per action.
         history: A table of earlier contacts, for rules with `days`, `period` or `count_history`.
+        locks: A table of pairs that are given whatever they earn or, where `give` is no, withheld.
         id: The column of customer ids.
         actions: Their names. With a `catalog`, by default all of its actions.
         action_column: The column that names actions in those tables. Default "action".
@@ -74,27 +77,34 @@ class Campaign(Model):
         time_zone: The one in which days begin and end, such as "Asia/Tokyo".
         spelling: By column, "exact" if labels that resemble each other are different ones, or
             "loose" if they are the same.
-        maximize: The quantity to maximize. A blank means "not eligible".
-        minimize: Or the one to minimize.
+        columns: Computed columns: by name, a SQL expression over one row.
+        maximize: The quantity to maximize, or a list of them with the most important first. A blank
+            means "not eligible".
+        minimize: Or those to minimize.
+        give_up: A share like "2%" by which an earlier one may fall short of its best; or a list
+            with a share for each but the last.
         max_actions: For each customer: a number, a column, or "any". Default 1.
         min_actions: A number or a column. Default 0.
         personalize_by: A column whose customers share one policy.
         holdout: A share like "10%" of the customers who get nothing, as a control group.
         holdout_by: A column, such as the household, whose customers are held out together.
+        holdout_where: Only these customers can be held out: a column and a test for each.
         seed: For breaking ties and for random draws.
         volume: `Volume` rules.
         similarity: `Similarity` rules.
         contact: `Contact` rules.
         conflict: `Conflict` rules.
         requires: `Requires` rules.
+        launch: `Launch` rules.
         bundle: `Bundle`s of actions.
     """
 
     customers: Source | None = None
     actions: values.Names | None = None
     id: str | None = None
-    maximize: values.Quantity | None = None
-    minimize: values.Quantity | None = None
+    maximize: values.Objectives | None = None
+    minimize: values.Objectives | None = None
+    give_up: values.GiveUp | None = None
     max_actions: values.CountOrColumn = 1
     min_actions: values.CountOrColumn = 0
     personalize_by: str | None = None
@@ -102,18 +112,22 @@ class Campaign(Model):
     action_column: str | None = None
     catalog: Source | None = None
     history: Source | None = None
+    locks: Source | None = None
     day: str | None = None
     date_order: DateOrder | None = None
     time_zone: values.TimeZone | None = None
     spelling: Mapping[str, Strictness] = {}
+    columns: values.Formulas = {}
     holdout: values.Share | None = None
     holdout_by: str | None = None
+    holdout_where: values.Where = {}
     seed: int = 0
     volume: Annotated[Sequence[Volume], values.OneOrMore] = []
     similarity: Annotated[Sequence[Similarity], values.OneOrMore] = []
     contact: Annotated[Sequence[Contact], values.OneOrMore] = []
     conflict: Annotated[Sequence[Conflict], values.OneOrMore] = []
     requires: Annotated[Sequence[Requires], values.OneOrMore] = []
+    launch: Annotated[Sequence[Launch], values.OneOrMore] = []
     bundle: Annotated[Sequence[Bundle], values.OneOrMore] = []
 
     _file: Path | None = PrivateAttr(None)
@@ -138,15 +152,43 @@ class Campaign(Model):
         return copy
 
     @property
+    def _goals(self) -> Sequence[Quantity]:
+        """The quantities to maximize or minimize, the most important first."""
+        return as_items(self.minimize if self.maximize is None else self.maximize)
+
+    @property
     def _goal(self) -> Quantity:
-        """The quantity to maximize or minimize."""
-        goal = self.minimize if self.maximize is None else self.maximize
-        assert goal is not None
-        return goal
+        """The last one, which is the profit or the cost."""
+        return self._goals[-1]
+
+    @property
+    def _give_ups(self) -> list[float]:
+        """For each goal but the last."""
+        given = self.give_up or "0%"
+        each = given if isinstance(given, list) else [given] * (len(self._goals) - 1)
+        return [values.share(share) or 0.0 for share in each]
+
+    @property
+    def _priorities(self) -> dict[str, Volume]:
+        """A rule for each goal but the last. It gets its bound once the best is known."""
+        return {
+            f"priority {rank}": Volume(of=goal, report_only=True)
+            for rank, goal in enumerate(self._goals[:-1], start=1)
+        }
+
+    @property
+    def _implied_rules(self) -> dict[str, Rule]:
+        """Those that other keys stand for."""
+        locking = {} if self.locks is None else {LOCKS: Locking()}
+        return {**locking, **self._priorities}
+
+    @property
+    def _all_rules(self) -> dict[str, Any]:
+        return self.rules | self._implied_rules
 
     @property
     def rules(self) -> dict[str, Any]:
-        """By name: the volume, similarity, contact, conflict and requires rules, in that order."""
+        """By name: the volume, similarity, contact, conflict, requires and launch rules."""
         return dict(self._named_rules())
 
     def _named_rules(self) -> Iterator[tuple[str, Rule]]:
@@ -185,8 +227,19 @@ class Campaign(Model):
             yield "`history` needs an `id`"
         if self.holdout and not self.id:
             yield "`holdout` is drawn from the ids, so give an `id`"
-        if self.holdout_by and not self.holdout:
-            yield '`holdout_by` needs a `holdout`, like "10%"'
+        for key in ("holdout_by", "holdout_where"):
+            if getattr(self, key) and not self.holdout:
+                yield f'`{key}` needs a `holdout`, like "10%"'
+        if self.locks is not None and not self.id:
+            yield "`locks` needs an `id`"
+        for key, is_given in {"locks": self.locks is not None, "launch": self.launch}.items():
+            if is_given and self.personalize_by:
+                yield f"`{key}` does not go with `personalize_by`, which gives a group one policy"
+        earlier_goals = len(self._goals) - 1
+        if self.give_up is not None and not earlier_goals:
+            yield '`give_up` needs a list of objectives, like `maximize = ["priority", "profit"]`'
+        elif len(self._give_ups) != earlier_goals:
+            yield "`give_up` needs one share, or one for each objective but the last"
         if self.day and self.catalog is None:
             yield "`day` names a column of the `catalog`, so give one"
 
@@ -196,7 +249,7 @@ class Campaign(Model):
             yield f"{name!r} would name two output columns"
         for name in _repeated(["+".join(sorted(bundle.actions)) for bundle in self.bundle]):
             yield f"the bundle {name} is given twice"
-        for name in _repeated([name for name, _ in self._named_rules()]):
+        for name in _repeated([*(name for name, _ in self._named_rules()), *self._implied_rules]):
             yield f"two rules are named {name!r}"
 
     @classmethod
@@ -227,7 +280,7 @@ def _unknown_actions(data: dict[str, Any]) -> Iterator[str]:
 
 def named_actions(campaign: Campaign) -> list[str]:
     """All that its keys name."""
-    blocks = [{"maximize": campaign._goal}, *campaign.rules.values(), *campaign.bundle]
+    blocks = [{"maximize": campaign._goals}, *campaign.rules.values(), *campaign.bundle]
     names = (action for block in blocks for _, action in _actions_named(dict(block)))
     return list(dict.fromkeys(names))
 
@@ -237,8 +290,9 @@ def _actions_named(block: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     for key, value in block.items():
         if key in _LISTS_OF_ACTIONS and isinstance(value, str | list | tuple):
             yield from ((key, str(action)) for action in as_items(value))
-        elif key in _KEYS_BY_ACTION and isinstance(value, Mapping):
-            yield from ((key, str(action)) for action in value)
+        elif key in _KEYS_BY_ACTION:
+            tables = [item for item in as_items(value) if isinstance(item, Mapping)]
+            yield from ((key, str(action)) for table in tables for action in table)
 
 
 def _repeated(names: list[str]) -> list[str]:

@@ -12,16 +12,20 @@ from earmark._campaign.inputs import Inputs
 from earmark._campaign.model import Campaign
 from earmark._data import long, regrouping
 from earmark._data.cells import Cut, Grid, find_grid, share_grids
+from earmark._data.drowning import drowning_warning
 from earmark._data.history import History, Strangers, find_history, in_catalog_terms
 from earmark._data.holdout import Draw, EarlierDraw, Holdout, draw_holdout
 from earmark._data.households import placeholder_warnings
 from earmark._data.joins import Join
+from earmark._data.locks import Locks, find_locks
+from earmark._data.pair_formulas import pair_formulas
 from earmark._data.pairs import long_columns
 from earmark._data.quantities import Quantities
 from earmark._data.segments import refuse_blank_cells
 from earmark._data.shards import Recipe, build_shard
 from earmark._data.survey import Survey, survey
 from earmark._engine.spread import Engine, Spread
+from earmark._formulas.formula import needed_for
 from earmark._problem.problem import BinTable
 from earmark._problem.shard import Shard
 from earmark._rules import values
@@ -48,9 +52,20 @@ def read_dataset(
     earlier_draw: EarlierDraw | None = None,
 ) -> Dataset:
     customers = read_customers(campaign, inputs, engine, warnings)
-    draw = _draw_holdout(campaign, inputs, customers, earlier_draw, warnings)
+    joins: list[Join] = []
+    locks = _read_locks(inputs, customers, warnings, joins)
+    draw = _draw_holdout(campaign, inputs, customers, locks, earlier_draw, warnings)
     grids = _find_grids(campaign, inputs, customers, draw, warnings)
-    setting = _setting_for_rules(campaign, inputs, customers, grids, warnings)
+    bundle_values = [bundle.value for bundle in campaign.bundle]
+    setting = Setting(
+        quantities=Quantities(inputs.actions, inputs.long, campaign._goals, bundle_values),
+        customers=customers.table,
+        id=campaign.id,
+        history=_read_history(campaign, inputs, customers, grids, warnings, joins),
+        warnings=warnings,
+        joins=joins,
+        locks=locks,
+    )
     constraints = bind_rules(campaign, grids.by_rule, setting)
     _refuse_with_plans(campaign, constraints)
 
@@ -63,7 +78,8 @@ def read_dataset(
 
     sizes = survey(shards, len(inputs.actions.options), recipe.bin_tables[-1].end_bin)
     bin_tables = [_with_sizes(table, sizes) for table in recipe.bin_tables]
-    warnings[:] = dict.fromkeys(warnings)
+    drowning = drowning_warning(shards, sizes.profit) if inputs.complete else None
+    warnings[:] = dict.fromkeys([*warnings, *filter(None, [drowning])])
     return Dataset(
         campaign=campaign,
         inputs=inputs,
@@ -78,6 +94,7 @@ def read_dataset(
         shards=shards,
         regrouped=is_regrouped,
         survey=sizes,
+        is_drowned=drowning is not None,
         groups=_form_groups(campaign, customers, shards, grids.all[-1], bin_tables),
     )
 
@@ -86,19 +103,43 @@ def holdout_of(campaign: Campaign) -> Holdout | None:
     if not (share := values.share(campaign.holdout)):
         return None
     assert campaign.id
-    return Holdout(share, id=campaign.id, by=campaign.holdout_by, seed=campaign.seed)
+    return Holdout(
+        share,
+        id=campaign.id,
+        by=campaign.holdout_by,
+        where=campaign.holdout_where,
+        seed=campaign.seed,
+    )
+
+
+def _read_locks(
+    inputs: Inputs, customers: Customers, warnings: list[str], joins: list[Join]
+) -> Locks | None:
+    if inputs.locks is None:
+        return None
+    return find_locks(
+        inputs.locks,
+        ids=customers.index,
+        customers=customers.table.name,
+        actions=inputs.actions,
+        complete=inputs.complete,
+        warnings=warnings,
+        joins=joins,
+    )
 
 
 def _draw_holdout(
     campaign: Campaign,
     inputs: Inputs,
     customers: Customers,
+    locks: Locks | None,
     earlier: EarlierDraw | None,
     warnings: list[str],
 ) -> Draw | None:
     if (holdout := holdout_of(campaign)) is None:
         return None
-    draw = draw_holdout(holdout, customers.table, customers.parts, earlier, warnings)
+    locked_in = None if locks is None else locks.locked_in
+    draw = draw_holdout(holdout, customers.table, customers.parts, locked_in, earlier, warnings)
     everyone = len(customers.table)
     if inputs.complete and draw.count in (0, everyone):
         raise InputError(
@@ -111,7 +152,7 @@ def _draw_holdout(
 def _find_grids(
     campaign: Campaign, inputs: Inputs, customers: Customers, draw: Draw | None, warnings: list[str]
 ) -> _Grids:
-    cuts_by_rule = {name: rule.cuts(inputs.actions) for name, rule in campaign.rules.items()}
+    cuts_by_rule = {name: rule.cuts(inputs.actions) for name, rule in campaign._all_rules.items()}
     cuts = [cut for rule_cuts in cuts_by_rule.values() for cut in rule_cuts]
     sharing = share_grids(cuts, customers.table)
     if all(cuts[members[0]].alone for members in sharing):
@@ -130,25 +171,10 @@ def _find_grids(
     grid_of_cut = {k: grids[number] for number, members in enumerate(sharing) for k in members}
     in_order = (grid_of_cut[k] for k in range(len(cuts)))
     by_rule = {name: [next(in_order) for _ in some] for name, some in cuts_by_rule.items()}
-    for name, rule in campaign.rules.items():
+    for name, rule in campaign._all_rules.items():
         if rule.household_columns(inputs.actions):
             warnings.extend(placeholder_warnings(by_rule[name][-1]))
     return _Grids(grids, by_rule)
-
-
-def _setting_for_rules(
-    campaign: Campaign, inputs: Inputs, customers: Customers, grids: _Grids, warnings: list[str]
-) -> Setting:
-    joins: list[Join] = []
-    bundle_values = [bundle.value for bundle in campaign.bundle]
-    return Setting(
-        quantities=Quantities(inputs.actions, inputs.long, campaign._goal, bundle_values),
-        customers=customers.table,
-        id=campaign.id,
-        history=_read_history(campaign, inputs, customers, grids, warnings, joins),
-        warnings=warnings,
-        joins=joins,
-    )
 
 
 def _read_history(
@@ -161,7 +187,7 @@ def _read_history(
 ) -> History | None:
     if inputs.history is None:
         return None
-    timed = {name: rule for name, rule in campaign.rules.items() if rule.reach}
+    timed = {name: rule for name, rule in campaign._all_rules.items() if rule.reach}
     households = {
         grids.by_rule[name][-1].number: grids.by_rule[name][-1]
         for name, rule in timed.items()
@@ -224,6 +250,7 @@ def _recipe_for_shards(
         bin_tables=lay_out_bins(totals, grids, finest.number, len(inputs.actions.options)),
         finest_grid=finest.number,
         grids=len(grids),
+        locks=setting.locks,
     )
 
 
@@ -262,7 +289,10 @@ def _route_scores(
         scores, customers.index, customers.table.name, setting.warnings, setting.joins
     )
     columns = long_columns(setting.quantities)
-    return long.route_scores(scores, owners, options, customers.pieces, columns)
+    formulas = pair_formulas(
+        needed_for(columns, inputs.of_pairs), inputs.actions, inputs.customers, customers.parts
+    )
+    return long.route_scores(scores, owners, options, customers.pieces, columns, formulas)
 
 
 def _in_solving_order(

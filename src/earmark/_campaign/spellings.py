@@ -14,7 +14,8 @@ from earmark._tables.identity import Settled, Spelling, stated_spelling
 
 def column_tests(campaign: Campaign) -> Iterator[tuple[str, Test]]:
     """Those of `where` and of the selectors of actions."""
-    for rule in campaign.rules.values():
+    yield from campaign.holdout_where.items()
+    for rule in campaign._all_rules.values():
         for tests in [rule.where, *rule.selections()]:
             if isinstance(tests, Mapping):
                 yield from tests.items()
@@ -27,7 +28,7 @@ def spellings_of(
     settled: Mapping[str, Settled] | None,
 ) -> dict[str, Spelling]:
     """By folded name. `groups` are further columns of labels; `settled` is what a solve met."""
-    rules = campaign.rules.values()
+    rules = campaign._all_rules.values()
     named = defaultdict[str, list[str]](list)
     for column, test in column_tests(campaign):
         named[fold(column)] += named_labels(test)

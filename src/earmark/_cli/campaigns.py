@@ -119,9 +119,10 @@ def export(
 
 def frontier(
     campaign: CampaignFile,
-    rule: Annotated[str, Option(help="The name of the rule to vary.")],
+    rule: Annotated[str, Option(help="The name of the rule to vary, or give_up.")],
     key: Annotated[
-        str | None, Option(help="min, max, ratio, gap, penalty, days or ratio_within.COLUMN.")
+        str | None,
+        Option(help="min, max, ratio, gap, penalty, days, ratio_within.COLUMN, at_most or cost."),
     ] = None,
     action: Annotated[str | None, Option(help="Vary the key for this action alone.")] = None,
     start: Annotated[str | None, Option("--from", help="A number, or a share like 20%.")] = None,

@@ -87,6 +87,8 @@ def result(summary: "Summary", out: object) -> None:
     header, who = sentences.who_gets_what(summary, _MOST_ROWS)
     if who:
         table(header, who)
+    if (launches := sentences.launches(summary, _MOST_ROWS)).rows:
+        table(*launches)
     if who and summary["rules"]:
         say("")
         _lines(sentences.binding(summary) or ["No rule binds."])

@@ -1,6 +1,7 @@
 """The control group of a campaign: drawn from id and seed, so a customer's lot never changes."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from earmark._data.cells import Cut, Grid, find_grid
 from earmark._data.households import placeholder_warnings
 from earmark._data.ids import comparable_ids, hash_ids
 from earmark._data.parts import Part, load
-from earmark._data.segments import refuse_blank_cells
+from earmark._data.segments import find_segments, refuse_blank_cells
+from earmark._data.selectors import Test
 from earmark._engine.spread import Spread
 from earmark._tables.identity import LabelIndex, Spelling, keys, outlines
 
@@ -23,6 +25,7 @@ class Holdout(NamedTuple):
     share: float
     id: str
     by: str | None  # the column of households that are held out together
+    where: Mapping[str, Test]  # who can be drawn
     seed: int
 
     @property
@@ -46,6 +49,14 @@ class EarlierDraw(NamedTuple):
     ids: LabelIndex
     households: LabelIndex | None  # None without `holdout_by`, or where a folder did not keep them
     household_lots: Hashes | None  # customers
+    entrants: "Entrants | None"  # None if anyone could be drawn
+
+
+class Entrants(NamedTuple):
+    """Lots, in order."""
+
+    drawn_from: Hashes
+    exempt: Hashes
 
 
 @dataclass(frozen=True)
@@ -55,6 +66,8 @@ class Draw:
     held: Spread[Bools]
     count: int  # of the held-out
     households: Grid | None
+    tested: Grid | None = None  # of the columns that `where` reads
+    could_be_held: Bools | None = None  # customers; None if anyone could
 
     def held_rows(self) -> Ints:
         return np.flatnonzero(np.concatenate(self.held.gather()))
@@ -64,9 +77,11 @@ def draw_holdout(
     holdout: Holdout,
     table: Part,
     parts: Spread[Part],
+    locked_in: Ints | None,
     earlier: EarlierDraw | None,
     warnings: list[str],
 ) -> Draw:
+    """`locked_in` are the rows of customers who must get something, where there are locks."""
     households = None
     if holdout.by:
         households = find_grid(table, parts, [Cut([holdout.by])], number=-1, warnings=warnings)
@@ -80,7 +95,35 @@ def draw_holdout(
         untidy = pl.concat(parts.map(_untidy_ids, holdout.id))
         warnings.extend(_untidy_warnings(untidy, table, holdout.id))
     held = lots.keep(holdout.holds)
-    return Draw(holdout, lots, held, count=int(sum(held.map(np.sum))), households=households)
+    draw = Draw(holdout, lots, held, count=int(sum(held.map(np.sum))), households=households)
+    if locked_in is None and not holdout.where:
+        return draw
+    tested = find_grid(table, parts, [Cut([], holdout.where)], number=-1, warnings=warnings)
+    tested = replace(tested, complete=earlier is None)
+    covered = find_segments("holdout_where", [], holdout.where, tested, table, warnings)
+    qualifies = covered.of_cell[tested.of_customer] >= 0
+    return replace(_sparing(draw, qualifies, locked_in, earlier), tested=tested)
+
+
+def _sparing(
+    draw: Draw, qualifies: Bools, locked_in: Ints | None, earlier: EarlierDraw | None
+) -> Draw:
+    """One member spares the whole household. Those of an earlier draw stay as they were."""
+    by_part = draw.lots.gather()
+    lots = np.concatenate(by_part)
+    is_free = np.ones(len(lots), bool)
+    is_free[[] if locked_in is None else locked_in] = False
+    could_be_held = ~np.isin(lots, lots[~(qualifies & is_free)])
+    if earlier is not None and earlier.entrants is not None:
+        could_be_held |= np.isin(lots, earlier.entrants.drawn_from) & is_free
+        could_be_held &= ~np.isin(lots, earlier.entrants.exempt)
+    held = draw.holdout.holds(lots) & could_be_held
+    return replace(
+        draw,
+        held=draw.lots.each(split_like(held, [len(part) for part in by_part])),
+        count=int(held.sum()),
+        could_be_held=could_be_held,
+    )
 
 
 def _own_lots(part: Part, holdout: Holdout) -> Hashes:

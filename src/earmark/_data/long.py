@@ -13,8 +13,10 @@ from earmark._base.errors import InputError, did_you_mean, some
 from earmark._data.actions import Actions
 from earmark._data.ids import find_customers
 from earmark._data.joins import Join
+from earmark._data.pair_formulas import PairFormulas
 from earmark._data.parts import Part, end_to_end, load, row_place
 from earmark._engine.spread import Spread
+from earmark._formulas.formula import stored_columns
 from earmark._problem.shard import OPTION_BITS
 from earmark._tables.columns import found_columns
 from earmark._tables.identity import Found, LabelIndex, Matches, identity_forms, keys, outlines
@@ -168,21 +170,31 @@ def route_scores(
     options: OptionNumbers,
     customer_parts: Sequence[Part],
     columns: Sequence[str],
+    formulas: PairFormulas,
 ) -> list[Spread[ScoreRows | None]]:
     """Each part of the customers' rows."""
     first_rows = np.array([part.offset for part in customer_parts])
-    return scores.parts.route(_split, len(customer_parts), owners, options, first_rows, columns)
+    shared = scores.parts.share(formulas)
+    targets = len(customer_parts)
+    return scores.parts.route(_split, targets, owners, options, first_rows, columns, shared)
 
 
 def _split(
-    part: Part, owners: Found, options: OptionNumbers, first_rows: Ints, columns: Sequence[str]
+    part: Part,
+    owners: Found,
+    options: OptionNumbers,
+    first_rows: Ints,
+    columns: Sequence[str],
+    formulas: PairFormulas,
 ) -> dict[int, ScoreRows]:
-    table = load(part, [options.stored.name, *columns])
+    table = load(part, [options.stored.name, *stored_columns(columns, formulas.formulas)])
     actions = _action_column(table, options.stored.name)
+    option = actions.replace_strict(options.stored, options.option).to_numpy()
+    table = formulas.added_to(table, owners.position, option)
     values = np.array([finite_numbers(table, name) for name in columns])
     rows = ScoreRows(
         customer=owners.position,
-        option=actions.replace_strict(options.stored, options.option).to_numpy(),
+        option=option,
         row=table.offset + np.arange(len(table)),
         values=values.reshape(len(columns), len(table)),
     )

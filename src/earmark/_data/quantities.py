@@ -34,14 +34,17 @@ class Quantities:
         self,
         actions: Actions,
         long: Collection[str],
-        goal: Quantity,
+        goals: Sequence[Quantity],
         bundle_values: Sequence[Quantity],
     ) -> None:
         self.actions = actions
         self.long = long  # the columns with a value for each pair
         self.amount_rows: list[Source] = []
+        self.row_of_pulls: int | None = None  # the amount row that the locks fill
         self._column_numbers: dict[str, int] = {}
 
+        *earlier_goals, goal = goals
+        self.earlier_objectives = [self._for_eligibility(each) for each in earlier_goals]
         parts = [self.look_up(goal, actions.names, "the objective")]
         for label, value in zip(actions.bundles, bundle_values, strict=True):
             parts.append(self.look_up(value, [label], f"bundle {label!r}"))
@@ -84,6 +87,19 @@ class Quantities:
         )
         return Sum(segments, slots.number, terms, quantity, slot_of_action)
 
+    def sum_of_pulls(self, segments: Segments) -> Sum:
+        options = np.arange(len(self.actions.options))
+        if self.row_of_pulls is None:
+            zeros = Source(np.full(len(options), CONSTANT), np.zeros(len(options)), options)
+            self.row_of_pulls = self._row_for(options, zeros)
+        terms = Terms(
+            start=np.arange(len(options) + 1),
+            slot=np.zeros_like(options),
+            amount_row=np.full(len(options), self.row_of_pulls),
+            factor=np.ones(len(options)),
+        )
+        return Sum(segments, slots=1, terms=terms)
+
     def look_up(
         self, quantity: Quantity, options: Sequence[str], needed_by: str
     ) -> tuple[Ints, Floats]:
@@ -109,6 +125,16 @@ class Quantities:
         if np.any(np.abs(constant) > limits.LARGEST):
             raise InputError(f"{needed_by}: numbers beyond {limits.LARGEST:g} are not allowed")
         return column, constant
+
+    def _for_eligibility(self, goal: Quantity) -> Source:
+        """With 0 for a bundle, which is as eligible as its actions are."""
+        column, constant = self.look_up(goal, self.actions.names, "the objective")
+        bundles = len(self.actions.bundles)
+        return Source(
+            column=np.r_[column, np.full(bundles, CONSTANT)],
+            constant=np.r_[constant, np.zeros(bundles)],
+            origin=np.arange(len(column) + bundles),
+        )
 
     def _by_action(self, quantity: Quantity, counted: Ints, needed_by: str) -> tuple[Ints, Floats]:
         names = self.actions.names

@@ -10,6 +10,7 @@ from earmark._base.arrays import Bools, Floats, Hashes, Ints, first_true, owners
 from earmark._base.errors import InputError
 from earmark._base.jit import kernel
 from earmark._data.actions import Actions
+from earmark._data.locks import Locks
 from earmark._data.long import join_scores
 from earmark._data.pairs import MISSING, LongPairs, Pairs, WidePairs, long_columns
 from earmark._data.parts import Part, load
@@ -34,6 +35,7 @@ class Recipe:
     bin_tables: Sequence[BinTable]
     finest_grid: int
     grids: int
+    locks: Locks | None
 
     @property
     def columns(self) -> list[str]:
@@ -66,7 +68,7 @@ def build_shard(
         option = option[eligible]
         profit = profit[eligible]
         amounts = amounts.take(eligible, axis=1)
-    return Shard(
+    shard = Shard(
         start=start,
         option=np.array(option),
         profit=profit,
@@ -81,6 +83,10 @@ def build_shard(
         amount_row=np.array([bin_table.amount_row for bin_table in recipe.bin_tables]),
         widest=max(int(np.diff(start).max()), 1),
     )
+    if recipe.locks is not None:
+        recipe.locks.refuse_ineligible(shard)
+        shard.amounts[recipe.quantities.row_of_pulls] = recipe.locks.pulls(shard)
+    return shard
 
 
 def _candidate_pairs(table: Table, recipe: Recipe, score_pieces: Sequence[Any]) -> Pairs:
@@ -96,6 +102,8 @@ def _profits(pairs: Pairs, recipe: Recipe) -> Floats:
     """NaN where not eligible. For a bundle, one must be eligible for each of its actions."""
     actions = recipe.quantities.actions
     profit = pairs.values(recipe.quantities.objective)
+    for earlier in recipe.quantities.earlier_objectives:
+        profit[np.isnan(pairs.values(earlier))] = np.nan
     if recipe.sign < 0:
         profit = 0.0 - profit  # and not -0.0
     for bundle, parts in actions.bundles.items():

@@ -1,4 +1,7 @@
-"""Where a hard rule allows a count of 0. No price keeps that, as a high enough score beats any."""
+"""Where a hard rule allows a count of 0, or nothing was launched.
+
+No price keeps that, as a high enough score beats any.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -22,6 +25,7 @@ def with_bans(
     `had` is by rule and row: what the history has used of it, which may have filled it.
     """
     volumes = {keys["name"]: keys for keys in campaign["volume"]}
+    launches = {keys["name"] for keys in campaign["launch"]}
     completed = []
     for prices in priced:
         keys = volumes.get(prices.name)
@@ -30,7 +34,10 @@ def with_bans(
             rows = rules.filter(pl.col("rule") == prices.name)
             maxima = (rows["max"] - had.get(keys["name"], 0.0)).clip(lower_bound=0.0).to_numpy()
             bans = np.argwhere(_banned(keys, prices, maxima)).tolist()
-        completed.append(prices.model_copy(update={"bans": bans}))
+        if is_launch := prices.name in launches:
+            is_closed = np.r_[prices.used, np.zeros((1, len(prices.subjects)))] == 0
+            bans = np.argwhere(is_closed).tolist()
+        completed.append(prices.model_copy(update={"bans": bans, "is_launch": is_launch}))
     return completed
 
 

@@ -16,6 +16,9 @@ from earmark._rules.volume.bounds import MAX, SIDES, SIGNS
 from earmark._rules.volume.used import bounds_left
 
 _NO_BOUND = np.inf * SIGNS[:, None]  # sides x 1
+# These have their bounds in rules.csv, as a volume rule does, but keys only for a new segment.
+_OF_A_LAUNCH: dict[str, Any] = {"max": 0.0}
+_OF_A_PRIORITY: dict[str, Any] = {"report_only": True}  # its floor was for those solved
 
 
 class Bounds(NamedTuple):
@@ -39,12 +42,14 @@ def bounds_of(stored: Stored, rules: pl.DataFrame) -> list[Bounds]:
     """By priced rule. `rules` is the content of rules.csv."""
     volumes = {keys["name"]: keys for keys in stored.campaign["volume"]}
     similarities = {keys["name"]: keys for keys in stored.campaign["similarity"]}
-    return [
-        _of_volume(rule, volumes[rule.name], rules.filter(rule=rule.name))
-        if rule.name in volumes
-        else _of_similarity(rule, similarities[rule.name])
-        for rule in stored.prices.rules
-    ]
+    bounds = []
+    for rule in stored.prices.rules:
+        if rule.name in similarities:
+            bounds.append(_of_similarity(rule, similarities[rule.name]))
+        else:
+            keys = volumes.get(rule.name, _OF_A_LAUNCH if rule.is_launch else _OF_A_PRIORITY)
+            bounds.append(_of_volume(rule, keys, rules.filter(rule=rule.name)))
+    return bounds
 
 
 def _of_volume(rule: Priced, keys: dict[str, Any], rows: pl.DataFrame) -> Bounds:

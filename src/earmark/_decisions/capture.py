@@ -1,5 +1,6 @@
 """From a solved dataset to what is stored of it."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +14,7 @@ from earmark._base.keys import given_keys
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.model import KINDS, TABLE_KEYS, Campaign
 from earmark._data.actions import Actions
+from earmark._data.locks import Locks
 from earmark._data.parts import Part, load
 from earmark._data.sums import Sent, Sum
 from earmark._decisions.bans import with_bans
@@ -36,6 +38,7 @@ _MOST_LABELS_KEPT = 1000
 
 class SolvedPrices(NamedTuple):
     by_rule: Prices
+    firm: list[tuple[float, Prices]]  # those of earlier objectives, each with its weight
     jitter: float  # as in `StoredPrices`, like the next
     doubts: list[str]
 
@@ -64,6 +67,7 @@ def capture(
         Priced.of(
             rule,
             prices=solved.by_rule.get(rule.name),
+            firm=[(weight, each[rule.name]) for weight, each in solved.firm if rule.name in each],
             used=np.sum([use.by_rule[number] for use in uses], axis=0),
             grid=dataset.grids[rule.segments.grid],
             actions=actions,
@@ -87,6 +91,7 @@ def capture(
         options=actions.options,
         contacts=np.sum([use.contacts for use in uses], axis=0).tolist(),
         objective=(dataset.sign * np.sum([use.profit for use in uses], axis=0)).tolist(),
+        locks_digest=_digest(dataset.setting.locks),
     )
     notes, tables = _inputs(dataset, fingerprints)
     if group_policy is not None:
@@ -110,12 +115,19 @@ def capture_applied(
     )
     notes, copies = _inputs(dataset, fingerprints)
     tables: dict[str, pl.DataFrame | Path] = dict(copies)
-    for name in ("catalog", "groups"):
+    for name in ("catalog", "groups", "locks"):
         if name in solved.tables:
             tables[name] = solved.frame(name)
-    if "catalog" in solved.inputs:
-        notes["catalog"] = solved.inputs["catalog"]
+        if name in solved.inputs:
+            notes[name] = solved.inputs[name]
     return Stored(solved.campaign, notes, prices, tables)
+
+
+def _digest(locks: Locks | None) -> str | None:
+    if locks is None:
+        return None
+    in_order = locks.table.frame.sort(pl.all())
+    return hashlib.sha256(in_order.write_csv().encode()).hexdigest()
 
 
 def _with_listed_shares(priced: Priced, solved: OnTotals) -> Priced:
@@ -147,7 +159,8 @@ def _campaign_keys(campaign: Campaign) -> dict[str, Any]:
 
 def _labels_met(dataset: Dataset) -> dict[str, Settled]:
     met = {}
-    for grid in dataset.grids:
+    of_holdout = None if dataset.draw is None else dataset.draw.tested
+    for grid in filter(None, [of_holdout, *dataset.grids]):
         for name in grid.labels.columns:
             spelling = grid.style.spelling(name)
             if not spelling.named and name != dataset.campaign.personalize_by:
@@ -165,7 +178,7 @@ def _labels_met(dataset: Dataset) -> dict[str, Settled]:
 def _inputs(
     dataset: Dataset, fingerprints: Mapping[str, Fingerprint | None]
 ) -> tuple[dict[str, InputNote], dict[str, pl.DataFrame]]:
-    """A file is fingerprinted. What cannot be read again is copied, as is the catalog."""
+    """A file is fingerprinted. What cannot be read again is copied, as are the small tables."""
     notes = {}
     copies = {}
     for key, table in _tables_by_key(dataset).items():
@@ -173,7 +186,7 @@ def _inputs(
         notes[key] = InputNote(file=described(source), fingerprint=fingerprints.get(key))
         has_changed = isinstance(source, TableFile) and key not in fingerprints
         cannot_be_read_again = fingerprints.get(key) is None and not has_changed
-        if cannot_be_read_again or key == "catalog":
+        if cannot_be_read_again or key in ("catalog", "locks"):
             copies[key] = _copy(table, key, dataset)
             notes[key]["decimal"] = table.style.decimal
             notes[key]["date_order"] = table.style.date_order
@@ -190,16 +203,18 @@ def _tables_by_key(dataset: Dataset) -> dict[str, Part]:
         tables = {"customers": inputs.scores}
     tables["catalog"] = dataset.actions.catalog
     tables["history"] = None if history is None else history.table
+    locks = dataset.setting.locks
+    tables["locks"] = None if locks is None else locks.table
     return {key: table for key, table in tables.items() if table is not None}
 
 
 def _copy(table: Part, key: str, dataset: Dataset) -> pl.DataFrame:
     """Parquet cannot hold Python objects."""
-    if key in ("catalog", "history"):
-        return pl.DataFrame([column for column in load(table).frame if column.dtype != pl.Object])
-    inputs = dataset.inputs
+    if key in ("catalog", "history", "locks"):
+        frame = load(table).without_computed().frame
+        return pl.DataFrame([column for column in frame if column.dtype != pl.Object])
     keys = filter(None, [dataset.campaign.id, dataset.actions.column])
-    used = [*keys, *inputs.traits, *inputs.amounts]
+    used = [*keys, *dataset.inputs.stored]
     frame = load(table, used).only(used).frame
     return frame.with_columns(as_text(column, key) for column in frame if column.dtype == pl.Object)
 

@@ -13,7 +13,13 @@ from earmark._base.words import money
 from earmark._campaign.dataset import Dataset, within_units
 from earmark._data.plan_arrays import build_plans
 from earmark._data.sums import Sent
-from earmark._decisions.best_choice import banned_pairs, best_other_plan, charged, net_values
+from earmark._decisions.best_choice import (
+    banned_pairs,
+    best_other_plan,
+    charged,
+    net_values,
+    with_pulls,
+)
 from earmark._decisions.choosing import charging_rules
 from earmark._decisions.stored import Stored
 from earmark._problem.plans import Plans
@@ -71,6 +77,9 @@ class Case:
         self._is_banned = {rule.name: banned_pairs(shard, rule.bans) for rule in rules}
         charges = [charge for rule in rules for charge in rule.priced_sums]
         self._net = net_values(shard, charges, jitter=0.0, policies=None)
+        self._firm = -charged(shard, [charge for rule in rules for charge in rule.firm_sums])
+        locks = dataset.setting.locks
+        self._pull = np.zeros(len(shard.option)) if locks is None else locks.pulls(shard)
         self._pairs = range(shard.start[customer], shard.start[customer + 1])
         self._pair_of_option = {int(shard.option[pair]): pair for pair in self._pairs}
         self._given = [pair for pair in self._pairs if held[pair]]
@@ -100,8 +109,14 @@ class Case:
             if self._name(pair) in self._would_have_got:
                 return "held out as a control; it would have been given"
             return "held out as a control; it would not have been given anyway"
+        if self._held[pair] and self._pull[pair] > 0:
+            return f"given, as it is locked in: {self._account(pair)}"
         if self._held[pair]:
             return self._why_given(pair)
+        if self._pull[pair] < 0:
+            return "withheld by `locks`"
+        if self._pull[pair] > 0 and not self._given:
+            return "not given, though it is locked in: no choice kept both that and the hard limits"
         return self._barred_outright(pair) or self._why_withheld(pair)
 
     def _why_given(self, pair: int) -> str:
@@ -125,6 +140,8 @@ class Case:
         if shard.most[self._customer] == 0:
             return "barred by `max_actions`, which is 0 for this customer"
         for priced in charging_rules(self._dataset):
+            if self._is_banned[priced.name][pair] and priced.rule.is_launch:
+                return f"not launched by `{priced.name}`, so it is closed{priced.scope}"
             if self._is_banned[priced.name][pair]:
                 return f"barred by `{priced.name}`, which allows none{priced.scope}"
         alone = np.zeros_like(self._held)
@@ -151,17 +168,19 @@ class Case:
         if rules and (rival is None or not self._needs_company(pair, rival.plan)):
             return _barred_beside(rules[0], others)
         if rival is None:
-            return f"not given: {account}; no plan with it keeps the rules"
+            kept = "the rules and the locks" if self._pull.any() else "the rules"
+            return f"not given: {account}; no plan with it keeps {kept}"
         if rival.lead > 0:
             return f"outbid by {self._contest(pair, rival.plan)}: {account}"
         return f"not given: {account}; {self._what_decided(rival)}"
 
     def _rival(self, pair: int) -> _Rival | None:
         is_held = self._held > 0
+        net = with_pulls(self._shard, self._net, self._pull)
         plan = best_other_plan(
-            pair, not is_held[pair], self._shard, self._plans, self._net, self._is_ruled_out
+            pair, not is_held[pair], self._shard, self._plans, net, self._is_ruled_out
         )
-        if plan is None:
+        if plan is None or self._pull[plan].sum() < self._pull[is_held].sum():
             return None
         lead = float(self._net[is_held].sum() - self._net[plan].sum())
         noise = sum(self._noise(int(other)) for other in np.flatnonzero(plan != is_held))
@@ -195,6 +214,9 @@ class Case:
         """Where the stored prices did not."""
         if self._is_live:
             return "it was decided live, by the prices and the room of that moment"
+        by_priorities = self._firm[self._held > 0].sum() - self._firm[rival.plan].sum()
+        if by_priorities > _CLOSE * np.abs(self._firm).max():
+            return "an earlier objective decided"
         return (
             "rounding to whole customers decided"
             if rival.lead

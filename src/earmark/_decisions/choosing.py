@@ -15,11 +15,13 @@ from earmark._campaign.inputs import open_inputs
 from earmark._campaign.reading import read_dataset
 from earmark._data.parts import load, row_place
 from earmark._decisions.best_choice import (
+    LOCKS_DO_NOT_HOLD,
     NO_CHOICE,
     NO_PLAN_FOUND,
     best_choice,
     net_values,
     unproven_warnings,
+    with_pulls,
     without_banned,
 )
 from earmark._decisions.group_policies import group_policies
@@ -28,6 +30,7 @@ from earmark._engine.spread import Spread
 from earmark._engine.threads import Threads
 from earmark._plans.search import NoPlanFound
 from earmark._problem.shard import Choice
+from earmark._rules.locks import Unmet
 from earmark._rules.priced import Charging
 from earmark._verify.audit import Audit, audit
 
@@ -75,12 +78,21 @@ def choose(stored: Stored, dataset: Dataset, warnings: list[str]) -> Chosen:
     policies = group_policies(stored, dataset.people.table, warnings)
     charges = [charge for rule in charging for charge in rule.priced_sums]
     net = dataset.shards.keep(net_values, charges, stored.prices.jitter, policies)
-    best = dataset.shards.keep(best_choice, dataset.plans(), net).gather()
+    deciding = net
+    if firm := [charge for rule in charging for charge in rule.firm_sums]:
+        deciding = dataset.shards.keep(net_values, charges + firm, stored.prices.jitter, policies)
+    if (locks := dataset.setting.locks) is not None:
+        deciding = dataset.shards.keep(with_pulls, deciding, dataset.shards.keep(locks.pulls))
+    best = dataset.shards.keep(best_choice, dataset.plans(), deciding).gather()
     if len(stuck := np.concatenate([each.stuck for each in best])):
         raise InputError(f"{row_place(dataset.people.table, int(stuck.min()))}: {NO_CHOICE}")
     warnings.extend(unproven_warnings(sum(each.unproven for each in best)))
     choices = dataset.shards.each([Choice(each.held) for each in best])
     checked = audit(dataset, choices, is_list=True)
+    for reading in checked.readings:
+        if isinstance(reading, Unmet) and len(reading.rows):
+            place = row_place(dataset.people.table, int(reading.rows.min()))
+            raise InputError(f"{place}: {LOCKS_DO_NOT_HOLD}")
     if checked.max_violation:
         raise SolverError("a decision failed its recheck; please report this")
     return Chosen(dataset, choices, checked, net_values=net)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from earmark._base.arrays import Bools, Floats
 from earmark._base.errors import InputError
 from earmark._campaign.dataset import Dataset
 from earmark._data.ids import part_ids
+from earmark._data.sums import Sent
 from earmark._decisions import blind_list
 from earmark._decisions.choosing import choose, priced_dataset
 from earmark._decisions.excerpts import excerpt
@@ -16,6 +18,8 @@ from earmark._engine.spread import Spread
 from earmark._plans.search import NoPlanFound
 from earmark._problem.shard import Choice, Shard
 from earmark._report import lists
+
+OF_ENTRANTS = "entrants"  # among the stored tables: what the list gives those who were in the draw
 
 
 class WouldHaveGot(NamedTuple):
@@ -42,16 +46,38 @@ def would_have_got(stored: Stored, dataset: Dataset, shape: lists.Shape) -> Woul
         return WouldHaveGot(rows, chosen.objective, chosen.net)
 
 
-def with_what_measuring_needs(stored: Stored, dataset: Dataset) -> Stored:
+def with_what_measuring_needs(stored: Stored, dataset: Dataset, listed: Spread[Choice]) -> Stored:
+    assert dataset.draw is not None
     stored = stored.with_table("draw", _draw_table(dataset))
+    if (could_be_held := dataset.draw.could_be_held) is not None:
+        stored = stored.with_table(OF_ENTRANTS, _given_to(could_be_held, listed, dataset))
     try:
         return stored.with_table(blind_list.TABLE, blind_list.from_solve(stored, dataset))
     except (InputError, NoPlanFound):  # a household can keep its rules only with some held out
         return stored
 
 
+def _given_to(is_counted: Bools, listed: Spread[Choice], dataset: Dataset) -> pl.DataFrame:
+    """By option, the `contacts` of some customers and their `objective`."""
+    shards = dataset.shards
+    options = len(dataset.actions.options)
+    by_shard = shards.map(_of_shard, listed, shards.share(is_counted), options)
+    contacts, profit = np.sum(by_shard, axis=0)
+    return pl.DataFrame({"contacts": contacts, "objective": dataset.sign * profit})
+
+
+def _of_shard(shard: Shard, choice: Choice, is_counted: Bools, options: int) -> Floats:
+    sent = Sent(shard, choice)
+    counts = is_counted[shard.row[sent.customer]]
+    by_contact = (counts, counts * shard.profit[sent.pair])
+    return np.array([np.bincount(sent.option, each, options) for each in by_contact])
+
+
 def _draw_table(dataset: Dataset) -> pl.DataFrame:
-    """Every customer's `id` and whether `held_out`; with households, their label and hash."""
+    """Every customer's `id` and whether `held_out`; with households, their label and hash.
+
+    Where some could not be held out, it says who was `in_draw`.
+    """
     draw = dataset.draw
     assert draw is not None
     table = pl.DataFrame(
@@ -60,6 +86,8 @@ def _draw_table(dataset: Dataset) -> pl.DataFrame:
             "held_out": np.concatenate(draw.held.gather()),
         }
     )
+    if draw.could_be_held is not None:
+        table = table.with_columns(in_draw=draw.could_be_held)
     if draw.households is None:
         return table
     households = draw.households.column(draw.holdout.column)

@@ -4,41 +4,79 @@ import numpy as np
 
 from earmark._base.arrays import Bools, Floats, Ints
 from earmark._base.jit import kernel
+from earmark._campaign.dataset import Dataset
+from earmark._campaign.launches import Launches, Layer, closed_pairs
+from earmark._data.locks import Locks
 from earmark._engine.spread import Spread
 from earmark._problem.plans import Plans
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Choice, Pricing, Shard
+from earmark._rules.launch.constraint import Launched
 from earmark._sweeps import choice
+from earmark._verify.audit import Audit
 
 REASONS = ("ineligible", "barred", "unprofitable", "priced out", "given something better", "chosen")
 _INELIGIBLE, _BARRED, _UNPROFITABLE, _PRICED_OUT, _OUTBID, _CHOSEN = range(len(REASONS))
 
 
 def count_reasons(
-    problem: Problem, prices: Floats, listed: Spread[Choice], options: list[str], customers: int
+    problem: Problem,
+    prices: Floats,
+    listed: Spread[Choice],
+    ruled_out: Spread[Bools] | None,
+    options: list[str],
+    customers: int,
 ) -> dict[str, dict[str, int]]:
     """By option and reason."""
     pricing = problem.pricing(prices)
-    by_shard = problem.shards.map(_of_shard, problem.plans, listed, pricing, len(options))
+    shards = problem.shards
+    by_shard = shards.map(_of_shard, problem.plans, listed, ruled_out, pricing, len(options))
     counts = np.sum(by_shard, axis=0)
     counts[:, _INELIGIBLE] = customers - counts.sum(axis=1)
     rows = (dict(zip(REASONS, row, strict=True)) for row in counts.tolist())
     return dict(zip(options, rows, strict=True))
 
 
+def ruled_out_pairs(dataset: Dataset, listed: Audit) -> Spread[Bools] | None:
+    """Those that are withheld, or were not launched."""
+    launches = Launches(dataset)
+    if not launches.rules and dataset.setting.locks is None:
+        return None
+    sent = [reading.sent.ravel() for reading in listed.readings if isinstance(reading, Launched)]
+    launched = np.concatenate([np.empty(0), *sent]) > 0
+    return dataset.shards.keep(_ruled_out, launches.layers, launched, dataset.setting.locks)
+
+
+def _ruled_out(shard: Shard, layers: list[Layer], launched: Bools, locks: Locks | None) -> Bools:
+    ruled_out = np.zeros(len(shard.option), bool)
+    if layers:
+        ruled_out |= closed_pairs(shard, layers, launched)
+    if locks is not None:
+        ruled_out |= locks.pulls(shard) < 0
+    return ruled_out
+
+
 def _of_shard(
-    shard: Shard, plans: Plans | None, listed: Choice, pricing: Pricing, options: int
+    shard: Shard,
+    plans: Plans | None,
+    listed: Choice,
+    ruled_out: Bools | None,
+    pricing: Pricing,
+    options: int,
 ) -> Ints:
     counts = np.zeros((options, len(REASONS)), np.int64)
     barred = np.empty(0, bool) if plans is None else plans.barred
-    _count(shard, pricing, listed.held, barred, counts)
+    if ruled_out is not None:
+        barred = ruled_out | barred if len(barred) else ruled_out
+    _count(shard, pricing, listed.held, barred, plans is not None, counts)
     return counts
 
 
 @kernel
-def _count(shard: Shard, pricing: Pricing, held: Ints, barred: Bools, counts: Ints) -> None:
-    """`barred` is empty without plan rules. With them, what pays and has room was barred."""
-    has_plans = len(barred) > 0
+def _count(
+    shard: Shard, pricing: Pricing, held: Ints, barred: Bools, has_plans: bool, counts: Ints
+) -> None:
+    """`barred` may be empty. Under plan rules, what pays and has room was barred too."""
     net = np.empty(shard.widest)
     for unit in range(choice.unit_count(shard)):
         first, _ = choice.net_values(shard, unit, pricing, net)
@@ -57,7 +95,7 @@ def _count(shard: Shard, pricing: Pricing, held: Ints, barred: Bools, counts: In
             for pair in range(start, end):  # each line overrules the last, which needs no branches
                 reason = _PRICED_OUT if shard.profit[pair] > 0 else _UNPROFITABLE
                 reason = though_it_pays if net[pair - np.uint64(first)] > 0 else reason
-                is_barred = shard.most[customer] == 0 or (has_plans and barred[pair])
+                is_barred = shard.most[customer] == 0 or (len(barred) > 0 and barred[pair])
                 reason = _BARRED if is_barred else reason
                 reason = _CHOSEN if held[pair] else reason
                 counts[np.uint64(shard.option[pair]), reason] += 1

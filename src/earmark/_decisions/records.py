@@ -22,6 +22,7 @@ class StoredPrices:
     options: list[str]
     contacts: list[int]  # options: how many the solved list gave
     objective: list[float]  # options: what those earn or cost
+    locks_digest: str | None = None  # by which a live state tells other locks from these
 
     def as_record(self) -> dict[str, Any]:
         return vars(self) | {

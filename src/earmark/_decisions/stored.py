@@ -7,12 +7,15 @@ from functools import cached_property
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from earmark._base.errors import InputError
+from earmark._base.keys import as_items
 from earmark._campaign.inputs import Solved
 from earmark._campaign.model import KINDS, TABLE_KEYS, Campaign
-from earmark._data.holdout import EarlierDraw
+from earmark._campaign.reading import holdout_of
+from earmark._data.holdout import EarlierDraw, Entrants
 from earmark._decisions.records import InputNote, StoredPrices
 from earmark._decisions.upgrades import from_format_1
 from earmark._tables.fingerprints import is_unchanged
@@ -25,9 +28,10 @@ from earmark._tables.write import write_frame
 FOLDER = "decisions"
 VERSION = 2
 _RECORDS = ("campaign", "inputs", "prices")
-_SMALL_TABLES = ("catalog", "groups")  # read at once; the others when they are needed
+_SMALL_TABLES = ("catalog", "groups", "locks")  # read at once; the others when they are needed
 
 NO_HISTORY = "the campaign had a history, but none is given, so no earlier contact counts"
+_NO_HOLDOUT: dict[str, Any] = {"holdout": None, "holdout_by": None, "holdout_where": {}}
 _FOLDERS_UP = 3  # from the output folder, in which a table that has moved with it is looked for
 
 
@@ -47,6 +51,11 @@ class PricedCampaign(Campaign):
     @property
     def rules(self) -> dict[str, Any]:
         return {rule.name: rule for rule in self.priced} | super().rules
+
+    @property
+    def _all_rules(self) -> dict[str, Any]:
+        """The priorities are among the priced ones."""
+        return super()._all_rules | self.rules
 
 
 @dataclass(frozen=True)
@@ -172,16 +181,23 @@ class Stored:
             households = index(
                 table.ids("household").unique(), campaign.holdout_by, table.is_numeric("household")
             )
-        return EarlierDraw(
-            ids=index(table.ids("id"), campaign.id, table.is_numeric("id")),
-            households=households,
-            household_lots=draw["unit"].to_numpy() if table.has("unit") else None,
-        )
+        ids = index(table.ids("id"), campaign.id, table.is_numeric("id"))
+        lots = draw["unit"].to_numpy() if table.has("unit") else None
+        entrants = None
+        if table.has("in_draw") and (holdout := holdout_of(campaign)):
+            theirs = holdout.lots(ids.labels, ids.spelling) if lots is None else lots
+            was_in = draw["in_draw"].to_numpy()
+            entrants = Entrants(drawn_from=np.sort(theirs[was_in]), exempt=np.sort(theirs[~was_in]))
+        return EarlierDraw(ids, households, household_lots=lots, entrants=entrants)
 
     @property
     def keys(self) -> Campaign:
         """The campaign that decides, with no customers yet."""
         return self.deciding(Tables(customers=pl.DataFrame()))
+
+    @property
+    def has_priorities(self) -> bool:
+        return any(len(as_items(self.campaign.get(key))) > 1 for key in ("maximize", "minimize"))
 
     @property
     def counts_history(self) -> bool:
@@ -197,10 +213,11 @@ class Stored:
         priced = {rule.name for rule in self.prices.rules}
         keys = {key: value for key, value in self.campaign.items() if key not in TABLE_KEYS}
         for kind in KINDS:
-            kept = [rule for rule in self.campaign[kind.kind] if rule["name"] not in priced]
+            kept = [rule for rule in self.campaign.get(kind.kind, []) if rule["name"] not in priced]
             keys[kind.kind] = [kind(**rule) for rule in kept]
         keys.pop("personalize_by", None)
-        return keys | {"catalog": self.source("catalog"), "priced": self.prices.rules}
+        tables = {key: self.source(key) for key in ("catalog", "locks")}
+        return keys | tables | {"priced": self.prices.rules}
 
     def deciding(self, tables: Tables, with_holdout: bool = True) -> Campaign:
         customers, scores, history = tables
@@ -213,5 +230,5 @@ class Stored:
         if self.prices.long and scores is None:
             scores = customers
             customers = None
-        keys = self._keys if with_holdout else self._keys | {"holdout": None, "holdout_by": None}
+        keys = self._keys if with_holdout else self._keys | _NO_HOLDOUT
         return PricedCampaign(**keys, customers=customers, scores=scores, history=history)

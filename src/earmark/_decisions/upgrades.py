@@ -15,7 +15,7 @@ def from_format_1(records: dict[str, Any], rules: pl.DataFrame) -> dict[str, Any
     """It had no bans and no labels, and might keep part of a password."""
     campaign = records["campaign"]
     for kind in KINDS:
-        for rule in campaign[kind.kind]:
+        for rule in campaign.setdefault(kind.kind, []):
             rule |= {key: _without_secrets(rule[key]) for key in kind.table_keys if key in rule}
     for noted in records["inputs"].values():
         noted["file"] = _without_secrets(noted["file"])

@@ -148,7 +148,7 @@ def _applied(solved: Result, tables: Tables, lister: batch.Lister, how: Applying
         lists = {"assignment": decided.assignment}
         if decided.holdout is not None:
             lists["holdout"] = decided.holdout
-            kept = with_what_measuring_needs(kept, dataset)
+            kept = with_what_measuring_needs(kept, listed.dataset, listed.choices)
         summary = _summary(solved.summary, listed, how, warnings)
     return Applied(
         assignment=decided.assignment,

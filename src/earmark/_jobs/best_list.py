@@ -1,72 +1,67 @@
-"""The best list for a solved campaign. Making a rule soft never gives a worse one."""
+"""The best list for a solved campaign: for each objective in turn, and over choices of launches."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from earmark._base.control import Control
-from earmark._base.tolerances import OPTIMAL
-from earmark._campaign.compile import compile_problem
-from earmark._jobs.optimum import Optimum, find_optimum
-from earmark._rounding.assign import assign
+from earmark._base.tolerances import BEST_LIST
+from earmark._campaign.dataset import Dataset
+from earmark._campaign.priorities import stage
+from earmark._jobs.best_policy import floor_of, floors_of, for_one_objective
+from earmark._jobs.launching.lists import list_over_launches
+from earmark._jobs.optimum import Aim, Optimum
+from earmark._jobs.rounded import rounded
 from earmark._rounding.incumbent import Assignment
-from earmark._verify.audit import Audit, audit
+from earmark._verify.audit import audit
 
 
-def best_list(optimum: Optimum, control: Control) -> Assignment:
-    """Any list of the campaign with soft rules made hard is allowed too, so those are tried."""
-    assert optimum.audit is not None
-    best = _rounded(optimum, control)
-    for names in _worth_hardening(optimum.audit):
-        if not _is_settled(best, optimum.audit.penalty_paid):
-            best = control.attempt(partial(_or_hardened, best, optimum, names, control)) or best
-    return best
+def best_list(dataset: Dataset, optimum: Optimum, control: Control) -> Assignment:
+    """Whole customers may not reach an objective's floor. The later ones then keep what they do."""
+    policy_floors = floors_of(optimum.earlier)
+    floors: list[float] = []
+    best = None
+    are_floors_proven = True
+    for rank, current in enumerate([*optimum.earlier, optimum]):
+        is_last = rank == len(policy_floors)
+        if floors != policy_floors[:rank]:
+            aim = Aim(steady=is_last, exact=not is_last)
+            current = for_one_objective(stage(dataset, floors), control, aim)
+        best = _better(_of_one_objective(current, control), best, current.dataset, control)
+        if not is_last:
+            floor = np.inf if current.policy is None else floor_of(current, rank)
+            floors.append(min(floor, best.audit.value))
+            are_floors_proven &= floor <= best.audit.value or _is_proven(best)
+    assert best is not None
+    return best if are_floors_proven else replace(best, bound=None)
 
 
-def _worth_hardening(policy: Audit) -> list[list[str]]:
-    """The soft rules that the policy keeps, and then all of them."""
-    soft = {rule.name: reading for rule, reading in policy.by_rule if rule.penalty}
-    kept = [name for name, reading in soft.items() if reading.violation <= OPTIMAL]
-    choices = [kept] if len(kept) == len(soft) else [kept, list(soft)]
-    return [names for names in choices if names]
+def _of_one_objective(optimum: Optimum, control: Control) -> Assignment | None:
+    if optimum.policy is None:
+        return None
+    if optimum.choosing is not None:
+        return list_over_launches(optimum.choosing, control)
+    return rounded(optimum, control)
 
 
-def _rounded(optimum: Optimum, control: Control) -> Assignment:
-    assert optimum.policy is not None and optimum.audit is not None
-    prices = optimum.solution.prices
-    return assign(
-        optimum.compiled,
-        policy=optimum.policy,
-        prices=np.zeros(len(optimum.compiled.problem.rows)) if prices is None else prices,
-        checked=optimum.audit,
-        bound=optimum.bound,
-        control=control,
-    )
-
-
-def _is_settled(best: Assignment, policy_penalty: float) -> bool:
-    if best.bound is None:  # a random draw, which only its penalties can spoil
-        return best.keeps_rules and best.audit.penalty_paid <= policy_penalty
-    if best.bound == -np.inf:
-        return True
-    return best.keeps_rules and best.audit.value >= best.bound - OPTIMAL * abs(best.bound)
-
-
-def _or_hardened(
-    best: Assignment, optimum: Optimum, names: list[str], control: Control
+def _better(
+    found: Assignment | None, before: Assignment | None, dataset: Dataset, control: Control
 ) -> Assignment:
-    dataset = optimum.compiled.dataset
-    rules = {
-        name: rule.replace(penalty=None) if name in names else rule
-        for name, rule in dataset.campaign.rules.items()
-    }
-    with control.about("with the soft rules hard"):
-        compiled = compile_problem(dataset.revised(dataset.campaign.with_rules(rules)))
-        hard = find_optimum(compiled, control, steady=True)
-        cannot_be_better = best.keeps_rules and (hard.bound or 0.0) <= best.audit.value
-        if hard.policy is None or cannot_be_better:
-            return best
-        other = _rounded(hard, control)
-    other = replace(other, audit=audit(dataset, other.choices, is_list=True), bound=best.bound)
-    return other if other.rank > best.rank else best
+    """The list for the objective before keeps all floors, so it is there to fall back on."""
+    if before is None:
+        assert found is not None
+        return found
+    with control.finishing():
+        before = Assignment(before.choices, audit(dataset, before.choices, is_list=True))
+    if found is None:
+        return before
+    if found.rank >= before.rank:
+        return found
+    has_bound = found.bound is not None and found.bound >= before.audit.value
+    return replace(before, bound=found.bound if has_bound or not before.keeps_rules else None)
+
+
+def _is_proven(listed: Assignment) -> bool:
+    if listed.bound is None:
+        return False
+    return listed.audit.value >= listed.bound - BEST_LIST * abs(listed.bound)

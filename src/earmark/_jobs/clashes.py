@@ -10,9 +10,9 @@ from earmark._base.tolerances import DUST, OPTIMAL
 from earmark._campaign.compile import Compiled
 from earmark._jobs.least_change import elastic_problem, ever_nearer_policies
 from earmark._report.summary import Clash
-from earmark._rules.constraint import Prices, Remedy
+from earmark._rules.constraint import Constraint, Prices, Remedy
 from earmark._solvers.default import method
-from earmark._verify.audit import Audit
+from earmark._verify.audit import Audit, audit
 
 
 @dataclass
@@ -22,6 +22,7 @@ class _Explanation:
     clashes: list[list[int]] = field(default_factory=list)  # each set is irreducible
     prices: Prices = field(default_factory=dict)  # positive on the rows that take part
     nearest: Audit | None = None  # a policy that breaks the clashing rules least, and no others
+    at_their_cost: Audit | None = None  # one in which the rules that name customers give way
 
 
 def explain(compiled: Compiled, ray: Floats, control: Control) -> list[Clash]:
@@ -39,7 +40,8 @@ def _explain(compiled: Compiled, ray: Floats, explanation: _Explanation, control
 
         control.say("finding the least change")
         clashing = [rule for rules in explanation.clashes for rule in rules]
-        elastic = elastic_problem(compiled, clashing)
+        personal = [rule for rule in clashing if compiled.dataset.constraints[rule].names_customers]
+        elastic = elastic_problem(compiled, clashing, firmer=personal)
         nearest = method.solve(elastic, OPTIMAL, control)
         control.check()
         if nearest.ray is None:
@@ -50,18 +52,19 @@ def _explain(compiled: Compiled, ray: Floats, explanation: _Explanation, control
         explanation.prices |= _taking_part(compiled, nearest.prices, clashing)
         for checked in ever_nearer_policies(compiled, elastic, nearest, control):
             explanation.nearest = checked
+    if personal:
+        elastic = elastic_problem(compiled, clashing, firmer=list(set(clashing) - set(personal)))
+        if (policy := method.solve(elastic, OPTIMAL, control).policy) is not None:
+            explanation.at_their_cost = audit(compiled.dataset, policy, is_list=False)
 
 
 def _in_words(numbers: list[int], compiled: Compiled, explanation: _Explanation) -> Clash:
     rules = [compiled.dataset.constraints[number] for number in numbers]
-    *others, last = [
-        f"`{rule.name}` {rule.demand(explanation.prices.get(rule.name))}{rule.scope}"
-        for rule in rules
-    ]
-    if others:
-        reason = f"{'; '.join(others)}, but {last}."
-    else:
-        reason = f"{last}, and no list can do that with these customers."
+    reason = demands_in_words(rules, explanation.prices)
+    for number, rule in zip(numbers, rules, strict=True):
+        if rule.names_customers and explanation.at_their_cost is not None:
+            culprits = rule.culprits(explanation.at_their_cost.readings[number])
+            reason += f" `{rule.name}` cannot hold for {culprits}."
     remedies: list[Remedy] = []
     if explanation.nearest is not None:
         for number, rule in zip(numbers, rules, strict=True):
@@ -72,6 +75,15 @@ def _in_words(numbers: list[int], compiled: Compiled, explanation: _Explanation)
         remedy=[remedy.sentence for remedy in remedies],
         changes=[change for remedy in remedies for change in remedy.changes],
     )
+
+
+def demands_in_words(rules: list[Constraint], prices: Prices) -> str:
+    *others, last = [
+        f"`{rule.name}` {rule.demand(prices.get(rule.name))}{rule.scope}" for rule in rules
+    ]
+    if others:
+        return f"{'; '.join(others)}, but {last}."
+    return f"{last}, and no list can do that with these customers."
 
 
 def _taking_part(compiled: Compiled, row_prices: Floats, rules: list[int]) -> Prices:

@@ -1,7 +1,7 @@
 """Campaigns side by side, or one campaign beside looser and coarser versions of itself."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,16 +12,16 @@ from earmark._base.control import Control, Stopped
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
 from earmark._base.tolerances import OPTIMAL
-from earmark._campaign.compile import compile_problem
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.model import Campaign, as_campaign, input_sources
+from earmark._jobs.best_policy import best_policy
 from earmark._jobs.moves import MOVES, Choices, choices_in, count_moves
 from earmark._jobs.opening import opened
-from earmark._jobs.optimum import find_optimum
+from earmark._jobs.optimum import Aim
 from earmark._jobs.options import Options
 from earmark._jobs.result import Result
 from earmark._jobs.solve import run_solve
-from earmark._rules.rule import Rule
+from earmark._rules.locks import LOCKS
 from earmark._tables.fingerprints import paths_of
 from earmark._tables.publishing import staged, starts_with
 from earmark._tables.write import write_frame
@@ -157,15 +157,19 @@ class _Comparing:
         return choices_in(campaign, ids, result.assignment)
 
     def variants(self, campaign: Campaign, by: str | None) -> None:
+        if by and (campaign.launch or campaign.locks is not None):
+            raise InputError(
+                "`by` gives whole segments one policy, which locks and launches do not allow"
+            )
         with opened(campaign, self.options, self.control, self.warnings) as source:
             dataset = source.dataset
             if by and dataset.has_plans:
                 raise InputError(
                     "`by` gives whole segments one policy, which contact rules do not allow"
                 )
-            for name, rules in _with_fewer_rules(campaign).items():
+            for name, variant in _with_fewer_rules(campaign).items():
                 with self.control.about(name):
-                    self._add_policy(name, dataset.revised(campaign.with_rules(rules)))
+                    self._add_policy(name, dataset.revised(variant))
 
         if campaign.personalize_by and not by:
             name = "customer by customer"
@@ -181,20 +185,25 @@ class _Comparing:
             self._add_policy(name, source.dataset)
 
     def _add_policy(self, name: str, dataset: Dataset) -> None:
-        optimum = find_optimum(compile_problem(dataset), self.control, self.options.tolerance)
+        optimum = best_policy(dataset, self.control, Aim(self.options.tolerance))
         objective = optimum.objective if optimum.status == "optimal" else None
-        self.rows.append({"campaign": name, "status": optimum.status, "objective": objective})
+        row = {"campaign": name, "status": optimum.status, "objective": objective}
+        self.rows.append(row | _priorities(each.objective for each in optimum.earlier))
         self.control.check()
 
 
-def _with_fewer_rules(campaign: Campaign) -> dict[str, dict[str, Rule]]:
+def _with_fewer_rules(campaign: Campaign) -> dict[str, Campaign]:
     rules = campaign.rules
-    deciding = [name for name, rule in rules.items() if rule.role != "report only"]
-    variants = {"as given": rules}
-    for left_out in deciding:
-        variants[f"without {left_out}"] = {name: rules[name] for name in rules if name != left_out}
-    if len(deciding) > 1:
-        variants["without any rule"] = {}
+    without = {
+        left_out: campaign.with_rules({name: rules[name] for name in rules if name != left_out})
+        for left_out, rule in rules.items()
+        if rule.role != "report only"
+    }
+    if campaign.locks is not None:
+        without[LOCKS] = campaign.replace(locks=None)
+    variants = {"as given": campaign} | {f"without {name}": each for name, each in without.items()}
+    if len(without) > 1:
+        variants["without any rule"] = campaign.with_rules({}).replace(locks=None)
     return variants
 
 
@@ -202,7 +211,8 @@ def _finest_column(dataset: Dataset) -> str | None:
     """Of the rules' segments, if whole segments may share a policy."""
     segments = [rule.segments for rule in dataset.constraints if rule.segments is not None]
     columns = [column for each in segments for column in each.labels]
-    if dataset.has_plans or not columns:
+    campaign = dataset.campaign
+    if dataset.has_plans or campaign.launch or campaign.locks is not None or not columns:
         return None
     return max(columns, key=pl.Series.n_unique).name
 
@@ -211,11 +221,16 @@ def _row(name: str, result: Result) -> _Row:
     row: _Row = {"campaign": name, "status": result.status, "objective": result.objective}
     if assignment := result.summary["assignment"]:
         row |= {"list_objective": assignment["objective"], "keeps_rules": assignment["keeps_rules"]}
+        row |= _priorities(each["best"] for each in result.summary["objectives"][:-1])
         counts = assignment["actions"]
         if len(counts) > _MOST_COUNTS:
             counts = next(iter(assignment["by_catalog"].values()), {"all": sum(counts.values())})
         row |= {f"count_{action}": count for action, count in counts.items()}
     return row
+
+
+def _priorities(bests: Iterable[float | None]) -> _Row:
+    return {f"priority_{rank}": best for rank, best in enumerate(bests, start=1)}
 
 
 def _with_changes(rows: list[_Row], tolerance: float) -> pl.DataFrame:

@@ -7,17 +7,23 @@ from pathlib import Path
 
 import highspy
 import numpy as np
+from scipy import sparse
 
 from earmark._base.arrays import Ints, owners
 from earmark._base.control import Control
 from earmark._base.errors import InputError, SolverError
 from earmark._base.forks import fork_safe
 from earmark._campaign.compile import Compiled, compile_problem
+from earmark._campaign.dataset import Dataset
+from earmark._campaign.launches import NO_LAUNCH, Launches, needed_launches
 from earmark._campaign.model import Campaign, as_campaign, input_sources
+from earmark._campaign.priorities import stage
+from earmark._jobs.best_policy import best_of_earlier, floors_of
 from earmark._jobs.opening import opened
+from earmark._jobs.optimum import Aim
 from earmark._jobs.options import Options
 from earmark._problem.shard import Shard
-from earmark._programs.highs import load
+from earmark._programs.highs import Program, load
 from earmark._programs.whole import write_out
 from earmark._tables.fingerprints import paths_of
 from earmark._tables.publishing import staged_file
@@ -40,7 +46,8 @@ def export(
     Column `x7_2_email` is the probability that unit 7 gets option 2, "email"; both count from 0. A
     unit is a customer in input order, or a `personalize_by` group in order of first appearance.
     With contact, conflict or requires rules those columns are whole, as the rules' rows hold only
-    then; the optimum is that of the best list.
+    then; the optimum is that of the best list. Column `y3_letter` is whether launch 3 is made.
+    With a list of objectives, the earlier ones are solved first, and become rows.
 
     Args:
         campaign: A `Campaign`, or the path of its file.
@@ -53,14 +60,21 @@ def export(
         raise InputError(f"{out}: name an .mps file")
     control = Control()
     inputs = paths_of(input_sources(campaign))
-    with staged_file(out, inputs) as stage, opened(campaign, Options(), control, []) as source:
+    with staged_file(out, inputs) as draft, opened(campaign, Options(), control, []) as source:
         sign = -1.0 if portable else source.dataset.sign
-        highs = _named_model(compile_problem(source.dataset), sign)
-        written = stage.with_suffix(".mps")  # HiGHS takes the format from the name
+        highs = _named_model(compile_problem(_for_last_objective(source.dataset, control)), sign)
+        written = draft.with_suffix(".mps")  # HiGHS takes the format from the name
         status = control.run(lambda: highs.writeModel(str(written)))
         if status == highspy.HighsStatus.kError or not _is_complete(written):
             raise OSError("HiGHS could not write the whole file; is the disk full?")
-        written.replace(stage)
+        written.replace(draft)
+
+
+def _for_last_objective(dataset: Dataset, control: Control) -> Dataset:
+    earlier = best_of_earlier(dataset, control, Aim())
+    if any(optimum.policy is None for optimum in earlier):  # no floor could make that worse
+        return dataset
+    return stage(dataset, floors_of(earlier))
 
 
 def _named_model(compiled: Compiled, sign: float) -> highspy.Highs:
@@ -69,12 +83,18 @@ def _named_model(compiled: Compiled, sign: float) -> highspy.Highs:
     unit, option = _pairs(compiled)
     in_order = np.lexsort((option, unit))
     program = write_out(problem)
+    launches = Launches(compiled.dataset)
+    labels = [label for rule in launches.rules for label in rule.launch_labels]
+    if labels:
+        program = _with_launches(program, launches, problem.profit_scale)
     columns = np.r_[in_order, np.arange(len(unit), len(program.profit))]
     program = program.take(np.arange(len(program.row_low)), columns)
+    is_whole = (columns < len(unit)) & (problem.plans is not None)
+    is_whole |= columns >= len(columns) - len(labels)
     program = replace(
         program,
         profit=sign * program.profit / problem.profit_scale,
-        integer=None if problem.plans is None else columns < len(unit),
+        integer=is_whole if is_whole.any() else None,
     )
     highs = load(program, _AS_GIVEN)
 
@@ -85,11 +105,39 @@ def _named_model(compiled: Compiled, sign: float) -> highspy.Highs:
     lp = highs.getLp()
     lp.model_name_ = "earmark"
     lp.sense_ = highspy.ObjSense.kMaximize if sign > 0 else highspy.ObjSense.kMinimize
-    lp.col_names_ = pair_names + [f"t{k}" for k in range(lp.num_col_ - len(pair_names))]
+    helpers = [f"t{k}" for k in range(lp.num_col_ - len(pair_names) - len(labels))]
+    launch_names = [f"y{k}_{_plain(label)}" for k, label in enumerate(labels)]
+    lp.col_names_ = pair_names + helpers + launch_names
     lp.row_names_ = row_names + [f"c{k}" for k in range(lp.num_row_ - len(row_names))]
     if highs.passModel(lp) == highspy.HighsStatus.kError:
         raise SolverError("HiGHS could not take the names; please report this campaign")
     return highs
+
+
+def _with_launches(program: Program, launches: Launches, profit_scale: float) -> Program:
+    """Further rows: no pair without its launches; their minima; and how many there may be."""
+    shards = launches.dataset.shards
+    needed = np.concatenate(shards.map(needed_launches, launches.layers), axis=1)
+    layer, pair = np.nonzero(needed != NO_LAUNCH)
+    count = len(launches.cost)
+    on_pairs = sparse.eye_array(len(program.profit), format="csr")[pair]
+    on_launches = sparse.eye_array(count, format="csr")[needed[layer, pair]]
+    at_most, most = launches.at_most
+    blocks = [
+        [program.matrix, None],
+        [on_pairs, -on_launches],
+        [-on_launches.T @ on_pairs, sparse.diags_array(launches.least)],
+        [None, at_most],
+    ]
+    row_high = np.r_[np.zeros(len(pair) + count), most]
+    return Program(
+        profit=np.r_[program.profit, -profit_scale * launches.cost],
+        low=np.r_[program.low, np.zeros(count)],
+        high=np.r_[program.high, np.ones(count)],
+        matrix=sparse.block_array(blocks, format="csc"),
+        row_low=np.r_[program.row_low, np.full(len(row_high), -np.inf)],
+        row_high=np.r_[program.row_high, row_high],
+    )
 
 
 def _pairs(compiled: Compiled) -> tuple[Ints, Ints]:

@@ -14,11 +14,11 @@ from earmark._base.errors import InputError, did_you_mean
 from earmark._base.forks import fork_safe
 from earmark._base.keys import given_keys
 from earmark._base.tolerances import OPTIMAL
-from earmark._campaign.compile import compile_problem
 from earmark._campaign.inputs import open_actions
 from earmark._campaign.model import Campaign, as_campaign, input_sources
+from earmark._jobs.best_policy import best_policy
 from earmark._jobs.opening import opened
-from earmark._jobs.optimum import find_optimum
+from earmark._jobs.optimum import Aim
 from earmark._jobs.options import Options
 from earmark._rules.rule import Rule
 from earmark._rules.values import share
@@ -26,6 +26,7 @@ from earmark._tables.fingerprints import paths_of
 from earmark._tables.publishing import staged, starts_with
 from earmark._tables.write import write_frame
 
+_GIVE_UP = "give_up"
 _SCHEMA = {"value": pl.Float64, "status": pl.String, "objective": pl.Float64, "bound": pl.Float64}
 _IS_OURS = starts_with(
     b"value,status,objective,bound\n",
@@ -87,10 +88,10 @@ def frontier(
 
     Args:
         campaign: A `Campaign`, or the path of its file.
-        rule: The rule's name.
+        rule: The rule's name; or "give_up", to vary that for all objectives but the last.
         values: Numbers, or shares like "20%".
-        key: "min", "max", "ratio", "gap", "penalty", "days" or "ratio_within.COLUMN". It may be
-            left out if the rule sets just one.
+        key: "min", "max", "ratio", "gap", "penalty", "days", "ratio_within.COLUMN", "at_most" or
+            "cost". It may be left out if the rule sets just one.
         action: Vary the key for this action alone.
         tolerance: As in `solve`, like the next three.
         time_limit: For all points together.
@@ -101,12 +102,9 @@ def frontier(
     control = Control(time_limit, progress)
     campaign = as_campaign(campaign)
     values = list(values)
-    if rule not in campaign.rules:
-        raise InputError(f"no rule is named {rule!r}; {did_you_mean(rule, campaign.rules)}")
     if not values:
         raise InputError("give at least one value")
-    key = _choose_key(rule, campaign.rules[rule], key)
-    variants = [_varied(campaign, rule, key, action, value) for value in values]
+    label, variants = _variants(campaign, rule, key, action, values)
 
     warnings: list[str] = []
     points = [_Point("stopped")] * len(values)
@@ -116,11 +114,24 @@ def frontier(
     rows = [(_as_number(value), *point) for value, point in zip(values, points, strict=True)]
     return Frontier(
         table=pl.DataFrame(rows, _SCHEMA, orient="row"),
-        label=f"{key} of {rule} for {action}" if action else f"{key} of {rule}",
+        label=label,
         goal="profit" if campaign.minimize is None else "cost",
         warnings=warnings,
         _inputs=paths_of(input_sources(campaign)),
     )
+
+
+def _variants(
+    campaign: Campaign, rule: str, key: str | None, action: str | None, values: list[float | str]
+) -> tuple[str, list[Campaign]]:
+    """What is varied, in words; and the campaign at each value."""
+    if rule not in campaign.rules and _GIVE_UP in (rule, key):
+        return _GIVE_UP, [campaign.replace(give_up=value) for value in values]
+    if rule not in campaign.rules:
+        raise InputError(f"no rule is named {rule!r}; {did_you_mean(rule, campaign.rules)}")
+    key = _choose_key(rule, campaign.rules[rule], key)
+    label = f"{key} of {rule} for {action}" if action else f"{key} of {rule}"
+    return label, [_varied(campaign, rule, key, action, value) for value in values]
 
 
 class _Point(NamedTuple):
@@ -137,8 +148,8 @@ def _trace(
     with opened(variants[0], options, control, warnings) as source:
         for number, variant in enumerate(variants, start=1):
             with control.about(f"point {number} of {len(variants)}"):
-                compiled = compile_problem(source.dataset.revised(variant))
-                optimum = find_optimum(compiled, control, options.tolerance, start=start)
+                dataset = source.dataset.revised(variant)
+                optimum = best_policy(dataset, control, Aim(options.tolerance), start)
             control.check()
             if optimum.status == "optimal" and optimum.bound is not None:
                 yield _Point("optimal", optimum.objective, source.dataset.sign * optimum.bound)
@@ -160,9 +171,8 @@ def _choose_key(name: str, rule: Rule, key: str | None) -> str:
     if key is None:
         given = [main for main in rule.main_keys if given_keys(rule).get(main) is not None]
         if len(given) != 1:
-            raise InputError(
-                f"say which key of rule {name!r} to vary: {' or '.join(rule.main_keys)}"
-            )
+            choices = " or ".join(rule.main_keys if given else known)
+            raise InputError(f"say which key of rule {name!r} to vary: {choices}")
         return given[0]
     if key not in known:
         raise InputError(f"rule {name!r} has no key {key!r} to vary; {did_you_mean(key, known)}")

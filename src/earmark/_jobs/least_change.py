@@ -1,6 +1,6 @@
 """The policy that breaks some clashing rules least, and keeps all others."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,13 +19,17 @@ from earmark._verify.audit import Audit, audit
 # A miss is measured against the row's bound. Failing that, against a share of its customers.
 _SHARE_FOR_SMALL_BOUND = 0.01
 _SHARE_FOR_COMPARISON = 0.1
+_FIRMNESS = 1e3
 _MOST_WIDENINGS = 12
 _WIDE_ENOUGH = 1e-4  # of the widening so far: a remedy shows no more digits
 _BOUND_BITS = 16
 
 
-def elastic_problem(compiled: Compiled, clashing: list[int]) -> Problem:
-    """Minimize the sum of these rules' misses, each relative to its bound."""
+def elastic_problem(compiled: Compiled, clashing: list[int], firmer: Sequence[int] = ()) -> Problem:
+    """Minimize the sum of these rules' misses, each relative to its bound.
+
+    Those of them that are `firmer` give way only where the others cannot.
+    """
     rows = compiled.problem.rows
     may_miss = np.isin(compiled.rule, clashing) & (rows.role != VALUE)
     size = np.where(
@@ -35,6 +39,8 @@ def elastic_problem(compiled: Compiled, clashing: list[int]) -> Problem:
     )
     of_other_rows = np.where(rows.hard, np.inf, 0.0)
     penalty = np.where(may_miss, size[may_miss].max() / size, of_other_rows)
+    is_firmer = may_miss & np.isin(compiled.rule, firmer)
+    penalty[is_firmer] = _FIRMNESS * penalty[may_miss].max()
     return replace(compiled.problem, rows=replace(rows, penalty=penalty), profit_scale=0.0)
 
 

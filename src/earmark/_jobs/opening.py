@@ -52,7 +52,7 @@ def opened(
                 inputs = replace(inputs, customers=control.run(lambda: load(table)))
             loaded_at = control.clock
             dataset = read_dataset(campaign, inputs, engine, warnings)
-        _refuse_method_without_plans(options.method, dataset)
+        _refuse_unfit_method(options.method, dataset)
         if not in_memory:
             stack.enter_context(fingerprints.guard())
         tables = {key: getattr(campaign, key) for key in TABLE_KEYS}
@@ -67,7 +67,13 @@ def opened(
             ]
 
 
-def _refuse_method_without_plans(method: str, dataset: Dataset) -> None:
+def _refuse_unfit_method(method: str, dataset: Dataset) -> None:
+    campaign = dataset.campaign
+    if method not in ("auto", "highs") and (campaign.launch or campaign._priorities):
+        raise InputError(
+            f"method {method} is too rough for launches or a list of objectives, where each solve "
+            "builds on the last; use the default method"
+        )
     if method != "auto" and dataset.has_plans:
         rule = next(within_units(dataset.constraints))
         raise InputError(

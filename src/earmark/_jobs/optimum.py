@@ -1,8 +1,9 @@
 """Solve a dataset by one method, and let the verifier say what the answer is worth."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from earmark._base.control import Control
 from earmark._base.errors import InputError, SolverError
 from earmark._base.tolerances import DUST, OPTIMAL
 from earmark._campaign.compile import Compiled
+from earmark._campaign.dataset import Dataset
 from earmark._engine.spread import Spread
 from earmark._jobs.options import Method
 from earmark._jobs.stuck import without_any_choice
@@ -27,6 +29,9 @@ from earmark._solvers.solution import Solution, relative_gap
 from earmark._verify.audit import Audit, audit
 from earmark._verify.bounds import Bound, bound_without_profit, proven_bound
 
+if TYPE_CHECKING:
+    from earmark._jobs.launching.best import Choosing
+
 _GOOD_PART = 0.1
 
 _OTHER_METHODS: dict[Method, Callable[[Problem, float, Control], Solution]] = {
@@ -37,9 +42,19 @@ _OTHER_METHODS: dict[Method, Callable[[Problem, float, Control], Solution]] = {
 }
 
 
+class Aim(NamedTuple):
+    tolerance: float = OPTIMAL
+    method: Method = "auto"
+    steady: bool = False  # whether to break ties by hash
+    exact: bool = False  # whether to go on until nothing changes, as a later objective needs
+
+
 @dataclass(frozen=True)
 class Optimum:
-    """Values are profits: for a campaign that minimizes, minus its costs."""
+    """Values are profits: for a campaign that minimizes, minus its costs.
+
+    With launches, `compiled` and its solution and prices are those of the best choice alone.
+    """
 
     compiled: Compiled
     status: Status
@@ -50,6 +65,19 @@ class Optimum:
     prices: Prices | None = None
     proven: Bound | None = None
     stuck: list[Clash] = field(default_factory=list)  # customers who have no choice at all
+    choosing: "Choosing | None" = None  # of launches
+    earlier: Sequence["Optimum"] = ()  # for the objectives that come first
+
+    @property
+    def dataset(self) -> Dataset:
+        """The one that the policy and its audit are of."""
+        choosing = self.choosing
+        return self.compiled.dataset if choosing is None else choosing.search.launches.dataset
+
+    @property
+    def under_its_launches(self) -> "Optimum":
+        best = None if self.choosing is None else self.choosing.best
+        return self if best is None else best.optimum
 
     @property
     def bound(self) -> float | None:
@@ -67,23 +95,23 @@ class Optimum:
     def gap(self) -> float | None:
         if self.audit is None or self.bound is None:
             return None
-        return relative_gap(self.audit.value, self.bound, self.compiled.dataset.survey.least_profit)
+        return relative_gap(self.audit.value, self.bound, self.dataset.survey.least_profit)
 
     @property
     def objective(self) -> float | None:
-        return None if self.audit is None else self.compiled.dataset.as_objective(self.audit.value)
+        return None if self.audit is None else self.dataset.as_objective(self.audit.value)
+
+    def judged(self, tolerance: float) -> "Optimum":
+        if self.audit is None or self.gap is None:
+            return self
+        is_optimal = self.gap <= tolerance and self.audit.max_violation <= tolerance
+        return replace(self, status="optimal") if is_optimal else self
 
 
 def find_optimum(
-    compiled: Compiled,
-    control: Control,
-    tolerance: float = OPTIMAL,
-    *,
-    method: Method = "auto",
-    steady: bool = False,
-    start: Start | None = None,
+    compiled: Compiled, control: Control, aim: Aim, start: Start | None = None
 ) -> Optimum:
-    """A `steady` policy has its ties broken by hash. `start` is from a similar problem."""
+    """For one objective, and with no launches to choose. `start` is from a similar problem."""
     if stuck := without_any_choice(compiled):
         return Optimum(compiled, "infeasible", Solution(), control.clock, stuck=stuck)
     problem = compiled.problem
@@ -91,14 +119,12 @@ def find_optimum(
     def judged(solve: Callable[[], Solution]) -> Optimum:
         solution = control.attempt(solve) or Solution()
         solved_at = control.clock
-        if steady and solution.tied:
+        if aim.steady and solution.tied:
             solution = _with_ties_broken(problem, solution, control)
-        with control.finishing():
-            control.say("checking the answer")
-            effort = CAREFUL if control.stopped_by else THOROUGH
-            return _verified(Optimum(compiled, "stopped", solution, solved_at), tolerance, effort)
+        return _checked(Optimum(compiled, "stopped", solution, solved_at), aim, control)
 
-    if method == "auto":
+    if aim.method == "auto":
+        tolerance = 0.0 if aim.exact else aim.tolerance
         best = judged(
             partial(default_method.solve, problem, tolerance, control, start, thorough=True)
         )
@@ -108,11 +134,25 @@ def find_optimum(
             if again.status != "stopped" or best.policy is None:
                 best = again
     else:
-        best = judged(partial(_OTHER_METHODS[method], problem, tolerance, control))
+        best = judged(partial(_OTHER_METHODS[aim.method], problem, aim.tolerance, control))
 
     if best.status == "stopped" and best.solution.ray is not None and not control.stopped_by:
         raise SolverError("a proof of infeasibility failed its check; please report this")
     return best
+
+
+def steadied(optimum: Optimum, aim: Aim, control: Control) -> Optimum:
+    """One that was found with its ties unbroken."""
+    if not (aim.steady and optimum.solution.tied):
+        return optimum
+    solution = _with_ties_broken(optimum.compiled.problem, optimum.solution, control)
+    return _checked(Optimum(optimum.compiled, "stopped", solution, optimum.solved_at), aim, control)
+
+
+def _checked(claim: Optimum, aim: Aim, control: Control) -> Optimum:
+    with control.finishing():
+        control.say("checking the answer")
+        return _verified(claim, aim.tolerance, CAREFUL if control.stopped_by else THOROUGH)
 
 
 def _with_ties_broken(problem: Problem, tied: Solution, control: Control) -> Solution:
@@ -149,7 +189,4 @@ def _verified(claim: Optimum, tolerance: float, effort: Effort) -> Optimum:
     if solution.policy is not None:
         policy = compiled.for_customers(solution.policy)
         claim = replace(claim, policy=policy, audit=audit(dataset, policy, is_list=False))
-    if claim.audit is None or claim.gap is None:
-        return claim
-    is_optimal = claim.gap <= tolerance and claim.audit.max_violation <= tolerance
-    return replace(claim, status="optimal") if is_optimal else claim
+    return claim.judged(tolerance)

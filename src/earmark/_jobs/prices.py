@@ -1,15 +1,25 @@
-"""The prices to report, and what loosening a bound really earns."""
+"""The prices to report and to store, and what loosening a bound really earns."""
 
 import numpy as np
 
 from earmark._base.control import Control
 from earmark._base.tolerances import DUST, OPTIMAL
-from earmark._jobs.optimum import Optimum
+from earmark._campaign.compile import compile_problem
+from earmark._campaign.dataset import Dataset
+from earmark._campaign.launches import Launches
+from earmark._campaign.priorities import priority_rules
+from earmark._decisions.capture import SolvedPrices
+from earmark._jobs.optimum import Aim, Optimum, find_optimum
 from earmark._rules.constraint import Loosening, Prices
+from earmark._rules.volume.bounds import MAX, MIN
 from earmark._solvers.default.loosening import is_quick_to_solve, least_prices, loosened
 from earmark._sweeps import sweep
 
 _MOST_MEASURED = 10  # rules; each takes a solve
+# Among new customers, a unit of an earlier objective is worth so many of the next. All of those
+# factors together must leave the last objective some digits.
+_FIRMNESS = 1e6
+_MOST_FIRMNESS = 1e10
 
 
 def prices_to_report(optimum: Optimum, control: Control) -> Prices:
@@ -23,6 +33,53 @@ def prices_to_report(optimum: Optimum, control: Control) -> Prices:
         if least is not None and sweep.bound(problem, least) <= proven + room:
             return optimum.compiled.prices(least, problem.profit_scale)
     return optimum.prices or {}
+
+
+def prices_to_store(
+    dataset: Dataset, optimum: Optimum, method: str, control: Control
+) -> SolvedPrices:
+    assert optimum.prices is not None
+    solved = SolvedPrices(optimum.prices, _firm_prices(dataset, optimum, control), 0.0, doubts=[])
+    if (tie_break := optimum.solution.tie_break) is not None:
+        scale = optimum.compiled.problem.profit_scale
+        prices = optimum.compiled.prices(tie_break.prices, scale)
+        return solved._replace(by_rule=prices, jitter=tie_break.jitter / scale)
+    if method != "auto":
+        solved.doubts.append(
+            f"method {method} stores no way to split tied scores; if many tie, solve by the "
+            "default method"
+        )
+    return solved
+
+
+def _firm_prices(
+    dataset: Dataset, optimum: Optimum, control: Control
+) -> list[tuple[float, Prices]]:
+    """Those of each objective that gives nothing up, with a weight that no later score outbids.
+
+    The last prices alone are just high enough for the customers who were solved.
+    """
+    strict = [rank for rank, give_up in enumerate(dataset.campaign._give_ups) if not give_up]
+    if not strict:
+        return []
+    firmness = min(_FIRMNESS, _MOST_FIRMNESS ** (1 / len(strict)))
+    one_unit = np.zeros((2, 1, 1))
+    one_unit[MIN if dataset.sign > 0 else MAX] = 1.0
+    firm = []
+    for level, rank in enumerate(reversed(strict), start=1):
+        earlier = _under_the_same_launches(optimum.earlier[rank], optimum, control)
+        in_profits = dataset.survey.profit.typical / earlier.dataset.survey.profit.typical
+        prices = (earlier.prices or {}) | {priority_rules(dataset)[rank].name: one_unit}
+        firm.append((firmness**level * in_profits, prices))
+    return firm
+
+
+def _under_the_same_launches(earlier: Optimum, last: Optimum, control: Control) -> Optimum:
+    if last.choosing is None or last.choosing.best is None:
+        return earlier
+    under = Launches(earlier.dataset).under(last.choosing.best.launched)
+    with control.finishing():
+        return find_optimum(compile_problem(under), control, Aim(exact=True))
 
 
 class Loosenings:

@@ -1,25 +1,26 @@
 """The steps of a solve, from a dataset to a result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import polars as pl
 
 from earmark._base.control import Control
 from earmark._base.words import money, percent
-from earmark._campaign.compile import compile_problem
 from earmark._campaign.dataset import Dataset
-from earmark._decisions.capture import SolvedPrices, capture
+from earmark._decisions.capture import capture
 from earmark._decisions.control_group import with_what_measuring_needs, would_have_got
-from earmark._decisions.reasons import count_reasons
+from earmark._decisions.reasons import count_reasons, ruled_out_pairs
 from earmark._decisions.stored import Stored
 from earmark._engine.spread import Spread
 from earmark._jobs.best_list import best_list
+from earmark._jobs.best_policy import best_policy
 from earmark._jobs.clashes import explain
+from earmark._jobs.launching.clash import explain_launches
 from earmark._jobs.opening import Opened
-from earmark._jobs.optimum import Optimum, find_optimum
+from earmark._jobs.optimum import Aim, Optimum
 from earmark._jobs.options import Options
-from earmark._jobs.prices import Loosenings, prices_to_report
+from earmark._jobs.prices import Loosenings, prices_to_report, prices_to_store
 from earmark._jobs.result import Result
 from earmark._problem.shard import Choice
 from earmark._report import findings, lists, page
@@ -28,6 +29,7 @@ from earmark._report.list_summary import summarize_list
 from earmark._report.rules_table import describe_rules
 from earmark._report.scores_summary import summarize_scores
 from earmark._report.sentences import POOR_LIST
+from earmark._report.steering import summarize_launches, summarize_objectives
 from earmark._report.summary import Summary, clash_record
 from earmark._rounding.incumbent import Assignment
 
@@ -65,7 +67,7 @@ class Solving:
             stored = self._store_prices(optimum, assignment, rules)
             if stored is not None and self._dataset.draw is not None:
                 frames["holdout"] = self._decide_for_holdout(stored)
-                stored = with_what_measuring_needs(stored, self._dataset)
+                stored = with_what_measuring_needs(stored, self._dataset, assignment.choices)
         return Result(self.summary, rules, _lists=frames, _figures=figures, _stored=stored)
 
     def _note_the_customers(self) -> None:
@@ -81,11 +83,9 @@ class Solving:
 
     def _find_policy(self) -> Optimum:
         control = self.control
-        compiled = compile_problem(self._dataset)
         prepared_at = control.clock
-        optimum = find_optimum(
-            compiled, control, self.options.tolerance, method=self.options.method, steady=True
-        )
+        aim = Aim(self.options.tolerance, self.options.method, steady=True)
+        optimum = best_policy(self._dataset, control, aim)
         seconds = optimum.solution.seconds
         verifying = control.clock - optimum.solved_at - seconds.get("breaking ties", 0.0)
 
@@ -100,6 +100,10 @@ class Solving:
         if optimum.status == "stopped" and optimum.rests_on_unproven_plans:
             summary["stopped_by"] = "plan search"
             summary["warnings"].append(_unproven_warning(optimum))
+        elif any(
+            each.choosing and each.status == "stopped" for each in [*optimum.earlier, optimum]
+        ):
+            summary["stopped_by"] = "launch search"
         summary["iterations"] = optimum.solution.iterations
         summary["solve_seconds"] = optimum.solved_at - self.source.loaded_at
         preparing = prepared_at - self.source.loaded_at
@@ -107,19 +111,26 @@ class Solving:
         return optimum
 
     def _with_clashes(self, optimum: Optimum) -> Result:
-        ray = optimum.solution.ray
-        clashes = optimum.stuck if ray is None else explain(optimum.compiled, ray, self.control)
+        clashes = optimum.stuck
+        if optimum.choosing is not None:
+            clashes = explain_launches(optimum.dataset, self.control)
+        elif (ray := optimum.solution.ray) is not None:
+            clashes = explain(optimum.compiled, ray, self.control)
         self.summary["clashes"] = [clash_record(clash) for clash in clashes]
         return Result(self.summary, clashes=clashes)
 
     def _find_list(self, optimum: Optimum) -> Assignment:
         assert optimum.audit is not None
         began = self.control.clock
-        assignment = best_list(optimum, self.control)
+        assignment = best_list(self._dataset, optimum, self.control)
         self.summary["seconds"]["rounding"] = self.control.clock - began
 
         listed = summarize_list(self._dataset, assignment, optimum.audit, optimum.bound)
+        listed["best_possible"] &= not self._dataset.is_drowned
         self.summary["assignment"] = listed
+        bests = [each.objective for each in [*optimum.earlier, optimum]]
+        self.summary["objectives"] = summarize_objectives(self._dataset, bests, assignment.audit)
+        self.summary["launches"] = summarize_launches(self._dataset, assignment.audit)
         missing = listed["may_be_missing"] or 0.0
         if missing > POOR_LIST and optimum.status == "optimal":
             self.summary["warnings"].append(
@@ -133,9 +144,9 @@ class Solving:
         table, self.summary["rules"] = describe_rules(
             policy=optimum.audit,
             assigned=assignment.audit,
-            prices=prices_to_report(optimum, self.control),
+            prices=prices_to_report(optimum.under_its_launches, self.control),
             sign=self._dataset.sign,
-            measure=Loosenings(optimum, self.control).earned,
+            measure=Loosenings(optimum.under_its_launches, self.control).earned,
         )
         return table
 
@@ -159,16 +170,20 @@ class Solving:
         dataset = self._dataset
         if optimum.prices is None or optimum.solution.prices is None:
             return None
+        problem = optimum.compiled.customers
+        if optimum.choosing is not None:  # with the closed pairs too
+            problem = replace(problem, shards=dataset.shards, plans=dataset.plans())
         self.summary["reasons"] = count_reasons(
-            optimum.compiled.customers,
+            problem,
             prices=optimum.solution.prices,
             listed=assignment.choices,
+            ruled_out=ruled_out_pairs(dataset, assignment.audit),
             options=dataset.actions.options,
             customers=dataset.customers - dataset.held_out,
         )
         return capture(
-            dataset,
-            solved=_prices_to_store(optimum, self.options.method),
+            optimum.dataset,
+            solved=prices_to_store(self._dataset, optimum, self.options.method, self.control),
             group_policy=optimum.solution.policy if dataset.groups else None,
             listed=assignment.choices,
             fingerprints=self.source.fingerprints(),
@@ -186,21 +201,6 @@ class Solving:
             "net": control_group.net,
         }
         return control_group.rows
-
-
-def _prices_to_store(optimum: Optimum, method: str) -> SolvedPrices:
-    assert optimum.prices is not None
-    if (tie_break := optimum.solution.tie_break) is not None:
-        scale = optimum.compiled.problem.profit_scale
-        prices = optimum.compiled.prices(tie_break.prices, scale)
-        return SolvedPrices(prices, jitter=tie_break.jitter / scale, doubts=[])
-    doubts = []
-    if method != "auto":
-        doubts.append(
-            f"method {method} stores no way to split tied scores; if many tie, solve by the "
-            "default method"
-        )
-    return SolvedPrices(optimum.prices, jitter=0.0, doubts=doubts)
 
 
 def _unproven_warning(optimum: Optimum) -> str:

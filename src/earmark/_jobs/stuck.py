@@ -90,16 +90,22 @@ def _named(dataset: Dataset, rows: list[int]) -> str:
     return ", ".join(names)
 
 
+def stuck_units(shard: Shard, plans: Plans | None) -> Ints:
+    if plans is None:
+        return np.flatnonzero(np.diff(shard.start) < shard.least)
+    has_minima = shard.least.any() or (plans.low > 0).any()
+    if not has_minima:  # then the empty plan is always allowed
+        return np.empty(0, int)
+    return np.flatnonzero(_has_no_plan(shard, plans))
+
+
 def _has_no_plan(shard: Shard, plans: Plans) -> Bools:
     nothing_at_stake = Pricing.free(shard)._replace(profit_scale=0.0)
     return best_choices(shard, plans, nothing_at_stake).lead == -np.inf
 
 
 def _stuck(shard: Shard, plans: Plans) -> _Stuck:
-    has_minima = shard.least.any() or (plans.low > 0).any()
-    if not has_minima:  # then the empty plan is always allowed
-        return _Stuck(np.empty(0, int), [])
-    units = np.flatnonzero(_has_no_plan(shard, plans))
+    units = stuck_units(shard, plans)
     examples = [shard.take(np.array([unit])) for unit in units[:_MOST_EXAMINED]]
     return _Stuck(shard.row[shard.customers_of(units)], examples)
 

@@ -17,7 +17,10 @@ from earmark._live.ledger import Ledger
 from earmark._live.log import Entry, Log, Snapshot
 
 _ENTRIES_PER_SNAPSHOT = 5000  # a process that starts adds up no more than these
-_KEYS_THAT_DECIDE = ("contact", "conflict", "requires", "holdout", "holdout_by", "seed")
+_KEYS_THAT_DECIDE = (
+    *("contact", "conflict", "requires", "columns"),
+    *("holdout", "holdout_by", "holdout_where", "seed"),
+)
 
 
 class Session:
@@ -34,6 +37,11 @@ class Session:
         )
         if arrivals is not None and not is_count:
             raise InputError(f"`arrivals` is a whole number above 0, not {arrivals!r}")
+        if stored.has_priorities:
+            raise InputError(
+                "live prices are paced for one objective, and this campaign has a list of them; "
+                "use `decide` or `apply`, or write the earlier ones as volume rules with a `min`"
+            )
         self._prices = stored.prices
         self._option_of = {name: option for option, name in enumerate(stored.prices.options)}
         self._bounds = bounds
@@ -120,5 +128,6 @@ def _fingerprint(stored: Stored, bounds: list[Bounds]) -> str:
         for rule, its in zip(stored.prices.rules, bounds, strict=True)
     ]
     keys = [stored.campaign.get(key) for key in _KEYS_THAT_DECIDE]
+    keys.append(stored.prices.locks_digest)
     text = json.dumps([stored.prices.options, of_rules, keys], default=str, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()

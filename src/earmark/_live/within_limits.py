@@ -20,6 +20,10 @@ MINIMUM_GAVE_WAY = (
     "a customer got less than `min_actions` or a contact rule's `min`, as no choice kept both that "
     "and the hard maxima"
 )
+LOCK_GAVE_WAY = (
+    "a customer did not get a pair that is locked in, as no choice kept both that and the hard "
+    "limits"
+)
 _NO_PAIRS = np.empty(0, int)
 
 
@@ -63,6 +67,19 @@ def decide(
 ) -> Decision:
     if arrival.is_held_out:
         return Decision(arrival.shard, _NO_PAIRS, uses=[])
+    decision = _best_that_fits(arrival, ledger, prices, bounds, warnings)
+    if arrival.locks and not arrival.keeps_locks(decision.shard.option[decision.pairs]):
+        warnings.append(LOCK_GAVE_WAY)
+    return decision
+
+
+def _best_that_fits(
+    arrival: Arrival,
+    ledger: Ledger,
+    prices: StoredPrices,
+    bounds: list[Bounds],
+    warnings: list[str],
+) -> Decision:
     limited = [_limited(rule, ledger, bounds[rule.rule]) for rule in arrival.on_totals]
     charges = [
         charge for each in limited for charge in each.priced(each.quote.first, each.quote.second)
@@ -82,7 +99,7 @@ def decide(
             )
         sent = Sent(shard, Choice(best.held))
         totals = [[total.of(sent).value[0] for total in each.rule.sums] for each in limited]
-        if (too_many := _in_the_way(sent, limited, totals, charges)) is None:
+        if (too_many := _in_the_way(arrival, sent, limited, totals, charges)) is None:
             return Decision(shard, sent.pair, list(map(_use, arrival.on_totals, totals)))
         shard = shard.without_pairs(too_many)
 
@@ -103,7 +120,11 @@ def _without_exhausted(shard: Shard, limited: list[_Limited]) -> Shard:
 
 
 def _in_the_way(
-    sent: Sent, limited: list[_Limited], totals: list[list[Floats]], charges: list[PricedSum]
+    arrival: Arrival,
+    sent: Sent,
+    limited: list[_Limited],
+    totals: list[list[Floats]],
+    charges: list[PricedSum],
 ) -> Bools | None:
     """For the first maximum that is passed: the pairs too large for it, or else its worst one."""
     shard = sent.shard
@@ -116,7 +137,7 @@ def _in_the_way(
         is_too_large = load > each.quote.room[slot]
         if is_too_large[sent.pair].any() and load.min() >= 0:
             return is_too_large
-        net = shard.profit - charged(shard, charges)
+        net = arrival.with_locks(shard, shard.profit - charged(shard, charges))
         adding = sent.pair[load[sent.pair] >= min(load[sent.pair].max(), DUST)]
         return np.arange(len(load)) == adding[net[adding].argmin()]
     return None

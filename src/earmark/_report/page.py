@@ -80,6 +80,7 @@ def _in_words(summary: Summary) -> dict[str, Any]:
         "good": sentences.all_well(summary),
         "figures": sentences.figures(summary),
         "who": sentences.who_gets_what(summary, _ACTIONS),
+        "launches": sentences.launches(summary, _ACTIONS),
         "troubles": [*sentences.troubles(summary), *sentences.caveats(summary)],
         "binding": sentences.binding(summary),
     }

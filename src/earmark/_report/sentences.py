@@ -56,26 +56,32 @@ def figures(summary: Summary) -> list[Figure]:
 
 def _money_figures(summary: Summary) -> Iterator[Figure]:
     goal = "Cost" if summary["sense"] == "minimize" else "Profit"
+    for rank, objective in enumerate(summary["objectives"][:-1], start=1):
+        reached = f"{money(objective['value'])} (at best {money(objective['best'] or 0.0)})"
+        yield Figure(f"Priority {rank}, {objective['name']}", reached)
     if assignment := summary["assignment"]:
         yield Figure(f"{goal} of the list", money(assignment["objective"]))
         if assignment["penalty"]:
             yield Figure("Soft-rule penalties, included", money(assignment["penalty"]))
+        if setup := sum(each["cost"] for each in summary["launches"] if each["launched"]):
+            yield Figure("Setup costs, included", money(setup))
         if summary["applied"]:
             return
         yield Figure(f"{goal} of the policy", money(summary["objective"] or 0.0))
     if summary["bound"] is not None:
         yield Figure("Proven bound", money(summary["bound"]))
     if assignment and assignment["keeps_rules"] and summary["status"] == "optimal":
-        yield from _rounding_figures(assignment)
+        yield from _rounding_figures(assignment, has_priorities=len(summary["objectives"]) > 1)
 
 
-def _rounding_figures(assignment: ListSummary) -> Iterator[Figure]:
+def _rounding_figures(assignment: ListSummary, has_priorities: bool) -> Iterator[Figure]:
     loss = assignment["loss"] or 0.0
     share = abs(assignment["relative_loss"] or 0.0)
     if share < BEST_LIST:
         yield Figure("Cost of rounding", "0")
         return
-    name = "Cost of rounding" if loss > 0 else "Luck of the draw"
+    gained_by = "Freed by rounding the priorities" if has_priorities else "Luck of the draw"
+    name = "Cost of rounding" if loss > 0 else gained_by
     yield Figure(name, f"{money(abs(loss))} ({percent(share, 2)})")
     unavoidable = assignment["unavoidable_loss"] or 0.0
     if unavoidable > _WORTH_A_LINE * abs(loss):
@@ -134,6 +140,31 @@ def _largest(counts: dict[str, int], most: int) -> list[tuple[str, int]]:
     return [*shown, (f"({len(rest):,} more)", sum(counts[name] for name in rest))]
 
 
+def launches(summary: Summary, most: int) -> Counts:
+    """Those that are launched, the largest first."""
+    sign = -1 if summary["sense"] == "minimize" else 1
+    launched = [each for each in summary["launches"] if each["launched"]]
+    launched.sort(key=lambda each: -each["sent"])
+    has_several_rules = len({each["rule"] for each in summary["launches"]}) > 1
+    rows = [
+        [
+            f"{each['rule']}: {each['label']}" if has_several_rules else each["label"],
+            f"{each['sent']:,}",
+            money(each["objective"]),
+            money(each["cost"]),
+            money(each["objective"] - sign * each["cost"]),
+        ]
+        for each in launched[:most]
+    ]
+    unshown = {
+        "more": len(launched) - len(rows),
+        "not launched": len(summary["launches"]) - len(launched),
+    }
+    rows += [[f"({count:,} {what})", "", "", "", ""] for what, count in unshown.items() if count]
+    header = ["Launch", "Sent", "Earns" if sign > 0 else "Costs", "Setup cost", "In all"]
+    return Counts(header, rows)
+
+
 def troubles(summary: Summary) -> list[str]:
     lines = []
     for clash in summary["clashes"]:
@@ -168,9 +199,12 @@ def caveats(summary: Summary) -> list[str]:
 
 
 def binding(summary: Summary) -> list[str]:
-    return [
+    lines = [
         rule["sentence"] for rule in summary["rules"] if rule["binding_rows"] or rule["at_limit"]
     ]
+    if lines and summary["launches"]:
+        lines.append("That is with these launches; under looser rules, others may earn more.")
+    return lines
 
 
 def as_text(summary: Summary) -> str:
@@ -178,6 +212,10 @@ def as_text(summary: Summary) -> str:
     lines += [f"{name}: {value}" for name, value in figures(summary)]
     for action, count, share, _ in who_gets_what(summary, _ACTIONS_IN_TEXT).rows:
         lines.append(f"  {action}: {count} ({share})")
+    for label, sent, earned, cost, _ in launches(summary, _ACTIONS_IN_TEXT).rows:
+        lines.append(
+            f"  launched {label}: {sent}, for {earned} against {cost}" if sent else f"  {label}"
+        )
     lines += binding(summary)
     lines += [f"Warning: {warning}" for warning in summary["warnings"]]
     return "\n".join(lines)

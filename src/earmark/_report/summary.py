@@ -105,6 +105,21 @@ class ScoresSummary(TypedDict):
     in_expectation: list[str]  # the rules that count those costs
 
 
+class ObjectiveSummary(TypedDict):
+    name: str
+    best: float | None  # of any policy that keeps the earlier ones
+    value: float  # the list's
+
+
+class LaunchSummary(TypedDict):
+    rule: str
+    label: str
+    launched: bool
+    sent: int
+    cost: float  # of its setup, paid or not
+    objective: float  # what those that it sends earn, before that
+
+
 class Summary(TypedDict):
     format_version: int
     earmark_version: str
@@ -122,6 +137,8 @@ class Summary(TypedDict):
     customers: int | None
     ineligible: dict[str, int] | None
     assignment: ListSummary | None
+    objectives: list[ObjectiveSummary]
+    launches: list[LaunchSummary]
     holdout: HoldoutSummary | None
     scores: ScoresSummary | None
     reasons: dict[str, dict[str, int]] | None
@@ -153,6 +170,8 @@ def blank_summary(method: str, tolerance: float) -> Summary:
         customers=None,
         ineligible=None,
         assignment=None,
+        objectives=[],
+        launches=[],
         holdout=None,
         scores=None,
         reasons=None,

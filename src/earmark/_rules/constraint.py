@@ -108,6 +108,7 @@ class Reading:
     missed: Floats  # 0 where rounding error accounts for it
     size: Floats  # the scale of each row: its bound or terms; with no bound, its smallest amount
     penalty_paid: float
+    setup_paid: float = field(default=0.0, kw_only=True)  # for what it launches
 
     @property
     def broken(self) -> Bools:
@@ -203,6 +204,11 @@ class Constraint:
     def coverage(self) -> Coverage:
         raise NotImplementedError
 
+    @property
+    def names_customers(self) -> bool:
+        """Whether it is about single ones. In a clash it gives way last, and has `culprits`."""
+        return False
+
     # For the solver.
 
     def rows(self, totals: Totals) -> Iterable[Block]:
@@ -248,6 +254,10 @@ class Constraint:
 
     def demand(self, prices: RulePrices) -> str:
         """What it asks for, in a clash: such as "allows at most 20 email"."""
+        raise NotImplementedError
+
+    def culprits(self, reading: Any) -> str:
+        """The customers for whom it is broken."""
         raise NotImplementedError
 
     def mend(self, reading: Any) -> Iterator[Remedy]:

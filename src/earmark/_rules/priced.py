@@ -65,17 +65,25 @@ class Priced(Rule):
     used: list[list[float]]  # by the solved list: segments x those slots
     bans: list[tuple[int, int]] = []  # segment and slot; the segment after the last is a new one
     listed_shares: list[tuple[int, int, int]] = []  # side, segment and slot: shares in a table
+    firm: list[list[list[float]]] = []  # by charge: further prices, which put priorities first
+    is_launch: bool = False  # then its bans are what was not launched, and any new segment
 
     @classmethod
     def of(
-        cls, solved: OnTotals, prices: RulePrices, used: Floats, grid: Grid, actions: Actions
+        cls,
+        solved: OnTotals,
+        prices: RulePrices,
+        firm: list[tuple[float, RulePrices]],
+        used: Floats,
+        grid: Grid,
+        actions: Actions,
     ) -> "Priced":
-        on_sums = [] if prices is None else solved.charges(prices).on_sums
-        charges = []
-        for total in solved.sums:
-            no_price = np.zeros((len(total.segments), total.slots))
-            price = sum((part for charged, part in on_sums if charged is total), start=no_price)
-            charges.append(Charge(total.quantity, total.slot_of_action.tolist(), price.tolist()))
+        """Each of the `firm` prices has a weight."""
+        weighted = [] if prices is None else [(1.0, prices)]
+        charges = [
+            Charge(total.quantity, total.slot_of_action.tolist(), _on(total, solved, weighted))
+            for total in solved.sums
+        ]
         is_counted = np.max([total.slot_of_action for total in solved.sums], axis=0) >= 0
         return cls(
             name=solved.name,
@@ -90,6 +98,7 @@ class Priced(Rule):
             when=list(solved.slots.when),
             span=[] if solved.slots.span is None else solved.slots.span.tolist(),
             used=used.tolist(),
+            firm=[_on(total, solved, firm) for total in solved.sums] if firm else [],
         )
 
     @cached_property
@@ -101,9 +110,15 @@ class Priced(Rule):
     @cached_property
     def tables(self) -> list[Floats]:
         """Each charge's prices, with a last row for a new segment: the mean over customers."""
+        return [self._with_new_segment(charge.prices) for charge in self.charges]
+
+    @cached_property
+    def _firm_tables(self) -> list[Floats]:
+        return list(map(self._with_new_segment, self.firm))
+
+    def _with_new_segment(self, prices: list[list[float]]) -> Floats:
         weight = np.array(self.size) / max(sum(self.size), 1)
-        by_charge = [np.array(charge.prices) for charge in self.charges]
-        return [np.vstack([prices, weight @ prices]) for prices in by_charge]
+        return np.vstack([prices, weight @ np.array(prices)])
 
     @cached_property
     def banned(self) -> Bools:
@@ -117,6 +132,15 @@ class Priced(Rule):
         """For a sum of each charge, whose segments are these solved ones; -1 for a new one."""
         return [PricedSum(sums[k], self.tables[k].take(known, axis=0)) for k in self._not_free]
 
+    def firm_sums(self, sums: Sequence[Sum], known: Ints | list[int]) -> list[PricedSum]:
+        """Likewise. They decide, but are no part of what a pair is said to cost."""
+        by_charge = zip(sums, self._firm_tables, strict=False)
+        return [PricedSum(total, table.take(known, axis=0)) for total, table in by_charge]
+
+    def deciding_sums(self, sums: Sequence[Sum], known: Ints | list[int]) -> list[PricedSum]:
+        priced = self.priced_sums(sums, known)
+        return priced + self.firm_sums(sums, known) if self.firm else priced
+
     @cached_property
     def _not_free(self) -> list[int]:
         return [k for k, table in enumerate(self.tables) if table.any()]
@@ -128,6 +152,11 @@ class Priced(Rule):
         return [PricedSum(sums[0], banned.astype(float))]
 
     def never_saw(self, segments: Iterable[str], customers: float) -> str:
+        if self.is_launch:
+            return (
+                f"rule {self.name!r} never saw {some(segments)}, so it is closed to the "
+                f"{counted(customers, 'customer')} there"
+            )
         return (
             f"rule {self.name!r} never saw {some(segments)}; it charges the "
             f"{counted(customers, 'customer')} there its average price"
@@ -172,6 +201,18 @@ class Priced(Rule):
         return Charging(name, rule=self, sums=sums, known=known)
 
 
+def _on(
+    total: Sum, solved: OnTotals, weighted: list[tuple[float, RulePrices]]
+) -> list[list[float]]:
+    """Segments x slots: what these prices of a rule charge for one of its sums."""
+    price = np.zeros((len(total.segments), total.slots))
+    for weight, prices in weighted:
+        for charged, part in solved.charges(prices).on_sums:
+            if charged is total:
+                price += weight * part
+    return price.tolist()
+
+
 class _Use(NamedTuple):
     total: Floats
     second: Floats
@@ -195,6 +236,10 @@ class Charging(Constraint):
     @property
     def priced_sums(self) -> list[PricedSum]:
         return self.rule.priced_sums(self.sums, self.known)
+
+    @property
+    def firm_sums(self) -> list[PricedSum]:
+        return self.rule.firm_sums(self.sums, self.known)
 
     @property
     def bans(self) -> list[PricedSum]:

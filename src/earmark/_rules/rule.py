@@ -14,6 +14,7 @@ from earmark._data.actions import Actions, Selection
 from earmark._data.cells import Cut, Grid
 from earmark._data.history import History
 from earmark._data.joins import Join
+from earmark._data.locks import Locks
 from earmark._data.parts import Part
 from earmark._data.quantities import Quantities
 from earmark._data.selectors import Labels
@@ -33,6 +34,7 @@ class Setting:
     history: History | None
     warnings: list[str]
     joins: list[Join]
+    locks: Locks | None = None
 
     @property
     def actions(self) -> Actions:

@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, PlainValidator
 
 from earmark._data import terms
 from earmark._data.selectors import Test
+from earmark._formulas.formula import formula_of
 from earmark._tables.source import as_source
 
 _MOST_DAYS = 100_000  # in a rule: far beyond any calendar, and far within a key's room for a day
@@ -111,6 +112,30 @@ def _by_action(check: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return validate
 
 
+def _objectives(value: Any) -> Any:
+    check = _by_action(_number_or_column)
+    if not isinstance(value, list | tuple):
+        return check(value)
+    if not value:
+        raise ValueError("it is empty")
+    return [check(item) for item in value]
+
+
+def _give_up(value: Any) -> str | list[str]:
+    def check(item: Any) -> str:
+        if item != 0 and share(item) is None:
+            raise ValueError(f'expected a share like "2%", not {item!r}')
+        return item or "0%"
+
+    return [check(item) for item in value] if isinstance(value, list | tuple) else check(value)
+
+
+def _count(value: Any) -> int:
+    if _not_negative(value) % 1:
+        raise ValueError(f"expected a whole number, not {value}")
+    return int(value)
+
+
 def _count_or_column(value: Any) -> int | str:
     if isinstance(value, str) and value:
         return value
@@ -207,6 +232,18 @@ def _pairs(value: Any) -> Any:
     return value if isinstance(value, str) and value in ("all", "ascending") else as_source(value)
 
 
+def _formulas(value: Any) -> dict[str, str]:
+    if not isinstance(value, Mapping):
+        raise ValueError('expected a table from name to expression, like { cap = "2 * visits" }')
+    formulas = {}
+    for name, text in value.items():
+        if not isinstance(text, str | numbers.Real):
+            raise ValueError(f"{name}: expected a SQL expression in quotes, not {text!r}")
+        formula = formula_of(_name(name), str(text))
+        formulas[formula.name] = formula.text
+    return formulas
+
+
 def _blocks(value: Any) -> Any:
     """`[volume]` for `[[volume]]`, or one rule for a list of them."""
     return value if isinstance(value, list | tuple) else [value]
@@ -217,6 +254,10 @@ NotNegative = Annotated[float, PlainValidator(_not_negative)]
 Share = Annotated[str, PlainValidator(_some_share)]
 Names = Annotated[list[str], PlainValidator(_names)]
 Quantity = Annotated[terms.Quantity, PlainValidator(_by_action(_number_or_column))]
+Objectives = Annotated[terms.Quantity | list[terms.Quantity], PlainValidator(_objectives)]
+GiveUp = Annotated[str | list[str], PlainValidator(_give_up)]
+Count = Annotated[int, PlainValidator(_count)]
+Amount = Annotated[float | str | Mapping[str, float | str], PlainValidator(_by_action(_limit))]
 Bound = Annotated[float | str | Mapping[str, float | str], PlainValidator(_by_action(_bound))]
 Ratio = Annotated[float | Mapping[str, float], PlainValidator(_by_action(_not_negative))]
 Gap = Annotated[float | Mapping[str, float], PlainValidator(_by_action(_number))]
@@ -227,4 +268,5 @@ Limit = Annotated[float | str, PlainValidator(_limit)]
 Days = Annotated[int, PlainValidator(_days)]
 TimeZone = Annotated[str, PlainValidator(_time_zone)]
 Pairs = Annotated[Any, PlainValidator(_pairs)]
+Formulas = Annotated[Mapping[str, str], PlainValidator(_formulas)]
 OneOrMore = BeforeValidator(_blocks)

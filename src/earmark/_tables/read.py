@@ -157,7 +157,7 @@ def _rows(table: Table | ParquetTable, start: int, count: int, columns: list[str
 
 def _open(source: Any, request: Request) -> Table | ParquetTable:
     if isinstance(source, Table):
-        return source
+        return source.without_computed() if source.computed else source
     if isinstance(source, TableFile) and (source.path / "_delta_log").is_dir():
         source = Remote(url=str(source.path), delta=True, decimal=source.decimal)
     if isinstance(source, Remote):

@@ -23,6 +23,7 @@ class Table:
     lines: Ints | None = None  # each row's line in its file
     offset: int = 0  # the rows before these
     counting: str = "line"  # what `lines` counts
+    computed: frozenset[str] = frozenset()  # columns that are not the source's
 
     def __len__(self) -> int:
         return self.frame.height
@@ -43,6 +44,14 @@ class Table:
     def only(self, names: Iterable[str]) -> "Table":
         columns = found_columns(names, self.header, self.name) or self.frame.columns[:1]
         return replace(self, frame=self.frame[columns])
+
+    def without_computed(self) -> "Table":
+        return replace(
+            self,
+            frame=self.frame[[name for name in self.frame.columns if name not in self.computed]],
+            header=[name for name in self.header if name not in self.computed],
+            computed=frozenset(),
+        )
 
     def place(self, row: int, column: str | None = None) -> str:
         if self.lines is None:

@@ -42,8 +42,12 @@ class Audit:
         return sum(reading.penalty_paid for reading in self.readings)
 
     @property
+    def setup_paid(self) -> float:
+        return sum(reading.setup_paid for reading in self.readings)
+
+    @property
     def value(self) -> float:
-        return self.profit - self.penalty_paid
+        return self.profit - self.penalty_paid - self.setup_paid
 
     @property
     def max_violation(self) -> float:

@@ -25,7 +25,7 @@ from earmark._rules.constraint import Charges, Prices
 from earmark._verify.second_opinion import check_sample
 
 
-class _Charge(NamedTuple):
+class Charge(NamedTuple):
     """All that the rules charge for one sum."""
 
     of: Sum
@@ -62,7 +62,7 @@ def _dual_value(dataset: Dataset, prices: Prices, effort: Effort, with_profit: b
         rule.charges(prices[rule.name]) for rule in dataset.constraints if rule.name in prices
     ]
     shards = dataset.shards
-    charges = shards.share(_by_sum(by_rule))
+    charges = shards.share(by_sum(by_rule))
     if dataset.groups is None:
         bests = shards.map(_best_of_units, dataset.plans(), charges, effort, with_profit)
     else:
@@ -77,19 +77,17 @@ def _dual_value(dataset: Dataset, prices: Prices, effort: Effort, with_profit: b
     )
 
 
-def _by_sum(by_rule: list[Charges]) -> list[_Charge]:
-    merged: dict[int, _Charge] = {}
+def by_sum(by_rule: list[Charges]) -> list[Charge]:
+    merged: dict[int, Charge] = {}
     for charges in by_rule:
         for total, prices in charges.on_sums:
             nothing = np.zeros_like(prices)
-            before = merged.get(id(total), _Charge(total, nothing, nothing))
-            merged[id(total)] = _Charge(
-                total, before.prices + prices, before.sizes + np.abs(prices)
-            )
+            before = merged.get(id(total), Charge(total, nothing, nothing))
+            merged[id(total)] = Charge(total, before.prices + prices, before.sizes + np.abs(prices))
     return list(merged.values())
 
 
-def _net_values(shard: Shard, charges: list[_Charge], with_profit: bool) -> Floats:
+def net_values(shard: Shard, charges: list[Charge], with_profit: bool) -> Floats:
     """Each raised by the most that rounding can have taken from it."""
     net = shard.profit.copy() if with_profit else np.zeros_like(shard.profit)
     gross = np.abs(net)
@@ -101,9 +99,9 @@ def _net_values(shard: Shard, charges: list[_Charge], with_profit: bool) -> Floa
 
 
 def _best_of_units(
-    shard: Shard, plans: Plans | None, charges: list[_Charge], effort: Effort, with_profit: bool
+    shard: Shard, plans: Plans | None, charges: list[Charge], effort: Effort, with_profit: bool
 ) -> _Best:
-    net = _net_values(shard, charges, with_profit)
+    net = net_values(shard, charges, with_profit)
     if plans is None:
         return _Best(*_best_sum(shard.start, net, shard.least, shard.most))
     found = find_plans(shard, plans, net, reach=0.0, wanted=1, effort=effort)
@@ -118,7 +116,7 @@ def _best_of_units(
 
 
 def _best_of_groups(
-    groups: Groups, shards: Spread[Shard], charges: Spread[list[_Charge]], with_profit: bool
+    groups: Groups, shards: Spread[Shard], charges: Spread[list[Charge]], with_profit: bool
 ) -> _Best:
     net = np.zeros(len(groups.pair))
     for pairs, sums in shards.map(_net_by_group, groups.grid, charges, with_profit):
@@ -129,10 +127,10 @@ def _best_of_groups(
 
 
 def _net_by_group(
-    shard: Shard, grid: int, charges: list[_Charge], with_profit: bool
+    shard: Shard, grid: int, charges: list[Charge], with_profit: bool
 ) -> tuple[Ints, Floats]:
     pairs, of_member = np.unique(pair_keys(shard, shard.cells[grid]), return_inverse=True)
-    return pairs, np.bincount(of_member, _net_values(shard, charges, with_profit), len(pairs))
+    return pairs, np.bincount(of_member, net_values(shard, charges, with_profit), len(pairs))
 
 
 @kernel

@@ -25,6 +25,7 @@ class PairsReader:
         actions = quantities.actions
         self._columns = quantities.columns
         self._objective = quantities.objective
+        self._earlier_objectives = quantities.earlier_objectives
         self._amount_rows = quantities.amount_rows
         self._sign = sign_of(campaign)
         self._action_column = actions.column
@@ -41,6 +42,8 @@ class PairsReader:
         scored = self._scored(scores)
         numbers = _Numbers(self._columns, customer, scores, scored, len(self._option_of))
         profit = 0.0 + self._sign * numbers.by_option(self._objective)
+        for earlier in self._earlier_objectives:
+            profit[np.isnan(numbers.by_option(earlier))] = np.nan
         if scored is not None:
             profit[: self._actions] += numbers.of_rows(0.0)[: self._actions]
         for bundle, parts in self._bundles.items():

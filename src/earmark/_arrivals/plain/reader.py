@@ -10,13 +10,16 @@ import polars as pl
 
 from earmark._arrivals.arrival import THEIR_SEGMENT, Arrival, OnTotals, Within, id_form
 from earmark._arrivals.plain.draw import Lottery
+from earmark._arrivals.plain.formulas import FormulasReader
 from earmark._arrivals.plain.history import History
 from earmark._arrivals.plain.labels import Column, Where
+from earmark._arrivals.plain.locks import LocksReader
 from earmark._arrivals.plain.pairs import PairsReader
 from earmark._arrivals.plain.unit_rules import UnitRuleReader
 from earmark._arrivals.plain.values import Fields, NeedsTables, needed_label
 from earmark._base.arrays import Hashes
 from earmark._base.control import Control
+from earmark._campaign.computed import other_formulas
 from earmark._campaign.inputs import needed_columns, open_actions
 from earmark._campaign.reading import holdout_of
 from earmark._campaign.spellings import spellings_of
@@ -29,6 +32,7 @@ from earmark._decisions.group_policies import GroupPolicies, no_policy_warning, 
 from earmark._decisions.stored import Stored
 from earmark._engine.spread import Spread
 from earmark._engine.threads import Threads
+from earmark._formulas.formula import needed_for
 from earmark._problem.shard import Shard
 from earmark._rules.priced import Priced
 from earmark._rules.rule import Setting
@@ -52,12 +56,14 @@ class PlainReader:
         self._columns = {
             name: Column(style.spelling(name)) for name in needed_columns(campaign, actions, solved)
         }
+        formulas = needed_for(self._columns, other_formulas(campaign, actions))
+        self._formulas = FormulasReader(formulas, actions)
         self._id = campaign.id
         self._seed = campaign.seed
         self._is_long = stored.prices.long
 
         bundle_values = [bundle.value for bundle in campaign.bundle]
-        quantities = Quantities(actions, [], campaign._goal, bundle_values)
+        quantities = Quantities(actions, [], campaign._goals, bundle_values)
         anyone = Table(pl.DataFrame({"anyone": [0]}), "customers", ["anyone"], style)
         setting = Setting(quantities, anyone, id=None, history=None, warnings=[], joins=[])
         everyone = _grid_of(anyone)
@@ -73,9 +79,12 @@ class PlainReader:
         self._counts_history = stored.counts_history
         self._pairs = PairsReader(campaign, quantities)
 
+        self._locks = None
+        if "locks" in stored.tables:
+            self._locks = LocksReader(stored.frame("locks"), actions)
         self._lottery = None
         if (holdout := holdout_of(campaign)) and (draw := stored.earlier_draw):
-            self._lottery = Lottery(holdout, draw, style.spelling(holdout.column))
+            self._lottery = Lottery(holdout, draw, self._columns)
         self._group_column = stored.campaign.get("personalize_by")
         self._policies = stored_policies(stored)
         self._draws_lots = bool(stored.prices.jitter or self._policies)
@@ -87,6 +96,7 @@ class PlainReader:
         history: Columns | None,
         warnings: list[str],
     ) -> Arrival:
+        fields, scores = self._formulas.added(fields, scores)
         customer = Fields(fields)
         label = needed_label(customer[self._id]) if self._id else None
         id = id_form(label, self._columns[self._id].spelling) if self._id and label else None
@@ -103,7 +113,9 @@ class PlainReader:
         )
         if shard.amounts.size and np.isnan(shard.amounts.sum()):
             shard = _without_unread_blanks(shard, on_totals, within)
-        is_held_out = self._lottery is not None and self._lottery.holds_out(customer)
+        locks = self._locks.of(label, shard) if self._locks and label else None
+        is_held_out = self._lottery is not None and self._lottery.holds_out(customer, warnings)
+        is_held_out &= locks is None or not locks.needed
         return Arrival(
             id=id,
             shard=shard,
@@ -111,6 +123,7 @@ class PlainReader:
             on_totals=[] if is_held_out else on_totals,
             within=[] if is_held_out else within,
             policies=self._their_policy(customer, warnings),
+            locks=locks,
         )
 
     def _their_scores(

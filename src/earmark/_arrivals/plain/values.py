@@ -49,6 +49,13 @@ class Fields:
             raise NeedsTables
         return self.values[alike[0]]
 
+    def add(self, name: str, value: Any) -> None:
+        """To a dict that is its own."""
+        assert isinstance(self.values, dict)
+        self.values[name] = value
+        if self._by_folded_name is not None:
+            self._by_folded_name[_folded(name)] = [name]
+
     def _alike(self, name: str) -> list[str]:
         if self._by_folded_name is None:
             self._by_folded_name = {}

@@ -12,6 +12,7 @@ from earmark._base.errors import InputError
 from earmark._base.words import counted
 from earmark._campaign.inputs import open_actions
 from earmark._data.actions import Actions
+from earmark._decisions.control_group import OF_ENTRANTS
 from earmark._decisions.stored import Stored
 from earmark._experiments.checking.money import cost_warnings, unstated_money_warnings
 from earmark._experiments.intervals import FEW_EVENTS, Mean, events
@@ -47,6 +48,14 @@ class _Results(NamedTuple):
     is_known: Bools
 
 
+class _Population(NamedTuple):
+    """Those who could have been held out, and what the list gives them."""
+
+    is_in_draw: Bools  # customers
+    contacts: Floats  # options, like the next
+    objective: Floats
+
+
 def measure_sent(
     results: Any,
     sent: Result,
@@ -75,7 +84,9 @@ def measure_sent(
     given = _as_matrix(sent.assignment, draw["id"], actions.names, sent._shape)
     would_have_got = _as_matrix(sent.holdout, draw["id"], actions.names, sent._shape)
     groups = blind_groups(stored, given, would_have_got, actions.membership, warnings)
-    is_compared = groups.members.sum(axis=1) > 0
+    population = _population(stored, warnings)
+    is_compared = (groups.members.sum(axis=1) > 0) & population.is_in_draw
+    could_be_contacted = population.is_in_draw & ~is_held_out
 
     id = id or stored.campaign["id"]
     needed = [id, outcome, *money.columns, *filter(None, [paid])]
@@ -103,19 +114,33 @@ def measure_sent(
         raise InputError("too few of the held-out or of the contacted customers have a result")
     _warn_if_thin(difference, lined_up.outcome[measured], outcomes.is_held_out, warnings)
 
-    gain = difference.times(float(is_compared[~is_held_out].mean()))
+    gain = difference.times(float(is_compared[could_be_contacted].mean()))
     gain_by_action = against_holdout.by_action(outcomes, groups.members[measured])
     return Evaluation(
         value=gain.value,
         std_error=gain.error,
         interval=(gain.low, gain.high),
-        predicted=sum(stored.prices.objective) / int((~is_held_out).sum()),
-        customers=int((lined_up.is_known | ~is_compared).sum()),
+        predicted=float(population.objective.sum() / could_be_contacted.sum()),
+        customers=int((population.is_in_draw & (lined_up.is_known | ~is_compared)).sum()),
         held_out=True,
         comparisons=comparison_table(gain, len(measured)),
         warnings=warnings,
-        by_action=_by_action(gain_by_action, would_have_got.sum(axis=0), actions, stored),
+        by_action=_by_action(gain_by_action, would_have_got.sum(axis=0), actions, population),
     )
+
+
+def _population(stored: Stored, warnings: list[str]) -> _Population:
+    draw = stored.frame("draw")
+    if "in_draw" not in draw:
+        prices = stored.prices
+        return _Population(np.ones(len(draw), bool), *np.array([prices.contacts, prices.objective]))
+    if exempt := int((~draw["in_draw"]).sum()):
+        warnings.append(
+            f"{counted(exempt, 'customer')} could not be held out, because of `locks` or "
+            "`holdout_where`; no one stands for them, so all figures are for the others"
+        )
+    given = stored.frame(OF_ENTRANTS)
+    return _Population(draw["in_draw"].to_numpy(), *given["contacts", "objective"].to_numpy().T)
 
 
 def _as_matrix(
@@ -232,11 +257,11 @@ def _warn_if_thin(
 
 
 def _by_action(
-    gains: list[Mean | None], held_out: Floats, actions: Actions, stored: Stored
+    gains: list[Mean | None], held_out: Floats, actions: Actions, population: _Population
 ) -> pl.DataFrame:
     """A bundle counts for each of its parts, with all that it was predicted to earn."""
-    predicted = np.array(stored.prices.objective) @ actions.membership
-    sent = np.array(stored.prices.contacts) @ actions.membership
+    predicted = population.objective @ actions.membership
+    sent = population.contacts @ actions.membership
     rows = []
     for action in np.flatnonzero(sent):
         row = {

@@ -65,6 +65,19 @@ class BoundsReader:
             self._set_from_table(self._open(written), written.takes_shares)
         return self._bounds
 
+    def numbers(self, key: str, given: values.Bound | None) -> Floats:
+        """Segments x slots, for another key that is written like a bound. NaN for a blank."""
+        if isinstance(given, Mapping):
+            self._setting.actions.require(given, f"rule {self._rule!r}")
+        numbers = np.zeros(self._bounds.limit.shape[1:])
+        by_slot = [values.bound_for(given, action or "") for action in self._slots.action]
+        for term in set(by_slot) - {None}:
+            slots = np.array([each == term for each in by_slot])
+            numbers[:, slots] = (
+                self._from_column(term, key, slots) if isinstance(term, str) else term
+            )
+        return numbers
+
     def _set_from_key(self, side: int, bound: values.Bound | None) -> None:
         if not isinstance(bound, Mapping):
             self._set(side, slice(None), bound)
@@ -77,7 +90,7 @@ class BoundsReader:
         if bound is None:
             return
         if values.is_column(bound):
-            from_column = self._from_column(bound, side, slots)
+            from_column = self._from_column(bound, SIDES[side], slots)
             unbounded = SIGNS[side] * np.inf
             self._bounds.limit[side, :, slots] = np.where(
                 np.isnan(from_column), unbounded, from_column
@@ -88,9 +101,9 @@ class BoundsReader:
         else:
             self._bounds.limit[side, :, slots] = bound
 
-    def _from_column(self, column: str, side: int, slots: slice) -> Floats:
+    def _from_column(self, column: str, key: str, slots: slice | Bools) -> Floats:
         """By slot or by segment; NaN for a blank."""
-        what = f"rule {self._rule!r}: the column {column!r} of `{SIDES[side]}`"
+        what = f"rule {self._rule!r}: the column {column!r} of `{key}`"
         actions = self._setting.actions
         if actions.has(column):
             return self._by_slot(actions.labels(column, what).numbers().to_numpy(), what)[slots]

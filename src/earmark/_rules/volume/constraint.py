@@ -140,7 +140,12 @@ class VolumeConstraint(OnTotals):
             if side.any():  # all that is sent is one slot
                 on_denominator = side.sum(axis=1, keepdims=True) if self.rule.of_sent else side
                 on_sums.append((self.sums[1], -on_denominator))
-        return Charges(on_sums, refund=worth_of_bounds[~self._is_relative])
+        return Charges(on_sums, refund=self.refunds(prices))
+
+    def refunds(self, prices: Floats) -> Floats:
+        """What each bound that is a plain number is worth."""
+        signed = _SIGN_OF_SIDE * np.clip(prices, 0.0, self.penalty)
+        return signed * np.where((signed != 0) & ~self._is_relative, self.limit, 0.0)
 
     def table(self, policy: _Values, assigned: _Values, prices: Floats | None) -> RuleRows:
         price = np.zeros(self.shape) if prices is None else prices[MAX] - prices[MIN]
@@ -181,7 +186,7 @@ class VolumeConstraint(OnTotals):
 
     def demand(self, prices: Floats | None) -> str:
         if prices is None:
-            return heaviest([])
+            prices = np.isfinite(self.limit).astype(float)
         return heaviest([*self._demands(MIN, prices[MIN]), *self._demands(MAX, prices[MAX])])
 
     def _demands(self, side: int, prices: Floats) -> Iterator[Clause]:

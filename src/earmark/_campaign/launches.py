@@ -1,0 +1,191 @@
+"""The launches of all of a campaign's rules, numbered in one row; and the campaign under some."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from earmark._base.arrays import Array, Bools, Floats, Ints
+from earmark._base.jit import kernel, step
+from earmark._campaign.dataset import Dataset
+from earmark._data.sums import Sum
+from earmark._engine.spread import Spread
+from earmark._problem.shard import Choice, Shard
+from earmark._rules.constraint import Constraint
+from earmark._rules.launch.constraint import LaunchConstraint
+from earmark._rules.volume.constraint import VolumeConstraint
+
+NO_LAUNCH = -1
+
+
+class Gates(NamedTuple):
+    """In each layer a pair may need one launch: that of its segment and slot."""
+
+    first: Ints  # layers x customers: the first launch of their segment, or NO_LAUNCH
+    slot: Ints  # layers x options, or NO_LAUNCH
+
+
+class Layer(NamedTuple):
+    """`Gates` for any customers."""
+
+    grid: int
+    first: Ints  # cells
+    slot: Ints  # options
+
+
+@step
+def gate(gates: Gates, layer: int, customer: int, option: int) -> int:
+    first = gates.first[layer, customer]
+    slot = gates.slot[layer, option]
+    return NO_LAUNCH if first < 0 or slot < 0 else first + slot
+
+
+def gates_of(shard: Shard, layers: list[Layer]) -> Gates:
+    return Gates(
+        first=np.array([layer.first[shard.cells[layer.grid]] for layer in layers], np.int32),
+        slot=np.array([layer.slot for layer in layers], np.int32),
+    )
+
+
+def needed_launches(shard: Shard, layers: list[Layer]) -> Ints:
+    """Layers x pairs."""
+    return _needed(shard.start, shard.option, gates_of(shard, layers))
+
+
+def closed_pairs(shard: Shard, layers: list[Layer], launched: Bools) -> Bools:
+    return _closed(shard.start, shard.option, gates_of(shard, layers), launched)
+
+
+@dataclass(frozen=True)
+class Launches:
+    dataset: Dataset
+
+    @cached_property
+    def rules(self) -> list[LaunchConstraint]:
+        return [rule for rule in self.dataset.constraints if isinstance(rule, LaunchConstraint)]
+
+    @cached_property
+    def first(self) -> dict[str, int]:
+        """By rule, the number of its first launch."""
+        ends = np.cumsum([rule.cost.size for rule in self.rules]).tolist()
+        return {rule.name: end - rule.cost.size for rule, end in zip(self.rules, ends, strict=True)}
+
+    @cached_property
+    def cost(self) -> Floats:
+        return np.concatenate([rule.cost.ravel() for rule in self.rules])
+
+    @cached_property
+    def least(self) -> Floats:
+        return np.concatenate([rule.least.ravel() for rule in self.rules])
+
+    @cached_property
+    def layers(self) -> list[Layer]:
+        layers = []
+        for rule in self.rules:
+            segment = rule.segments.of_cell
+            first = np.where(segment < 0, NO_LAUNCH, self.numbers(rule)[segment, 0])
+            layers += [Layer(rule.segments.grid, first, slot) for slot in rule.slot_by_option]
+        return layers
+
+    @property
+    def at_most(self) -> tuple[sparse.csr_array, Floats]:
+        """The matrix on the launches, and its limits."""
+        limited = [rule for rule in self.rules if rule.rule.at_most is not None]
+        matrix = np.zeros((len(limited), len(self.cost)))
+        for row, rule in zip(matrix, limited, strict=True):
+            row[self.numbers(rule)] = 1.0
+        return sparse.csr_array(matrix), np.array([rule.rule.at_most for rule in limited], float)
+
+    def numbers(self, rule: LaunchConstraint) -> Ints:
+        """Segments x slots."""
+        return self.first[rule.name] + np.arange(rule.cost.size).reshape(rule.shape)
+
+    def with_minima(self, launched: Bools, penalty: float | None = None) -> list[Constraint]:
+        """The constraints, with each launch rule as the minima of these launches."""
+        return [
+            rule.minima(launched[self.numbers(rule)], penalty)
+            if isinstance(rule, LaunchConstraint)
+            else rule
+            for rule in self.dataset.constraints
+        ]
+
+    def under(self, launched: Bools) -> Dataset:
+        """An ordinary campaign, in which the setup costs are spent already."""
+        shards = self.dataset.shards.keep(_without_closed, self.layers, launched)
+        return replace(self.dataset.on(shards), constraints=self.with_minima(launched))
+
+    def on_all_pairs(self, choices: Spread[Choice], launched: Bools) -> Spread[Choice]:
+        """From choices on the pairs of `under`."""
+        return self.dataset.shards.keep(_on_all_pairs, choices, self.layers, launched)
+
+    @cached_property
+    def owners(self) -> dict[str, Ints]:
+        """By volume rule, segment and slot: a launch without which that total is 0."""
+        owners = {}
+        for rule in self.dataset.constraints:
+            if isinstance(rule, VolumeConstraint) and rule.decides:
+                by_launch_rule = [self._owners(rule.sums[0], each) for each in self.rules]
+                owners[rule.name] = np.max(by_launch_rule, axis=0)
+        return owners
+
+    def _owners(self, total: Sum, rule: LaunchConstraint) -> Ints:
+        ranges = np.array(self.dataset.shards.map(_segment_ranges, total, rule.sums[0]))
+        segment = _the_only(ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0))
+        of_terms = rule.slot_by_option[0, total.terms.option]
+        slot = _the_only(*_ranges(total.terms.slot, of_terms, total.slots))
+        is_owned = np.outer(segment >= 0, slot >= 0)
+        return np.where(is_owned, self.numbers(rule)[np.ix_(segment, slot)], NO_LAUNCH)
+
+
+def _segment_ranges(shard: Shard, total: Sum, of_launches: Sum) -> tuple[Ints, Ints]:
+    ours, theirs = (
+        each.segments.of_cell[shard.cells[each.segments.grid]] for each in (total, of_launches)
+    )
+    return _ranges(ours[ours >= 0], theirs[ours >= 0], len(total.segments))
+
+
+def _ranges(group: Ints, values: Array, groups: int) -> tuple[Ints, Ints]:
+    """Each group's least and greatest value, which cross where it is empty."""
+    least = np.full(groups, np.iinfo(np.int64).max)
+    greatest = np.full(groups, NO_LAUNCH)
+    np.minimum.at(least, group, values)
+    np.maximum.at(greatest, group, values)
+    return least, greatest
+
+
+def _the_only(least: Ints, greatest: Ints) -> Ints:
+    return np.where(least == greatest, least, NO_LAUNCH)
+
+
+def _without_closed(shard: Shard, layers: list[Layer], launched: Bools) -> Shard:
+    return shard.without_pairs(closed_pairs(shard, layers, launched))
+
+
+def _on_all_pairs(shard: Shard, choice: Choice, layers: list[Layer], launched: Bools) -> Choice:
+    open_pairs = np.flatnonzero(~closed_pairs(shard, layers, launched))
+    held = np.zeros(len(shard.option), np.int8)
+    held[open_pairs] = choice.held
+    return choice._replace(held=held, pair=open_pairs[choice.pair])
+
+
+@kernel
+def _needed(start: Ints, option: Ints, gates: Gates) -> Ints:
+    needed = np.empty((len(gates.slot), len(option)), np.int32)
+    for layer in range(len(gates.slot)):
+        for customer in range(len(start) - 1):
+            for pair in range(start[customer], start[customer + 1]):
+                needed[layer, pair] = gate(gates, layer, customer, option[pair])
+    return needed
+
+
+@kernel
+def _closed(start: Ints, option: Ints, gates: Gates, launched: Bools) -> Bools:
+    closed = np.zeros(len(option), np.bool_)
+    for layer in range(len(gates.slot)):
+        for customer in range(len(start) - 1):
+            for pair in range(np.uint64(start[customer]), np.uint64(start[customer + 1])):
+                launch = gate(gates, layer, customer, option[pair])
+                closed[pair] |= launch != NO_LAUNCH and not launched[np.uint64(launch)]
+    return closed

@@ -1,0 +1,52 @@
+"""A campaign with a list of objectives, as one campaign for each."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from earmark._campaign.dataset import Dataset
+from earmark._data.sums import Sum
+from earmark._problem.shard import Shard
+from earmark._rules.constraint import Constraint
+from earmark._rules.launch.keys import Launch
+from earmark._rules.rule import Rule
+from earmark._rules.volume.keys import Volume
+
+
+def stage(dataset: Dataset, floors: Sequence[float]) -> Dataset:
+    """For the first objective that has no floor. Floors are profits, as an optimum's values are.
+
+    Penalties and setup costs are money, and so count in the last objective alone.
+    """
+    priorities = dataset.campaign._priorities
+    rules: dict[str, Rule] = {
+        name: _at_least(floor, rule, dataset.sign)
+        for floor, (name, rule) in zip(floors, priorities.items(), strict=False)
+    }
+    if len(floors) == len(priorities):
+        return dataset.changing(rules) if rules else dataset
+
+    for name, rule in dataset.campaign.rules.items():
+        if rule.role == "soft":
+            rules[name] = rule.replace(penalty=None, report_only=True)
+        elif isinstance(rule, Launch):
+            rules[name] = rule.replace(cost=0)
+    objective = priority_rules(dataset)[len(floors)].sums[0]
+    shards = dataset.shards.keep(_with_objective, objective, dataset.sign)
+    return dataset.changing(rules).on(shards)
+
+
+def priority_rules(dataset: Dataset) -> list[Constraint]:
+    """One for each objective but the last."""
+    return [rule for rule in dataset.constraints if rule.name in dataset.campaign._priorities]
+
+
+def _at_least(floor: float, rule: Volume, sign: float) -> Volume:
+    side = "min" if sign > 0 else "max"
+    return rule.replace(report_only=False, **{side: sign * floor})
+
+
+def _with_objective(shard: Shard, objective: Sum, sign: float) -> Shard:
+    profit = np.zeros(len(shard.option))
+    objective.charge(shard, np.array([[-sign]]), profit)
+    return shard._replace(profit=profit)

@@ -1,0 +1,185 @@
+"""The pairs that are given, or withheld, whatever they earn."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from earmark._base.arrays import Floats, Ints, first_true, owners, take_runs
+from earmark._base.errors import InputError, did_you_mean
+from earmark._base.words import counted
+from earmark._data.actions import Actions
+from earmark._data.joins import Join
+from earmark._problem.shard import OPTION_BITS, Shard
+from earmark._tables.columns import found_columns
+from earmark._tables.identity import ANSWERS, LabelIndex, outlines
+from earmark._tables.table import Table, first
+
+GIVE = "give"
+
+
+@dataclass(frozen=True)
+class Locks:
+    """A pair's *pull* is 1 if it is locked in and -1 if locked out; a bundle's is its actions' sum.
+
+    So a customer's locks hold just if the pulls of what they get add up to the number locked in.
+    """
+
+    table: Table  # a row for each lock, as it is stored: the id, the action and `give`
+    customer: Ints  # locks, like the next two: the row
+    action: Ints
+    is_given: Ints  # 1 or 0
+    pair: Ints  # in order: the row and the option of each pair that has a pull, as one number
+    pull: Floats
+
+    @property
+    def locked_in(self) -> Ints:
+        """The rows of the customers who must get something."""
+        return np.unique(self.customer[self.is_given > 0])
+
+    def pulls(self, shard: Shard) -> Floats:
+        """By pair."""
+        pulls = np.zeros(len(shard.option))
+        customers = np.flatnonzero(np.isin(shard.row, self.customer))
+        first_pair, pairs = take_runs(shard.start, customers)
+        keys = shard.row[customers][owners(first_pair)] << OPTION_BITS | shard.option[pairs]
+        has_pull = np.isin(keys, self.pair)
+        pulls[pairs[has_pull]] = self.pull[np.searchsorted(self.pair, keys[has_pull])]
+        return pulls
+
+    def needed(self, shard: Shard) -> Ints:
+        """By customer: how many actions are locked in."""
+        rows = np.sort(self.customer[self.is_given > 0])
+        return np.searchsorted(rows, shard.row, "right") - np.searchsorted(rows, shard.row)
+
+    def refuse_ineligible(self, shard: Shard) -> None:
+        locks = np.flatnonzero((self.is_given > 0) & np.isin(self.customer, shard.row))
+        customers = np.flatnonzero(np.isin(shard.row, self.customer[locks]))
+        first_pair, pairs = take_runs(shard.start, customers)
+        eligible = shard.row[customers][owners(first_pair)] << OPTION_BITS | shard.option[pairs]
+        is_eligible = np.isin(self.customer[locks] << OPTION_BITS | self.action[locks], eligible)
+        if not is_eligible.all():
+            lock = int(locks[first_true(~is_eligible)])
+            id, action, _ = self.table.frame.row(lock)
+            raise InputError(
+                f"{self.table.place(lock)}: customer {str(id)!r} is not eligible for {action!r}, "
+                "so it cannot be locked in; give the pair a score, or drop the lock"
+            )
+
+    def ids_of(self, rows: Ints) -> list[str]:
+        _, first_lock = np.unique(self.customer, return_index=True)
+        theirs = first_lock[np.isin(self.customer[first_lock], rows)]
+        return self.table.frame.to_series().gather(theirs).cast(pl.String).to_list()
+
+
+def find_locks(
+    table: Table,
+    ids: LabelIndex,
+    customers: str,
+    actions: Actions,
+    *,
+    complete: bool,
+    warnings: list[str],
+    joins: list[Join],
+) -> Locks:
+    """Unless the customers are `complete`, the locks of others are no slip."""
+    is_given = _given_or_not(table, known=[ids.spelling.column, actions.column])
+    customer = _customers(table, ids, customers, is_given * complete, warnings, joins)
+    if complete and (strangers := int((customer < 0).sum())):
+        warnings.append(
+            f"{table.name}: {counted(strangers, 'row')} withhold from someone who is not in "
+            f"{customers}, such as {table.labels(ids.spelling.column)[first_true(customer < 0)]!r}"
+        )
+    action = _actions(table, actions, warnings, joins)
+    rows = _without_repeats(table, customer, action, is_given)
+    as_stored = pl.DataFrame(
+        [
+            ids.labels.gather(customer[rows]).alias(ids.spelling.column),
+            pl.Series(actions.column, actions.names, pl.String).gather(action[rows]),
+            pl.Series(GIVE, is_given[rows] > 0),
+        ]
+    )
+
+    by_action = actions.membership.T.tocsr()
+    first_option, entries = take_runs(by_action.indptr.astype(np.int64), action[rows])
+    lock = rows[owners(first_option)]
+    keys = customer[lock] << OPTION_BITS | by_action.indices[entries]
+    pair, number = np.unique(keys, return_inverse=True)
+    return Locks(
+        table=replace(table.take(rows), frame=as_stored, header=as_stored.columns),
+        customer=customer[rows],
+        action=action[rows],
+        is_given=is_given[rows],
+        pair=pair,
+        pull=np.bincount(number, np.where(is_given[lock], 1.0, -1.0), len(pair)),
+    )
+
+
+def _given_or_not(table: Table, known: list[str]) -> Ints:
+    if not table.has(GIVE):
+        _refuse_answers_under_another_name(table, known)
+        return np.ones(len(table), int)
+    answers = outlines(table.labels(GIVE).fill_null("yes")).replace(ANSWERS)
+    if (is_odd := ~answers.is_in(["yes", "no"])).any():
+        row = first(is_odd)
+        raise InputError(f"{table.place(row, GIVE)}: {table.labels(GIVE)[row]!r} is not yes or no")
+    return (answers == "yes").cast(pl.Int64).to_numpy()
+
+
+def _refuse_answers_under_another_name(table: Table, known: list[str]) -> None:
+    """Or those who were to be spared would be contacted."""
+    for column in table.frame.drop(found_columns(known, table.header, table.name)):
+        if column.dtype.is_nested() or column.dtype == pl.Object:
+            continue
+        answers = outlines(table.labels(column.name).drop_nulls()).replace(ANSWERS)
+        if answers.is_in(["yes", "no"]).all() and (answers == "no").any():
+            raise InputError(
+                f"{table.name} has no column {GIVE!r}, so every pair would be sent, though "
+                f"{column.name!r} says no for some; rename that column, or add {GIVE!r}"
+            )
+
+
+def _customers(
+    table: Table,
+    ids: LabelIndex,
+    customers: str,
+    must_exist: Ints,
+    warnings: list[str],
+    joins: list[Join],
+) -> Ints:
+    """By lock, the row; -1 for none."""
+    column = ids.spelling.column
+    place = table.column_place(column)
+    found = ids.find(table.ids(column), place, table.is_numeric(column))
+    if (is_missing := (found.position < 0) & (must_exist > 0)).any():
+        row = first_true(is_missing)
+        id = table.labels(column)[row]
+        raise InputError(f"{table.place(row)}: customer {id!r} is not in {customers}")
+    warnings.extend(found.matches.warnings(place, ids.spelling))
+    joins.append(Join(table.name, column, customers, found.matches))
+    return found.position.astype(np.int64)
+
+
+def _actions(table: Table, actions: Actions, warnings: list[str], joins: list[Join]) -> Ints:
+    column = actions.column
+    labels = table.refuse_blanks(table.labels(column), column)
+    found = actions.find_options(labels, table.column_place(column), table.is_numeric(column))
+    is_unknown = (found.position < 0) | (found.position >= len(actions.names))
+    if is_unknown.any():
+        row = first_true(is_unknown)
+        hint = did_you_mean(labels[row], actions.names)
+        raise InputError(f"{table.place(row, column)}: unknown action {labels[row]!r}; {hint}")
+    warnings.extend(found.matches.warnings(table.column_place(column), actions.spelling))
+    joins.append(Join(table.name, column, "the actions", found.matches))
+    return found.position.astype(np.int64)
+
+
+def _without_repeats(table: Table, customer: Ints, action: Ints, is_given: Ints) -> Ints:
+    """The rows of the table that count."""
+    known = np.flatnonzero(customer >= 0)
+    pair = customer[known] << OPTION_BITS | action[known]
+    _, first_row, number = np.unique(pair, return_index=True, return_inverse=True)
+    if (contradicts := is_given[known] != is_given[known[first_row]][number]).any():
+        place = table.place(int(known[first_true(contradicts)]))
+        raise InputError(f"{place}: this pair is both locked in and withheld")
+    return known[np.sort(first_row)]

@@ -1,0 +1,1 @@
+"""Choosing launches, as docs/method.md describes it: a small program, cut by the solver."""

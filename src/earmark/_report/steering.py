@@ -1,0 +1,44 @@
+"""What summary.json says of a campaign's objectives and launches."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from earmark._campaign.dataset import Dataset
+from earmark._report.summary import LaunchSummary, ObjectiveSummary
+from earmark._rules.launch.constraint import LaunchConstraint, Launched
+from earmark._verify.audit import Audit
+
+
+def summarize_objectives(
+    dataset: Dataset, bests: Sequence[float | None], listed: Audit
+) -> list[ObjectiveSummary]:
+    campaign = dataset.campaign
+    readings: dict[str, Any] = {rule.name: reading for rule, reading in listed.by_rule}
+    values = [readings[name].values.item() for name in campaign._priorities]
+    values.append(dataset.as_objective(listed.value))
+    names = [
+        goal if isinstance(goal, str) else f"objective {rank}"
+        for rank, goal in enumerate(campaign._goals, start=1)
+    ]
+    return [
+        ObjectiveSummary(name=name, best=best, value=value)
+        for name, best, value in zip(names, bests, values, strict=True)
+    ]
+
+
+def summarize_launches(dataset: Dataset, listed: Audit) -> list[LaunchSummary]:
+    return [
+        LaunchSummary(
+            rule=rule.name,
+            label=label,
+            launched=bool(sent > 0),
+            sent=round(sent),
+            cost=float(cost),
+            objective=dataset.as_objective(float(earned)),
+        )
+        for rule, reading in listed.by_rule
+        if isinstance(rule, LaunchConstraint) and isinstance(reading, Launched)
+        for label, sent, cost, earned in zip(
+            rule.launch_labels, reading.sent.flat, rule.cost.flat, reading.earned.flat, strict=True
+        )
+    ]
