@@ -15,6 +15,7 @@ from earmark._engine.spread import Spread
 from earmark._problem.shard import Choice, Shard
 from earmark._rules.constraint import Constraint
 from earmark._rules.launch.constraint import LaunchConstraint
+from earmark._rules.volume.bounds import MAX, MIN
 from earmark._rules.volume.constraint import VolumeConstraint
 
 NO_LAUNCH = -1
@@ -122,12 +123,20 @@ class Launches:
 
     @cached_property
     def owners(self) -> dict[str, Ints]:
-        """By volume rule, segment and slot: a launch without which that total is 0."""
+        """By volume or launch rule, and by side, segment and slot: the launch whose own row it is.
+
+        That is its minimum, or a maximum on a total which is 0 without it.
+        """
         owners = {}
-        for rule in self.dataset.constraints:
-            if isinstance(rule, VolumeConstraint) and rule.decides:
-                by_launch_rule = [self._owners(rule.sums[0], each) for each in self.rules]
-                owners[rule.name] = np.max(by_launch_rule, axis=0)
+        for rule in self.with_minima(np.ones(len(self.cost), bool)):
+            if not isinstance(rule, VolumeConstraint):
+                continue
+            owner = owners[rule.name] = np.full(rule.limit.shape, NO_LAUNCH)
+            if rule.name in self.first:
+                owner[MIN] = self.first[rule.name] + np.arange(owner[MIN].size).reshape(rule.shape)
+            elif rule.decides and len(rule.sums) == 1:
+                of_total = np.max([self._owners(rule.sums[0], each) for each in self.rules], axis=0)
+                owner[MAX] = np.where(rule.limit[MAX] >= 0, of_total, NO_LAUNCH)
         return owners
 
     def _owners(self, total: Sum, rule: LaunchConstraint) -> Ints:

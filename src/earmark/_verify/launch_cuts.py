@@ -29,10 +29,8 @@ from earmark._plans.effort import CAREFUL
 from earmark._plans.search import find_plans
 from earmark._problem.plans import Plans
 from earmark._problem.shard import Shard
-from earmark._rules.constraint import Prices
-from earmark._rules.volume.bounds import MAX, MIN
-from earmark._rules.volume.constraint import VolumeConstraint
-from earmark._verify.bounds import Charge, by_sum, net_values
+from earmark._verify.bounds import Charge, net_values
+from earmark._verify.tariffs import Cut, Tariff
 
 # Where a customer is exactly full, the threshold may be their last pair or the next one.
 LAST_TAKEN = -DUST
@@ -40,16 +38,6 @@ NEXT_IN_LINE = DUST
 
 _SHELL_GAPS = (701, 301, 132, 57, 23, 10, 4, 1)  # Ciura's
 _TOLL_ROUNDS = 4  # of each of the two kinds; a unit seldom has more rival plans that matter
-
-
-class Cut(NamedTuple):
-    """No policy earns more than `constant + slope . launched`, before the setup costs."""
-
-    constant: float
-    slope: Floats
-
-    def at(self, launched: Floats | Bools) -> float:
-        return self.constant + float(self.slope @ launched)
 
 
 class _Ranked(NamedTuple):
@@ -63,31 +51,18 @@ class _Ranked(NamedTuple):
 
 
 class Cutter:
-    """At one set of prices. Without profit, a cut that is under 0 shows that no policy exists."""
+    """At one tariff: no policy earns more than a cut, before the setup costs.
 
-    def __init__(self, launches: Launches, prices: Prices, with_profit: bool = True) -> None:
-        self._launches = launches
+    Without profit, a cut that is under 0 shows that there is no policy at all.
+    """
+
+    def __init__(self, launches: Launches, tariff: Tariff, with_profit: bool = True) -> None:
+        self.tariff = tariff
         self._with_profit = with_profit
-        everything = np.ones(len(launches.cost), bool)
-        rules = [
-            rule
-            for rule in launches.with_minima(everything)
-            if rule.name in prices and (with_profit or rule.is_hard)
-        ]
-        by_rule = [rule.charges(prices[rule.name]) for rule in rules]
-        shards = launches.dataset.shards
-        self._charges = shards.share(by_sum(by_rule))
+        self._shards = shards = launches.dataset.shards
+        self._charges = shards.share(tariff.charges)
         self._layers = shards.share(launches.layers)
         self._ranked = shards.keep(_ranked, self._charges, self._layers, with_profit)
-
-        # The refund of a row that is about one launch alone is due only if that is open.
-        refunds = np.concatenate([np.empty(0), *(charges.refund.ravel() for charges in by_rule)])
-        due = np.zeros(len(everything))
-        for rule in rules:
-            if isinstance(rule, VolumeConstraint):
-                due += _refunds_by_launch(rule, prices[rule.name], launches)
-        noise = SUMMING * float(np.abs(refunds).sum())
-        self._refunds = Cut(math.fsum([*refunds, *-due, noise]), due)
 
     def cut(self, launched: Floats, lean: float = LAST_TAKEN) -> Cut:
         """The least at this point, where a launch may be partly open; but blind to plan rules."""
@@ -95,30 +70,18 @@ class Cutter:
 
     def cut_under_plans(self, launched: Bools, plans: Spread[Plans]) -> Cut:
         """Nearly the least at this choice."""
-        shards = self._launches.dataset.shards
         arguments = (self._charges, self._layers, launched, self._with_profit)
-        return self._added(shards.map(_by_plans, plans, *arguments))
+        return self._added(self._shards.map(_by_plans, plans, *arguments))
 
-    def surplus(self, launched: Bools) -> Spread[Floats]:
-        """By pair: its net value over its customer's threshold."""
-        thresholds = self._ranked.keep(_thresholds_of, launched.astype(float))
-        shards = self._launches.dataset.shards
-        return shards.keep(_surplus, thresholds, self._charges, self._with_profit)
+    def surplus(self, launched: Floats, lean: float) -> Spread[Floats]:
+        """By pair: what it has over its customer's threshold, before its launch's own rows."""
+        thresholds = self._ranked.keep(_thresholds, launched, lean)
+        charges = self._shards.share(self.tariff.without_own().charges)
+        return self._shards.keep(_surplus, thresholds, charges, self._with_profit)
 
     def _added(self, by_shard: list[Cut]) -> Cut:
-        cuts = [self._refunds, *by_shard]
+        cuts = [self.tariff.refunds, *by_shard]
         return Cut(math.fsum(cut.constant for cut in cuts), np.sum([cut.slope for cut in cuts], 0))
-
-
-def _refunds_by_launch(rule: VolumeConstraint, prices: Floats, launches: Launches) -> Floats:
-    refund = rule.refunds(prices)
-    if (first := launches.first.get(rule.name)) is not None:
-        return np.bincount(
-            first + np.arange(refund[MIN].size), refund[MIN].ravel(), len(launches.cost)
-        )
-    owner = launches.owners[rule.name]
-    is_owned = (owner != NO_LAUNCH) & (refund[MAX] > 0)
-    return np.bincount(owner[is_owned], refund[MAX][is_owned], len(launches.cost))
 
 
 def _ranked(shard: Shard, charges: list[Charge], layers: list[Layer], with_profit: bool) -> _Ranked:
@@ -131,10 +94,6 @@ def _by_thresholds(ranked: _Ranked, launched: Floats, lean: float) -> Cut:
     slope = np.zeros(len(launched))
     constant, magnitude = _add_tolls(ranked, launched, _thresholds(ranked, launched, lean), slope)
     return Cut(constant + SUMMING * magnitude, slope * (1 + SUMMING))
-
-
-def _thresholds_of(ranked: _Ranked, launched: Floats) -> Floats:
-    return _thresholds(ranked, launched, LAST_TAKEN)
 
 
 def _surplus(shard: Shard, threshold: Floats, charges: list[Charge], with_profit: bool) -> Floats:

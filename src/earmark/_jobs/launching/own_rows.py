@@ -1,9 +1,10 @@
-"""Prices for the rows of launches that are closed, of which a solve says nothing.
+"""Prices for launches' own rows. A solve gives none for a launch that it has closed.
 
-Without them a cut takes a closed offer to have no budget and no minimum, and so overrates it. They
-come from one more solve, in which each closed pair earns what it has over its customer's threshold.
+Without them a cut takes an offer to have no budget and no minimum, and so overrates it. They come
+from one more solve, in which each pair earns what it has over its customer's threshold.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,64 +14,65 @@ from earmark._base.control import Control
 from earmark._base.tolerances import OPTIMAL
 from earmark._campaign.compile import compile_problem
 from earmark._campaign.launches import NO_LAUNCH, Launches, Layer, needed_launches
+from earmark._engine.spread import Spread
 from earmark._problem.shard import Shard
 from earmark._rules.constraint import Constraint, Prices
 from earmark._rules.volume.bounds import MAX, MIN
 from earmark._rules.volume.constraint import VolumeConstraint
 from earmark._solvers.default import method
-from earmark._verify.launch_cuts import Cutter
 
 # In typical surpluses, for each one that a launch falls short. Any price gives a true cut.
 _FINE = 100.0
 
 
-def with_closed_prices(
-    launches: Launches, launched: Bools, prices: Prices, with_profit: bool, control: Control
+def own_prices(
+    launches: Launches,
+    wanted: Bools,
+    find_surplus: Callable[[], Spread[Floats]],
+    control: Control,
 ) -> Prices:
-    maxima = _own_maxima(launches, launched)
-    has_maximum = np.zeros(len(launched), bool)
+    """Of the `wanted` launches."""
+    maxima = _own_maxima(launches, wanted)
+    has_maximum = np.zeros(len(wanted), bool)
     for rule in maxima:
-        has_maximum[launches.owners[rule.name][np.isfinite(rule.limit[MAX])]] = True
-    has_minimum = ~launched & (launches.least > 0)
+        has_maximum[launches.owners[rule.name][np.isfinite(rule.limit)]] = True
+    has_minimum = wanted & (launches.least > 0)
     if not (has_maximum | has_minimum).any():
-        return prices
+        return {}
 
     dataset = launches.dataset.keeping([])
-    surplus = Cutter(launches, prices, with_profit).surplus(launched)
+    surplus = find_surplus()
     layers = dataset.shards.share(launches.layers)
-    takers = np.sum(dataset.shards.map(_count_takers, surplus, layers, len(launched)), axis=0)
+    takers = np.sum(dataset.shards.map(_count_takers, surplus, layers, len(wanted)), axis=0)
     may_be_short = has_minimum & (has_maximum | (takers < launches.least))
     if not (has_maximum | may_be_short).any():
-        return prices
+        return {}
 
-    dataset = dataset.on(
-        dataset.shards.keep(_of_closed, surplus, layers, has_maximum, may_be_short)
-    )
+    shards = dataset.shards.keep(_that_matter, surplus, layers, has_maximum, may_be_short)
+    dataset = dataset.on(shards)
     fine = _FINE * dataset.survey.profit.typical
     minima = [rule.minima(may_be_short[launches.numbers(rule)], fine) for rule in launches.rules]
     constraints: list[Constraint] = [*maxima, *minima]
     compiled = compile_problem(replace(dataset, constraints=constraints))
     problem = replace(compiled.problem, known_feasible=True)
-    row_prices = method.solve(problem, OPTIMAL, control).prices
+    prices = method.solve(problem, OPTIMAL, control).prices
     control.check()
-    if row_prices is None or not np.isfinite(row_prices).all():
-        return prices
-    of_closed = compiled.prices(row_prices, problem.profit_scale)
-    return prices | {name: prices.get(name, 0.0) + more for name, more in of_closed.items()}
+    if prices is None or not np.isfinite(prices).all():
+        return {}
+    return compiled.prices(prices, problem.profit_scale)
 
 
-def _own_maxima(launches: Launches, launched: Bools) -> list[VolumeConstraint]:
-    """The volume rules, with just the maxima that are about one closed launch."""
+def _own_maxima(launches: Launches, wanted: Bools) -> list[VolumeConstraint]:
+    """The volume rules, with no other bounds."""
     maxima = []
     for rule in launches.dataset.constraints:
-        if not isinstance(rule, VolumeConstraint) or rule.name not in launches.owners:
+        if not isinstance(rule, VolumeConstraint):
             continue
-        owner = launches.owners[rule.name]
-        is_its_own = (owner != NO_LAUNCH) & ~launched[owner] & (rule.limit[MAX] >= 0)
-        if len(rule.sums) == 1 and is_its_own.any():
+        is_wanted = np.r_[wanted, False][launches.owners[rule.name][MAX]]
+        if is_wanted.any():
             limit = rule.limit.copy()
             limit[MIN] = -np.inf
-            limit[MAX, ~is_its_own] = np.inf
+            limit[MAX, ~is_wanted] = np.inf
             maxima.append(replace(rule, limit=limit))
     return maxima
 
@@ -80,10 +82,10 @@ def _count_takers(shard: Shard, surplus: Floats, layers: list[Layer], launches: 
     return np.bincount(needed[needed != NO_LAUNCH], minlength=launches)
 
 
-def _of_closed(
+def _that_matter(
     shard: Shard, surplus: Floats, layers: list[Layer], has_maximum: Bools, may_be_short: Bools
 ) -> Shard:
-    """The pairs that can matter, of which a customer may take any."""
+    """Those pairs, of which a customer may take any."""
     needed = needed_launches(shard, layers)
     may_fill = np.r_[has_maximum, False][needed].any(axis=0) & (surplus > 0)
     may_help = np.r_[may_be_short, False][needed].any(axis=0)
