@@ -17,7 +17,7 @@ from earmark import InputError
 from earmark._engine.threads import Streamed
 from earmark._jobs import opening
 
-from support.crossing import ACTIONS, CUSTOMERS, FEATURES, World
+from support.crossing import ACTIONS, CUSTOMERS, FEATURES, LOCKED_IN, World
 
 FEASIBLE = [
     "",
@@ -28,12 +28,17 @@ FEASIBLE = [
     "bundles holdout soft",
     "bundles holdout long",
     "households history holdout long soft time",
+    "columns locks launches households holdout",
+    "columns locks launches bundles long",
+    "columns locks priorities launches bundles holdout soft",
+    "columns locks priorities launches households history holdout long soft time",
 ]
 INFEASIBLE = [
     "infeasible households",
     "infeasible households history holdout long soft",
     "infeasible bundles long",
     "infeasible history time",
+    "infeasible columns locks priorities launches",
 ]
 REFUSED = ["bundles households", "bundles history", "bundles time"]
 
@@ -55,7 +60,15 @@ def held_out(world):
     """The draw depends on the ids alone, so any campaign on them shows it."""
     if not world.has("holdout"):
         return []
-    return solved(World(frozenset(["holdout"]))).holdout["id"].unique().to_list()
+    drawn = solved(World(frozenset(["holdout"]))).holdout["id"].unique()
+    return [id for id in drawn if not (world.has("locks") and id in LOCKED_IN)]
+
+
+def share_contacted(assignment, world):
+    """Of those who could have been held out, and were not."""
+    exempt = LOCKED_IN if world.has("locks") else []
+    contacted = set(assignment["id"]) - set(exempt)
+    return len(contacted) / (CUSTOMERS - len(held_out(world)) - len(exempt))
 
 
 def has_plans(world):
@@ -115,7 +128,8 @@ def test_solve_on_a_cluster(world, client, tmp_path):
 @worlds(FEASIBLE + INFEASIBLE)
 @pytest.mark.parametrize("method", ["pdlp", "highs"])
 def test_solve_by_another_method(world, method):
-    if has_plans(world):
+    is_too_rough = method == "pdlp" and (world.has("launches") or world.has("priorities"))
+    if has_plans(world) or is_too_rough:
         with pytest.raises(InputError, match="use the default method"):
             earmark.solve(world.campaign, method=method)
     else:
@@ -135,7 +149,7 @@ def test_a_clash_has_just_the_rules_that_it_needs(world):
 @worlds(FEASIBLE + INFEASIBLE)
 def test_compare(world):
     objectives = dict(earmark.compare(world.campaign).table["campaign", "objective"].rows())
-    rules = set(world.campaign.rules)
+    rules = set(world.campaign.rules) | ({"locks"} & world.features)
     kept = {f"without {rule}": rules - {rule} for rule in rules}
     kept |= {"as given": rules, "without any rule": set()}
     for name, some in kept.items():
@@ -168,7 +182,8 @@ def test_check(world):
     checked = earmark.check(world.campaign)
     covered = dict(checked.rules["name", "customers"].rows())
     rest = world.people.filter(~pl.col("id").is_in(held_out(world)))
-    assert list(covered) == list(world.campaign.rules) and checked.warnings == []
+    implied = ["locks"] * world.has("locks") + ["priority 1"] * world.has("priorities")
+    assert list(covered) == [*world.campaign.rules, *implied] and checked.warnings == []
     assert covered["budget"] == len(rest)
     assert covered["opt-outs"] == len(rest.filter(opted_out="yes"))
 
@@ -205,6 +220,10 @@ def test_apply(world, tmp_path):
 def test_live(world, tmp_path):
     """The same people, as totals count the history that was solved with; in another order."""
     tables = world.tables | {"customers": world.tables["customers"].reverse()}
+    if world.has("priorities"):
+        with pytest.raises(InputError, match="paced for one objective"):
+            solved(world).live(tmp_path / "state.sqlite")
+        return
     applied = earmark.apply(solved(world), **tables, live=tmp_path / "state.sqlite")
     assert world.broken(applied.assignment) == set()
     assert not set(applied.assignment["id"]) & set(held_out(world))
@@ -220,10 +239,8 @@ def test_an_applied_folder_is_explained_and_measured(world, tmp_path):
     assert any(entry["given"] for entry in earmark.load(tmp_path).why(contacted[0])["actions"])
     if world.has("holdout"):
         results = world.people.select("id", spend=2.0 * pl.col("id").is_in(contacted.implode()))
-        gain = 2.0 * len(contacted) / (CUSTOMERS - len(held_out(world)))
-        assert earmark.evaluate(results, sent=tmp_path, outcome="spend").value == pytest.approx(
-            gain
-        )
+        measured = earmark.evaluate(results, sent=tmp_path, outcome="spend")
+        assert measured.value == pytest.approx(2.0 * share_contacted(applied.assignment, world))
 
 
 @worlds(FEASIBLE)
@@ -235,7 +252,7 @@ def test_evaluate_sent(world):
         with pytest.raises(InputError, match="had no holdout"):
             earmark.evaluate(results, sent=result, outcome="spend")
         return
-    gain = 2.0 * is_contacted.sum() / (CUSTOMERS - len(held_out(world)))
+    gain = 2.0 * share_contacted(result.assignment, world)
     assert earmark.evaluate(results, sent=result, outcome="spend").value == pytest.approx(gain)
 
 

@@ -11,11 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 from scipy.optimize import linprog
 
-from earmark import Bundle, Campaign, Contact, Volume
+from earmark import Bundle, Campaign, Contact, Launch, Volume
 
-FEATURES = ("households", "history", "holdout", "long", "bundles", "soft", "infeasible", "time")
+FEATURES = (
+    *("households", "history", "holdout", "long", "bundles", "soft", "infeasible", "time"),
+    *("columns", "locks", "priorities", "launches"),
+)
 
 CUSTOMERS = 240
 BUDGET = 60.0
@@ -25,10 +29,15 @@ CATALOG = pl.DataFrame(
         "channel": ["email", "email", "mail", "mail"],
         "day": [3, 5, 8, 9],
         "cost": [0.1, 0.1, 1.0, 1.5],
+        "setup": [5.0, 5.0, 8.0, 12.0],
     }
 )
 ACTIONS = CATALOG["action"].to_list()
 BUNDLE = ["news", "letter"]
+LOCKED_IN = ["C231", "C232", "C233", "C234"]  # for the letter; each lives alone
+WITHHELD = [f"C{k:03d}" for k in range(30)]  # the sale
+MOST_LAUNCHED = 3
+LEAST_LAUNCHED = 6
 DAY_0 = date(2027, 3, 25)  # so that the e-mails fall in March, and the mail in April
 
 
@@ -62,13 +71,22 @@ class World:
     def people(self):
         rng = np.random.default_rng(self.seed)
         homes = rng.permutation(np.sort(rng.integers(CUSTOMERS // 2, size=CUSTOMERS)))
-        return pl.DataFrame(
+        people = pl.DataFrame(
             {
                 "id": [f"C{k:03d}" for k in range(CUSTOMERS)],
                 "home": [f"H{home}" for home in homes],
                 "zone": rng.choice(["north", "south", "west"], CUSTOMERS),
                 "opted_out": rng.choice(["yes", "no"], CUSTOMERS, p=[0.1, 0.9]),
+                "fee": rng.integers(3, size=CUSTOMERS) / 4,
+                "urgent": rng.random(CUSTOMERS) < 0.15,
             }
+        )
+        if not self.has("locks"):
+            return people
+        is_locked = pl.col("id").is_in(LOCKED_IN)
+        return people.with_columns(
+            home=pl.when(is_locked).then("id").otherwise("home"),
+            opted_out=pl.when(is_locked).then(pl.lit("no")).otherwise("opted_out"),
         )
 
     @cached_property
@@ -88,6 +106,8 @@ class World:
         rows = contacted.with_columns(
             channel=rng.choice(["email", "mail"], 60), day=rng.choice([-40, 0, 1], 60)
         )
+        if self.has("locks"):
+            rows = rows.filter(~pl.col("id").is_in(LOCKED_IN))
         if not self.has("households"):
             return rows
         others = rows[:8].with_columns(id="gone " + pl.col("id"), channel=pl.lit("mail"))
@@ -96,11 +116,20 @@ class World:
     @property
     def tables(self):
         """The keys of a campaign, or the arguments of `apply`."""
-        wide = pl.DataFrame(self.profit, [f"p_{option}" for option in self.options]).fill_nan(None)
+        scores = self.profit
+        name = "p"
+        if self.has("columns"):
+            scores = scores + self.people["fee"].to_numpy()[:, None]
+            scores[:, :4] += CATALOG["cost"].to_numpy()
+            name = "g"
+        columns = [f"{name}_{option}" for option in self.options]
+        wide = pl.DataFrame(scores, columns).fill_nan(None)
         tables = {"customers": self.people.hstack(wide)}
         if self.has("long"):
             scores = wide.with_columns(id=self.people["id"]).unpivot(index="id").drop_nulls()
-            scores = scores.select("id", action=pl.col("variable").str.slice(2), p="value")
+            scores = scores.select(
+                "id", pl.col("value").alias(name), action=pl.col("variable").str.slice(2)
+            )
             tables = {"customers": self.people, "scores": scores}
         if self.has("history"):
             tables["history"] = with_dates(self.history)
@@ -131,16 +160,34 @@ class World:
         bundle = Bundle(name="pack", actions=BUNDLE, value=value)
         return Campaign(
             **self.tables,
+            **self._steering(),
             catalog=with_dates(CATALOG),
             id="id",
             day="day",
-            maximize=value,
+            maximize=[{"sale": "urgent"}, value] if self.has("priorities") else value,
             max_actions=2,
             holdout="20%" if self.has("holdout") else None,
             volume=volume,
             contact=contact,
             bundle=[bundle] if self.has("bundles") else [],
         )
+
+    def _steering(self):
+        keys = {}
+        if self.has("columns") and self.has("long"):
+            keys["columns"] = {"p": "g - fee - coalesce(cost, 0)"}
+        elif self.has("columns"):
+            keys["columns"] = {"p_{action}": "g_{action} - fee - cost"}
+            keys["columns"] |= {"p_pack": "g_pack - fee"} if self.has("bundles") else {}
+        if self.has("locks"):
+            rows = [(id, "letter", "yes") for id in LOCKED_IN]
+            rows += [(id, "sale", "no") for id in WITHHELD]
+            keys["locks"] = pl.DataFrame(rows, ["id", "action", "give"], orient="row")
+        if self.has("launches"):
+            keys["launch"] = Launch(
+                name="offers", cost="setup", min=LEAST_LAUNCHED, at_most=MOST_LAUNCHED
+            )
+        return keys
 
     def per_option(self, by_action):
         """A bundle counts toward each of its actions."""
@@ -168,6 +215,13 @@ class World:
             yield from self._one_each("one a week", "id", "email")
         if self.has("time"):
             yield from self._over_time()
+        if self.has("locks"):
+            letter, sale = (
+                self.per_option(CATALOG["action"] == name) for name in ("letter", "sale")
+            )
+            for id in LOCKED_IN:
+                yield Limit("locks", -np.outer(people["id"] == id, letter), -1, None, True)
+            yield Limit("locks", np.outer(people["id"].is_in(WITHHELD), sale), 0, None, True)
         for customer in np.eye(CUSTOMERS):
             options = np.outer(customer, np.ones(len(self.options)))
             yield Limit("max_actions", options, 1 if self.has("bundles") else 2, None, True)
@@ -202,15 +256,41 @@ class World:
         """Under these rules, or all. None if there is no policy."""
         kept = None if rules is None else {*rules, "max_actions"}
         limits = [limit for limit in self.limits(budget) if kept is None or limit.rule in kept]
-        soft = [k for k, limit in enumerate(limits) if limit.penalty]
         is_open = ~np.isnan(self.profit) & ~self.people["id"].is_in(held_out).to_numpy()[:, None]
-        matrix = np.array([limit.weights[is_open] for limit in limits])
+        launches = self.has("launches") and (kept is None or "offers" in kept)
+        if self.has("priorities"):
+            urgent = np.outer(self.people["urgent"], self.per_option(CATALOG["action"] == "sale"))
+            hard = [limit for limit in limits if not limit.penalty]
+            if (best := self._best(urgent, hard, is_open, launches, setup=0)) is None:
+                return None
+            limits.append(Limit("priority", -urgent, 1e-9 - best))
+        return self._best(self.profit, limits, is_open, launches, int(launches), whole)
+
+    def _best(self, objective, limits, is_open, launches, setup, whole=False):
+        """The columns are the open pairs, the soft limits' excess, and the actions' launches."""
+        soft = [k for k, limit in enumerate(limits) if limit.penalty]
+        on_pairs = np.array([limit.weights[is_open] for limit in limits])
+        no_launch = np.zeros((len(limits), len(ACTIONS)))
+        blocks = [[on_pairs, -np.eye(len(limits))[:, soft], no_launch]]
+        most = [limit.most for limit in limits]
+        for one in np.eye(len(ACTIONS)) if launches else ():
+            has_it = np.outer(np.ones(CUSTOMERS), self.per_option(one))[is_open]
+            blocks += [
+                [[has_it], None, [-CUSTOMERS * one]],
+                [[-has_it], None, [LEAST_LAUNCHED * one]],
+            ]
+            most += [0, 0]
+        if launches:
+            blocks.append([None, None, np.ones((1, len(ACTIONS)))])
+            most.append(MOST_LAUNCHED)
         answer = linprog(
-            c=np.r_[-self.profit[is_open], [limits[k].penalty for k in soft]],
-            A_ub=np.c_[matrix, -np.eye(len(limits))[:, soft]],
-            b_ub=[limit.most for limit in limits],
-            bounds=[(0, 1)] * is_open.sum() + [(0, None)] * len(soft),
-            integrality=[whole] * is_open.sum() + [0] * len(soft),
+            c=np.r_[
+                -objective[is_open], [limits[k].penalty for k in soft], setup * CATALOG["setup"]
+            ],
+            A_ub=sparse.block_array(blocks),
+            b_ub=most,
+            bounds=[(0, 1)] * is_open.sum() + [(0, None)] * len(soft) + [(0, 1)] * len(ACTIONS),
+            integrality=[whole] * is_open.sum() + [0] * len(soft) + [launches] * len(ACTIONS),
             options={"mip_rel_gap": 0},
         )
         return None if answer.status == 2 else -answer.fun
@@ -229,7 +309,11 @@ class World:
     def broken(self, assignment, in_apply=False):
         """The names of the hard rules that a list breaks."""
         given = self.as_matrix(assignment)
-        return {
+        sent = assignment["action"].value_counts()["count"]
+        is_launched_wrong = len(sent) > MOST_LAUNCHED or (
+            not in_apply and sent.min() < LEAST_LAUNCHED
+        )
+        return ({"offers"} if self.has("launches") and is_launched_wrong else set()) | {
             limit.rule
             for limit in self.limits()
             if not limit.penalty and (limit.holds_in_apply or not in_apply)

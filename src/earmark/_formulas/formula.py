@@ -60,6 +60,8 @@ def formula_of(name: str, text: str) -> Formula:
         return Formula(name, text, sql, tree, inputs_of(tree))
     except BadFormula as fault:
         raise ValueError(f"{name} = {text!r}: {fault}") from None
+    except RecursionError:
+        raise ValueError(f"{name} is nested too deeply; split it into several") from None
 
 
 def needed_for(columns: Iterable[str], formulas: Sequence[Formula]) -> list[Formula]:

@@ -50,7 +50,7 @@ def _uses(node: Node, wanted: Kind, named: tuple[str, ...]) -> Iterator[Input]:
     passes_on = signature.result == "alike"  # its value is one of those arguments
     shared = _first_known(*map(_kind_of, alike), wanted if passes_on else "any", signature.usually)
     if not passes_on or node.operation == "nullif":
-        named = tuple(each.value for each in alike if _is_text_constant(each))  # type: ignore[misc]
+        named = tuple(str(each.value) for each in alike if _is_text_constant(each))
     for argument, kind in _with_kinds(node):
         its_kind = shared if kind == "alike" else kind
         if node.operation not in CASTS:
@@ -79,6 +79,8 @@ def _require(wanted: Kind, node: Node) -> None:
 
 def _with_kinds(node: Node) -> Iterator[tuple[Node, Kind]]:
     kinds = SIGNATURES[node.operation].arguments
+    if node.operation == "if":
+        kinds *= len(node.arguments) // 2 or 1
     for position, argument in enumerate(node.arguments):
         yield argument, kinds[min(position, len(kinds) - 1)]
 

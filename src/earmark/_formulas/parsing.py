@@ -61,8 +61,6 @@ def parse(text: str) -> Parsed:
         tree = _tree(sqlglot.parse_one(" ".join(with_plain_calls)))
     except sqlglot.ParseError as error:
         raise BadFormula(_where_it_breaks(error)) from None
-    except RecursionError:
-        raise BadFormula("it is nested too deeply; split it into several") from None
     return Parsed(" ".join(tokens), tree)
 
 
@@ -124,7 +122,7 @@ def _tree(node: Any) -> Node:
         case exp.Anonymous() if node.name.removeprefix(_OURS) in FUNCTIONS:
             return _applied(node.name.removeprefix(_OURS), *node.expressions)
         case exp.Case():
-            return _nested_ifs(node)
+            return _case(node)
         case exp.Cast():
             return _cast(node)
         case exp.Add() | exp.Sub() if isinstance(node.expression, exp.Interval):
@@ -146,12 +144,12 @@ def _applied(operation: str, *arguments: exp.Expression) -> Node:
     return Node(operation, tuple(map(_tree, arguments)))
 
 
-def _nested_ifs(case: exp.Case) -> Node:
-    otherwise = _tree(case.args.get("default"))
-    for branch in reversed(case.args["ifs"]):
+def _case(case: exp.Case) -> Node:
+    branches = []
+    for branch in case.args["ifs"]:
         test = _tree(branch.this) if case.this is None else _applied("eq", case.this, branch.this)
-        otherwise = Node("if", (test, _tree(branch.args["true"]), otherwise))
-    return otherwise
+        branches += [test, _tree(branch.args["true"])]
+    return Node("if", (*branches, _tree(case.args.get("default"))))
 
 
 def _cast(cast: exp.Cast) -> Node:

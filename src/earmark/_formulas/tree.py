@@ -37,7 +37,7 @@ FUNCTIONS = {
     **_each("round trunc sin cos tan atan", Signature("number", ("number",))),
     **_each("coalesce ifnull nullif", Signature("alike", ("alike",))),
     **_each("greatest least", Signature("alike", ("alike",), usually="number")),
-    "if": Signature("alike", ("yes or no", "alike")),
+    "if": Signature("alike", ("yes or no", "alike")),  # a CASE has several such pairs
     **_each("concat concat_ws lower upper", Signature("text", ("text",))),
     **_each("ltrim replace rtrim trim", Signature("text", ("text",))),
     **_each("left right substr substring", Signature("text", ("text", "number"))),
@@ -61,8 +61,12 @@ OPERATORS = {
     "extract": Signature("number", ("date",)),
 }
 
-CASTS: dict[str, Kind] = {"as number": "number", "as text": "text", "as date": "date"}
-CASTS["as yes or no"] = "yes or no"
+CASTS: dict[str, Kind] = {
+    "as number": "number",
+    "as text": "text",
+    "as date": "date",
+    "as yes or no": "yes or no",
+}
 SHIFTED_DATE = "shifted date"  # by an INTERVAL
 
 SIGNATURES = {

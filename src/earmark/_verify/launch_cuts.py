@@ -14,7 +14,7 @@ import numpy as np
 
 from earmark._base.arrays import Bools, Floats, Ints, owners
 from earmark._base.jit import kernel, step
-from earmark._base.tolerances import DUST, SUMMING
+from earmark._base.tolerances import SUMMING
 from earmark._campaign.launches import (
     NO_LAUNCH,
     Gates,
@@ -33,8 +33,8 @@ from earmark._verify.bounds import Charge, net_values
 from earmark._verify.tariffs import Cut, Tariff
 
 # Where a customer is exactly full, the threshold may be their last pair or the next one.
-LAST_TAKEN = -DUST
-NEXT_IN_LINE = DUST
+LAST_TAKEN = -1e-4
+NEXT_IN_LINE = 1e-4
 
 _SHELL_GAPS = (701, 301, 132, 57, 23, 10, 4, 1)  # Ciura's
 _TOLL_ROUNDS = 4  # of each of the two kinds; a unit seldom has more rival plans that matter
@@ -64,12 +64,12 @@ class Cutter:
         self._layers = shards.share(launches.layers)
         self._ranked = shards.keep(_ranked, self._charges, self._layers, with_profit)
 
-    def cut(self, launched: Floats, lean: float = LAST_TAKEN) -> Cut:
+    def cut(self, launched: Floats, lean: float = 0.0) -> Cut:
         """The least at this point, where a launch may be partly open; but blind to plan rules."""
         return self._added(self._ranked.map(_by_thresholds, launched, lean))
 
-    def cut_under_plans(self, launched: Bools, plans: Spread[Plans]) -> Cut:
-        """Nearly the least at this choice."""
+    def cut_under_plans(self, launched: Floats, plans: Spread[Plans]) -> Cut:
+        """Nearly the least at the whole choice that is nearest to this point."""
         arguments = (self._charges, self._layers, launched, self._with_profit)
         return self._added(self._shards.map(_by_plans, plans, *arguments))
 
@@ -105,14 +105,14 @@ def _by_plans(
     plans: Plans,
     charges: list[Charge],
     layers: list[Layer],
-    launched: Bools,
+    launched: Floats,
     with_profit: bool,
 ) -> Cut:
     net = net_values(shard, charges, with_profit)
     needed = needed_launches(shard, layers)
     openness = np.r_[launched, 2][needed]  # NO_LAUNCH picks the last
     payee = needed[openness.argmin(axis=0), np.arange(len(net))]
-    toll = _tolls_under_plans(shard, plans, net, payee != NO_LAUNCH, openness.min(axis=0) == 0)
+    toll = _tolls_under_plans(shard, plans, net, payee != NO_LAUNCH, openness.min(axis=0) < 0.5)
     found = find_plans(shard, plans, net - toll, reach=0.0, wanted=1, effort=CAREFUL)
     magnitude = float(np.abs(net[found.held > 0]).sum() + toll[found.held > 0].sum())
     slope = np.bincount(payee[toll > 0], toll[toll > 0], len(launched))

@@ -40,6 +40,12 @@ _STRICT: dict[str, _Operation] = {
     "gte": operator.ge,
     "lt": operator.lt,
     "lte": operator.le,
+    "mod": math.fmod,
+    "left": lambda text, count: text[: int(count)],
+    "right": lambda text, count: text[-int(count) :] if count else "",
+    "length": len,
+    "starts_with": str.startswith,
+    "ends_with": str.endswith,
     "lower": str.lower,
     "upper": str.upper,
     "dpipe": operator.concat,
@@ -76,6 +82,7 @@ _WITH_BLANKS: dict[str, _Operation] = {
     "nullif": lambda value, other: None if value == other else value,
     "greatest": lambda *values: max(_known(values), default=None),
     "least": lambda *values: min(_known(values), default=None),
+    "concat": lambda *texts: "".join(_known(texts)),
     "is": operator.eq,
     "and": _all,
     "or": _any,
@@ -186,8 +193,11 @@ def _evaluated(node: Node, row: Mapping[Any, Value]) -> Any:
     if operation == CONSTANT:
         return node.value
     if operation == "if":
-        test, then, otherwise = node.arguments
-        return _evaluated(then if _evaluated(test, row) else otherwise, row)
+        *branches, otherwise = node.arguments
+        for test, then in zip(branches[::2], branches[1::2], strict=True):
+            if _evaluated(test, row):
+                return _evaluated(then, row)
+        return _evaluated(otherwise, row)
     values = [_evaluated(argument, row) for argument in node.arguments]
     if operation in _STRICT:
         return _strictly(operation, *values)

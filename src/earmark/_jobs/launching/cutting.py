@@ -21,6 +21,7 @@ from earmark._verify.tariffs import Cut, Tariff, blend, tariff_of
 _MOST_SWEEPS = 100  # at one tariff
 _MOST_BLENDS = 10  # after one solve
 _LITTLE = 1e-4  # of the bound
+_NUDGE = 1e-8
 _MOST_STUCK = 20  # units of a shard, from which to learn at once
 
 
@@ -144,10 +145,12 @@ class Cutting:
         return blend([(1.0, tariff), (1.0, tariff_of(launches, of_closed))])
 
     def _cuts(self, cutter: Cutter, launched: Bools) -> list[Cut]:
-        cuts = [cutter.cut(launched.astype(float), lean) for lean in (LAST_TAKEN, NEXT_IN_LINE)]
+        """Many are as low at this choice. A nudge picks those that stay low toward the inside."""
+        point = launched + _NUDGE * (self._inner - launched)
+        cuts = [cutter.cut(point, lean) for lean in (LAST_TAKEN, 0.0, NEXT_IN_LINE)]
         if self._plans is not None:
-            cuts.append(cutter.cut_under_plans(launched, self._plans))
-        return cuts
+            cuts.append(cutter.cut_under_plans(point, self._plans))
+        return list({cut.slope.tobytes(): cut for cut in cuts}.values())
 
     def _ways_out(self, under: Compiled, launched: Bools) -> list[Ints]:
         """For some units that are left no choice: the closed launches that they could use."""

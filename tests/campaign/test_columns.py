@@ -1,0 +1,249 @@
+"""Computed columns."""
+
+import datetime
+import math
+
+import numpy as np
+import polars as pl
+import pytest
+
+import earmark
+from earmark import Campaign, InputError, Volume
+from earmark._arrivals import desk
+from earmark._data import parts
+from earmark._engine.threads import Streamed
+from earmark._jobs import opening
+
+CSV = """id;value;own cap;tier;vip;joined
+1;1.200,50;NA;Gold;yes;13/03/2027
+2;3,5;2;basic;no;01/04/2027
+3;-4;;gold;;02/04/2027
+"""
+
+
+def scores_of(text, customers, **keys):
+    campaign = Campaign(
+        customers=customers, id="id", actions=["a"], columns={"x": text}, maximize="x", **keys
+    )
+    result = earmark.solve(campaign)
+    return [result.why(id)["actions"][0]["profit"] for id in (1, 2, 3)], result
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("value * (1 / 2)", [600.25, 1.75, -2]),
+        ('coalesce("own cap", 3)', [3, 2, 3]),
+        ("coalesce(Own_Cap, value)", [1200.5, 2, -4]),
+        ("own_cap + value", [None, 5.5, None]),
+        ("own_cap IS NULL", [1, 0, 1]),
+        ("CASE WHEN vip THEN 5 WHEN value > 0 THEN 1 ELSE 0 END", [5, 1, 0]),
+        ("if(tier LIKE 'b%', length(tier), greatest(value, 0))", [1200.5, 5, 0]),
+        ("date_diff('day', joined, '2027-04-02')", [20, 1, 0]),
+        ("joined + INTERVAL '1 day' > DATE '2027-04-02'", [0, 0, 1]),
+        ("extract(month FROM joined) + CAST(value AS INT)", [1203, 7, 0]),
+        (7, [7, 7, 7]),
+    ],
+)
+def test_a_text_file_is_read_as_the_expression_needs(text, expected, tmp_path):
+    (tmp_path / "people.csv").write_text(CSV)
+    scores, result = scores_of(text, tmp_path / "people.csv")
+    assert scores == expected and result.warnings == []
+
+
+def test_another_spelling_of_a_named_label_counts_and_is_reported(tmp_path):
+    (tmp_path / "people.csv").write_text(CSV)
+    text = "CASE tier WHEN 'gold' THEN -1 ELSE 1 END"
+    scores, result = scores_of(text, tmp_path / "people.csv")
+    assert scores == [-1, 1, -1] and "'Gold' and 'gold'" in result.warnings[0]
+    with pytest.warns(UserWarning, match="'GOLD' and 'gold'"):
+        assert result.decide({"id": 9, "tier": "GOLD"}) == []
+    scores, result = scores_of(text, tmp_path / "people.csv", spelling={"tier": "exact"})
+    assert scores == [1, 1, -1] and result.warnings == []
+
+
+RNG = np.random.default_rng(0)
+PEOPLE = pl.DataFrame(
+    {
+        "id": range(300),
+        "value": RNG.uniform(5, 50, 300),
+        "own_cap": [None, 1, 0] * 100,
+        "zip": RNG.choice(["01234", "01999", "94110"], 300),
+        "chance_e-mail": RNG.random(300) / 10,
+        "chance_it's a letter": RNG.random(300) / 4,
+    }
+)
+CATALOG = pl.DataFrame({"action": ["e-mail", "it's a letter"], "print": [0, 2], "stamp": [0.1, 1]})
+SHARED = {"postage": "print + stamp", "cap": "coalesce(own_cap, 2)", "area": "left(zip, 2)"}
+KEYS = {
+    "id": "id",
+    "catalog": CATALOG,
+    "max_actions": "cap",
+    "volume": Volume(of="postage", per="area", max=60),
+}
+
+
+def by_hand():
+    people = PEOPLE.with_columns(
+        pl.col("chance_e-mail").mul(pl.col("value")).sub(0.1).alias("p_e-mail"),
+        pl.col("chance_it's a letter").mul(pl.col("value")).sub(3).alias("p_it's a letter"),
+        cap=pl.col("own_cap").fill_null(2),
+        area=pl.col("zip").str.head(2),
+    )
+    keys = KEYS | {"catalog": CATALOG.with_columns(postage=pl.col("print") + pl.col("stamp"))}
+    return earmark.solve(Campaign(customers=people, maximize="p_{action}", **keys))
+
+
+def tables_and_keys(shape):
+    if shape == "wide":
+        columns = SHARED | {"p_{action}": "chance_{action} * value - postage"}
+        return {"customers": PEOPLE}, {"columns": columns, "maximize": "p_{action}"}
+    traits = ["id", "value", "own_cap", "zip"]
+    long = PEOPLE.unpivot(index=traits, variable_name="action", value_name="chance")
+    long = long.with_columns(pl.col("action").str.strip_prefix("chance_"))
+    tables = {"scores": long}
+    if shape == "two tables":
+        tables = {"customers": PEOPLE[traits], "scores": long["id", "action", "chance"]}
+    columns = SHARED | {"gross": "chance * value", "p": "gross - postage"}
+    return tables, {"columns": columns, "maximize": "p"}
+
+
+@pytest.mark.parametrize("shape", ["wide", "two tables", "one long table"])
+@pytest.mark.parametrize("stored", ["frame", "csv", "streamed"])
+def test_it_serves_wherever_a_column_does(shape, stored, tmp_path, monkeypatch):
+    expected = by_hand()
+    tables, keys = tables_and_keys(shape)
+    sources = dict(tables)
+    for name, frame in tables.items() if stored != "frame" else ():
+        sources[name] = tmp_path / name
+        (frame.write_csv if stored == "csv" else frame.write_parquet)(sources[name])
+    if stored == "streamed":
+        monkeypatch.setattr(parts, "_FEWEST_ROWS", 50)
+        monkeypatch.setattr(
+            opening, "_engine", lambda inputs, options, control: Streamed(2, control)
+        )
+
+    earmark.solve(Campaign(**sources, **keys, **KEYS), out=tmp_path / "out")
+    result = earmark.load(tmp_path / "out")
+    assert result.objective == pytest.approx(expected.objective) and result.warnings == []
+    assert result.why(3)["actions"][1]["profit"] == pytest.approx(
+        expected.why(3)["actions"][1]["profit"]
+    )
+    applied = earmark.apply(result, **sources)
+    assert applied.objective == pytest.approx(expected.objective, rel=0.02)
+
+    monkeypatch.setattr(desk, "_from_tables", None)  # one customer needs no table
+    for id in range(12):
+        customer = tables.get("customers", PEOPLE).row(id, named=True)
+        theirs = {}
+        if "scores" in tables:
+            theirs["scores"] = tables["scores"].filter(id=id)["action", "chance"].to_dicts()
+        assert (
+            result.decide(customer, **theirs)
+            == applied.assignment.filter(id=id)["action"].to_list()
+        )
+
+
+AWKWARD = [None, 0, 1, -2.5, 3.0, math.nan, "4.5", "", "NA"]
+FORMULAS = [
+    "x * y - x / nullif(y, 0) + -x",
+    "coalesce(x, y, 2) + ifnull(y, 1)",
+    "greatest(x, y) - least(x, y, 0)",
+    "CASE WHEN x > y OR y IS NULL THEN 1 WHEN NOT x = 0 AND y <= 1 THEN 2 END",
+    "if(x BETWEEN 0 AND y, 1, -1) + if(x IN (1, 3), 2, 0) + if(x NOT IN (0, y), 4, 0)",
+    "abs(x) + exp(y) + sqrt(abs(y)) + ln(abs(x) + 1) + power(y, 2) + floor(x) + ceil(y)",
+    "(x > 0) * 3 + (y IS NOT NULL)",
+    "CASE WHEN upper(label) || '!' = 'NORTH!' THEN x WHEN label IN ('south', 'no') THEN y END",
+    "length(concat(left(label, 2), right(label, -1), '-')) + starts_with(label, 'no') + y % 2",
+    "CASE x " + " ".join(f"WHEN {k} THEN {k * k}" for k in range(200)) + " END",
+    "round(x)",
+]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("text", FORMULAS, ids=lambda text: text[:20])
+def test_one_customer_is_computed_as_a_table_is(text):
+    solved = pl.DataFrame({"x": [1.0], "y": [2.0], "label": ["north"]})
+    campaign = Campaign(customers=solved, actions=["a"], columns={"p": text}, maximize="p")
+    result = earmark.solve(campaign)
+    rng = np.random.default_rng(1)
+    labels = ["north", " north", "South", "south", "N", "yes", None]
+    for _ in range(30):
+        x, y = (AWKWARD[k] for k in rng.integers(len(AWKWARD), size=2))
+        fields = {"x": x, "y": y, "label": labels[rng.integers(len(labels))]}
+        plain = result._desk.receive(result._prices, fields, None, None, [])
+        table = pl.DataFrame({name: [value] for name, value in fields.items()})
+        by_polars, _ = desk._from_tables(result._prices, desk.Tables(table))
+        assert plain.shard.profit == pytest.approx(by_polars.shard.profit), fields
+
+
+def test_the_action_as_text_and_a_date_that_is_stored_as_one():
+    people = pl.DataFrame({"likes": ["a'b", "c"], "since": [datetime.date(2027, 1, 1)] * 2})
+    columns = {"p_{action}": "if(likes = '{action}' AND since < '2027-02-01', 1, -1)"}
+    result = earmark.solve(
+        Campaign(customers=people, actions=["a'b", "c"], columns=columns, maximize="p_{action}")
+    )
+    assert result.assignment["a'b", "c"].rows() == [(1, 0), (0, 1)]
+
+
+def checked(columns, **keys):
+    keys = {"customers": PEOPLE, "id": "id", "catalog": CATALOG, "maximize": "x"} | keys
+    return earmark.check(Campaign(columns=columns, **keys))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("value *", r"x = 'value \*': it breaks off at the end of `value \*`"),
+        ("coalesce(value, 2", r"at the end of `coalesce\( value , 2`: expecting \)"),
+        ("value ^ 2", r"from `\^ 2` on; write power"),
+        ("own cap", "an operator is missing before `cap`"),
+        ("valeu + 1", "no column 'valeu' .* did you mean 'value'"),
+        ("coalese(value, 1)", "no function 'coalese'; did you mean 'coalesce'"),
+        ("value * 'a'", r"text \(a\) where a number belongs"),
+        ("if(zip = 'a', zip * 2, 0)", "takes 'zip' as text and as a number"),
+        ("abs(value, 2)", r"x = 'abs\(value, 2\)': "),
+        ("value / own_cap", "customers, row 3: .* gives no number here"),
+        ("value - stamp", 'name it "x_{action}"'),
+        ("chance_{action}", 'name it "x_{action}"'),
+        ("value - avg(value)", "sees one row"),
+        ("lag(value) OVER ()", "no function 'lag'"),
+        ("", "it is empty"),
+        ("value + " * 2000 + "1", "nested too deeply"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_bad_expression_is_pointed_at(text, message):
+    with pytest.raises(InputError, match=message):
+        checked({"x": text})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "(SELECT max(secret) FROM read_csv('{}'))",
+        "value IN (FROM read_csv('{}'))",
+        "(FROM \"read_csv\"('{}'))",
+        "(FROM '{}')",
+        "value; DROP TABLE '{}'",
+        "1 /* '{}' */",
+        "E'\\'' || (TABLE \"{}\")",
+        "__import__('os').system('cat {}')",
+    ],
+)
+def test_it_reads_no_file_and_runs_no_code(text, tmp_path, monkeypatch):
+    (tmp_path / "secret.csv").write_text("secret\n42\n")
+    monkeypatch.setattr(pl, "sql_expr", None)
+    with pytest.raises(InputError, match="`columns`: x = "):
+        checked({"x": text.format(tmp_path / "secret.csv")})
+
+
+def test_names_that_are_taken_or_not_yet_known():
+    for name, table in {"Value": "customers", "stamp": "catalog"}.items():
+        with pytest.raises(InputError, match=f"{table} has a column '{name.lower()}' already"):
+            checked({"x": "1", name: "2"})
+    with pytest.raises(InputError, match="no column 'y'"):
+        checked({"x": "y", "y": "1"})
+    tables, _ = tables_and_keys("two tables")
+    with pytest.raises(InputError, match="cannot describe a customer"):
+        checked({"x": "chance * value"}, max_actions="x", **tables)

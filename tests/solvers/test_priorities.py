@@ -1,0 +1,140 @@
+"""Lists of objectives, against a chain of plain programs."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import earmark
+from earmark import Campaign, InputError, Volume
+
+from support.steering import draw
+
+
+def figures(result, key):
+    return [objective[key] for objective in result.summary["objectives"]]
+
+
+@pytest.mark.parametrize(
+    ("seed", "others"),
+    [
+        *((seed, ()) for seed in range(20, 40)),
+        *((seed, ("locks", "households")) for seed in range(400, 406)),
+        *((seed, ("launches",)) for seed in range(5)),
+    ],
+)
+def test_against_a_chain_of_programs(seed, others):
+    case = draw(seed, "priorities", *others)
+    result = earmark.solve(case.campaign)
+    if (optima := case.optima()) is None:
+        assert result.status == "infeasible" and result.clashes
+        return
+    assert result.status == "optimal" and result.keeps_rules
+    assert figures(result, "best") == pytest.approx(optima, rel=2e-5, abs=2e-5)
+
+    given = case.as_matrix(result.assignment)
+    values = [*(objective[given].sum() for objective in case.earlier), case.worth(given)]
+    assert figures(result, "value") == pytest.approx(values)
+    if not case.give_up:
+        assert values == pytest.approx(case.optima(whole=True), rel=1e-3)
+
+
+def service_first(customers=1000, **keys):
+    """Every tenth customer is due a service message, which earns nothing and takes their place."""
+    people = pl.DataFrame({"id": range(customers)}).with_columns(
+        due=pl.col("id") % 10 == 0, profit=1.0 + pl.col("id") / customers
+    )
+    keys = {"maximize": [{"service": "due"}, {"sale": "profit"}]} | keys
+    return Campaign(customers=people, id="id", actions=["service", "sale"], **keys)
+
+
+def test_giving_up_a_share_buys_the_dearest_places_back():
+    profit = service_first().customers["profit"].to_numpy()
+    of_due = np.sort(profit[::10])[::-1]
+    strict = profit.sum() - of_due.sum()
+    curve = earmark.frontier(service_first(), "give_up", ["0%", "5%", "100%"]).table
+    assert curve["value"].to_list() == [0, 0.05, 1]
+    expected = [strict, strict + of_due[:5].sum(), profit.sum()]
+    assert curve["objective"].to_list() == pytest.approx(expected)
+
+
+def test_minimizing_in_turn():
+    costs = pl.DataFrame({"late_van": [0, 1], "late_post": [2, 1], "van": [9, 9], "post": [1, 2]})
+    campaign = Campaign(
+        customers=costs,
+        actions=["van", "post"],
+        minimize=["late_{action}", "{action}"],
+        min_actions=1,
+    )
+    result = earmark.solve(campaign)
+    assert result.summary["objectives"] == [
+        {"name": "late_{action}", "best": pytest.approx(1), "value": 1},
+        {"name": "{action}", "best": pytest.approx(11), "value": 11},
+    ]
+
+
+def test_no_score_of_a_new_customer_outbids_a_priority():
+    result = earmark.solve(service_first())
+    rich = {"id": 5000, "profit": 1000.0}
+    assert result.decide(rich | {"due": True}) == ["service"]
+    assert result.decide(rich | {"due": False}) == ["sale"]
+    applied = earmark.apply(result, customers=pl.DataFrame(rich | {"due": True}))
+    assert applied.assignment["service"].sum() == 1
+    assert applied.why(5000)["actions"][1]["reason"].endswith("an earlier objective decided")
+
+
+def test_a_blank_in_any_objective_is_not_eligible():
+    people = pl.DataFrame({"rank": [1, None], "profit": [1, 5]})
+    result = earmark.solve(Campaign(customers=people, actions=["a"], maximize=["rank", "profit"]))
+    assert result.assignment["a"].to_list() == [1, 0]
+    assert result.decide({"rank": None, "profit": 5}) == []
+
+
+def test_one_policy_for_each_group():
+    people = service_first().customers.with_columns(group=pl.col("id") % 20)
+    result = earmark.solve(service_first().replace(customers=people, personalize_by="group"))
+    assert figures(result, "value") == pytest.approx(
+        [100, people.filter(due=False)["profit"].sum()]
+    )
+
+
+def scored(scores):
+    return Campaign(
+        customers=pl.DataFrame({"a": scores}), actions=["a"], maximize="a", volume=Volume(max=500)
+    )
+
+
+PROFIT = np.random.default_rng(0).normal(1, 1, 5000)
+
+
+@pytest.mark.parametrize("weight", [1e6, 1e9])
+@pytest.mark.parametrize("share", [0.02, 0.9, 1])
+def test_a_weight_that_drowns_the_profit_is_pointed_out(weight, share):
+    campaign = scored(PROFIT + weight * (np.arange(5000) < share * 5000))
+    result = earmark.solve(campaign)
+    assert "drown" in result.warnings[0] and earmark.check(campaign).warnings == result.warnings
+    assert not result.summary["assignment"]["best_possible"]
+
+
+@pytest.mark.parametrize(
+    "scores",
+    [np.exp(3 * PROFIT), PROFIT + 100, np.where(PROFIT < 1.5, -1e9, PROFIT), PROFIT.round() * 1e9],
+    ids=["heavy tails", "shifted", "mostly never", "a few large levels"],
+)
+def test_ordinary_scores_drown_nothing(scores):
+    assert earmark.check(scored(scores)).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"maximize": []}, "`maximize`: it is empty"),
+        ({"maximize": "profit", "give_up": "1%"}, "needs a list of objectives"),
+        ({"give_up": ["1%", "2%"]}, "one for each objective but the last"),
+        ({"give_up": 0.02}, 'expected a share like "2%"'),
+        ({"maximize": [{"call": 1}, "profit"]}, "unknown action 'call'"),
+        ({"volume": {"name": "priority 1", "max": 1}}, "two rules are named"),
+    ],
+)
+def test_faults(keys, message):
+    with pytest.raises(InputError, match=message):
+        service_first(**keys)
