@@ -28,6 +28,7 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks.catalogs
 	$(BIN)/python -m benchmarks.decisions
 	$(BIN)/python -m benchmarks.live
+	$(BIN)/python -m benchmarks.launches
 
 study: .venv/bench
 	$(BIN)/python -m benchmarks.study --size $(SIZE)

@@ -15,6 +15,7 @@ nav:
   - recipes.md
   - campaign.md
   - contacts.md
+  - steering.md
   - solving.md
   - after.md
   - live.md

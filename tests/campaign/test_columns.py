@@ -140,7 +140,7 @@ def test_it_serves_wherever_a_column_does(shape, stored, tmp_path, monkeypatch):
             theirs["scores"] = tables["scores"].filter(id=id)["action", "chance"].to_dicts()
         assert (
             result.decide(customer, **theirs)
-            == applied.assignment.filter(id=id)["action"].to_list()
+            == applied.assignment.filter(pl.col("id").cast(int) == id)["action"].to_list()
         )
 
 

@@ -48,6 +48,9 @@ PEOPLE = pl.DataFrame(
         "household": np.arange(COUNT) // 2,
         "region": RNG.choice(["north", "south"], COUNT),
         "age": RNG.integers(15, 80, COUNT),
+        "rep": np.arange(COUNT) ** 2 % 7,
+        "route": np.arange(COUNT) % 50,
+        "own_cap": [None, 1] * (COUNT // 2),
     }
 )
 HISTORY = pl.DataFrame({"id": range(100), "action": "letter", "day": date(2027, 1, 5)})
@@ -96,12 +99,29 @@ KEPT = {
     "invite first": lambda s: (
         set(s.filter(action="reminder")["id"]) <= set(s.filter(action="invite")["id"])
     ),
+    "fallback": lambda s: (
+        s["id"].n_unique() == COUNT and most(s.join(s.filter(action="invite"), on="id"), "id") == 1
+    ),
+    "even load": lambda s: (
+        np.ptp(np.unique(s.filter(channel="call")["rep"], return_counts=True)[1]) <= 5
+    ),
+    "margin": lambda s: (
+        most(s, "id") == 2
+        and most(s.filter(own_cap=1), "id") == 1
+        and (s["revenue"] > s["cost"]).all()
+    ),
+    "profit": lambda s: len(s.filter(action="reminder")) == COUNT,
+    "seeds.csv": lambda s: set(s.filter(action="call")["id"]) >= set(range(20)),
+    "creatives": lambda s: s["action"].n_unique() == 2,
+    "routes": lambda s: s.filter(channel="mail")["route"].value_counts()["count"].min() >= 40,
 }
 
 
 @pytest.mark.parametrize("name", KEPT)
-def test_a_recipe_changes_the_list_as_it_says(name):
-    [recipe] = [text for text in blocks("docs/recipes.md", "toml") if f'name = "{name}"' in text]
+def test_a_recipe_changes_the_list_as_it_says(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pl.DataFrame({"id": range(20), "action": "call"}).write_csv("seeds.csv")
+    [recipe] = [text for text in blocks("docs/recipes.md", "toml") if f'"{name}"' in text]
     keys = {
         "customers": PEOPLE,
         "scores": SCORES["id", "action", "profit", "revenue"],
@@ -110,7 +130,7 @@ def test_a_recipe_changes_the_list_as_it_says(name):
     }
     keys |= {"id": "id", "day": "day", "maximize": "profit", "max_actions": "any"}
     free, ruled = (
-        earmark.solve(earmark.Campaign(**keys, **rule)).assignment.join(SCORES, on=["id", "action"])
+        earmark.solve(earmark.Campaign(**keys | rule)).assignment.join(SCORES, on=["id", "action"])
         for rule in ({}, tomllib.loads(recipe))
     )
     assert KEPT[name](ruled) and not KEPT[name](free)

@@ -271,7 +271,7 @@ class World:
         soft = [k for k, limit in enumerate(limits) if limit.penalty]
         on_pairs = np.array([limit.weights[is_open] for limit in limits])
         no_launch = np.zeros((len(limits), len(ACTIONS)))
-        blocks = [[on_pairs, -np.eye(len(limits))[:, soft], no_launch]]
+        blocks = [[sparse.csr_array(on_pairs), -np.eye(len(limits))[:, soft], no_launch]]
         most = [limit.most for limit in limits]
         for one in np.eye(len(ACTIONS)) if launches else ():
             has_it = np.outer(np.ones(CUSTOMERS), self.per_option(one))[is_open]
