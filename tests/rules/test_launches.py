@@ -120,6 +120,13 @@ def test_a_clash_with_launches_names_just_the_rules_that_it_needs():
     assert "`jobs` launches at most 2" in clash.reason and "`at_most`" in clash.remedy[0]
 
 
+def test_a_minimum_for_every_route_launches_them_all_at_once(monkeypatch):
+    monkeypatch.setattr(best, "_MOST_TRIES", 2)
+    campaign = offers(launch=Launch(per="id", cost=10), volume=Volume(per="id", min=1))
+    result = earmark.solve(campaign)
+    assert result.status == "optimal" and result.objective == pytest.approx(1000 - 4000)
+
+
 def test_a_search_that_is_cut_short_keeps_a_true_bound(monkeypatch):
     monkeypatch.setattr(best, "_MOST_TRIES", 1)
     cut_short = 0

@@ -57,6 +57,37 @@ def test_giving_up_a_share_buys_the_dearest_places_back():
     assert curve["objective"].to_list() == pytest.approx(expected)
 
 
+def test_a_graded_priority_under_many_segments():
+    rng = np.random.default_rng(0)
+    people = pl.DataFrame(rng.random((12_000, 2)), ["urgency", "profit"])
+    people = people.with_columns(zip=pl.int_range(12_000) % 40)
+    campaign = Campaign(
+        customers=people,
+        actions=["service", "sale"],
+        maximize=[{"service": "urgency"}, {"sale": "profit"}],
+        volume=Volume(per=["zip", "action"], max=100),
+    )
+    served = pl.col("urgency").rank(descending=True).over("zip") <= 100
+    sold = pl.col("profit").rank(descending=True).over("zip") <= 100
+    expected = [
+        people.filter(served)["urgency"].sum(),
+        people.filter(~served).filter(sold)["profit"].sum(),
+    ]
+    result = earmark.solve(campaign)
+    assert result.status == "optimal" and result.warnings == []
+    assert figures(result, "best") == pytest.approx(expected, rel=1e-5)
+    assert figures(result, "value") == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_priority_that_whole_customers_cannot_reach_costs_no_profit():
+    """The budget pays for 70.5 service messages."""
+    budget = Volume(of=2, actions=["service"], max=141)
+    result = earmark.solve(service_first(volume=budget))
+    profit = service_first().customers["profit"].to_numpy()
+    assert figures(result, "best")[0] == pytest.approx(70.5)
+    assert figures(result, "value") == pytest.approx([70, profit.sum() - profit[:700:10].sum()])
+
+
 def test_minimizing_in_turn():
     costs = pl.DataFrame({"late_van": [0, 1], "late_post": [2, 1], "van": [9, 9], "post": [1, 2]})
     campaign = Campaign(

@@ -10,11 +10,13 @@ from scipy import sparse
 from earmark._base.arrays import Array, Bools, Floats, Ints
 from earmark._base.jit import kernel, step
 from earmark._campaign.dataset import Dataset
+from earmark._data.locks import Locks
 from earmark._data.sums import Sum
 from earmark._engine.spread import Spread
 from earmark._problem.shard import Choice, Shard
 from earmark._rules.constraint import Constraint
 from earmark._rules.launch.constraint import LaunchConstraint
+from earmark._rules.locks import LockConstraint
 from earmark._rules.volume.bounds import MAX, MIN
 from earmark._rules.volume.constraint import VolumeConstraint
 
@@ -139,6 +141,17 @@ class Launches:
                 owner[MAX] = np.where(rule.limit[MAX] >= 0, of_total, NO_LAUNCH)
         return owners
 
+    def forced(self) -> Bools:
+        """Those that a hard minimum or a lock needs. A search would find them one by one."""
+        needed = [np.empty(0, int)]
+        for rule in self.dataset.constraints:
+            if isinstance(rule, VolumeConstraint) and rule.is_hard and len(rule.sums) == 1:
+                if (has_minimum := rule.limit[MIN] > 0).any():
+                    needed += [self._owners(rule.sums[0], each)[has_minimum] for each in self.rules]
+            elif isinstance(rule, LockConstraint):
+                needed += self.dataset.shards.map(_needed_by_locks, self.layers, rule.locks)
+        return np.isin(np.arange(len(self.cost)), np.concatenate(needed))
+
     def _owners(self, total: Sum, rule: LaunchConstraint) -> Ints:
         ranges = np.array(self.dataset.shards.map(_segment_ranges, total, rule.sums[0]))
         segment = _the_only(ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0))
@@ -146,6 +159,11 @@ class Launches:
         slot = _the_only(*_ranges(total.terms.slot, of_terms, total.slots))
         is_owned = np.outer(segment >= 0, slot >= 0)
         return np.where(is_owned, self.numbers(rule)[np.ix_(segment, slot)], NO_LAUNCH)
+
+
+def _needed_by_locks(shard: Shard, layers: list[Layer], locks: Locks) -> Ints:
+    is_locked_in = (locks.pulls(shard) > 0) & np.isin(shard.option, locks.action)
+    return np.unique(needed_launches(shard, layers)[:, is_locked_in])
 
 
 def _segment_ranges(shard: Shard, total: Sum, of_launches: Sum) -> tuple[Ints, Ints]:

@@ -12,6 +12,9 @@ from earmark._rules.launch.keys import Launch
 from earmark._rules.rule import Rule
 from earmark._rules.volume.keys import Volume
 
+_SAMPLE = 100_000  # pairs of each shard
+_MANY_LEVELS = 5000  # of one shard; with fewer, the next best level is never very near
+
 
 def stage(dataset: Dataset, floors: Sequence[float]) -> Dataset:
     """For the first objective that has no floor. Floors are profits, as an optimum's values are.
@@ -20,7 +23,7 @@ def stage(dataset: Dataset, floors: Sequence[float]) -> Dataset:
     """
     priorities = dataset.campaign._priorities
     rules: dict[str, Rule] = {
-        name: _at_least(floor, rule, dataset.sign)
+        name: at_least(floor, rule, dataset.sign)
         for floor, (name, rule) in zip(floors, priorities.items(), strict=False)
     }
     if len(floors) == len(priorities):
@@ -41,7 +44,16 @@ def priority_rules(dataset: Dataset) -> list[Constraint]:
     return [rule for rule in dataset.constraints if rule.name in dataset.campaign._priorities]
 
 
-def _at_least(floor: float, rule: Volume, sign: float) -> Volume:
+def is_graded(dataset: Dataset) -> bool:
+    """Whether its objective is on a fine scale, as opposed to a few ranks."""
+    return max(dataset.shards.map(_count_levels)) > _MANY_LEVELS
+
+
+def _count_levels(shard: Shard) -> int:
+    return len(np.unique(shard.profit[:_SAMPLE]))
+
+
+def at_least(floor: float, rule: Volume, sign: float) -> Volume:
     side = "min" if sign > 0 else "max"
     return rule.replace(report_only=False, **{side: sign * floor})
 

@@ -23,6 +23,7 @@ from earmark._rules.constraint import Prices
 from earmark._solvers import direct
 from earmark._solvers.default import method as default_method
 from earmark._solvers.default.barrier import Start
+from earmark._solvers.default.newton import RoughPrices
 from earmark._solvers.default.ties import break_ties
 from earmark._solvers.pdlp import loops
 from earmark._solvers.solution import Solution, relative_gap
@@ -109,7 +110,7 @@ class Optimum:
 
 
 def find_optimum(
-    compiled: Compiled, control: Control, aim: Aim, start: Start | None = None
+    compiled: Compiled, control: Control, aim: Aim, start: Start | RoughPrices | None = None
 ) -> Optimum:
     """For one objective, and with no launches to choose. `start` is from a similar problem."""
     if stuck := without_any_choice(compiled):

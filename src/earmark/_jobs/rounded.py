@@ -8,6 +8,7 @@ import numpy as np
 from earmark._base.control import Control
 from earmark._base.tolerances import OPTIMAL
 from earmark._campaign.compile import compile_problem
+from earmark._campaign.model import Campaign
 from earmark._jobs.optimum import Aim, Optimum, find_optimum
 from earmark._rounding.assign import assign
 from earmark._rounding.incumbent import Assignment
@@ -18,15 +19,18 @@ def rounded(optimum: Optimum, control: Control) -> Assignment:
     """Any list of the campaign with soft rules made hard is allowed too, so those are tried."""
     assert optimum.audit is not None
     best = _as_it_is(optimum, control)
-    for names in _worth_hardening(optimum.audit):
+    for names in _worth_hardening(optimum.audit, optimum.dataset.campaign):
         if not _is_settled(best, optimum.audit.penalty_paid):
             best = control.attempt(partial(_or_hardened, best, optimum, names, control)) or best
     return best
 
 
-def _worth_hardening(policy: Audit) -> list[list[str]]:
+def _worth_hardening(policy: Audit, campaign: Campaign) -> list[list[str]]:
     """The soft rules that the policy keeps, and then all of them."""
-    soft = {rule.name: reading for rule, reading in policy.by_rule if rule.penalty}
+    written = campaign.rules
+    soft = {
+        rule.name: each for rule, each in policy.by_rule if rule.penalty and rule.name in written
+    }
     kept = [name for name, reading in soft.items() if reading.violation <= OPTIMAL]
     choices = [kept] if len(kept) == len(soft) else [kept, list(soft)]
     return [names for names in choices if names]

@@ -29,7 +29,7 @@ from earmark._report.list_summary import summarize_list
 from earmark._report.rules_table import describe_rules
 from earmark._report.scores_summary import summarize_scores
 from earmark._report.sentences import POOR_LIST
-from earmark._report.steering import summarize_launches, summarize_objectives
+from earmark._report.steering import shortfall_warnings, summarize_launches, summarize_objectives
 from earmark._report.summary import Summary, clash_record
 from earmark._rounding.incumbent import Assignment
 
@@ -131,6 +131,9 @@ class Solving:
         bests = [each.objective for each in [*optimum.earlier, optimum]]
         self.summary["objectives"] = summarize_objectives(self._dataset, bests, assignment.audit)
         self.summary["launches"] = summarize_launches(self._dataset, assignment.audit)
+        self.summary["warnings"].extend(
+            shortfall_warnings(self._dataset, self.summary["objectives"])
+        )
         missing = listed["may_be_missing"] or 0.0
         if missing > POOR_LIST and optimum.status == "optimal":
             self.summary["warnings"].append(

@@ -1,9 +1,11 @@
 """What summary.json says of a campaign's objectives and launches."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+from earmark._base.words import percent
 from earmark._campaign.dataset import Dataset
+from earmark._report.sentences import POOR_LIST
 from earmark._report.summary import LaunchSummary, ObjectiveSummary
 from earmark._rules.launch.constraint import LaunchConstraint, Launched
 from earmark._verify.audit import Audit
@@ -13,9 +15,7 @@ def summarize_objectives(
     dataset: Dataset, bests: Sequence[float | None], listed: Audit
 ) -> list[ObjectiveSummary]:
     campaign = dataset.campaign
-    readings: dict[str, Any] = {rule.name: reading for rule, reading in listed.by_rule}
-    values = [readings[name].values.item() for name in campaign._priorities]
-    values.append(dataset.as_objective(listed.value))
+    values = [*priority_values(dataset, listed), dataset.as_objective(listed.value)]
     names = [
         goal if isinstance(goal, str) else f"objective {rank}"
         for rank, goal in enumerate(campaign._goals, start=1)
@@ -24,6 +24,23 @@ def summarize_objectives(
         ObjectiveSummary(name=name, best=best, value=value)
         for name, best, value in zip(names, bests, values, strict=True)
     ]
+
+
+def priority_values(dataset: Dataset, listed: Audit) -> list[float]:
+    """Of each objective but the last."""
+    readings: dict[str, Any] = {rule.name: reading for rule, reading in listed.by_rule}
+    return [readings[name].values.item() for name in dataset.campaign._priorities]
+
+
+def shortfall_warnings(dataset: Dataset, objectives: list[ObjectiveSummary]) -> Iterator[str]:
+    for objective, give_up in zip(objectives, dataset.campaign._give_ups, strict=False):
+        if best := objective["best"]:
+            short = dataset.sign * (best - objective["value"]) / abs(best)
+            if short > give_up + POOR_LIST:
+                yield (
+                    f"the list of whole customers falls {percent(short, 2)} short of the best "
+                    f"policy on {objective['name']}"
+                )
 
 
 def summarize_launches(dataset: Dataset, listed: Audit) -> list[LaunchSummary]:

@@ -22,7 +22,7 @@ _MOST_SWEEPS = 100  # at one tariff
 _MOST_BLENDS = 10  # after one solve
 _LITTLE = 1e-4  # of the bound
 _NUDGE = 1e-8
-_MOST_STUCK = 20  # units of a shard, from which to learn at once
+_MOST_STUCK = 100  # units of a shard, from which to learn at once
 
 
 class Cutting:
@@ -35,11 +35,13 @@ class Cutting:
         self.size = self._least_size  # about that of the bound
         self._inner = np.full(len(launches.cost), 0.5)  # a point that trails the master's answers
         self._cutter: Cutter | None = None
+        self.hints: list[Bools] = []  # choices that may well have a policy
         self._calls = 0  # of `tighten`, like the next
         self._next_call = 0  # that is heeded
 
     def start(self) -> None:
         nothing = np.zeros(len(self._inner), bool)
+        self.master.require_all_of(self._launches.forced())
         self._use(self._completed({}, nothing))
         first = self._sweep(self._inner)
         self.size = max(abs(first.constant) + np.abs(first.slope).mean(), self._least_size)
@@ -49,8 +51,10 @@ class Cutting:
     def learn_from(self, launched: Bools, optimum: Optimum) -> None:
         self.master.rule_out(launched)
         if optimum.stuck:
-            for launches in self._ways_out(optimum.compiled, launched):
+            ways_out = self._ways_out(optimum.compiled, launched)
+            for launches in ways_out:
                 self.master.require_one_of(launches)
+            self.hints.append(_with_one_of_each(ways_out, launched))
         elif optimum.status == "infeasible" and optimum.solution.ray is not None:
             weights = optimum.compiled.prices(optimum.solution.ray, profit_scale=1.0)
             hard = {rule.name for rule in self._launches.dataset.constraints if rule.is_hard}
@@ -158,6 +162,14 @@ class Cutting:
         stuck = under.customers.shards.keep(stuck_units, under.customers.plans)
         by_shard = shards.map(_closed_to, stuck, self._launches.layers, launched)
         return [np.array(each, int) for each in sorted(set().union(*by_shard))]
+
+
+def _with_one_of_each(ways_out: list[Ints], launched: Bools) -> Bools:
+    """Each time, the launch that helps most."""
+    launched = launched.copy()
+    while ways_out := [way for way in ways_out if len(way) and not launched[way].any()]:
+        launched[np.bincount(np.concatenate(ways_out)).argmax()] = True
+    return launched
 
 
 def _closed_to(

@@ -29,7 +29,7 @@ _PLAIN_BRANCHING: Settings = {
     "mip_feasibility_tolerance": 1e-8,
     "mip_abs_gap": 0.0,
 }
-_MOST_CHECKS = 5000  # of one search; its bound holds all the same
+_MOST_CHECKS = 2000  # of one search; its bound holds all the same
 
 
 class Promise(NamedTuple):
@@ -84,8 +84,15 @@ class Master:
     def require_one_of(self, launches: Ints) -> None:
         self.require(Cut(-1.0, np.bincount(launches, minlength=len(self._cost)).astype(float)))
 
+    def require_all_of(self, launches: Bools) -> None:
+        if launches.any():
+            self.require(Cut(-float(launches.sum()), launches.astype(float)))
+
     def rule_out(self, launched: Bools) -> None:
         self.require(Cut(launched.sum() - 1.0, np.where(launched, -1.0, 1.0)))
+
+    def allows(self, launched: Bools) -> bool:
+        return all(row.cut.at(launched) >= 0 for row in self._conditions)
 
     def value_at(self, launched: Floats | Bools) -> float:
         return min(row.cut.at(launched) for row in self._cuts) - float(self._cost @ launched)

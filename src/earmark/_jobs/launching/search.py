@@ -20,6 +20,7 @@ _PAIRS_WORTH_A_MASTER = 100_000
 _MOST_SWEEPS_BEFORE_A_SOLVE = 100
 _SHARE_OF_THE_GAP = 0.1  # that a step of the search may leave for later ones
 _WIDEST_MASTER_GAP = 1e-3
+_TRIES_BEFORE_THE_EXTREMES = 5  # nothing launched, and everything
 
 
 class Tried(NamedTuple):
@@ -36,6 +37,7 @@ class Search:
         self.bound_of_untried = np.inf
         self._solve = solve
         self._cutting = Cutting(launches, control)
+        self._tries = 0
         self._last: Tried | None = None  # until the master has learnt from it
 
     def tries(self, to_beat: Callable[[], float], tolerance: float) -> Iterator[Tried]:
@@ -43,6 +45,7 @@ class Search:
         if self.bound_of_untried == np.inf:
             self._cutting.start()
         while (launched := self._most_promising(to_beat(), tolerance)) is not None:
+            self._tries += 1
             self._last = self.solved(launched)
             yield self._last
 
@@ -58,6 +61,8 @@ class Search:
             cutting.learn_from(self._last.launched, self._last.optimum)
             self._last = None
             cutting.tighten(enough=_SHARE_OF_THE_GAP * self._room(to_beat, tolerance))
+        if (hint := self._hint(to_beat)) is not None:
+            return hint
         sweeps = _MOST_SWEEPS_BEFORE_A_SOLVE
         if not cutting.master.is_quick:
             sweeps = min(sweeps, 1 + self.launches.dataset.survey.pairs // _PAIRS_WORTH_A_MASTER)
@@ -70,6 +75,16 @@ class Search:
             if lost <= _SHARE_OF_THE_GAP * self._room(to_beat, tolerance):
                 break
         return launched
+
+    def _hint(self, to_beat: float) -> Bools | None:
+        """The master tends to promise what just fails, so a search that stops may have no list."""
+        hints = self._cutting.hints
+        if self._tries == _TRIES_BEFORE_THE_EXTREMES and to_beat == -np.inf:
+            hints += [np.full(len(self.launches.cost), all_open) for all_open in (False, True)]
+        while hints:
+            if self._cutting.master.allows(hint := hints.pop()):
+                return hint
+        return None
 
     def _ask_master(self, to_beat: float, tolerance: float) -> Promise | None:
         """As exactly as the gap that is left calls for."""

@@ -16,12 +16,12 @@ def solve(
     problem: Problem,
     tolerance: float,
     control: Control,
-    start: Start | None = None,
+    start: Start | RoughPrices | None = None,
     thorough: bool = False,
 ) -> Solution:
-    """`start` is from a similar problem, and `thorough` is as in `prove`."""
+    """`start` is from a similar problem, or is near enough already. `thorough` is as in `prove`."""
     began = control.clock
-    rough = find_prices(problem, control, start)
+    rough = start if isinstance(start, RoughPrices) else find_prices(problem, control, start)
     pricing_seconds = control.clock - began
 
     proven = None
