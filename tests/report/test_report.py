@@ -1,3 +1,5 @@
+import html
+import json
 import os
 import re
 import shutil
@@ -10,6 +12,7 @@ import pytest
 import earmark
 from earmark import Campaign, Similarity, Volume
 from earmark._report import painter
+from earmark._synthetic.calendars import write_shelf
 
 from support.campaigns import TINY, tiny
 
@@ -21,18 +24,32 @@ ATTACK = "<script>document.title='run'</script> $x^$"
 PROBE = """<iframe src="report.html"></iframe><pre></pre><script>
 onload = () => {
   const page = frames[0].document;
-  const drawn = [...page.images].filter(image => image.naturalWidth > 0);
-  document.querySelector("pre").textContent = [
-    "title " + page.title,
-    "scripts " + page.scripts.length,
-    "drawn " + drawn.length + " of " + page.images.length,
-    page.body.innerText,
-  ].join("\\n");
+  const seen = {};
+  %s
+  document.querySelector("pre").textContent = JSON.stringify(seen);
 };
 </script>"""
 
+needs_browser = pytest.mark.skipif(not BROWSER, reason="Chromium is not installed")
 
-@pytest.mark.skipif(not BROWSER, reason="Chromium is not installed")
+
+def in_browser(folder, script):
+    """What the script puts in `seen`, given the report as `page`."""
+    (folder / "probe.html").write_text(PROBE % script)
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [
+        BROWSER,
+        *(f"--{flag}" for flag in flags.split()),
+        f"--user-data-dir={folder / 'profile'}",
+        (folder / "probe.html").as_uri(),
+    ]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    return json.loads(html.unescape(re.search("<pre>(.*)</pre>", done.stdout, re.DOTALL)[1]))
+
+
+@needs_browser
 def test_in_a_browser_labels_are_text_and_pictures_load(tmp_path):
     frame = TINY.with_columns(pl.col("zip").replace("01234", ATTACK))
     rules = {
@@ -40,21 +57,59 @@ def test_in_a_browser_labels_are_text_and_pictures_load(tmp_path):
         "similarity": [Similarity(between="zip")],
     }
     earmark.solve(tiny(frame, **rules), out=tmp_path)
-    (tmp_path / "probe.html").write_text(PROBE)
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync allow-file-access-from-files dump-dom"
-    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [
-        BROWSER,
-        *(f"--{flag}" for flag in flags.split()),
-        f"--user-data-dir={tmp_path / 'profile'}",
-    ]
-    done = subprocess.run(
-        [*command, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120
+    seen = in_browser(
+        tmp_path,
+        """
+        seen.title = page.title;
+        seen.scripts = page.scripts.length;
+        seen.drawn = [...page.images].map(image => image.naturalWidth > 0);
+        seen.text = page.body.innerText;
+        """,
     )
-    seen = re.search("<pre>(.*)</pre>", done.stdout, re.DOTALL)[1]
-    assert seen.startswith("title Earmark report\nscripts 0\ndrawn 2 of 2\n")
-    assert "&lt;script&gt;document.title='run'&lt;/script&gt; $x^$ binds" in seen
+    assert (seen["title"], seen["scripts"], seen["drawn"]) == ("Earmark report", 1, [True, True])
+    assert f"{ATTACK} binds" in seen["text"]
+
+
+@needs_browser
+def test_in_a_browser_a_long_table_is_sorted_and_searched(tmp_path):
+    hostile = ["</script><img src=x onerror=\"document.title='run'\">", ATTACK, "</td></table>&lt;"]
+    names = [*hostile, *(f"offer {k}" for k in range(12))]
+    profits = [5.0, 1200.0, 30.0, *(100.0 + k for k in range(12))]
+    scores = pl.DataFrame({"id": range(15), "action": names, "profit": profits})
+    campaign = Campaign(scores=scores, actions=names, id="id", maximize="profit")
+    earmark.solve(campaign, out=tmp_path)
+    seen = in_browser(
+        tmp_path,
+        """
+        const box = page.querySelector(".long");
+        const body = box.querySelector("tbody");
+        const labels = () => [...body.rows].map(row => row.cells[0].textContent);
+        const [byName, , byProfit] = box.querySelectorAll("button");
+        byProfit.click(); seen.down = labels();
+        byProfit.click(); seen.up = labels();
+        byName.click();
+        const search = box.querySelector("input");
+        function find(text) {
+          search.value = text;
+          search.dispatchEvent(new Event("input"));
+          return labels();
+        }
+        seen.found = [find("OFFER 1"), find("<img"), find(".*"), find("").length];
+        seen.harm = [page.title, page.images.length];
+        """,
+    )
+    by_profit = scores.sort("profit")["action"].to_list()
+    assert (seen["up"], seen["down"]) == (by_profit, by_profit[::-1])
+    assert seen["found"] == [["offer 1", "offer 10", "offer 11"], hostile[:1], [], 15]
+    assert seen["harm"] == ["Earmark report", 0]
+
+
+def test_five_thousand_offers_make_a_small_page_that_has_them_all(tmp_path):
+    campaign = write_shelf(tmp_path / "shelf", 3000)
+    earmark.solve(campaign, out=tmp_path / "out")
+    page = (tmp_path / "out/report.html").read_text()
+    assert len(page) < 400_000 and "Search 5,000 rows" in page
+    assert not re.search(r"\de-\d", page)
 
 
 def test_thousands_of_segments_make_a_small_self_contained_page(tmp_path):

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from earmark._base.arrays import Bools, Floats, Ints
 from earmark._base.errors import InputError
+from earmark._data.locks import with_pulls
 from earmark._data.plan_arrays import with_pasts, without_pasts
 from earmark._data.plan_rules import Conflict, Limit, Past, PlanRule, Scope
 from earmark._data.segments import Segments
@@ -23,7 +24,6 @@ from earmark._decisions.best_choice import (
     best_choice,
     net_values,
     unproven_warnings,
-    with_pulls,
     without_banned,
 )
 from earmark._decisions.group_policies import GroupPolicies

@@ -52,9 +52,7 @@ def solve(
     if bool(to_database) != bool(to_table):
         raise InputError("--to-database and --to-table go together")
     if to_database and to_table:
-        from earmark._tables.warehouses import check_table
-
-        check_table(to_database, to_table, replace_table)
+        _check_table(campaign, to_database, to_table, replace_table)
     painting = nullcontext() if threads == 1 else painter.helper()
     with painting, printing.progress() as progress:
         result = earmark.solve(
@@ -71,13 +69,22 @@ def solve(
             scheduler=scheduler,
             progress=progress,
         )
-    printing.result(result.summary, out)
+    printing.result(result, out)
     if to_database and to_table and result.keeps_rules and result.status == "optimal":
         result.to_database(to_database, to_table, replace_table)
         printing.say(f"The list is also in the table {to_table}.", "dim")
     elif to_table:
         printing.warn([f"the table {to_table} was not written, as the run did not end well"])
     return exits.of_result(result.status, result.keeps_rules)
+
+
+def _check_table(campaign: Path, database: str, table: str, replace: bool) -> None:
+    from earmark._campaign.model import input_sources
+    from earmark._tables.warehouses.origins import origins_of
+    from earmark._tables.warehouses.writing import check_table
+
+    sources = input_sources(earmark.Campaign.from_file(campaign))
+    check_table(database, table, replace, origins_of(sources, id=None))
 
 
 def check(

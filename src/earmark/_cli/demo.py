@@ -60,7 +60,7 @@ def _calendar(out: Path, customers: int) -> int:
     from earmark._synthetic.calendars import write_season
 
     with printing.progress("writing the data"), _staged(out) as stage:
-        write_season(stage, customers, households=True, history=True)
+        write_season(stage, customers, households=True, history=True, named=True)
     printing.say(f"Synthetic data: {customers:,} customers and 175 dated activities.", "bold")
     return campaigns.solve(out / _CAMPAIGN, out)
 

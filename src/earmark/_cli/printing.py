@@ -1,7 +1,7 @@
 """What the commands print. Users' text is never read as markup or sent to the terminal raw."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -15,11 +15,11 @@ from earmark._base.errors import some
 if TYPE_CHECKING:
     import polars as pl
 
-    from earmark import Estimate, Evaluation
-    from earmark._report.summary import Summary
+    from earmark import Estimate, Evaluation, Result
 
 _MOST_LINES = 10
 _MOST_ROWS = 20
+_MOST_ACTIONS = 10
 _PIPED_WIDTH = 1000  # so that no cell is folded
 
 
@@ -48,11 +48,13 @@ def progress(first: str = "starting") -> Iterator[Callable[[str], None] | None]:
         yield lambda message: status.update(_plain(message))
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: Container[int] = (0,)
+) -> None:
     grid = Table(box=box.SIMPLE_HEAD, show_header=any(header), show_edge=False, pad_edge=False)
     for k, name in enumerate(header):
         grid.add_column(
-            _plain(name), justify="left" if k < text_columns else "right", overflow="fold"
+            _plain(name), justify="left" if k in text_columns else "right", overflow="fold"
         )
     for row in rows:
         grid.add_row(*map(_plain, row))
@@ -73,25 +75,32 @@ def frame(rows: "pl.DataFrame", text_columns: int) -> None:
             return f"{value:,}"
         return "" if value is None else str(value)
 
-    table(rows.columns, ([cell(value) for value in row] for row in rows.rows()), text_columns)
+    table(
+        rows.columns, ([cell(value) for value in row] for row in rows.rows()), range(text_columns)
+    )
 
 
-def result(summary: "Summary", out: object) -> None:
-    from earmark._report import sentences
+def result(solved: "Result", out: object) -> None:
+    from earmark._report import key_figures, sentences, tables
 
+    summary = solved.summary
     warn(summary["warnings"])
     say(sentences.headline(summary), "bold green" if sentences.all_well(summary) else "bold red")
     _lines([*sentences.troubles(summary), *sentences.caveats(summary)])
-    if figures := sentences.figures(summary):
-        table(["", ""], figures)
-    header, who = sentences.who_gets_what(summary, _MOST_ROWS)
-    if who:
-        table(header, who)
-    if (launches := sentences.launches(summary, _MOST_ROWS)).rows:
-        table(*launches)
-    if who and summary["rules"]:
+    if figures := key_figures.key_figures(summary) or key_figures.proof_figures(summary):
+        table(["", "", ""], figures, text_columns=(0, 2))
+    if summary["assignment"] and summary["rules"]:
         say("")
-        _lines(sentences.binding(summary) or ["No rule binds."])
+        _lines(sentences.dearest_rules(summary) or ["No rule binds."])
+    if proof := key_figures.proof_line(summary):
+        say("")
+        say(proof)
+    for shown in (
+        tables.overview(summary, solved._actions, _MOST_ACTIONS),
+        tables.launches(summary, _MOST_ACTIONS),
+    ):
+        if shown.rows:
+            table(shown.header, shown.rows)
     say("")
     say(f"Written to {out}; open report.html there for the full picture.", "dim")
 

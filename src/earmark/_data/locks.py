@@ -72,6 +72,13 @@ class Locks:
         return self.table.frame.to_series().gather(theirs).cast(pl.String).to_list()
 
 
+def with_pulls(shard: Shard, net: Floats, pulls: Floats) -> Floats:
+    """Net values under which locks outweigh all else that a unit could get."""
+    unit = owners(shard.start[shard.member_start])
+    outweighing_all = 2 * np.bincount(unit, np.abs(net), shard.units) + 1
+    return net + pulls * outweighing_all[unit]
+
+
 def find_locks(
     table: Table,
     ids: LabelIndex,

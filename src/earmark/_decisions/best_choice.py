@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Bools, Floats, Ints, owners
+from earmark._base.arrays import Bools, Floats, Ints
 from earmark._base.tolerances import OPTIMAL
 from earmark._base.words import money
 from earmark._decisions.group_policies import GroupPolicies
@@ -60,13 +60,6 @@ def net_values(
     if jitter:  # as the solver broke its ties
         net -= jitter * shard.pair_luck()
     return net if policies is None else policies.overruling(shard, net)
-
-
-def with_pulls(shard: Shard, net: Floats, pulls: Floats) -> Floats:
-    """Net values under which locks outweigh all else that a unit could get."""
-    unit = owners(shard.start[shard.member_start])
-    outweighing_all = 2 * np.bincount(unit, np.abs(net), shard.units) + 1
-    return net + pulls * outweighing_all[unit]
 
 
 def best_choice(shard: Shard, plans: Plans | None, net: Floats) -> Best:

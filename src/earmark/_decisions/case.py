@@ -11,6 +11,7 @@ from earmark._base.errors import some
 from earmark._base.tolerances import DUST
 from earmark._base.words import money
 from earmark._campaign.dataset import Dataset, within_units
+from earmark._data.locks import with_pulls
 from earmark._data.plan_arrays import build_plans
 from earmark._data.sums import Sent
 from earmark._decisions.best_choice import (
@@ -18,7 +19,6 @@ from earmark._decisions.best_choice import (
     best_other_plan,
     charged,
     net_values,
-    with_pulls,
 )
 from earmark._decisions.choosing import charging_rules
 from earmark._decisions.stored import Stored

@@ -13,6 +13,7 @@ from earmark._base.errors import InputError, SolverError
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.inputs import open_inputs
 from earmark._campaign.reading import read_dataset
+from earmark._data.locks import with_pulls
 from earmark._data.parts import load, row_place
 from earmark._decisions.best_choice import (
     LOCKS_DO_NOT_HOLD,
@@ -21,7 +22,6 @@ from earmark._decisions.best_choice import (
     best_choice,
     net_values,
     unproven_warnings,
-    with_pulls,
     without_banned,
 )
 from earmark._decisions.group_policies import group_policies

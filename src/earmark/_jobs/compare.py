@@ -19,6 +19,7 @@ from earmark._jobs.moves import MOVES, Choices, choices_in, count_moves
 from earmark._jobs.opening import opened
 from earmark._jobs.optimum import Aim
 from earmark._jobs.options import Options
+from earmark._jobs.ranking import ranked_by_profit
 from earmark._jobs.result import Result
 from earmark._jobs.solve import run_solve
 from earmark._rules.locks import LOCKS
@@ -74,7 +75,7 @@ def compare(
     threads: int | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Comparison:
-    """Several campaigns against the first; or one without each rule, without any, and by segment.
+    """Several campaigns against the first; or one without its rules, by segment, and as ranked.
 
     Args:
         campaigns: One or several, as objects or paths. A dict names them.
@@ -170,10 +171,15 @@ class _Comparing:
             for name, variant in _with_fewer_rules(campaign).items():
                 with self.control.about(name):
                     self._add_policy(name, dataset.revised(variant))
+            ranked = _ranked_row(dataset)
+        self._add_coarser_or_finer(campaign, by or _finest_column(dataset), is_asked=bool(by))
+        self.rows.append(ranked)
 
-        if campaign.personalize_by and not by:
+    def _add_coarser_or_finer(self, campaign: Campaign, by: str | None, is_asked: bool) -> None:
+        if campaign.personalize_by and not is_asked:
             name = "customer by customer"
-        elif by := by or _finest_column(dataset):
+            by = None
+        elif by:
             name = f"one policy per {by}"
         else:
             return
@@ -215,6 +221,21 @@ def _finest_column(dataset: Dataset) -> str | None:
     if dataset.has_plans or campaign.launch or campaign.locks is not None or not columns:
         return None
     return max(columns, key=pl.Series.n_unique).name
+
+
+def _ranked_row(dataset: Dataset) -> _Row:
+    ranked = ranked_by_profit(dataset)
+    broken = [
+        rule.name for rule, reading in ranked.by_rule if rule.is_hard and reading.broken.any()
+    ]
+    if ranked.choice_violation:
+        broken.append("min_actions")
+    return {
+        "campaign": "ranked by profit" if dataset.sign > 0 else "ranked by cost",
+        "status": "breaks rules" if broken else "keeps rules",
+        "objective": dataset.as_objective(ranked.value),
+        "breaks": "; ".join(broken) or None,
+    }
 
 
 def _row(name: str, result: Result) -> _Row:

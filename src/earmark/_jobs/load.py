@@ -49,14 +49,25 @@ def _read_result(path: Path, name: str) -> Result:
         raise InputError(f"{name} was written by a later Earmark; upgrade to read it")
     summary = upgraded(as_written)
     rules = read_rules(path / "rules.csv") if summary["assignment"] else pl.DataFrame(schema=SCHEMA)
+    files = summary.get("files", {})
     return Result(
         summary=summary,
         rules=rules,
         clashes=[clash_from(record) for record in summary["clashes"]],
         _lists=_lists(path, summary),
-        _stored=Stored.read(path, rules) if FOLDER in summary.get("files", ()) else None,
+        _stored=Stored.read(path, rules) if FOLDER in files else None,
+        _actions=_read_actions(path / folder.ACTIONS) if folder.ACTIONS in files else None,
         _figures=(path / "report.html").read_text(encoding="utf-8"),
     )
+
+
+def _read_actions(path: Path) -> pl.DataFrame | None:
+    """The catalog's columns are text, as labels are."""
+    if not path.exists():
+        return None
+    text = pl.read_csv(path, infer_schema=False, glob=False).select(unguard(pl.all()))
+    amounts = text[:, text.columns.index("objective") :].cast(pl.Float64)
+    return text.with_columns(text["sent"].cast(pl.Int64), *amounts)
 
 
 def _read_applied(path: Path, name: str) -> Result:

@@ -19,7 +19,7 @@ from earmark._report.list_files import ListOnDisk, rows_for
 from earmark._report.lists import Format, Shape, check_format
 from earmark._report.rules_table import SCHEMA
 from earmark._report.summary import Clash, Summary
-from earmark._tables.warehouses import write_table
+from earmark._tables.warehouses.writing import write_table
 
 if TYPE_CHECKING:
     from earmark._arrivals.desk import Desk
@@ -45,6 +45,7 @@ class Result:
     _figures: Figures | str = field(default_factory=Figures)  # or the finished page
     _inputs: Sequence[Path] = ()
     _stored: Stored | None = None
+    _actions: pl.DataFrame | None = None
 
     @property
     def status(self) -> str:
@@ -90,6 +91,15 @@ class Result:
     def holdout(self) -> pl.DataFrame | None:
         """Like `assignment`: the held-out customers, and what each would have got."""
         return self._list("holdout")
+
+    @property
+    def actions(self) -> pl.DataFrame | None:
+        """The content of actions.csv. For an applied list or an earlier release's, just `sent`."""
+        if self._actions is not None or not (listed := self.summary["assignment"]):
+            return self._actions
+        return pl.DataFrame(
+            {"action": list(listed["actions"]), "sent": [*listed["actions"].values()]}
+        )
 
     @fork_safe
     def why(self, id: Any) -> dict[str, Any]:
@@ -231,13 +241,15 @@ class Result:
         check_format(format)
         self._refuse_applied()
         with folder.replacing(out, self._inputs, "holdout" in self._lists) as stage:
-            self._write(stage, format, self.summary.copy())
+            self._write(stage, out, format, self.summary.copy())
 
-    def _write(self, stage: Path, format: Format, summary: Summary) -> None:
+    def _write(
+        self, stage: Path, out: str | os.PathLike[str], format: Format, summary: Summary
+    ) -> None:
         folder.write_lists(self._lists, stage, format)
         if self._stored is not None:
             self._stored.write(stage)
-        folder.write_rest(summary, self.rules, self._figures, stage)
+        folder.write_rest(summary, self.rules, self._actions, self._figures, stage, out)
 
     @fork_safe
     def to_database(self, database: str, table: str, replace: bool = False) -> None:
@@ -246,20 +258,21 @@ class Result:
         Args:
             database: A SQLAlchemy URL. `${NAME}` stands for that environment variable.
             table: Its name, or "schema.name".
-            replace: Whether a table of that name may be replaced.
+            replace: Whether the rows of a table of that name may be replaced. One that the
+                campaign reads never is.
         """
         self._refuse_applied()
         if not self.keeps_rules or (assignment := self.assignment) is None:
             raise InputError(f"there is no list that keeps the rules, so {table!r} was not written")
-        write_table(assignment, database, table, replace)
+        write_table(assignment, database, table, replace, self.summary["origins"])
 
     def __repr__(self) -> str:
-        return sentences.as_text(self.summary)
+        return sentences.as_text(self.summary, self._actions)
 
     def _repr_html_(self) -> str:
         from earmark._report.page import render_card
 
-        return render_card(self.summary)
+        return render_card(self.summary, self._actions)
 
     def _list(self, name: str) -> pl.DataFrame | None:
         listed = self._lists.get(name)

@@ -25,6 +25,7 @@ from earmark._report.lists import Format, Shape, usual_shape
 from earmark._report.summary import Summary, blank_summary
 from earmark._tables.fingerprints import paths_of
 from earmark._tables.source import as_path
+from earmark._tables.warehouses.origins import origins_of
 
 
 @fork_safe
@@ -101,6 +102,9 @@ def run_solve(
     with _staging(out, inputs, campaign) as stage:
         try:
             with opened(campaign, options, control, summary["warnings"]) as source:
+                summary["origins"] = control.run(
+                    lambda: origins_of(input_sources(campaign), campaign.id)
+                )
                 result = Solving(source, summary, options, shape, control, stage).result()
                 if with_ids:
                     with control.finishing():
@@ -110,9 +114,9 @@ def run_solve(
         except MemoryError:
             raise InputError("out of memory; set `memory_limit` to stream a Parquet file") from None
         _note_the_end(summary, control)
-        if stage is not None:
+        if stage is not None and out is not None:
             control.say("writing the results")
-            result._write(stage, options.format, summary)
+            result._write(stage, out, options.format, summary)
 
     if out is not None and summary["assignment"]:
         for name in folder.LISTS:

@@ -7,6 +7,7 @@ import polars as pl
 
 from earmark._base.control import Control
 from earmark._base.words import money, percent
+from earmark._campaign.compile import Compiled
 from earmark._campaign.dataset import Dataset
 from earmark._decisions.capture import capture
 from earmark._decisions.control_group import with_what_measuring_needs, would_have_got
@@ -24,6 +25,8 @@ from earmark._jobs.prices import Loosenings, prices_to_report, prices_to_store
 from earmark._jobs.result import Result
 from earmark._problem.shard import Choice
 from earmark._report import findings, lists, page
+from earmark._report.earnings import earnings, without_totals
+from earmark._report.emptiness import why_empty
 from earmark._report.list_files import ListOnDisk
 from earmark._report.list_summary import summarize_list
 from earmark._report.rules_table import describe_rules
@@ -61,14 +64,19 @@ class Solving:
         assignment = self._find_list(optimum)
         rules = self._describe_rules(optimum, assignment)
         with self.control.finishing():
-            figures = findings.figures(self._dataset, optimum.audit, assignment)
+            on_all_pairs = self._on_all_pairs(optimum)
+            unconstrained = without_totals(self._dataset, on_all_pairs.problem)
+            figures = findings.figures(self._dataset, optimum.audit, assignment, unconstrained)
             page.order_pictures(figures)
+            actions = self._add_up(optimum, assignment, unconstrained)
             frames = self._lists(assignment=assignment.choices, policy=optimum.policy)
-            stored = self._store_prices(optimum, assignment, rules)
+            stored = self._store_prices(optimum, assignment, rules, on_all_pairs)
             if stored is not None and self._dataset.draw is not None:
                 frames["holdout"] = self._decide_for_holdout(stored)
                 stored = with_what_measuring_needs(stored, self._dataset, assignment.choices)
-        return Result(self.summary, rules, _lists=frames, _figures=figures, _stored=stored)
+        return Result(
+            self.summary, rules, _lists=frames, _figures=figures, _stored=stored, _actions=actions
+        )
 
     def _note_the_customers(self) -> None:
         dataset = self._dataset
@@ -153,6 +161,27 @@ class Solving:
         )
         return table
 
+    def _on_all_pairs(self, optimum: Optimum) -> Compiled:
+        """With those that the launches closed."""
+        compiled = optimum.compiled
+        if optimum.choosing is None:
+            return compiled
+        dataset = self._dataset
+        problem = replace(compiled.customers, shards=dataset.shards, plans=dataset.plans())
+        return replace(compiled, customers=problem, problem=problem)
+
+    def _add_up(
+        self, optimum: Optimum, assignment: Assignment, unconstrained: Spread[Choice]
+    ) -> pl.DataFrame:
+        earned = earnings(self._dataset, assignment, unconstrained)
+        self.summary["baseline"] = earned.baseline
+        self.summary["spend"] = earned.spend
+        if optimum.status == "optimal":
+            self.summary["why_empty"] = why_empty(
+                optimum.dataset, assignment.audit, unconstrained, optimum.prices or {}
+            )
+        return earned.actions
+
     def _lists(self, **by_name: Spread[Choice]) -> dict[str, pl.DataFrame | ListOnDisk]:
         """Where the data is not in memory, they go straight to the folder instead."""
         dataset = self._dataset
@@ -168,16 +197,13 @@ class Solving:
         return frames
 
     def _store_prices(
-        self, optimum: Optimum, assignment: Assignment, rules: pl.DataFrame
+        self, optimum: Optimum, assignment: Assignment, rules: pl.DataFrame, on_all_pairs: Compiled
     ) -> Stored | None:
         dataset = self._dataset
         if optimum.prices is None or optimum.solution.prices is None:
             return None
-        problem = optimum.compiled.customers
-        if optimum.choosing is not None:  # with the closed pairs too
-            problem = replace(problem, shards=dataset.shards, plans=dataset.plans())
         self.summary["reasons"] = count_reasons(
-            problem,
+            on_all_pairs.customers,
             prices=optimum.solution.prices,
             listed=assignment.choices,
             ruled_out=ruled_out_pairs(dataset, assignment.audit),

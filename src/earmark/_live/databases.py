@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 from earmark._base.errors import InputError
 from earmark._tables.secrets import database_kind, possible_secrets, scheme_of
 from earmark._tables.source import as_path
-from earmark._tables.warehouses import expand, library, plain_errors
+from earmark._tables.warehouses.access import expand, library, plain_errors
 
 _WAIT_SECONDS = 60  # for the others to finish
 _RETRY_SECONDS = 0.01

@@ -11,6 +11,7 @@ from earmark._campaign.dataset import Dataset
 from earmark._data.actions import Actions
 from earmark._data.segments import Segments
 from earmark._data.sums import Sent, Sum, Terms
+from earmark._engine.spread import Spread
 from earmark._problem.shard import COUNT, Choice, Shard
 from earmark._report.list_summary import action_counts, groupings
 from earmark._report.painter import COLORS
@@ -19,7 +20,7 @@ from earmark._rules.constraint import Band
 from earmark._verify.audit import Audit
 
 _MOST_MIXES = 8
-_MOST_CONTACTS = 20  # customers with more are counted together
+MOST_CONTACTS = 20  # customers with more are counted together
 
 
 class Mix(NamedTuple):
@@ -29,6 +30,8 @@ class Mix(NamedTuple):
     labels: list[str]  # segments
     size: Floats  # segments
     counts: Floats  # segments x kinds of action
+    objective: Floats  # segments, like the next
+    contacts_unconstrained: Floats  # without the rules on totals
 
 
 class Calendar(NamedTuple):
@@ -52,25 +55,33 @@ class _Kinds(NamedTuple):
 
 class _Counted(NamedTuple):
     by_contacts: Ints
-    mixes: list[Floats]
+    mixes: list[Floats]  # segments x kinds; then the profit, and the contacts without the rules
 
 
-def figures(dataset: Dataset, policy: Audit, assignment: Assignment) -> Figures:
+def figures(
+    dataset: Dataset, policy: Audit, assignment: Assignment, unconstrained: Spread[Choice]
+) -> Figures:
     actions = dataset.actions
     counts = action_counts(actions, assignment.audit)
     kinds = _kinds(actions, counts)
     segments_by_title = _segments_to_show(dataset)
     sums = [_count_by_kind(segments, actions, kinds) for segments in segments_by_title.values()]
-    by_shard = dataset.shards.map(_count, assignment.choices, dataset.shards.share(sums))
-    mixes = [
-        Mix(
-            title=title,
-            labels=[" / ".join(row) for row in segments.labels.rows()],
-            size=segments.size,
-            counts=np.sum([counted.mixes[number] for counted in by_shard], axis=0),
+    by_shard = dataset.shards.map(
+        _count, assignment.choices, unconstrained, dataset.shards.share(sums)
+    )
+    mixes = []
+    for number, (title, segments) in enumerate(segments_by_title.items()):
+        by_segment = np.sum([counted.mixes[number] for counted in by_shard], axis=0)
+        mixes.append(
+            Mix(
+                title=title,
+                labels=[" / ".join(row) for row in segments.labels.rows()],
+                size=segments.size,
+                counts=by_segment[:, :-2],
+                objective=dataset.sign * by_segment[:, -2],
+                contacts_unconstrained=by_segment[:, -1],
+            )
         )
-        for number, (title, segments) in enumerate(segments_by_title.items())
-    ]
     by_contacts = np.sum([counted.by_contacts for counted in by_shard], axis=0)
     return Figures(
         kinds=kinds.names,
@@ -82,8 +93,9 @@ def figures(dataset: Dataset, policy: Audit, assignment: Assignment) -> Figures:
 
 
 def _segments_to_show(dataset: Dataset) -> dict[str, Segments]:
+    """Those of fairness rules first."""
     by_title: dict[str, Segments] = {}
-    for rule in dataset.constraints:
+    for rule in sorted(dataset.constraints, key=lambda rule: rule.rule.kind != "similarity"):
         segments = rule.segments
         if segments is not None and len(segments) > 1 and len(by_title) < _MOST_MIXES:
             by_title.setdefault(" / ".join(segments.labels.columns) + rule.scope, segments)
@@ -101,13 +113,24 @@ def _count_by_kind(segments: Segments, actions: Actions, kinds: _Kinds) -> Sum:
     return Sum(segments, slots=len(kinds.names), terms=terms)
 
 
-def _count(shard: Shard, choice: Choice, sums: list[Sum]) -> _Counted:
+def _count(shard: Shard, choice: Choice, unconstrained: Choice, sums: list[Sum]) -> _Counted:
     sent = Sent(shard, choice)
-    contacts = np.minimum(np.bincount(sent.customer, minlength=shard.customers), _MOST_CONTACTS)
+    otherwise = Sent(shard, unconstrained) if sums else sent
+    contacts = np.minimum(np.bincount(sent.customer, minlength=shard.customers), MOST_CONTACTS)
     return _Counted(
-        by_contacts=np.bincount(contacts, minlength=_MOST_CONTACTS + 1),
-        mixes=[total.of(sent).value for total in sums],
+        by_contacts=np.bincount(contacts, minlength=MOST_CONTACTS + 1),
+        mixes=[_by_segment(total, sent, otherwise) for total in sums],
     )
+
+
+def _by_segment(total: Sum, sent: Sent, otherwise: Sent) -> Floats:
+    segments = total.segments
+    segment = segments.of_cell[sent.shard.cells[segments.grid]] + 1  # 0 is for those outside
+    count = len(segments) + 1
+    profit = np.bincount(segment[sent.customer], sent.shard.profit[sent.pair], count)
+    actions_of_option = np.diff(total.terms.start)
+    contacts = np.bincount(segment[otherwise.customer], actions_of_option[otherwise.option], count)
+    return np.c_[total.of(sent).value, profit[1:], contacts[1:]]
 
 
 def _kinds(actions: Actions, counts: Ints) -> _Kinds:

@@ -19,9 +19,10 @@ from earmark._tables.source import as_path
 from earmark._tables.write import write_frame
 
 LISTS = ("assignment", "policy")
+ACTIONS = "actions.csv"
 SUMMARY = "summary.json"
 LIST_FILES = [f"{name}.{format}" for name in (*LISTS, "holdout") for format in ("parquet", "csv")]
-OUTPUTS = (*LIST_FILES, "decisions", "rules.csv", "report.html", SUMMARY)
+OUTPUTS = (*LIST_FILES, "decisions", "rules.csv", ACTIONS, "report.html", SUMMARY)
 
 _STARTS_LIKE_FORMAT_1 = starts_with(
     b"<title>Earmark report</title>", b"rule,segment,action,value,min,max,slack,"
@@ -35,7 +36,17 @@ def replacing(
     with suppress(OSError, ValueError):
         with_holdout = with_holdout or bool(read_summary(as_path(out)).get("holdout"))
     names = [name for name in OUTPUTS if with_holdout or not name.startswith("holdout")]
+    if has_own_actions(out):
+        names.remove(ACTIONS)
     return staged(out, names, _is_ours, inputs)
+
+
+def has_own_actions(out: str | os.PathLike[str]) -> bool:
+    """A user's file of that name, such as a catalog, is left alone and stops nothing."""
+    path = as_path(out) / ACTIONS
+    with suppress(OSError, ValueError):
+        return path.exists() and not _is_ours(path)
+    return os.path.lexists(path)
 
 
 def write_lists(
@@ -51,13 +62,25 @@ def write_lists(
             write_frame(part, path / f"part-{k:05d}{path.suffix}")
 
 
-def write_rest(summary: Summary, rules: pl.DataFrame, figures: Figures | str, stage: Path) -> None:
+def write_rest(
+    summary: Summary,
+    rules: pl.DataFrame,
+    actions: pl.DataFrame | None,
+    figures: Figures | str,
+    stage: Path,
+    out: str | os.PathLike[str],
+) -> None:
     """The summary comes last, and notes the digest of every other file. Text is a finished page."""
     from earmark._report.page import render_report
 
     if summary["assignment"]:
         write_frame(rules, stage / "rules.csv")
-    page = figures if isinstance(figures, str) else render_report(summary, rules, figures)
+    if actions is not None and has_own_actions(out):
+        warning = f"{ACTIONS} was not written, as the folder has a file of your own by that name"
+        summary["warnings"] = list(dict.fromkeys([*summary["warnings"], warning]))
+    elif actions is not None:
+        write_frame(actions, stage / ACTIONS)
+    page = figures if isinstance(figures, str) else render_report(summary, rules, actions, figures)
     (stage / "report.html").write_text(page, encoding="utf-8")
     summary["files"] = {path.name: digest(path) for path in sorted(stage.iterdir())}
     (stage / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")

@@ -2,8 +2,10 @@
 
 import base64
 import functools
+import hashlib
 import re
-from typing import TYPE_CHECKING
+from importlib import resources
+from typing import TYPE_CHECKING, NamedTuple
 
 from markupsafe import Markup, escape
 
@@ -22,6 +24,17 @@ def picture(order: painter.Order) -> Markup:
         return Markup('<p class="note">This picture could not be drawn: {}</p>').format(error)
     description = order.picture.replace("_", " ")
     return Markup('<img src="data:image/svg+xml;base64,{}" alt="{}">').format(drawn, description)
+
+
+class Script(NamedTuple):
+    text: Markup
+    digest: str  # by which the page allows this script, and no other
+
+
+def script() -> Script:
+    """It sorts and searches long tables."""
+    text = (resources.files("earmark._report") / "templates" / "tables.js").read_text("utf-8")
+    return Script(Markup(text), base64.b64encode(hashlib.sha256(text.encode()).digest()).decode())
 
 
 def _with_names_in_bold(text: str) -> Markup:

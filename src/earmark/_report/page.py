@@ -1,4 +1,4 @@
-"""`report.html`: one file, no scripts, nothing fetched. Long lists are cut, and say so."""
+"""`report.html`: one file that fetches nothing. Long lists are cut, and say so."""
 
 from typing import Any, NamedTuple
 
@@ -6,32 +6,29 @@ import numpy as np
 import polars as pl
 from markupsafe import Markup
 
-from earmark._base.arrays import Floats
-from earmark._report import sentences
-from earmark._report.findings import Figures, Mix
-from earmark._report.html import picture, template
+from earmark._base.tolerances import DUST
+from earmark._report import key_figures, sentences, tables
+from earmark._report.findings import MOST_CONTACTS, Figures, Mix
+from earmark._report.html import picture, script, template
 from earmark._report.painter import COLORS, Order, order_ahead
 from earmark._report.summary import RuleSummary, Summary
 from earmark._rules.constraint import Band
 
 # The most that a page shows.
-_ROWS = 12  # of a rule or a mix
+_ROWS = 12  # of a rule, or of a table in a notebook
 _RULES = 200
 _PICTURES = 8  # of a kind
 _PANELS = 12  # in a picture
-_ACTIONS = 25
+_ACTIONS = 5000
+_SEGMENTS = 300
+_ROWS_OF_REASONS = 200
 
-
-class _MixRow(NamedTuple):
-    label: str
-    customers: float
-    shares: Floats  # kinds of action
+_LEAST_SIZE = 0.01  # of a row, where all of its own numbers are dust
 
 
 class _ShownMix(NamedTuple):
-    mix: Mix
     picture: Markup
-    largest: list[_MixRow]
+    table: tables.Table
 
 
 class _ShownBands(NamedTuple):
@@ -46,43 +43,53 @@ def order_pictures(figures: Figures) -> None:
     order_ahead([*map(_mix_picture, figures.mixes), *map(_band_picture, by_rule[:_PICTURES])])
 
 
-def render_report(summary: Summary, rules: pl.DataFrame, figures: Figures) -> str:
+def render_report(
+    summary: Summary, rules: pl.DataFrame, actions: pl.DataFrame | None, figures: Figures
+) -> str:
     bands_by_rule = list(_bands_by_rule(figures).items())
-    reasons = (summary["reasons"] or {}).items()
-    by_catalog = summary["assignment"]["by_catalog"] if summary["assignment"] else {}
-    some_get_several = len(figures.contacts) > 2
     return template("report.html").render(
-        **_in_words(summary),
-        reasons=sorted(reasons, key=lambda reason: -reason[1]["chosen"])[:_ACTIONS],
-        kinds=figures.kinds,
+        **_first_screen(summary),
+        earnings=[
+            *tables.by_labels(summary, actions, _SEGMENTS)[:_PICTURES],
+            tables.by_action(summary, actions, _ACTIONS),
+        ],
+        launches=tables.launches(summary, _ACTIONS),
+        contacts=tables.by_contacts(figures.contacts, MOST_CONTACTS),
+        reasons=tables.reasons(summary, _ROWS_OF_REASONS),
         legend=list(zip(figures.kinds, COLORS, strict=False)),
-        mixes=[_shown_mix(mix) for mix in figures.mixes],
+        mixes=[
+            _ShownMix(
+                picture(_mix_picture(mix)),
+                tables.by_segment(mix, figures.kinds, summary, _SEGMENTS),
+            )
+            for mix in figures.mixes
+        ],
         bands=[
             _ShownBands(rule, picture(_band_picture(bands)), is_cut=len(bands) > _PANELS)
             for rule, bands in bands_by_rule[:_PICTURES]
         ],
         calendar=figures.calendar and picture(Order("calendar_picture", tuple(figures.calendar))),
-        contacts=figures.contacts if some_get_several else [],
-        by_catalog=list(by_catalog.items())[:_PICTURES],
         uses=[_use(rule, rules) for rule in summary["rules"][:_RULES]],
         left_out=len(summary["rules"]) > _RULES or len(bands_by_rule) > _PICTURES,
+        proof=key_figures.proof_figures(summary),
+        script=script(),
     )
 
 
-def render_card(summary: Summary) -> str:
-    return template("card.html").render(**_in_words(summary))
+def render_card(summary: Summary, actions: pl.DataFrame | None) -> str:
+    shown = [tables.overview(summary, actions, _ROWS), tables.launches(summary, _ROWS)]
+    return template("card.html").render(**_first_screen(summary), overview=shown)
 
 
-def _in_words(summary: Summary) -> dict[str, Any]:
+def _first_screen(summary: Summary) -> dict[str, Any]:
     return {
         "summary": summary,
         "headline": sentences.headline(summary),
         "good": sentences.all_well(summary),
-        "figures": sentences.figures(summary),
-        "who": sentences.who_gets_what(summary, _ACTIONS),
-        "launches": sentences.launches(summary, _ACTIONS),
+        "figures": key_figures.key_figures(summary),
         "troubles": [*sentences.troubles(summary), *sentences.caveats(summary)],
-        "binding": sentences.binding(summary),
+        "dearest": sentences.dearest_rules(summary),
+        "proof_line": key_figures.proof_line(summary),
     }
 
 
@@ -105,20 +112,24 @@ def _band_picture(bands: list[Band]) -> Order:
     return Order("band_picture", (panels,))
 
 
-def _shown_mix(mix: Mix) -> _ShownMix:
-    largest = np.sort(np.argsort(-mix.size, kind="stable")[:_ROWS])
-    rows = [_MixRow(mix.labels[k], mix.size[k], mix.counts[k] / mix.size[k]) for k in largest]
-    return _ShownMix(mix, picture(_mix_picture(mix)), rows)
-
-
 def _use(rule: RuleSummary, table: pl.DataFrame) -> dict[str, Any]:
     """A rule's most telling rows: the broken, then the dearest, then the tightest."""
     rows = table.filter(pl.col("rule") == rule["rule"])
     order = [pl.col("assigned_missed") == 0, -pl.col("shadow_price").abs(), pl.col("slack")]
     shown = rows.sort(order, nulls_last=True, maintain_order=True).head(_ROWS).to_dicts()
     for row in shown:
+        _drop_dust(row)
         row["used"] = _share_used(row["value"], low=row["min"], high=row["max"])
     return {**rule, "rows": shown, "count": rows.height}
+
+
+def _drop_dust(row: dict[str, Any]) -> None:
+    """What a solver leaves of 0."""
+    levels = ("min", "max", "value", "assigned")
+    size = max(_LEAST_SIZE, *(abs(row[key] or 0.0) for key in levels))
+    for key, scale in (dict.fromkeys(levels, size) | {"shadow_price": _LEAST_SIZE}).items():
+        if row[key] and abs(row[key]) < DUST * scale:
+            row[key] = 0.0
 
 
 def _share_used(value: float | None, low: float | None, high: float | None) -> float | None:

@@ -5,6 +5,7 @@ from typing import Any, Literal, NotRequired, TypedDict, cast
 
 from earmark._base.version import __version__
 from earmark._rules.constraint import Change
+from earmark._tables.warehouses.origins import Origins
 
 FORMAT_VERSION = 2
 
@@ -120,6 +121,18 @@ class LaunchSummary(TypedDict):
     objective: float  # what those that it sends earn, before that
 
 
+class Baseline(TypedDict):
+    untargeted: float  # the same volumes, given to eligible customers at random
+    unconstrained: float  # the optimum without rules on totals
+
+
+class Spend(TypedDict):
+    rule: str
+    spent: float
+    max: float | None  # over all of its segments
+    column: str  # of actions.csv
+
+
 class Summary(TypedDict):
     format_version: int
     earmark_version: str
@@ -139,6 +152,9 @@ class Summary(TypedDict):
     assignment: ListSummary | None
     objectives: list[ObjectiveSummary]
     launches: list[LaunchSummary]
+    baseline: Baseline | None
+    spend: list[Spend]
+    why_empty: str | None
     holdout: HoldoutSummary | None
     scores: ScoresSummary | None
     reasons: dict[str, dict[str, int]] | None
@@ -147,6 +163,7 @@ class Summary(TypedDict):
     rules: list[RuleSummary]
     clashes: list[ClashRecord]
     applied: Applying | None  # how, for a list that `apply` made
+    origins: Origins | None  # of tables that were read from a database
     warnings: list[str]
     files: NotRequired[dict[str, str]]
 
@@ -172,6 +189,9 @@ def blank_summary(method: str, tolerance: float) -> Summary:
         assignment=None,
         objectives=[],
         launches=[],
+        baseline=None,
+        spend=[],
+        why_empty=None,
         holdout=None,
         scores=None,
         reasons=None,
@@ -180,6 +200,7 @@ def blank_summary(method: str, tolerance: float) -> Summary:
         rules=[],
         clashes=[],
         applied=None,
+        origins=None,
         warnings=[],
     )
 

@@ -22,6 +22,7 @@ EMAIL = "email"
 _COSTS = {CALL: 9.1, MAIL: 1.4, TEXT: 0.035, EMAIL: 0.0}
 _SHARES = [0.2, 0.35, 0.2, 0.25]  # of the activities, by channel
 _RESPONSE_RATES = [0.08, 0.03, 0.008, 0.005]  # by channel
+_THEMES = ["Broadband", "Family plan", "New phone", "Renewal", "Roaming", "TV bundle", "Win-back"]
 _ACTIVITIES = 175
 _DAYS = 120
 _DAYS_OF_HISTORY = 60
@@ -89,11 +90,20 @@ def _pairs(
 
 
 def write_season(
-    folder: Path, customers: int, eligible: int = 9, households: bool = False, history: bool = False
+    folder: Path,
+    customers: int,
+    eligible: int = 9,
+    households: bool = False,
+    history: bool = False,
+    named: bool = False,
 ) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     rng = np.random.RandomState(0)
     catalog, scores = _season_tables(rng, customers, eligible)
+    if named:
+        catalog = _with_names(catalog)
+        names = catalog["activity"].cast(pl.Enum(catalog["activity"]))
+        scores = scores.with_columns(activity=names.gather(scores["activity"]))
     catalog.write_csv(folder / "catalog.csv")
     scores.write_parquet(folder / "scores.parquet")
     keys = _MARKED + 'day = "day"\nmax_actions = 3\n'
@@ -129,6 +139,16 @@ def _season_tables(
         "response": response.round(6),
     }
     return pl.DataFrame(catalog), pl.DataFrame(scores)
+
+
+def _with_names(catalog: pl.DataFrame) -> pl.DataFrame:
+    """Such as "Broadband email, day 12". Those of one day and channel get different themes."""
+    turn = pl.int_range(pl.len()).over("day", "channel") + pl.col("day")
+    theme = pl.lit(pl.Series(_THEMES)).gather(turn % len(_THEMES))
+    kind = pl.col("channel").replace({CALL: "call", MAIL: "letter", TEXT: "text"})
+    return catalog.with_columns(
+        activity=pl.format("{} {}, day {}", theme, kind, "day"), theme=theme
+    )
 
 
 def _households(rng: np.random.RandomState, customers: int) -> pl.DataFrame:

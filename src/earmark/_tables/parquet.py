@@ -5,12 +5,11 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
 from earmark._base.errors import InputError
-from earmark._tables.folders import keys_of
 from earmark._tables.labels import as_text
 from earmark._tables.request import Request
 from earmark._tables.style import Decimal, Style
@@ -27,16 +26,21 @@ class _RangeIndex(NamedTuple):
     step: int
 
 
-class _Stretch(NamedTuple):
-    path: Path
+class File(NamedTuple):
+    path: Path | str  # or an address
     keys: dict[str, str | None]  # from `key=value` folders, kept as text
+    access: Mapping[str, Any] = {}  # what Polars needs to reach an object store
+
+
+class _Stretch(NamedTuple):
+    file: File
     start: int
     rows: int
     range_index: _RangeIndex | None
 
     def scan(self, columns: list[str]) -> pl.LazyFrame:
-        keys = [pl.lit(value, pl.String).alias(key) for key, value in self.keys.items()]
-        rows = _scan(self.path, self.range_index).slice(self.start, self.rows)
+        keys = [pl.lit(value, pl.String).alias(key) for key, value in self.file.keys.items()]
+        rows = _scan(self.file, self.range_index).slice(self.start, self.rows)
         return rows.with_columns(keys).select(pl.col(_literal(name)) for name in columns)
 
 
@@ -86,26 +90,26 @@ class ParquetTable:
         return part
 
 
-def open_parquet(
-    path: Path, files: list[Path], decimal: Decimal | None, request: Request
-) -> ParquetTable:
-    stretches, schemas = zip(*(_whole_file(file, path) for file in files), strict=True)
+def open_parquet(files: list[File], decimal: Decimal | None, request: Request) -> ParquetTable:
+    stretches, schemas = zip(*map(_whole_file, files), strict=True)
     header = list(schemas[0])
     columns = request.columns(header)
     for file, schema in zip(files, schemas, strict=True):
         if absent := set(columns) - set(schema):
-            raise InputError(f"{request.name}: {file.name} has no column {min(absent)!r}")
+            raise InputError(
+                f"{request.name}: {Path(file.path).name} has no column {min(absent)!r}"
+            )
     stored = {name: {schema[name] for schema in schemas} for name in columns}
     types = {name: _common_type(kinds) for name, kinds in stored.items() if len(kinds) > 1}
     return ParquetTable(request.name, header, columns, list(stretches), Style(decimal), types=types)
 
 
-def _whole_file(file: Path, folder: Path) -> tuple[_Stretch, dict[str, pl.DataType]]:
+def _whole_file(file: File) -> tuple[_Stretch, dict[str, pl.DataType]]:
     index = _range_index(file)
     schema = dict(_scan(file, index).collect_schema())
-    keys = {key: value for key, value in keys_of(file, folder).items() if key not in schema}
+    keys = {key: value for key, value in file.keys.items() if key not in schema}
     rows = _scan(file).select(pl.len()).collect().item()
-    stretch = _Stretch(file.absolute(), keys, start=0, rows=rows, range_index=index)
+    stretch = _Stretch(file._replace(keys=keys), start=0, rows=rows, range_index=index)
     return stretch, schema | dict.fromkeys(keys, pl.String())
 
 
@@ -126,20 +130,21 @@ def _literal(column: str) -> str:
     return f"^{pl.escape_regex(column)}$" if column == "*" or column[:1] == "^" else column
 
 
-def _scan(path: Path, index: _RangeIndex | None = None) -> pl.LazyFrame:
+def _scan(file: File, index: _RangeIndex | None = None) -> pl.LazyFrame:
     if _INTERVALS not in os.environ:  # or a column of them panics, even unused
         os.environ[_INTERVALS] = "1"
         pl.Config.reload_env_vars()
-    scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    scan = pl.scan_parquet(file.path, glob=False, hive_partitioning=False, **file.access)
     if index is None or index.name in scan.collect_schema():
         return scan
     position = pl.col(index.name).cast(pl.Int64)
     return scan.with_row_index(index.name).with_columns(position * index.step + index.start)
 
 
-def _range_index(file: Path) -> _RangeIndex | None:
+def _range_index(file: File) -> _RangeIndex | None:
     try:
-        (index,) = json.loads(pl.read_parquet_metadata(file)["pandas"])["index_columns"]
+        note = pl.read_parquet_metadata(file.path, **file.access)["pandas"]
+        (index,) = json.loads(note)["index_columns"]
         return _RangeIndex(index["name"], index["start"], index["step"]) if index["name"] else None
     except (KeyError, TypeError, ValueError):
         return None

@@ -4,13 +4,12 @@ import io
 import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
-from pathlib import Path
+from pathlib import PurePath
 from typing import Any, TypeVar
 
 import polars as pl
 
 from earmark._base.errors import InputError
-from earmark._tables import warehouses
 from earmark._tables.columns import fold, found_columns
 from earmark._tables.dates import settle_order
 from earmark._tables.excel import read_workbook
@@ -18,12 +17,14 @@ from earmark._tables.folders import is_parquet, keys_of, parts_of
 from earmark._tables.frames import read_frame
 from earmark._tables.numbers import settle_mark
 from earmark._tables.packing import ZIP, unpack
-from earmark._tables.parquet import ParquetTable, open_parquet
+from earmark._tables.parquet import File, ParquetTable, open_parquet
 from earmark._tables.request import Request
 from earmark._tables.source import NextTable, Query, Remote, TableFile, as_source
 from earmark._tables.style import Style
 from earmark._tables.table import Table
 from earmark._tables.text import read_text
+from earmark._tables.warehouses.buckets import read_remote
+from earmark._tables.warehouses.queries import run_query
 
 _HEAD_ROWS = 5000  # nearly always enough to settle a column, and quick to read
 _CHUNK_ROWS = 2**18  # of the rest, at a time
@@ -161,20 +162,21 @@ def _open(source: Any, request: Request) -> Table | ParquetTable:
     if isinstance(source, TableFile) and (source.path / "_delta_log").is_dir():
         source = Remote(url=str(source.path), delta=True, decimal=source.decimal)
     if isinstance(source, Remote):
-        frame, header = warehouses.read_remote(source, request.name, request.columns)
-        return Table(frame, request.name, header, Style(source.decimal))
+        return read_remote(source, request)
     if isinstance(source, Query):
-        return read_frame(warehouses.run_query(source, request.name), request, source.decimal)
+        frame, header = run_query(source, request)
+        return Table(frame, request.name, header, Style(source.decimal))
     if not isinstance(source, TableFile):
         return read_frame(source, request)
     path = source.path
     if not path.is_dir():
         if is_parquet(path):
-            return open_parquet(path, [path], source.decimal, request)
+            return open_parquet([File(path.absolute(), keys={})], source.decimal, request)
         return _file(source, request)
     files, are_parquet = parts_of(path, request)
     if are_parquet:
-        return open_parquet(path, files, source.decimal, request)
+        parts = [File(path.absolute() / name, keys_of(name)) for name in files]
+        return open_parquet(parts, source.decimal, request)
     return _joined(files, source, request)
 
 
@@ -200,18 +202,19 @@ def _json(stream: io.BytesIO) -> pl.DataFrame:
     return pl.read_ndjson(data, infer_schema_length=None)
 
 
-def _joined(files: list[Path], folder: TableFile, request: Request) -> Table:
+def _joined(files: list[PurePath], folder: TableFile, request: Request) -> Table:
     """Parts that each have a header, as Spark writes them."""
     frames: list[pl.DataFrame] = []
     style = Style(folder.decimal)
-    for file in files:
+    for within in files:
+        file = folder.path / within
         if file.stat().st_size == 0:
             continue
         name = f"{request.name}/{file.name}"
         part = _file(folder.replace(path=file), replace(request, name=name, only_wanted=False))
         frame = part.frame.with_columns(
             pl.lit(value, pl.String).alias(key)
-            for key, value in keys_of(file, folder.path).items()
+            for key, value in keys_of(within).items()
             if key not in part.header
         )
         if frames and set(frame.columns) != set(frames[0].columns):

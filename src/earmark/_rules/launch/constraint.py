@@ -151,4 +151,4 @@ class LaunchConstraint(OnTotals):
             low, high = words.number(least.min(), 6), words.number(least.max(), 6)
             span = low if low == high else f"{low} to {high}"
             clauses.append(f"sends none or at least {span} of each")
-        return " and ".join(clauses) or "must hold"
+        return " and ".join(clauses) or "has setup costs"

@@ -1,0 +1,142 @@
+"""The figures of the first screen, for whoever signs the campaign; and those of the proof."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from earmark._base.tolerances import BEST_LIST, OPTIMAL, SUMMING
+from earmark._base.words import money, number, percent
+from earmark._report.summary import HoldoutSummary, ListSummary, Summary
+
+_MOST_BUDGETS = 4
+_WORTH_A_LINE = 1e-3  # of the cost of rounding: the part that no list can avoid
+_NOTICEABLE_SECONDS = 0.5
+
+
+class Figure(NamedTuple):
+    name: str
+    value: str
+    note: str = ""
+
+
+def goal_of(summary: Summary) -> str:
+    return "Cost" if summary["sense"] == "minimize" else "Profit"
+
+
+def key_figures(summary: Summary) -> list[Figure]:
+    if not (listed := summary["assignment"]):
+        return []
+    return [
+        *_objective_figures(summary, listed),
+        *_reach_figures(summary, listed),
+        *_spend_figures(summary),
+        *_baseline_figures(summary, listed),
+    ]
+
+
+def _objective_figures(summary: Summary, listed: ListSummary) -> Iterator[Figure]:
+    for rank, objective in enumerate(summary["objectives"][:-1], start=1):
+        note = f"{objective['name']}; at best {money(objective['best'] or 0.0)}"
+        yield Figure(f"Priority {rank}", money(objective["value"]), note)
+    included = {
+        "setup costs": sum(each["cost"] for each in summary["launches"] if each["launched"]),
+        "penalties": listed["penalty"],
+    }
+    parts = " and ".join(
+        f"{money(amount)} of {what}" for what, amount in included.items() if amount
+    )
+    preposition = "with" if summary["sense"] == "minimize" else "after"
+    yield Figure(goal_of(summary), money(listed["objective"]), parts and f"{preposition} {parts}")
+
+
+def _reach_figures(summary: Summary, listed: ListSummary) -> Iterator[Figure]:
+    customers = summary["customers"] or 0
+    yield Figure("Contacts", f"{sum(listed['actions'].values()):,}")
+    note = f"of {customers:,}"
+    if holdout := summary["holdout"]:
+        note += f", with {holdout['customers']:,} held out"
+    yield Figure("Customers reached", f"{customers - listed['no_action']:,}", note)
+
+
+def _spend_figures(summary: Summary) -> Iterator[Figure]:
+    for spend in summary["spend"][:_MOST_BUDGETS]:
+        note = "" if spend["max"] is None else f"of {money(spend['max'])}"
+        yield Figure(f"Spent under {spend['rule']}", money(spend["spent"]), note)
+    if unshown := summary["spend"][_MOST_BUDGETS:]:
+        yield Figure("Further budgets", f"{len(unshown):,}", "see the report's rules")
+
+
+def _baseline_figures(summary: Summary, listed: ListSummary) -> Iterator[Figure]:
+    if not (baseline := summary["baseline"]):
+        return
+    sign = -1 if summary["sense"] == "minimize" else 1
+
+    def lead(one: float, other: float) -> str:
+        is_noise = abs(one - other) <= SUMMING * abs(one)
+        return money(0.0 if is_noise else sign * (one - other))
+
+    yield Figure(
+        "Gain from targeting",
+        lead(listed["objective"], baseline["untargeted"]),
+        f"over the same offers at random: {money(baseline['untargeted'])}",
+    )
+    if summary["rules"]:
+        yield Figure(
+            "Cost of the rules",
+            lead(baseline["unconstrained"], listed["objective"]),
+            f"without those on totals: {money(baseline['unconstrained'])}",
+        )
+
+
+def proof_line(summary: Summary) -> str | None:
+    listed = summary["assignment"]
+    if not listed or summary["applied"] or not listed["keeps_rules"]:
+        return None
+    checked = "Every rule was rechecked against the customers, row by row"
+    if listed["best_possible"]:
+        return f"{checked}, and no list does better."
+    short = (
+        listed["relative_loss"] if listed["may_be_missing"] is None else listed["may_be_missing"]
+    )
+    if short is None or short <= 0:
+        return f"{checked}."
+    return f"{checked}, and no list does better by more than {percent(max(short, OPTIMAL), 2)}."
+
+
+def proof_figures(summary: Summary) -> list[Figure]:
+    figures = []
+    listed = summary["assignment"]
+    if listed:
+        figures.append(Figure("If customers could be split", money(summary["objective"] or 0.0)))
+    if summary["bound"] is not None:
+        figures.append(Figure("Proven bound", money(summary["bound"])))
+    if listed and listed["keeps_rules"] and summary["status"] == "optimal":
+        figures.extend(_rounding_figures(listed, has_priorities=len(summary["objectives"]) > 1))
+    if (holdout := summary["holdout"]) and summary["sense"] == "maximize":
+        figures.append(Figure("What the holdout costs", _cost_range(holdout)))
+    return [*figures, *_time_figures(summary)]
+
+
+def _rounding_figures(assignment: ListSummary, has_priorities: bool) -> Iterator[Figure]:
+    loss = assignment["loss"] or 0.0
+    share = abs(assignment["relative_loss"] or 0.0)
+    if share < BEST_LIST:
+        yield Figure("Cost of rounding", "0")
+        return
+    gained_by = "Freed by rounding the priorities" if has_priorities else "Luck of the draw"
+    name = "Cost of rounding" if loss > 0 else gained_by
+    yield Figure(name, f"{money(abs(loss))} ({percent(share, 2)})")
+    unavoidable = assignment["unavoidable_loss"] or 0.0
+    if unavoidable > _WORTH_A_LINE * abs(loss):
+        yield Figure("Of that, what whole customers must cost", money(unavoidable))
+
+
+def _cost_range(holdout: HoldoutSummary) -> str:
+    low, high = map(money, sorted([abs(holdout["net"]), abs(holdout["objective"])]))
+    return low if low == high else f"{low} to {high}"
+
+
+def _time_figures(summary: Summary) -> Iterator[Figure]:
+    if summary["solve_seconds"] is not None:
+        yield Figure("Solved in", f"{number(summary['solve_seconds'], 2)} s")
+    if (compiling := summary["seconds"].get("compiling", 0.0)) > _NOTICEABLE_SECONDS:
+        yield Figure("Compiling, done once", f"{number(compiling, 2)} s")

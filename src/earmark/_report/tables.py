@@ -1,0 +1,158 @@
+"""The tables of a report, as text that the terminal and the page both show."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from earmark._base.words import money, number
+from earmark._report.findings import Mix
+from earmark._report.key_figures import goal_of
+from earmark._report.summary import Summary
+
+_MOST_BUDGETS = 3  # columns
+_MOST_LABELS = 200  # of a catalog's column that the actions are added up by
+_LONGEST_LABEL = 80
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]  # the first cell is a label, and the rest are numbers
+    note: str = ""
+
+
+def by_action(summary: Summary, actions: pl.DataFrame | None, most: int) -> Table:
+    return _earnings("Action", _actions(summary, actions), "action", summary, most)
+
+
+def by_labels(summary: Summary, actions: pl.DataFrame | None, most: int) -> list[Table]:
+    """For each column of the catalog that groups the actions, the most telling first."""
+    if actions is None or not (listed := summary["assignment"]):
+        return []
+    of_catalog = actions[:, 1 : actions.columns.index("sent")]
+    others = [column.name for column in of_catalog if _groups_actions(column)]
+    telling = [
+        name
+        for name in listed["by_catalog"]
+        if name in of_catalog and not _holds_amounts(of_catalog[name])
+    ]
+    names = dict.fromkeys([*telling, *others])
+    return [_earnings(name, actions, name, summary, most) for name in names]
+
+
+def overview(summary: Summary, actions: pl.DataFrame | None, most: int) -> Table:
+    """Many actions are grouped by a column of the catalog, if one serves."""
+    has_many = len(_actions(summary, actions)) > most
+    grouped = by_labels(summary, actions, most) if has_many else []
+    return grouped[0] if grouped else by_action(summary, actions, most)
+
+
+def _actions(summary: Summary, actions: pl.DataFrame | None) -> pl.DataFrame:
+    if actions is not None:
+        return actions
+    sent = summary["assignment"]["actions"] if summary["assignment"] else {}
+    return pl.DataFrame(list(sent.items()), {"action": pl.String, "sent": pl.Int64}, orient="row")
+
+
+def _holds_amounts(column: pl.Series) -> bool:
+    return column.cast(pl.String).str.contains(r"^-?\d*[.,]\d+$").any()
+
+
+def _groups_actions(column: pl.Series) -> bool:
+    if column.dtype not in (pl.String, pl.Categorical, pl.Enum, pl.Boolean):
+        return False
+    has_letters = column.cast(pl.String).str.contains(r"\pL").any()
+    return has_letters and 1 < column.n_unique() < min(len(column), _MOST_LABELS)
+
+
+def _earnings(heading: str, actions: pl.DataFrame, by: str, summary: Summary, most: int) -> Table:
+    """The largest first. Beyond the `most`, the rest are added up."""
+    amounts = {}
+    if "objective" in actions:
+        budgets = summary["spend"][:_MOST_BUDGETS]
+        amounts = {"objective": goal_of(summary)}
+        amounts |= {each["column"]: f"Spent: {each['rule']}" for each in budgets}
+    label = actions[by].cast(pl.String).fill_null("(blank)")
+    numbers = pl.DataFrame({str(k): actions[name] for k, name in enumerate(["sent", *amounts])})
+    added = numbers.with_columns(label=label).group_by("label", maintain_order=True).sum()
+    added = added.sort("0", descending=True, maintain_order=True)
+    if len(added) > most:
+        rest = added[most - 1 :]
+        together = rest.with_columns(label=pl.lit(f"({len(rest):,} more)")).group_by("label").sum()
+        added = pl.concat([added[: most - 1], together])
+    rows = [
+        [_cut(label), f"{sent:,}", *map(money, others)] for label, sent, *others in added.rows()
+    ]
+    return Table(f"By {heading.lower()}", [heading, "Sent", *amounts.values()], rows)
+
+
+def launches(summary: Summary, most: int) -> Table:
+    """Those that are launched, the largest first."""
+    sign = -1 if summary["sense"] == "minimize" else 1
+    launched = [each for each in summary["launches"] if each["launched"]]
+    launched.sort(key=lambda each: -each["sent"])
+    has_several_rules = len({each["rule"] for each in summary["launches"]}) > 1
+    rows = [
+        [
+            _cut(f"{each['rule']}: {each['label']}" if has_several_rules else each["label"]),
+            f"{each['sent']:,}",
+            money(each["objective"]),
+            money(each["cost"]),
+            money(each["objective"] - sign * each["cost"]),
+        ]
+        for each in launched[:most]
+    ]
+    note = f"{len(launched):,} of {len(summary['launches']):,} are launched"
+    note += f"; these are the {most:,} largest." if len(launched) > most else "."
+    header = ["Launch", "Sent", "Earns" if sign > 0 else "Costs", "Setup cost", "In all"]
+    return Table("What each launch earns", header, rows, note)
+
+
+def reasons(summary: Summary, most: int) -> Table:
+    by_option = sorted((summary["reasons"] or {}).items(), key=lambda each: -each[1]["chosen"])
+    header = ["Action", *(reason.capitalize() for _, counts in by_option[:1] for reason in counts)]
+    rows = [[_cut(name), *map(number, counts.values())] for name, counts in by_option[:most]]
+    note = "Priced out: it earns less than what it uses of the rules is worth."
+    if len(by_option) > most:
+        note += f" The {most} most chosen of {len(by_option):,}; summary.json has them all."
+    return Table("Why not more", header, rows, note)
+
+
+def by_contacts(customers_with: Sequence[int], most_apart: int) -> Table:
+    everyone = sum(customers_with)
+    rows = [
+        [
+            f"{contacts} or more" if contacts == most_apart else str(contacts),
+            f"{count:,}",
+            f"{count / everyone:.1%}",
+        ]
+        for contacts, count in enumerate(customers_with)
+    ]
+    return Table("Contacts per customer", ["Contacts", "Customers", "Share"], rows)
+
+
+def by_segment(mix: Mix, kinds: list[str], summary: Summary, most: int) -> Table:
+    """All but the size is for each customer of the segment."""
+    rows = []
+    for k in np.sort(np.argsort(-mix.size, kind="stable")[:most]):
+        size = max(mix.size[k], 1)
+        contacts = [mix.counts[k].sum(), mix.contacts_unconstrained[k], *mix.counts[k]]
+        rows.append(
+            [
+                _cut(mix.labels[k]),
+                number(mix.size[k]),
+                money(mix.objective[k] / size),
+                *(f"{count / size:.3f}" for count in contacts),
+            ]
+        )
+    note = "Figures are for each customer of the segment; the last are contacts of each kind."
+    if len(mix.labels) > most:
+        note += f" The {most:,} largest of {len(mix.labels):,} segments."
+    header = ["Segment", "Customers", goal_of(summary), "Contacts", "Without rules on totals"]
+    return Table(f"By {mix.title}", [*header, *kinds], rows, note)
+
+
+def _cut(label: str) -> str:
+    return label if len(label) <= _LONGEST_LABEL else f"{label[: _LONGEST_LABEL - 1]}…"

@@ -1,0 +1,1 @@
+"""Databases, Delta tables and object stores. No password reaches a message."""

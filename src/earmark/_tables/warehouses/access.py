@@ -1,0 +1,69 @@
+"""Addresses, connections, and errors that keep no secret."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from earmark._base.errors import InputError
+from earmark._tables.secrets import possible_secrets, without_secrets
+
+Connection = Any  # SQLAlchemy's
+
+
+@contextmanager
+def connected(database: str, role: str, must_exist: bool = False) -> Iterator[Connection]:
+    sql = library("sqlalchemy", "database")
+    address = re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", expand(database, role))
+    with plain_errors(role, possible_secrets(address)):
+        url = sql.make_url(address)
+        is_sqlite = url.get_backend_name() == "sqlite"
+        if is_sqlite and must_exist and not url.query and not Path(url.database or ".").exists():
+            raise InputError(f"{role}: there is no database {url.database}")
+        engine = sql.create_engine(url, poolclass=sql.NullPool, hide_parameters=True)
+        with engine.connect() as connection:
+            if is_sqlite:  # its driver would leave CREATE and DROP outside the transaction
+                connection.exec_driver_sql("BEGIN")
+            yield connection
+
+
+def expand(text: str, role: str) -> str:
+    """A variable that stands for a password may hold any character."""
+
+    def value(variable: re.Match[str]) -> str:
+        if variable[1] not in os.environ:
+            raise InputError(f"{role}: the environment variable {variable[1]} is not set")
+        is_password = text[: variable.start()].endswith(":") and text[variable.end() :].startswith(
+            "@"
+        )
+        return quote(os.environ[variable[1]], safe="") if is_password else os.environ[variable[1]]
+
+    return re.sub(r"\$\{(\w+)\}", value, text)
+
+
+@contextmanager
+def plain_errors(role: str, secrets: Iterable[str]) -> Iterator[None]:
+    """Drivers raise what they like. The original is dropped, as it may quote the address."""
+    try:
+        yield
+        return
+    except InputError:
+        raise
+    except ImportError as error:
+        reason = (
+            f"the driver {error.name} is missing; install it, or for PostgreSQL earmark[database]"
+        )
+    except Exception as error:
+        reason = str(getattr(error, "orig", None) or error).strip().partition("\n")[0]
+    raise InputError(f"{role}: {without_secrets(reason, secrets)}") from None
+
+
+def library(module: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f'this needs {module}: pip install "earmark[{extra}]"') from None
