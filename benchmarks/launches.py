@@ -101,7 +101,7 @@ def ladder(one: float) -> None:
 
 
 def _products(seed: int, budgets: str, most: int, customers: int = 300) -> earmark.Campaign:
-    """After Talla Nobibon, Leus and Spieksma (EJOR, 2011): 15 products with their own limits."""
+    """Their minima together ask for more contacts than the customers can take."""
     rng = np.random.default_rng(seed)
     names = [f"product_{k}" for k in range(15)]
     cost = rng.integers(1, 4, (customers, len(names)))

@@ -49,6 +49,29 @@ def test_with_highs_choosing_and_several_shards(seed, monkeypatch):
     assert_right(case, earmark.solve(case.campaign))
 
 
+@pytest.mark.parametrize("never", [-1e9, -3e38])
+@pytest.mark.parametrize("most_in_a_table", [0, 20])
+def test_scores_that_mean_never_where_everyone_must_get_something(
+    never, most_in_a_table, monkeypatch
+):
+    monkeypatch.setattr(master, "MOST_LAUNCHES", most_in_a_table)
+    profit = np.random.default_rng(0).normal(1, 1, (60, 6))
+    profit[:5, [0, 1, 2]] = never
+    profit[5:10, [2, 3, 4]] = never
+    names = list("abcdef")
+    campaign = Campaign(
+        customers=pl.DataFrame(profit, names),
+        actions=names,
+        maximize="{action}",
+        min_actions=1,
+        launch=Launch(cost=10, at_most=2),
+    )
+    choices = itertools.combinations_with_replacement(range(6), 2)
+    optimum = max(profit[:, list(two)].max(axis=1).sum() - 10 * len(set(two)) for two in choices)
+    result = earmark.solve(campaign)
+    assert result.status == "optimal" and result.objective == pytest.approx(optimum)
+
+
 def offers(customers=400, **keys):
     """Five offers of which the customers like one each, and `e` is liked by all a little."""
     taste = np.arange(customers) % 4

@@ -24,10 +24,10 @@ _STEEP = 1e6
 def best_policy(
     dataset: Dataset, control: Control, aim: Aim, start: Start | None = None
 ) -> Optimum:
-    """Where an earlier objective ends without a policy, it is that one's optimum."""
+    """Where an earlier objective ends without a policy, it is that one's optimum, with no bound."""
     earlier = best_of_earlier(dataset, control, aim)
     if earlier and earlier[-1].policy is None:
-        return earlier[-1]
+        return replace(earlier[-1], proven=None)
     last = for_one_objective(stage(dataset, floors_of(earlier)), control, aim, start, earlier)
     if any(each.status != "optimal" for each in earlier):
         last = replace(last, status="stopped")

@@ -15,6 +15,7 @@ from earmark._verify.tariffs import Cut, Tariff
 
 # HiGHS's tolerances are absolute. With a bound of about this size, they are far within ours.
 _SCALED_BOUND = 1e3
+_SLACK = 1e-5  # for those tolerances, on a bound that it gives
 # On a few dense rows, plain branching is several times quicker than all that HiGHS does besides.
 _PLAIN_BRANCHING: Settings = {
     "presolve": "off",
@@ -29,6 +30,7 @@ _PLAIN_BRANCHING: Settings = {
     "mip_feasibility_tolerance": 1e-8,
     "mip_abs_gap": 0.0,
 }
+_ABSURD = 1e7  # times the bound: such a cut comes from a score like -1e30, and HiGHS is spared it
 _MOST_CHECKS = 2000  # of one search; its bound holds all the same
 
 
@@ -117,7 +119,7 @@ class Master:
         else:
             answer = self._in_whole_numbers(size, gap)
             launched = self._launched(answer)
-            bound = answer.bound * size / _SCALED_BOUND
+            bound = (answer.bound + _SLACK) * size / _SCALED_BOUND
         if launched is None:
             return None
         value = self.value_at(launched.round())
@@ -144,13 +146,17 @@ class Master:
             max(np.abs(cut.slope).max(), abs(cut.constant) / len(cut.slope)) or 1.0
             for cut, _ in self._conditions
         ]
-        return np.r_[np.full(len(self._cuts), _SCALED_BOUND / size), np.reciprocal(sizes)]
+        largest = np.array(
+            [max(np.abs(cut.slope).max(), abs(cut.constant)) for cut, _ in self._cuts]
+        )
+        is_usable = largest <= max(_ABSURD * size, largest.min())
+        return np.r_[is_usable * _SCALED_BOUND / size, np.reciprocal(sizes)]
 
     def _program(self, size: float, whole: bool) -> Program:
         cuts = [row.cut for row in self._cuts + self._conditions]
         scales = self._row_scales(size)
         slopes = np.array([cut.slope for cut in cuts]) * scales[:, None]
-        bounds_the_profit = np.arange(len(cuts)) < len(self._cuts)
+        bounds_the_profit = (np.arange(len(cuts)) < len(self._cuts)) & (scales > 0)
         count = len(self._cost)
         return Program(
             profit=np.r_[-self._cost * _SCALED_BOUND / size, 1.0],

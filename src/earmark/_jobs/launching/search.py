@@ -95,7 +95,7 @@ class Search:
             self.bound_of_untried = -np.inf
             return None
         self.bound_of_untried = min(self.bound_of_untried, promise.bound)
-        cutting.resize(promise.bound, promise.launched)
+        cutting.resize(promise.value, promise.launched)
         if self._gap(to_beat) <= tolerance:
             return None
         if promise.value <= to_beat and self._gap(to_beat) < gap_before / 2:
