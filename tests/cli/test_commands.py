@@ -21,6 +21,7 @@ def test_solve_writes_the_contracts_files(tmp_path):
     assert "1,508.50" in done.stdout and "`cap` binds" in done.stdout and "\x1b" not in done.stdout
     files = {path.name for path in (tmp_path / "out").iterdir()}
     assert files == {
+        "actions.csv",
         "assignment.parquet",
         "policy.parquet",
         "rules.csv",

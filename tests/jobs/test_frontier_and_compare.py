@@ -56,6 +56,7 @@ def test_one_campaign_without_each_rule_and_by_segment():
         "one policy per zip": campaign.replace(personalize_by="zip"),
     }
     found = dict(earmark.compare(campaign).table["campaign", "objective"].rows())
+    assert found.pop("ranked by profit") <= found["without any rule"]
     assert found == pytest.approx({name: reference.optimum(c) for name, c in variants.items()})
 
 

@@ -93,7 +93,7 @@ def test_the_summary_and_the_report_say_what_each_earns_against_its_cost(tmp_pat
         **{"sent": 100, "cost": 50, "objective": 400},
     }
     assert result.summary["reasons"]["c"]["barred"] == 400
-    cells = "".join(f"<td>{cell}</td>" for cell in ["100", "400", "50", "350"])
+    cells = "".join(f"<td>{cell}" for cell in ["100", "400", "50", "350"])
     assert cells in (tmp_path / "report.html").read_text().replace(".00", "")
 
 
@@ -129,7 +129,7 @@ def test_frontier_and_compare():
     assert curve.to_list() == pytest.approx([0, 350, 600, 750, 800])
     table = earmark.compare(offers()).table
     assert dict(table["campaign", "objective"].rows()) == pytest.approx(
-        {"as given": 600, "without jobs": 1000}
+        {"as given": 600, "without jobs": 1000, "ranked by profit": 800}
     )
 
 

@@ -20,6 +20,7 @@ _RULES = 200
 _PICTURES = 8  # of a kind
 _PANELS = 12  # in a picture
 _ACTIONS = 5000
+_LARGEST_OF_MORE = 1000  # actions: where a search could not find them all anyway
 _SEGMENTS = 300
 _ROWS_OF_REASONS = 200
 
@@ -47,11 +48,12 @@ def render_report(
     summary: Summary, rules: pl.DataFrame, actions: pl.DataFrame | None, figures: Figures
 ) -> str:
     bands_by_rule = list(_bands_by_rule(figures).items())
+    fit_all = actions is None or len(actions) <= _ACTIONS
     return template("report.html").render(
         **_first_screen(summary),
         earnings=[
             *tables.by_labels(summary, actions, _SEGMENTS)[:_PICTURES],
-            tables.by_action(summary, actions, _ACTIONS),
+            tables.by_action(summary, actions, _ACTIONS if fit_all else _LARGEST_OF_MORE),
         ],
         launches=tables.launches(summary, _ACTIONS),
         contacts=tables.by_contacts(figures.contacts, MOST_CONTACTS),
