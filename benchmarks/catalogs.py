@@ -35,8 +35,21 @@ def _peer(*arguments: Any) -> dict[str, Any]:
     return json.loads(process.output.splitlines()[-1]) | {"gigabytes": process.gigabytes}
 
 
+def shelf_case() -> Path:
+    return _written(write_shelf, "shelf", 1_000_000)
+
+
+def season_case(customers: int, households: bool = False) -> Path:
+    name = f"season-{customers}-{households}"
+    return _written(write_season, name, customers, households=households)
+
+
+def min_cost_flow_seconds(campaign: Path) -> float:
+    return float(_peer("flow", campaign)["seconds"])
+
+
 def shelf(one: float) -> None:
-    campaign = _written(write_shelf, "shelf", 1_000_000)
+    campaign = shelf_case()
     ways = [[], ["--memory-limit", "1500MB"], ["--workers", 2]]
     rows = [whole(" ".join(map(str, way)) or "threads", campaign, one, *way) for way in ways]
     table(["20 million pairs", *WHOLE], rows)
@@ -65,10 +78,10 @@ def _flow(campaign: Path) -> dict[str, Any]:
 
 
 def seasons(one: float) -> None:
-    earmark.solve(_written(write_season, "season-small", 20_000, households=True))
+    earmark.solve(season_case(20_000, households=True))
     cases = {
-        "8.7 million pairs": _written(write_season, "season", 1_000_000),
-        "with households": _written(write_season, "homes", 1_000_000, households=True),
+        "8.7 million pairs": season_case(1_000_000),
+        "with households": season_case(1_000_000, households=True),
         "27 eligible each": _written(write_season, "season-27", 1_000_000, eligible=27),
     }
     table(["A million customers", *WHOLE], (whole(*case, one) for case in cases.items()))
@@ -78,7 +91,7 @@ def daily(one: float) -> None:
     """Long calendars, beside `season`, and beside HiGHS on a sample of the households."""
     earmark.solve(_written(write_daily, "daily-small", 3000))
     path = _written(write_daily, "daily", 100_000)
-    cases = {"daily": path, "season": _written(write_season, "season", 1_000_000)}
+    cases = {"daily": path, "season": season_case(1_000_000)}
     table(["", *WHOLE], (whole(*case, one) for case in cases.items()))
 
     campaign = earmark.Campaign.from_file(path)
@@ -146,7 +159,7 @@ def _beside_highs(name: str, campaign: earmark.Campaign) -> list[str]:
 
 
 def large_season(one: float) -> None:
-    table(["", *WHOLE], [whole("10 million", _written(write_season, "season-10m", 10**7), one)])
+    table(["", *WHOLE], [whole("10 million", season_case(10**7), one)])
 
 
 def _write_public(out: Path, source: Path) -> Path:

@@ -23,13 +23,13 @@ def corners(point, least, most):
 def test_choose_finds_the_best_corner_and_its_lead():
     for point, least, most in cases():
         values = np.sort(np.r_[-np.inf, corners(point, least, most) @ point])
-        best, lead = choose.py_func(point, len(point), least, most, np.empty(len(point)))
+        best, lead = choose(point, len(point), least, most, np.empty(len(point)))
         assert (best, lead) == pytest.approx((values[-1], values[-1] - values[-2]))
 
 
 def test_projection_makes_an_obtuse_angle_with_every_corner():
     for point, least, most in cases():
         x = np.empty(len(point))
-        project.py_func(point, len(point), least, most, x)
+        project(point, len(point), least, most, x)
         assert least - 1e-12 <= x.sum() <= most + 1e-12
         assert ((corners(point, least, most) - x) @ (point - x)).max() < 1e-9

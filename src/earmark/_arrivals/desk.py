@@ -9,6 +9,7 @@ from earmark._arrivals.from_tables import arrivals_of
 from earmark._arrivals.plain.reader import Columns, PlainReader
 from earmark._arrivals.plain.values import Fields, NeedsTables, columns_of, is_column
 from earmark._base.forks import fork_safe
+from earmark._base.jit import interpreting
 from earmark._campaign.computed import other_formulas
 from earmark._campaign.inputs import needed_columns, open_actions
 from earmark._campaign.spellings import column_tests
@@ -63,6 +64,7 @@ class Desk:
         history: Any,
         warnings: list[str],
     ) -> Arrival:
+        interpreting.stop()
         if self._expects_history and history is None:
             warnings.append(NO_HISTORY)
         small_scores = None if scores is None else columns_of(scores)

@@ -13,16 +13,13 @@ from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from typing import Any, Self, TypeVar
 
-from earmark._base.compiling import Compiling
+from earmark._base.errors import Stopped
+from earmark._base.jit.watching import Watch
 
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.05  # a stop that takes no longer feels instant
 COMPILING = "compiling for this machine, which is done once"
-
-
-class Stopped(Exception):
-    """The time limit has passed, or the user has asked to stop."""
 
 
 class Control:
@@ -41,12 +38,13 @@ class Control:
         self._interrupted = False
         self._handlers: dict[int, Any] = {}
         self.stopped_by: str | None = None
-        self.compiling = Compiling(self._note_compiling)
+        self.kernels = Watch()
+        self.kernels.on_compiling.append(self._note_compiling)
         self._news: list[str] = []  # from other threads
         self.topic = ""  # leads each message, where a run has several solves
 
     def __enter__(self) -> Self:
-        self.compiling.__enter__()
+        self.kernels.__enter__()
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
@@ -54,7 +52,7 @@ class Control:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.compiling.__exit__()
+        self.kernels.__exit__()
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
 
@@ -63,8 +61,8 @@ class Control:
 
     @property
     def clock(self) -> float:
-        """Seconds, which stand still while kernels compile."""
-        return time.perf_counter() - self.compiling.seconds
+        """Seconds, which stand still while Numba is imported or compiles."""
+        return time.perf_counter() - self.kernels.seconds_compiling - self.kernels.seconds_starting
 
     def _interrupt(self, *_: object) -> None:
         if self._interrupted:

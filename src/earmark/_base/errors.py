@@ -16,6 +16,10 @@ class SolverError(EarmarkError):
     """A solve failed for a reason other than its input."""
 
 
+class Stopped(Exception):
+    """The time limit has passed, or the user has asked to stop. No caller of ours sees it."""
+
+
 def did_you_mean(name: str, known: Iterable[str]) -> str:
     """The tail of an error message: the closest known name, else the first few."""
     by_folded = {str(each).casefold(): each for each in known}

@@ -8,8 +8,8 @@ from typing import Any
 
 import polars as pl
 
-from earmark._base.control import Control, Stopped
-from earmark._base.errors import InputError
+from earmark._base.control import Control
+from earmark._base.errors import InputError, Stopped
 from earmark._base.forks import fork_safe
 from earmark._base.tolerances import OPTIMAL
 from earmark._campaign.dataset import Dataset

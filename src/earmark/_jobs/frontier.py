@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import polars as pl
 
-from earmark._base.control import Control, Stopped
-from earmark._base.errors import InputError, did_you_mean
+from earmark._base.control import Control
+from earmark._base.errors import InputError, Stopped, did_you_mean
 from earmark._base.forks import fork_safe
 from earmark._base.keys import given_keys
 from earmark._base.tolerances import OPTIMAL

@@ -16,6 +16,7 @@ from earmark._data.parts import cut, load
 from earmark._engine.spread import Engine
 from earmark._engine.threads import Streamed, Threads
 from earmark._jobs.options import Options
+from earmark._jobs.rehearsal import helper_if_compiling
 from earmark._jobs.stuck import no_plan_found
 from earmark._plans.search import NoPlanFound
 from earmark._tables.fingerprints import Fingerprint, Fingerprints
@@ -44,6 +45,8 @@ def opened(
     control.say("reading the customers")
     fingerprints = Fingerprints(input_sources(campaign))
     with ExitStack() as stack:
+        if _has_a_core_to_spare(options):
+            stack.enter_context(helper_if_compiling(campaign, control))
         with fingerprints.guard():
             inputs = control.run(lambda: open_inputs(campaign, warnings))
             engine = stack.enter_context(closing(_engine(inputs, options, control)))
@@ -65,6 +68,11 @@ def opened(
                 f"{path.name} has changed since it was read; this answer is for it as it was"
                 for path in fingerprints.changed()
             ]
+
+
+def _has_a_core_to_spare(options: Options) -> bool:
+    is_confined = options.on_cluster or options.memory_limit is not None
+    return options.threads != 1 and not is_confined and available_threads() > 1
 
 
 def _refuse_unfit_method(method: str, dataset: Dataset) -> None:

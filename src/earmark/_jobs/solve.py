@@ -9,8 +9,8 @@ from typing import Any
 
 import polars as pl
 
-from earmark._base.control import Control, Stopped
-from earmark._base.errors import InputError
+from earmark._base.control import Control
+from earmark._base.errors import InputError, Stopped
 from earmark._base.forks import fork_safe
 from earmark._base.tolerances import OPTIMAL
 from earmark._campaign.model import Campaign, as_campaign, input_sources
@@ -141,5 +141,5 @@ def _note_the_end(summary: Summary, control: Control) -> None:
             summary["status"] = "stopped"
     elif summary["status"] == "stopped" and not summary["stopped_by"]:
         summary["stopped_by"] = "precision"
-    if control.compiling.seconds:
-        summary["seconds"]["compiling"] = control.compiling.seconds
+    if compiling := control.kernels.seconds_compiling:
+        summary["seconds"]["compiling"] = compiling

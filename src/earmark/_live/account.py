@@ -10,7 +10,7 @@ import numpy as np
 
 from earmark._base import limits
 from earmark._base.arrays import Floats
-from earmark._base.jit import kernel, step
+from earmark._base.jit import heavy_kernel, step
 from earmark._base.tolerances import ROUNDING
 from earmark._decisions.bounds import Bounds
 from earmark._rules.volume.bounds import MAX, MIN
@@ -112,7 +112,7 @@ def _use(terms: Terms, side: int, slot: int, first: float, second: float) -> flo
     return first - terms.limit[side, slot] * second if terms.relative[side, slot] else first
 
 
-@kernel
+@heavy_kernel
 def quote(account: Account, customers: float) -> Floats:
     """By slot: the prices of the first sum and of the second, and the room under a hard maximum."""
     terms = account.terms
@@ -132,7 +132,7 @@ def quote(account: Account, customers: float) -> Floats:
     return quoted
 
 
-@kernel
+@heavy_kernel
 def record(account: Account, first: Floats, second: Floats, to_come: float, level: Floats) -> None:
     """One arrival's use, by slot. A band's bounds are multiplied by `level`."""
     terms = account.terms

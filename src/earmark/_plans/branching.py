@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._base.arrays import Floats, Ints
-from earmark._base.jit import allocating, kernel, step
+from earmark._base.jit import allocating, heavy_kernel, step
 from earmark._base.tolerances import DUST, SUMMING
 from earmark._plans import simplex
 from earmark._plans.effort import ROUGH, Effort
@@ -76,7 +76,7 @@ class _Scratch(NamedTuple):
     day_rank: Ints  # options
 
 
-@kernel
+@heavy_kernel
 def _search(
     shard: Shard,
     plans: Plans,

@@ -5,6 +5,7 @@ touch, their margins when those were opened, and their best choice at each price
 in different shards are one pool, so the shards need not talk to each other.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -188,7 +189,7 @@ def _refine(
 def _bucket(unit: _Unit, margin: float) -> int:
     """In even steps within the reach, and in two for each doubling beyond it."""
     reaches = min(abs(margin / unit.reach), _FARTHEST) if margin != 0 else 0.0
-    return int(unit.buckets * reaches if reaches < 1 else unit.buckets + 1 + 2 * np.log2(reaches))
+    return int(unit.buckets * reaches if reaches < 1 else unit.buckets + 1 + 2 * math.log2(reaches))
 
 
 @step

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from earmark._base.arrays import Array, Bools, Floats, Ints, dot
-from earmark._base.jit import kernel
+from earmark._base.jit import light_kernel
 from earmark._base.tolerances import SUMMING
 
 # A row's role is also the sign that the ceiling between values and roofs has in it.
@@ -198,7 +198,7 @@ class Rows:
         return matrix, np.r_[self.limit, np.zeros(links.shape[0])]
 
 
-@kernel
+@light_kernel
 def _envelope(excess: Floats, role: Ints, chain: Ints) -> tuple[Floats, Floats]:
     count = len(excess)
     highest_value = np.empty(count)
@@ -221,7 +221,7 @@ def _envelope(excess: Floats, role: Ints, chain: Ints) -> tuple[Floats, Floats]:
     return highest_value, lowest_roof
 
 
-@kernel
+@light_kernel
 def _pair_prices(prices: Floats, role: Ints, chain: Ints) -> tuple[Ints, Ints, Floats]:
     """Priced values wait on a stack, and each roof takes its price from the latest of them."""
     count = len(prices)

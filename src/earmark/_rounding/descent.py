@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._base.arrays import Bools, Floats, Ints
-from earmark._base.jit import kernel, step
+from earmark._base.jit import heavy_kernel, step
 from earmark._base.tolerances import SUMMING
 from earmark._rounding.moves import Moves
 
@@ -60,7 +60,7 @@ class _Trail(NamedTuple):
     listed: Ints
 
 
-@kernel
+@heavy_kernel
 def descend(
     moves: Moves, state: State, effort: int, passes: int, work: int, best: Floats, record: Floats
 ) -> tuple[int, int]:

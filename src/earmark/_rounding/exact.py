@@ -19,9 +19,9 @@ from earmark._programs.whole import by_shard, write_out
 _MOST_PAIRS = 5000
 _MOST_PAIRS_TO_RESCUE = 20_000  # where there is no good list yet
 _MOST_ROWS = 50_000
+TINY_PAIRS = 500  # so few go there before the local search, which then seldom has to be compiled
 
 _OVERHEAD = 200  # of a step, in rows and columns
-_TINY = 500  # pairs
 _MORE_FOR_ANY_LIST = 5  # times the effort, where a tiny campaign has no list yet
 
 _SMALLEST_ENTRY = 1e-7  # HiGHS's presolve may drop a smaller one, which voids its proof
@@ -61,7 +61,7 @@ def solve_exactly(
     program = _without_hopeless_pairs(_in_whole_numbers(problem), problem)
     can_prove = program.is_tame and _smallest_entry(program) > _SMALLEST_ENTRY
     checks = effort.work / (sum(program.matrix.shape) + _OVERHEAD)
-    if start is None and problem.pairs <= _TINY:
+    if start is None and problem.pairs <= TINY_PAIRS:
         checks *= _MORE_FOR_ANY_LIST
     answer = optimize(
         program if can_prove else _tamed(program),

@@ -11,7 +11,7 @@ import numpy as np
 
 from earmark._base.arrays import Ints
 from earmark._base.errors import InputError
-from earmark._base.jit import kernel, step
+from earmark._base.jit import light_kernel, step
 
 _QUOTE = ord('"')
 _NEW_LINE = ord("\n")
@@ -39,7 +39,7 @@ def find_records(data: bytes, separator: str) -> Records | None:
     return Records(room.start[: count + 1], *(field[:count] for field in room[1:]))
 
 
-@kernel
+@light_kernel
 def _scan(data: Ints, separator: int, records: Records) -> int:
     count = 0
     line = 1

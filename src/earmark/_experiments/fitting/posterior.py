@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._base.arrays import Floats, Ints, starts
-from earmark._base.jit import kernel, step
+from earmark._base.jit import heavy_kernel, step
 
 # The prior, chosen on synthetic experiments of seven kinds.
 _ODDS_BY_SHARE = {0.01: 1, 0.04: 1, 0.15: 1, 0.4: 1, 1.0: 3}  # of coefficients that are not 0
@@ -102,7 +102,7 @@ def _mixes(prior: Prior, group_sizes: Ints) -> _Mixes:
     )
 
 
-@kernel
+@heavy_kernel
 def _sample(
     chain: _Chain, mixes: _Mixes, members: Ints, first_member: Ints, sweeps: int, seed: int
 ) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._base.arrays import Floats, Ints
-from earmark._base.jit import kernel
+from earmark._base.jit import heavy_kernel, kernel
 from earmark._problem.rows import PLAIN, ROOF, VALUE, Rows
 
 # Each projection starts from the last, so a rough one will do.
@@ -104,7 +104,7 @@ def _broken_pairs(excess: Floats, role: Ints, chain: Ints) -> tuple[Ints, Ints]:
     return value_row[:count], roof_row[:count]
 
 
-@kernel
+@heavy_kernel
 def _ascend(pressing: _Pressing, rows: _TwoTerms, totals: Floats, softness: Floats) -> None:
     """Give each in turn the price that just mends it, and move `totals` to match."""
     first_change = 0.0
