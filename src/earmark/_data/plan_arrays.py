@@ -1,6 +1,5 @@
 """From limits, conflicts and needs to one shard's `Plans`."""
 
-import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -10,7 +9,7 @@ from numpy.typing import DTypeLike
 from earmark._base.arrays import Array, Bools, Floats, Ints
 from earmark._base.errors import InputError
 from earmark._data.plan_rules import Conflict, Limit, Need, Past, PlanRule, Scope
-from earmark._problem.plans import CONFLICTS_PER_WORD, NO_DAYS, Plans, day_keys, scope_and_slot
+from earmark._problem.plans import NO_DAYS, Plans, day_keys, scope_and_slot
 from earmark._problem.shard import COUNT, Shard
 
 
@@ -77,8 +76,8 @@ def without_pasts(cells: Ints, rules: Sequence[PlanRule], options: int) -> Plans
         conflict_scope=scope_rows(conflicts),
         conflict_slot=by_option([conflict.slot for conflict in conflicts], np.int32),
         conflict_days=np.array([conflict.days for conflict in conflicts], np.int64),
-        first=_as_bits([conflict.first for conflict in conflicts], options),
-        then=_as_bits([conflict.then for conflict in conflicts], options),
+        first=by_option([conflict.first for conflict in conflicts], bool),
+        then=by_option([conflict.then for conflict in conflicts], bool),
         need_scope=scope_rows(needs),
         needy=by_option([need.needy for need in needs], bool),
         needed=by_option(needed, bool),
@@ -131,15 +130,6 @@ def _covers_a_negative_amount(limit: Limit, shard: Shard, amount_row: Ints) -> b
         if (limit.scope.numbers(shard.cells)[shard.customer_of(negative)] >= 0).any():
             return True
     return False
-
-
-def _as_bits(members: list[Bools], options: int) -> Ints:
-    """Options x words."""
-    words = np.zeros((options, math.ceil(len(members) / CONFLICTS_PER_WORD)), np.int64)
-    for conflict, is_member in enumerate(members):
-        word, bit = divmod(conflict, CONFLICTS_PER_WORD)
-        words[is_member, word] |= 1 << bit
-    return words
 
 
 class _History(NamedTuple):

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from earmark._base.arrays import Floats, Hashes, Ints, run_starts, split_like, starts
+from earmark._base.components import components
 from earmark._base.hashing import fractions
 from earmark._data.ids import key_range
 from earmark._engine.spread import Spread
@@ -40,9 +40,7 @@ def _connected(households: Sequence[Ints], customers: int) -> Ints:
         members.append(np.flatnonzero(household >= 0))
         household_nodes.append(nodes + household[members[-1]].astype(np.int64))
         nodes += int(household.max()) + 1
-    edges = (np.concatenate(members), np.concatenate(household_nodes))
-    graph = sparse.csr_array((np.ones(len(edges[0]), bool), edges), shape=(nodes, nodes))
-    _, component = sparse.csgraph.connected_components(graph, directed=False)
+    component = components(nodes, np.concatenate(members), np.concatenate(household_nodes))
     return component[:customers]
 
 

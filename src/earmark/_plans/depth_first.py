@@ -18,6 +18,7 @@ from earmark._plans.items import (
     of_customer,
     put,
     scope_in,
+    slot_in,
     unit_at,
 )
 from earmark._problem.plans import NO_DAYS, Plans
@@ -132,8 +133,8 @@ def _best_case(items: Items, first: int, end: int, worth: float) -> float:
     """Of a set that gets at least one more item, and has room for those from `first` to `end`."""
     if first >= end:
         return -np.inf
-    worth += items.value[first]
-    for item in range(first + 1, end):
+    worth += items.value[np.uint64(first)]
+    for item in range(np.uint64(first + 1), np.uint64(end)):
         worth += max(items.value[item], 0.0)
     return worth
 
@@ -141,15 +142,14 @@ def _best_case(items: Items, first: int, end: int, worth: float) -> float:
 @step
 def _fits(shard: Shard, plans: Plans, items: Items, path: _Path, size: int, new: int) -> bool:
     """Whether one more item keeps the maxima and the conflicts."""
-    customer = items.customer[new]
+    customer = items.customer[np.uint64(new)]
     taken = 0
+    clashes = False
     for depth in range(size):
-        taken += items.customer[path.item[depth]] == customer
-    if taken >= shard.most[customer]:
+        taken += items.customer[np.uint64(path.item[depth])] == customer
+        clashes |= clash(plans, items, path.item[depth], new)
+    if clashes | (taken >= shard.most[np.uint64(customer)]):
         return False
-    for depth in range(size):
-        if clash(plans, items, path.item[depth], new):
-            return False
     for limit in range(len(plans.limit_days)):
         if _overfills(shard, plans, limit, items, path, size, new):
             return False
@@ -162,29 +162,29 @@ class _Run(NamedTuple):
     limit: int
     customer: int  # any in its scope
     slot: int
-    first_day: int
+    first_day: int  # like the next, of no account in a limit without days
+    end_day: int
 
 
 @step
 def _overfills(
     shard: Shard, plans: Plans, limit: int, items: Items, path: _Path, size: int, new: int
 ) -> bool:
-    customer = items.customer[new]
-    slot = plans.limit_slot[limit, items.option[new]]
-    if slot < 0 or scope_in(plans, limit, customer) < 0:
-        return False
+    customer = items.customer[np.uint64(new)]
+    slot = slot_in(plans, limit, items, new)
     amount = amount_in(shard, plans, limit, items, new)
+    counts = (slot >= 0) & (scope_in(plans, limit, customer) >= 0) & (amount != 0)
     room = of_customer(plans.high, limit, customer) * (1 + ROUNDING) - amount
-    if amount == 0 or room == np.inf:
-        return False
-
-    # The fullest run that holds the new item starts on the day of some contact, or on its own.
     today = day_of(plans, items, new)
     days = plans.limit_days[limit]
+    all_its_runs = _Run(limit, customer, slot, today - days + 1, today + days)
+    is_crowded = counts & (_sum_of(all_its_runs, shard, plans, items, path, size) > room)
+    if not is_crowded or days == NO_DAYS:
+        return is_crowded
+
+    # The fullest run that holds the new item starts on the day of some contact, or on its own.
     first_past = of_customer(plans.past_from, limit, customer)
-    others = (
-        0 if days == NO_DAYS else size + of_customer(plans.past_to, limit, customer) - first_past
-    )
+    others = size + of_customer(plans.past_to, limit, customer) - first_past
     for other in range(-1, others):
         if other < 0:
             day = today
@@ -193,7 +193,7 @@ def _overfills(
         else:
             day = plans.past_day[first_past + other - size]
         if other < 0 or 0 < today - day < days:
-            run = _Run(limit, customer, slot, day)
+            run = _Run(limit, customer, slot, day, day + days)
             if _sum_of(run, shard, plans, items, path, size) > room:
                 return True
     return False
@@ -203,23 +203,25 @@ def _overfills(
 def _sum_of(run: _Run, shard: Shard, plans: Plans, items: Items, path: _Path, size: int) -> float:
     """The history included."""
     limit = run.limit
-    days = plans.limit_days[limit]
     scope = scope_in(plans, limit, run.customer)
     total = 0.0
     for depth in range(size):
         item = path.item[depth]
-        if (
-            (days == NO_DAYS or 0 <= day_of(plans, items, item) - run.first_day < days)
-            and plans.limit_slot[limit, items.option[item]] == run.slot
-            and scope_in(plans, limit, items.customer[item]) == scope
-        ):
-            total += amount_in(shard, plans, limit, items, item)
-    first_past = of_customer(plans.past_from, limit, run.customer)
-    for past in range(first_past, of_customer(plans.past_to, limit, run.customer)):
-        is_inside = days == NO_DAYS or 0 <= plans.past_day[past] - run.first_day < days
-        if is_inside and plans.past_slot[past] == run.slot:
-            total += plans.past_amount[past]
+        counts = _holds(run, plans, slot_in(plans, limit, items, item), day_of(plans, items, item))
+        counts &= scope_in(plans, limit, items.customer[np.uint64(item)]) == scope
+        total += counts * amount_in(shard, plans, limit, items, item)
+    if len(plans.past_day):
+        first_past = of_customer(plans.past_from, limit, run.customer)
+        for past in range(first_past, of_customer(plans.past_to, limit, run.customer)):
+            if _holds(run, plans, plans.past_slot[past], plans.past_day[past]):
+                total += plans.past_amount[past]
     return total
+
+
+@step
+def _holds(run: _Run, plans: Plans, slot: int, day: int) -> bool:
+    is_inside = (run.first_day <= day) & (day < run.end_day)
+    return (slot == run.slot) & (is_inside | (plans.limit_days[run.limit] == NO_DAYS))
 
 
 @step
@@ -235,7 +237,7 @@ def _meets_demands(
             return False
         for limit in range(len(plans.limit_days)):
             least = of_customer(plans.low, limit, customer) * (1 - ROUNDING)
-            whole = _Run(limit, customer, slot=0, first_day=0)
+            whole = _Run(limit, customer, slot=0, first_day=0, end_day=0)
             if least > 0 and _sum_of(whole, shard, plans, items, path, size) < least:
                 return False
     for need in range(len(plans.need_scope)):

@@ -1,14 +1,21 @@
-"""The pairs of one unit that a search considers, and what the rules say about them."""
+"""The pairs of one unit that a search considers, and what the rules say about them.
+
+Indices are unsigned, as in the sweeps, and `&` stands for `and` where a branch is hard to guess.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from earmark._base.arrays import Array, Floats, Ints
-from earmark._base.jit import step
+from earmark._base.jit import routine, step
 from earmark._plans.found import Unit
-from earmark._problem.plans import CONFLICTS_PER_WORD, NO_DAYS, Plans
+from earmark._problem.plans import NO_DAYS, Plans
 from earmark._problem.shard import COUNT, Shard
+
+_NO_CLASH = -1
+_SEVERAL = -2
+_MOST_SEEN = 2**16  # pairs of options: all that 256 make, and few enough for the processor's cache
 
 
 class Items(NamedTuple):
@@ -18,11 +25,21 @@ class Items(NamedTuple):
     customer: Ints
     option: Ints
     value: Floats
+    seen_key: Ints  # a power of 2 of slots, each for the last pair of options that fell in it
+    seen_scopes: Ints  # slots: their `_scopes_of_clash`
 
     @classmethod
     def with_room(cls, shard: Shard) -> "Items":
         pair, customer, option = np.zeros((3, shard.widest + 1), np.int64)
-        return cls(pair, customer, option, value=np.zeros(shard.widest + 1))
+        slots = min(1 << len(shard.option).bit_length(), _MOST_SEEN)
+        return cls(
+            pair,
+            customer,
+            option,
+            value=np.zeros(shard.widest + 1),
+            seen_key=np.full(slots, -1, np.int32),
+            seen_scopes=np.empty(slots, np.int32),
+        )
 
 
 @step
@@ -56,23 +73,28 @@ def put(items: Items, item: int, pair: int, customer: int, option: int, value: f
 @step
 def of_customer(by_customer: Array, rule: int, customer: int) -> Any:
     """From an array of `Plans` that may have a single column."""
-    return by_customer[rule, min(customer, by_customer.shape[1] - 1)]
+    return by_customer[rule, np.uint64(min(customer, by_customer.shape[1] - 1))]
 
 
 @step
 def day_of(plans: Plans, items: Items, item: int) -> int:
-    return plans.day[items.option[item]]
+    return plans.day[np.uint64(items.option[np.uint64(item)])]
 
 
 @step
 def scope_in(plans: Plans, limit: int, customer: int) -> int:
-    return plans.scopes[plans.limit_scope[limit], customer]
+    return plans.scopes[np.uint64(plans.limit_scope[limit]), np.uint64(customer)]
+
+
+@step
+def slot_in(plans: Plans, limit: int, items: Items, item: int) -> int:
+    return plans.limit_slot[limit, np.uint64(items.option[np.uint64(item)])]
 
 
 @step
 def amount_in(shard: Shard, plans: Plans, limit: int, items: Items, item: int) -> float:
     """What an item adds to a limit that covers its customer."""
-    option = items.option[item]
+    option = np.uint64(items.option[np.uint64(item)])
     row = plans.limit_amount_row[limit, option]
     if row == COUNT:
         return plans.limit_factor[limit, option]
@@ -92,32 +114,51 @@ def is_in_need(plans: Plans, need: int, items: Items, item: int) -> bool:
 @step
 def clash(plans: Plans, items: Items, one: int, other: int) -> bool:
     """Whether some conflict bars the two together."""
-    return _bars(plans, items, one, other) or _bars(plans, items, other, one)
+    option = items.option[np.uint64(one)]
+    other_option = items.option[np.uint64(other)]
+    key = option * len(plans.day) + other_option
+    slot = np.uint64(key & (len(items.seen_key) - 1))
+    if items.seen_key[slot] != key:
+        items.seen_key[slot] = key
+        items.seen_scopes[slot] = _scopes_of_clash(plans, option, other_option)
+
+    scopes = items.seen_scopes[slot]
+    if scopes != _SEVERAL:
+        return (scopes != _NO_CLASH) & _share_a_scope(plans, max(scopes, 0), items, one, other)
+    clashes = False
+    for conflict in range(len(plans.conflict_days)):
+        if _bars(plans, conflict, option, other_option):
+            clashes |= _share_a_scope(plans, plans.conflict_scope[conflict], items, one, other)
+    return clashes
+
+
+@routine
+def _scopes_of_clash(plans: Plans, option: int, other: int) -> int:
+    """The row of `scopes` within which two options clash; or _NO_CLASH, or _SEVERAL."""
+    scopes = _NO_CLASH
+    for conflict in range(len(plans.conflict_days)):
+        if _bars(plans, conflict, option, other):
+            is_only = scopes == _NO_CLASH or scopes == plans.conflict_scope[conflict]
+            scopes = plans.conflict_scope[conflict] if is_only else _SEVERAL
+    return scopes
 
 
 @step
-def _bars(plans: Plans, items: Items, first_item: int, second_item: int) -> bool:
-    first = items.option[first_item]
-    second = items.option[second_item]
-    if first == second:
-        return False
-    lag = plans.day[second] - plans.day[first]
-    for word in range(plans.first.shape[1]):
-        bits = plans.first[first, word] & plans.then[second, word]
-        conflict = CONFLICTS_PER_WORD * word
-        while bits:
-            if bits & 1:
-                days = plans.conflict_days[conflict]
-                scopes = plans.conflict_scope[conflict]
-                scope = plans.scopes[scopes, items.customer[first_item]]
-                if (
-                    (days == NO_DAYS or 0 <= lag < days)
-                    and scope >= 0
-                    and scope == plans.scopes[scopes, items.customer[second_item]]
-                    and plans.conflict_slot[conflict, first]
-                    == plans.conflict_slot[conflict, second]
-                ):
-                    return True
-            bits >>= 1
-            conflict += 1
-    return False
+def _bars(plans: Plans, conflict: int, option: int, other: int) -> bool:
+    """In either order."""
+    days = plans.conflict_days[conflict]
+    lag = plans.day[other] - plans.day[option]
+    comes_first = plans.first[conflict, option] & plans.then[conflict, other]
+    comes_second = plans.first[conflict, other] & plans.then[conflict, option]
+    if days != NO_DAYS:
+        comes_first &= 0 <= lag < days
+        comes_second &= 0 <= -lag < days
+    is_same_slot = plans.conflict_slot[conflict, option] == plans.conflict_slot[conflict, other]
+    return (comes_first | comes_second) & is_same_slot & (option != other)
+
+
+@step
+def _share_a_scope(plans: Plans, scopes: int, items: Items, one: int, other: int) -> bool:
+    scope = plans.scopes[np.uint64(scopes), np.uint64(items.customer[np.uint64(one)])]
+    other_scope = plans.scopes[np.uint64(scopes), np.uint64(items.customer[np.uint64(other)])]
+    return (scope >= 0) & (scope == other_scope)

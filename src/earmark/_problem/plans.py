@@ -14,7 +14,6 @@ from earmark._base.arrays import Array, Bools, Floats, Ints
 from earmark._problem.shard import OPTION_BITS, Shard
 
 NO_DAYS = 0
-CONFLICTS_PER_WORD = 62  # of a signed 64-bit word, so that no shift reaches its sign
 _DAY_BITS = 33  # wide enough that no run of days reaches from one group's keys into the next's
 
 
@@ -41,8 +40,8 @@ class Plans(NamedTuple):
     conflict_scope: Ints  # conflicts: a row of `scopes`
     conflict_slot: Ints  # conflicts x options
     conflict_days: Ints  # conflicts
-    first: Ints  # options x words: a bit for each conflict
-    then: Ints  # options x words
+    first: Bools  # conflicts x options
+    then: Bools  # conflicts x options
 
     need_scope: Ints  # needs: a row of `scopes`
     needy: Bools  # needs x options

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from earmark._base.arrays import Floats, Ints, dot
+from earmark._base.arrays import Floats, Ints, dot, owners
+from earmark._base.components import components
 from earmark._base.control import Control
 from earmark._base.tolerances import DUST
 from earmark._engine.spread import Engine
@@ -106,12 +107,9 @@ def _parts(program: Program, columns: Ints) -> list[_Part]:
     """What these columns connect, gathered into blocks; none if one would be too large."""
     height = len(program.row_low)
     matrix = program.matrix[:, columns]
-    # The graph's nodes are the rows and then the columns, and each column points to its rows.
-    first_edge = np.r_[np.zeros(height, matrix.indptr.dtype), matrix.indptr]
-    nodes = height + len(columns)
-    graph = sparse.csr_array((matrix.data, matrix.indices, first_edge), shape=(nodes, nodes))
-    count, component = sparse.csgraph.connected_components(graph, directed=False)
-    rows_in = np.bincount(component[:height], minlength=count)
+    # The graph's nodes are the rows and then the columns.
+    component = components(height + len(columns), matrix.indices, height + owners(matrix.indptr))
+    rows_in = np.bincount(component[:height], minlength=component.max() + 1)
     if rows_in.max() > _LARGEST_BLOCK * height:
         return []
     rows_before = np.cumsum(rows_in) - rows_in

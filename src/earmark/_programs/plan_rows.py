@@ -8,7 +8,7 @@ from scipy import sparse
 
 from earmark._base.arrays import Array, Bools, Floats, Ints, owners, spans, starts
 from earmark._base.tolerances import ROUNDING
-from earmark._problem.plans import CONFLICTS_PER_WORD, NO_DAYS, Plans, day_keys, scope_and_slot
+from earmark._problem.plans import NO_DAYS, Plans, day_keys, scope_and_slot
 from earmark._problem.shard import COUNT, Shard
 
 _FEW_MEMBERS = 2  # with an option: their pairs need no helper
@@ -168,8 +168,8 @@ def _conflict(shard: Shard, plans: Plans, customer: Ints, conflict: int, column:
     scope = plans.scopes[plans.conflict_scope[conflict], customer[pair]]
     days = plans.conflict_days[conflict]
     keys = _keys(scope, plans.conflict_slot[conflict, option], plans.day[option], days)
-    firsts = np.flatnonzero(_has_bit(plans.first, conflict)[option] & (scope >= 0))
-    seconds = np.flatnonzero(_has_bit(plans.then, conflict)[option] & (scope >= 0))
+    firsts = np.flatnonzero(plans.first[conflict, option] & (scope >= 0))
+    seconds = np.flatnonzero(plans.then[conflict, option] & (scope >= 0))
     first, second = _between(keys[seconds], keys[firsts], keys[firsts] + max(days, 1))
 
     ends = np.c_[firsts[first], seconds[second]]
@@ -177,11 +177,6 @@ def _conflict(shard: Shard, plans: Plans, customer: Ints, conflict: int, column:
     edges = np.unique(np.sort(column[pair[ends]], axis=1), axis=0)
     row = np.repeat(np.arange(len(edges)), 2)
     return _Entries(row, edges.ravel(), np.ones(edges.size), limit=np.ones(len(edges)))
-
-
-def _has_bit(words: Ints, conflict: int) -> Bools:
-    word, bit = divmod(conflict, CONFLICTS_PER_WORD)
-    return (words[:, word] >> bit) & 1 > 0
 
 
 def _need(shard: Shard, plans: Plans, customer: Ints, need: int) -> _Entries:

@@ -1,10 +1,11 @@
 """The sweeps between two small LPs: each gives a bound, opens units and splits pools."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Floats, Ints, dot
+from earmark._base.arrays import Floats, Ints, dot, owners
 from earmark._base.tolerances import TIE
 from earmark._engine.spread import Spread
 from earmark._plans.effort import CAREFUL, Effort
@@ -15,7 +16,7 @@ from earmark._problem.plans import Plans
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Pricing, Shard
 from earmark._sweeps.screening import drift
-from earmark._sweeps.sweep import Best, best_choices
+from earmark._sweeps.sweep import Best, best_choices, net_values
 
 # How near to a tie a unit is opened.
 _FIRST_REACH = 1.5  # blurs
@@ -31,7 +32,13 @@ _BUDGET_PER_ROW = 30
 
 _LEAD_PRECISION = 1.001  # leads are kept in 32 bits
 _TIE_ORDERING = 1000 * TIE  # more than `order_ties` takes off a value
-_FARTHEST_DRIFT = 1e200  # it stays finite, so that 0 swaps times it is 0
+
+
+class _Moved(NamedTuple):
+    """How the prices differ from the first ones."""
+
+    by_bin: Floats
+    by_cell: Floats  # their `drift`
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ class CloseCalls:
     def _sweep(self, before: Spread[menus.Opened] | None, prices: Floats, reach: Floats) -> Swept:
         problem = self._problem
         pricing = problem.pricing(prices)
-        moved = drift(problem, pricing.by_bin, self._first_pricing.by_bin)
+        drifted = drift(problem, pricing.by_bin, self._first_pricing.by_bin)
         opened = problem.shards.keep(
             _refine,
             problem.plans,
@@ -87,7 +94,7 @@ class CloseCalls:
             before,
             pricing,
             reach,
-            np.minimum(moved, _FARTHEST_DRIFT),
+            _Moved(pricing.by_bin - self._first_pricing.by_bin, by_cell=drifted),
             self._buckets,
             self.effort,
         )
@@ -106,16 +113,22 @@ def _refine(
     before: menus.Opened | None,
     pricing: Pricing,
     reach: Floats,
-    moved: Floats,
+    moved: _Moved,
     buckets: int,
     effort: Effort,
 ) -> menus.Opened:
     """A unit whose lead at the first prices exceeds what they have `moved` is no close call."""
     cell = shard.cell_of_unit
-    swaps = np.ones(1)
-    if plans is not None:  # a plan may differ from another in any of the unit's pairs
-        swaps = np.diff(shard.start[shard.member_start])
-    safe_lead = _LEAD_PRECISION * (reach[cell] + swaps * moved[cell]) + _TIE_ORDERING
+    lost = moved.by_cell[cell] if plans is None else _most_lost(shard, first.held, moved.by_bin)
+    safe_lead = _LEAD_PRECISION * (reach[cell] + lost) + _TIE_ORDERING
     is_safe = first.is_lead_sure & (first.lead > safe_lead)
     unit_reach = np.where(is_safe, menus.CLOSED, reach[cell])
     return menus.refine(shard, plans, first.held, before, pricing, unit_reach, buckets, effort)
+
+
+def _most_lost(shard: Shard, held: Ints, change: Floats) -> Floats:
+    """By unit, of its plan's lead: another plan may differ from it in any of its pairs."""
+    gain = net_values(shard, Pricing(change, profit_scale=0.0), np.arange(shard.units), False)
+    for_others = np.maximum(np.where(held, -gain, gain), 0.0)
+    unit = owners(shard.start[shard.member_start])
+    return np.bincount(unit, for_others, shard.units)

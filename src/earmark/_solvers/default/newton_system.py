@@ -5,6 +5,7 @@ import qdldl
 from scipy import sparse
 
 from earmark._base.arrays import Floats, Ints, dot, owners, run_starts
+from earmark._base.components import components
 from earmark._base.sparse_sums import Entries
 from earmark._problem.problem import Problem
 from earmark._solvers.default.blurred import Blurred
@@ -212,5 +213,6 @@ def _largest_tangle(slope: sparse.csr_array) -> int:
     if len(degree) <= _LARGEST_TANGLE:
         return len(degree)
     usual = np.flatnonzero(degree <= np.sort(degree)[-_MOST_HUBS])
-    _, tangle = sparse.csgraph.connected_components(slope[usual][:, usual], directed=False)
+    links = slope[usual][:, usual].tocoo()
+    tangle = components(len(usual), links.row, links.col)
     return int(np.bincount(tangle).max())
