@@ -139,22 +139,25 @@ class Control:
         cancel: Callable[[], None] | None = None,
         watch: Callable[[], None] | None = None,
     ) -> T:
-        """Do `work` on a thread of its own. On a stop, `cancel` it and leave it to end.
-
-        Python waits for the thread at exit: native code that outlives the interpreter aborts it.
-        """
-        future: Future[T] = Future()
-
-        def target() -> None:
-            try:
-                future.set_result(work())
-            except BaseException as error:
-                future.set_exception(error)
-
+        """Do `work` on a thread of its own. On a stop, `cancel` it and leave it to end."""
         self.check()
-        threading.Thread(target=target, daemon=False).start()
+        future = in_background(work)
         try:
             return self.wait(future, watch)
         finally:
             if cancel and not future.done():
                 cancel()
+
+
+def in_background(work: Callable[[], T]) -> Future[T]:
+    """Python waits for its thread at exit: native code that outlives the interpreter aborts it."""
+    future: Future[T] = Future()
+
+    def target() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=target, daemon=False).start()
+    return future

@@ -1,8 +1,6 @@
 """The `earmark` command."""
 
-import gc
 import io
-import os
 import signal
 import sys
 from typing import Annotated
@@ -10,9 +8,7 @@ from typing import Annotated
 import typer
 
 import earmark
-from earmark._cli import campaigns, decisions, demo, exits, experiments, printing
-
-_OBJECTS_PER_COLLECTION = 200_000  # importing makes many objects, and no garbage
+from earmark._cli import campaigns, decisions, demo, exits, experiments, printing, process
 
 app = typer.Typer(
     help="Decide which customer gets which marketing action, within your rules, with proof.",
@@ -56,14 +52,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    process.tune()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
+    with process.ending_quickly(at_once_with=exits.STOPPED):
         app(prog_name="earmark")
-    except SystemExit as exit:
-        if exit.code == exits.STOPPED:  # do not wait for abandoned work, such as a compilation
-            sys.stdout.flush()
-            sys.stderr.flush()
-            os._exit(exits.STOPPED)
-        gc.freeze()  # or Python sweeps them all several times on its way out
-        raise

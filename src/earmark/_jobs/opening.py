@@ -5,7 +5,8 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
-from earmark._base.control import Control
+from earmark._base import jit
+from earmark._base.control import Control, in_background
 from earmark._base.errors import InputError
 from earmark._base.machine import available_memory, available_threads
 from earmark._campaign.dataset import Dataset, within_units
@@ -52,7 +53,9 @@ def opened(
             engine = stack.enter_context(closing(_engine(inputs, options, control)))
             in_memory = engine.local is engine
             if in_memory and (table := inputs.customers) is not None:
-                inputs = replace(inputs, customers=control.run(lambda: load(table)))
+                loading = in_background(lambda: load(table))
+                jit.expect(len(inputs.main))
+                inputs = replace(inputs, customers=control.wait(loading))
             loaded_at = control.clock
             dataset = read_dataset(campaign, inputs, engine, warnings)
         _refuse_unfit_method(options.method, dataset)

@@ -1,11 +1,12 @@
 """The steps of a solve, from a dataset to a result."""
 
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import polars as pl
 
-from earmark._base.control import Control
+from earmark._base.control import Control, in_background
 from earmark._base.words import money, percent
 from earmark._campaign.compile import Compiled
 from earmark._campaign.dataset import Dataset
@@ -35,6 +36,7 @@ from earmark._report.sentences import POOR_LIST
 from earmark._report.steering import shortfall_warnings, summarize_launches, summarize_objectives
 from earmark._report.summary import Summary, clash_record
 from earmark._rounding.incumbent import Assignment
+from earmark._tables.fingerprints import Fingerprint
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Solving:
         return self.source.dataset
 
     def result(self) -> Result:
+        fingerprints = in_background(self.source.fingerprints)
         self._note_the_customers()
         lists.check_shape(self._dataset, self.shape)
         optimum = self._find_policy()
@@ -70,7 +73,7 @@ class Solving:
             page.order_pictures(figures)
             actions = self._add_up(optimum, assignment, unconstrained)
             frames = self._lists(assignment=assignment.choices, policy=optimum.policy)
-            stored = self._store_prices(optimum, assignment, rules, on_all_pairs)
+            stored = self._store_prices(optimum, assignment, rules, on_all_pairs, fingerprints)
             if stored is not None and self._dataset.draw is not None:
                 frames["holdout"] = self._decide_for_holdout(stored)
                 stored = with_what_measuring_needs(stored, self._dataset, assignment.choices)
@@ -197,7 +200,12 @@ class Solving:
         return frames
 
     def _store_prices(
-        self, optimum: Optimum, assignment: Assignment, rules: pl.DataFrame, on_all_pairs: Compiled
+        self,
+        optimum: Optimum,
+        assignment: Assignment,
+        rules: pl.DataFrame,
+        on_all_pairs: Compiled,
+        fingerprints: Future[dict[str, Fingerprint | None]],
     ) -> Stored | None:
         dataset = self._dataset
         if optimum.prices is None or optimum.solution.prices is None:
@@ -215,7 +223,7 @@ class Solving:
             solved=prices_to_store(self._dataset, optimum, self.options.method, self.control),
             group_policy=optimum.solution.policy if dataset.groups else None,
             listed=assignment.choices,
-            fingerprints=self.source.fingerprints(),
+            fingerprints=self.control.wait(fingerprints),
             rules_table=rules,
         )
 

@@ -86,7 +86,7 @@ def _best(shard: Shard, plans: Plans | None, locks: Locks | None) -> Choice:
 
 
 def _profit(shard: Shard, choice: Choice) -> float:
-    return float(shard.profit[choice.held.view(np.bool_)].sum())
+    return float(shard.profit.take(np.flatnonzero(choice.held.view(np.bool_))).sum())
 
 
 def _sums_by_action(dataset: Dataset) -> Iterator[tuple[str, Sum]]:

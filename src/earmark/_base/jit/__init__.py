@@ -48,6 +48,16 @@ def allocating(function: F) -> F:
     return function
 
 
+def expect(items: int) -> None:
+    """Start Numba now, if so many will need it."""
+    if items > interpreting.TINY:
+        interpreting.stop()
+        with watching.starting_numba():
+            from earmark._base.jit import compiler
+
+            compiler.start()
+
+
 def _kernel(function: F, tiny: int) -> F:
     KERNELS[function] = None
 

@@ -6,6 +6,7 @@ from typing import Any
 import numba
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
 from earmark._base.jit import watching
@@ -15,6 +16,11 @@ from earmark._base.jit.registry import KERNELS, STEPS, Function, StepOptions
 Types = tuple[Any, ...]  # Numba's, of a call's arguments
 
 _step_dispatchers: list[Any] = []  # Numba's types refer to them only weakly
+
+
+def start() -> None:
+    """All that cached kernels need. Numba's own cache also imports all that it can compile."""
+    rtsys.initialize(cpu_target.target_context)
 
 
 @global_compiler_lock  # type: ignore[untyped-decorator]
@@ -56,10 +62,9 @@ def _entry(dispatcher: Any, types: Types) -> Entry:
 
 
 def _load(dispatcher: Any, entry: Entry) -> bool:
-    """Numba's own cache would first import all that it can compile, which takes longer."""
     if (stored := entry.read()) is None:
         return False
-    rtsys.initialize(dispatcher.targetctx)
+    start()
     dispatcher.add_overload(CompileResult._rebuild(dispatcher.targetctx, *pickle.loads(stored)))
     return True
 
