@@ -9,6 +9,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -22,42 +23,55 @@ from earmark._rounding.exact import TINY_PAIRS
 
 ACTIONS = ["a", "b", "c"]
 _CUSTOMERS = TINY_PAIRS // len(ACTIONS) + 1  # just enough to reach the local search
-_WITH_PLANS = "plans"
 
 
-def small_campaign(customers: int, with_plans: bool) -> Campaign:
-    """Synthetic, with a budget that whole customers cannot use up exactly."""
+class Kind(NamedTuple):
+    """What decides which kernels a campaign needs."""
+
+    has_plans: bool
+    has_budget: bool  # whole customers cannot use one up exactly, so it takes the local search
+
+    @classmethod
+    def of(cls, campaign: Campaign) -> "Kind":
+        return cls(
+            has_plans=bool(campaign.contact or campaign.conflict or campaign.requires),
+            has_budget=any(rule.of != "count" for rule in campaign.volume),
+        )
+
+
+def small_campaign(kind: Kind, customers: int = _CUSTOMERS) -> Campaign:
+    """Synthetic."""
     random = np.random.default_rng(0)
     ids = np.arange(customers)
     columns: dict[str, Array] = {"id": ids, "home": ids // 2, "zip": ids % 8}
     for action in ACTIONS:
         columns[f"profit_{action}"] = random.normal(1.0, 1.0, customers)
         columns[f"cost_{action}"] = random.uniform(0.5, 1.5, customers)
+    of = "cost_{action}" if kind.has_budget else "count"
     return Campaign(
         customers=pl.DataFrame(columns),
         id="id",
         actions=ACTIONS,
         maximize="profit_{action}",
-        volume=[earmark.Volume(name="budget", of="cost_{action}", max=customers / 3)],
+        volume=[earmark.Volume(name="cap", of=of, max=customers // 3)],
         similarity=[earmark.Similarity(name="fairness", between="zip", ratio=2.0)],
-        contact=[earmark.Contact(per=["home"], max=1)] if with_plans else [],
+        contact=[earmark.Contact(per=["home"], max=1)] if kind.has_plans else [],
     )
 
 
 @contextmanager
 def helper_if_compiling(campaign: Campaign, control: Control) -> Iterator[None]:
     """It starts with the first kernel that has to be compiled, and ends with the run."""
-    with_plans = bool(campaign.contact or campaign.conflict or campaign.requires)
     listeners = control.kernels.on_compiling
 
     def start() -> None:
         listeners.remove(start)
         if cache.writable_folder() is None:
             return
-        script = f"import {__name__} as rehearsal; rehearsal.serve()"
+        script = f"from {__name__} import Kind, serve; serve({Kind.of(campaign)!r})"
         with suppress(OSError):
             helper = subprocess.Popen(
-                [sys.executable, "-P", "-c", script, _WITH_PLANS if with_plans else ""],
+                [sys.executable, "-P", "-c", script],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -74,12 +88,11 @@ def helper_if_compiling(campaign: Campaign, control: Control) -> Iterator[None]:
                 listeners.remove(start)
 
 
-def serve() -> None:
+def serve(kind: Kind) -> None:
     """The helper's side."""
     gc.disable()  # it would slow the compiler, and this process is short-lived
-    campaign = small_campaign(_CUSTOMERS, with_plans=sys.argv[1] == _WITH_PLANS)
     with interpreting.rehearsal() as calls:
-        earmark.solve(campaign, threads=1)
+        earmark.solve(small_campaign(kind), threads=1)
 
     from earmark._base.jit.compiler import compile_ahead
 
