@@ -1,6 +1,7 @@
 """Move candidate units until a list keeps a target's rows and loses little."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from earmark._base.arrays import Ints
 from earmark._base.control import Control
@@ -38,6 +39,11 @@ _WORK_PER_PAIR = 1500
 _MOST_PAIRS_PAID = 1_000_000
 
 
+class Landed(NamedTuple):
+    held: Spread[Ints]
+    keeps_rules: bool
+
+
 @dataclass(frozen=True)
 class Aiming:
     problem: Problem
@@ -54,8 +60,8 @@ class Aiming:
         """In the problem's units."""
         return _LOSS_WORTH_A_SOLVE * self.size / self.money_per_unit
 
-    def aim_at(self, target: Target, tries: int) -> bool:
-        """With a wider search on each try. Return whether a list keeps the rules."""
+    def aim_at(self, target: Target, tries: int) -> Landed:
+        """With a wider search on each try."""
         problem = replace(self.problem, rows=target.rows)
         kinds = kinds_of_move(problem)
         depth = max(_LEAST_DEPTH, _FIRST_MOVES // kinds)
@@ -78,12 +84,12 @@ class Aiming:
             shares = self._whole_shares(target, pooled, relaxed)
             held = pooled.choices(held, shares).keep(_held)
             if self.incumbent.offer(held):
-                return True
+                return Landed(held, keeps_rules=True)
             tries -= 1
             target = target.widened(pooled.pools.totals(shares))
             if _DEEPENING * depth * kinds <= _MOST_MOVES:
                 depth *= _DEEPENING
-        return False
+        return Landed(held, keeps_rules=False)
 
     def _whole_shares(self, target: Target, pooled: Pooled, relaxed: Relaxed) -> Ints:
         totals = pooled.pools.totals(relaxed.shares)

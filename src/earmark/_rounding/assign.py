@@ -10,19 +10,25 @@ import numpy as np
 
 from earmark._base.arrays import Floats, Ints, dot
 from earmark._base.control import Control
-from earmark._base.tolerances import BEST_LIST, DUST
+from earmark._base.tolerances import BEST_LIST, DUST, OPTIMAL
 from earmark._campaign.compile import Compiled
 from earmark._engine.spread import Spread
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Choice, Shard
-from earmark._rounding import exact, targets
+from earmark._rounding import exact, partners, targets
 from earmark._rounding.aiming import Aiming
 from earmark._rounding.draw import draw
 from earmark._rounding.incumbent import Assignment, Incumbent
+from earmark._solvers.default import method
 from earmark._sweeps.sweep import profit_and_totals
 from earmark._verify.audit import Audit
 
 _TRIES = 3  # at one target, each with a wider search
+
+# Against the partners of a soft similarity rule. Each turn is a solve.
+_MOST_TURNS = 12
+_MOST_IDLE_TURNS = 2  # in a row; the first turn is against a policy, and often gains nothing
+_GAIN_WORTH_A_TURN = 2e-4  # of the policy's value
 
 # Under `personalize_by`, what it stands to cost to change a member's draw.
 _CHANGE_WITHIN_MIX = 0.1
@@ -110,12 +116,46 @@ class _Rounding:
         return best.keeps_rules and loss <= BEST_LIST * self._size
 
     def _near_the_policy(self) -> None:
-        """With the chains' ceilings fixed, which leaves a quick LP; failing that, free."""
-        problem = self._problem
-        free = self._free_target
+        totals = np.nan_to_num(profit_and_totals(self._problem, self._policy)[1])
+        if partners.is_soft_pair(self._problem.rows).any() and not self._is_grouped:
+            self._against_partners(totals)
+            if self._incumbent.best.keeps_rules or self._is_impossible:
+                return
+        self._near(self._problem, self._free_target, totals, self._drawn)
+
+    def _against_partners(self, totals: Floats) -> None:
+        """Each segment does its best against the others' totals, which then become the list's."""
+        is_count = self._problem.is_count
+        idle_turns = 0
+        for _ in range(_MOST_TURNS):
+            rows = partners.with_fixed_partners(self._problem.rows, totals, is_count)
+            problem = replace(self._problem, rows=rows)
+            solution = method.solve(problem, OPTIMAL, self._control)
+            if solution.policy is None or solution.prices is None:
+                return
+            before = self._incumbent.best
+            held = self._near(
+                problem,
+                free=targets.with_whole_bounds(rows, solution.prices, is_count),
+                totals=profit_and_totals(problem, solution.policy)[1],
+                drawn=draw(problem.shards, solution.policy, group_grid=None),
+            )
+            _, totals = profit_and_totals(problem, held)
+            gain = self._incumbent.best.audit.value - before.audit.value
+            idle_turns = 0 if gain > _GAIN_WORTH_A_TURN * self._size else idle_turns + 1
+            if idle_turns == _MOST_IDLE_TURNS or self._is_impossible:
+                return
+
+    def _near(
+        self, problem: Problem, free: targets.Target, totals: Floats, drawn: Spread[Ints]
+    ) -> Spread[Ints]:
+        """With the chains' ceilings fixed, which leaves a quick LP; failing that, free.
+
+        `totals` are a policy's, and `drawn` its draw. Return the last list that was tried.
+        """
         aiming = Aiming(
             problem=problem,
-            drawn=self._drawn,
+            drawn=drawn,
             incumbent=self._incumbent,
             size=self._size,
             money_per_unit=self._money_per_unit,
@@ -123,19 +163,20 @@ class _Rounding:
             is_grouped=self._is_grouped,
             control=self._control,
         )
-        totals = np.nan_to_num(profit_and_totals(problem, self._policy)[1])
         fixed = self._control.run(
             lambda: targets.with_fixed_ceilings(
                 problem.rows, free.prices, problem.is_count, totals, aiming.loss_worth_a_solve
             )
         )
         if fixed is None:
-            aiming.aim_at(free, _TRIES)
-        elif fixed.impossible:
+            return aiming.aim_at(free, _TRIES).held
+        if fixed.impossible:
             self._bound = -np.inf
-            aiming.aim_at(fixed, tries=1)
-        elif not aiming.aim_at(fixed, _TRIES) and fixed.rows.chained < free.rows.chained:
-            aiming.aim_at(free, _TRIES)
+            return aiming.aim_at(fixed, tries=1).held
+        landed = aiming.aim_at(fixed, _TRIES)
+        if not landed.keeps_rules and fixed.rows.chained < free.rows.chained:
+            landed = aiming.aim_at(free, _TRIES)
+        return landed.held
 
     def _in_whole_numbers(self) -> None:
         problem = replace(self._problem, rows=self._free_target.rows)
