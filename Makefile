@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SIZE ?= quick
 
-.PHONY: demo test test-bounds lint docs bench study
+.PHONY: demo test test-bounds test-warm-up lint docs bench study
 
 demo: .venv/product
 	$(BIN)/earmark demo --experiment --out demo
@@ -10,9 +10,11 @@ demo: .venv/product
 test: .venv/dev
 	$(BIN)/pytest -q -n 2
 
-# Kernels compiled with bounds checks get a cache of their own, as Numba's key ignores the setting.
 test-bounds: .venv/dev
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=build/bounds $(BIN)/pytest -q -n 2 tests/test_crossing.py
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 tests/test_crossing.py
+
+test-warm-up: .venv/dev
+	$(BIN)/pytest -q tests/jit/check_warm_up.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -25,6 +27,7 @@ docs: .venv/dev
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.release
 	$(BIN)/python -m benchmarks.catalogs
 	$(BIN)/python -m benchmarks.decisions
 	$(BIN)/python -m benchmarks.live

@@ -29,6 +29,20 @@ def test_the_worked_examples(page, profit):
     assert scope["result"].keeps_rules and scope["result"].objective == pytest.approx(profit)
 
 
+def test_the_first_list(tmp_path):
+    for name, language in {"customers.csv": "csv", "campaign.toml": "toml"}.items():
+        (tmp_path / name).write_text(blocks("docs/index.md", language)[0])
+    for line in blocks("docs/index.md", "sh")[0].splitlines():
+        command = [sys.executable, "-m", *line.split()]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert (done.returncode, done.stderr) == (0, "")
+    assert pl.read_csv(tmp_path / "out/assignment.csv").filter(letter=1)["id"].to_list() == [
+        "Bo",
+        "Cy",
+    ]
+    assert earmark.load(tmp_path / "out").objective == pytest.approx(13.3)
+
+
 def test_every_public_name_is_in_the_reference():
     listed = re.findall(r"::: earmark\.(\w+)", (ROOT / "docs/api.md").read_text())
     assert sorted(listed) == sorted(set(earmark.__all__) - {"__version__"})

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import earmark
-from earmark._cli import campaigns, decisions, demo, exits, experiments, printing, process
+from earmark._cli import campaigns, decisions, demo, exits, experiments, printing, process, warm_up
 
 app = typer.Typer(
     help="Decide which customer gets which marketing action, within your rules, with proof.",
@@ -29,6 +29,7 @@ for command in (
     campaigns.frontier,
     campaigns.compare,
     campaigns.export,
+    warm_up.warm_up,
 ):
     app.command()(exits.with_exit_codes(command))
 

@@ -39,6 +39,8 @@ _SHARED = (
     "_sweeps/choice",
 )
 
+unwritten: list[OSError] = []  # why some kernels were not stored
+
 
 def folders() -> list[Path]:
     """All are read, and the first that allows it is written to."""
@@ -81,12 +83,13 @@ class Entry:
         if (folder := writable_folder()) is None:
             return
         draft = folder / f"{uuid.uuid4().hex}.tmp"
-        with suppress(OSError):
-            try:
-                draft.write_bytes(_sealed(content))
-                draft.replace(folder / self._name)
-            finally:
-                draft.unlink(missing_ok=True)
+        try:
+            draft.write_bytes(_sealed(content))
+            draft.replace(folder / self._name)
+        except OSError as error:
+            unwritten.append(error)
+            with suppress(OSError):
+                draft.unlink()
 
     @contextmanager
     def claimed(self, patience: float = _LONGEST_WAIT) -> Iterator[bool]:

@@ -15,7 +15,15 @@ from earmark._base.jit.registry import KERNELS, STEPS, Function, StepOptions
 
 Types = tuple[Any, ...]  # Numba's, of a call's arguments
 
+# Numba's settings for code that any processor of the family runs, to the same bits.
+FOR_ANY_PROCESSOR = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+
 _step_dispatchers: list[Any] = []  # Numba's types refer to them only weakly
+_other_processors = [tuple(FOR_ANY_PROCESSOR.values())]  # whose cached code will do
+
+
+def accept_only_this_processor() -> None:
+    _other_processors.clear()
 
 
 def start() -> None:
@@ -39,26 +47,30 @@ def compile_ahead(function: Function, arguments: tuple[Any, ...]) -> None:
     """Into the cache, unless it is there or another process is at it."""
     dispatcher = dispatcher_of(function)
     types = tuple(map(numba.typeof, arguments))
-    entry = _entry(dispatcher, types)
-    if not entry.is_claimed() and entry.read() is None:
+    entries = _entries(dispatcher, types)
+    if not entries[0].is_claimed() and not any(entry.read() for entry in entries):
         dispatcher.compile(types)
 
 
 @global_compiler_lock  # type: ignore[untyped-decorator]
 def _provide(dispatcher: Any, types: Types) -> Any:
     if types not in dispatcher.overloads:
-        entry = _entry(dispatcher, types)
-        if not _load(dispatcher, entry):
+        entry, *others = _entries(dispatcher, types)
+        if not any(_load(dispatcher, each) for each in [entry, *others]):
             with watching.compiling(), entry.claimed():
                 if not _load(dispatcher, entry):  # as another process may have just compiled it
                     _compile(dispatcher, types, entry)
     return dispatcher.overloads[types].entry_point
 
 
-def _entry(dispatcher: Any, types: Types) -> Entry:
-    processor = dispatcher.targetctx.codegen().magic_tuple()
-    settings = (numba.__version__, numba.config.BOUNDSCHECK)
-    return Entry(dispatcher.py_func, variant=str((types, processor, settings)))
+def _entries(dispatcher: Any, types: Types) -> list[Entry]:
+    """That of this very processor comes first."""
+    family, name, features = dispatcher.targetctx.codegen().magic_tuple()
+    settings = (numba.__version__, numba.config.BOUNDSCHECK, family)
+    return [
+        Entry(dispatcher.py_func, variant=str((types, settings, processor)))
+        for processor in [(name, features), *_other_processors]
+    ]
 
 
 def _load(dispatcher: Any, entry: Entry) -> bool:
