@@ -58,6 +58,20 @@ def test_soft_similarity_is_never_worse_than_hard():
     assert soft["objective"] >= hard["objective"]
 
 
+@pytest.mark.parametrize(("penalty", "most_loss"), [(0.3, 0.002), (10, 0.02)])
+def test_soft_similarity_among_small_stores_loses_little(penalty, most_loss):
+    """One customer moves a store's share by over 3 points, and the store is in 300 pairs."""
+    fair = Similarity(between="store", per="action", ratio=1.1, penalty=penalty)
+    campaign = stores(count=2400, segments=80, similarity=fair)
+    result = earmark.solve(campaign)
+    sent = result.assignment.join(campaign.customers, on="id")
+    shares = sent.group_by("store").agg(pl.col(ACTIONS).mean())[ACTIONS].to_numpy()
+    missed = np.maximum(shares[:, None] - 1.1 * shares[None], 0).sum()
+    profit = sum((sent[action] * sent[f"profit_{action}"]).sum() for action in ACTIONS)
+    assert profit - penalty * missed == pytest.approx(result.summary["assignment"]["objective"])
+    assert profit - penalty * missed > (1 - most_loss) * result.objective
+
+
 def test_store_budgets_with_an_overall_mix():
     rng = np.random.default_rng(7)
     count = 10_000

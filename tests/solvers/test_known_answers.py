@@ -5,6 +5,8 @@ from polars.testing import assert_frame_equal
 
 import earmark
 from earmark import Campaign, Similarity, Volume
+from earmark._solvers.default.newton_system import NewtonSystem
+from earmark._synthetic.calendars import write_shelf
 from earmark._synthetic.club import write_club
 
 from support.campaigns import TINY_BEST, needs_shared, shared_case, tiny
@@ -111,3 +113,17 @@ def test_public_cases(name, optimum, best_whole, tmp_path):
     assert result.objective == pytest.approx(optimum, rel=1e-6)
     assert result.keeps_rules
     assert result.summary["assignment"]["objective"] == pytest.approx(best_whole, rel=5e-3)
+
+
+def test_offers_that_tangle_only_after_some_steps_are_not_factored_densely(tmp_path, monkeypatch):
+    """With fewer customers than offers, the first slope is sparse, and the later ones are not."""
+    entries = []
+    factor = NewtonSystem.factor
+
+    def counting(system, *arguments):
+        factor(system, *arguments)
+        entries.append(len(system._pattern.keys))
+
+    monkeypatch.setattr(NewtonSystem, "factor", counting)
+    assert earmark.solve(write_shelf(tmp_path, 3000)).status == "optimal"
+    assert max(entries) < 2 * entries[0]

@@ -29,8 +29,10 @@ class SparseSums(NamedTuple):
         return cls(np.zeros(slots, np.int64), np.zeros(slots))
 
     def entries(self) -> Entries:
-        used = np.flatnonzero(self.keys)
-        row, column = np.divmod(self.keys[used] - 1, 1 << _COLUMN_BITS)
+        used = np.flatnonzero(self.keys != _EMPTY)
+        keys = self.keys[used] - 1
+        row = keys >> _COLUMN_BITS
+        column = keys - (row << _COLUMN_BITS)
         return Entries(row.astype(np.int32), column.astype(np.int32), self.sums[used])
 
 

@@ -174,7 +174,7 @@ class _Path:
         height = progress.height + length * (target - progress.height)
         sharper = schedule.next_blur(progress, height, self._is_tied)
         taken = self._move(direction, length, target, sharper)
-        self._damping.adapt(length, taken, is_slope_rough=bool(self._system.iterative))
+        self._damping.adapt(length, taken, is_slope_rough=self._system.iterative)
 
     @np.errstate(all="ignore")  # it runs on a thread of its own, which inherits no such setting
     def _factor(self) -> None:

@@ -53,21 +53,21 @@ class NewtonSystem:
 
         self._pattern = _Pattern(self._variables, self._totals, terms.col[left], terms.col[right])
         self._factors: qdldl.Solver | None = None
-        self.iterative: bool | None = None  # decided at the first slope
+        self._have_met = sparse.csr_array((self._totals, self._totals), dtype=bool)
+        self.iterative = False
 
     def factor(self, weight: Floats, swept: Blurred, damping: Floats) -> None:
         cross_terms = Entries(*(np.concatenate(field) for field in zip(*swept.above, strict=True)))
         self._slope = self._slope_of_totals(cross_terms, swept.diagonal)
         self._damping = damping
-        if self.iterative is None:
-            self.iterative = _largest_tangle(self._slope) > _LARGEST_TANGLE
 
         factored = self._factored_cross_terms()
-        keys = self._pattern.slope_keys(factored.row, factored.column)
-        if not self._pattern.holds(keys):
-            self._pattern.grow(np.r_[keys, self._likely_keys(cross_terms)])
-            self._factors = None
-        upper = self._upper_triangle(weight, self._pattern.positions(keys), factored.value)
+        if (positions := self._pattern.find(factored)) is None:
+            self._make_room(factored, cross_terms)
+            factored = self._factored_cross_terms()
+            positions = self._pattern.find(factored)
+        assert positions is not None
+        upper = self._upper_triangle(weight, positions, factored.value)
         try:
             if self._factors is None:
                 self._factors = qdldl.Solver(upper, upper=True)
@@ -83,6 +83,17 @@ class NewtonSystem:
         if not np.all(np.abs(change) < _NONSENSE):
             raise FloatingPointError("the factors have lost all precision")
         return change[: self._variables]
+
+    def _make_room(self, factored: Entries, of_bins: Entries) -> None:
+        """The pattern holds every slope so far, so together they may tangle where none does."""
+        self._factors = None
+        self._have_met += self._slope.astype(bool)
+        self.iterative = _largest_tangle(self._have_met) > _LARGEST_TANGLE
+        if self.iterative:
+            self._pattern.clear()
+        else:
+            keys = self._pattern.slope_keys(factored.row, factored.column)
+            self._pattern.grow(np.r_[keys, self._likely_keys(of_bins)])
 
     def _slope_of_totals(self, above: Entries, diagonal: Floats) -> sparse.csr_array:
         bins = np.arange(len(diagonal), dtype=np.int32)
@@ -119,7 +130,7 @@ class NewtonSystem:
         cells = int(cell[-1]) + 1
         terms = self._bins_to_totals.tocoo()
         touches = _incidence(cell[terms.row], terms.col, shape=(cells, self._totals))
-        if self.iterative or np.diff(touches.indptr).max() > _MOST_HUBS:
+        if np.diff(touches.indptr).max() > _MOST_HUBS:
             return np.empty(0, np.int64)
         have_met = _incidence(
             np.r_[cell[cross_terms.row], np.arange(cells)],
@@ -162,7 +173,7 @@ class NewtonSystem:
 
 
 class _Pattern:
-    """Which entries the system's upper triangle has, each as a key. It only grows."""
+    """Which entries the system's upper triangle has, each as a key."""
 
     def __init__(self, variables: int, totals: int, left: Ints, right: Ints) -> None:
         """`left` and `right` are the variables of each product in A' A."""
@@ -176,11 +187,18 @@ class _Pattern:
     def slope_keys(self, one_total: Ints, other_total: Ints) -> Ints:
         return self._keys_of(one_total + self._variables, other_total + self._variables)
 
-    def holds(self, keys: Ints) -> bool:
+    def find(self, slope: Entries) -> Ints | None:
+        """The positions of its entries, if all have one."""
         if not len(self.keys):
-            return False
+            return None
+        keys = self.slope_keys(slope.row, slope.column)
         nearest = np.minimum(self.positions(keys), len(self.keys) - 1)
-        return np.array_equal(self.keys[nearest], keys)
+        return nearest if np.array_equal(self.keys[nearest], keys) else None
+
+    def clear(self) -> None:
+        """Of the slope's cross terms."""
+        self.keys = self.keys[:0]
+        self.grow(self.keys)
 
     def grow(self, keys: Ints) -> None:
         fixed = [self._product_keys, self._diagonal_keys, self._pick_keys]
