@@ -59,7 +59,7 @@ def test_soft_similarity_is_never_worse_than_hard():
 
 
 @pytest.mark.parametrize(("penalty", "most_loss"), [(0.3, 0.002), (10, 0.02)])
-def test_soft_similarity_among_small_stores_loses_little(penalty, most_loss):
+def test_soft_similarity_among_small_stores_loses_little(penalty, most_loss, quick_rounding):
     """One customer moves a store's share by over 3 points, and the store is in 300 pairs."""
     fair = Similarity(between="store", per="action", ratio=1.1, penalty=penalty)
     campaign = stores(count=2400, segments=80, similarity=fair)
