@@ -10,6 +10,7 @@ import polars as pl
 from earmark._base import limits
 from earmark._base.arrays import Floats, Ints, first_true
 from earmark._base.errors import InputError, did_you_mean, some
+from earmark._base.hashing import factorize
 from earmark._data.actions import Actions
 from earmark._data.ids import find_customers
 from earmark._data.joins import Join
@@ -60,7 +61,7 @@ def one_row_each(part: Part, id_column: str, traits: Sequence[str]) -> Table:
     """Each customer's first row. The others must say the same of the customer."""
     table = load(part, [id_column, *traits]).only([id_column, *traits])
     ids = identity_forms(table.ids(id_column), table.style.spelling(id_column))
-    is_first = ids.is_first_distinct()
+    is_first = _is_first_distinct(ids)
     for column in found_columns(set(traits) - {id_column}, table.header, table.name):
         if column == table.column(id_column).name:
             continue
@@ -75,6 +76,13 @@ def one_row_each(part: Part, id_column: str, traits: Sequence[str]) -> Table:
                 f"{table.place(row, column)}: customer {who!r} had another value above"
             )
     return table.take(np.flatnonzero(is_first.to_numpy()))
+
+
+def _is_first_distinct(ids: pl.Series) -> pl.Series:
+    """A customer's rows are mostly adjacent, so only those that start a run are hashed."""
+    starts_run = ids.ne_missing(ids.shift()).to_numpy(writable=True)
+    starts_run[starts_run] = ids.filter(starts_run).is_first_distinct().to_numpy()
+    return pl.Series(starts_run)
 
 
 def _is_new_value(ids: pl.Series, values: pl.Series) -> pl.Series:
@@ -112,11 +120,9 @@ def _matches_of(found: Found) -> Matches:
     return found.matches
 
 
-class OptionNumbers(NamedTuple):
-    """What each label in the scores' column of actions stands for."""
-
-    stored: pl.Series
-    option: pl.Series  # -1 for none of the campaign's
+class _PartActions(NamedTuple):
+    counts: pl.DataFrame  # each `label`, and how many `rows` have it
+    label: Ints  # rows: a position in that
 
 
 def find_options(
@@ -125,11 +131,11 @@ def find_options(
     required: Sequence[str],
     warnings: list[str],
     joins: list[Join],
-) -> OptionNumbers:
-    """Without a catalog, each `required` option must have some rows."""
+) -> Spread[Ints]:
+    """Each row's option, or -1. Without a catalog, each `required` option must have some rows."""
     name = scores.table.name
-    counts = pl.concat(scores.parts.map(_count_actions, actions.column))
-    counts = counts.group_by("label").sum().sort("label")
+    numbered = scores.parts.keep(_number_actions, actions.column)
+    counts = pl.concat(numbered.map(_counts_of)).group_by("label").sum().sort("label")
     stored = counts["label"].alias(actions.column)
     place = f"{name}, column {actions.column!r}"
     labels = as_text(stored, place)
@@ -150,13 +156,23 @@ def find_options(
         warnings.append(f"{name}: rows for {unused} are not used: not in {where}")
     warnings.extend(found.matches.warnings(place, actions.spelling))
     joins.append(Join(name, actions.column, "the actions", found.matches))
-    return OptionNumbers(stored, pl.Series(found.position, dtype=pl.Int16))
+    return numbered.keep(_options_of_rows, stored, pl.Series(found.position, dtype=pl.Int16))
 
 
-def _count_actions(part: Part, column: str) -> pl.DataFrame:
+def _number_actions(part: Part, column: str) -> _PartActions:
     table = load(part, [column])
     stored = table.refuse_blanks(_action_column(table, column), column)
-    return stored.alias("label").value_counts(name="rows")
+    label, leader = factorize(stored.hash().to_numpy(writable=True))
+    rows = np.bincount(label, minlength=len(leader))
+    return _PartActions(pl.DataFrame({"label": stored.gather(leader), "rows": rows}), label)
+
+
+def _counts_of(actions: _PartActions) -> pl.DataFrame:
+    return actions.counts
+
+
+def _options_of_rows(actions: _PartActions, labels: pl.Series, options: pl.Series) -> Ints:
+    return actions.counts["label"].replace_strict(labels, options).to_numpy().take(actions.label)
 
 
 def _action_column(table: Table, column: str) -> pl.Series:
@@ -167,7 +183,7 @@ def _action_column(table: Table, column: str) -> pl.Series:
 def route_scores(
     scores: LongScores,
     owners: Spread[Found],
-    options: OptionNumbers,
+    options: Spread[Ints],
     customer_parts: Sequence[Part],
     columns: Sequence[str],
     formulas: PairFormulas,
@@ -182,14 +198,12 @@ def route_scores(
 def _split(
     part: Part,
     owners: Found,
-    options: OptionNumbers,
+    option: Ints,
     first_rows: Ints,
     columns: Sequence[str],
     formulas: PairFormulas,
 ) -> dict[int, ScoreRows]:
-    table = load(part, [options.stored.name, *stored_columns(columns, formulas.formulas)])
-    actions = _action_column(table, options.stored.name)
-    option = actions.replace_strict(options.stored, options.option).to_numpy()
+    table = load(part, stored_columns(columns, formulas.formulas))
     table = formulas.added_to(table, owners.position, option)
     values = np.array([finite_numbers(table, name) for name in columns])
     rows = ScoreRows(
@@ -221,9 +235,10 @@ def join_scores(
         values=np.empty((columns, 0)),
     )
     rows = ScoreRows.joined([no_rows, *filter(None, pieces)])
-    key = rows.customer.astype(np.int64) << OPTION_BITS | rows.option
-    if (key[1:] > key[:-1]).all():
+    customer_step = np.diff(rows.customer)
+    if np.all((customer_step > 0) | ((customer_step == 0) & (np.diff(rows.option) > 0))):
         return rows
+    key = rows.customer.astype(np.int64) << OPTION_BITS | rows.option
     order = np.argsort(key, kind="stable")
     rows = rows.take(order)
     if (is_repeated := np.diff(key[order]) == 0).any():

@@ -52,10 +52,9 @@ def opened(
             inputs = control.run(lambda: open_inputs(campaign, warnings))
             engine = stack.enter_context(closing(_engine(inputs, options, control)))
             in_memory = engine.local is engine
-            if in_memory and (table := inputs.customers) is not None:
-                loading = in_background(lambda: load(table))
-                jit.expect(len(inputs.main))
-                inputs = replace(inputs, customers=control.wait(loading))
+            loading = in_background(lambda: _in_memory(inputs) if in_memory else inputs)
+            jit.expect(len(inputs.main))
+            inputs = control.wait(loading)
             loaded_at = control.clock
             dataset = read_dataset(campaign, inputs, engine, warnings)
         _refuse_unfit_method(options.method, dataset)
@@ -71,6 +70,10 @@ def opened(
                 f"{path.name} has changed since it was read; this answer is for it as it was"
                 for path in fingerprints.changed()
             ]
+
+
+def _in_memory(inputs: Inputs) -> Inputs:
+    return inputs if inputs.customers is None else replace(inputs, customers=load(inputs.customers))
 
 
 def _has_a_core_to_spare(options: Options) -> bool:
