@@ -167,8 +167,8 @@ def soft_similarity(one: float) -> None:
         return float(100 * listed["relative_loss"])
 
     rows = {}
-    for customers, stores, penalty in [(20_000, 200, 10), (20_000, 500, 1), (5000, 300, 1000)]:
-        rule = f'[[similarity]]\nbetween = "store"\nper = "action"\nratio = 1.05\n{penalty=}'
+    for customers, stores, penalty in [(2000, 100, 1), (2000, 100, 10), (6000, 200, 10)]:
+        rule = f'[[similarity]]\nbetween = "store"\nper = "action"\nratio = 1.2\n{penalty=}'
         name = f"soft-{customers}-{stores}-{penalty}"
         campaign = _stores(name, customers=customers, stores=stores, actions="abc", rules=rule)
         rows[name] = _in_turns(partial(loss, campaign), runs=1)

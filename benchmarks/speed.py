@@ -1,6 +1,5 @@
 """Speed and accuracy at the paper's size."""
 
-import tempfile
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from benchmarks.common import (
     main,
     median_solve,
     rounding,
-    run,
     table,
     timed,
     warm_up,
@@ -48,12 +46,7 @@ def whole_command(one: float) -> None:
     def best(work: Any) -> Any:
         return min((work() for _ in range(3)), key=lambda process: process.seconds)
 
-    small, libraries = club(2000, digits=3), "import numpy, polars, numba, scipy.sparse, highspy"
-    runs = {"importing the libraries": best(lambda: run(["-c", libraries]))}
-    runs["2,000 customers"] = best(lambda: command(small)[0])
-    with tempfile.TemporaryDirectory() as empty:
-        runs["2,000 customers, first run"] = command(small, env={"NUMBA_CACHE_DIR": empty})[0]
-    runs["paper case"] = best(lambda: command(club())[0])
+    runs = {"paper case": best(lambda: command(club())[0])}
     clash = club().with_name("clash.toml")
     cap = 'name = "print run"\nactions = ["trial_30"]\nwhere = { state = "CT" }\nmax = "20%"\n'
     clash.write_text(club().read_text() + "\n[[volume]]\n" + cap)

@@ -64,8 +64,12 @@ def helper_if_compiling(campaign: Campaign, control: Control) -> Iterator[None]:
     """It starts with the first kernel that has to be compiled, and ends with the run."""
     listeners = control.kernels.on_compiling
 
+    def stop_listening() -> None:
+        with suppress(ValueError):
+            listeners.remove(start)
+
     def start() -> None:
-        listeners.remove(start)
+        stop_listening()
         if cache.writable_folder() is None:
             return
         script = f"from {__name__} import Kind, serve; serve({Kind.of(campaign)!r})"
@@ -84,8 +88,7 @@ def helper_if_compiling(campaign: Campaign, control: Control) -> Iterator[None]:
         try:
             yield
         finally:
-            with suppress(ValueError):
-                listeners.remove(start)
+            stop_listening()
 
 
 def serve(kind: Kind) -> None:
