@@ -87,3 +87,23 @@ def test_warm_up_says_so_where_nothing_can_be_written(tmp_path):
     done = python(["-m", "earmark", "warm-up"], tmp_path / "file")
     assert done.returncode == 2
     assert "cannot write" in done.stderr and "NUMBA_CACHE_DIR" in done.stderr
+
+
+def test_warm_up_says_so_where_only_the_files_for_other_processors_fail(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        """
+import os
+from earmark._base.jit import cache
+from earmark._cli import warm_up
+
+def job(scratch):
+    if os.environ.get("NUMBA_CPU_NAME") == "generic":
+        cache.unwritten.append(OSError(28, "No space left on device"))
+
+for name in ("_solve", "_decide", "_steer", "_plan", "_estimate"):
+    setattr(warm_up, name, job)
+"""
+    )
+    done = python(["-m", "earmark", "warm-up"], tmp_path / "cache", PYTHONPATH=str(tmp_path))
+    assert done.returncode == 2
+    assert "No space left on device" in done.stderr

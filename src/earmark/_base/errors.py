@@ -17,7 +17,7 @@ class SolverError(EarmarkError):
 
 
 class Stopped(Exception):
-    """The time limit has passed, or the user has asked to stop. No caller of ours sees it."""
+    """The time limit has passed, or the user has asked to stop. It never leaves a public call."""
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:

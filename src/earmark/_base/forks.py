@@ -15,6 +15,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
 from earmark._base.errors import InputError, SolverError
+from earmark._base.interpreters import command_to_call
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -56,7 +57,7 @@ def fork_safe(function: F) -> F:
 def _in_fresh_interpreter(call: _Call) -> Any:
     """Not by loky or multiprocessing: they start no process from a pool's daemon worker."""
     process = subprocess.run(
-        [sys.executable, "-c", "from earmark._base.forks import serve; serve()"],
+        command_to_call(serve),
         input=_pickled(call),
         stdout=subprocess.PIPE,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},

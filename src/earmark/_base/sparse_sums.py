@@ -29,10 +29,10 @@ class SparseSums(NamedTuple):
         return cls(np.zeros(slots, np.int64), np.zeros(slots))
 
     def entries(self) -> Entries:
-        used = np.flatnonzero(self.keys != _EMPTY)
+        used = np.flatnonzero(self.keys != _EMPTY)  # indexing by a mask is several times slower
         keys = self.keys[used] - 1
         row = keys >> _COLUMN_BITS
-        column = keys - (row << _COLUMN_BITS)
+        column = keys & (2**_COLUMN_BITS - 1)
         return Entries(row.astype(np.int32), column.astype(np.int32), self.sums[used])
 
 

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-_OBJECTS_PER_COLLECTION = 1_000_000  # importing makes some 300,000, and no garbage
+_OBJECTS_PER_COLLECTION = 1_000_000  # importing makes some 200,000, and no garbage
 _SHORTEST_SPIN = "4"  # OpenBLAS's idle threads would else spin against ours
 
 # The numbers of glibc's settings for `mallopt`.
@@ -32,23 +32,22 @@ def tune() -> None:
 @contextmanager
 def ending_quickly(at_once_with: int) -> Iterator[None]:
     """Python need not free each object. With that code, it does not wait for abandoned work."""
-    codes: list[int] = []
-    atexit.register(_leave, codes)  # it runs after the threads, and the handlers added later
+    code: object = None
+
+    def leave() -> None:
+        if isinstance(code, int):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(code)
+
+    atexit.register(leave)  # it runs after the threads, and the handlers added later
     try:
         yield
     except SystemExit as exit:
-        if isinstance(exit.code, int):
-            codes.append(exit.code)
-        if exit.code == at_once_with:
-            _leave(codes)
+        code = exit.code
+        if code == at_once_with:
+            leave()
         raise
-
-
-def _leave(codes: list[int]) -> None:
-    if codes:
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(codes[0])
 
 
 def _reuse_freed_memory() -> None:

@@ -2,13 +2,13 @@
 
 import os
 import subprocess
-import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 import earmark
 from earmark._base.errors import InputError, SolverError
+from earmark._base.interpreters import command_to_call
 from earmark._cli import printing
 
 _CUSTOMERS = 20_000  # enough for a solve to sample them, and then to screen them
@@ -27,26 +27,33 @@ def warm_up() -> None:
         )
     # An image may run on other processors than the one that built it.
     for_any_processor = subprocess.Popen(
-        [sys.executable, "-P", "-c", f"from {__name__} import compile_all; compile_all()"],
+        command_to_call(serve),
         env=os.environ | compiler.FOR_ANY_PROCESSOR,
+        stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
     )
     with for_any_processor, printing.progress("compiling"):
         try:
-            compile_all()
-            _, errors = for_any_processor.communicate()
+            our_write_error = _compile_all()
+            its_write_error, errors = for_any_processor.communicate()
         finally:
             for_any_processor.kill()
     if for_any_processor.returncode:
         raise SolverError(f"compiling for other processors failed: {errors.strip()}")
-    if cache.unwritten:
-        raise InputError(f"cannot write to {folder}: {cache.unwritten[0].strerror}")
+    if write_error := our_write_error or its_write_error:
+        raise InputError(f"cannot write to {folder}: {write_error}")
     printing.say(f"Compiled into {folder}.")
 
 
-def compile_all() -> None:
-    from earmark._base.jit import compiler, interpreting
+def serve() -> None:
+    """The side of the process that compiles for any processor."""
+    print(_compile_all(), end="")
+
+
+def _compile_all() -> str:
+    """Return why some kernel was not stored, or nothing if all were."""
+    from earmark._base.jit import cache, compiler, interpreting
 
     interpreting.stop()
     compiler.accept_only_this_processor()
@@ -54,6 +61,7 @@ def compile_all() -> None:
     for job in jobs:
         with tempfile.TemporaryDirectory() as scratch:
             job(Path(scratch))
+    return next((error.strerror or str(error) for error in cache.unwritten), "")
 
 
 def _campaign(customers: int, has_plans: bool = False) -> "earmark.Campaign":

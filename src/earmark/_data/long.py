@@ -80,9 +80,10 @@ def one_row_each(part: Part, id_column: str, traits: Sequence[str]) -> Table:
 
 def _is_first_distinct(ids: pl.Series) -> pl.Series:
     """A customer's rows are mostly adjacent, so only those that start a run are hashed."""
-    starts_run = ids.ne_missing(ids.shift()).to_numpy(writable=True)
-    starts_run[starts_run] = ids.filter(starts_run).is_first_distinct().to_numpy()
-    return pl.Series(starts_run)
+    starts_run = ids.ne_missing(ids.shift()).to_numpy()
+    is_first = np.zeros(len(ids), bool)
+    is_first[starts_run] = ids.filter(starts_run).is_first_distinct().to_numpy()
+    return pl.Series(is_first)
 
 
 def _is_new_value(ids: pl.Series, values: pl.Series) -> pl.Series:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from earmark._base import jit
@@ -33,9 +34,7 @@ class Opened(NamedTuple):
     dataset: Dataset
     in_memory: bool
     loaded_at: float  # on the clock of `Control`
-    fingerprints: Callable[
-        [], dict[str, Fingerprint | None]
-    ]  # of the tables that are files, to be stored
+    fingerprints: Callable[[], dict[str, Fingerprint | None]]  # of the tables that are files
 
 
 @contextmanager
@@ -52,9 +51,10 @@ def opened(
             inputs = control.run(lambda: open_inputs(campaign, warnings))
             engine = stack.enter_context(closing(_engine(inputs, options, control)))
             in_memory = engine.local is engine
-            loading = in_background(lambda: _in_memory(inputs) if in_memory else inputs)
+            loading = in_background(partial(_in_memory, inputs)) if in_memory else None
             jit.expect(len(inputs.main))
-            inputs = control.wait(loading)
+            if loading is not None:
+                inputs = control.wait(loading)
             loaded_at = control.clock
             dataset = read_dataset(campaign, inputs, engine, warnings)
         _refuse_unfit_method(options.method, dataset)

@@ -6,7 +6,6 @@ types. It compiles them into the cache from the last one, while the run itself g
 
 import gc
 import subprocess
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
@@ -17,6 +16,7 @@ import polars as pl
 import earmark
 from earmark._base.arrays import Array
 from earmark._base.control import Control
+from earmark._base.interpreters import command_to_call
 from earmark._base.jit import cache, interpreting
 from earmark._campaign.model import Campaign
 from earmark._rounding.exact import TINY_PAIRS
@@ -72,10 +72,9 @@ def helper_if_compiling(campaign: Campaign, control: Control) -> Iterator[None]:
         stop_listening()
         if cache.writable_folder() is None:
             return
-        script = f"from {__name__} import Kind, serve; serve({Kind.of(campaign)!r})"
         with suppress(OSError):
             helper = subprocess.Popen(
-                [sys.executable, "-P", "-c", script],
+                command_to_call(serve, *Kind.of(campaign)),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -91,11 +90,11 @@ def helper_if_compiling(campaign: Campaign, control: Control) -> Iterator[None]:
             stop_listening()
 
 
-def serve(kind: Kind) -> None:
+def serve(has_plans: bool, has_budget: bool) -> None:
     """The helper's side."""
     gc.disable()  # it would slow the compiler, and this process is short-lived
     with interpreting.rehearsal() as calls:
-        earmark.solve(small_campaign(kind), threads=1)
+        earmark.solve(small_campaign(Kind(has_plans, has_budget)), threads=1)
 
     from earmark._base.jit.compiler import compile_ahead
 

@@ -207,9 +207,11 @@ def _sum_of(run: _Run, shard: Shard, plans: Plans, items: Items, path: _Path, si
     total = 0.0
     for depth in range(size):
         item = path.item[depth]
-        counts = _holds(run, plans, slot_in(plans, limit, items, item), day_of(plans, items, item))
-        counts &= scope_in(plans, limit, items.customer[np.uint64(item)]) == scope
-        total += counts * amount_in(shard, plans, limit, items, item)
+        slot = slot_in(plans, limit, items, item)
+        is_in_run = _holds(run, plans, slot, day_of(plans, items, item))
+        is_in_scope = scope_in(plans, limit, items.customer[np.uint64(item)]) == scope
+        amount = amount_in(shard, plans, limit, items, item)
+        total += amount if is_in_run & is_in_scope else 0.0  # with no branch to guess wrong
     if len(plans.past_day):
         first_past = of_customer(plans.past_from, limit, run.customer)
         for past in range(first_past, of_customer(plans.past_to, limit, run.customer)):

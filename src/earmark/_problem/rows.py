@@ -64,6 +64,21 @@ class Rows:
     def __len__(self) -> int:
         return len(self.limit)
 
+    def bounds(self, total: Ints, sign: Floats, level: Floats, penalty: Floats) -> "Rows":
+        """Other rows on the same totals, each `sign * total <= sign * level`."""
+        count = len(total)
+        terms = (sign, (np.arange(count), total))
+        return Rows(
+            matrix=sparse.csr_array(terms, shape=(count, self.total_count)),
+            limit=sign * level,
+            penalty=penalty,
+            role=np.full(count, PLAIN, np.int8),
+            chain=np.full(count, NO_CHAIN),
+            customers=self.customers_by_total[total],
+            smallest=np.ones(count),
+            deterrent=np.zeros(count),
+        )
+
     def take(self, index: Ints) -> "Rows":
         """Any rows, in their order, are again valid rows: a relaxation of these."""
         taken = {name: array[index] for name, array in self._by_row.items()}

@@ -13,6 +13,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
+from earmark._base.interpreters import command_to_call
+
 COLORS = ("#1f6fb2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6b5b95", "#8c8c3a")
 
 
@@ -22,11 +24,9 @@ class Order(NamedTuple):
 
 
 class _Helper:
-    """Not a process pool, which imports the main module first and dies noisily at Ctrl-C."""
-
     def __init__(self, stack: ExitStack) -> None:
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"import {__name__} as painter; painter.serve()"],
+            command_to_call(serve),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,

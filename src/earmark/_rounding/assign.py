@@ -88,10 +88,10 @@ class _Rounding:
         self._control.say("rounding to whole customers")
         _, totals = profit_and_totals(self._problem, self._drawn)
         draw_may_do = not self._free_target.rows.breaks_a_hard_row(totals, tolerance=DUST)
-        ways = [self._near_the_policy, self._in_whole_numbers, self._send_nothing]
+        ways = [self._near_the_policy, self._in_whole_numbers]
         if self._problem.pairs <= exact.TINY_PAIRS and not self._is_grouped:
-            ways.insert(0, self._in_whole_numbers)
-        for attempt in ways:
+            ways.reverse()
+        for attempt in [*ways, self._send_nothing]:
             if (draw_may_do or self._incumbent.is_checked) and self._is_best_possible():
                 return
             yield attempt()

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from earmark._base.arrays import Bools, Floats, Ints
 from earmark._base.control import Control
+from earmark._base.jit import interpreting
 from earmark._base.tolerances import BEST_LIST, DUST
 from earmark._engine.spread import Spread
 from earmark._problem.problem import Problem
@@ -19,7 +20,8 @@ from earmark._programs.whole import by_shard, write_out
 _MOST_PAIRS = 5000
 _MOST_PAIRS_TO_RESCUE = 20_000  # where there is no good list yet
 _MOST_ROWS = 50_000
-TINY_PAIRS = 500  # so few go there before the local search, which then seldom has to be compiled
+# So few go there first: they are interpreted, and the local search would have to be compiled.
+TINY_PAIRS = interpreting.TINY
 
 _OVERHEAD = 200  # of a step, in rows and columns
 _MORE_FOR_ANY_LIST = 5  # times the effort, where a tiny campaign has no list yet

@@ -5,11 +5,10 @@ convex cost, and with its corners at whole numbers the best policy is nearly a l
 """
 
 import numpy as np
-from scipy import sparse
 
 from earmark._base.arrays import Bools, Floats
 from earmark._base.tolerances import DUST
-from earmark._problem.rows import NO_CHAIN, PLAIN, Rows
+from earmark._problem.rows import Rows
 from earmark._rounding.targets import is_crowded
 
 # Customers, from a total: where its cost is exact. Between these it is a little too high.
@@ -29,11 +28,10 @@ def with_fixed_partners(rows: Rows, totals: Floats, is_count: Bools) -> Rows:
     slope = np.diff(cost) / np.diff(_CORNERS)
     steepening_upward = np.diff(np.maximum(slope, 0.0), prepend=0.0)
     steepening_downward = np.diff(np.minimum(slope, 0.0), append=0.0)
-    customers = rows.customers_by_total
     return (
         rows.take(np.flatnonzero(~is_pair))
-        .joined(_soft_bounds(1.0, corners[:, :-1], steepening_upward, customers))
-        .joined(_soft_bounds(-1.0, corners[:, 1:], steepening_downward, customers))
+        .joined(_soft_bounds(rows, 1.0, corners[:, :-1], steepening_upward))
+        .joined(_soft_bounds(rows, -1.0, corners[:, 1:], steepening_downward))
     )
 
 
@@ -49,19 +47,9 @@ def _cost_at(corners: Floats, pairs: Rows, totals: Floats) -> Floats:
     return cost
 
 
-def _soft_bounds(sign: float, level: Floats, penalty: Floats, customers: Floats) -> Rows:
-    """`sign * total <= sign * level`. The levels and penalties are totals x corners."""
+def _soft_bounds(rows: Rows, sign: float, level: Floats, penalty: Floats) -> Rows:
+    """The levels and penalties are totals x corners."""
     is_noise = penalty <= DUST * penalty.sum(axis=1, keepdims=True)
-    total, corner = np.nonzero(~is_noise & (penalty > 0))
-    count = len(total)
-    terms = (np.full(count, sign), (np.arange(count), total))
-    return Rows(
-        matrix=sparse.csr_array(terms, shape=(count, len(customers))),
-        limit=sign * level[total, corner],
-        penalty=penalty[total, corner],
-        role=np.full(count, PLAIN, np.int8),
-        chain=np.full(count, NO_CHAIN),
-        customers=customers[total],
-        smallest=np.ones(count),
-        deterrent=np.zeros(count),
-    )
+    is_kept = ~is_noise & (penalty > 0)
+    total, _ = np.nonzero(is_kept)
+    return rows.bounds(total, np.full(len(total), sign), level[is_kept], penalty[is_kept])

@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from earmark._base.arrays import Bools, Floats
 from earmark._base.tolerances import OPTIMAL
-from earmark._problem.rows import NO_CHAIN, PLAIN, Rows
+from earmark._problem.rows import PLAIN, Rows
 from earmark._rounding import counts
 from earmark._rounding.best_counts import Leaning, best_near
 from earmark._rounding.counts import whole_part
@@ -84,7 +83,7 @@ def with_fixed_ceilings(
     if (fixed := _fix_ceilings(on_counts, leaning, small_loss)) is None:
         return None
 
-    intervals = _interval_rows(fixed.low, fixed.high, rows.customers_by_total)
+    intervals = _interval_rows(rows, fixed.low, fixed.high)
     interval_prices = np.maximum(intervals.matrix @ total_prices, 0.0)
     target = with_whole_bounds(
         intervals.joined(rows.take(np.flatnonzero(is_other))),
@@ -94,22 +93,11 @@ def with_fixed_ceilings(
     return replace(target, impossible=fixed.is_broken, loss=fixed.loss)
 
 
-def _interval_rows(low: Floats, high: Floats, customers: Floats) -> Rows:
-    limit = np.r_[high, -low]
-    finite = np.flatnonzero(np.isfinite(limit))
-    identity = sparse.eye_array(len(low), format="csr")
-    matrix = sparse.vstack([identity, -identity], format="csr")[finite]
-    count = len(finite)
-    return Rows(
-        matrix=matrix,
-        limit=limit[finite],
-        penalty=np.full(count, np.inf),
-        role=np.full(count, PLAIN, np.int8),
-        chain=np.full(count, NO_CHAIN),
-        customers=abs(matrix) @ customers,
-        smallest=np.ones(count),
-        deterrent=np.zeros(count),
-    )
+def _interval_rows(rows: Rows, low: Floats, high: Floats) -> Rows:
+    levels = np.stack([high, low])
+    side, total = np.nonzero(np.isfinite(levels))
+    sign = np.array([1.0, -1.0])[side]
+    return rows.bounds(total, sign, levels[side, total], penalty=np.full(len(total), np.inf))
 
 
 class _Fixed(NamedTuple):

@@ -14,6 +14,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+from filelock import FileLock
+
 from earmark._base.jit.registry import Function
 from earmark._base.version import __version__
 
@@ -94,8 +96,6 @@ class Entry:
     @contextmanager
     def claimed(self, patience: float = _LONGEST_WAIT) -> Iterator[bool]:
         """So that two processes do not both compile it. Yield whether the claim was got."""
-        from filelock import FileLock  # only a run that compiles waits for this import
-
         with ExitStack() as stack:
             is_ours = False
             if (folder := writable_folder()) is not None:

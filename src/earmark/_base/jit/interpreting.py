@@ -20,7 +20,7 @@ from earmark._base.jit.registry import Function
 TINY = 500
 TINY_IF_LIGHT = 20_000
 NEVER = -1
-_CALLS_OF_THAT_SIZE = 200  # a tiny solve takes under half of them, and all take about a second
+_CALLS_OF_THAT_SIZE = 200  # after so many, loading pays; a solve of 20 rows comes to about 16
 
 
 class Declined(Exception):
