@@ -1,11 +1,10 @@
-"""The rows under a logarithmic barrier: a primal-dual point, and Newton's direction from it.
+"""The rows under a logarithmic barrier: a primal-dual point, and how far along it is.
 
 Rows and links satisfy `A (totals, ceilings) + slack - excess = limit` at the solution. Every row
 may be broken at some price, its cap, so the barrier always has an interior. Profits are scaled to
 about 1 and totals to customers, so the constants carry no units.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ from earmark._problem.rows import Rows
 _CAP_RANGE = (1e-9, 1e4)  # a hard row's cap is far above any ordinary price
 _FIRST_SLACK = 0.3  # of a row's customers, at least
 _LEAST_RATE = 1e-9  # of approach to a boundary, so that the longest step is finite
-_SHRINKAGE_RANGE = (0.05, 0.8)  # of the barrier in one step: never a leap, never a crawl
 
 
 class Point(NamedTuple):
@@ -27,6 +25,13 @@ class Point(NamedTuple):
 
     def moved(self, direction: "Point", length: float) -> "Point":
         return Point(*(now + length * change for now, change in zip(self, direction, strict=True)))
+
+
+class Products(NamedTuple):
+    """By row. On the path, both are the barrier's height times the row's customers."""
+
+    of_slack: Floats  # with the price
+    of_excess: Floats  # with what the price leaves of its cap
 
 
 class Start(NamedTuple):
@@ -40,21 +45,21 @@ class Barrier:
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
         self.matrix, self._limit = rows.with_links()
-        self._transposed = self.matrix.T.tocsr()
+        self.transposed = self.matrix.T.tocsr()
         link_after = rows.ceilings.link_after
         self.customers = np.r_[rows.customers, rows.customers[link_after]]
-        self._cap = np.clip(np.r_[rows.penalty, np.full(len(link_after), np.inf)], *_CAP_RANGE)
+        self.cap = np.clip(np.r_[rows.penalty, np.full(len(link_after), np.inf)], *_CAP_RANGE)
 
     def admits(self, point: Point) -> bool:
-        return len(point.prices) == len(self._cap) and bool(np.all(point.prices < self._cap))
+        return len(point.prices) == len(self.cap) and bool(np.all(point.prices < self.cap))
 
     def first_prices(self, around: Floats | None) -> Floats:
         """Together they put about one typical profit on each total."""
         totals = self._rows.total_count
-        prices = np.full(len(self._cap), totals / max(self._rows.matrix.nnz, totals))
+        prices = np.full(len(self.cap), totals / max(self._rows.matrix.nnz, totals))
         if around is not None:
             prices += self._rows.with_link_prices(around)
-        return np.minimum(prices, np.maximum(self._cap / 2, self._cap - 1))
+        return np.minimum(prices, np.maximum(self.cap / 2, self.cap - 1))
 
     def first_point(self, prices: Floats, totals: Floats) -> Point:
         """With each ceiling at the mean of its rows, and slack and excess equally centered."""
@@ -63,7 +68,7 @@ class Barrier:
         ceilings = -(in_rows.T @ self._rows.excess(totals)) / rows_of_ceiling
         distance = np.maximum(np.abs(self.room(totals, ceilings)), _FIRST_SLACK * self.customers)
         slack = distance / np.maximum(prices, 1.0)
-        return Point(prices, slack, slack * prices / (self._cap - prices), ceilings)
+        return Point(prices, slack, slack * prices / (self.cap - prices), ceilings)
 
     def room(self, totals: Floats, ceilings: Floats) -> Floats:
         """What they leave of each limit."""
@@ -76,74 +81,30 @@ class Barrier:
     def binds(self, point: Point) -> Bools:
         return point.prices * self.customers > point.slack
 
+    def products(self, point: Point) -> Products:
+        return Products(point.prices * point.slack, (self.cap - point.prices) * point.excess)
+
     def height(self, point: Point) -> float:
         """The mean of price times slack, per customer. It is 0 at the solution."""
-        products = point.prices * point.slack + (self._cap - point.prices) * point.excess
-        return float(np.mean(products / self.customers) / 2)
+        of_slack, of_excess = self.products(point)
+        return float(np.mean((of_slack + of_excess) / self.customers) / 2)
 
     def longest_step(self, point: Point, direction: Point) -> float:
         """That keeps everything positive."""
         rates = (
-            -direction.prices / point.prices,
-            direction.prices / (self._cap - point.prices),
-            -direction.slack / point.slack,
-            -direction.excess / point.excess,
+            -np.min(direction.prices / point.prices),
+            np.max(direction.prices / (self.cap - point.prices)),
+            -np.min(direction.slack / point.slack),
+            -np.min(direction.excess / point.excess),
         )
-        return 1.0 / max(_LEAST_RATE, *(float(rate.max()) for rate in rates))
+        return 1.0 / float(max(_LEAST_RATE, *rates))
 
     def weights(self, point: Point) -> Floats:
         """By row, how strongly its price responds to its sum."""
-        return 1.0 / (point.slack / point.prices + point.excess / (self._cap - point.prices))
-
-    def direction(
-        self,
-        point: Point,
-        totals: Floats,
-        solve: Callable[[Floats], Floats],
-        lowest: float,
-        with_corrector: bool,
-    ) -> tuple[Point, float]:
-        """Mehrotra's predictor and corrector, and the height, not under `lowest`, that they aim at.
-
-        `solve` is that of a `NewtonSystem` which was factored with this point's weights.
-        """
-        prices, slack, excess, ceilings = point
-        total_count = self._rows.total_count
-        headroom = self._cap - prices
-        weight = self.weights(point)
-        room = self.room(totals, ceilings)
-        on_ceilings = self._transposed @ prices  # valid prices put nothing on a ceiling
-        on_ceilings[:total_count] = 0.0
-
-        def toward(slack_product: Floats | float, excess_product: Floats | float) -> Point:
-            new_slack = slack_product / prices
-            new_excess = excess_product / headroom
-            unused = room - new_slack + new_excess
-            change = solve(self._transposed @ (weight * unused) - on_ceilings)
-            price_change = weight * (self.matrix @ change - unused)
-            return Point(
-                prices=price_change,
-                slack=new_slack - slack - slack / prices * price_change,
-                excess=new_excess - excess + excess / headroom * price_change,
-                ceilings=change[total_count:],
-            )
-
-        height = self.height(point)
-        predictor = toward(0.0, 0.0)
-        reached = point.moved(predictor, min(1.0, self.longest_step(point, predictor)))
-        shrinkage = np.clip((self.height(reached) / height) ** 2, *_SHRINKAGE_RANGE)
-        target = max(height * shrinkage, min(lowest, height))
-        product = target * self.customers
-        if not with_corrector:
-            return toward(product, product), target
-        corrected = toward(
-            product - predictor.prices * predictor.slack,
-            product + predictor.prices * predictor.excess,
-        )
-        return corrected, target
+        return 1.0 / (point.slack / point.prices + point.excess / (self.cap - point.prices))
 
     def merit(self, prices: Floats, value: float, ceilings: Floats, target: float) -> float:
         """The dual function with its barrier, given the value of the customers' choices."""
         limit = self.room(np.zeros(self._rows.total_count), ceilings)
-        logarithms = dot(self.customers, np.log(prices * (self._cap - prices)))
+        logarithms = dot(self.customers, np.log(prices * (self.cap - prices)))
         return value + dot(prices, limit) - target * logarithms

@@ -17,6 +17,7 @@ from earmark._problem.problem import Problem
 from earmark._solvers.default import schedule
 from earmark._solvers.default.barrier import Barrier, Point, Start
 from earmark._solvers.default.blurred import Blurred
+from earmark._solvers.default.direction import Heading, Linearized
 from earmark._solvers.default.newton_system import NewtonSystem
 from earmark._solvers.default.schedule import Damping, Progress
 from earmark._solvers.default.sweeper import Sweeper, many_ties, widest_blur
@@ -161,25 +162,25 @@ class _Path:
 
     def _advance(self, progress: Progress) -> None:
         """One Newton step, to a blur as much sharper as the step makes safe."""
-        self._control.run(self._factor)
-        direction, target = self._barrier.direction(
-            self._point,
-            self._totals,
-            solve=self._system.solve,
-            lowest=schedule.lowest_height(progress, self._is_tied),
-            # The corrector need not descend, so it is left out after a step that did not.
-            with_corrector=not self._damping.setbacks,
-        )
-        length = min(1.0, _TO_BOUNDARY * self._barrier.longest_step(self._point, direction))
+        heading, target = self._control.run(lambda: self._heading(progress))
+        length = min(1.0, _TO_BOUNDARY * heading.longest_step)
         height = progress.height + length * (target - progress.height)
         sharper = schedule.next_blur(progress, height, self._is_tied)
-        taken = self._move(direction, length, target, sharper)
+        taken = self._move(heading.direction, length, target, sharper)
         self._damping.adapt(length, taken, is_slope_rough=self._system.iterative)
 
     @np.errstate(all="ignore")  # it runs on a thread of its own, which inherits no such setting
-    def _factor(self) -> None:
+    def _heading(self, progress: Progress) -> tuple[Heading, float]:
+        weight = self._barrier.weights(self._point)
         damping = self._damping.strength * self._problem.rows.customers_by_total
-        self._system.factor(self._barrier.weights(self._point), self._swept, damping)
+        self._system.factor(weight, self._swept, damping)
+        equations = Linearized(self._barrier, self._point, self._totals, weight, self._system.solve)
+        return equations.heading(
+            height=progress.height,
+            lowest=schedule.lowest_height(progress, self._is_tied),
+            # A corrector need not descend, so they are left out after a step that did not.
+            corrected=not self._damping.setbacks,
+        )
 
     def _move(self, direction: Point, length: float, target: float, sharper: float) -> float:
         """Shorten the step until the merit stops rising, and take it. Return its length."""
