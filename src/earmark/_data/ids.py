@@ -8,8 +8,7 @@ import polars as pl
 
 from earmark._base.arrays import Hashes, Ints, starts
 from earmark._base.errors import InputError
-from earmark._base.hashing import factorize, mix_all, mix_one
-from earmark._base.jit import kernel
+from earmark._base.hashing import mix_all, mix_one
 from earmark._data.parts import Part, load
 from earmark._engine.spread import Spread
 from earmark._tables.identity import (
@@ -139,29 +138,14 @@ def _sharing_a_hash(
 
 
 def _by_range(hashes: Hashes, ranges: int) -> dict[int, Hashes]:
-    dealt, range_starts = _dealt(hashes, key_range(hashes, ranges), ranges)
-    return dict(enumerate(np.split(dealt, range_starts)))
-
-
-@kernel
-def _dealt(hashes: Hashes, range_of: Ints, ranges: int) -> tuple[Hashes, Ints]:
-    """The hashes by range, and where each range but the first starts. A sort takes far longer."""
-    next_free = np.zeros(ranges + 1, np.int64)
-    for target in range_of:
-        next_free[target + 1] += 1
-    for k in range(ranges):
-        next_free[k + 1] += next_free[k]
-    dealt = np.empty(len(hashes), np.uint64)
-    for k, target in enumerate(range_of):
-        dealt[next_free[target]] = hashes[k]
-        next_free[target] += 1
-    return dealt, next_free[: ranges - 1]
+    first_hashes = np.arange(1, ranges, dtype=np.uint64) * np.uint64((2**64 - 1) // ranges)
+    in_order = np.sort(hashes)
+    return dict(enumerate(np.split(in_order, np.searchsorted(in_order, first_hashes))))
 
 
 def _repeats(_: None, *pieces: Hashes) -> Hashes:
-    hashes = np.concatenate(pieces)
-    _codes, first_appearances = factorize(hashes)
-    return np.delete(hashes, first_appearances)[:_REPEATS_EXAMINED]
+    hashes = np.sort(np.concatenate(pieces))
+    return hashes[1:][hashes[1:] == hashes[:-1]][:_REPEATS_EXAMINED]
 
 
 def _locate(part: Part, hashes: Hashes, column: str, wanted: Hashes) -> list[tuple[str, str]]:

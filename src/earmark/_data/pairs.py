@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from earmark._base.arrays import Floats, Ints
+from earmark._base.arrays import Floats, Ints, starts
 from earmark._data.long import ScoreRows, finite_numbers
 from earmark._data.parts import Part, row_place
 from earmark._data.quantities import CONSTANT, Quantities, Source
@@ -56,7 +56,7 @@ class LongPairs:
             if column == CONSTANT or self._columns[column] not in self._long_columns:
                 rows = _with_row_for_everyone(rows, bundle, len(customers))
         self._rows = rows
-        self.start = np.searchsorted(rows.customer, np.arange(len(customers) + 1))
+        self.start = starts(np.bincount(rows.customer, minlength=len(customers)))
         self.option = rows.option
 
     def with_option(self, pairs: Ints, options: Ints) -> Ints:

@@ -162,14 +162,17 @@ def _add(
     rows: _SentRows, amounts: Floats, cell: Ints, segment_of_cell: Ints, terms: Terms, sums: Floats
 ) -> None:
     for k in range(len(rows.pair)):
-        segment = segment_of_cell[cell[rows.customer[k]]]
-        if segment < 0:
+        its_segment = segment_of_cell[np.uint64(cell[np.uint64(rows.customer[k])])]
+        if its_segment < 0:
             continue
-        for term in range(terms.start[rows.option[k]], terms.start[rows.option[k] + 1]):
+        segment = np.uint64(its_segment)  # an unsigned index spares Numba its test for negatives
+        option = np.uint64(rows.option[k])
+        end_term = np.uint64(terms.start[option + np.uint64(1)])
+        for term in range(np.uint64(terms.start[option]), end_term):
             amount = rows.share[k] * terms.factor[term]
             if terms.amount_row[term] != COUNT:
                 amount *= amounts[terms.amount_row[term], rows.pair[k]]
-            slot = terms.slot[term]
+            slot = np.uint64(terms.slot[term])
             before = sums[segment, slot, _VALUE]
             after = before + amount
             added = after - before  # as in `Added`

@@ -168,6 +168,9 @@ def _refine(
             for j in range(count):
                 untied[j] = value[j]
             choice.order_ties(shard, number, pricing.profit_scale, untied)
+            _, lead = choice.choose(untied, count, shard.least[number], shard.most[number], x)
+            if first_old == end_old and lead >= near and _is_as_held(unit, held, x):
+                continue
             end_new, key = _open_pairs(shard, unit, held, untied, x, is_open, old, new)
         else:
             end_new, key = _open_plans(shard, found, unit, held, x, old, new)
@@ -183,6 +186,14 @@ def _refine(
         opened += 1
         new.first[opened] = end_new
     return opened, total
+
+
+@step
+def _is_as_held(unit: _Unit, held: Ints, x: Floats) -> bool:
+    is_same = True
+    for j in range(unit.pairs):
+        is_same &= x[j] == held[np.uint64(unit.first_pair + j)]
+    return is_same
 
 
 @step
@@ -214,7 +225,7 @@ def _open_pairs(
     old: Menu,
     new: Menu,
 ) -> tuple[int, np.uint64]:
-    """Write the unit's entries, and leave in `x` the best choice among them.
+    """Write the unit's entries. `x` is its best choice, of which only those are left.
 
     Return the entry after its last, and its pool's key.
     """
@@ -230,7 +241,6 @@ def _open_pairs(
         is_nothing = old.start[entry] == old.start[entry + 1]
         is_open[nothing if is_nothing else old.pair[old.start[entry]] - unit.first_pair] = True
 
-    choice.choose(value, unit.pairs, least, most, x)
     worst, best, taken = choice.rivals(value, x, unit.pairs)
     worst_held = value[worst] if worst != NO_PAIR else np.inf
     best_left = value[best] if best != NO_PAIR else -np.inf

@@ -104,11 +104,12 @@ def mix_picture(labels: list[str], shares: Floats) -> bytes:
         base = np.zeros(len(shown))
         edges = np.arange(len(shown) + 1) - 0.5
         for share, color in zip(shares[shown].T, COLORS, strict=False):
-            axes.stairs(base + share, edges, baseline=base, fill=True, color=color)
+            _fill_steps(axes, edges, low=base, high=base + share, color=color)
             base = base + share
         if len(shown) <= _FEW_POINTS:
             axes.vlines(edges, 0, base.max(), color="white", linewidth=4)
         axes.set_xlim(edges[0], edges[-1])
+        axes.set_ylim(bottom=0)
         axes.yaxis.set_major_formatter(PercentFormatter(1.0))
         named = _evenly_spaced(len(shown), _MOST_TICKS)
         _name_ticks(axes, named, [labels[k] for k in shown[named]])
@@ -148,9 +149,7 @@ def _draw_panel(axes: Axes, panel: _Panel, most_ticks: int) -> None:
     top = finite.max() + margin
 
     edges = np.arange(len(shown) + 1) - 0.5
-    axes.stairs(
-        np.minimum(high, top), edges, baseline=np.maximum(low, bottom), fill=True, color=PALE
-    )
+    _fill_steps(axes, edges, low=np.maximum(low, bottom), high=np.minimum(high, top), color=PALE)
     is_pressed = np.minimum(high - value, value - low) <= OPTIMAL * np.abs(value) + SUMMING
     size = 6 if len(shown) <= _FEW_POINTS else 2.5
     for which, color in ((~is_pressed, ACCENT), (is_pressed, ALERT)):
@@ -198,6 +197,12 @@ def gain_picture(
         axes.set(xlabel=x_label, ylabel=y_label)
         axes.legend(frameon=False)
         return as_svg(figure)
+
+
+def _fill_steps(axes: Axes, edges: Floats, low: Floats, high: Floats, color: str) -> None:
+    """As `Axes.stairs` does, which takes far longer to find its extent."""
+    x = np.repeat(edges, 2)[1:-1]
+    axes.fill_between(x, np.repeat(low, 2), np.repeat(high, 2), color=color, linewidth=0)
 
 
 def _thinned(order: Ints) -> Ints:

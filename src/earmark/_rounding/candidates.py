@@ -44,6 +44,7 @@ class _Heaps(NamedTuple):
     loss: Floats
     unit: Ints
     partners: int
+    partner_of: Ints  # options + 1, where the first stands for none
 
 
 class _Picked(NamedTuple):
@@ -93,7 +94,8 @@ def _cheapest(
     plan_reach: float,
 ) -> _Heaps:
     shape = (2 * len(pricing.by_bin) * partners, min(depth, len(shard.option) + 1))
-    heaps = _Heaps(np.full(shape, np.inf), np.zeros(shape, np.int32), partners)
+    partner_of = np.arange(shard.option.max(initial=0) + 2) % partners  # dividing is slow
+    heaps = _Heaps(np.full(shape, np.inf), np.zeros(shape, np.int32), partners, partner_of)
     found = best_plans(shard, plans, pricing, plan_reach, MOST_PLANS, effort=ROUGH)
     _scan(shard, found, held, pricing, heaps)
     return heaps
@@ -190,7 +192,7 @@ def _offer(shard: Shard, unit: int, dropped: int, added: int, loss: float, heaps
         if pair == NO_PAIR:
             continue
         other_option = np.uint32(0 if other == NO_PAIR else shard.option[other] + 1)
-        partner = other_option % np.uint32(heaps.partners)
+        partner = heaps.partner_of[other_option]
         for table in range(len(shard.amount_row)):
             its_bin = shard.bins[table, np.uint64(pair)]
             amount = choice.amount(shard, table, pair)

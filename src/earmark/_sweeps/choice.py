@@ -93,48 +93,16 @@ def order_ties(shard: Shard, unit: int, profit_scale: float, value: Floats) -> N
 def choose(value: Floats, count: int, least: int, most: int, x: Floats) -> tuple[float, float]:
     """Put the best choice in `x`. Return its value and its lead over the next best."""
     if most == 1:
-        best = 0.0 if least == 0 else -np.inf
-        second = -np.inf
-        top = NO_PAIR
-        for j in range(count):
-            x[j] = 0.0
-            second = max(second, min(best, value[j]))
-            top = j if value[j] > best else top
-            best = max(best, value[j])
-        if top != NO_PAIR:
-            x[top] = 1.0
-        return best, best - second
+        return _take_one(value, count, least, x)
 
-    total = 0.0
-    worst_taken = np.inf
-    best_left = -np.inf
     taken = 0
     for j in range(count):
-        x[j] = 1.0 if value[j] > 0.0 else 0.0
         taken += value[j] > 0.0
-    if least <= taken <= most:  # all that pay, and no others
-        for j in range(count):
-            total += max(value[j], 0.0)
-            worst_taken = min(worst_taken, value[j] if value[j] > 0.0 else np.inf)
-            best_left = max(best_left, -np.inf if value[j] > 0.0 else value[j])
-    else:  # the best ones, up to the bound that presses
-        wanted = min(most if taken > most else least, count)
-        taken = 0
-        for j in range(count):
-            x[j] = 0.0
-        while True:
-            best_left = -np.inf
-            top = NO_PAIR
-            for j in range(count):
-                if_free = value[j] if x[j] == 0.0 else -np.inf
-                top = j if if_free > best_left else top
-                best_left = max(best_left, if_free)
-            if taken == wanted or top == NO_PAIR:
-                break
-            x[top] = 1.0
-            total += best_left
-            worst_taken = best_left
-            taken += 1
+    if least <= taken <= most:
+        total, worst_taken, best_left = _take_all_that_pay(value, count, x)
+    else:
+        taken = min(most if taken > most else least, count)
+        total, worst_taken, best_left = _take_best(value, count, taken, x)
 
     lead = worst_taken - best_left  # of a swap; or else of one more, or of one fewer
     if taken < most:
@@ -142,6 +110,64 @@ def choose(value: Floats, count: int, least: int, most: int, x: Floats) -> tuple
     if taken > least:
         lead = min(lead, worst_taken)
     return total, lead
+
+
+@step
+def _take_one(value: Floats, count: int, least: int, x: Floats) -> tuple[float, float]:
+    best = 0.0 if least == 0 else -np.inf
+    second = -np.inf
+    top = NO_PAIR
+    for j in range(count):
+        x[j] = 0.0
+        second = max(second, min(best, value[j]))
+        top = j if value[j] > best else top
+        best = max(best, value[j])
+    if top != NO_PAIR:
+        x[top] = 1.0
+    return best, best - second
+
+
+@step
+def _take_all_that_pay(value: Floats, count: int, x: Floats) -> tuple[float, float, float]:
+    """Return their sum, the worst of them, and the best of the others."""
+    total = 0.0
+    worst_taken = np.inf
+    best_left = -np.inf
+    for j in range(count):
+        x[j] = 1.0 if value[j] > 0.0 else 0.0
+        total += max(value[j], 0.0)
+        worst_taken = min(worst_taken, value[j] if value[j] > 0.0 else np.inf)
+        best_left = max(best_left, -np.inf if value[j] > 0.0 else value[j])
+    return total, worst_taken, best_left
+
+
+@step
+def _take_best(value: Floats, count: int, wanted: int, x: Floats) -> tuple[float, float, float]:
+    """Like `_take_all_that_pay`. Of equal values, the first are taken."""
+    top = x  # for now it holds the best values so far, in falling order
+    for rank in range(wanted):
+        top[rank] = -np.inf
+    best_left = -np.inf
+    for j in range(count):
+        sinking = value[j]
+        for rank in range(wanted):
+            there = top[rank]
+            top[rank] = max(there, sinking)
+            sinking = min(there, sinking)
+        best_left = max(best_left, sinking)
+
+    total = 0.0
+    worst_taken = np.inf
+    room_for_ties = 0
+    for rank in range(wanted):
+        total += top[rank]
+        room_for_ties = room_for_ties + 1 if top[rank] == worst_taken else 1
+        worst_taken = top[rank]
+    for j in range(count):
+        is_tie = (value[j] == worst_taken) & (room_for_ties > 0)
+        x[j] = (value[j] > worst_taken) | is_tie
+        room_for_ties -= is_tie
+    return total, worst_taken, best_left
 
 
 @step
@@ -229,12 +255,16 @@ def rivals(value: Floats, x: Floats, count: int) -> tuple[int, int, int]:
     """The worst pair held and the best one not held, or NO_PAIR; and how many are held."""
     worst_held = NO_PAIR
     best_left = NO_PAIR
+    lowest = np.inf
+    highest = -np.inf
     taken = 0
     for j in range(count):
-        if x[j] > 0:
-            taken += 1
-            if worst_held == NO_PAIR or value[j] < value[worst_held]:
-                worst_held = j
-        elif best_left == NO_PAIR or value[j] > value[best_left]:
-            best_left = j
+        is_held = x[j] > 0
+        if_held = value[j] if is_held else np.inf
+        if_left = -np.inf if is_held else value[j]
+        worst_held = j if if_held < lowest else worst_held
+        best_left = j if if_left > highest else best_left
+        lowest = min(lowest, if_held)
+        highest = max(highest, if_left)
+        taken += is_held
     return worst_held, best_left, taken

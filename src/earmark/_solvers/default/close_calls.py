@@ -34,11 +34,12 @@ _LEAD_PRECISION = 1.001  # leads are kept in 32 bits
 _TIE_ORDERING = 1000 * TIE  # more than `order_ties` takes off a value
 
 
-class _Moved(NamedTuple):
-    """How the prices differ from the first ones."""
+class _Reach(NamedTuple):
+    """A unit whose lead at the first prices is more than it may have lost is no close call."""
 
-    by_bin: Floats
-    by_cell: Floats  # their `drift`
+    by_cell: Floats
+    safe_lead: Floats  # by cell; under plan rules, a unit adds what it has lost by `change`
+    change: Floats | None  # of the bins' prices since
 
 
 @dataclass(frozen=True)
@@ -86,20 +87,28 @@ class CloseCalls:
     def _sweep(self, before: Spread[menus.Opened] | None, prices: Floats, reach: Floats) -> Swept:
         problem = self._problem
         pricing = problem.pricing(prices)
-        drifted = drift(problem, pricing.by_bin, self._first_pricing.by_bin)
         opened = problem.shards.keep(
             _refine,
             problem.plans,
             self._first_choices,
             before,
             pricing,
-            reach,
-            _Moved(pricing.by_bin - self._first_pricing.by_bin, by_cell=drifted),
+            self._reach_at(pricing, reach),
             self._buckets,
             self.effort,
         )
         pooled = pool(problem, self.held, opened, pricing)
         return Swept(pooled, prices, bound=pooled.best + dot(prices, problem.rows.limit))
+
+    def _reach_at(self, pricing: Pricing, by_cell: Floats) -> _Reach:
+        first = self._first_pricing.by_bin
+        lost: Floats | float = 0.0
+        change = None
+        if self._problem.plans is None:
+            lost = drift(self._problem, pricing.by_bin, first)
+        elif np.any(pricing.by_bin != first):
+            change = pricing.by_bin - first
+        return _Reach(by_cell, _LEAD_PRECISION * (by_cell + lost) + _TIE_ORDERING, change)
 
 
 def _held(best: Best) -> Ints:
@@ -112,17 +121,17 @@ def _refine(
     first: Best,
     before: menus.Opened | None,
     pricing: Pricing,
-    reach: Floats,
-    moved: _Moved,
+    reach: _Reach,
     buckets: int,
     effort: Effort,
 ) -> menus.Opened:
-    """A unit whose lead at the first prices exceeds what they have `moved` is no close call."""
     cell = shard.cell_of_unit
-    lost = moved.by_cell[cell] if plans is None else _most_lost(shard, first.held, moved.by_bin)
-    safe_lead = _LEAD_PRECISION * (reach[cell] + lost) + _TIE_ORDERING
-    is_safe = first.is_lead_sure & (first.lead > safe_lead)
-    unit_reach = np.where(is_safe, menus.CLOSED, reach[cell])
+    safe_lead = reach.safe_lead.take(cell)
+    if reach.change is not None:
+        safe_lead += _LEAD_PRECISION * _most_lost(shard, first.held, reach.change)
+    close = np.flatnonzero(~((first.lead > safe_lead) & first.is_lead_sure))
+    unit_reach = np.full(shard.units, menus.CLOSED)
+    unit_reach[close] = reach.by_cell[cell[close]]
     return menus.refine(shard, plans, first.held, before, pricing, unit_reach, buckets, effort)
 
 
