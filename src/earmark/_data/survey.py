@@ -48,6 +48,7 @@ class Survey:
     amounts: list[Sizes]  # by amount row
     by_bin: ByBin
     eligible: Ints  # options: how many customers
+    profit_of_eligible: Floats  # options: the sum of theirs
     units: int
     without_pairs: int  # customers
     short: list[int]  # rows with fewer eligible options than their minimum
@@ -75,11 +76,17 @@ class _Exponents(NamedTuple):
     of_amounts: Ints  # amount rows x exponents
 
 
+class _ByOption(NamedTuple):
+    eligible: Ints
+    profit: Floats
+
+
 class _Seen(NamedTuple):
     of_best_profits: Ints
     of_profits: Ints
     of_amounts: Ints
     eligible: Ints
+    profit_of_eligible: Floats
     units: int
     without_pairs: int
     short: list[int]
@@ -97,6 +104,7 @@ def survey(shards: Spread[Shard], options: int, bin_count: int) -> Survey:
         amounts=amounts,
         by_bin=shards.total(_by_bin, ordinary, bin_count),
         eligible=seen.eligible,
+        profit_of_eligible=seen.profit_of_eligible,
         units=seen.units,
         without_pairs=seen.without_pairs,
         short=seen.short,
@@ -138,12 +146,13 @@ def _look(shard: Shard, options: int) -> _Seen:
         of_profits=np.zeros(_EXPONENTS, np.int64),
         of_amounts=np.zeros((len(shard.amounts), _EXPONENTS), np.int64),
     )
-    eligible = np.zeros(options, np.int64)
-    _count(shard.start, shard.option, shard.profit, shard.amounts, exponents, eligible)
+    by_option = _ByOption(eligible=np.zeros(options, np.int64), profit=np.zeros(options))
+    _count(shard.start, shard.option, shard.profit, shard.amounts, exponents, by_option)
     pairs = np.diff(shard.start)
     return _Seen(
         *exponents,
-        eligible=eligible,
+        eligible=by_option.eligible,
+        profit_of_eligible=by_option.profit,
         units=shard.units,
         without_pairs=int((pairs == 0).sum()),
         short=shard.row[pairs < shard.least].tolist(),
@@ -158,7 +167,12 @@ def _by_bin(shard: Shard, ordinary: Floats, bin_count: int) -> ByBin:
 
 @kernel
 def _count(
-    start: Ints, option: Ints, profit: Floats, amounts: Floats, counts: _Exponents, eligible: Ints
+    start: Ints,
+    option: Ints,
+    profit: Floats,
+    amounts: Floats,
+    counts: _Exponents,
+    by_option: _ByOption,
 ) -> None:
     shift = np.uint64(_MANTISSA_BITS)
     without_sign = np.uint64(_EXPONENTS - 1)
@@ -167,7 +181,9 @@ def _count(
         best: int = np.uint64(start[customer])  # type: ignore[assignment]
         for pair in range(best, np.uint64(start[customer + 1])):
             counts.of_profits[(profit_bits[pair] >> shift) & without_sign] += 1
-            eligible[np.uint64(option[pair])] += 1
+            its_option = np.uint64(option[pair])
+            by_option.eligible[its_option] += 1
+            by_option.profit[its_option] += profit[pair]
             best = pair if profit[pair] > profit[best] else best
         if start[customer] < start[customer + 1]:
             counts.of_best_profits[(profit_bits[best] >> shift) & without_sign] += 1

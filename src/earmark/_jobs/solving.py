@@ -55,7 +55,6 @@ class Solving:
         return self.source.dataset
 
     def result(self) -> Result:
-        fingerprints = in_background(self.source.fingerprints)
         self._note_the_customers()
         lists.check_shape(self._dataset, self.shape)
         optimum = self._find_policy()
@@ -64,6 +63,7 @@ class Solving:
         if optimum.policy is None or optimum.audit is None:
             return Result(self.summary)
 
+        fingerprints = in_background(self.source.fingerprints)
         assignment = self._find_list(optimum)
         rules = self._describe_rules(optimum, assignment)
         with self.control.finishing():

@@ -36,10 +36,7 @@ class Earnings(NamedTuple):
 
 
 class _OfShard(NamedTuple):
-    """By option, and the last by action."""
-
-    profit: Floats
-    profit_of_eligible: Floats
+    profit: Floats  # options
     totals: Floats  # sums x actions
 
 
@@ -62,7 +59,7 @@ def earnings(dataset: Dataset, listed: Assignment, unconstrained: Spread[Choice]
         "objective": dataset.sign * ((added.profit * share_of_bundle) @ actions.membership) + 0.0,
     }
     totals = dict(zip(sums, added.totals, strict=True))
-    mean_profit = added.profit_of_eligible / np.maximum(dataset.survey.eligible, 1)
+    mean_profit = dataset.survey.profit_of_eligible / np.maximum(dataset.survey.eligible, 1)
     untargeted = float(listed.audit.by_option @ mean_profit) - listed.audit.setup_paid
     table, column_of_rule = _table(actions, own, totals)
     return Earnings(
@@ -86,7 +83,8 @@ def _best(shard: Shard, plans: Plans | None, locks: Locks | None) -> Choice:
 
 
 def _profit(shard: Shard, choice: Choice) -> float:
-    return float(shard.profit.take(np.flatnonzero(choice.held.view(np.bool_))).sum())
+    held = np.flatnonzero(choice.held.view(np.bool_))  # indexing by a mask is several times slower
+    return float(shard.profit.take(held).sum())
 
 
 def _sums_by_action(dataset: Dataset) -> Iterator[tuple[str, Sum]]:
@@ -116,7 +114,6 @@ def _of_shard(
     sent = Sent(shard, choice)
     return _OfShard(
         profit=np.bincount(sent.option, shard.profit[sent.pair], options),
-        profit_of_eligible=np.bincount(shard.option, shard.profit, options),
         totals=np.array([total.of(sent).total[0] for total in sums]).reshape(len(sums), actions),
     )
 

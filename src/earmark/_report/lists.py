@@ -149,10 +149,10 @@ def _unbundled(rows: Contacts, layout: Layout) -> Contacts:
 def _wide(rows: Contacts, ids: pl.Series, names: list[str], layout: Layout) -> pl.DataFrame:
     cell = rows.option.astype(np.int64) * len(ids) + rows.row
     cells = len(names) * len(ids)
-    table = np.zeros(cells, float if layout.is_policy else np.int8)
     if layout.is_policy:
-        np.add.at(table, cell, rows.share)
+        table = np.bincount(cell, rows.share, cells).astype(float, copy=False)  # even with no rows
     else:
+        table = np.zeros(cells, np.int8)
         table[cell] = 1
     return pl.DataFrame([ids, *map(pl.Series, names, table.reshape(len(names), -1))])
 
