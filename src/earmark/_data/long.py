@@ -207,10 +207,11 @@ def _split(
     table = load(part, stored_columns(columns, formulas.formulas))
     table = formulas.added_to(table, owners.position, option)
     values = np.array([finite_numbers(table, name) for name in columns])
+    row_type = np.int32 if table.offset + len(table) < 2**31 else np.int64
     rows = ScoreRows(
         customer=owners.position,
         option=option,
-        row=table.offset + np.arange(len(table)),
+        row=np.arange(table.offset, table.offset + len(table), dtype=row_type),
         values=values.reshape(len(columns), len(table)),
     )
     if (rows.option < 0).any() or (rows.customer[1:] < rows.customer[:-1]).any():
@@ -232,7 +233,7 @@ def join_scores(
     no_rows = ScoreRows(
         customer=np.empty(0, np.int32),
         option=np.empty(0, np.int16),
-        row=np.empty(0, int),
+        row=np.empty(0, np.int32),
         values=np.empty((columns, 0)),
     )
     rows = ScoreRows.joined([no_rows, *filter(None, pieces)])
