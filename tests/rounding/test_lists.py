@@ -70,6 +70,7 @@ def test_soft_similarity_among_small_stores_loses_little(penalty, most_loss, qui
     profit = sum((sent[action] * sent[f"profit_{action}"]).sum() for action in ACTIONS)
     assert profit - penalty * missed == pytest.approx(result.summary["assignment"]["objective"])
     assert profit - penalty * missed > (1 - most_loss) * result.objective
+    assert result.summary["assignment"]["may_be_missing"] < most_loss / 3
 
 
 def test_store_budgets_with_an_overall_mix():

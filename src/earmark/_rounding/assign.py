@@ -15,15 +15,17 @@ from earmark._campaign.compile import Compiled
 from earmark._engine.spread import Spread
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Choice, Shard
-from earmark._rounding import exact, partners, targets
+from earmark._rounding import exact, pair_bound, partners, targets
 from earmark._rounding.aiming import Aiming
 from earmark._rounding.draw import draw
 from earmark._rounding.incumbent import Assignment, Incumbent
 from earmark._solvers.default import method
+from earmark._sweeps import sweep
 from earmark._sweeps.sweep import profit_and_totals
 from earmark._verify.audit import Audit
 
 _TRIES = 3  # at one target, each with a wider search
+_LOSS_WORTH_A_PROOF = 5e-4  # of the policy's value
 
 # Against the partners of a soft similarity rule. Each turn is a solve.
 _MOST_TURNS = 12
@@ -91,7 +93,7 @@ class _Rounding:
         ways = [self._near_the_policy, self._in_whole_numbers]
         if self._problem.pairs <= exact.TINY_PAIRS and not self._is_grouped:
             ways.reverse()
-        for attempt in [*ways, self._send_nothing]:
+        for attempt in [*ways, self._send_nothing, self._bound_by_pairs]:
             if (draw_may_do or self._incumbent.is_checked) and self._is_best_possible():
                 return
             yield attempt()
@@ -210,6 +212,18 @@ class _Rounding:
         is_losing = best.audit.value < 0 and not self._is_grouped
         if not self._is_impossible and (is_losing or not best.keeps_rules):
             self._incumbent.offer_fallback(self._drawn.keep(np.zeros_like))
+
+    def _bound_by_pairs(self) -> None:
+        best = self._incumbent.best
+        problem = replace(self._problem, rows=self._free_target.rows)
+        is_close = self._bound - best.audit.value <= _LOSS_WORTH_A_PROOF * self._size
+        if is_close or not best.keeps_rules or self._is_grouped or not pair_bound.applies(problem):
+            return
+        prices = problem.rows.valid(self._free_target.prices)
+        bound = self._money_per_unit * sweep.bound(problem, prices)
+        if (loss := (bound - best.audit.value) / self._money_per_unit) > 0:
+            unavoidable = self._control.run(lambda: pair_bound.least_loss(problem, prices, loss))
+            self._bound = min(self._bound, bound - self._money_per_unit * unavoidable)
 
 
 def _with_stand_in_profits(shard: Shard, held: Ints, policy: Choice) -> Shard:
