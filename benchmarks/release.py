@@ -160,18 +160,14 @@ def zips(one: float) -> None:
 
 
 def soft_similarity(one: float) -> None:
-    def loss(campaign: Path, environment: Environment) -> float:
-        summary = command(campaign, env=environment)[1]
-        listed = summary["assignment"]
-        print(f"{campaign.parent.name}: at most {listed['may_be_missing']:.2%} is avoidable.")
-        return float(100 * listed["relative_loss"])
-
     rows = {}
     for customers, stores, penalty in [(2000, 100, 1), (2000, 100, 10), (6000, 200, 10)]:
         rule = f'[[similarity]]\nbetween = "store"\nper = "action"\nratio = 1.2\n{penalty=}'
         name = f"soft-{customers}-{stores}-{penalty}"
         campaign = _stores(name, customers=customers, stores=stores, actions="abc", rules=rule)
-        rows[name] = _in_turns(partial(loss, campaign), runs=1)
+        lists = [command(campaign, env=each)[1]["assignment"] for each in _environments()]
+        for key in ("relative_loss", "may_be_missing"):
+            rows[f"{name}: {key}"] = np.array([100 * listed[key] for listed in lists])
     _show("The list's loss (%)", rows)
 
 

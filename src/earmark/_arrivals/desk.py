@@ -69,9 +69,9 @@ class Desk:
             warnings.append(NO_HISTORY)
         small_scores = None if scores is None else columns_of(scores)
         small_history = None if history is None else columns_of(history)
-        if (scores is None or small_scores is not None) and (
-            history is None or small_history is not None
-        ):
+        are_scores_plain = scores is None or small_scores is not None
+        is_history_plain = history is None or small_history is not None
+        if are_scores_plain and is_history_plain:
             with suppress(NeedsTables):
                 noted: list[str] = []
                 arrival = self._reader.read(customer, small_scores, small_history, noted)

@@ -114,15 +114,16 @@ def estimate(
     if margin is not None or costs is not None or paid:
         money = Money.of(StatedMoney(margin, costs), data.actions, warnings)
 
-    target = (
-        table if customers is None else read_table(customers, "customers", named or [], warnings)
-    )
+    target = table
+    if customers is not None:
+        target = read_table(customers, "customers", named or [], warnings)
     used = _usable_in_both(table, target, roles) if named is None else named
     roles.check_features(table, used)
     require_columns([*used, *(money.columns if money else ())], target.header, target.name)
     refuse_taken(target, score_names(data.actions, money, with_cost=bool(paid)))
     if holdout:
         refuse_taken(target, [HOLDOUT])
+
     suspects = check_design(table, data, roles, used, money, warnings)
     if named is None:
         warnings.insert(0, _default_warning(used, suspects))

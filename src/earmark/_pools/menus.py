@@ -171,7 +171,8 @@ def _refine(
             _, lead = choice.choose(untied, count, shard.least[number], shard.most[number], x)
             if first_old == end_old and lead >= near and _is_as_held(unit, held, x):
                 continue
-            end_new, key = _open_pairs(shard, unit, held, untied, x, is_open, old, new)
+            _mark_open(unit, old, is_open)
+            end_new, key = _open_pairs(shard, unit, held, untied, x, is_open, new)
         else:
             end_new, key = _open_plans(shard, found, unit, held, x, old, new)
         if end_new - first_new < 2:  # it has nothing to move between
@@ -194,6 +195,16 @@ def _is_as_held(unit: _Unit, held: Ints, x: Floats) -> bool:
     for j in range(unit.pairs):
         is_same &= x[j] == held[np.uint64(unit.first_pair + j)]
     return is_same
+
+
+@step
+def _mark_open(unit: _Unit, old: Menu, is_open: Bools) -> None:
+    """For each pair and then for "nothing", whether it is on the old menu."""
+    for j in range(unit.pairs + 1):
+        is_open[j] = False
+    for entry in range(unit.first_old, unit.end_old):
+        is_nothing = old.start[entry] == old.start[entry + 1]
+        is_open[unit.pairs if is_nothing else old.pair[old.start[entry]] - unit.first_pair] = True
 
 
 @step
@@ -222,10 +233,9 @@ def _open_pairs(
     value: Floats,
     x: Floats,
     is_open: Bools,
-    old: Menu,
     new: Menu,
 ) -> tuple[int, np.uint64]:
-    """Write the unit's entries. `x` is its best choice, of which only those are left.
+    """Write the unit's entries. `x` is its best choice, and is left with the part on them.
 
     Return the entry after its last, and its pool's key.
     """
@@ -234,12 +244,7 @@ def _open_pairs(
     nothing = unit.pairs  # the entry after those of the pairs
     held_before = 0
     for j in range(unit.pairs):
-        is_open[j] = False
         held_before += held[unit.first_pair + j]
-    is_open[nothing] = False
-    for entry in range(unit.first_old, unit.end_old):
-        is_nothing = old.start[entry] == old.start[entry + 1]
-        is_open[nothing if is_nothing else old.pair[old.start[entry]] - unit.first_pair] = True
 
     worst, best, taken = choice.rivals(value, x, unit.pairs)
     worst_held = value[worst] if worst != NO_PAIR else np.inf

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from earmark._base.arrays import Ints
+from earmark._base.arrays import Floats, Ints
 from earmark._base.control import Control
 from earmark._base.tolerances import OPTIMAL
 from earmark._engine.spread import Spread
@@ -37,6 +37,12 @@ _DEEPENING = 3  # on each further try
 _LEAST_WORK = 300_000_000
 _WORK_PER_PAIR = 1500
 _MOST_PAIRS_PAID = 1_000_000
+
+
+class Solved(NamedTuple):
+    policy: Spread[Choice]
+    prices: Floats
+    drawn: Spread[Ints]  # from the policy
 
 
 class Landed(NamedTuple):
@@ -121,11 +127,18 @@ class Aiming:
 
     def _solved_for(self, target: Target) -> tuple[Spread[Ints], Target] | None:
         """A draw from the best policy under the target's rows, and the target at its prices."""
-        solution = method.solve(replace(self.problem, rows=target.inner), OPTIMAL, self.control)
-        if solution.policy is None or solution.prices is None:
+        solved = solve_and_draw(replace(self.problem, rows=target.inner), self.control)
+        if solved is None:
             return None
-        held = draw(self.problem.shards, solution.policy, group_grid=None)
-        return held, replace(target, prices=solution.prices)
+        return solved.drawn, replace(target, prices=solved.prices)
+
+
+def solve_and_draw(problem: Problem, control: Control) -> Solved | None:
+    solution = method.solve(problem, OPTIMAL, control)
+    if solution.policy is None or solution.prices is None:
+        return None
+    drawn = draw(problem.shards, solution.policy, group_grid=None)
+    return Solved(solution.policy, solution.prices, drawn)
 
 
 def _held(choice: Choice) -> Ints:

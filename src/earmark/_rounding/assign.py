@@ -10,16 +10,15 @@ import numpy as np
 
 from earmark._base.arrays import Floats, Ints, dot
 from earmark._base.control import Control
-from earmark._base.tolerances import BEST_LIST, DUST, OPTIMAL
+from earmark._base.tolerances import BEST_LIST, DUST
 from earmark._campaign.compile import Compiled
 from earmark._engine.spread import Spread
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Choice, Shard
 from earmark._rounding import exact, pair_bound, partners, targets
-from earmark._rounding.aiming import Aiming
+from earmark._rounding.aiming import Aiming, solve_and_draw
 from earmark._rounding.draw import draw
 from earmark._rounding.incumbent import Assignment, Incumbent
-from earmark._solvers.default import method
 from earmark._sweeps import sweep
 from earmark._sweeps.sweep import profit_and_totals
 from earmark._verify.audit import Audit
@@ -132,15 +131,14 @@ class _Rounding:
         for _ in range(_MOST_TURNS):
             rows = partners.with_fixed_partners(self._problem.rows, totals, is_count)
             problem = replace(self._problem, rows=rows)
-            solution = method.solve(problem, OPTIMAL, self._control)
-            if solution.policy is None or solution.prices is None:
+            if (solved := solve_and_draw(problem, self._control)) is None:
                 return
             before = self._incumbent.best
             held = self._near(
                 problem,
-                free=targets.with_whole_bounds(rows, solution.prices, is_count),
-                totals=profit_and_totals(problem, solution.policy)[1],
-                drawn=draw(problem.shards, solution.policy, group_grid=None),
+                free=targets.with_whole_bounds(rows, solved.prices, is_count),
+                totals=profit_and_totals(problem, solved.policy)[1],
+                drawn=solved.drawn,
             )
             _, totals = profit_and_totals(problem, held)
             gain = self._incumbent.best.audit.value - before.audit.value

@@ -95,7 +95,8 @@ class _Test:
 
     def passes(self, value: Any, warnings: list[str]) -> bool | None:
         """None for a blank that it cannot judge."""
-        is_blank = value is None or value != value or (isinstance(value, str) and not value.strip())
+        is_nan = value != value
+        is_blank = value is None or is_nan or (isinstance(value, str) and not value.strip())
         outcomes: list[bool | None] = []
         if self._ends:
             outcomes.append(None if is_blank else self._is_in_range(value))
@@ -103,13 +104,14 @@ class _Test:
             label = None if is_blank else self._column.label(value, warnings)
             outcomes.append(None if label is None else self._one_of.passes(label, value, warnings))
         if self._has is not None:
-            outcomes.append(
-                not is_blank and self._has.passes(label_of(value) or "", value, warnings)
-            )
+            has_it = not is_blank and self._has.passes(label_of(value) or "", value, warnings)
+            outcomes.append(has_it)
         if self._not is not None:
             opposite = self._not.passes(value, warnings)
             outcomes.append(None if opposite is None else not opposite)
-        return None if None in outcomes and False not in outcomes else all(outcomes)
+        if False in outcomes:
+            return False
+        return None if None in outcomes else True
 
     def _is_in_range(self, value: Any) -> bool:
         number = day_of_date(value) if self._is_dated else number_of(value)

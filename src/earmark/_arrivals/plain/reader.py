@@ -100,19 +100,17 @@ class PlainReader:
         customer = Fields(fields)
         label = needed_label(customer[self._id]) if self._id else None
         id = id_form(label, self._columns[self._id].spelling) if self._id and label else None
-        earlier = None
-        if history is not None:
-            if not (self._counts_history and self._id and label):
-                raise NeedsTables
-            earlier = History(history, self._id, label)
+
+        earlier = self._their_history(history, label)
         covering = (rule.covering(customer, earlier, warnings) for rule in self._within)
         within = [each for each in covering if each is not None]
         on_totals = [each for rule in self._on_totals for each in rule.covering(customer, warnings)]
-        shard = self._pairs.shard(
-            customer, self._their_scores(fields, scores, label), self._key(id)
-        )
+
+        their_scores = self._their_scores(fields, scores, label)
+        shard = self._pairs.shard(customer, their_scores, self._key(id))
         if shard.amounts.size and np.isnan(shard.amounts.sum()):
             shard = _without_unread_blanks(shard, on_totals, within)
+
         locks = self._locks.of(label, shard) if self._locks and label else None
         is_held_out = self._lottery is not None and self._lottery.holds_out(customer, warnings)
         is_held_out &= locks is None or not locks.needed
@@ -126,13 +124,20 @@ class PlainReader:
             locks=locks,
         )
 
+    def _their_history(self, history: Columns | None, id: str | None) -> History | None:
+        if history is None:
+            return None
+        if not (self._counts_history and self._id and id):
+            raise NeedsTables
+        return History(history, self._id, id)
+
     def _their_scores(
         self, fields: Mapping[str, Any], scores: Columns | None, id: str | None
     ) -> Fields | None:
+        if scores is None and not self._is_long:
+            return None
         if scores is None:  # a long row may stand for the customer too
-            return (
-                Fields({name: [value] for name, value in fields.items()}) if self._is_long else None
-            )
+            return Fields({name: [value] for name, value in fields.items()})
         theirs = Fields(scores or self._pairs.without_rows(Fields(fields)))
         if not (self._is_long and self._id):
             raise NeedsTables

@@ -23,6 +23,8 @@ _ABSOLUTE_PUSH = 1e-30
 _TINY = 1e-300
 _NONSENSE = 1e50  # no change in a total is so large
 
+_NO_ENTRIES = Entries(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+
 
 class NewtonSystem:
     """Solves the quasi-definite system
@@ -61,10 +63,10 @@ class NewtonSystem:
         self._slope = self._slope_of_totals(cross_terms, swept.diagonal)
         self._damping = damping
 
-        factored = self._factored_cross_terms()
+        factored = _NO_ENTRIES if self.iterative else self._below_diagonal()
         if (positions := self._pattern.find(factored)) is None:
             self._make_room(factored, cross_terms)
-            factored = self._factored_cross_terms()
+            factored = _NO_ENTRIES if self.iterative else factored
             positions = self._pattern.find(factored)
         assert positions is not None
         upper = self._upper_triangle(weight, positions, factored.value)
@@ -105,9 +107,7 @@ class NewtonSystem:
             raise FloatingPointError("the slopes have overflowed")
         return slope
 
-    def _factored_cross_terms(self) -> Entries:
-        if self.iterative:
-            return Entries(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+    def _below_diagonal(self) -> Entries:
         self._slope.sort_indices()
         row = owners(self._slope.indptr)
         below = self._slope.indices < row
