@@ -84,16 +84,16 @@ class Sweeper:
         was_sample = self._stride > 1
         if not was_sample and not np.any(moved + width > self._reach):
             return
-        was_outrun = not was_sample and self._subset is not None
         self._screened_at = pricing.by_bin
         self._subset = None
         self._reach = np.zeros(len(width))
-        within_reach = _REACH * blur * self._close_calls_per_blur
+        reach = _REACH * width
+        if not was_sample:  # prices are likely to move as far again
+            reach = np.maximum(reach, 2 * moved)
+        within_reach = np.median(reach / width) * blur * self._close_calls_per_blur
         if within_reach < _MOST_KEPT * problem.units and screening_pays(problem):
-            self._reach = _REACH * width
-            if was_outrun:  # prices that have outrun their reach are likely to do so again
-                self._reach = np.maximum(self._reach, 2 * moved)
-            self._subset = problem.shards.keep(_close_calls, problem.plans, pricing, self._reach)
+            self._reach = reach
+            self._subset = problem.shards.keep(_close_calls, problem.plans, pricing, reach)
 
 
 def _room_for_cross_terms(problem: Problem) -> int:
