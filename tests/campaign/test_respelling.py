@@ -155,19 +155,25 @@ def test_solve(table, column):
             assert result.warnings == []
 
 
+def applied(style, given):
+    new = {key: given[key] for key in ("customers", "scores", "history")}
+    return earmark.apply(clean(style, holdout="25%"), **new)
+
+
+@cache
+def applied_to_clean(style):
+    return applied(style, tables(style))
+
+
 @pytest.mark.parametrize(
     ("table", "column"), [pair for pair in COLUMNS if pair[0] not in ("catalog", "caps")]
 )
 def test_apply_with_a_holdout(table, column):
-    def applied(style, given):
-        new = {key: given[key] for key in ("customers", "scores", "history")}
-        return earmark.apply(clean(style, holdout="25%"), **new)
-
     for style, respelling, changed, original in cases(table, column):
         decided = applied(style, changed)
         if respelling in LIKENESS and (table, column) == ("customers", "home"):
             assert any("count as different" in warning for warning in decided.warnings)
             continue
-        expected = applied(style, tables(style))
+        expected = applied_to_clean(style)
         assert contacts(decided.assignment, original) == contacts(expected.assignment), respelling
         assert contacts(decided.holdout, original) == contacts(expected.holdout), respelling
