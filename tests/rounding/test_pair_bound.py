@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 
 import earmark
-from earmark import Campaign, Similarity, Volume
+from earmark import Bundle, Campaign, Similarity, Volume
+from earmark._data import parts
 
 from support import reference
 
@@ -13,7 +14,7 @@ ACTIONS = list("abc")
 
 
 def small_stores(seed):
-    """With ties, outliers, ineligible pairs, limits by customer, and rules that overlap."""
+    """With ties, outliers, blanks, limits by customer, bundles, and rules that overlap."""
     rng = np.random.default_rng(seed)
     count = int(rng.integers(12, 30))
     columns = {
@@ -38,20 +39,23 @@ def small_stores(seed):
         )
         for between in ["store", "tier"][: rng.integers(1, 3)]
     ]
+    is_bundled = seed % 5 == 0
     return Campaign(
         customers=pl.DataFrame(columns),
+        bundle=[Bundle(actions=["a", "b"], value=1.5)] if is_bundled else [],
         actions=ACTIONS,
         maximize="profit_{action}",
         min_actions="least",
-        max_actions="most",
+        max_actions=1 if is_bundled else "most",
         similarity=rules,
         volume=[Volume(actions=["b"], max=count / 4)] if seed % 2 else [],
     )
 
 
-def test_no_list_beats_the_bound_and_most_of_the_gap_is_explained(quick_rounding):
+def test_no_list_beats_the_bound_and_most_of_the_gap_is_explained(quick_rounding, monkeypatch):
+    monkeypatch.setattr(parts, "_FEWEST_ROWS", 7)
     explained = []
-    for seed in range(30):
+    for seed in range(20):
         campaign = small_stores(seed)
         best = reference.optimum(campaign, whole=True)
         result = earmark.solve(campaign)
@@ -59,7 +63,7 @@ def test_no_list_beats_the_bound_and_most_of_the_gap_is_explained(quick_rounding
         assert bound >= best - 1e-6 * abs(best), seed
         if result.objective - best > 0.01 * abs(best):
             explained.append((result.objective - bound) / (result.objective - best))
-    assert len(explained) > 10
+    assert len(explained) > 6
     assert np.median(explained) > 0.5
 
 

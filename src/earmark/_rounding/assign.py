@@ -218,8 +218,9 @@ class _Rounding:
         if is_close or not best.keeps_rules or self._is_grouped or not pair_bound.applies(problem):
             return
         prices = problem.rows.valid(self._free_target.prices)
-        bound = self._money_per_unit * sweep.bound(problem, prices)
-        if (loss := (bound - best.audit.value) / self._money_per_unit) > 0:
+        at_prices = self._money_per_unit * sweep.bound(problem, prices)
+        bound = max(at_prices, self._bound)  # the verifier's allows for rounding errors
+        if (loss := (at_prices - best.audit.value) / self._money_per_unit) > 0:
             unavoidable = self._control.run(lambda: pair_bound.least_loss(problem, prices, loss))
             self._bound = min(self._bound, bound - self._money_per_unit * unavoidable)
 
