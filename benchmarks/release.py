@@ -83,6 +83,14 @@ def _first_run_seconds(campaign: Path, environment: Environment) -> float:
         return _command_seconds(campaign, environment | {"NUMBA_CACHE_DIR": empty})
 
 
+def _over_importing(
+    seconds_of: Callable[[Path, Environment], float], campaign: Path, environment: Environment
+) -> float:
+    """The import is timed just before, as the machine's speed drifts."""
+    importing = run(["-c", _LIBRARIES]).seconds
+    return seconds_of(campaign, environment) / importing
+
+
 def _solve_seconds(campaign: Path, environment: Environment) -> float:
     return float(command(campaign, env=environment)[1]["solve_seconds"])
 
@@ -118,12 +126,10 @@ def small(one: float) -> None:
     rows = {}
     for name, campaign in cases.items():
         _compile_for(campaign)
-        importing = median(run(["-c", _LIBRARIES]).seconds for _ in range(7))
-        first = _in_turns(partial(_first_run_seconds, campaign), runs=3)
-        later = _in_turns(partial(_command_seconds, campaign), runs=7)
-        rows[f"First run, {name}"] = first / importing
-        rows[f"Later runs, {name}"] = later / importing
-        print(f"Importing the libraries takes {importing:.2f} s.")
+        first = partial(_over_importing, _first_run_seconds, campaign)
+        later = partial(_over_importing, _command_seconds, campaign)
+        rows[f"First run, {name}"] = _in_turns(first, runs=3)
+        rows[f"Later runs, {name}"] = _in_turns(later, runs=7)
     _show("Over importing the libraries", rows)
 
 
