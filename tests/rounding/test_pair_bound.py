@@ -68,7 +68,7 @@ def test_no_list_beats_the_bound_and_most_of_the_gap_is_explained(quick_rounding
 
 
 def test_two_stores_lose_what_the_closed_form_says(quick_rounding):
-    """Shares of halves and of thirds are equal only at none and at all. The policy takes a half."""
+    """The policy takes half of each store. In the store of three, a list misses that by 1/6."""
     customers = pl.DataFrame({"store": list("xxyyy"), "profit": [4.0, -4.0, 3.0, 0.0, -3.0]})
     fair = Similarity(between="store", ratio=1.0, penalty=6.0)
     result = earmark.solve(

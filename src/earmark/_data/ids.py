@@ -138,9 +138,9 @@ def _sharing_a_hash(
 
 
 def _by_range(hashes: Hashes, ranges: int) -> dict[int, Hashes]:
-    first_hashes = np.arange(1, ranges, dtype=np.uint64) * np.uint64((2**64 - 1) // ranges)
     in_order = np.sort(hashes)
-    return dict(enumerate(np.split(in_order, np.searchsorted(in_order, first_hashes))))
+    cuts = np.searchsorted(key_range(in_order, ranges), np.arange(1, ranges))
+    return dict(enumerate(np.split(in_order, cuts)))
 
 
 def _repeats(_: None, *pieces: Hashes) -> Hashes:

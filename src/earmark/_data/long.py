@@ -207,11 +207,12 @@ def _split(
     table = load(part, stored_columns(columns, formulas.formulas))
     table = formulas.added_to(table, owners.position, option)
     values = np.array([finite_numbers(table, name) for name in columns])
-    row_type = np.int32 if table.offset + len(table) < 2**31 else np.int64
+    end_row = table.offset + len(table)
+    row_type = np.int32 if end_row <= np.iinfo(np.int32).max else np.int64
     rows = ScoreRows(
         customer=owners.position,
         option=option,
-        row=np.arange(table.offset, table.offset + len(table), dtype=row_type),
+        row=np.arange(table.offset, end_row, dtype=row_type),
         values=values.reshape(len(columns), len(table)),
     )
     if (rows.option < 0).any() or (rows.customer[1:] < rows.customer[:-1]).any():

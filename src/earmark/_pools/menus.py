@@ -235,9 +235,9 @@ def _open_pairs(
     is_open: Bools,
     new: Menu,
 ) -> tuple[int, np.uint64]:
-    """Write the unit's entries. `x` is its best choice, and is left with the part on them.
+    """Write an entry for each open pair. Return the entry after the last, and the pool's key.
 
-    Return the entry after its last, and its pool's key.
+    `x` comes in as the unit's best choice. Pairs that get no entry are set to 0 in it.
     """
     least = shard.least[unit.number]
     most = shard.most[unit.number]

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from earmark._base.arrays import Floats, Ints, owners, run_starts, spans, starts
+from earmark._base.cuts import minimum_cut
 from earmark._base.tolerances import DUST
 from earmark._problem.rows import PLAIN, ROOF, VALUE, Rows
 from earmark._rounding.counts import FORGIVEN, MOST_PASSES, intervals
@@ -13,7 +13,8 @@ from earmark._rounding.counts import FORGIVEN, MOST_PASSES, intervals
 # How far one cut may move a count. The graph has a node for each step.
 _REACH = 0.01  # of its customers
 _MOST_STEPS = 6
-_UNCUTTABLE = 2**30  # SciPy's capacities are whole numbers of 32 bits
+
+_OVER_ALL_GAINS = 2  # what an implication costs to cut, so that none ever is
 
 
 class Leaning(NamedTuple):
@@ -133,14 +134,13 @@ def _best_closure(gain: Floats, implications: _Implications) -> Ints:
     premise, consequence = implications
     source = max(len(gain), int(np.r_[premise, consequence].max(initial=0)) + 1)
     sink = source + 1
-    worth = np.round(gain * (_UNCUTTABLE / 2 / max(np.abs(gain).sum(), DUST)))
     node = np.arange(len(gain))
-    capacity = np.r_[np.full(len(premise), _UNCUTTABLE), np.abs(worth)].astype(np.int32)
-    tail = np.r_[premise, np.where(worth > 0, source, node)].astype(np.int32)
-    head = np.r_[consequence, np.where(worth > 0, node, sink)].astype(np.int32)
-    graph = sparse.csr_array((capacity, (tail, head)), shape=(sink + 1, sink + 1))
-
-    residual = graph - sparse.csgraph.maximum_flow(graph, source, sink).flow
-    residual.eliminate_zeros()
-    reached = sparse.csgraph.breadth_first_order(residual, source, return_predecessors=False)
-    return np.asarray(reached[reached < len(gain)])
+    taken = minimum_cut(
+        tail=np.r_[premise, np.where(gain > 0, source, node)],
+        head=np.r_[consequence, np.where(gain > 0, node, sink)],
+        cost=np.r_[np.full(len(premise), np.inf), np.abs(gain)],
+        source=source,
+        sink=sink,
+        at_most=_OVER_ALL_GAINS * max(np.abs(gain).sum(), DUST),
+    ).with_source
+    return taken[taken < len(gain)]

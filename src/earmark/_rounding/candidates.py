@@ -24,6 +24,8 @@ from earmark._sweeps import choice
 from earmark._sweeps.choice import NO_PAIR
 from earmark._sweeps.sweep import best_plans
 
+_WAYS = 2  # a move adds to a bin, or takes from it
+
 # Under so many bins, partners are told apart in so many classes. More would swamp the search.
 _PARTNERS_UNDER = {2000: 6, 20_000: 3, np.inf: 1}
 
@@ -53,7 +55,7 @@ class _Picked(NamedTuple):
 
 
 def kinds_of_move(problem: Problem) -> int:
-    return 2 * problem.bin_count * _partners(problem)
+    return _WAYS * problem.bin_count * _partners(problem)
 
 
 def _partners(problem: Problem) -> int:
@@ -93,7 +95,8 @@ def _cheapest(
     depth: int,
     plan_reach: float,
 ) -> _Heaps:
-    shape = (2 * len(pricing.by_bin) * partners, min(depth, len(shard.option) + 1))
+    kinds = _WAYS * len(pricing.by_bin) * partners
+    shape = (kinds, min(depth, len(shard.option) + 1))
     partner_of = np.arange(shard.option.max(initial=0) + 2) % partners  # dividing is slow
     heaps = _Heaps(np.full(shape, np.inf), np.zeros(shape, np.int32), partners, partner_of)
     found = best_plans(shard, plans, pricing, plan_reach, MOST_PLANS, effort=ROUGH)
@@ -199,7 +202,8 @@ def _offer(shard: Shard, unit: int, dropped: int, added: int, loss: float, heaps
             if other != NO_PAIR and shard.bins[table, np.uint64(other)] == its_bin:
                 amount = 0.0 if is_dropping else amount - choice.amount(shard, table, other)
             takes_from_bin = (amount < 0) != is_dropping
-            kind = np.uint64((2 * np.int64(its_bin) + takes_from_bin) * heaps.partners + partner)
+            way = _WAYS * np.int64(its_bin) + takes_from_bin
+            kind = np.uint64(way * heaps.partners + partner)
             if amount != 0 and loss < heaps.loss[kind, 0]:
                 _replace_dearest(heaps, kind, loss, unit)  # type: ignore[arg-type]
 

@@ -15,15 +15,15 @@ import numpy as np
 from scipy import sparse
 
 from earmark._base.arrays import Bools, Floats, Ints, owners
+from earmark._base.cuts import minimum_cut
 from earmark._problem.problem import Problem
 from earmark._problem.rows import PLAIN, Rows
 from earmark._problem.shard import Pricing, Shard
 from earmark._sweeps.sweep import best_choices, net_values
 
-_STEPS_A_SIDE = 4  # around the count of the best choices; further ones prove next to nothing more
+_STEPS_A_SIDE = 4  # around the count of the best choices; each adds nodes and edges for every count
 _STEPS = 2 * _STEPS_A_SIDE
-_MOST_ROWS = 300_000  # the cut then takes a few seconds
-_LARGEST_CAPACITY = 2**29  # SciPy's are whole numbers of 32 bits, and it adds two
+_MOST_ROWS = 300_000  # each has some dozens of edges, all held in memory
 
 
 class _Changes(NamedTuple):
@@ -40,13 +40,25 @@ class _Edges(NamedTuple):
     cost: Floats  # of taking the tail's step and not the head's
 
 
-def applies(problem: Problem) -> bool:
-    return problem.plans is None and 0 < len(_soft_pairs(problem)) <= _MOST_ROWS
+def usable_rows(problem: Problem) -> Ints:
+    """The soft rows that hold one count under a multiple of another. Empty under plan rules."""
+    rows = problem.rows
+    weights = problem.bins_to_totals
+    moves_by_one = problem.is_count.copy()
+    moves_by_one[weights.indices[weights.data != 1]] = False  # as where a bundle counts twice
+    has_one_of_each_sign = (rows.terms == 2) & (rows.matrix.sign().sum(axis=1) == 0)
+    is_on_counts = rows.magnitudes @ ~moves_by_one == 0
+    is_usable = has_one_of_each_sign & is_on_counts & ~rows.hard & (rows.role == PLAIN)
+    if problem.plans is not None or is_usable.sum() > _MOST_ROWS:
+        return np.empty(0, np.int64)
+    return np.flatnonzero(is_usable)
 
 
-def least_loss(problem: Problem, prices: Floats, at_most: float) -> float:
-    """Against the dual bound at these valid prices. Some list is known to lose `at_most`."""
-    index = _soft_pairs(problem)
+def least_loss(problem: Problem, index: Ints, prices: Floats, at_most: float) -> float:
+    """Against the dual bound at these valid prices. Some list is known to lose `at_most`.
+
+    `index` holds the `usable_rows`.
+    """
     pairs = problem.rows.take(index)
     compared = np.unique(pairs.matrix.indices)
     by_shard = problem.shards.map(
@@ -66,22 +78,7 @@ def least_loss(problem: Problem, prices: Floats, at_most: float) -> float:
         *_edges_of_pairs(pairs, prices[index], compared, lowest),
     ]
     tail, head, cost = map(np.concatenate, zip(*edges, strict=True))
-    graph = sparse.csr_array((cost, (tail, head)), shape=(sink + 1, sink + 1))
-    unit = at_most / _LARGEST_CAPACITY
-    graph.data = np.floor(np.minimum(graph.data, at_most) / unit)
-    flow = sparse.csgraph.maximum_flow(graph.astype(np.int32), source, sink)
-    return float(unit * flow.flow_value)
-
-
-def _soft_pairs(problem: Problem) -> Ints:
-    """The soft rows that hold one count under a multiple of another."""
-    rows = problem.rows
-    weights = problem.bins_to_totals
-    moves_by_one = problem.is_count.copy()
-    moves_by_one[weights.indices[weights.data != 1]] = False  # as where a bundle counts twice
-    has_one_of_each_sign = (rows.terms == 2) & (rows.matrix.sign().sum(axis=1) == 0)
-    is_on_counts = rows.magnitudes @ ~moves_by_one == 0
-    return np.flatnonzero(has_one_of_each_sign & is_on_counts & ~rows.hard & (rows.role == PLAIN))
+    return minimum_cut(tail, head, cost, source, sink, at_most).cost
 
 
 def _changes(shard: Shard, pricing: Pricing, bins_to_counts: sparse.csr_array) -> _Changes:

@@ -91,17 +91,15 @@ class Barrier:
 
     def longest_step(self, point: Point, direction: Point) -> float:
         """That keeps everything positive."""
-        rates = (
-            -np.min(direction.prices / point.prices),
-            np.max(direction.prices / (self.cap - point.prices)),
-            -np.min(direction.slack / point.slack),
-            -np.min(direction.excess / point.excess),
+        under_cap = point.prices - self.cap  # negative, and it must stay so
+        relative_changes = (
+            direction.prices / point.prices,
+            direction.prices / under_cap,
+            direction.slack / point.slack,
+            direction.excess / point.excess,
         )
-        return 1.0 / float(max(_LEAST_RATE, *rates))
-
-    def weights(self, point: Point) -> Floats:
-        """By row, how strongly its price responds to its sum."""
-        return 1.0 / (point.slack / point.prices + point.excess / (self.cap - point.prices))
+        fastest_fall = -min(float(change.min()) for change in relative_changes)
+        return 1.0 / max(_LEAST_RATE, fastest_fall)
 
     def merit(self, prices: Floats, value: float, ceilings: Floats, target: float) -> float:
         """The dual function with its barrier, given the value of the customers' choices."""

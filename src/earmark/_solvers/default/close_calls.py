@@ -129,7 +129,8 @@ def _refine(
     safe_lead = reach.safe_lead.take(cell)
     if reach.change is not None:
         safe_lead += _LEAD_PRECISION * _most_lost(shard, first.held, reach.change)
-    close = np.flatnonzero(~((first.lead > safe_lead) & first.is_lead_sure))
+    is_settled = (first.lead > safe_lead) & first.is_lead_sure
+    close = np.flatnonzero(~is_settled)
     unit_reach = np.full(shard.units, menus.CLOSED)
     unit_reach[close] = reach.by_cell[cell[close]]
     return menus.refine(shard, plans, first.held, before, pricing, unit_reach, buckets, effort)

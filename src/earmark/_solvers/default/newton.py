@@ -14,6 +14,7 @@ import numpy as np
 from earmark._base.arrays import Bools, Floats
 from earmark._base.control import Control
 from earmark._problem.problem import Problem
+from earmark._problem.rows import PLAIN
 from earmark._solvers.default import schedule
 from earmark._solvers.default.barrier import Barrier, Point, Start
 from earmark._solvers.default.blurred import Blurred
@@ -28,6 +29,9 @@ _TO_BOUNDARY = 0.99  # of the longest step
 _SAVED_HEIGHT = 3e-6  # of the barrier: far enough from the boundary to absorb a change of bounds
 _UNPRICED_BLUR = 0.3  # how far off prices of 0 may be
 _NO_ROWS_BLUR = 1e-9
+# The path may leave a row with no close calls, and then says little about its price. A chain's rows
+# get no such allowance, or its ceiling would stray to where too few units are open.
+_BLURS_OFF_IN_PLAIN_ROW = 10
 
 # The line search. Each try is a sweep, so it gives up soon.
 _MOST_TRIES = 4
@@ -46,6 +50,12 @@ class RoughPrices(NamedTuple):
     steps: int = 0
     ray: Floats | None = None
     start: Start | None = None
+    blurs_off: Floats | float = 1.0  # by row, where some are less sure than the blur says
+
+    @property
+    def doubt(self) -> Floats:
+        """By row, about how far off its price may be."""
+        return np.full(len(self.prices), self.blur) * self.blurs_off
 
 
 def find_prices(
@@ -110,7 +120,15 @@ class _Path:
         if self._is_tied and self._ray is None and not self._control.stopped_by:
             candidates = [self._without_small(prices), prices]
             prices = min(candidates, key=lambda candidate: bound(self._problem, candidate))
-        return RoughPrices(prices, may_bind, self._blur, steps, self._ray, self._saved)
+        return RoughPrices(
+            prices=prices,
+            may_bind=may_bind,
+            blur=self._blur,
+            steps=steps,
+            ray=self._ray,
+            start=self._saved,
+            blurs_off=np.where(rows.role == PLAIN, _BLURS_OFF_IN_PLAIN_ROW, 1.0),
+        )
 
     def _begin(self, around: Floats | None) -> None:
         prices = self._barrier.first_prices(around)
@@ -171,10 +189,9 @@ class _Path:
 
     @np.errstate(all="ignore")  # it runs on a thread of its own, which inherits no such setting
     def _heading(self, progress: Progress) -> tuple[Heading, float]:
-        weight = self._barrier.weights(self._point)
+        equations = Linearized(self._barrier, self._point, self._totals, self._system.solve)
         damping = self._damping.strength * self._problem.rows.customers_by_total
-        self._system.factor(weight, self._swept, damping)
-        equations = Linearized(self._barrier, self._point, self._totals, weight, self._system.solve)
+        self._system.factor(equations.weight, self._swept, damping)
         return equations.heading(
             height=progress.height,
             lowest=schedule.lowest_height(progress, self._is_tied),

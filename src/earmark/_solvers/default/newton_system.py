@@ -63,10 +63,10 @@ class NewtonSystem:
         self._slope = self._slope_of_totals(cross_terms, swept.diagonal)
         self._damping = damping
 
-        factored = _NO_ENTRIES if self.iterative else self._below_diagonal()
+        factored = self._to_factor()
         if (positions := self._pattern.find(factored)) is None:
             self._make_room(factored, cross_terms)
-            factored = _NO_ENTRIES if self.iterative else factored
+            factored = self._to_factor()
             positions = self._pattern.find(factored)
         assert positions is not None
         upper = self._upper_triangle(weight, positions, factored.value)
@@ -85,6 +85,9 @@ class NewtonSystem:
         if not np.all(np.abs(change) < _NONSENSE):
             raise FloatingPointError("the factors have lost all precision")
         return change[: self._variables]
+
+    def _to_factor(self) -> Entries:
+        return _NO_ENTRIES if self.iterative else self._below_diagonal()
 
     def _make_room(self, factored: Entries, of_bins: Entries) -> None:
         """The pattern holds every slope so far, so together they may tangle where none does."""

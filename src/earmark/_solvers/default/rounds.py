@@ -89,7 +89,7 @@ class _Run:
         self._least_prices = np.zeros(len(rows)) if precise else rows.deterrent
         prices = np.maximum(rough.prices, self._least_prices)
         self._working = WorkingRows(rows, first=rough.may_bind | (prices > 0))
-        self._region = TrustRegion(rows, rough.blur)
+        self._region = TrustRegion(rough.doubt)
         self.close_calls = CloseCalls(problem, prices, rough.blur, len(self._working.index))
 
         self.proof = self.close_calls.first  # the sweep with the lowest bound

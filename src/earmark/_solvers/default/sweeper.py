@@ -21,6 +21,7 @@ _SAMPLE_AT_FULL_BLUR = 2  # over the squared blur; a total's sampling error then
 _STRIDE_BASE = 4  # strides are its powers, so that one sample serves several steps
 
 _REACH = 6  # in blurs: how far around a tie units are kept
+_REACH_IN_MOVES = 2  # prices are likely to move as far again as they just did
 _MOST_KEPT = 0.4  # of the units; with more, leaving out the rest does not pay for the copy
 
 # How many cross terms of the slope a shard keeps. Close calls past that add to the diagonal alone.
@@ -88,8 +89,8 @@ class Sweeper:
         self._subset = None
         self._reach = np.zeros(len(width))
         reach = _REACH * width
-        if not was_sample:  # prices are likely to move as far again
-            reach = np.maximum(reach, 2 * moved)
+        if not was_sample:
+            reach = np.maximum(reach, _REACH_IN_MOVES * moved)
         within_reach = np.median(reach / width) * blur * self._close_calls_per_blur
         if within_reach < _MOST_KEPT * problem.units and screening_pays(problem):
             self._reach = reach

@@ -5,12 +5,8 @@ import numpy as np
 from earmark._base.arrays import Bools, Floats
 from earmark._base.tolerances import ROUNDING
 from earmark._pools.small_lp import PriceBox
-from earmark._problem.rows import PLAIN, Rows
 
-# In blurs. A rough price is seldom more than a few off, unless its row has no close calls.
-# A chain's rows get less room, or its ceiling would stray to where too few units are open.
-_FIRST_RADIUS = 50
-_FIRST_RADIUS_IN_CHAIN = 5
+_FIRST_RADIUS = 5  # times the doubt in a rough price, which is seldom further off
 _NEARLY = 1 - 1e-6  # of the radius, a price has reached it
 _GROWTH = 8  # each touch of the edge costs a sweep, and too wide a region costs many pools
 # A price past this many typical profits is after an absurd amount, so it has far to go.
@@ -20,9 +16,9 @@ _LARGEST_RADIUS = 1e115  # the largest profit over the smallest amount
 
 
 class TrustRegion:
-    def __init__(self, rows: Rows, blur: float) -> None:
-        self._radius = blur * np.where(rows.role == PLAIN, _FIRST_RADIUS, _FIRST_RADIUS_IN_CHAIN)
-        self._is_widened = np.zeros(len(rows), bool)
+    def __init__(self, doubt: Floats) -> None:
+        self._radius = _FIRST_RADIUS * doubt
+        self._is_widened = np.zeros(len(doubt), bool)
 
     def around(self, center: Floats, guess: Floats, floor: Floats) -> PriceBox:
         low = np.maximum(center - self._radius, floor)
