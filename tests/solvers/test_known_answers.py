@@ -5,6 +5,7 @@ from polars.testing import assert_frame_equal
 
 import earmark
 from earmark import Campaign, Similarity, Volume
+from earmark._solvers.default import loosening, rounds
 from earmark._solvers.default.newton_system import NewtonSystem
 from earmark._synthetic.calendars import write_shelf
 from earmark._synthetic.club import write_club
@@ -95,6 +96,25 @@ def test_results_do_not_depend_on_threads(club, method):
     assert (one.objective, one.bound) == (two.objective, two.bound)
     for name in ("policy", "assignment", "rules"):
         assert_frame_equal(getattr(one, name), getattr(two, name), check_exact=True)
+
+
+def test_a_price_that_only_rests_on_the_regions_edge_costs_no_round(
+    tmp_path, monkeypatch, quick_rounding
+):
+    campaign = write_club(tmp_path, 2000, digits=3)
+    rounds_taken = []
+
+    def counting(*arguments):
+        solution = rounds.prove(*arguments)
+        rounds_taken.append(solution.iterations)
+        return solution
+
+    monkeypatch.setattr(loosening, "prove", counting)
+    sooner = earmark.solve(campaign)
+    monkeypatch.setattr(rounds._Run, "_is_held_back", lambda _, at_edge, *__: at_edge.any())
+    later = earmark.solve(campaign)
+    assert rounds_taken[0] < rounds_taken[1]
+    assert_frame_equal(sooner.rules, later.rules)
 
 
 @needs_shared

@@ -1,8 +1,8 @@
 """From rough prices to a proven optimum: exchange and sweep, in turns.
 
 Each round solves the small LP and sweeps at its prices. The sweep gives a true bound, and splits
-any pool whose members disagree. A round that splits no pool, adds no row and touches no edge of
-the trust region has met its bound. Pools, rows and region only grow, so the method ends.
+any pool whose members disagree. A round that splits no pool, adds no row and is not held back
+by the trust region has met its bound. Pools, rows and region only grow, so the method ends.
 """
 
 from collections.abc import Generator, Iterator
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Floats
+from earmark._base.arrays import Bools, Floats
 from earmark._base.control import Control
 from earmark._base.tolerances import DUST, ROW, SUMMING
 from earmark._plans.effort import THOROUGH
@@ -141,7 +141,8 @@ class _Run:
             has_new_pools = not swept.has_pools_of(finer)
             if has_descended or not has_new_pools or self._lacks_a_policy_that_exists:
                 self._region.widen(at_edge)
-            if not (has_new_rows or has_new_pools or at_edge.any() or self._drops_deterrents(gap)):
+            is_held_back = self._is_held_back(at_edge, totals, gap)
+            if not (has_new_rows or has_new_pools or is_held_back or self._drops_deterrents(gap)):
                 self._settle_for(swept, shares, finer)
                 break
             swept = finer
@@ -203,6 +204,14 @@ class _Run:
         if is_absurd and not any_policy_will_do:
             return False
         return gap <= (self._aim * _AIM_AT_EDGE if at_edge else self._aim)
+
+    def _is_held_back(self, at_edge: Bools, totals: Floats, gap: float) -> bool:
+        """A price that is not unique may rest on the edge too, but then its row is met exactly."""
+        if self._precise or gap > DUST:
+            return bool(at_edge.any())
+        rows = self._problem.rows
+        is_met = np.abs(rows.slack(totals)) <= DUST * rows.smallest
+        return bool(np.any(at_edge & ~is_met))
 
     def _is_down_to_plans(self, swept: Swept) -> bool:
         """Whether more rounds could gain less than the plans that even HiGHS leaves open."""
