@@ -58,7 +58,7 @@ def outliers(one: float) -> None:
     counts: Counter[str] = Counter()
     for seed in range(1000, 11_000):
         result, wrong = exact.false_claims(exact.wild_campaign(seed), threads=1, time_limit=20)
-        counts.update([result.status, *wrong])
+        counts.update([result.status, *(f"wrongly claimed: {claim}" for claim in wrong)])
     table(["Of 10,000 campaigns with absurd numbers", ""], counts.items())
 
 
