@@ -20,6 +20,7 @@ from earmark._solvers.pdlp import loops as pdlp
 from earmark._synthetic.club import PAPER_CUSTOMERS
 
 SIZES = {"quick": (100_000, 2), "full": (PAPER_CUSTOMERS, 2)}  # customers; draws of pooled zips
+SECONDS_A_SCHEME = 12  # one loop would never reach the tolerance
 
 
 def _only(campaign: Path, kind: str) -> Path:
@@ -124,6 +125,13 @@ def spiral() -> bytes:
         return as_svg(figure)
 
 
+def errors_by_iteration(campaign: earmark.Campaign, scheme: pdlp.Scheme, seconds: float) -> Any:
+    control = Control(time_limit=seconds)  # the engine does the stopping, so it must have this one
+    with opened(campaign, Options(), control, []) as source:
+        problem = compile_problem(source.dataset).problem
+        return np.array(pdlp.solve(problem, 1e-9, control, scheme).errors)
+
+
 def linear_rate() -> bytes:
     """Theorem 2: with restarts, each further digit costs about as many iterations as the last."""
     campaign = earmark.Campaign.from_file(club(20_000, digits=3))
@@ -132,14 +140,11 @@ def linear_rate() -> bytes:
         ("Algorithm 1 as written", pdlp.AS_WRITTEN, INK),
         ("Algorithm 1, tuned", pdlp.TUNED, ACCENT),
     ]
-    with opened(campaign, Options(), Control(), []) as source, canvas(6.5, 3.6) as figure:
-        axes, problem, longest = (
-            figure.add_axes((0.12, 0.14, 0.85, 0.82)),
-            compile_problem(source.dataset).problem,
-            0,
-        )
+    with canvas(6.5, 3.6) as figure:
+        axes = figure.add_axes((0.12, 0.14, 0.85, 0.82))
+        longest = 0
         for label, scheme, color in schemes:
-            errors = np.array(pdlp.solve(problem, 1e-9, Control(12), scheme).errors)
+            errors = errors_by_iteration(campaign, scheme, SECONDS_A_SCHEME)
             axes.plot(
                 errors[:, 0], np.log10(np.maximum(errors[:, 1], 1e-16)), color=color, label=label
             )
