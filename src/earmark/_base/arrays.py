@@ -61,3 +61,12 @@ def split_like(values: Array, lengths: list[int]) -> list[Array]:
 def first_true(mask: Bools) -> int:
     """Of a mask that has one."""
     return int(mask.argmax())
+
+
+def is_among(keys: Array, others: Array) -> Bools:
+    """For many keys that lie far apart, which `np.isin` hashes at many times the cost."""
+    if not len(others):
+        return np.zeros(keys.shape, bool)
+    in_order = np.sort(others)
+    position = np.minimum(np.searchsorted(in_order, keys), len(in_order) - 1)
+    return np.asarray(in_order[position] == keys)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Bools, Hashes, Ints, split_like
+from earmark._base.arrays import Bools, Hashes, Ints, is_among, split_like
 from earmark._base.hashing import fractions, mix_all
 from earmark._data.cells import Cut, Grid, find_grid
 from earmark._data.households import placeholder_warnings
@@ -113,10 +113,10 @@ def _sparing(
     lots = np.concatenate(by_part)
     is_free = np.ones(len(lots), bool)
     is_free[[] if locked_in is None else locked_in] = False
-    could_be_held = ~np.isin(lots, lots[~(qualifies & is_free)])
+    could_be_held = ~is_among(lots, lots[~(qualifies & is_free)])
     if earlier is not None and earlier.entrants is not None:
-        could_be_held |= np.isin(lots, earlier.entrants.drawn_from) & is_free
-        could_be_held &= ~np.isin(lots, earlier.entrants.exempt)
+        could_be_held |= is_among(lots, earlier.entrants.drawn_from) & is_free
+        could_be_held &= ~is_among(lots, earlier.entrants.exempt)
     held = draw.holdout.holds(lots) & could_be_held
     return replace(
         draw,
@@ -187,7 +187,7 @@ def _inherit_from_members(
     position = earlier.ids.find_one_to_one(
         customers.ids(id), customers.column_place(id), customers.is_numeric(id)
     ).position
-    seems_new = ~np.isin(lots, earlier.household_lots)
+    seems_new = ~is_among(lots, earlier.household_lots)
     returning = (position >= 0) & seems_new[grid.of_customer]
     lots[grid.of_customer[returning]] = earlier.household_lots[position[returning]]
 

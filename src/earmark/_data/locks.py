@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Floats, Ints, first_true, owners, take_runs
+from earmark._base.arrays import Floats, Ints, first_true, is_among, owners, take_runs
 from earmark._base.errors import InputError, did_you_mean
 from earmark._base.words import counted
 from earmark._data.actions import Actions
@@ -43,7 +43,7 @@ class Locks:
         customers = np.flatnonzero(np.isin(shard.row, self.customer))
         first_pair, pairs = take_runs(shard.start, customers)
         keys = shard.row[customers][owners(first_pair)] << OPTION_BITS | shard.option[pairs]
-        has_pull = np.isin(keys, self.pair)
+        has_pull = is_among(keys, self.pair)
         pulls[pairs[has_pull]] = self.pull[np.searchsorted(self.pair, keys[has_pull])]
         return pulls
 
@@ -57,7 +57,7 @@ class Locks:
         customers = np.flatnonzero(np.isin(shard.row, self.customer[locks]))
         first_pair, pairs = take_runs(shard.start, customers)
         eligible = shard.row[customers][owners(first_pair)] << OPTION_BITS | shard.option[pairs]
-        is_eligible = np.isin(self.customer[locks] << OPTION_BITS | self.action[locks], eligible)
+        is_eligible = is_among(self.customer[locks] << OPTION_BITS | self.action[locks], eligible)
         if not is_eligible.all():
             lock = int(locks[first_true(~is_eligible)])
             id, action, _ = self.table.frame.row(lock)

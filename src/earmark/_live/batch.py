@@ -5,7 +5,7 @@ from itertools import islice
 import numpy as np
 
 from earmark._arrivals.from_tables import arrivals_of
-from earmark._base.arrays import Ints, owners
+from earmark._base.arrays import Ints, is_among, owners
 from earmark._campaign.dataset import Dataset
 from earmark._decisions.batch import Listed
 from earmark._decisions.stored import Stored
@@ -38,4 +38,4 @@ def decide_live(session: Session, stored: Stored, dataset: Dataset, warnings: li
 
 def _choice(shard: Shard, given: Ints) -> Choice:
     pairs = shard.row[owners(shard.start)] << OPTION_BITS | shard.option
-    return Choice(np.isin(pairs, given).view(np.int8))
+    return Choice(is_among(pairs, given).view(np.int8))

@@ -1,0 +1,14 @@
+import numpy as np
+import pytest
+
+from earmark._base.arrays import is_among
+
+
+@pytest.mark.parametrize("count", [0, 1, 50])
+def test_keys_are_found_as_in_a_set_even_where_floats_cannot_tell_them_apart(count):
+    rng = np.random.default_rng(count)
+    neighbours = np.uint64(2**64 - 1) - np.arange(100, dtype=np.uint64)
+    keys = np.r_[rng.permutation(neighbours), np.uint64(0)]
+    others = rng.choice(neighbours, count)
+    wanted = set(others.tolist())
+    assert is_among(keys, others).tolist() == [key in wanted for key in keys.tolist()]
