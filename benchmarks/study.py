@@ -21,6 +21,7 @@ from earmark._synthetic.club import PAPER_CUSTOMERS
 
 SIZES = {"quick": (100_000, 2), "full": (PAPER_CUSTOMERS, 2)}  # customers; draws of pooled zips
 SECONDS_A_SCHEME = 12  # one loop would never reach the tolerance
+FINE_TOLERANCE = 1e-9  # so that a run shows how fast each of many digits comes
 
 
 def _only(campaign: Path, kind: str) -> Path:
@@ -129,7 +130,7 @@ def errors_by_iteration(campaign: earmark.Campaign, scheme: pdlp.Scheme, seconds
     control = Control(time_limit=seconds)  # the engine does the stopping, so it must have this one
     with opened(campaign, Options(), control, []) as source:
         problem = compile_problem(source.dataset).problem
-        return np.array(pdlp.solve(problem, 1e-9, control, scheme).errors)
+        return np.array(pdlp.solve(problem, FINE_TOLERANCE, control, scheme).errors)
 
 
 def linear_rate() -> bytes:

@@ -63,10 +63,20 @@ def first_true(mask: Bools) -> int:
     return int(mask.argmax())
 
 
+def find_in_sorted(in_order: Array, keys: Array) -> Ints:
+    """Each key's position there, or -1."""
+    if not len(in_order):
+        return np.full(keys.shape, -1)
+    nearest = np.minimum(in_order.searchsorted(keys), len(in_order) - 1)
+    return np.where(in_order[nearest] == keys, nearest, -1)
+
+
 def is_among(keys: Array, others: Array) -> Bools:
     """For many keys that lie far apart, which `np.isin` hashes at many times the cost."""
-    if not len(others):
-        return np.zeros(keys.shape, bool)
-    in_order = np.sort(others)
-    position = np.minimum(np.searchsorted(in_order, keys), len(in_order) - 1)
-    return np.asarray(in_order[position] == keys)
+    return find_in_sorted(np.sort(others), keys) >= 0
+
+
+def distinct(keys: Ints) -> Ints:
+    """In order. For many keys, which `np.unique` hashes at many times the cost."""
+    in_order = np.sort(keys)
+    return in_order[run_starts(in_order)[:-1]]

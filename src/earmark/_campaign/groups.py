@@ -7,7 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Bools, Floats, Hashes, Ints, first_true, owners, run_starts, starts
+from earmark._base.arrays import (
+    Bools,
+    Floats,
+    Hashes,
+    Ints,
+    find_in_sorted,
+    first_true,
+    owners,
+    run_starts,
+    starts,
+)
 from earmark._base.errors import InputError
 from earmark._base.hashing import factorize, mix_all
 from earmark._data.cells import Grid
@@ -200,7 +210,8 @@ def _cut(everyone: Shard) -> list[Shard]:
 
 def _inherit(shard: Shard, grid: int, group_pairs: Ints, probability: Floats) -> Choice:
     """A pair that the group is not allowed gets 0."""
-    pairs = pair_keys(shard, shard.cells[grid])
-    position = np.searchsorted(group_pairs, pairs)
-    is_allowed = np.r_[group_pairs, -1][position] == pairs
-    return from_probabilities(shard, np.where(is_allowed, np.r_[probability, 0.0][position], 0.0))
+    position = find_in_sorted(group_pairs, pair_keys(shard, shard.cells[grid]))
+    is_allowed = position >= 0
+    inherited = np.zeros(len(position))
+    inherited[is_allowed] = probability[position[is_allowed]]
+    return from_probabilities(shard, inherited)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Hashes, Ints, starts
+from earmark._base.arrays import Hashes, starts
 from earmark._base.errors import InputError
 from earmark._base.hashing import mix_all, mix_one
 from earmark._data.parts import Part, load
@@ -22,6 +22,7 @@ from earmark._tables.identity import (
 
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _EXACT_WHOLE_FLOATS = 1e15  # below this a float holds every whole number
+_LARGEST_HASH = 2**64 - 1
 # Enough repeated hashes, and rows with them, to tell a repeated id from two ids that collide.
 _REPEATS_EXAMINED = 100
 _ROWS_EXAMINED = 1000
@@ -87,12 +88,6 @@ def _weighted_bytes(texts: pl.Series) -> Hashes:
     return np.add.reduceat(weights[position] * (all_bytes + np.uint64(1)), first_byte)
 
 
-def key_range(keys: Hashes, ranges: int) -> Ints:
-    """In which of so many equal ranges each hash falls."""
-    high_bits = keys >> np.uint64(32)
-    return (high_bits * np.uint64(ranges) >> np.uint64(32)).astype(np.int64)
-
-
 def check_ids(
     table: Part, parts: Spread[Part], keys: Spread[Hashes], column: str, warnings: list[str]
 ) -> None:
@@ -139,7 +134,8 @@ def _sharing_a_hash(
 
 def _by_range(hashes: Hashes, ranges: int) -> dict[int, Hashes]:
     in_order = np.sort(hashes)
-    cuts = np.searchsorted(key_range(in_order, ranges), np.arange(1, ranges))
+    range_starts = np.arange(1, ranges, dtype=np.uint64) * np.uint64(_LARGEST_HASH // ranges)
+    cuts = np.searchsorted(in_order, range_starts)
     return dict(enumerate(np.split(in_order, cuts)))
 
 

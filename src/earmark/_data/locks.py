@@ -5,7 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Floats, Ints, first_true, is_among, owners, take_runs
+from earmark._base.arrays import (
+    Floats,
+    Ints,
+    distinct,
+    find_in_sorted,
+    first_true,
+    is_among,
+    owners,
+    take_runs,
+)
 from earmark._base.errors import InputError, did_you_mean
 from earmark._base.words import counted
 from earmark._data.actions import Actions
@@ -35,7 +44,7 @@ class Locks:
     @property
     def locked_in(self) -> Ints:
         """The rows of the customers who must get something."""
-        return np.unique(self.customer[self.is_given > 0])
+        return distinct(self.customer[self.is_given > 0])
 
     def pulls(self, shard: Shard) -> Floats:
         """By pair."""
@@ -43,8 +52,9 @@ class Locks:
         customers = np.flatnonzero(np.isin(shard.row, self.customer))
         first_pair, pairs = take_runs(shard.start, customers)
         keys = shard.row[customers][owners(first_pair)] << OPTION_BITS | shard.option[pairs]
-        has_pull = is_among(keys, self.pair)
-        pulls[pairs[has_pull]] = self.pull[np.searchsorted(self.pair, keys[has_pull])]
+        position = find_in_sorted(self.pair, keys)
+        has_pull = position >= 0
+        pulls[pairs[has_pull]] = self.pull[position[has_pull]]
         return pulls
 
     def needed(self, shard: Shard) -> Ints:

@@ -8,7 +8,6 @@ import numpy as np
 from earmark._base.arrays import Floats, Hashes, Ints, run_starts, split_like, starts
 from earmark._base.components import components
 from earmark._base.hashing import fractions
-from earmark._data.ids import key_range
 from earmark._engine.spread import Spread
 from earmark._problem.shard import Shard
 
@@ -63,7 +62,7 @@ def regroup(shards: Spread[Shard], keys: Spread[Hashes], households: bool) -> Sp
 
 
 def _split(shard: Shard, keys: Hashes, ranges: int) -> dict[int, _Piece]:
-    target_of_customer = key_range(keys, ranges)
+    target_of_customer = _key_range(keys, ranges)
     pieces = {}
     for target in np.flatnonzero(np.bincount(target_of_customer)).tolist():
         customers = np.flatnonzero(target_of_customer == target)
@@ -95,3 +94,9 @@ def _end_to_end(shards: Sequence[Shard]) -> Shard:
         widest=max(shard.widest for shard in shards),
         **joined,
     )
+
+
+def _key_range(keys: Hashes, ranges: int) -> Ints:
+    """In which of so many equal ranges each hash falls."""
+    high_bits = keys >> np.uint64(32)
+    return (high_bits * np.uint64(ranges) >> np.uint64(32)).astype(np.int64)

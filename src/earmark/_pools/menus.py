@@ -225,6 +225,33 @@ def _pair_hash(shard: Shard, pair: int, buckets: int) -> np.uint64:
     return mix(key, 0)
 
 
+class _Rivals(NamedTuple):
+    """What a change to a unit's best choice is up against."""
+
+    worst_held: float  # net value, like the next
+    best_left: float
+    may_add: bool
+    may_drop: bool
+
+
+@step
+def _margin_of_pair(rivals: _Rivals, value: float, is_chosen: bool) -> float:
+    """The least that the unit loses if the pair leaves its best choice, or joins it."""
+    if is_chosen:
+        in_its_place = max(rivals.best_left, 0.0) if rivals.may_drop else rivals.best_left
+        return value - in_its_place
+    displaced = min(rivals.worst_held, 0.0) if rivals.may_add else rivals.worst_held
+    return displaced - value
+
+
+@step
+def _margin_of_nothing(rivals: _Rivals) -> float:
+    """The least that the unit loses by taking one pair more, or one fewer."""
+    by_adding = -rivals.best_left if rivals.may_add else np.inf
+    by_dropping = rivals.worst_held if rivals.may_drop else np.inf
+    return min(by_adding, by_dropping)
+
+
 @step
 def _open_pairs(
     shard: Shard,
@@ -247,29 +274,27 @@ def _open_pairs(
         held_before += held[unit.first_pair + j]
 
     worst, best, taken = choice.rivals(value, x, unit.pairs)
-    worst_held = value[worst] if worst != NO_PAIR else np.inf
-    best_left = value[best] if best != NO_PAIR else -np.inf
-    may_add = taken < most
-    may_drop = taken > least
+    rivals = _Rivals(
+        worst_held=value[worst] if worst != NO_PAIR else np.inf,
+        best_left=value[best] if best != NO_PAIR else -np.inf,
+        may_add=taken < most,
+        may_drop=taken > least,
+    )
 
     entry = unit.first_new
     key = unit.key
     for j in range(unit.pairs + 1):
         is_pair = j != nothing
-        cap = 1
-        if not is_pair:
+        if is_pair:
+            was = held[unit.first_pair + j]
+            now = 1 if x[j] > 0 else 0
+            cap = 1
+            margin = _margin_of_pair(rivals, value[j], x[j] > 0)
+        else:
             was = most - held_before
             now = most - taken
             cap = most - least
-            margin = min(-best_left if may_add else np.inf, worst_held if may_drop else np.inf)
-        elif x[j] > 0:
-            was = held[unit.first_pair + j]
-            now = 1
-            margin = value[j] - (max(best_left, 0.0) if may_drop else best_left)
-        else:
-            was = held[unit.first_pair + j]
-            now = 0
-            margin = (min(worst_held, 0.0) if may_add else worst_held) - value[j]
+            margin = _margin_of_nothing(rivals)
 
         if not is_open[j]:
             if was == now and not margin < unit.reach:

@@ -217,14 +217,14 @@ class _Rounding:
         is_close = self._bound - best.audit.value <= _LOSS_WORTH_A_PROOF * self._size
         if is_close or not best.keeps_rules or self._is_grouped:
             return
-        if not len(pairs := pair_bound.usable_rows(problem)):
+        if not len(usable := pair_bound.usable_rows(problem)):
             return
         prices = problem.rows.valid(self._free_target.prices)
         at_prices = self._money_per_unit * sweep.bound(problem, prices)
         bound = max(at_prices, self._bound)  # the verifier's allows for rounding errors
         if (loss := (at_prices - best.audit.value) / self._money_per_unit) > 0:
             unavoidable = self._control.run(
-                lambda: pair_bound.least_loss(problem, pairs, prices, at_most=loss)
+                lambda: pair_bound.least_loss(problem, usable, prices, at_most=loss)
             )
             self._bound = min(self._bound, bound - self._money_per_unit * unavoidable)
 

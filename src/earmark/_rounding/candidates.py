@@ -202,8 +202,8 @@ def _offer(shard: Shard, unit: int, dropped: int, added: int, loss: float, heaps
             if other != NO_PAIR and shard.bins[table, np.uint64(other)] == its_bin:
                 amount = 0.0 if is_dropping else amount - choice.amount(shard, table, other)
             takes_from_bin = (amount < 0) != is_dropping
-            way = _WAYS * np.int64(its_bin) + takes_from_bin
-            kind = np.uint64(way * heaps.partners + partner)
+            bin_and_way = _WAYS * np.int64(its_bin) + takes_from_bin
+            kind = np.uint64(bin_and_way * heaps.partners + partner)
             if amount != 0 and loss < heaps.loss[kind, 0]:
                 _replace_dearest(heaps, kind, loss, unit)  # type: ignore[arg-type]
 

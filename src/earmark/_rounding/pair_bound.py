@@ -18,7 +18,7 @@ from earmark._base.arrays import Bools, Floats, Ints, owners
 from earmark._base.cuts import minimum_cut
 from earmark._problem.problem import Problem
 from earmark._problem.rows import PLAIN, Rows
-from earmark._problem.shard import Pricing, Shard
+from earmark._problem.shard import NO_INDEX, Pricing, Shard
 from earmark._sweeps.sweep import best_choices, net_values
 
 _STEPS_A_SIDE = 4  # around the count of the best choices; each adds nodes and edges for every count
@@ -41,7 +41,12 @@ class _Edges(NamedTuple):
 
 
 def usable_rows(problem: Problem) -> Ints:
-    """The soft rows that hold one count under a multiple of another. Empty under plan rules."""
+    """The soft rows that hold one count under a multiple of another.
+
+    Empty under plan rules, and where there are too many such rows to hold their graph.
+    """
+    if problem.plans is not None:
+        return NO_INDEX
     rows = problem.rows
     weights = problem.bins_to_totals
     moves_by_one = problem.is_count.copy()
@@ -49,17 +54,12 @@ def usable_rows(problem: Problem) -> Ints:
     has_one_of_each_sign = (rows.terms == 2) & (rows.matrix.sign().sum(axis=1) == 0)
     is_on_counts = rows.magnitudes @ ~moves_by_one == 0
     is_usable = has_one_of_each_sign & is_on_counts & ~rows.hard & (rows.role == PLAIN)
-    if problem.plans is not None or is_usable.sum() > _MOST_ROWS:
-        return np.empty(0, np.int64)
-    return np.flatnonzero(is_usable)
+    return np.flatnonzero(is_usable) if is_usable.sum() <= _MOST_ROWS else NO_INDEX
 
 
-def least_loss(problem: Problem, index: Ints, prices: Floats, at_most: float) -> float:
-    """Against the dual bound at these valid prices. Some list is known to lose `at_most`.
-
-    `index` holds the `usable_rows`.
-    """
-    pairs = problem.rows.take(index)
+def least_loss(problem: Problem, usable: Ints, prices: Floats, at_most: float) -> float:
+    """Against the dual bound at these valid prices. Some list is known to lose `at_most`."""
+    pairs = problem.rows.take(usable)
     compared = np.unique(pairs.matrix.indices)
     by_shard = problem.shards.map(
         _changes, problem.pricing(prices), problem.bins_to_totals[:, compared]
@@ -75,7 +75,7 @@ def least_loss(problem: Problem, index: Ints, prices: Floats, at_most: float) ->
         _edges(source, step[:, :_STEPS_A_SIDE], to_lower[:, ::-1]),
         _edges(step[:, _STEPS_A_SIDE:], sink, to_raise),
         _edges(step[:, 1:], step[:, :-1], np.inf),
-        *_edges_of_pairs(pairs, prices[index], compared, lowest),
+        *_edges_of_pairs(pairs, prices[usable], compared, lowest),
     ]
     tail, head, cost = map(np.concatenate, zip(*edges, strict=True))
     return minimum_cut(tail, head, cost, source, sink, at_most).cost

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import model_validator
 
 from earmark._base import limits, words
-from earmark._base.arrays import Floats, Ints, first_true
+from earmark._base.arrays import Floats, Ints, distinct, first_true
 from earmark._base.errors import InputError
 from earmark._base.tolerances import ROUNDING
 from earmark._data.actions import Actions
@@ -219,7 +219,7 @@ class _Contact(WithinUnit):
         noise = ROUNDING * (runs.total + np.where(np.isfinite(high), high, 0.0))
         is_over = excess > noise
 
-        groups_met = np.unique(runs.group[runs.total >= low - ROUNDING * (runs.total + low)])
+        groups_met = distinct(runs.group[runs.total >= low - ROUNDING * (runs.total + low)])
         slots_met = np.bincount(groups_met // self._slots, minlength=households.count)
         is_short = (slots_met < self._slots) & (self.low[cell] > 0) & (households.a_copy >= 0)
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Floats, Ints
+from earmark._base.arrays import Floats, Ints, distinct
 from earmark._base.errors import some
 from earmark._base.words import counted
 from earmark._data.actions import Actions
@@ -71,7 +71,7 @@ class LockConstraint(Constraint):
 
     @property
     def coverage(self) -> Coverage:
-        return Coverage(len(np.unique(self.locks.customer)), len(np.unique(self.locks.action)))
+        return Coverage(len(distinct(self.locks.customer)), len(np.unique(self.locks.action)))
 
     @property
     def names_customers(self) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from earmark._base import words
-from earmark._base.arrays import Ints
+from earmark._base.arrays import Ints, find_in_sorted
 from earmark._base.errors import InputError
 from earmark._data import periods
 from earmark._data.actions import Actions, Slots
@@ -76,7 +76,7 @@ class Timed(Rule):
         width = int(period[counted].max()) - first_period + 1
         key = np.where(counted, slots.of_action * width + period - first_period, -1)
         kept = np.unique(key[:planned][counted[:planned]])
-        of_action = np.where(np.isin(key, kept), np.searchsorted(kept, key), -1)
+        of_action = find_in_sorted(kept, key)
         split = slots.take(kept // width, of_action)
         if not self.period:
             return split

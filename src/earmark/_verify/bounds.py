@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Floats, Ints, is_among
+from earmark._base.arrays import Floats, Ints, find_in_sorted
 from earmark._base.jit import kernel
 from earmark._base.tolerances import DUST, ROUNDING
 from earmark._campaign.dataset import Dataset
@@ -120,8 +120,9 @@ def _best_of_groups(
 ) -> _Best:
     net = np.zeros(len(groups.pair))
     for pairs, sums in shards.map(_net_by_group, groups.grid, charges, with_profit):
-        is_allowed = is_among(pairs, groups.pair)
-        net[np.searchsorted(groups.pair, pairs[is_allowed])] += sums[is_allowed]
+        position = find_in_sorted(groups.pair, pairs)
+        is_allowed = position >= 0
+        net[position[is_allowed]] += sums[is_allowed]
     start = np.searchsorted(groups.pair >> OPTION_BITS, np.arange(len(groups.least) + 1))
     return _Best(*_best_sum(start, net, groups.least, groups.most))
 

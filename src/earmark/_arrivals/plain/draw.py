@@ -7,7 +7,7 @@ import polars as pl
 
 from earmark._arrivals.plain.labels import Column, Where
 from earmark._arrivals.plain.values import Fields, NeedsTables, needed_label
-from earmark._base.arrays import Hashes
+from earmark._base.arrays import Hashes, find_in_sorted
 from earmark._data.holdout import EarlierDraw, Holdout
 from earmark._data.ids import hash_id, hash_ids
 from earmark._tables.identity import outlines
@@ -61,5 +61,4 @@ class Lottery:
 
 
 def _is_among(wanted: Hashes, in_order: Hashes) -> bool:
-    place = in_order.searchsorted(wanted[0])
-    return bool(place < len(in_order) and in_order[place] == wanted[0])
+    return bool(find_in_sorted(in_order, wanted)[0] >= 0)

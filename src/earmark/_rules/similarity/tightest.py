@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Floats, Ints
+from earmark._base.arrays import Floats, Ints, distinct
 from earmark._rules.similarity.pairs import Pairing, PairList
 
 _PAIRS_AT_ONCE = 2_000_000  # about 100 MB of them
@@ -38,8 +38,8 @@ def tightest(
             ends, missed = _by_looking(pairing, values, noise, slot)
             total += missed
         keys += [(a * segments + b) * slots + slot for a, b in ends]
-    distinct = np.unique(np.concatenate(keys))
-    return pairing.pairs(*np.unravel_index(distinct, (segments, segments, slots))), total
+    each_once = distinct(np.concatenate(keys))
+    return pairing.pairs(*np.unravel_index(each_once, (segments, segments, slots))), total
 
 
 def _by_extremes(group: Ints, value: Floats, ascending: bool) -> _Ends:

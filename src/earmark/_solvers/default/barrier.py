@@ -91,10 +91,10 @@ class Barrier:
 
     def longest_step(self, point: Point, direction: Point) -> float:
         """That keeps everything positive."""
-        under_cap = point.prices - self.cap  # negative, and it must stay so
+        headroom = self.cap - point.prices
         relative_changes = (
             direction.prices / point.prices,
-            direction.prices / under_cap,
+            -direction.prices / headroom,
             direction.slack / point.slack,
             direction.excess / point.excess,
         )

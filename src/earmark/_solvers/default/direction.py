@@ -10,6 +10,7 @@ import numpy as np
 
 from earmark._base.arrays import Floats
 from earmark._solvers.default.barrier import Barrier, Point, Products
+from earmark._solvers.default.newton_system import Solve
 
 _SHRINKAGE_RANGE = (0.05, 0.3)  # of the barrier in one step: never a leap, never a crawl
 
@@ -28,21 +29,21 @@ class Heading(NamedTuple):
 
 
 class Linearized:
-    """Newton's equations at a point. Before a `heading`, factor `solve`'s system with `weight`."""
+    """Newton's equations at a point. `factor` takes the rows' weights."""
 
     def __init__(
-        self, barrier: Barrier, point: Point, totals: Floats, solve: Callable[[Floats], Floats]
+        self, barrier: Barrier, point: Point, totals: Floats, factor: Callable[[Floats], Solve]
     ) -> None:
         self._barrier = barrier
         self._point = point
-        self._solve = solve
         self._total_count = len(totals)
         self._room = barrier.room(totals, point.ceilings)
         self._headroom = barrier.cap - point.prices
         self._slack_per_price = point.slack / point.prices
         self._excess_per_price = point.excess / self._headroom
         # By row, how strongly its price responds to its sum.
-        self.weight = 1.0 / (self._slack_per_price + self._excess_per_price)
+        self._weight = 1.0 / (self._slack_per_price + self._excess_per_price)
+        self._solve = factor(self._weight)
         self._on_ceilings = barrier.transposed @ point.prices  # valid prices put nothing there
         self._on_ceilings[: len(totals)] = 0.0
 
@@ -94,8 +95,8 @@ class Linearized:
         new_slack = aim.of_slack / point.prices
         new_excess = aim.of_excess / self._headroom
         unused = self._room - new_slack + new_excess
-        change = self._solve(barrier.transposed @ (self.weight * unused) - self._on_ceilings)
-        price_change = self.weight * (barrier.matrix @ change - unused)
+        change = self._solve(barrier.transposed @ (self._weight * unused) - self._on_ceilings)
+        price_change = self._weight * (barrier.matrix @ change - unused)
         direction = Point(
             prices=price_change,
             slack=new_slack - point.slack - self._slack_per_price * price_change,

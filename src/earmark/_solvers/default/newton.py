@@ -7,6 +7,7 @@ prices and prove their own answer, so a poor result costs time and nothing else.
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,16 +47,11 @@ _NEXT_SUSPICIOUS_RISE = 3
 class RoughPrices(NamedTuple):
     prices: Floats  # rows
     may_bind: Bools  # rows
-    blur: float  # about how far off the prices may be
+    blur: float  # how near to a tie a unit may yet change its choice
     steps: int = 0
     ray: Floats | None = None
     start: Start | None = None
-    blurs_off: Floats | float = 1.0  # by row, where some are less sure than the blur says
-
-    @property
-    def doubt(self) -> Floats:
-        """By row, about how far off its price may be."""
-        return np.full(len(self.prices), self.blur) * self.blurs_off
+    blurs_off: Floats | float = 1.0  # by row: about how far off its price may be, in blurs
 
 
 def find_prices(
@@ -189,9 +185,9 @@ class _Path:
 
     @np.errstate(all="ignore")  # it runs on a thread of its own, which inherits no such setting
     def _heading(self, progress: Progress) -> tuple[Heading, float]:
-        equations = Linearized(self._barrier, self._point, self._totals, self._system.solve)
         damping = self._damping.strength * self._problem.rows.customers_by_total
-        self._system.factor(equations.weight, self._swept, damping)
+        factor = partial(self._system.factor, swept=self._swept, damping=damping)
+        equations = Linearized(self._barrier, self._point, self._totals, factor)
         return equations.heading(
             height=progress.height,
             lowest=schedule.lowest_height(progress, self._is_tied),

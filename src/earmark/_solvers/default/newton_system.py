@@ -1,10 +1,12 @@
 """The linear system of one Newton step on the prices."""
 
+from collections.abc import Callable
+
 import numpy as np
 import qdldl
 from scipy import sparse
 
-from earmark._base.arrays import Floats, Ints, dot, owners, run_starts
+from earmark._base.arrays import Floats, Ints, distinct, dot, find_in_sorted, owners
 from earmark._base.components import components
 from earmark._base.sparse_sums import Entries
 from earmark._problem.problem import Problem
@@ -24,6 +26,8 @@ _TINY = 1e-300
 _NONSENSE = 1e50  # no change in a total is so large
 
 _NO_ENTRIES = Entries(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+
+Solve = Callable[[Floats], Floats]  # from the right side to the change in totals and ceilings
 
 
 class NewtonSystem:
@@ -58,7 +62,8 @@ class NewtonSystem:
         self._have_met = sparse.csr_array((self._totals, self._totals), dtype=bool)
         self.iterative = False
 
-    def factor(self, weight: Floats, swept: Blurred, damping: Floats) -> None:
+    def factor(self, weight: Floats, swept: Blurred, damping: Floats) -> Solve:
+        """What it returns serves until the next call."""
         cross_terms = Entries(*(np.concatenate(field) for field in zip(*swept.above, strict=True)))
         self._slope = self._slope_of_totals(cross_terms, swept.diagonal)
         self._damping = damping
@@ -77,8 +82,9 @@ class NewtonSystem:
                 self._factors.update(upper, upper=True)
         except (RuntimeError, ValueError) as error:
             raise FloatingPointError("a zero pivot") from error
+        return self._solve
 
-    def solve(self, right: Floats) -> Floats:
+    def _solve(self, right: Floats) -> Floats:
         change = self._through_factors(np.r_[right, np.zeros(self._totals)])
         if self.iterative:
             change = self._conjugate_gradients(change)
@@ -194,9 +200,8 @@ class _Pattern:
         """The positions of its entries, if all have one."""
         if not len(self.keys):
             return None
-        keys = self.slope_keys(slope.row, slope.column)
-        nearest = np.minimum(self.positions(keys), len(self.keys) - 1)
-        return nearest if np.array_equal(self.keys[nearest], keys) else None
+        positions = find_in_sorted(self.keys, self.slope_keys(slope.row, slope.column))
+        return positions if np.all(positions >= 0) else None
 
     def clear(self) -> None:
         """Of the slope's cross terms."""
@@ -205,16 +210,12 @@ class _Pattern:
 
     def grow(self, keys: Ints) -> None:
         fixed = [self._product_keys, self._diagonal_keys, self._pick_keys]
-        every = np.sort(np.concatenate([self.keys, keys, *fixed]))  # far quicker than `unique`
-        self.keys = every[run_starts(every)[:-1]]
-        self.of_products = self.positions(self._product_keys)
-        self.of_diagonal = self.positions(self._diagonal_keys)
-        self.of_picks = self.positions(self._pick_keys)
+        self.keys = distinct(np.concatenate([self.keys, keys, *fixed]))
+        self.of_products = np.searchsorted(self.keys, self._product_keys)
+        self.of_diagonal = np.searchsorted(self.keys, self._diagonal_keys)
+        self.of_picks = np.searchsorted(self.keys, self._pick_keys)
         column, self._row = np.divmod(self.keys, self._size)
         self._column_start = np.searchsorted(column, np.arange(self._size + 1))
-
-    def positions(self, keys: Ints) -> Ints:
-        return np.searchsorted(self.keys, keys)
 
     def filled(self, values: Floats) -> sparse.csc_matrix:
         shape = (self._size, self._size)

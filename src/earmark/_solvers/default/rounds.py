@@ -89,7 +89,7 @@ class _Run:
         self._least_prices = np.zeros(len(rows)) if precise else rows.deterrent
         prices = np.maximum(rough.prices, self._least_prices)
         self._working = WorkingRows(rows, first=rough.may_bind | (prices > 0))
-        self._region = TrustRegion(rough.doubt)
+        self._region = TrustRegion(doubt=np.full(len(rows), rough.blur) * rough.blurs_off)
         self.close_calls = CloseCalls(problem, prices, rough.blur, len(self._working.index))
 
         self.proof = self.close_calls.first  # the sweep with the lowest bound
@@ -197,6 +197,7 @@ class _Run:
         self._control.say(f"round {number}: {progress}")
 
     def _is_close_enough(self, gap: float, at_edge: bool) -> bool:
+        """A price `at_edge` is poor to report whether or not it is held back, so any counts."""
         if self.incumbent is None or self._aim == 0:
             return False
         is_absurd = abs(self.incumbent.value) > _ABSURD_PROFIT * self._problem.customers
