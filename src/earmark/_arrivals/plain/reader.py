@@ -112,8 +112,9 @@ class PlainReader:
             shard = _without_unread_blanks(shard, on_totals, within)
 
         locks = self._locks.of(label, shard) if self._locks and label else None
-        is_held_out = self._lottery is not None and self._lottery.holds_out(customer, warnings)
-        is_held_out &= locks is None or not locks.needed
+        is_drawn = self._lottery is not None and self._lottery.holds_out(customer, warnings)
+        is_locked_in = locks is not None and bool(locks.needed)
+        is_held_out = is_drawn and not is_locked_in
         return Arrival(
             id=id,
             shard=shard,

@@ -29,6 +29,7 @@ from earmark._experiments.reading.money import Money, StatedMoney
 from earmark._experiments.reading.roles import Roles, as_list
 from earmark._tables.columns import require_columns
 from earmark._tables.read import read_table
+from earmark._tables.table import Table
 
 _MANY_ROWS = 10 * FEW_EVENTS  # with fewer, little freedom is no surprise
 
@@ -64,10 +65,8 @@ def measure(
     shares = given.shares[rows]
     _warn_if_policy_predicts_arms(shares, data, warnings)
 
-    names = list(dict.fromkeys([*features, *roles.strata]))
-    inputs = typed(table.only(names), numbers=features, keep=roles.strata)
-    design = Design.of(inputs, names, warnings)
-    x = design.encode(inputs).take(rows)
+    design, x = _encoded(table, features, roles, warnings)
+    x = x.take(rows)
     predicted = cross_fit(model, design, x, data, seed, with_whole=False).out_of_fold
     margins, cost = (values[rows] for values in money.read(table))
     spent = cost + _paid_over_control(model, design, x, data, seed)
@@ -86,9 +85,10 @@ def measure(
     promised = curve = deciles = None
     if promises.uplift is not None:
         uplift = promises.uplift[rows]
-        expected_cost = cost + (spent - cost).mean(axis=0)
         if promises.cost is not None and data.paid is not None:
             expected_cost = promises.cost[rows]
+        else:
+            expected_cost = cost + (spent - cost).mean(axis=0)
         promise = margins * uplift - expected_cost
         if promises.profit is not None:
             warnings += forgotten_money_warnings(stated, uplift, promises.profit[rows], promise)
@@ -108,6 +108,16 @@ def measure(
         curve=curve,
         deciles=deciles,
     )
+
+
+def _encoded(
+    table: Table, features: list[str], roles: Roles, warnings: list[str]
+) -> tuple[Design, Rows]:
+    """What the outcome's model sees: the features and the strata."""
+    names = list(dict.fromkeys([*features, *roles.strata]))
+    inputs = typed(table.only(names), numbers=features, keep=roles.strata)
+    design = Design.of(inputs, names, warnings)
+    return design, design.encode(inputs)
 
 
 def _paid_over_control(
