@@ -140,9 +140,10 @@ def test_offers_that_tangle_only_after_some_steps_are_not_factored_densely(tmp_p
     entries = []
     factor = NewtonSystem.factor
 
-    def counting(system, *arguments):
-        factor(system, *arguments)
+    def counting(system, *arguments, **keywords):
+        solve = factor(system, *arguments, **keywords)
         entries.append(len(system._pattern.keys))
+        return solve
 
     monkeypatch.setattr(NewtonSystem, "factor", counting)
     assert earmark.solve(write_shelf(tmp_path, 3000)).status == "optimal"
