@@ -8,13 +8,12 @@ until the two meet (Benders' method). The planes' prices then mix the blocks' pr
 
 from bisect import bisect_left
 from contextlib import ExitStack
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from earmark._base.arrays import Floats, Ints, dot, owners
+from earmark._base.arrays import Floats, Ints, dot, owners, run_starts
 from earmark._base.components import components
 from earmark._base.control import Control
 from earmark._base.tolerances import DUST
@@ -92,32 +91,52 @@ def _cut(program: Program) -> tuple[Ints, list[_Part]] | None:
     free = np.flatnonzero(np.isinf(program.low) & np.isinf(program.high) & (program.profit == 0))
     entries = np.diff(program.matrix.indptr)[free]
     densest = free[np.argsort(-entries, kind="stable")][:_MOST_LINKING]
-
-    @cache
-    def parts_without(count: int) -> list[_Part]:
-        return _parts(program, np.delete(np.arange(len(program.profit)), densest[:count]))
-
-    if not parts_without(len(densest)):
+    graph = _Graph(program.matrix, densest)
+    fewest = bisect_left(range(len(densest) + 1), True, key=graph.falls_apart_without)
+    if fewest > len(densest):
         return None
-    fewest = bisect_left(range(len(densest)), True, key=lambda count: bool(parts_without(count)))
-    return densest[:fewest], parts_without(fewest)
+    return densest[:fewest], graph.parts_without(fewest)
 
 
-def _parts(program: Program, columns: Ints) -> list[_Part]:
-    """What these columns connect, gathered into blocks; none if one would be too large."""
-    height = len(program.row_low)
-    matrix = program.matrix[:, columns]
-    # The graph's nodes are the rows and then the columns.
-    component = components(height + len(columns), matrix.indices, height + owners(matrix.indptr))
-    rows_in = np.bincount(component[:height], minlength=component.max() + 1)
-    if rows_in.max() > _LARGEST_BLOCK * height:
-        return []
-    rows_before = np.cumsum(rows_in) - rows_in
-    block = (rows_before // _ROWS_AT_ONCE)[component]
-    return [
-        _Part(np.flatnonzero(block[:height] == k), columns[block[height:] == k])
-        for k in np.flatnonzero(np.bincount(block))
-    ]
+class _Graph:
+    """Its nodes are the rows and then the columns. The first few `densest` can be left out."""
+
+    def __init__(self, matrix: sparse.csc_array, densest: Ints) -> None:
+        self._matrix = matrix
+        self._densest = densest
+        self._height = matrix.shape[0]
+        column = owners(matrix.indptr)
+        stays = ~np.isin(column, densest)
+        # By node, what the other columns connect. It is nearly all of the work, and is done once.
+        self._piece = components(
+            sum(matrix.shape), matrix.indices[stays], self._height + column[stays]
+        )
+
+    def falls_apart_without(self, count: int) -> bool:
+        component_of_row = self._components_without(count)[: self._height]
+        return bool(np.bincount(component_of_row).max() <= _LARGEST_BLOCK * self._height)
+
+    def parts_without(self, count: int) -> list[_Part]:
+        """The components, gathered into blocks."""
+        height = self._height
+        component = self._components_without(count)
+        rows_in = np.bincount(component[:height], minlength=component.max() + 1)
+        rows_before = np.cumsum(rows_in) - rows_in
+        block = (rows_before // _ROWS_AT_ONCE)[component]
+
+        nodes = np.delete(np.arange(len(block)), height + self._densest[:count])
+        nodes = nodes[np.argsort(block[nodes], kind="stable")]
+        return [
+            _Part(rows=own[own < height], columns=own[own >= height] - height)
+            for own in np.split(nodes, run_starts(block[nodes])[1:-1])
+        ]
+
+    def _components_without(self, count: int) -> Ints:
+        joining = self._densest[count:]
+        entries = self._matrix[:, joining]
+        piece_of_row = self._piece[entries.indices]
+        piece_of_column = self._piece[self._height + joining[owners(entries.indptr)]]
+        return components(self._piece.max() + 1, piece_of_row, piece_of_column)[self._piece]
 
 
 def _coordinate(
