@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -246,10 +247,13 @@ class Result:
     def _write(
         self, stage: Path, out: str | os.PathLike[str], format: Format, summary: Summary
     ) -> None:
-        folder.write_lists(self._lists, stage, format)
-        if self._stored is not None:
-            self._stored.write(stage)
-        folder.write_rest(summary, self.rules, self._actions, self._figures, stage, out)
+        with ThreadPoolExecutor(1) as beside:  # Polars writes the lists, and Python the rest
+            writing_lists = beside.submit(folder.write_lists, self._lists, stage, format)
+            if self._stored is not None:
+                self._stored.write(stage)
+            folder.write_report(summary, self.rules, self._actions, self._figures, stage, out)
+            writing_lists.result()
+        folder.write_summary(summary, stage)
 
     @fork_safe
     def to_database(self, database: str, table: str, replace: bool = False) -> None:

@@ -62,7 +62,7 @@ def write_lists(
             write_frame(part, path / f"part-{k:05d}{path.suffix}")
 
 
-def write_rest(
+def write_report(
     summary: Summary,
     rules: pl.DataFrame,
     actions: pl.DataFrame | None,
@@ -70,7 +70,7 @@ def write_rest(
     stage: Path,
     out: str | os.PathLike[str],
 ) -> None:
-    """The summary comes last, and notes the digest of every other file. Text is a finished page."""
+    """The small tables and the page. As `figures`, text is a finished page."""
     from earmark._report.page import render_report
 
     if summary["assignment"]:
@@ -82,6 +82,10 @@ def write_rest(
         write_frame(actions, stage / ACTIONS)
     page = figures if isinstance(figures, str) else render_report(summary, rules, actions, figures)
     (stage / "report.html").write_text(page, encoding="utf-8")
+
+
+def write_summary(summary: Summary, stage: Path) -> None:
+    """It comes last, and notes the digest of every other file."""
     summary["files"] = {path.name: digest(path) for path in sorted(stage.iterdir())}
     (stage / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
 
