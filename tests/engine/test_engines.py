@@ -52,13 +52,14 @@ def test_streaming_from_disk(campaign, expected, tmp_path):
     )
 
 
-@pytest.mark.parametrize("engine", [{"memory_limit": "630MB"}, {"workers": 2}])
-def test_long_scores_in_any_order_with_households_and_history(engine, tmp_path):
+def test_long_scores_in_any_order_with_households_and_history(tmp_path):
     path = write_season(tmp_path, 70_000, households=True, history=True)
     scores = pl.read_parquet(tmp_path / "scores.parquet").sample(fraction=1, shuffle=True, seed=0)
     scores.write_parquet(tmp_path / "scores.parquet")
     expected = earmark.solve(path)
-    assert_same(earmark.solve(path, out=tmp_path / "out", **engine), expected, tmp_path / "out")
+    streamed, on_dask = tmp_path / "streamed", tmp_path / "dask"
+    assert_same(earmark.solve(path, out=streamed, memory_limit="630MB"), expected, streamed)
+    assert_same(earmark.solve(path, out=on_dask, workers=2), expected, on_dask)
     letters = expected.assignment.join(pl.read_csv(tmp_path / "catalog.csv"), on="activity")
     letters = letters.filter(channel="direct mail").join(
         pl.read_parquet(tmp_path / "customers.parquet"), on="customer"

@@ -15,6 +15,7 @@ import pytest
 
 import earmark
 from earmark import InputError, Volume
+from earmark._report import folder as outputs
 from earmark._synthetic.club import write_club
 
 from support.campaigns import TINY, TINY_BEST, TINY_TOML, tiny, write_tiny
@@ -76,6 +77,17 @@ app.main()
         done = python(script, "solve", write_tiny(tmp_path), "--out", earlier, room)
         assert done.returncode == 2 and done.stderr.startswith("error: cannot write to")
         assert contents(earlier) == old and len(list(earlier.iterdir())) == len(old) + 1
+
+
+def test_lists_that_fail_beside_a_good_report_leave_the_old_outputs(earlier, monkeypatch):
+    def refuse(lists, stage, format):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    old = contents(earlier)
+    monkeypatch.setattr(outputs, "write_lists", refuse)
+    with pytest.raises(InputError, match="cannot write to"):
+        earmark.solve(tiny(), out=earlier)
+    assert contents(earlier) == old
 
 
 def test_a_failed_run_keeps_the_old_outputs_and_an_infeasible_one_drops_them(earlier):
