@@ -247,7 +247,9 @@ class Result:
     def _write(
         self, stage: Path, out: str | os.PathLike[str], format: Format, summary: Summary
     ) -> None:
-        with ThreadPoolExecutor(1) as beside:  # Polars writes the lists, and Python the rest
+        # Polars writes the lists, and Python the rest. An executor waits for its thread even after
+        # an error, so nothing still writes to a failed stage when that is removed.
+        with ThreadPoolExecutor(1) as beside:
             writing_lists = beside.submit(folder.write_lists, self._lists, stage, format)
             if self._stored is not None:
                 self._stored.write(stage)

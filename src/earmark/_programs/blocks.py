@@ -89,12 +89,12 @@ def _cut(program: Program) -> tuple[Ints, list[_Part]] | None:
     if len(program.row_low) < 2 * _ROWS_AT_ONCE:
         return None
     free = np.flatnonzero(np.isinf(program.low) & np.isinf(program.high) & (program.profit == 0))
-    entries = np.diff(program.matrix.indptr)[free]
-    densest = free[np.argsort(-entries, kind="stable")][:_MOST_LINKING]
+    entry_counts = np.diff(program.matrix.indptr)[free]
+    densest = free[np.argsort(-entry_counts, kind="stable")][:_MOST_LINKING]
     graph = _Graph(program.matrix, densest)
-    fewest = bisect_left(range(len(densest) + 1), True, key=graph.falls_apart_without)
-    if fewest > len(densest):
+    if not graph.falls_apart_without(len(densest)):
         return None
+    fewest = bisect_left(range(len(densest)), True, key=graph.falls_apart_without)
     return densest[:fewest], graph.parts_without(fewest)
 
 
@@ -104,17 +104,19 @@ class _Graph:
     def __init__(self, matrix: sparse.csc_array, densest: Ints) -> None:
         self._matrix = matrix
         self._densest = densest
-        self._height = matrix.shape[0]
-        column = owners(matrix.indptr)
-        stays = ~np.isin(column, densest)
-        # By node, what the other columns connect. It is nearly all of the work, and is done once.
-        self._piece = components(
-            sum(matrix.shape), matrix.indices[stays], self._height + column[stays]
-        )
+        self._height, width = matrix.shape
+        node_count = self._height + width
+        column_of_entry = owners(matrix.indptr)
+        is_never_left_out = ~np.isin(column_of_entry, densest)
+        row_nodes = matrix.indices[is_never_left_out]
+        column_nodes = self._height + column_of_entry[is_never_left_out]
+        # What the other columns connect. Finding it is nearly all of the work, and is done once.
+        self._piece_of_node = components(node_count, row_nodes, column_nodes)
 
     def falls_apart_without(self, count: int) -> bool:
         component_of_row = self._components_without(count)[: self._height]
-        return bool(np.bincount(component_of_row).max() <= _LARGEST_BLOCK * self._height)
+        largest = np.bincount(component_of_row).max()
+        return bool(largest <= _LARGEST_BLOCK * self._height)
 
     def parts_without(self, count: int) -> list[_Part]:
         """The components, gathered into blocks."""
@@ -126,17 +128,24 @@ class _Graph:
 
         nodes = np.delete(np.arange(len(block)), height + self._densest[:count])
         nodes = nodes[np.argsort(block[nodes], kind="stable")]
-        return [
-            _Part(rows=own[own < height], columns=own[own >= height] - height)
-            for own in np.split(nodes, run_starts(block[nodes])[1:-1])
-        ]
+        parts = []
+        for block_nodes in np.split(nodes, run_starts(block[nodes])[1:-1]):
+            is_row = block_nodes < height
+            parts.append(_Part(rows=block_nodes[is_row], columns=block_nodes[~is_row] - height))
+        return parts
 
     def _components_without(self, count: int) -> Ints:
+        """By node. The dense columns that are not left out join pieces."""
         joining = self._densest[count:]
-        entries = self._matrix[:, joining]
-        piece_of_row = self._piece[entries.indices]
-        piece_of_column = self._piece[self._height + joining[owners(entries.indptr)]]
-        return components(self._piece.max() + 1, piece_of_row, piece_of_column)[self._piece]
+        joining_matrix = self._matrix[:, joining]
+        row_nodes = joining_matrix.indices
+        column_nodes = self._height + joining[owners(joining_matrix.indptr)]
+        component_of_piece = components(
+            self._piece_of_node.max() + 1,
+            self._piece_of_node[row_nodes],
+            self._piece_of_node[column_nodes],
+        )
+        return component_of_piece[self._piece_of_node]
 
 
 def _coordinate(
