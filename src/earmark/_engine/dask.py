@@ -13,6 +13,7 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
 from multiprocessing import resource_tracker
+from operator import getitem
 from typing import Any, TypeVar
 
 from earmark._base.control import Control
@@ -94,6 +95,19 @@ class Cluster:
         ]
         keys = [(name, k) for k in range(len(calls))]
         return list(self._client.map(_call, [_Opaque(work)] * len(calls), *columns, key=keys))
+
+    def keep_pieces(
+        self, split: Callable[..., dict[int, Any]], calls: list[list[Any]]
+    ) -> list[dict[int, Any]]:
+        results = self.keep(split, calls)
+        targets_of_result = self.gather(sorted, [[result] for result in results])
+        wanted = [
+            [result, target]
+            for result, targets in zip(results, targets_of_result, strict=True)
+            for target in targets
+        ]
+        pieces = iter(self.keep(getitem, wanted))
+        return [{target: next(pieces) for target in targets} for targets in targets_of_result]
 
     def gather(self, work: Callable[..., R], calls: list[list[Any]]) -> list[R]:
         futures = self.keep(work, calls)

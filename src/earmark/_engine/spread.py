@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
-from operator import getitem
 from typing import Any, Generic, Protocol, TypeVar
 
 T = TypeVar("T")
@@ -25,6 +24,11 @@ class Engine(Protocol):
 
     def keep(self, work: Callable[..., Any], calls: list[list[Any]]) -> list[Any]:
         """Handles to the results. A handle given as an argument stands for its value."""
+
+    def keep_pieces(
+        self, split: Callable[..., dict[int, Any]], calls: list[list[Any]]
+    ) -> list[dict[int, Any]]:
+        """Like `keep`, with a handle to each piece of a result."""
 
     def close(self) -> None: ...
 
@@ -62,17 +66,10 @@ class Spread(Generic[T]):
 
         Given as arguments, the spreads hand each target its pieces in order, padded with None.
         """
-        cut = self.keep(split, *args)
-        targets_of_item = cut.map(sorted)
-        wanted = [
-            (item, target)
-            for item, its_targets in zip(cut.items, targets_of_item, strict=True)
-            for target in its_targets
-        ]
-        pieces = self.engine.keep(getitem, [[item, target] for item, target in wanted])
         by_target: list[list[Any]] = [[] for _ in range(targets)]
-        for (_, target), piece in zip(wanted, pieces, strict=True):
-            by_target[target].append(piece)
+        for pieces in self.engine.keep_pieces(split, self._calls(args)):
+            for target, piece in pieces.items():
+                by_target[target].append(piece)
         return [Spread(self.engine, column) for column in zip_longest(*by_target)]
 
     def share(self, value: R) -> "Spread[R]":

@@ -38,6 +38,11 @@ class Threads:
     def keep(self, work: Callable[..., Any], calls: list[list[Any]]) -> list[Any]:
         return self.gather(work, calls)
 
+    def keep_pieces(
+        self, split: Callable[..., dict[int, Any]], calls: list[list[Any]]
+    ) -> list[dict[int, Any]]:
+        return self.gather(split, calls)
+
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
@@ -56,6 +61,22 @@ class Streamed(Threads):
     def keep(self, work: Callable[..., Any], calls: list[list[Any]]) -> list[Any]:
         return self.gather(lambda *args: _OnDisk(work(*args), self._folder), calls)
 
+    def keep_pieces(
+        self, split: Callable[..., dict[int, Any]], calls: list[list[Any]]
+    ) -> list[dict[int, Any]]:
+        """A file for each piece, so that fetching one does not open all the others.
+
+        Pieces are not mapped: a call gets one from every shard, and each map holds a file open.
+        """
+
+        def split_to_disk(*args: Any) -> dict[int, _OnDisk]:
+            return {
+                target: _OnDisk(piece, self._folder, is_mapped=False)
+                for target, piece in split(*args).items()
+            }
+
+        return self.gather(split_to_disk, calls)
+
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)  # a task that is still writing would leave files
         self.local.close()
@@ -66,9 +87,10 @@ class Streamed(Threads):
 
 
 class _OnDisk:
-    def __init__(self, value: Any, folder: Path) -> None:
+    def __init__(self, value: Any, folder: Path, *, is_mapped: bool = True) -> None:
         import joblib
 
+        self._is_mapped = is_mapped
         self._path = folder / uuid.uuid4().hex
         weakref.finalize(self, _remove, self._path)
         try:
@@ -83,7 +105,7 @@ class _OnDisk:
         import joblib
 
         # Copy-on-write arrays count as writable, so the kernels need no second compilation.
-        return joblib.load(self._path, mmap_mode="c")
+        return joblib.load(self._path, mmap_mode="c" if self._is_mapped else None)
 
 
 def _remove(path: Path) -> None:
