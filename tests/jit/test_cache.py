@@ -16,10 +16,13 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="changes the use
 ONE_KERNEL = """
 import os, sys, numpy as np
 from earmark._base.hashing import factorize
-from earmark._base.jit import compiler, interpreting, watching
+from earmark._base.jit import cache, compiler, interpreting, registry, watching
 interpreting.stop()
 if sys.argv[1] == "another user" and os.getuid() == 0:
-    import numba.cpython.unicode, numba.np.arraymath  # while Python's own folder can be read
+    # Python and the clone may lie in folders closed to that user, so read the code first.
+    import numba.cpython.unicode, numba.np.arraymath
+    for function in registry.KERNELS:
+        cache.Entry(function, variant="")  # takes the checksums of its sources
     os.seteuid(65534)
 with watching.Watch() as watch:
     assert factorize(np.array([7, 9, 7], np.uint64))[0].tolist() == [0, 1, 0]
