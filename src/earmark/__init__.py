@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from earmark._base import forks as _forks  # noqa: F401  (it has to see every fork)
-from earmark._base.errors import EarmarkError, InputError, SolverError
+from earmark._base.errors import EarmarkError, EarmarkWarning, InputError, SolverError
 from earmark._base.version import __version__
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ __all__ = [
     "Conflict",
     "Contact",
     "EarmarkError",
+    "EarmarkWarning",
     "Estimate",
     "Evaluation",
     "Frontier",

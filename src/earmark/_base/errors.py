@@ -16,6 +16,10 @@ class SolverError(EarmarkError):
     """A solve failed for a reason other than its input."""
 
 
+class EarmarkWarning(UserWarning):
+    """Something is worth knowing about the input or the answer, which is right all the same."""
+
+
 class Stopped(Exception):
     """The time limit has passed, or the user has asked to stop. It never leaves a public call."""
 

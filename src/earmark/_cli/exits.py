@@ -1,12 +1,13 @@
 """Exit codes, and errors as one line each."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import typer
 
-from earmark._base.errors import EarmarkError, InputError
+from earmark._base.errors import EarmarkError, EarmarkWarning, InputError
 from earmark._cli.printing import say
 
 FAILED = 1
@@ -19,7 +20,9 @@ def with_exit_codes(command: Callable[..., int | None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(*args: Any, **options: Any) -> None:
         try:
-            code = command(*args, **options)
+            # Each command prints its own warnings.
+            with warnings.catch_warnings(action="ignore", category=EarmarkWarning):
+                code = command(*args, **options)
         except EarmarkError as error:
             for line in str(error).split("\n"):
                 say(f"error: {line}", "red", stderr=True)

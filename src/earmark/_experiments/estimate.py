@@ -10,6 +10,7 @@ import polars as pl
 from earmark._base.arrays import Bools
 from earmark._base.errors import InputError, some
 from earmark._base.forks import fork_safe
+from earmark._base.notices import issues_warnings
 from earmark._data import provenance
 from earmark._data.provenance import (
     FITTED,
@@ -50,6 +51,7 @@ _NEARLY_ALL = 0.99
 _MORE_THAN_A_FEW = 0.1
 
 
+@issues_warnings
 @fork_safe
 def estimate(
     experiment: Any,

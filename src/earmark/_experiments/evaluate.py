@@ -6,12 +6,14 @@ from typing import Any, Literal
 
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
+from earmark._base.notices import issues_warnings
 from earmark._experiments.measuring.evaluation import Evaluation
 from earmark._experiments.measuring.on_experiment import measure
 from earmark._experiments.reading.money import Amount, Costs, StatedMoney
 from earmark._experiments.reading.roles import Roles, as_list
 
 
+@issues_warnings
 @fork_safe
 def evaluate(
     experiment: Any,

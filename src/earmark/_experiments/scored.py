@@ -11,6 +11,7 @@ import polars as pl
 
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
+from earmark._base.notices import issues_warnings
 from earmark._data import provenance
 from earmark._experiments.fitting.design import Design
 from earmark._experiments.fitting.scorer import (
@@ -67,6 +68,7 @@ class Estimate:
             stage.write_text(self._scorer.text(), encoding="utf-8")
 
 
+@issues_warnings
 @fork_safe
 def score(model: str | os.PathLike[str], customers: Any) -> Estimate:
     """Score customers with a saved model, without the experiment.

@@ -13,6 +13,7 @@ import polars as pl
 
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
+from earmark._base.notices import issues_warnings
 from earmark._decisions import batch
 from earmark._decisions.capture import capture_applied
 from earmark._decisions.choosing import priced_dataset
@@ -91,6 +92,7 @@ def _is_ours(path: Path) -> bool:
     return bool(files) and (path.name == APPLIED or files.get(path.name) == digest(path))
 
 
+@issues_warnings
 @fork_safe
 def apply(
     solved: Result | str | os.PathLike[str],

@@ -10,6 +10,7 @@ import polars as pl
 from earmark._base.control import Control
 from earmark._base.errors import some
 from earmark._base.forks import fork_safe
+from earmark._base.notices import issues_warnings
 from earmark._base.words import counted
 from earmark._campaign.compile import compile_problem
 from earmark._campaign.dataset import Dataset
@@ -75,6 +76,7 @@ class Checked:
         return "\n".join([*self.tables["sentence"], *self.rules["sentence"], *warnings])
 
 
+@issues_warnings
 @fork_safe
 def check(
     campaign: Campaign | str | os.PathLike[str],

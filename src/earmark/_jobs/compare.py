@@ -11,6 +11,7 @@ import polars as pl
 from earmark._base.control import Control
 from earmark._base.errors import InputError, Stopped
 from earmark._base.forks import fork_safe
+from earmark._base.notices import issues_warnings
 from earmark._base.tolerances import OPTIMAL
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.model import Campaign, as_campaign, input_sources
@@ -65,6 +66,7 @@ class Comparison:
         return self.table._repr_html_() + (self.moves._repr_html_() if self.moves.height else "")
 
 
+@issues_warnings
 @fork_safe
 def compare(
     campaigns: Given | Sequence[Given] | Mapping[str, Given],

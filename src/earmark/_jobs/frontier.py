@@ -12,6 +12,7 @@ import polars as pl
 from earmark._base.control import Control
 from earmark._base.errors import InputError, Stopped, did_you_mean
 from earmark._base.forks import fork_safe
+from earmark._base.notices import issues_warnings
 from earmark._base.keys import given_keys
 from earmark._base.tolerances import OPTIMAL
 from earmark._campaign.inputs import open_actions
@@ -71,6 +72,7 @@ class Frontier:
         return curve_picture(x, y, self.label, self.goal).decode()
 
 
+@issues_warnings
 @fork_safe
 def frontier(
     campaign: Campaign | str | os.PathLike[str],

@@ -1,6 +1,5 @@
 """Deciding for customers as they arrive, within the limits."""
 
-import warnings
 from collections.abc import Mapping
 from types import TracebackType
 from typing import Any, Self
@@ -9,6 +8,7 @@ import polars as pl
 
 from earmark._arrivals.desk import Desk
 from earmark._base.errors import InputError
+from earmark._base.notices import issue
 from earmark._decisions.stored import Stored
 from earmark._live.session import Session
 from earmark._live.usage import SCHEMA, usage_rows
@@ -52,12 +52,10 @@ class Live:
             )
         doubts: list[str] = []
         arrival = self._desk.receive(self._stored, customer, scores, history, doubts)
-        for doubt in doubts:  # first, as one that is made an error must leave nothing recorded
-            warnings.warn(doubt, stacklevel=2)
+        issue(doubts)  # first, as one that is made an error must leave nothing recorded
         doubts = []
         [options] = self._session.decide([arrival], doubts)
-        for doubt in dict.fromkeys(doubts):
-            warnings.warn(doubt, stacklevel=2)
+        issue(doubts)
         return self._desk.actions_of(options)
 
     @property

@@ -1,7 +1,6 @@
 """What `solve` returns."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ import polars as pl
 
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
+from earmark._base.notices import issue
 from earmark._decisions.stored import Stored, Tables
 from earmark._report import folder, sentences
 from earmark._report.findings import Figures
@@ -148,8 +148,7 @@ class Result:
             tables = Tables(customers, scores, history)
             answer, of_tables = _decided(self._prices, self._bounds, tables, self._shape)
             doubts += of_tables
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=2)
+        issue(doubts)
         return answer
 
     def live(self, state: str | os.PathLike[str], arrivals: int | None = None) -> "Live":
@@ -165,8 +164,7 @@ class Result:
 
         sign = -1.0 if self.summary["sense"] == "minimize" else 1.0
         live = Live(self._prices, self._desk, self._session(state, arrivals), sign)
-        for doubt in self._doubts:
-            warnings.warn(doubt, stacklevel=2)
+        issue(self._doubts)
         return live
 
     def _session(self, state: str | os.PathLike[str], arrivals: int | None) -> "Session":

@@ -12,6 +12,7 @@ import polars as pl
 from earmark._base.control import Control
 from earmark._base.errors import InputError, Stopped
 from earmark._base.forks import fork_safe
+from earmark._base.notices import issues_warnings
 from earmark._base.tolerances import OPTIMAL
 from earmark._campaign.model import Campaign, as_campaign, input_sources
 from earmark._data.ids import part_ids
@@ -28,6 +29,7 @@ from earmark._tables.source import as_path
 from earmark._tables.warehouses.origins import origins_of
 
 
+@issues_warnings
 @fork_safe
 def solve(
     campaign: Campaign | str | os.PathLike[str],
