@@ -12,8 +12,8 @@ import polars as pl
 from earmark._base.control import Control
 from earmark._base.errors import InputError, Stopped, did_you_mean
 from earmark._base.forks import fork_safe
-from earmark._base.notices import issues_warnings
 from earmark._base.keys import given_keys
+from earmark._base.notices import issues_warnings
 from earmark._base.tolerances import OPTIMAL
 from earmark._campaign.inputs import open_actions
 from earmark._campaign.model import Campaign, as_campaign, input_sources
