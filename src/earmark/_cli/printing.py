@@ -1,6 +1,5 @@
 """What the commands print. Users' text is never read as markup or sent to the terminal raw."""
 
-import re
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from earmark._base.errors import some
+from earmark._base.terminal import printable
 
 if TYPE_CHECKING:
     import polars as pl
@@ -24,8 +24,7 @@ _PIPED_WIDTH = 1000  # so that no cell is folded
 
 
 def _plain(text: str, style: str = "") -> Text:
-    """With control characters spelt out."""
-    return Text(re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda code: repr(code[0]).strip("'"), text), style)
+    return Text(printable(text), style)
 
 
 def say(text: str, style: str = "", stderr: bool = False) -> None:

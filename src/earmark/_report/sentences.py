@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from earmark._base.terminal import printable
 from earmark._base.words import counted, number, percent
 from earmark._report import tables
 from earmark._report.key_figures import key_figures, proof_line
@@ -100,7 +101,7 @@ def as_text(summary: Summary, actions: pl.DataFrame | None) -> str:
             )
             lines.append(f"  {label}: {', '.join(named)}")
     lines += [f"Warning: {warning}" for warning in summary["warnings"]]
-    return "\n".join(lines)
+    return "\n".join(map(printable, lines))
 
 
 def all_well(summary: Summary) -> bool:
