@@ -106,7 +106,8 @@ def test_what_was_paid_is_taken_off_and_remembered():
 
 def test_a_sent_campaign_pays_what_was_redeemed():
     new = shoppers(4, 60_000).select("id", "keen")
-    sent = earmark.solve(budgeted(estimated(shoppers(3), customers=new).scores, holdout="30%"))
+    scores = estimated(shoppers(3), customers=new).scores
+    sent = earmark.solve(budgeted(scores, holdout="30%", seed=0))
     given = sent.assignment["voucher"].to_numpy()
     bought = np.random.default_rng(5).random(len(new)) < chance(new, given)
     results = new.select("id", bought=bought, redeemed=VOUCHER * bought * given)

@@ -86,7 +86,7 @@ def _solve(scratch: Path) -> None:
 
 def _decide(scratch: Path) -> None:
     campaign = _campaign(_FEW_CUSTOMERS)
-    result = earmark.solve(campaign.replace(holdout="10%"), threads=1)
+    result = earmark.solve(campaign.replace(holdout="10%", seed=0), threads=1)
     earmark.apply(result, customers=campaign.customers, live=scratch / "live.sqlite")
 
 
