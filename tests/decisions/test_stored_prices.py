@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import earmark
-from earmark import Bundle, Campaign, Conflict, Contact, InputError, Similarity, Volume
+from earmark import Bundle, Campaign, Conflict, Contact, InputError, Launch, Similarity, Volume
 
 RULES = {
     "volume": [
@@ -51,7 +52,7 @@ def counts(frame):
 KINDS = {
     "plain": (9, {}),
     "ties": (0, {}),
-    "two each": (9, {"max_actions": 2, "holdout": "10%"}),
+    "two each": (9, {"max_actions": 2, "holdout": "10%", "seed": 0}),
     "cheapest": (1, {"maximize": None, "minimize": "p_{action}"}),
     "bundle": (9, {"bundle": Bundle(actions=["a", "c"], value=1.5)}),
     "homes": (
@@ -88,7 +89,7 @@ def test_the_prices_give_the_list_again_and_suit_a_fresh_sample(kind, tmp_path):
         loaded = earmark.load(tmp_path)
         rows = fresh[:60].to_dicts()
         with ThreadPoolExecutor(4) as pool:
-            single = list(pool.map(loaded.decide, rows))
+            single = list(pool.map(partial(loaded.decide, limits="ignore"), rows))
         assert single == [[a for a in "abc" if row[a]] for row in new.assignment[:60].to_dicts()]
     for action, reasons in result.summary["reasons"].items():
         assert sum(reasons.values()) == len(solved) - len(
@@ -99,7 +100,7 @@ def test_the_prices_give_the_list_again_and_suit_a_fresh_sample(kind, tmp_path):
 
 def test_groups_keep_their_policy():
     result = earmark.solve(campaign(people(), personalize_by="zone"))
-    new = counts(result.decide(people(1)))
+    new = counts(result.decide(people(1), limits="ignore"))
     solved = counts(result.assignment)
     assert (abs(new - solved) <= 3 * np.sqrt(solved)).all()
 
@@ -111,12 +112,81 @@ def test_drift_and_new_segments_are_named():
         "differ from those that were solved" in richer.warnings[0]
         and "'postage'" in richer.warnings[0]
     )
-    with pytest.warns(UserWarning) as warned:
-        result.decide(people(1).row(0, named=True) | {"zone": "moon", "age": 40})
-    assert "never met 'moon'" in str(warned[0].message)
-    assert "never saw zone moon" in str(warned[1].message)
+    one = {"id": 1, "zone": "n", "age": 40, "p_a": 1, "p_b": 1, "p_c": 1}
     with pytest.raises(InputError, match="no column 'cost'"):
-        result.decide({"id": 1, "zone": "n", "age": 40, "p_a": 1, "p_b": 1, "p_c": 1})
+        result.decide(one, limits="ignore")
+    by_zone = earmark.solve(campaign(people(count=500), volume=RULES["volume"][:2]))
+    with pytest.warns(UserWarning, match="never saw zone moon"):
+        by_zone.decide(one | {"zone": "moon", "cost": 1}, limits="ignore")
+
+
+NEEDS_A_STATE = {
+    "max": {"volume": Volume(name="limit", max=5)},
+    "budget": {"volume": Volume(name="limit", of="cost", max=500)},
+    "min": {"volume": Volume(name="limit", actions=["c"], min="10%")},
+    "max beside a ban": {"volume": Volume(name="limit", per="action", max={"a": 0, "b": 3})},
+    "similarity": {"similarity": Similarity(name="limit", between="zone", ratio=2)},
+    "household": {"contact": Contact(name="limit", per="home", max=1)},
+    "household conflict": {"conflict": Conflict(name="limit", first="a", then="b", per="home")},
+    "launch min": {"launch": Launch(name="limit", min=3)},
+}
+NEEDS_NONE = {
+    "ban": {"volume": Volume(where={"zone": "n"}, min=0, max=0)},
+    "ban by action": {"volume": Volume(per=["zone", "action"], max={"b": "0%"})},
+    "household ban": {"contact": Contact(actions=["b"], per="home", max=0)},
+    "own cap": {"contact": Contact(max=1)},
+    "soft": {"volume": Volume(max=5, penalty=0.1)},
+    "report only": {"similarity": Similarity(between="zone", report_only=True)},
+    "launch cost": {"launch": Launch(cost=0.01, at_most=3)},
+}
+
+
+@pytest.mark.parametrize("kind", [*NEEDS_A_STATE, *NEEDS_NONE])
+def test_decide_refuses_just_the_limits_that_it_cannot_keep(kind):
+    rules = {"volume": [], "similarity": []} | (NEEDS_A_STATE | NEEDS_NONE)[kind]
+    result = earmark.solve(campaign(people(count=60), **rules))
+    one = {"id": -1, "home": -1, "zone": "s", "cost": 1, "p_a": -99, "p_b": -99, "p_c": 99}
+    assert result.decide(one, limits="ignore") == ["c"]
+    if kind in NEEDS_NONE:
+        assert result.decide(one) == ["c"]
+        return
+    for customers in (one, pl.DataFrame([one])):
+        with pytest.raises(InputError, match=r"cannot keep 'limit'; use `live`.*limits="):
+            result.decide(customers)
+
+
+@pytest.mark.parametrize("rows", [0, 1])
+def test_new_customers_need_a_history_if_the_campaign_had_one(rows, tmp_path):
+    history = pl.DataFrame({"id": [1], "day": [9]})
+    customers = pl.DataFrame({"id": [1, 2], "p": 1.0})
+    earmark.solve(
+        Campaign(
+            customers=customers,
+            catalog=pl.DataFrame({"action": ["news"], "day": [10]}),
+            history=history.head(rows),
+            id="id",
+            day="day",
+            maximize="p",
+            contact=Contact(max=1, days=7),
+        ),
+        out=tmp_path / "out",
+    )
+    result = earmark.load(tmp_path / "out")
+    one = customers.row(0, named=True)
+    with result.live(tmp_path / "state.sqlite") as live:
+        for call in (
+            partial(earmark.apply, result, customers=customers),
+            partial(earmark.apply, result, customers=customers, live=tmp_path / "state.sqlite"),
+            partial(result.decide, customers),
+            partial(result.decide, one),
+            partial(live.decide, one),
+        ):
+            with pytest.raises(InputError, match="give these customers' `history`"):
+                call()
+        assert live.decide(one, history=history.to_dicts()) == []
+    for nothing in ([], pl.DataFrame(), history.clear()):
+        assert earmark.apply(result, customers=customers, history=nothing).assignment.height == 2
+        assert result.decide(one, history=nothing) == ["news"]
 
 
 def letters(tmp_path):
@@ -208,8 +278,7 @@ def test_contact_rules_bar_by_name_and_hold_for_new_customers(tmp_path):
     assert b.startswith("given") and c.startswith("barred by `rest`") and c.endswith("given b")
     assert result.summary["reasons"]["a"]["barred"] == 1
     assert result.decide(**keys).rows() == [(1, "b"), (2, "a")]
-    with pytest.warns(UserWarning, match="no earlier contact counts"):
-        assert result.decide(scores=keys["scores"][:3]).rows() == [(1, "a"), (1, "b")]
+    assert result.decide(scores=keys["scores"][:3], history=[]).rows() == [(1, "a"), (1, "b")]
 
 
 def test_a_folder_of_format_1_opens_and_says_what_it_lacks(tmp_path):

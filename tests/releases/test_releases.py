@@ -13,11 +13,23 @@ import earmark
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/program.py"))
 
+# The steps of CHANGELOG.md that a release's files need: the file, its text, and the new text.
+UPGRADE_STEPS = {
+    "571591b": [
+        ("stored/campaign.toml", 'holdout = "25%"', 'holdout = "25%"\nseed = 0'),
+        ("program.py", 'history="history.csv")', 'history="history.csv", limits="ignore")'),
+    ],
+}
+
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 def test_a_released_program_still_runs_over_its_old_outputs(release, tmp_path):
-    shutil.copytree(release / "stored", tmp_path / "stored")
-    command = [sys.executable, release / "program.py", tmp_path / "stored"]
+    copy = shutil.copytree(release, tmp_path / release.name)
+    for name, old, new in UPGRADE_STEPS.get(release.name, []):
+        text = (copy / name).read_text()
+        assert text.count(old) == 1
+        (copy / name).write_text(text.replace(old, new))
+    command = [sys.executable, copy / "program.py", copy / "stored"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=900)
     assert done.stdout == "all well\n", done.stderr
 

@@ -92,6 +92,7 @@ def capture(
         contacts=np.sum([use.contacts for use in uses], axis=0).tolist(),
         objective=(dataset.sign * np.sum([use.profit for use in uses], axis=0)).tolist(),
         locks_digest=_digest(dataset.setting.locks),
+        had_history=dataset.campaign.history is not None,
     )
     notes, tables = _inputs(dataset, fingerprints)
     if group_policy is not None:

@@ -23,6 +23,7 @@ class StoredPrices:
     contacts: list[int]  # options: how many the solved list gave
     objective: list[float]  # options: what those earn or cost
     locks_digest: str | None = None  # by which a live state tells other locks from these
+    had_history: bool = False  # also an empty one, of which the inputs have no note
 
     def as_record(self) -> dict[str, Any]:
         return vars(self) | {

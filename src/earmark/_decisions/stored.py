@@ -129,10 +129,11 @@ class Stored:
 
     def with_read_options(self, tables: Tables) -> Tables:
         """New tables, to be read as the campaign read its own."""
+        history = None if _is_nothing(tables.history) else tables.history
         return Tables(
             customers=self._like(tables.customers, "customers", "scores"),
             scores=self._like(tables.scores, "scores", "customers"),
-            history=self._like(tables.history, "history"),
+            history=self._like(history, "history"),
         )
 
     def _like(self, source: Any, *roles: str) -> NextTable | None:
@@ -203,9 +204,11 @@ class Stored:
     def counts_history(self) -> bool:
         return any(rule.reach for rule in self.keys.rules.values())
 
-    @property
+    @cached_property
     def expects_history(self) -> bool:
-        return "history" in self.inputs and self.counts_history
+        """Whether new customers need a history. Rules on totals keep the one that was solved."""
+        had_one = self.prices.had_history or "history" in self.inputs
+        return had_one and self.counts_history
 
     @cached_property
     def _keys(self) -> dict[str, Any]:
@@ -232,3 +235,19 @@ class Stored:
             customers = None
         keys = self._keys if with_holdout else self._keys | _NO_HOLDOUT
         return PricedCampaign(**keys, customers=customers, scores=scores, history=history)
+
+
+def require_history(is_expected: bool, history: Any) -> None:
+    """Refuse to decide without a history, since every cap would then start again from 0."""
+    if is_expected and history is None:
+        raise InputError(
+            "the campaign counts earlier contacts, so give these customers' `history` (--history); "
+            "an empty table or list says that there are none"
+        )
+
+
+def _is_nothing(table: Any) -> bool:
+    """Whether a table is an empty list, or a frame with neither rows nor columns."""
+    if isinstance(table, list | tuple | dict):
+        return not table
+    return getattr(table, "shape", None) == (0, 0)

@@ -18,7 +18,7 @@ from earmark._decisions import batch
 from earmark._decisions.capture import capture_applied
 from earmark._decisions.choosing import priced_dataset
 from earmark._decisions.control_group import with_what_measuring_needs
-from earmark._decisions.stored import FOLDER, Tables
+from earmark._decisions.stored import FOLDER, Tables, require_history
 from earmark._jobs.load import APPLIED, APPLIED_VERSION, load
 from earmark._jobs.result import Result
 from earmark._live.batch import decide_live
@@ -114,7 +114,7 @@ def apply(
         solved: A `Result`, or its folder.
         customers: A table like the campaign's.
         scores: Long scores, if the campaign had them.
-        history: Earlier contacts.
+        history: Earlier contacts. It is needed if the campaign had one, and may be empty.
         out: A folder to write to.
         format: Of the list: "parquet" or "csv".
         live: A state, as for `Result.live`, through which the rows go in their order.
@@ -124,6 +124,7 @@ def apply(
     if arrivals is not None and live is None:
         raise InputError("`arrivals` goes with `live`")
     result = solved if isinstance(solved, Result) else load(solved)
+    require_history(result._expects_history, history)
     tables = result._prices.with_read_options(Tables(customers, scores, history))
     if live is None:
         lister = partial(batch.at_stored_prices, result._bounds, with_shares=True)

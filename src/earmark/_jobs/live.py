@@ -9,7 +9,7 @@ import polars as pl
 from earmark._arrivals.desk import Desk
 from earmark._base.errors import InputError
 from earmark._base.notices import issue
-from earmark._decisions.stored import Stored
+from earmark._decisions.stored import Stored, require_history
 from earmark._live.session import Session
 from earmark._live.usage import SCHEMA, usage_rows
 
@@ -21,8 +21,11 @@ class Live:
     recorded before it is returned, so no hard maximum is ever passed.
     """
 
-    def __init__(self, stored: Stored, desk: Desk, session: Session, sign: float) -> None:
+    def __init__(
+        self, stored: Stored, desk: Desk, session: Session, sign: float, expects_history: bool
+    ) -> None:
         self._stored = stored
+        self._expects_history = expects_history
         self._desk = desk
         self._session = session
         self._sign = sign
@@ -40,7 +43,8 @@ class Live:
         Args:
             customer: A dict from column to value. Fields that are not needed are ignored.
             scores: Their long scores, if the campaign had such: a frame, or a list of dicts.
-            history: Their earlier contacts, likewise. What this state gave is counted without it.
+            history: Their earlier contacts, likewise. It is needed if the campaign had one, and
+                may be an empty list. What this state gave is counted without it.
 
         Raises:
             InputError: The customer cannot be read. Nothing was recorded.
@@ -50,6 +54,7 @@ class Live:
             raise InputError(
                 "`decide` takes one customer, as a dict; send a table through `apply`, with `live`"
             )
+        require_history(self._expects_history, history)
         doubts: list[str] = []
         arrival = self._desk.receive(self._stored, customer, scores, history, doubts)
         issue(doubts)  # first, as one that is made an error must leave nothing recorded

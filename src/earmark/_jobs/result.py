@@ -6,14 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import polars as pl
 
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
 from earmark._base.notices import issue
-from earmark._decisions.stored import Stored, Tables
+from earmark._decisions.stored import Stored, Tables, require_history
 from earmark._report import folder, sentences
 from earmark._report.findings import Figures
 from earmark._report.list_files import ListOnDisk, rows_for
@@ -126,21 +126,36 @@ class Result:
 
         return dict(explain(stored, id, lookup, self._shape, self.summary["applied"]))
 
-    def decide(self, customers: Any = None, *, scores: Any = None, history: Any = None) -> Any:
+    def decide(
+        self,
+        customers: Any = None,
+        *,
+        scores: Any = None,
+        history: Any = None,
+        limits: Literal["refuse", "ignore"] = "refuse",
+    ) -> Any:
         """Decide for new customers at the stored prices. Any number of threads may call it.
 
-        It remembers nothing, so it cannot keep a limit on a total; `live` can. Drift, unseen
-        segments and a rule that it cannot keep give a Python warning.
+        It remembers nothing, so it cannot keep a limit on a total or a household; `live` can.
+        Drift and unseen segments give a Python warning.
 
         Args:
             customers: A table, or one customer as a dict from column to value. Fields that
                 the campaign does not read are ignored.
             scores: Long scores, if the campaign had them. One customer's may be a list of dicts.
-            history: Earlier contacts, likewise.
+            history: Earlier contacts, likewise. It is needed if the campaign had one, and may be
+                an empty list.
+            limits: What to do if the campaign has a hard limit on a total or a household: "refuse"
+                to decide, or "ignore" the limit. Bans and each customer's own rules always hold.
 
         Returns:
             For a table, a frame shaped like `assignment`. For one customer, a list of actions.
         """
+        if limits not in ("refuse", "ignore"):
+            raise InputError(f'`limits` is "refuse" or "ignore", not {limits!r}')
+        if limits == "refuse" and self._refusal_without_state:
+            raise InputError(self._refusal_without_state)
+        require_history(self._expects_history, history)
         doubts = list(self._doubts)
         if isinstance(customers, Mapping) and self._desk.is_one_customer(customers):
             answer: Any = self._desk.decide(self._prices, customers, scores, history, doubts)
@@ -163,7 +178,9 @@ class Result:
         from earmark._jobs.live import Live
 
         sign = -1.0 if self.summary["sense"] == "minimize" else 1.0
-        live = Live(self._prices, self._desk, self._session(state, arrivals), sign)
+        desk = self._desk
+        session = self._session(state, arrivals)
+        live = Live(self._prices, desk, session, sign, self._expects_history)
         issue(self._doubts)
         return live
 
@@ -226,6 +243,16 @@ class Result:
 
         return bounds_of(self._prices, self.rules)
 
+    @cached_property
+    def _refusal_without_state(self) -> str | None:
+        from earmark._decisions.stateless import refusal_without_state
+
+        return refusal_without_state(self._prices, self._bounds)
+
+    @cached_property
+    def _expects_history(self) -> bool:
+        return _expects_history(self._prices)
+
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_desk"}
 
@@ -281,6 +308,11 @@ class Result:
     def _list(self, name: str) -> pl.DataFrame | None:
         listed = self._lists.get(name)
         return _gathered(listed) if isinstance(listed, ListOnDisk) else listed
+
+
+@fork_safe
+def _expects_history(stored: Stored) -> bool:
+    return stored.expects_history
 
 
 @fork_safe

@@ -1,0 +1,58 @@
+"""The rules that cannot be kept without remembering what other customers were given."""
+
+import numpy as np
+
+from earmark._base.errors import some
+from earmark._base.forks import fork_safe
+from earmark._campaign.inputs import open_actions
+from earmark._data.actions import Actions
+from earmark._decisions.bounds import Bounds
+from earmark._decisions.stored import Stored
+from earmark._rules.contact import Contact
+from earmark._rules.priced import Priced
+from earmark._rules.rule import Rule
+from earmark._rules.volume.bounds import MAX, MIN
+from earmark._tables.columns import fold
+
+
+@fork_safe
+def refusal_without_state(stored: Stored, bounds: list[Bounds]) -> str | None:
+    """Say why `decide` cannot keep this campaign's hard rules. None if it can keep them all."""
+    campaign = stored.keys
+    actions = open_actions(campaign, [], stored.solved)
+    on_totals = [
+        rule.name
+        for rule, its_bounds in zip(stored.prices.rules, bounds, strict=True)
+        if _limits_a_total(rule, its_bounds)
+    ]
+    on_households = [
+        name
+        for name, rule in campaign.rules.items()
+        if _limits_a_household(rule, actions, campaign.id)
+    ]
+    if not (names := [*on_totals, *on_households]):
+        return None
+    remedy = "`live` for one customer at a time, or `apply` for a table"
+    if stored.has_priorities:
+        remedy = "`apply` for a table (`live` takes no list of objectives)"
+    return (
+        f"`decide` does not remember what others were given, so it cannot keep "
+        f'{some(map(repr, names))}; use {remedy}, or pass `limits="ignore"`'
+    )
+
+
+def _limits_a_total(rule: Priced, bounds: Bounds) -> bool:
+    """A ban holds for each customer alone, and any count reaches a minimum of 0."""
+    if bounds.penalty != np.inf:
+        return False
+    is_count = rule.charges[0].quantity == "count"
+    has_minimum = bounds.limit[MIN] > (0.0 if is_count else -np.inf)
+    has_maximum = np.isfinite(bounds.limit[MAX])
+    return bool(((has_minimum | has_maximum) & ~rule.banned).any())
+
+
+def _limits_a_household(rule: Rule, actions: Actions, id: str | None) -> bool:
+    columns = {fold(column) for column in rule.household_columns(actions)}
+    is_ban = isinstance(rule, Contact) and rule.max == 0
+    is_per_customer = id is not None and fold(id) in columns
+    return bool(columns) and not is_ban and not is_per_customer
