@@ -1,21 +1,38 @@
-"""SQLite and PostgreSQL behind one face: a transaction that has the state to itself."""
+"""SQLite and PostgreSQL behind one interface: a transaction that has the state to itself."""
 
 import os
 import re
 import sqlite3
+import struct
+import sys
+import threading
 import time
-from collections.abc import Sequence
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import count
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-from earmark._base.errors import InputError
-from earmark._tables.secrets import database_kind, possible_secrets, scheme_of
-from earmark._tables.source import as_path
-from earmark._tables.warehouses.access import expand, library, plain_errors
+from earmark._live.address import Address
+from earmark._tables.secrets import possible_secrets
+from earmark._tables.warehouses.access import library, parsed_url, plain_errors
 
 _WAIT_SECONDS = 60  # for the others to finish
+_HEADER_SECONDS = 3  # for whoever has just made a file to write its first page
 _RETRY_SECONDS = 0.01
-_LOCK = "SELECT pg_advisory_xact_lock(hashtext('earmark'), hashtext(current_schema()))"
+
+# A server may be set to answer before a commit is on disk. Any other setting is left as it is.
+_LOCK_AND_COMMIT_DURABLY = (
+    "SELECT pg_advisory_xact_lock(hashtext('earmark'), hashtext(current_schema())), "
+    "set_config('synchronous_commit', "
+    "replace(current_setting('synchronous_commit'), 'off', 'on'), true)"
+)
+_POSTGRES_TABLES = (
+    "SELECT relname, has_table_privilege(oid, 'SELECT') AND has_table_privilege(oid, 'INSERT') "
+    "FROM pg_class WHERE relnamespace = to_regnamespace(quote_ident(current_schema())) "
+    "AND relname ~ '^earmark_' AND relkind IN ('r', 'p')"
+)
 
 
 class Statement(NamedTuple):
@@ -30,53 +47,62 @@ class Connection(Protocol):
     def run(self, statement: Statement) -> list[Any]: ...
 
     def commit(self, statements: list[Statement]) -> None:
-        """After running these. When it returns, they are on disk."""
+        """Run these statements and commit. When this returns, they are on disk."""
+
+    def tables(self) -> dict[str, bool]:
+        """Name the tables, each with whether this user may read it and add to it."""
+
+    def may_create_tables(self) -> bool: ...
+
+    def is_intact(self, table: str) -> bool:
+        """Tell whether the pages of a table and its indexes are sound and agree."""
 
     def close(self) -> None:
-        """What was not committed is undone."""
+        """Close the connection, and undo what was not committed."""
 
 
-class Address:
-    """A SQLite file or a database's URL. Its name holds no password."""
+def connect(address: Address, may_be_new: bool) -> Connection:
+    if address.url:
+        return _Postgres(address.url)
+    return _Sqlite(Path(address.name), may_be_new)
 
-    def __init__(self, state: str | os.PathLike[str]) -> None:
-        text = expand(state, "the live state") if isinstance(state, str) else os.fspath(state)
-        scheme = (scheme_of(text) or "").partition("+")[0]
-        self.secrets = possible_secrets(text) if scheme else []
-        self._url = text if scheme in ("postgres", "postgresql") else None
-        if scheme and not self._url and not text.startswith("sqlite:///"):
-            raise InputError(
-                f"the live state is a SQLite file or a PostgreSQL URL, not {database_kind(text)}"
-            )
-        self._path = as_path(text.removeprefix("sqlite:///")).absolute()
-        self.name = database_kind(text) if self._url else str(self._path)
 
-    def is_its_fault(self, error: BaseException) -> bool:
-        """Whether the database or its driver raised it."""
-        from_driver = type(error).__module__.startswith(("sqlite3", "psycopg", "sqlalchemy"))
-        return from_driver or isinstance(error, OSError)
-
-    def connect(self) -> Connection:
-        if self._url:
-            return _Postgres(self._url)
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        return _Sqlite(str(self._path))
+def is_from_the_database(error: BaseException) -> bool:
+    """Tell whether the database or its driver raised an error, and not Earmark."""
+    from_driver = type(error).__module__.startswith(("sqlite3", "psycopg", "sqlalchemy"))
+    return from_driver or isinstance(error, OSError)
 
 
 class _Sqlite:
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: Path, may_be_new: bool) -> None:
+        _close_inherited_files()
+        if may_be_new:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        elif not path.exists():
+            raise sqlite3.DatabaseError("the file is gone")
+        _refuse_emptied(path)
+        self.path = path
+        self.process = os.getpid()
         self._connection = sqlite3.connect(
-            path, timeout=_WAIT_SECONDS, isolation_level=None, check_same_thread=False
+            path,
+            timeout=_WAIT_SECONDS,
+            isolation_level=None,
+            check_same_thread=False,
         )
-        self._connection.execute("PRAGMA synchronous = FULL")
-        self._write_ahead()
+        _OPEN_FILES.add(self)
+        try:
+            self.run(Statement("PRAGMA synchronous = FULL"))
+            self._write_ahead()
+        except sqlite3.Error:
+            self.close()
+            raise
 
     def _write_ahead(self) -> None:
-        """SQLite does not wait for this one lock by itself."""
+        """Switch to the write-ahead log. SQLite does not wait for this one lock by itself."""
         deadline = time.monotonic() + _WAIT_SECONDS
         while True:
             try:
-                self._connection.execute("PRAGMA journal_mode = WAL")
+                self.run(Statement("PRAGMA journal_mode = WAL"))
                 return
             except sqlite3.OperationalError as error:
                 if "locked" not in str(error) or time.monotonic() > deadline:
@@ -88,37 +114,97 @@ class _Sqlite:
         return self.run(query)
 
     def run(self, statement: Statement) -> list[Any]:
-        return self._connection.execute(*statement).fetchall()
+        try:
+            return self._connection.execute(*statement).fetchall()
+        except UnicodeDecodeError:  # SQLite's own message quoted bytes of a garbled schema
+            raise sqlite3.DatabaseError("malformed database schema") from None
 
     def commit(self, statements: list[Statement]) -> None:
         for statement in statements:
             self._connection.execute(*statement)
         self._connection.execute("COMMIT")
 
+    def tables(self) -> dict[str, bool]:
+        rows = self.run(Statement("SELECT name FROM sqlite_master WHERE type = 'table'"))
+        return {name: True for (name,) in rows}
+
+    def may_create_tables(self) -> bool:
+        return True
+
+    def is_intact(self, table: str) -> bool:
+        return self.run(Statement(f"PRAGMA integrity_check({table})")) == [("ok",)]
+
     def close(self) -> None:
+        _OPEN_FILES.discard(self)
         self._connection.close()
 
 
+def _refuse_emptied(path: Path) -> None:
+    """Refuse a file of no bytes, which SQLite would take for a new database."""
+    deadline = time.monotonic() + _HEADER_SECONDS
+    while path.is_file() and not path.stat().st_size:
+        if time.monotonic() > deadline:
+            raise sqlite3.DatabaseError(
+                "the file is empty; restore it from a backup, or delete it to start a new state"
+            )
+        time.sleep(_RETRY_SECONDS)
+
+
+_OPEN_FILES: weakref.WeakSet[_Sqlite] = weakref.WeakSet()
+_LOCK_BY_PROCESS: dict[int, threading.Lock] = {}
+
+
+def _close_inherited_files() -> None:
+    """Close the connections that came through a fork, before this process opens its own.
+
+    SQLite notes its file locks in memory, and a child inherits the notes but not the locks. While
+    an inherited connection is open, a new one would rely on those notes and take no lock.
+    """
+    process = os.getpid()
+    with _LOCK_BY_PROCESS.setdefault(process, threading.Lock()):
+        for connection in list(_OPEN_FILES):
+            if connection.process != process:
+                with _as_another_reader(connection.path):
+                    connection.close()
+
+
+@contextmanager
+def _as_another_reader(path: Path) -> Iterator[None]:
+    """Hold a read lock that SQLite takes for another process's. Only Linux has such a lock.
+
+    The last connection to close deletes the write-ahead log. An inherited one may not know of that
+    log, which a worker that was killed may have left full of decisions.
+    """
+    if sys.platform != "linux" or not path.exists():
+        yield
+        return
+    import fcntl
+
+    whole_file = struct.pack("hhqqi0q", fcntl.F_RDLCK, os.SEEK_SET, 0, 0, 0)
+    with path.open("rb") as file:
+        fcntl.fcntl(file, fcntl.F_OFD_SETLKW, whole_file)
+        yield
+
+
 class _Postgres:
-    """Statements go together, as each trip to the server costs more than deciding does."""
+    """Statements are sent together, as each trip to the server costs more than deciding does."""
 
     def __init__(self, url: str) -> None:
         psycopg = library("psycopg", "database")
         with plain_errors("the live state", possible_secrets(url)):
-            parts = library("sqlalchemy", "database").make_url(url)
-        settings = parts.translate_connect_args(username="user", database="dbname") | dict(
-            parts.query
-        )
-        self._connection = psycopg.connect(autocommit=True, **settings)
+            parts = parsed_url(url, "the live state")
+        settings = parts.translate_connect_args(username="user", database="dbname")
+        settings |= dict(parts.query) | {"autocommit": True, "client_encoding": "utf8"}
+        self._connection = psycopg.connect(**settings)
         self._cursor = psycopg.ClientCursor(self._connection)
         self._prepared: dict[str, str] = {}  # names, by their SQL
         # A host that vanishes in the middle of a decision must not hold up the others for long.
         self.run(Statement(f"SET idle_in_transaction_session_timeout = '{_WAIT_SECONDS}s'"))
-        self.run(Statement("SET default_transaction_isolation = 'read committed'"))
         self.run(Statement("SET enable_seqscan = off"))  # a plan made for an empty log is kept
 
     def begin(self, query: Statement) -> list[Any]:
-        return self._run_all([Statement("BEGIN"), Statement(_LOCK), query])
+        start = Statement("BEGIN ISOLATION LEVEL READ COMMITTED")
+        return self._run_all([start, Statement(_LOCK_AND_COMMIT_DURABLY), query])
 
     def run(self, statement: Statement) -> list[Any]:
         return self._run_all([statement])
@@ -126,11 +212,21 @@ class _Postgres:
     def commit(self, statements: list[Statement]) -> None:
         self._run_all([*statements, Statement("COMMIT")])
 
+    def tables(self) -> dict[str, bool]:
+        return dict(self.run(Statement(_POSTGRES_TABLES)))
+
+    def may_create_tables(self) -> bool:
+        [(may,)] = self.run(Statement("SELECT has_schema_privilege(current_schema(), 'CREATE')"))
+        return bool(may)
+
+    def is_intact(self, table: str) -> bool:
+        return True  # the server looks after its own pages
+
     def close(self) -> None:
         self._connection.close()
 
     def _run_all(self, statements: list[Statement]) -> list[Any]:
-        """Give the rows of the last."""
+        """Run the statements in one trip, and give the rows of the last."""
         sql = "; ".join(map(self._planned_once, statements))
         self._cursor.execute(sql, [value for statement in statements for value in statement.values])
         while self._cursor.nextset():
@@ -138,7 +234,7 @@ class _Postgres:
         return self._cursor.fetchall() if self._cursor.rownumber is not None else []
 
     def _planned_once(self, statement: Statement) -> str:
-        """psycopg prepares only statements that are sent alone."""
+        """Prepare a statement by hand, since psycopg prepares only those that are sent alone."""
         if not statement.values:
             return statement.sql
         places = ", ".join(["%s"] * len(statement.values))

@@ -1,34 +1,37 @@
-"""The live state: every decision in order, in three tables that docs/live.md describes.
+"""The live state: every decision in order, in the tables that docs/live.md describes.
 
 An entry is only ever added, under a lock. So each process can keep its own sum of them, and bring
-that up to date as it takes the lock.
+that up to date as it takes the lock. No record is used before it has been checked.
 """
 
-import os
-import threading
-import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from earmark._base.errors import EarmarkError, InputError, SolverError
-from earmark._live.databases import Address, Connection, Statement
-from earmark._tables.secrets import without_secrets
+from earmark._base.errors import InputError
+from earmark._live.address import Address
+from earmark._live.databases import Statement
+from earmark._live.integrity import Damaged, Forms, checksum
+from earmark._live.transactions import Transactions
 
 FORMAT_VERSION = 1
 
-_TABLES = (
-    "earmark_live (format_version INTEGER NOT NULL, prices TEXT NOT NULL, arrivals BIGINT NOT NULL,"
-    " snapshot_of BIGINT NOT NULL, snapshot TEXT)",
-    "earmark_decisions (number BIGINT PRIMARY KEY, id TEXT UNIQUE, actions TEXT NOT NULL,"
-    " uses TEXT NOT NULL)",
-    "earmark_households (household TEXT NOT NULL, number BIGINT NOT NULL, given TEXT NOT NULL,"
-    " PRIMARY KEY (household, number))",
+_ROWS_AT_ONCE = 20_000
+_TABLES = {
+    "earmark_live": "format_version INTEGER NOT NULL, prices TEXT NOT NULL,"
+    " arrivals BIGINT NOT NULL, snapshot_of BIGINT NOT NULL, snapshot TEXT",
+    "earmark_decisions": "number BIGINT PRIMARY KEY, id TEXT UNIQUE, actions TEXT NOT NULL,"
+    " uses TEXT NOT NULL",
+    "earmark_households": "household TEXT NOT NULL, number BIGINT NOT NULL, given TEXT NOT NULL,"
+    " PRIMARY KEY (household, number)",
+}
+# A row for each decision: of its record, of its households' records, and of a snapshot taken
+# after it. Row 0 is of the state's own terms. Earlier releases neither read nor write this table.
+_CHECKSUMS = "earmark_checksums"
+_CHECKSUM_COLUMNS = (
+    "number BIGINT PRIMARY KEY, record BIGINT NOT NULL, households BIGINT NOT NULL, snapshot BIGINT"
 )
-_NEW_OR_OF_ID = (
-    "SELECT * FROM earmark_decisions WHERE number > ? UNION ALL "
-    "SELECT * FROM earmark_decisions WHERE id = ? AND number <= ?"
-)
+_NO_CHECKSUMS = "(SELECT 0 AS number, 0 AS record, 0 AS households, 0 AS snapshot WHERE 1 = 0)"
 
 
 class Entry(NamedTuple):
@@ -43,135 +46,231 @@ class Snapshot(NamedTuple):
     content: str | None
 
 
-class Log:
-    """Threads take turns on one connection. A forked process opens its own."""
-
-    def __init__(self, address: Address) -> None:
-        self._address = address
-        self.turn = threading.RLock()
-        self._connection: Connection | None = None
-        self._unwritten: list[Statement] = []
-        _OPEN.add(self)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Log, (self._address,)
+class Log(Transactions):
+    def __init__(self, address: Address, forms: Forms) -> None:
+        super().__init__(address)
+        self._forms = forms
+        self._checksums = _NO_CHECKSUMS  # the table, once this user is known to have it
+        self._last: Entry | None = None  # the latest entry that was seen committed
+        self._added: Entry | None = None  # the latest entry of the open transaction
 
     def claim(self, prices: str, arrivals: int | None, usual_arrivals: int) -> int:
         """Make the state, or check that it is for these prices. Give the arrivals it expects."""
-        with self._transaction(Statement("SELECT 1"), failure=InputError):
-            for table in _TABLES:
-                self._run(f"CREATE TABLE IF NOT EXISTS {table}")
-            if not (made := self._run("SELECT format_version FROM earmark_live")):
-                self._run(
-                    "INSERT INTO earmark_live VALUES (?, ?, ?, 0, NULL)",
-                    FORMAT_VERSION,
-                    prices,
-                    arrivals or usual_arrivals,
-                )
-            elif made[0][0] > FORMAT_VERSION:
-                raise InputError(
-                    f"{self._address.name} was made by a later Earmark; upgrade to use it"
-                )
-            [(its_prices, its_arrivals)] = self._run("SELECT prices, arrivals FROM earmark_live")
+        name = self._address.name
+        with self._transaction(Statement("SELECT 1")):
+            if self._is_new():
+                self._create(prices, arrivals or usual_arrivals)
+            its_prices, its_arrivals = self._terms()
             if its_prices != prices:
                 raise InputError(
-                    f"{self._address.name} is the state of other prices; give the folder that it "
-                    "was made for, or a new state for these"
+                    f"{name} is the state of other prices; give the folder that it was made for, "
+                    "or a new state for these"
                 )
             if arrivals not in (None, its_arrivals):
                 raise InputError(
-                    f"{self._address.name} expects {its_arrivals:,} arrivals, not {arrivals:,}; "
+                    f"{name} expects {its_arrivals:,} arrivals, not {arrivals:,}; "
                     "leave out `arrivals`, or give a new state"
                 )
-            return int(its_arrivals)
+            return its_arrivals
+
+    def verify(self) -> None:
+        """Check every record. Others may go on deciding meanwhile, as they only add records."""
+        with self.turn:
+            for table in self._connection.tables().keys() & {*_TABLES, _CHECKSUMS}:
+                if not self._connection.is_intact(table):
+                    raise Damaged(f"the table {table} is garbled")
+            entries = self._highest_number()
+            self._verify_entries(entries, self._household_checksums(entries))
 
     def snapshot(self) -> Snapshot:
-        with self._transaction(Statement("SELECT snapshot_of, snapshot FROM earmark_live")) as rows:
-            return Snapshot(*rows[0])
+        query = (
+            "SELECT l.snapshot_of, l.snapshot, c.number, c.snapshot FROM earmark_live l "
+            f"LEFT JOIN {self._checksums} c ON c.number = l.snapshot_of"
+        )
+        with self._transaction(Statement(query)) as rows:
+            if len(rows) != 1:
+                raise Damaged(f"earmark_live has {len(rows)} rows in place of one")
+            entries, content, number, expected = rows[0]
+            is_blank = (entries, content) == (0, None)
+            is_well_formed = isinstance(entries, int) and entries > 0 and isinstance(content, str)
+            is_unaltered = number is None or expected == checksum(entries, content)
+            if not is_blank and not (is_well_formed and is_unaltered):
+                raise Damaged("its snapshot is altered")
+            return Snapshot(entries, content)
 
     @contextmanager
     def locked(self, known: int, id: str | None) -> Iterator[list[Entry]]:
-        """With the entries after the `known` ones, in order, and any that has this id."""
-        with self._transaction(Statement(_NEW_OR_OF_ID, (known, id, known))) as rows:
-            yield sorted(Entry(*row) for row in rows)
+        """Take the lock. Give the entries after the `known` ones in order, and any with this id."""
+        with self.turn:
+            last = self._last
+            conditions = ("d.number > ?", "d.number = ?", "d.id = ?")
+            query = Statement(
+                " UNION ALL ".join(f"{self._select_entries} {each}" for each in conditions),
+                (known, last.number if last else 0, id),
+            )
+            with self._transaction(query) as rows:
+                entries = sorted({self._checked(row) for row in rows})
+                _require_no_gap([entry for entry in entries if entry.number > known], known)
+                if last is not None and last not in entries:
+                    raise Damaged(f"it has lost decision {last.number:,}")
+                self._added = None
+                yield entries
+            self._last = self._added or (entries[-1] if entries else None)
 
     def actions_of(self, id: str | None) -> str | None:
-        rows = self._run("SELECT actions FROM earmark_decisions WHERE id = ?", id)
-        return rows[0][0] if rows else None
+        rows = self._run(f"{self._select_entries} d.id = ?", id)
+        return self._checked(rows[0]).actions if rows else None
 
     def of_household(self, household: str) -> list[str]:
-        rows = self._run("SELECT given FROM earmark_households WHERE household = ?", household)
-        return [given for (given,) in rows]
-
-    def add(self, entry: Entry, given_by_household: dict[str, str]) -> None:
-        self._unwritten.append(
-            Statement("INSERT INTO earmark_decisions VALUES (?, ?, ?, ?)", entry)
+        rows = self._run(
+            "SELECT number, given FROM earmark_households WHERE household = ?", household
         )
-        self._unwritten += [
-            Statement(
-                "INSERT INTO earmark_households VALUES (?, ?, ?)", (household, entry.number, given)
+        return [self._checked_contacts(number, given) for number, given in rows]
+
+    def add(
+        self, entry: Entry, given_by_household: dict[str, str], snapshot: Snapshot | None = None
+    ) -> None:
+        self._added = entry
+        self._write("INSERT INTO earmark_decisions VALUES (?, ?, ?, ?)", *entry)
+        of_households = 0
+        for household, given in given_by_household.items():
+            record = (household, entry.number, given)
+            self._write("INSERT INTO earmark_households VALUES (?, ?, ?)", *record)
+            of_households += checksum(*record)
+        if snapshot is not None:
+            self._write("UPDATE earmark_live SET snapshot_of = ?, snapshot = ?", *snapshot)
+        if self._checksums == _CHECKSUMS:
+            self._write(
+                f"INSERT INTO {_CHECKSUMS} VALUES (?, ?, ?, ?)",
+                entry.number,
+                checksum(*entry),
+                of_households,
+                None if snapshot is None else checksum(*snapshot),
             )
-            for household, given in given_by_household.items()
-        ]
 
-    def keep(self, snapshot: Snapshot) -> None:
-        self._unwritten.append(
-            Statement("UPDATE earmark_live SET snapshot_of = ?, snapshot = ?", snapshot)
+    def _is_new(self) -> bool:
+        """Tell whether all the tables are absent or empty. Only some of them are damage."""
+        present = self._connection.tables().keys() & _TABLES
+        if not any(self._run(f"SELECT 1 FROM {table} LIMIT 1") for table in present):
+            return True
+        if missing := sorted(_TABLES.keys() - present):
+            raise Damaged(f"the table {missing[0]} is missing")
+        return False
+
+    def _create(self, prices: str, arrivals: int) -> None:
+        """Make only the tables that are absent: even IF NOT EXISTS needs the right to create."""
+        present = self._connection.tables()
+        for table, columns in _TABLES.items():
+            if table not in present:
+                self._run(f"CREATE TABLE {table} ({columns})")
+        if present.get(_CHECKSUMS) and self._run(f"SELECT 1 FROM {_CHECKSUMS} LIMIT 1"):
+            self._run(f"DELETE FROM {_CHECKSUMS}")  # of a state that was cleared to start again
+        self._run(
+            "INSERT INTO earmark_live VALUES (?, ?, ?, 0, NULL)", FORMAT_VERSION, prices, arrivals
         )
 
-    def close(self) -> None:
-        with self.turn:
-            self._unwritten = []
-            if self._connection is not None:
-                with suppress(Exception):  # it may be broken, which is why it is closed
-                    self._connection.close()
-                self._connection = None
+    def _terms(self) -> tuple[str, int]:
+        """Give the hash of the prices and the arrivals that the state was made for."""
+        versions = [version for (version,) in self._run("SELECT format_version FROM earmark_live")]
+        if len(versions) != 1:
+            raise Damaged(f"earmark_live has {len(versions)} rows in place of one")
+        if isinstance(versions[0], int) and versions[0] > FORMAT_VERSION:
+            raise InputError(f"{self._address.name} was made by a later Earmark; upgrade to use it")
+        [(prices, arrivals)] = self._run("SELECT prices, arrivals FROM earmark_live")
+        is_well_formed = versions == [FORMAT_VERSION] and isinstance(arrivals, int) and arrivals > 0
+        actual = checksum(prices, arrivals)
+        if not is_well_formed or self._start_checksums(actual) != actual:
+            raise Damaged("the row of earmark_live is altered")
+        return prices, arrivals
 
-    def _run(self, sql: str, *values: object) -> list[Any]:
-        assert self._connection is not None
-        while self._unwritten:
-            self._connection.run(self._unwritten.pop(0))
-        return self._connection.run(Statement(sql, values))
+    def _start_checksums(self, of_terms: int) -> int:
+        """Keep checksums from now on, if this user may. Give the first one that the terms had."""
+        if _CHECKSUMS not in self._connection.tables() and self._connection.may_create_tables():
+            self._run(f"CREATE TABLE {_CHECKSUMS} ({_CHECKSUM_COLUMNS})")
+        if not self._connection.tables().get(_CHECKSUMS):
+            return of_terms
+        self._checksums = _CHECKSUMS
+        if stored := self._run(f"SELECT record FROM {_CHECKSUMS} WHERE number = 0"):
+            return stored[0][0]
+        self._run(f"INSERT INTO {_CHECKSUMS} VALUES (0, ?, 0, NULL)", of_terms)
+        return of_terms
 
-    @contextmanager
-    def _transaction(
-        self, query: Statement, failure: type[EarmarkError] = SolverError
-    ) -> Iterator[list[Any]]:
-        """A driver's error is dropped for a plain one, as it may quote the address."""
-        with self.turn:
-            try:
-                self._connection = self._connection or self._address.connect()
-                yield self._connection.begin(query)
-                self._connection.commit(self._unwritten)
-                self._unwritten = []
-            except BaseException as error:
-                self.close()
-                if not self._address.is_its_fault(error):
-                    raise
-                reason = without_secrets(str(error).partition("\n")[0], self._address.secrets)
-                raise failure(
-                    f"the live state {self._address.name} cannot be used: {reason}"
-                ) from None
+    def _highest_number(self) -> int:
+        """Give the number of the last decision, and check that no table knows of a later one."""
+        [(entries, first, *others)] = self._run(
+            "SELECT (SELECT max(number) FROM earmark_decisions), "
+            "(SELECT min(number) FROM earmark_decisions), "
+            "(SELECT max(snapshot_of) FROM earmark_live), "
+            "(SELECT max(number) FROM earmark_households), "
+            f"(SELECT max(number) FROM {self._checksums} c)"
+        )
+        if not all(isinstance(number, int | None) for number in (entries, *others)):
+            raise Damaged("the number of a decision is altered")
+        if first not in (None, 1):
+            raise Damaged("decision 1 is not its first")
+        highest = max(number or 0 for number in others)
+        if highest > (entries or 0):
+            raise Damaged(f"decision {highest:,} is missing")
+        return entries or 0
+
+    def _household_checksums(self, entries: int) -> dict[int, int]:
+        """Sum the checksums of the households' records, by the number of their decision."""
+        sums: dict[int, int] = {}
+        after = ("", 0)
+        while rows := self._run(
+            "SELECT household, number, given FROM earmark_households "
+            "WHERE (household, number) > (?, ?) AND number <= ? "
+            f"ORDER BY household, number LIMIT {_ROWS_AT_ONCE}",
+            *after,
+            entries,
+        ):
+            for household, number, given in rows:
+                self._checked_contacts(number, given)
+                sums[number] = sums.get(number, 0) + checksum(household, number, given)
+            after = rows[-1][:2]
+        return sums
+
+    def _verify_entries(self, entries: int, of_households: dict[int, int]) -> None:
+        for done in range(0, entries, _ROWS_AT_ONCE):
+            end = min(done + _ROWS_AT_ONCE, entries)
+            rows = self._run(
+                f"{self._select_entries} d.number > ? AND d.number <= ? ORDER BY d.number",
+                done,
+                end,
+            )
+            checked = list(map(self._checked, rows))
+            _require_no_gap(checked, done)
+            if done + len(checked) != end:
+                raise Damaged(f"decision {done + len(checked) + 1:,} is missing")
+            for number, *_, expected in rows:
+                if expected not in (None, of_households.get(number, 0)):
+                    raise Damaged(f"a household's record of decision {number:,} is lost or altered")
+            self._last = checked[-1]
+
+    @property
+    def _select_entries(self) -> str:
+        return (
+            "SELECT d.number, d.id, d.actions, d.uses, c.record, c.households "
+            f"FROM earmark_decisions d LEFT JOIN {self._checksums} c ON c.number = d.number WHERE"
+        )
+
+    def _checked(self, row: Any) -> Entry:
+        entry, expected = Entry(*row[:4]), row[4]
+        if expected is not None:
+            is_sound = expected == checksum(*entry)
+        else:
+            is_sound = self._forms.are_actions(entry.actions) and self._forms.are_uses(entry.uses)
+        if not is_sound or not isinstance(entry.number, int) or isinstance(entry.id, bytes):
+            raise Damaged(f"decision {entry.number!r} is altered")
+        return entry
+
+    def _checked_contacts(self, number: int, given: str) -> str:
+        if not self._forms.are_contacts(given):
+            raise Damaged(f"a household's record of decision {number!r} is altered")
+        return given
 
 
-# A connection must not cross a fork: SQLite would lose its locks, and PostgreSQL its replies.
-_OPEN: weakref.WeakSet[Log] = weakref.WeakSet()
-_held_for_fork: list[Log] = []
-
-
-def _before_fork() -> None:
-    for log in list(_OPEN):
-        log.turn.acquire()
-        log.close()
-        _held_for_fork.append(log)
-
-
-def _after_fork() -> None:
-    while _held_for_fork:
-        _held_for_fork.pop().turn.release()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork
-    )
+def _require_no_gap(entries: list[Entry], after: int) -> None:
+    for number, entry in enumerate(entries, after + 1):
+        if entry.number != number:
+            raise Damaged(f"decision {number:,} is missing")

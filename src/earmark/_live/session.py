@@ -3,16 +3,17 @@
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from numbers import Integral
 from typing import Any
 
 from earmark._arrivals.arrival import Arrival
-from earmark._base.errors import InputError
+from earmark._base.errors import InputError, SolverError
 from earmark._decisions.bounds import Bounds
 from earmark._decisions.stored import Stored
 from earmark._live import households, within_limits
-from earmark._live.databases import Address
+from earmark._live.address import Address
+from earmark._live.integrity import Damaged, Forms
 from earmark._live.ledger import Ledger
 from earmark._live.log import Entry, Log, Snapshot
 
@@ -46,14 +47,18 @@ class Session:
         self._option_of = {name: option for option, name in enumerate(stored.prices.options)}
         self._bounds = bounds
         self._solved_for = solved_for
-        self._log = Log(address)
-        self.arrivals = self._log.claim(
-            _fingerprint(stored, bounds), arrivals and int(arrivals), solved_for
-        )
+        self._log = Log(address, Forms(stored.prices))
+        # It is left closed, so that a server that now forks hands its workers no connection.
+        with self._log.reporting(InputError), closing(self._log):
+            self.arrivals = self._log.claim(
+                _fingerprint(stored, bounds), arrivals and int(arrivals), solved_for
+            )
+            self._log.verify()
+            self._restored()  # to refuse a garbled snapshot now
         self._ledger: Ledger | None = None  # until it is needed, and after any failure
 
     def decide(self, arrivals: Sequence[Arrival], warnings: list[str]) -> list[list[int]]:
-        """Each one's options, all recorded or none."""
+        """Give each arrival's options. All of the decisions are recorded, or none."""
         first_id = arrivals[0].id
         decided = []
         with self._caught_up(first_id) as (ledger, earlier):
@@ -84,17 +89,17 @@ class Session:
         options = decision.options
         names = [self._prices.options[option] for option in options]
         entry = Entry(ledger.entries, arrival.id, json.dumps(names), json.dumps(decision.uses))
-        self._log.add(
-            entry, households.given_to_households(arrival, decision.shard, decision.pairs)
-        )
+        given = households.given_to_households(arrival, decision.shard, decision.pairs)
+        snapshot = None
         if ledger.entries % _ENTRIES_PER_SNAPSHOT == 0:
-            self._log.keep(Snapshot(ledger.entries, ledger.snapshot()))
+            snapshot = Snapshot(ledger.entries, ledger.snapshot())
+        self._log.add(entry, given, snapshot)
         return options
 
     @contextmanager
     def _caught_up(self, id: str | None) -> Iterator[tuple[Ledger, str | None]]:
-        """Under the lock; with what this id was given before, if it was decided."""
-        with self._log.turn:
+        """Take the lock. Give the current ledger, and this id's actions if it was decided."""
+        with self._log.turn, self._log.reporting(SolverError):
             ledger = self._ledger or self._restored()
             self._ledger = None  # it may soon hold what the log does not
             earlier = None
@@ -111,12 +116,15 @@ class Session:
         ledger = Ledger(self._prices, self._bounds, self.arrivals, self._solved_for)
         entries, content = self._log.snapshot()
         if content is not None:
-            ledger.restore(entries, content)
+            try:
+                ledger.restore(entries, content)
+            except (ValueError, TypeError, LookupError):  # only one without a checksum gets here
+                raise Damaged("its snapshot is altered") from None
         return ledger
 
 
 def _fingerprint(stored: Stored, bounds: list[Bounds]) -> str:
-    """Of all that decides. Stored states rely on it."""
+    """Hash all that decides. Stored states keep this hash, so it must never change."""
     of_rules = [
         [
             rule.name,

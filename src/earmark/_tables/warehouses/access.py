@@ -32,22 +32,38 @@ def connected(database: str, role: str, must_exist: bool = False) -> Iterator[Co
 
 
 def expand(text: str, role: str) -> str:
-    """A variable that stands for a password may hold any character."""
+    """Fill in each `${NAME}`. A variable that stands for a password may hold any character."""
 
     def value(variable: re.Match[str]) -> str:
         if variable[1] not in os.environ:
             raise InputError(f"{role}: the environment variable {variable[1]} is not set")
-        is_password = text[: variable.start()].endswith(":") and text[variable.end() :].startswith(
-            "@"
-        )
-        return quote(os.environ[variable[1]], safe="") if is_password else os.environ[variable[1]]
+        content = os.environ[variable[1]]
+        is_password = _is_password(before=text[: variable.start()], after=text[variable.end() :])
+        return quote(os.fsencode(content), safe="") if is_password else content
 
     return re.sub(r"\$\{(\w+)\}", value, text)
 
 
+def _is_password(before: str, after: str) -> bool:
+    """Tell from the text around a variable whether it is all or part of a URL's password."""
+    follows_user = re.search(r"(^|//)[^:/]*:(?!//)[^@]*$", before) and re.match(r"[^/?]*@", after)
+    return bool(follows_user or re.search(r"(?i)[?&]\w*(pass|pwd)\w*=[^&]*$", before))
+
+
+def parsed_url(address: str, role: str) -> Any:
+    """Parse an address, and refuse one in which a part of the password would be the host."""
+    url = library("sqlalchemy", "database").make_url(address)
+    if "@" in (url.host or ""):
+        raise InputError(
+            f"{role}: the address has an @ too many; put the password in an environment variable, "
+            "as in user:${PASSWORD}@host"
+        )
+    return url
+
+
 @contextmanager
 def plain_errors(role: str, secrets: Iterable[str]) -> Iterator[None]:
-    """Drivers raise what they like. The original is dropped, as it may quote the address."""
+    """Turn whatever a driver raises into an input error that quotes no secret."""
     try:
         yield
         return
@@ -58,8 +74,9 @@ def plain_errors(role: str, secrets: Iterable[str]) -> Iterator[None]:
             f"the driver {error.name} is missing; install it, or for PostgreSQL earmark[database]"
         )
     except Exception as error:
-        reason = str(getattr(error, "orig", None) or error).strip().partition("\n")[0]
-    raise InputError(f"{role}: {without_secrets(reason, secrets)}") from None
+        reason = str(getattr(error, "orig", None) or error).strip()
+    first_line = without_secrets(reason, secrets).partition("\n")[0]
+    raise InputError(f"{role}: {first_line}") from None
 
 
 def library(module: str, extra: str) -> Any:
