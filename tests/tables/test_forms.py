@@ -52,7 +52,6 @@ FORMS = {
     "padded title": "Scores;;;\n;;;\n" + SEMICOLONS,
     "empty rows": HEAD + "".join(BODY[:2]) + "\n,,,\n" + "".join(BODY[2:]) + "\n\n",
     "totals row": CSV + "Total,,1508.25,8\n",
-    "unlabelled totals row": CSV + ",,1508.25,8\n",
     "header case and spaces": " ID ,Zip,Profit A,PROFIT_B\n" + "".join(BODY),
     "trailing separators": HEAD + "".join(BODY).replace("\n", ",\n"),
     "index column": TINY.with_row_index("").write_csv(),
@@ -193,8 +192,9 @@ def test_a_row_of_blank_scores_is_a_customer(tmp_path):
             {"decimal": ","},
             1500,
         ),
+        ("x\ty\n1.500\ta\n900\tb\n", "set `decimal`", {"decimal": ","}, 1500),
         ('x,y\n"1,500",a\n2,b\n', "set `decimal`", {"decimal": "."}, 1500),
-        ("x,y\n7,Москва\n".encode("cp1251"), "line 2.*set `encoding`", {"encoding": "cp1251"}, 7),
+        ("x,y\n7 €,a\n".encode("mac_roman"), "line 2.*set `encoding`", {"encoding": "macroman"}, 7),
         ("x,y\n1,a\n2,b\n9,Total\n", "line 4.*set `totals_row`", {"totals_row": False}, 1),
     ],
 )
@@ -282,6 +282,7 @@ def test_any_dialect_reads_back(
     lines += [f"0{k}é{separator}{cell(value)}" for k, value in enumerate(cents)]
     data = end.join(lines).encode(encoding)
     path = saved(tmp_path_factory.mktemp("dialect"), gzip.compress(data) if zipped else data)
-    table = read_table(path, "", ["id", "net_profit"], [])
+    file = TableFile(path=path, encoding="cp1252" if encoding == "cp1252" else None)
+    table = read_table(file, "", ["id", "net_profit"], [])
     assert table.numbers("net_profit").to_list() == [c and c / 100 for c in cents]
     assert table.labels("id").to_list() == [f"0{k}é" for k in range(len(cents))]

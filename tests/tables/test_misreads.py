@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 import xlsxwriter
 import xlwt
-import zstandard
+from xopen import xopen
 
 import earmark
 from earmark import InputError, Volume
@@ -54,6 +54,13 @@ def zipped(path):
     return path
 
 
+def in_zstd_frames(path):
+    for line in TEXT.splitlines(keepends=True):
+        with xopen(path, "a", format="zst", threads=0) as file:
+            file.write(line)
+    return path
+
+
 def spark(path):
     saved(path / "_SUCCESS", "")
     for zone, part in PEOPLE.group_by("zone"):
@@ -79,9 +86,7 @@ def with_noted(header, note):
 FORMS = {
     "bz2": lambda path: saved(path, bz2.compress(TEXT.encode())),
     "xz": lambda path: saved(path, lzma.compress(TEXT.encode())),
-    "zstd": lambda path: saved(
-        path, b"".join(map(zstandard.compress, TEXT.encode().splitlines(True)))
-    ),
+    "zstd": in_zstd_frames,
     "zip": zipped,
     "json lines": lambda path: saved(path, PEOPLE.write_ndjson()),
     "spark": spark,
@@ -118,26 +123,6 @@ def test_parquet_with_exotic_columns(tmp_path):
     assert solved(tmp_path / "i.parquet").assignment["id"].to_list() == list(range(10, 40, 5))
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        TEXT + "All,,27.25\n",
-        TEXT + "Total of both zones,,27.25\n",
-        TEXT + "Sum,,27.25\nMean,,4.54\nSource: CRM,,\n",
-        TEXT.replace("\n", "\nTotal,,27.25\n", 1),
-    ],
-)
-def test_totals_are_no_customers(text, tmp_path):
-    result = solved(saved(tmp_path / "t.csv", text), Volume(max=1))
-    assert (result.objective, result.summary["customers"]) == (9, 6)
-    assert "totals the rows" in result.warnings[0]
-
-
-def test_a_customer_whose_name_sounds_like_a_total_stays(tmp_path):
-    result = solved(saved(tmp_path / "t.csv", TEXT + "Total Wine,n,20\n"), Volume(max=1))
-    assert (result.objective, result.warnings) == (20, [])
-
-
 @pytest.mark.parametrize("proof_at", [0, 69_999])
 @pytest.mark.parametrize("suffix", ["tsv", "parquet"])
 def test_one_decimal_mark_for_the_whole_table(proof_at, suffix, tmp_path):
@@ -157,9 +142,6 @@ def test_one_spelling_of_timestamps_for_the_whole_table():
 def test_doubtful_text_is_named(tmp_path):
     with pytest.raises(InputError, match=r"could be 3\.4 or 3400"):
         solved(saved(tmp_path / "e.tsv", "id\tzone\tp\na\tn\t3.400 €\nb\tn\t90 €\n"))
-    swallowed = 'id,zone,p,note\na,n,1,"tall\nb,n,2,x\nc,s,3,6 ft 2"\nd,s,4,x\n'
-    assert "line 2: quotes join 3 lines" in solved(saved(tmp_path / "q.csv", swallowed)).warnings[0]
-    assert not solved(saved(tmp_path / "a.csv", with_noted(",home", ',"1 Elm St\nAyr"'))).warnings
 
 
 def test_two_unicode_forms_are_one_label():

@@ -1,69 +1,80 @@
-"""A text file's bytes as UTF-8, with line ends that Polars can read."""
+"""Decode a text file to UTF-8, with line ends that Polars can read."""
 
 import codecs
 import re
+from typing import NamedTuple
 
 from earmark._base.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_SAMPLE_BYTES = 4096
+_BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 _DOS_END_OF_FILE = b"\x1a"
-# Three accents in a row, a byte that Windows-1252 lacks, or a piece of real UTF-8.
-_NOT_WESTERN = rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]"
+
+
+class Decoded(NamedTuple):
+    utf8: bytes
+    guess: str | None  # the code page, if it was guessed: then only ASCII text is certain
+
+
+def decode(data: bytes, name: str, stated: str | None) -> Decoded:
+    """Decode by the byte-order mark, else as the user stated, else as UTF-8, else by a guess."""
+    is_marked = data.startswith(_BYTE_ORDER_MARKS)
+    if stated and not is_marked:
+        return Decoded(_tidied(_recoded(data, stated, name), name), guess=None)
+    if is_utf8(data):
+        return Decoded(_tidied(data, name), guess=None)
+    encoding = _detect(data, name)
+    if is_marked or encoding.startswith(("utf-16", "utf-32")):
+        return Decoded(_tidied(_recoded(data, encoding, name), name), guess=None)
+    return Decoded(_tidied(data.decode(encoding, "replace").encode(), name), guess=encoding)
 
 
 def to_utf8(data: bytes, name: str, encoding: str | None, warnings: list[str]) -> bytes:
-    marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(data[:_SAMPLE_BYTES])
-    if encoding or not data.isascii():
-        try:
-            text = data.decode(encoding or "utf-8")
-        except UnicodeDecodeError as error:
-            text = _as_western(data, name, encoding, error.start, warnings)
-        data = text.lstrip("\ufeff").encode()
-    if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
-        data = re.sub(rb"\r+\n|\r", b"\n", data)
-    data = data.removesuffix(_DOS_END_OF_FILE)
-    if b"\0" in data:
-        raise InputError(f"{name}: this is not a text, Parquet, Arrow or Excel file, or is damaged")
-    return data
+    return decode(data, name, encoding).utf8
 
 
 def is_utf8(data: bytes) -> bool:
+    """Tell whether the bytes are UTF-8 text. Those of UTF-16 often decode too, but hold zeros."""
     try:
-        data.decode()
+        return b"\0" not in data and (data.isascii() or bool(data.decode()))
     except UnicodeDecodeError:
         return False
-    return True
 
 
-def _unmarked_utf16(head: bytes) -> str | None:
-    """Western text in UTF-16 has many zero bytes, and nearly all on one side."""
-    even = head[0::2].count(0)
-    odd = head[1::2].count(0)
-    many = len(head) / 4
-    if max(even, odd) > many and min(even, odd) < many / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+def ask_for_encoding(guess: str) -> str:
+    """Return the end of a message about text that depends on a guessed code page."""
+    likely = "cp1252" if guess in ("ascii", "utf-8") else guess
+    return f'the file is not UTF-8; save it as UTF-8, or set `encoding`, perhaps to "{likely}"'
 
 
-def _as_western(data: bytes, name: str, tried: str | None, at: int, warnings: list[str]) -> str:
-    """No file names its code page. Assume the commonest, but only for scattered accents."""
-    line = data.count(b"\n", 0, at) + 1
-    if tried or re.search(_NOT_WESTERN, data):
+def _detect(data: bytes, name: str) -> str:
+    import chardet
+
+    era = chardet.EncodingEra.MODERN_WEB  # the others include pages that are not ASCII at all
+    encoding = chardet.detect(data, encoding_era=era, prefer_superset=True)["encoding"]
+    if encoding is None:
+        raise _not_text(name)
+    return codecs.lookup(encoding).name
+
+
+def _recoded(data: bytes, encoding: str, name: str) -> bytes:
+    try:
+        return data.decode(encoding).encode()
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
         raise InputError(
-            f"{name}, line {line}: not valid {tried or 'UTF-8'}; save it as UTF-8, "
-            'or set `encoding`, such as "cp1250", "cp1251", "cp1252" or "cp932"'
-        )
-    text = data.decode("cp1252")
-    warnings.append(
-        f"{name} is not UTF-8 and was read as Windows-1252: line {line} has "
-        f"{text[max(at - 10, 0) : at + 10]!r}. If that looks wrong, set `encoding`"
-    )
-    return text
+            f"{name}, line {line}: not valid {encoding}; save it as UTF-8, or correct `encoding`"
+        ) from None
+
+
+def _tidied(utf8: bytes, name: str) -> bytes:
+    if b"\0" in utf8:
+        raise _not_text(name)
+    while utf8.startswith(codecs.BOM_UTF8):
+        utf8 = utf8.removeprefix(codecs.BOM_UTF8)
+    if b"\r" in utf8 and utf8.count(b"\r") != utf8.count(b"\r\n"):
+        utf8 = re.sub(rb"\r+\n|\r", b"\n", utf8)
+    return utf8.removesuffix(_DOS_END_OF_FILE)
+
+
+def _not_text(name: str) -> InputError:
+    return InputError(f"{name}: this is not a text, Parquet, Arrow or Excel file, or is damaged")

@@ -1,5 +1,6 @@
 """Workbooks, through fastexcel."""
 
+from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from earmark._base.errors import InputError, did_you_mean, some
 from earmark._tables.columns import fold
 from earmark._tables.headers import HEAD_RECORDS, Header, find_header, header_names
 from earmark._tables.request import Request
-from earmark._tables.sheet_marks import PERCENT, Marks, marks_of, refuse_stray_cells
+from earmark._tables.sheet_marks import PERCENT, Marks, marks_of, refuse_oversized_sheet
 from earmark._tables.source import TableFile
 from earmark._tables.style import Style
 from earmark._tables.table import Table
@@ -61,7 +62,7 @@ def _choose_sheet(book: "ExcelReader", data: bytes, file: TableFile, request: Re
         raise InputError(f"{request.name}: no sheet {file.sheet!r}; {hint}")
     sheets = []
     for name in book.sheet_names if file.sheet is None else [file.sheet]:
-        refuse_stray_cells(data, name, request.name)
+        refuse_oversized_sheet(data, name, request.name)
         cells = _load(book, name, "string")
         if cells.height:
             records = cells.head(HEAD_RECORDS).fill_null("").rows()
@@ -76,8 +77,8 @@ def _choose_sheet(book: "ExcelReader", data: bytes, file: TableFile, request: Re
     return fitting[0]
 
 
-def _load(book: "ExcelReader", sheet: str, kind: "DType | None", skip: int = 0) -> pl.DataFrame:
-    return pl.DataFrame(book.load_sheet(sheet, header_row=None, skip_rows=skip, dtypes=kind))
+def _load(book: "ExcelReader", sheet: str, kind: "DType") -> pl.DataFrame:
+    return pl.DataFrame(book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind))
 
 
 def _below_header(
@@ -98,15 +99,30 @@ def _below_header(
     text = _with_merged_cells_filled(text, marks, header_row).slice(header_row + 1)
     numbers = _with_merged_cells_filled(numbers, marks, header_row).slice(header_row + 1)
 
-    long = [k for k in range(len(header)) if text[:, k].str.contains(_TOO_LONG_FOR_A_FLOAT).any()]
-    stored = _load(book, sheet.name, None, skip=header_row + 1) if long else pl.DataFrame()
+    @cache
+    def number_cells() -> pl.DataFrame:
+        """Read as floats, digits stored as text convert too. Read as booleans, they are blank."""
+        cells = _load(book, sheet.name, "boolean")
+        return _with_merged_cells_filled(cells, marks, header_row).slice(header_row + 1)
+
     columns = {}
     for k, name in enumerate(header):
-        if k in long and stored[:, k].dtype == pl.String:
-            columns[name] = text[:, k]
-        else:
-            columns[name] = _exact(text[:, k], numbers[:, k], file.decimal)
+        cells = text[:, k]
+        number = numbers[:, k]
+        if (is_long := cells.str.contains(_TOO_LONG_FOR_A_FLOAT).fill_null(False)).any():
+            is_stored_as_number = number_cells()[:, k].is_not_null()
+            number = number.set(is_long & ~is_stored_as_number, None)
+            cells = _with_exponents(cells, number, is_long & is_stored_as_number)
+        columns[name] = _exact(cells, number, file.decimal)
     return pl.DataFrame(columns)
+
+
+def _with_exponents(text: pl.Series, number: pl.Series, is_rounded: pl.Series) -> pl.Series:
+    """Spell numbers of over 15 digits as Excel does, so that none passes for an id among text."""
+    if number.count() == text.count():
+        return text
+    rows = is_rounded.arg_true()
+    return text.clone().scatter(rows, [f"{value:.15E}" for value in number.gather(rows)])
 
 
 def _refuse_unsaved_formulas(

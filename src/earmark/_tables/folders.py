@@ -1,52 +1,90 @@
-"""The parts of a table that is a folder, on a disk or in an object store. Names are within it."""
+"""Find the parts of a table that is a folder, on a disk or in an object store."""
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path, PurePath
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from earmark._base.errors import InputError, some
+from earmark._tables import lakes
 from earmark._tables.fingerprints import files_under
 from earmark._tables.request import Request
 
+PARQUET = b"PAR1"
+
+# What people, Windows, Excel and Hadoop leave beside the data.
+_NOT_A_TABLE = re.compile(
+    r"(readme|notes?|licen[cs]e|manifest)(\.txt)?|.*\.(md|pdf|html|crc|sql|py|ya?ml|toml)"
+    r"|thumbs\.db|desktop\.ini|~\$.*",
+    re.IGNORECASE,
+)
+
+
+class Listing(NamedTuple):
+    """All the files under a folder. Their names are relative to it."""
+
+    sizes: Mapping[PurePath, int]
+    read: lakes.Read
+    holds_parquet: Callable[[PurePath], bool]
+
 
 def parts_of(folder: Path, request: Request) -> tuple[list[PurePath], bool]:
-    """As `data_files`, on a disk."""
-    names = [file.relative_to(folder) for file in files_under(folder)]
-    refuse_tables_with_deletions([*names, *map(PurePath, os.listdir(folder))], request)
-    return data_files(names, lambda name: is_parquet(folder / name), request)
+    """Return the `data_files` of a folder on a disk."""
+    listing = Listing(
+        sizes={file.relative_to(folder): file.stat().st_size for file in files_under(folder)},
+        read=lambda name: (folder / name).read_bytes(),
+        holds_parquet=lambda name: is_parquet(folder / name),
+    )
+    subfolders = [PurePath(name) for name in os.listdir(folder)]  # a log may be empty
+    lakes.refuse_tables_among(subfolders, list(listing.sizes), request.name)
+    files, are_parquet = data_files(listing, request)
+    if are_parquet:
+        refuse_inside_table(folder, request)
+    return files, are_parquet
 
 
-def refuse_tables_with_deletions(names: Sequence[PurePath], request: Request) -> None:
-    for name in names:
-        is_iceberg = len(name.parts) == 2 and name.match("metadata/*.metadata.json")
-        if is_iceberg or name.parts[0] == ".hoodie":
-            raise InputError(
-                f"{request.name} is an Iceberg or Hudi table, whose files include deleted rows; "
-                "read it with its own library, and pass the frame"
-            )
+def refuse_inside_table(path: Path, request: Request) -> None:
+    def names_in(folder: PurePath) -> list[str]:
+        with suppress(OSError):
+            return os.listdir(folder) or [""]  # an empty log is a log too
+        return []
+
+    lakes.refuse_inside_table(path.resolve(), names_in, request.name)
 
 
 def data_files(
-    names: Sequence[PurePath], holds_parquet: Callable[[PurePath], bool], request: Request
+    listing: Listing, request: Request, is_wanted: Callable[[PurePath], bool] = lambda _: True
 ) -> tuple[list[PurePath], bool]:
-    """In natural order, so that part 10 follows part 9; and whether they are Parquet."""
-    files = sorted(filter(_is_data, names), key=_natural)
+    """Return the parts, with part 10 after part 9, and whether they are Parquet."""
+    files = sorted(filter(is_wanted, filter(_is_visible, listing.sizes)), key=_natural)
+    lakes.refuse_tables_among(listing.sizes, files, request.name)
     if not files:
         raise InputError(f"{request.name}: the folder holds no Parquet files, nor any others")
-    parquet = [
-        file for file in files if file.suffix.lower() in (".parquet", ".pq") or holds_parquet(file)
-    ]
-    if parquet and (others := sorted(set(files) - set(parquet))):
-        skipped = some(file.name for file in others)
-        request.warnings.append(
-            f"{request.name}: skipped {skipped}, not being Parquet like the rest"
+    if not (files := lakes.committed(files, listing.sizes, listing.read, request.name)):
+        raise InputError(f"{request.name}: no job has committed any of its files")
+    if skipped := [file for file in files if _NOT_A_TABLE.fullmatch(file.name)]:
+        names = some(file.name for file in skipped)
+        request.warnings.append(f"{request.name}: skipped {names}, which is no table")
+
+    parquet: list[PurePath] = []
+    others: list[PurePath] = []
+    for file in (file for file in files if file not in skipped):
+        if file.suffix.lower() in (".parquet", ".pq"):
+            parquet.append(file)
+        elif listing.sizes[file]:
+            (parquet if listing.holds_parquet(file) else others).append(file)
+    if parquet and others:
+        raise InputError(
+            f"{request.name} holds {some(file.as_posix() for file in others)} beside its Parquet "
+            "parts; save that as Parquet too, or start its name with _ to leave it out"
         )
-    return parquet or files, bool(parquet)
+    return parquet or others, bool(parquet)
 
 
-def _is_data(file: PurePath) -> bool:
+def _is_visible(file: PurePath) -> bool:
     return not any(name.startswith((".", "_")) and "=" not in name for name in file.parts)
 
 
@@ -59,11 +97,11 @@ def is_parquet(file: Path) -> bool:
     if file.exists() and not file.is_file():  # a pipe can be read once only
         return False
     with file.open("rb") as stream:
-        return stream.read(4) == b"PAR1"
+        return stream.read(len(PARQUET)) == PARQUET
 
 
 def keys_of(file: PurePath) -> dict[str, str | None]:
-    """From `key=value` folders, as text."""
+    """Return the columns that `key=value` folders give a part, as text."""
     pairs = (name.split("=", 1) for name in file.parts[:-1] if "=" in name)
     return {
         key: None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)

@@ -1,4 +1,4 @@
-"""Tables that are already in memory: Polars, pandas, Arrow streams, dicts and record arrays."""
+"""Tables that are already in memory: data frames, Arrow streams, dicts and record arrays."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from earmark._base.errors import InputError
 from earmark._tables.headers import header_names
 from earmark._tables.request import Request
 from earmark._tables.style import Decimal, Style
 from earmark._tables.table import Table
 
+_FOREIGN_FAILURE = (Exception, pl.exceptions.PanicException)  # another library may raise anything
 # For want of pyarrow, or for a column of mixed types.
 _NOT_CONVERTED = (
     ImportError,
@@ -25,12 +27,9 @@ _NOT_CONVERTED = (
 
 
 def as_frame(value: Any) -> Any:
-    """A Polars or pandas frame, or None. A stream can be read once only, so it is read now."""
-    is_pandas = any(
-        kind.__name__ == "DataFrame" and kind.__module__.startswith("pandas")
-        for kind in type(value).__mro__
-    )
-    if is_pandas or isinstance(value, pl.DataFrame | pl.LazyFrame):
+    """Return a Polars, pandas or PySpark frame, or None. A stream is read now, as it runs once."""
+    is_foreign = _is_frame_of("pandas", value) or _is_frame_of("pyspark.sql", value)
+    if is_foreign or isinstance(value, pl.DataFrame | pl.LazyFrame):
         return value
     try:
         if isinstance(value, Mapping):
@@ -38,9 +37,30 @@ def as_frame(value: Any) -> Any:
         is_record_array = isinstance(value, np.ndarray) and value.dtype.names
         if is_record_array or hasattr(value, "__arrow_c_stream__"):
             return pl.DataFrame(value)
-    except (TypeError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        raise ValueError(f"cannot be read as a table: {str(error).splitlines()[0]}") from None
+    except _FOREIGN_FAILURE as error:
+        raise ValueError(f"cannot be read as a table: {_reason(error)}") from None
     return None
+
+
+def _is_frame_of(library: str, value: Any) -> bool:
+    kinds = type(value).__mro__
+    return any(
+        kind.__name__ == "DataFrame" and kind.__module__.startswith(library) for kind in kinds
+    )
+
+
+def _reason(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0] or f"it failed with {type(error).__name__}"
+
+
+def _from_spark(frame: Any, request: Request) -> pl.DataFrame:
+    """Collect the wanted columns. Spark's own Arrow stream fails on any timestamp."""
+    names = request.columns(frame.columns)
+    try:
+        quoted = ["`{}`".format(name.replace("`", "``")) for name in names]
+        return pl.DataFrame(frame.select(*quoted).toArrow())
+    except _FOREIGN_FAILURE as error:
+        raise InputError(f"{request.name} cannot be read from Spark: {_reason(error)}") from None
 
 
 def read_frame(frame: Any, request: Request, decimal: Decimal | None = None) -> Table:
@@ -49,6 +69,9 @@ def read_frame(frame: Any, request: Request, decimal: Decimal | None = None) -> 
         frame = frame.select(request.columns(header)).collect()
     elif isinstance(frame, pl.DataFrame):
         header = frame.columns
+    elif _is_frame_of("pyspark.sql", frame):
+        header = frame.columns
+        frame = _from_spark(frame, request)
     else:
         frame = _with_named_index_as_columns(frame)
         header = header_names([_joined_levels(name) for name in frame.columns], request)

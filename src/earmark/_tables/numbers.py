@@ -105,6 +105,7 @@ def settle_mark(chunks: Iterable[pl.Series], style: Style, others: pl.DataFrame)
                 return max(evidence.proofs, key=evidence.proofs.__getitem__)
             is_doubtful |= len(evidence.open_to_both) > 0
             looks_typed |= evidence.open_to_both.str.contains(f"(?i),|{_CURRENCY}").any()
+            looks_typed |= style.separator != "," and _has_thousands(text, evidence.open_to_both)
     if not is_doubtful:
         return "."
     if style.usual_decimal:
@@ -114,6 +115,11 @@ def settle_mark(chunks: Iterable[pl.Series], style: Style, others: pl.DataFrame)
     if len(marks) == 1:
         return marks.pop()
     return _IN_DOUBT if looks_typed or style.separator == ";" else "."
+
+
+def _has_thousands(text: pl.Series, open_to_both: pl.Series) -> bool:
+    """Tell whether "1.500" stands beside "900". A program would write 1.5, or else 900.000."""
+    return open_to_both.str.ends_with("0").any() and text.str.contains(r"^-?[1-9]\d{0,2}$").any()
 
 
 class _Evidence(NamedTuple):

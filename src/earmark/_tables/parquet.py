@@ -1,6 +1,7 @@
 """A Parquet file or folder, which any process can read one stretch at a time."""
 
 import json
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,12 +11,19 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from earmark._base.errors import InputError
+from earmark._base.machine import available_memory
+from earmark._tables.columns import found_columns
 from earmark._tables.labels import as_text
+from earmark._tables.packing import ALWAYS_ALLOWED, expands_too_far
+from earmark._tables.parquet_footer import unpacked_size
 from earmark._tables.request import Request
 from earmark._tables.style import Decimal, Style
 from earmark._tables.table import Table
 
 _INTERVALS = "POLARS_IMPORT_INTERVAL_AS_STRUCT"
+_MOST_RATIO = 1000  # of unpacked to packed bytes; a column of few labels packs very well
+_ANY_STRETCH_BYTES = 2**24  # that a few rows may take, though they are far above the average
+_MOST_AUDITED_BYTES = 64 * 10**6  # larger files have footers that are slow to parse in Python
 
 
 class _RangeIndex(NamedTuple):
@@ -55,6 +63,7 @@ class ParquetTable:
     style: Style
     offset: int = 0
     types: Mapping[str, pl.DataType] = field(default_factory=dict)  # where the files differ
+    most_per_row: float = math.inf  # unpacked bytes, on average
 
     def __len__(self) -> int:
         return sum(stretch.rows for stretch in self.stretches)
@@ -76,6 +85,8 @@ class ParquetTable:
             frame = pl.concat([self._alike(part) for part in pl.collect_all(scans)])
         except (pl.exceptions.PolarsError, OSError) as error:
             raise InputError(f"{self.name}: {str(error).splitlines()[0]}") from None
+        if frame.estimated_size() > max(self.most_per_row * len(frame), _ANY_STRETCH_BYTES):
+            raise _expands_too_far(self.name)  # so far, its rows only point to a few long texts
         return Table(frame, self.name, self.header, self.style, offset=self.offset)
 
     def _alike(self, part: pl.DataFrame) -> pl.DataFrame:
@@ -92,7 +103,9 @@ class ParquetTable:
 
 def open_parquet(files: list[File], decimal: Decimal | None, request: Request) -> ParquetTable:
     stretches, schemas = zip(*map(_whole_file, files), strict=True)
-    header = list(schemas[0])
+    all_names = list(dict.fromkeys(name for schema in schemas for name in schema))
+    wanted = found_columns(request.wanted, all_names, request.name)
+    header = [name for name in all_names if name in schemas[0] or name in wanted]
     columns = request.columns(header)
     for file, schema in zip(files, schemas, strict=True):
         if absent := set(columns) - set(schema):
@@ -101,7 +114,30 @@ def open_parquet(files: list[File], decimal: Decimal | None, request: Request) -
             )
     stored = {name: {schema[name] for schema in schemas} for name in columns}
     types = {name: _common_type(kinds) for name, kinds in stored.items() if len(kinds) > 1}
-    return ParquetTable(request.name, header, columns, list(stretches), Style(decimal), types=types)
+    table = ParquetTable(
+        request.name, header, columns, list(stretches), Style(decimal), types=types
+    )
+    return replace(table, most_per_row=_allowed_bytes(files, columns, request) / max(len(table), 1))
+
+
+def _allowed_bytes(files: list[File], columns: list[str], request: Request) -> int:
+    """Return what the columns may unpack to, and refuse files whose footers state more."""
+    paths = [file.path for file in files if isinstance(file.path, Path)]
+    if not paths:  # what is in an object store is read into memory at once
+        return available_memory()
+    packed = sum(path.stat().st_size for path in paths)
+    allowed = max(ALWAYS_ALLOWED, _MOST_RATIO * packed)
+    stated = 0
+    for path in paths if packed <= _MOST_AUDITED_BYTES else ():
+        with path.open("rb") as stream:
+            stated += unpacked_size(stream, request.name, columns)
+    if stated > allowed:
+        raise _expands_too_far(request.name)
+    return allowed
+
+
+def _expands_too_far(name: str) -> InputError:
+    return expands_too_far(name, _MOST_RATIO, "read it yourself, and pass the frame")
 
 
 def _whole_file(file: File) -> tuple[_Stretch, dict[str, pl.DataType]]:

@@ -1,8 +1,9 @@
 """The one reader. A file's kind is told by its first bytes, not by its name."""
 
+import codecs
 import io
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from pathlib import PurePath
 from typing import Any, TypeVar
@@ -13,11 +14,13 @@ from earmark._base.errors import InputError
 from earmark._tables.columns import fold, found_columns
 from earmark._tables.dates import settle_order
 from earmark._tables.excel import read_workbook
-from earmark._tables.folders import is_parquet, keys_of, parts_of
+from earmark._tables.folders import PARQUET, is_parquet, keys_of, parts_of, refuse_inside_table
 from earmark._tables.frames import read_frame
+from earmark._tables.lakes import DELTA_LOG, may_be_part
 from earmark._tables.numbers import settle_mark
-from earmark._tables.packing import ZIP, unpack
+from earmark._tables.packing import ZIP, Allowance, unpacked
 from earmark._tables.parquet import File, ParquetTable, open_parquet
+from earmark._tables.parquet_footer import unpacked_size
 from earmark._tables.request import Request
 from earmark._tables.source import NextTable, Query, Remote, TableFile, as_source
 from earmark._tables.style import Style
@@ -29,6 +32,7 @@ from earmark._tables.warehouses.queries import run_query
 _HEAD_ROWS = 5000  # nearly always enough to settle a column, and quick to read
 _CHUNK_ROWS = 2**18  # of the rest, at a time
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_JSON = rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*["}]'
 
 AnyTable = TypeVar("AnyTable", bound=Table | ParquetTable)
 
@@ -81,8 +85,8 @@ def _open_or_refuse(source: Any, role: str, request: Request) -> Table | Parquet
         reason = getattr(error, "strerror", None) or str(error).partition("\n")[0]
         raise InputError(f"{request.name} cannot be read: {reason}") from None
     if isinstance(source, TableFile | Query | Remote):
-        return restyled(table, date_order=source.date_order)
-    return table
+        table = restyled(table, date_order=source.date_order)
+    return table if isinstance(source, Table) else restyled(table, is_input=True)
 
 
 def _open_next(new: NextTable, role: str, request: Request) -> Table | ParquetTable:
@@ -159,7 +163,7 @@ def _rows(table: Table | ParquetTable, start: int, count: int, columns: list[str
 def _open(source: Any, request: Request) -> Table | ParquetTable:
     if isinstance(source, Table):
         return source.without_computed() if source.computed else source
-    if isinstance(source, TableFile) and (source.path / "_delta_log").is_dir():
+    if isinstance(source, TableFile) and (source.path / DELTA_LOG).is_dir():
         source = Remote(url=str(source.path), delta=True, decimal=source.decimal)
     if isinstance(source, Remote):
         return read_remote(source, request)
@@ -170,9 +174,11 @@ def _open(source: Any, request: Request) -> Table | ParquetTable:
         return read_frame(source, request)
     path = source.path
     if not path.is_dir():
-        if is_parquet(path):
-            return open_parquet([File(path.absolute(), keys={})], source.decimal, request)
-        return _file(source, request)
+        if not is_parquet(path):
+            return _file(unpacked(path, request.name, Allowance()), source, request)
+        if may_be_part(path.absolute()):
+            refuse_inside_table(path, request)
+        return open_parquet([File(path.absolute(), keys={})], source.decimal, request)
     files, are_parquet = parts_of(path, request)
     if are_parquet:
         parts = [File(path.absolute() / name, keys_of(name)) for name in files]
@@ -180,48 +186,60 @@ def _open(source: Any, request: Request) -> Table | ParquetTable:
     return _joined(files, source, request)
 
 
-def _file(file: TableFile, request: Request) -> Table:
-    data = unpack(file.path.read_bytes(), request.name)
+def _file(data: bytes, file: TableFile, request: Request) -> Table:
     if data.startswith((ZIP, _OLD_EXCEL)):
         return read_workbook(data, file, request)
-    for mark, read in (
-        (rb"PAR1", pl.read_parquet),
-        (rb"ARROW1", pl.read_ipc),
-        (rb"\xff\xff\xff\xff", pl.read_ipc_stream),
-        (rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', _json),
-    ):
+    if data.startswith(PARQUET):  # compressed once more, or from a pipe
+        Allowance(len(data)).spend(unpacked_size(io.BytesIO(data), request.name), request.name)
+    for mark, read in _READERS:
         if re.match(mark, data):
-            return read_frame(read(io.BytesIO(data)), request, file.decimal)
+            frame = read(data)
+            Allowance(len(data)).spend(int(frame.estimated_size()), request.name)
+            return read_frame(frame, request, file.decimal)
     return read_text(data, file, request)
 
 
-def _json(stream: io.BytesIO) -> pl.DataFrame:
-    data = stream.getvalue().removeprefix(b"\xef\xbb\xbf").lstrip()
+def _json(data: bytes) -> pl.DataFrame:
+    data = data.removeprefix(codecs.BOM_UTF8).lstrip()
     if data.startswith(b"["):
         return pl.read_json(data, infer_schema_length=None)
     return pl.read_ndjson(data, infer_schema_length=None)
 
 
+_READERS: list[tuple[bytes, Callable[[bytes], pl.DataFrame]]] = [
+    (PARQUET, pl.read_parquet),
+    (rb"ARROW1", pl.read_ipc),
+    (rb"\xff\xff\xff\xff", pl.read_ipc_stream),
+    (_JSON, _json),
+]
+
+
 def _joined(files: list[PurePath], folder: TableFile, request: Request) -> Table:
-    """Parts that each have a header, as Spark writes them."""
-    frames: list[pl.DataFrame] = []
+    """Read parts that each have a header, or are JSON, as Spark writes them."""
+    frames = []
+    headers: dict[frozenset[str], str] = {}  # each with the first part that has it
     style = Style(folder.decimal)
+    allowance = Allowance()
     for within in files:
-        file = folder.path / within
-        if file.stat().st_size == 0:
+        file = folder.replace(path=folder.path / within)
+        name = f"{request.name}/{within.as_posix()}"
+        if not (data := unpacked(file.path, name, allowance)):
             continue
-        name = f"{request.name}/{file.name}"
-        part = _file(folder.replace(path=file), replace(request, name=name, only_wanted=False))
-        frame = part.frame.with_columns(
-            pl.lit(value, pl.String).alias(key)
-            for key, value in keys_of(within).items()
-            if key not in part.header
+        part = _file(data, file, replace(request, name=name, only_wanted=False))
+        keys = {key: value for key, value in keys_of(within).items() if key not in part.header}
+        frames.append(
+            part.frame.with_columns(pl.lit(keys[key], pl.String).alias(key) for key in keys)
         )
-        if frames and set(frame.columns) != set(frames[0].columns):
-            raise InputError(
-                f"{name} has other columns than the parts before it; each needs the same header"
-            )
-        frames.append(frame)
-        style = part.style
+        if not re.match(_JSON, data):  # JSON may leave out a column that has only nulls
+            headers.setdefault(frozenset(frames[-1].columns), name)
+        guess = style.guessed_encoding or part.style.guessed_encoding
+        style = replace(part.style, guessed_encoding=guess)
+
     frame = pl.concat(frames, how="diagonal_relaxed") if frames else pl.DataFrame()
+    for header, name in headers.items():
+        if absent := set(frame.columns) - header:
+            raise InputError(
+                f"{name} has no column {min(absent)!r}, but another part has; each needs the same "
+                "header"
+            )
     return Table(frame, request.name, frame.columns, style)

@@ -5,6 +5,7 @@ Polars fills a short row with blanks, which here would mean "not eligible", so w
 
 import csv
 import io
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -110,5 +111,22 @@ def as_plain_csv(
         if not escape and b'\\"' in data:
             return as_plain_csv(data, separator, name, lines_before, escape="\\")
         place = f"{name}, line {lines_before + lines_read + 1}"
-        raise InputError(f"{place}: a quote opens here and does not close its field") from None
+        raise InputError(
+            f"{place}: a quote opens here and does not close its field; mend the line, or set "
+            "`multiline` to false"
+        ) from None
+    return plain.getvalue().encode()
+
+
+def line_by_line(data: bytes, separator: str) -> bytes:
+    """Rewrite as plain CSV with one record a line. Quotes that do not pair up in it are text."""
+    plain = io.StringIO()
+    writer = csv.writer(plain, lineterminator="\n")
+    for line in io.StringIO(data.decode(), newline="\n"):
+        lines = [line.strip() if separator == " " else line]
+        read = partial(csv.reader, lines, delimiter=separator, skipinitialspace=True, strict=True)
+        try:
+            writer.writerows(read())
+        except csv.Error:
+            writer.writerows(read(quoting=csv.QUOTE_NONE))
     return plain.getvalue().encode()

@@ -25,7 +25,10 @@ class Request:
 
     def blank_rows_count(self, header: Sequence[str]) -> bool:
         """Where every column may be blank, a row of blanks is a row like any other."""
-        return len(found_columns(self.may_be_blank, header, self.name)) == len(header) > 1
+        return len(header) > 1 and self.may_all_be_blank(header)
+
+    def may_all_be_blank(self, header: Sequence[str]) -> bool:
+        return len(found_columns(self.may_be_blank, header, self.name)) == len(header)
 
     def note_empty_rows(self, is_empty: Bools) -> None:
         """Those at the end shift no row's number, and go unmentioned."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from xml.etree import ElementTree
 
 from earmark._base.errors import InputError
+from earmark._tables.packing import Allowance
 
 PERCENT = "%"
 
@@ -17,6 +18,10 @@ _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]+)(\d+)"[^>/]*>(?!</(?:\
 _MOST_CELLS = 5_000_000  # a sheet is read as a full rectangle, however empty
 _HEAD_BYTES = 2000  # that hold a sheet's stated size
 _ANY_MARK = rb't="e"|mergeCell |<(\w+:)?f[ >]'  # an error, a merged cell or a formula
+_SHARED_TEXTS = "xl/sharedStrings.xml"
+_END_OF_SHARED_TEXT = rb"</(?:\w+:)?si>"
+_SHARED_TEXT_USE = re.compile(rb't="s"[^>]*><(?:\w+:)?v>(\d{1,9})<')
+_LONG_TEXT_BYTES = 500  # shorter ones cannot take many times the XML of their cells
 _BUILT_IN_FORMATS = {"9": PERCENT, "10": PERCENT}
 
 
@@ -34,8 +39,25 @@ class Marks:
     formats: dict[Place, str] = field(default_factory=dict)  # PERCENT, or zeros such as "00000"
 
 
-def refuse_stray_cells(data: bytes, sheet: str, name: str) -> None:
-    xml = _sheet_xml(data, sheet)
+def refuse_oversized_sheet(data: bytes, sheet: str, name: str) -> None:
+    """Refuse a sheet that takes far more memory than its XML does, before it is loaded."""
+    if xml := _sheet_xml(data, sheet):
+        _refuse_stray_cells(xml, sheet, name)
+        Allowance(packed=len(data)).spend(_bytes_of_long_texts(data, xml), name)
+
+
+def _bytes_of_long_texts(data: bytes, xml: bytes) -> int:
+    """A workbook stores each text once, but reading copies it for every cell that shows it."""
+    book = zipfile.ZipFile(io.BytesIO(data))
+    if _SHARED_TEXTS not in book.namelist():
+        return 0
+    lengths = [len(text) for text in re.split(_END_OF_SHARED_TEXT, book.read(_SHARED_TEXTS))]
+    long = {k: length for k, length in enumerate(lengths) if length > _LONG_TEXT_BYTES}
+    uses = _SHARED_TEXT_USE.findall(xml) if long else []
+    return sum(long.get(int(number), 0) for number in uses)
+
+
+def _refuse_stray_cells(xml: bytes, sheet: str, name: str) -> None:
     room = max(_MOST_CELLS, len(xml))
     stated = re.search(rb'dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"', xml[:_HEAD_BYTES])
     if stated and _area(columns=stated[1], rows=stated[2]) < room:

@@ -16,7 +16,7 @@ from earmark._tables.frames import as_frame
 from earmark._tables.style import Decimal
 from earmark._tables.table import Table
 
-_LAYOUT = ("encoding", "separator", "sheet", "header_row", "totals_row")
+_LAYOUT = ("encoding", "separator", "sheet", "header_row", "totals_row", "multiline")
 
 
 class TableFile(Model):
@@ -29,7 +29,8 @@ class TableFile(Model):
         decimal: The decimal mark, "." or ",".
         sheet: Of a workbook.
         header_row: The line or row of the column names, from 1.
-        totals_row: Whether the last row is a total, and so left out.
+        totals_row: Whether the table has a row of totals, which is then left out.
+        multiline: Whether a quoted cell of a text file may hold several lines.
         date_order: Of day, month and year in dates like 03/04/27: "dmy", "mdy" or "ymd".
     """
 
@@ -40,6 +41,7 @@ class TableFile(Model):
     sheet: str | None = None
     header_row: Annotated[int, Field(ge=1)] | None = None
     totals_row: bool | None = None
+    multiline: bool | None = None
     date_order: DateOrder | None = None
 
     @field_validator("path")
@@ -55,6 +57,7 @@ class TableFile(Model):
     @classmethod
     def _known_encoding(cls, name: str | None) -> str | None:
         try:
+            "".encode(name or "utf-8")  # unlike the lookup, this refuses "hex" and "zip"
             return name and codecs.lookup(name).name
         except LookupError:
             raise ValueError(f"{name!r} is not an encoding; try utf-8 or cp1252") from None

@@ -18,6 +18,8 @@ class Style:
     decimal: Decimal | None = None  # as the user gave it, like `date_order`
     date_order: DateOrder | None = None
     separator: str = ","
+    guessed_encoding: str | None = None  # if so, text beyond ASCII may be garbled
+    is_input: bool = False  # as opposed to a table that Earmark stored or made, and has checked
     # The options of the campaign that a new table follows. They settle what it leaves in doubt.
     usual_decimal: Decimal | None = None
     usual_order: DateOrder | None = None

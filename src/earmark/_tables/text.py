@@ -13,19 +13,20 @@ import polars as pl
 
 from earmark._base.arrays import Bools, Ints, first_true
 from earmark._base.errors import InputError
-from earmark._tables.encoding import is_utf8, to_utf8
+from earmark._tables.columns import find_column, found_columns
+from earmark._tables.encoding import ask_for_encoding, decode, is_utf8
 from earmark._tables.headers import HEAD_RECORDS, find_header, header_names
-from earmark._tables.records import Records, as_plain_csv, find_records
+from earmark._tables.quotes import refuse_swallowed_rows
+from earmark._tables.records import Records, as_plain_csv, find_records, line_by_line
 from earmark._tables.request import Request
 from earmark._tables.source import NextFile, TableFile
 from earmark._tables.style import Style
 from earmark._tables.table import Table
-from earmark._tables.totals import NOTES, may_hold_totals, without_totals
+from earmark._tables.totals import EDGE_ROWS, may_hold_totals, without_totals
 from earmark._tables.write import unguard
 
 _SEPARATORS = "\t;|, "  # a tie goes to the earlier one, which is less likely to occur by chance
 _EXCELS_DECLARATION = re.compile(r"sep=(.)", re.IGNORECASE)
-_MOST_EXAMINED = 1000  # records of several lines
 
 
 class _Dialect(NamedTuple):
@@ -48,35 +49,76 @@ class _Body:
     records: Records
     line: Ints  # records: in the file
 
-    def record(self, number: int) -> bytes:
-        return self.data[self.records.start[number] : self.records.start[number + 1]]
-
 
 def read_text(data: bytes, file: TableFile, request: Request) -> Table:
     name = request.name
     encoding = None if isinstance(file, NextFile) and is_utf8(data) else file.encoding
-    data = to_utf8(data, name, encoding, request.warnings)
+    data, guess = decode(data, name, encoding)
     dialect = _dialect(data, file, request)
     if not (header := header_names(dialect.header_cells, request)):
         raise InputError(f"{name}: found no header" if data.strip() else f"{name} is empty")
-    body = _body(data, dialect, name)
+    if guess:
+        _refuse_garbled_header(header, guess, request)
+    body = _body(data, dialect, file, name)
+    if file.multiline is None:
+        refuse_swallowed_rows(
+            data=body.data,
+            records=body.records,
+            separator=body.separator,
+            files_separator=dialect.separator,
+            place=name,
+            skipped=dialect.lines_before,
+        )
     _refuse_ragged_records(body, dialect, len(header), name)
 
-    is_row = body.records.last_filled > 0
+    is_row = _which_are_rows(body, header, request)
+    columns = request.columns(header)
+    if columns != header and may_hold_totals(_parse(body, _at_the_edges(is_row), header, header)):
+        columns = header
+    frame = _parse(body, is_row, header, columns)
+    if frame.height != is_row.sum():
+        raise InputError(f"{name}: its quotes do not pair up; save it again as CSV")
+    style = Style(file.decimal, separator=dialect.separator, guessed_encoding=guess)
+    table = Table(frame, name, header, style, body.line[is_row])
+    return without_totals(table, file, request.warnings)
+
+
+def _refuse_garbled_header(header: list[str], guess: str, request: Request) -> None:
+    """Refuse a wrong guess that may hide a wanted column, which could then pass for absent."""
+    found = found_columns(request.wanted, header, request.name)
+    unknown = [name for name in header if name not in found and not name.isascii()]
+    for name in request.wanted:
+        if unknown and not name.isascii() and not find_column(name, header, request.name):
+            raise InputError(f"{request.name}: no column {name!r}, and {ask_for_encoding(guess)}")
+
+
+def _which_are_rows(body: _Body, header: list[str], request: Request) -> Bools:
+    """Mark the records that are rows of the table, as opposed to the header and empty lines."""
+    records = body.records
+    is_row = records.last_filled > 0
     if request.blank_rows_count(header):
-        is_row |= body.records.fields == len(header)
+        is_row |= records.fields == len(header)
+    elif request.may_all_be_blank(header):
+        _refuse_blank_lines(body, request.name)
     is_row[0] = False
     request.note_empty_rows(~is_row[1:])
-    request.warnings.extend(_joined_lines_warnings(body, len(header), name))
+    return is_row
 
-    rows = np.flatnonzero(is_row)
-    columns = header if _may_hold_totals(body, rows) else request.columns(header)
-    frame = _parse(body, is_row, header, columns)
-    if frame.height != len(rows):
-        raise InputError(f"{name}: its quotes do not pair up; save it again as CSV")
-    style = Style(file.decimal, separator=dialect.separator)
-    table = Table(frame, name, header, style, body.line[rows])
-    return without_totals(table, file, request.warnings)
+
+def _refuse_blank_lines(body: _Body, name: str) -> None:
+    """In a file of one score and no id, a skipped blank would renumber all later customers."""
+    is_blank = body.records.last_filled == 0
+    if (is_inside := is_blank[: np.flatnonzero(~is_blank).max(initial=0)]).any():
+        raise InputError(
+            f"{name}, line {body.line[first_true(is_inside)]}: this could be an empty line, or a "
+            "customer without a score; delete it, or write NA"
+        )
+
+
+def _at_the_edges(is_row: Bools) -> Bools:
+    is_kept = is_row.copy()
+    is_kept[np.flatnonzero(is_row)[EDGE_ROWS:-EDGE_ROWS]] = False
+    return is_kept
 
 
 def _lines(data: bytes, first: int, count: int) -> list[bytes]:
@@ -114,12 +156,16 @@ def _split(lines: list[str], separator: str) -> Iterator[list[str]]:
         return
 
 
-def _body(data: bytes, dialect: _Dialect, name: str) -> _Body:
+def _body(data: bytes, dialect: _Dialect, file: TableFile, name: str) -> _Body:
     data = data[sum(map(len, _lines(data, 0, dialect.lines_before))) :]
     separator = dialect.separator
-    records = None if dialect.is_padded else find_records(data, separator)
+    is_plain = not dialect.is_padded and file.multiline is not False
+    records = find_records(data, separator) if is_plain else None
     if records is None:
-        data = as_plain_csv(data, separator, name, dialect.lines_before)
+        if file.multiline is False:
+            data = line_by_line(data, separator)
+        else:
+            data = as_plain_csv(data, separator, name, dialect.lines_before)
         separator = ","
         records = find_records(data, separator)
     assert records is not None
@@ -132,33 +178,13 @@ def _refuse_ragged_records(body: _Body, dialect: _Dialect, width: int, name: str
     is_long = records.last_filled > len(dialect.header_cells)
     if (is_ragged := is_short | is_long).any():
         record = first_true(is_ragged)
+        advice = "mend the line, or set `separator` or `header_row`"
+        if b"\n" in body.data[records.start[record] : records.start[record + 1]].rstrip():
+            advice = "a quote joins it to later lines; if it is stray, set `multiline` to false"
         raise InputError(
             f"{name}, line {body.line[record]}: {records.fields[record]} fields, but the header on "
-            f"line {dialect.lines_before + 1} has {width}; mend the line, or set `separator` or "
-            "`header_row`"
+            f"line {dialect.lines_before + 1} has {width}; {advice}"
         )
-
-
-def _joined_lines_warnings(body: _Body, width: int, name: str) -> list[str]:
-    """Two stray quotes make one row of all that lies between them."""
-    if width == 1:
-        return []
-    past_the_end = body.data.count(b"\n", 0, -1) + 2
-    line_counts = np.diff(body.records.line, append=past_the_end)
-    for record in np.flatnonzero(line_counts > 1)[:_MOST_EXAMINED]:
-        lines = body.record(record).splitlines()
-        each_is_a_row = all(line.count(body.separator.encode()) >= width - 1 for line in lines)
-        if len(lines) > 1 and each_is_a_row:
-            return [
-                f"{name}, line {body.line[record]}: quotes join {len(lines)} lines into one row, "
-                "though each looks like a row of its own; if so, remove the stray quotes"
-            ]
-    return []
-
-
-def _may_hold_totals(body: _Body, rows: Ints) -> bool:
-    first_and_last = [body.record(row).decode() for row in [*rows[:1], *rows[-NOTES:]]]
-    return may_hold_totals(list(_split(first_and_last, body.separator)))
 
 
 def _parse(body: _Body, is_row: Bools, header: list[str], columns: list[str]) -> pl.DataFrame:
