@@ -63,7 +63,7 @@ def test_solve_writes_the_contracts_files(tmp_path):
         ("max = 2", ["--tolerance", 0], 2, "`tolerance`"),
         ("max = 2", ["--method", "pdlp", "--workers", 2], 2, "workers need the default"),
         ("min = 4", [], 3, "Lower the min of `cap`"),
-        ("min = 1.5\nmax = 1.5", [], 4, "The list breaks `cap`"),
+        ("min = 1.5\nmax = 1.5", [], 4, "The best attempt breaks `cap`"),
         ("max = 2", ["--time-limit", 0], 4, "Stopped (time limit)"),
     ],
 )

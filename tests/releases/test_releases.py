@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 
 import earmark
+from earmark._tables.fingerprints import digest
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/program.py"))
 
@@ -70,5 +71,8 @@ def test_a_password_in_it_is_not_written_again(of_571591b):
     source = {"database": "postgresql://uma@firm:tiger42@db/crm", "query": "select 1"}
     record["inputs"]["customers"]["file"] = source
     path.write_text(json.dumps(record))
+    summary = json.loads((of_571591b / "out" / "summary.json").read_text())
+    summary["files"]["decisions"] = digest(path.parent)  # as if the release had written it so
+    (of_571591b / "out" / "summary.json").write_text(json.dumps(summary))
     earmark.load(of_571591b / "out").write(of_571591b / "copy")
     assert "tiger42" not in (of_571591b / "copy" / "decisions" / "inputs.json").read_text()

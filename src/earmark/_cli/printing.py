@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -79,8 +80,10 @@ def frame(rows: "pl.DataFrame", text_columns: int) -> None:
     )
 
 
-def result(solved: "Result", out: object) -> None:
+def result(solved: "Result", out: Path) -> None:
     from earmark._report import key_figures, sentences, tables
+    from earmark._report.folder import SUMMARY
+    from earmark._tables.publishing import PREVIOUS
 
     summary = solved.summary
     warn(summary["warnings"])
@@ -102,6 +105,8 @@ def result(solved: "Result", out: object) -> None:
             table(shown.header, shown.rows)
     say("")
     say(f"Written to {out}; open report.html there for the full picture.", "dim")
+    if not solved.keeps_rules and (out / PREVIOUS / SUMMARY).exists():
+        say(f"An earlier run's list and prices are kept in {out / PREVIOUS}.", "dim")
 
 
 def _lines(lines: list[str]) -> None:

@@ -32,18 +32,18 @@ def note(design: Mapping[str, Any], kinds: tuple[str, str], is_second: Bools) ->
 
 
 def design_of(scores: Table) -> dict[str, Any]:
-    return next(iter(_notes(scores).values()), {})
+    return next(iter(notes_of(scores).values()), {})
 
 
 def rows_noted(scores: Table, kind: str) -> Bools | None:
     """None for scores with no note."""
-    if not (notes := _notes(scores)):
+    if not (notes := notes_of(scores)):
         return None
     texts = [text for text, noted in notes.items() if noted["row"] == kind]
     return scores.labels(NOTE).is_in(texts).fill_null(False).to_numpy()
 
 
-def _notes(scores: Table) -> dict[str, dict[str, Any]]:
+def notes_of(scores: Table) -> dict[str, dict[str, Any]]:
     if not scores.has(NOTE):
         return {}
     try:

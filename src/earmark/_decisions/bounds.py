@@ -24,7 +24,8 @@ _OF_A_PRIORITY: dict[str, Any] = {"report_only": True}  # its floor was for thos
 class Bounds(NamedTuple):
     """The arrays are sides x segments x slots, with a last segment for any new one."""
 
-    limit: Floats  # what the history leaves; infinite for none
+    limit: Floats  # what the solve's history leaves; infinite for none
+    written: Floats  # likewise, before that history is taken off
     per_customer: Bools  # whether that is for each customer of the segment
     relative: Bools  # or for each unit of the rule's second sum
     penalty: float  # infinite for a hard rule
@@ -48,40 +49,40 @@ def bounds_of(stored: Stored, rules: pl.DataFrame) -> list[Bounds]:
             bounds.append(_of_similarity(rule, similarities[rule.name]))
         else:
             keys = volumes.get(rule.name, _OF_A_LAUNCH if rule.is_launch else _OF_A_PRIORITY)
-            bounds.append(_of_volume(rule, keys, rules.filter(rule=rule.name)))
+            shares_of_sent = stored.prices.shares_of_sent.get(str(rule.name), [])
+            bounds.append(_of_volume(rule, keys, rules.filter(rule=rule.name), shares_of_sent))
     return bounds
 
 
-def _of_volume(rule: Priced, keys: dict[str, Any], rows: pl.DataFrame) -> Bounds:
+def _of_volume(
+    rule: Priced, keys: dict[str, Any], rows: pl.DataFrame, shares_of_sent: list[float]
+) -> Bounds:
     is_ratio = keys.get("over") is not None
     is_average = bool(keys.get("average")) and not is_ratio
     of_sent = bool(keys.get("of_sent"))
-    written = _as_written(rule, keys)
-    is_share = np.repeat(written.is_share[:, None], len(rule.size), axis=1)
+    by_keys = _as_written(rule, keys)
+    is_share = np.repeat(by_keys.is_share[:, None], len(rule.size), axis=1)
     for cell in rule.listed_shares:
         is_share[tuple(cell)] = True
 
-    limit = _left_by_history(rule, keys, rows, is_average)
-    if of_sent:
-        limit = np.where(
-            is_share, limit / np.maximum(np.sum(rule.used, axis=1), DUST)[:, None], limit
-        )
-        limit = np.where(written.is_share[:, None], written.limit[:, None], limit)
-    elif not is_average:
-        limit = np.where(is_share, limit / np.maximum(rule.size, 1)[:, None], limit)
+    def for_new_customers(amounts: Floats) -> Floats:
+        if keys.get("report_only"):
+            return np.tile(_NO_BOUND[:, None], (1, len(rule.size) + 1, len(rule.subjects)))
+        if of_sent:
+            amounts = _as_shares_of_sent(amounts, is_share, rule, by_keys, shares_of_sent)
+        elif not is_average:
+            amounts = np.where(is_share, amounts / np.maximum(rule.size, 1)[:, None], amounts)
+        return _with_a_new_segment(amounts, is_share, rule, by_keys)
 
-    is_empty = np.array(rule.size) == 0
-    for_new = _for_a_new_segment(written, limit[MAX], is_number=~is_share[MAX] & ~is_empty[:, None])
-    limit[:, is_empty] = for_new[:, None]
-    limit = np.concatenate([limit, for_new[:, None]], axis=1)
-    is_share = np.concatenate([is_share, written.is_share[:, None]], axis=1)
-    if keys.get("report_only"):
-        limit[:] = _NO_BOUND[:, None]
-
-    relative = (is_ratio | (is_share & of_sent)) & np.isfinite(limit)
+    in_table = _in_table(rule, rows)
+    limit = for_new_customers(_left_by_history(in_table, rule, keys, rows, is_average))
+    written = for_new_customers(in_table)
+    is_any_share = np.concatenate([is_share, by_keys.is_share[:, None]], axis=1)
+    relative = (is_ratio | (is_any_share & of_sent)) & np.isfinite(limit)
     return Bounds(
         limit=limit,
-        per_customer=(is_share | is_average) & ~relative,
+        written=written,
+        per_customer=(is_any_share | is_average) & ~relative,
         relative=relative,
         penalty=keys.get("penalty") or np.inf,
         is_average=is_average,
@@ -89,13 +90,38 @@ def _of_volume(rule: Priced, keys: dict[str, Any], rows: pl.DataFrame) -> Bounds
     )
 
 
-def _left_by_history(
-    rule: Priced, keys: dict[str, Any], rows: pl.DataFrame, is_average: bool
-) -> Floats:
-    """Sides x segments x slots. rules.csv counts the history in the list's use, and `rule` not."""
-    used = np.array(rule.used)
+def _in_table(rule: Priced, rows: pl.DataFrame) -> Floats:
+    """Read a rule's bounds from its rows of the table of rules, as sides x segments x slots."""
     by_side = [rows[side].fill_null(none) for side, [none] in zip(SIDES, _NO_BOUND, strict=True)]
-    limit = np.array(by_side).reshape(len(SIDES), *used.shape)
+    return np.array(by_side).reshape(len(SIDES), *np.shape(rule.used))
+
+
+def _as_shares_of_sent(
+    amounts: Floats, is_share: Bools, rule: Priced, by_keys: "_Written", listed: list[float]
+) -> Floats:
+    """Formats 1 and 2 kept no `listed` shares, so theirs are worked out from the amounts."""
+    sent = np.maximum(np.sum(rule.used, axis=1), DUST)[:, None]
+    limit = np.where(is_share, amounts / sent, amounts)
+    limit = np.where(by_keys.is_share[:, None], by_keys.limit[:, None], limit)
+    for cell, share in zip(rule.listed_shares, listed, strict=False):
+        limit[tuple(cell)] = share
+    return limit
+
+
+def _with_a_new_segment(
+    limit: Floats, is_share: Bools, rule: Priced, by_keys: "_Written"
+) -> Floats:
+    """Append the bounds of a segment never seen. One that was empty gets those too."""
+    is_empty = np.array(rule.size)[:, None] == 0
+    for_new = _for_a_new_segment(by_keys, limit[MAX], is_number=~is_share[MAX] & ~is_empty)[:, None]
+    return np.concatenate([np.where(is_empty, for_new, limit), for_new], axis=1)
+
+
+def _left_by_history(
+    limit: Floats, rule: Priced, keys: dict[str, Any], rows: pl.DataFrame, is_average: bool
+) -> Floats:
+    """Take the history off. The table counts it in the list's use, and `rule` does not."""
+    used = np.array(rule.used)
     counts_history = any(keys.get(key) for key in ("days", "period", "count_history"))
     if not counts_history or keys.get("over") is not None:
         return limit
@@ -162,6 +188,7 @@ def _of_similarity(rule: Priced, keys: dict[str, Any]) -> Bounds:
         band[:] = _NO_BOUND[:, None]
     return Bounds(
         limit=band,
+        written=band,
         per_customer=np.ones(band.shape, bool),
         relative=np.zeros(band.shape, bool),
         penalty=keys.get("penalty") or np.inf,

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +12,15 @@ from earmark._base.arrays import Floats, Ints, owners
 from earmark._base.keys import given_keys
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.model import KINDS, TABLE_KEYS, Campaign
-from earmark._data.actions import Actions
 from earmark._data.locks import Locks
-from earmark._data.parts import Part, load
+from earmark._data.parts import Part
 from earmark._data.sums import Sent, Sum
 from earmark._decisions.bans import with_bans
+from earmark._decisions.copies import copy_of
 from earmark._decisions.records import InputNote, StoredPrices
 from earmark._decisions.sources import described
-from earmark._decisions.stored import Stored
+from earmark._decisions.stored import RULES, Stored
+from earmark._decisions.stored_files import StoredFile
 from earmark._engine.spread import Spread
 from earmark._problem.shard import Choice, Shard
 from earmark._rules.constraint import Prices
@@ -29,7 +29,6 @@ from earmark._rules.priced import Priced
 from earmark._rules.volume.constraint import VolumeConstraint
 from earmark._tables.fingerprints import Fingerprint
 from earmark._tables.identity import Settled, resemble
-from earmark._tables.labels import as_text
 from earmark._tables.source import TableFile, as_read
 
 # Of a column. In one with more, such as of postcodes, a new one is no news.
@@ -93,8 +92,10 @@ def capture(
         objective=(dataset.sign * np.sum([use.profit for use in uses], axis=0)).tolist(),
         locks_digest=_digest(dataset.setting.locks),
         had_history=dataset.campaign.history is not None,
+        shares_of_sent=_shares_of_sent(on_totals),
     )
     notes, tables = _inputs(dataset, fingerprints)
+    tables[RULES] = rules_table
     if group_policy is not None:
         tables["groups"] = _groups(dataset, group_policy)
     return Stored(campaign_keys, notes, prices, dict(tables))
@@ -115,13 +116,13 @@ def capture_applied(
         objective=(dataset.sign * np.sum([use.profit for use in uses], axis=0)).tolist(),
     )
     notes, copies = _inputs(dataset, fingerprints)
-    tables: dict[str, pl.DataFrame | Path] = dict(copies)
+    tables: dict[str, pl.DataFrame | StoredFile] = dict(copies)
     for name in ("catalog", "groups", "locks"):
         if name in solved.tables:
             tables[name] = solved.frame(name)
         if name in solved.inputs:
             notes[name] = solved.inputs[name]
-    return Stored(solved.campaign, notes, prices, tables)
+    return replace(solved, inputs=notes, prices=prices, tables=tables, out=None)
 
 
 def _digest(locks: Locks | None) -> str | None:
@@ -136,6 +137,17 @@ def _with_listed_shares(priced: Priced, solved: OnTotals) -> Priced:
     if not isinstance(solved, VolumeConstraint) or solved.rule.bounds is None:
         return priced
     return priced.model_copy(update={"listed_shares": np.argwhere(solved.is_share).tolist()})
+
+
+def _shares_of_sent(on_totals: list[OnTotals]) -> dict[str, list[float]]:
+    """The table of rules has these as amounts, from which the shares cannot be had exactly."""
+    return {
+        solved.name: solved.written[solved.is_share].tolist()
+        for solved in on_totals
+        if isinstance(solved, VolumeConstraint)
+        and solved.rule.of_sent
+        and solved.rule.bounds is not None
+    }
 
 
 def _use(shard: Shard, choice: Choice, sums: list[Sum], options: int) -> _Use:
@@ -188,11 +200,11 @@ def _inputs(
         has_changed = isinstance(source, TableFile) and key not in fingerprints
         cannot_be_read_again = fingerprints.get(key) is None and not has_changed
         if cannot_be_read_again or key in ("catalog", "locks"):
-            copies[key] = _copy(table, key, dataset)
+            copies[key] = copy_of(table, key, dataset)
             notes[key]["decimal"] = table.style.decimal
             notes[key]["date_order"] = table.style.date_order
-    if "catalog" in copies:
-        copies["catalog"] = _with_actions_as_listed(copies["catalog"], dataset.actions)
+    if (catalog := dataset.actions.catalog) is not None:
+        notes["catalog"]["header"] = list(catalog.without_computed().header)
     return notes, copies
 
 
@@ -207,27 +219,6 @@ def _tables_by_key(dataset: Dataset) -> dict[str, Part]:
     locks = dataset.setting.locks
     tables["locks"] = None if locks is None else locks.table
     return {key: table for key, table in tables.items() if table is not None}
-
-
-def _copy(table: Part, key: str, dataset: Dataset) -> pl.DataFrame:
-    """Parquet cannot hold Python objects."""
-    if key in ("catalog", "history", "locks"):
-        frame = load(table).without_computed().frame
-        return pl.DataFrame([column for column in frame if column.dtype != pl.Object])
-    keys = filter(None, [dataset.campaign.id, dataset.actions.column])
-    used = [*keys, *dataset.inputs.stored]
-    frame = load(table, used).only(used).frame
-    return frame.with_columns(as_text(column, key) for column in frame if column.dtype == pl.Object)
-
-
-def _with_actions_as_listed(copy: pl.DataFrame, actions: Actions) -> pl.DataFrame:
-    """Where a text file's actions are listed as numbers, later lists must have numbers too."""
-    assert actions.catalog is not None
-    names = actions.catalog.column(actions.column)
-    if names.dtype != pl.String or not actions.as_stored(actions.names).dtype.is_integer():
-        return copy
-    numbers = names.cast(pl.Int64, strict=False)
-    return copy if numbers.has_nulls() else copy.with_columns(numbers)
 
 
 def _groups(dataset: Dataset, policy: Spread[Choice]) -> pl.DataFrame:

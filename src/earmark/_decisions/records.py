@@ -1,6 +1,6 @@
 """The content of prices.json and inputs.json in the folder `decisions`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NotRequired, TypedDict
 
 from earmark._base.keys import given_keys
@@ -24,6 +24,8 @@ class StoredPrices:
     objective: list[float]  # options: what those earn or cost
     locks_digest: str | None = None  # by which a live state tells other locks from these
     had_history: bool = False  # also an empty one, of which the inputs have no note
+    # By rule with `of_sent`: the value of each of its `listed_shares`, as the user wrote it.
+    shares_of_sent: dict[str, list[float]] = field(default_factory=dict)
 
     def as_record(self) -> dict[str, Any]:
         return vars(self) | {
@@ -47,3 +49,4 @@ class InputNote(TypedDict):
     fingerprint: Fingerprint | None
     decimal: NotRequired[Decimal | None]
     date_order: NotRequired[DateOrder | None]
+    header: NotRequired[list[str]]  # of the catalog, with the columns that were not copied

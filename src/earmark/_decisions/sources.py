@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from earmark._tables.secrets import database_kind, public_address
+from earmark._tables.secrets import database_kind, public_address, scheme_of
 from earmark._tables.source import Query, Remote, TableFile
 
 
@@ -17,6 +17,13 @@ def described(source: Any) -> Any:
     if source is None or isinstance(source, str):
         return source
     return "a data frame"
+
+
+def is_on_a_server(description: Any) -> bool:
+    """Whether `described` gave this for a table of a database or an object store."""
+    if not isinstance(description, dict):
+        return False
+    return "database" in description or bool(scheme_of(description["path"]))
 
 
 def _text_options(source: Query | Remote) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """What a solve keeps for later, in the folder `decisions`: JSON and Parquet, and no secrets."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path, PureWindowsPath
@@ -17,18 +17,20 @@ from earmark._campaign.model import KINDS, TABLE_KEYS, Campaign
 from earmark._campaign.reading import holdout_of
 from earmark._data.holdout import EarlierDraw, Entrants
 from earmark._decisions.records import InputNote, StoredPrices
-from earmark._decisions.upgrades import from_format_1
+from earmark._decisions.sources import is_on_a_server
+from earmark._decisions.stored_files import RECORDS, VERSION, StoredFile, read_files
+from earmark._decisions.upgrades import from_format_1, with_released_meaning
+from earmark._report.manifest import DECISIONS, Manifest
 from earmark._tables.fingerprints import is_unchanged
 from earmark._tables.identity import LabelIndex, Settled, stated_spelling
+from earmark._tables.permissions import Gate, restrict
 from earmark._tables.source import NextTable, TableFile, as_source
 from earmark._tables.style import Style
 from earmark._tables.table import Table
 from earmark._tables.write import write_frame
 
-FOLDER = "decisions"
-VERSION = 2
-_RECORDS = ("campaign", "inputs", "prices")
-_SMALL_TABLES = ("catalog", "groups", "locks")  # read at once; the others when they are needed
+RULES = "rules"  # among the tables: the content of rules.csv, which users may sort or edit
+_SMALL_TABLES = ("catalog", "groups", "locks")  # read at once; the others when needed
 
 NO_HISTORY = "the campaign had a history, but none is given, so no earlier contact counts"
 _NO_HOLDOUT: dict[str, Any] = {"holdout": None, "holdout_by": None, "holdout_where": {}}
@@ -63,41 +65,48 @@ class Stored:
     campaign: dict[str, Any]  # its keys but the tables, with every rule named
     inputs: dict[str, InputNote]  # by table
     prices: StoredPrices
-    tables: dict[str, pl.DataFrame | Path] = field(default_factory=dict)
+    tables: dict[str, pl.DataFrame | StoredFile] = field(default_factory=dict)
     out: Path | None = None  # the folder that it was read from
+    campaign_version: int = VERSION  # the format in which the campaign's keys were stored
 
     def write(self, out: Path) -> None:
-        folder = out / FOLDER
+        folder = out / DECISIONS
         folder.mkdir()
         contents = (self.campaign, self.inputs, self.prices.as_record())
-        for name, content in zip(_RECORDS, contents, strict=True):
-            record = {"format_version": VERSION, name: content}
+        for name, content in zip(RECORDS, contents, strict=True):
+            version = self.campaign_version if name == "campaign" else VERSION
+            record = {"format_version": version, name: content}
             text = json.dumps(record, default=str, indent=None if name == "prices" else 2)
             (folder / f"{name}.json").write_text(text + "\n", encoding="utf-8")
-        for name in self.tables:
-            write_frame(self.frame(name), folder / f"{name}.parquet")
+        for name, table in self.tables.items():
+            path = folder / f"{name}.parquet"
+            if isinstance(table, StoredFile):
+                path.write_bytes(table.content())
+            else:
+                write_frame(table, path)
+            if name in Tables._fields and is_on_a_server(self.inputs[name]["file"]):
+                restrict(path, {Gate(path.stat().st_gid)})  # the server let only some read it
 
     @classmethod
-    def read(cls, out: Path, rules: pl.DataFrame) -> "Stored":
-        """`rules` is the folder's rules.csv."""
-        folder = out / FOLDER
-        files = {name: json.loads((folder / f"{name}.json").read_bytes()) for name in _RECORDS}
-        version = max(file["format_version"] for file in files.values())
-        if version > VERSION:
-            raise InputError(f"{out} was written by a later Earmark; upgrade to read it")
-        records = {name: file[name] for name, file in files.items()}
-        if version == 1:
+    def read(cls, manifest: Manifest, read_rules: Callable[[], pl.DataFrame]) -> "Stored":
+        """`read_rules` reads rules.csv, of which formats 1 and 2 kept no copy."""
+        records, versions, files = read_files(manifest)
+        rules = files[RULES].frame() if RULES in files else read_rules()
+        small = {name: file.frame() for name, file in files.items() if name in _SMALL_TABLES}
+        if versions["prices"] == 1:
             records = from_format_1(records, rules)
-        tables: dict[str, pl.DataFrame | Path] = {}
-        for path in folder.glob("*.parquet"):
-            is_small = path.stem in _SMALL_TABLES
-            tables[path.stem] = pl.read_parquet(path, glob=False) if is_small else path
-        prices = StoredPrices.from_record(records["prices"])
-        return cls(records["campaign"], records["inputs"], prices, tables, out)
+        return cls(
+            campaign=records["campaign"],
+            inputs=records["inputs"],
+            prices=StoredPrices.from_record(records["prices"]),
+            tables={**files, **small, RULES: rules},
+            out=manifest.folder,
+            campaign_version=versions["campaign"],
+        )
 
     def frame(self, name: str) -> pl.DataFrame:
         table = self.tables[name]
-        return pl.read_parquet(table, glob=False) if isinstance(table, Path) else table
+        return table.frame() if isinstance(table, StoredFile) else table
 
     def with_table(self, name: str, frame: pl.DataFrame) -> "Stored":
         return replace(self, tables=self.tables | {name: frame})
@@ -109,7 +118,7 @@ class Stored:
         if key in self.tables:
             frame = self.frame(key)
             style = Style(decimal=noted.get("decimal"), date_order=noted.get("date_order"))
-            return Table(frame, key, frame.columns, style)
+            return Table(frame, key, noted.get("header", frame.columns), style)
         path = noted["file"]["path"]
         for place in self._likely_places(path):
             if noted["fingerprint"] and is_unchanged(noted["fingerprint"], place):
@@ -219,6 +228,8 @@ class Stored:
             kept = [rule for rule in self.campaign.get(kind.kind, []) if rule["name"] not in priced]
             keys[kind.kind] = [kind(**rule) for rule in kept]
         keys.pop("personalize_by", None)
+        if self.campaign_version < 3:
+            keys = with_released_meaning(keys)
         tables = {key: self.source(key) for key in ("catalog", "locks")}
         return keys | tables | {"priced": self.prices.rules}
 

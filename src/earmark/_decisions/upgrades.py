@@ -11,6 +11,16 @@ from earmark._rules.priced import Priced
 from earmark._tables.secrets import database_kind, public_address, scheme_of
 
 
+def with_released_meaning(keys: dict[str, Any]) -> dict[str, Any]:
+    """Restate a campaign of format 1 or 2, so that it means today what it meant when it was solved.
+
+    The stored keys themselves stay as they were written, since a live state holds a hash of them.
+    """
+    if keys.get("holdout"):
+        keys = {"seed": 0} | keys
+    return keys
+
+
 def from_format_1(records: dict[str, Any], rules: pl.DataFrame) -> dict[str, Any]:
     """It had no bans and no labels, and might keep part of a password."""
     campaign = records["campaign"]

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,28 +14,32 @@ import polars as pl
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
 from earmark._base.notices import issues_warnings
+from earmark._base.terminal import printable
+from earmark._base.words import money
 from earmark._decisions import batch
 from earmark._decisions.capture import capture_applied
 from earmark._decisions.choosing import priced_dataset
 from earmark._decisions.control_group import with_what_measuring_needs
-from earmark._decisions.stored import FOLDER, Tables, require_history
-from earmark._jobs.load import APPLIED, APPLIED_VERSION, load
+from earmark._decisions.stored import RULES, Tables, require_history
+from earmark._jobs.load import APPLIED, APPLIED_VERSION, read_folder
 from earmark._jobs.result import Result
 from earmark._live.batch import decide_live
 from earmark._report import folder
 from earmark._report.list_summary import action_counts
 from earmark._report.lists import Format, check_format
+from earmark._report.manifest import DECISIONS, seal
+from earmark._report.scores_summary import with_their_money
 from earmark._report.summary import Applying, Summary, upgraded
 from earmark._tables.fingerprints import Fingerprints, digest, paths_of
 from earmark._tables.publishing import staged
 from earmark._tables.source import as_read
 from earmark._tables.write import write_frame
 
-_KEPT_OF_THE_SOLVE = ("method", "tolerance", "status", "sense", "shape", "scores")
-_LIST_FILES = [name for name in folder.LIST_FILES if not name.startswith("policy")]
+_KEPT_OF_THE_SOLVE = ("method", "tolerance", "status", "sense", "shape")
+_LIST_FILES = [name for name in folder.LIST_FILES if name.startswith(("assignment", "holdout"))]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Applied:
     """Decisions for new customers.
 
@@ -56,7 +60,8 @@ class Applied:
     customers: int
     warnings: list[str]
     _inputs: Sequence[Path] = ()
-    _result: Result | None = field(default=None, repr=False)  # as `load` gives the folder
+    _earlier_outputs: Sequence[Path] = ()  # of the solve, whose locks and labels are copied
+    _result: Result | None = None  # as `load` gives the folder
 
     def why(self, id: Any) -> dict[str, Any]:
         """Why one customer got, or did not get, each action, as in `Result.why`."""
@@ -67,24 +72,31 @@ class Applied:
     def write(self, out: str | os.PathLike[str], format: Format = "parquet") -> None:
         """Write the lists ("parquet" or "csv"), and all that explains them, to the folder `out`."""
         check_format(format)
-        with staged(
-            out, [*_LIST_FILES, "rules.csv", FOLDER, APPLIED], _is_ours, self._inputs
-        ) as stage:
+        assert self._result is not None
+        names = [*_LIST_FILES, folder.RULES, DECISIONS, APPLIED]
+        earlier = self._earlier_outputs
+        with staged(out, names, _is_ours, self._inputs, earlier_outputs=earlier) as stage:
             write_frame(self.assignment, stage / f"assignment.{format}")
             if self.holdout is not None:
                 write_frame(self.holdout, stage / f"holdout.{format}")
-            write_frame(self.rules, stage / "rules.csv")
-            assert self._result is not None
-            self._result._decisions.write(stage)
+            write_frame(self.rules, stage / folder.RULES)
+            self._result._decisions.with_table(RULES, self.rules).write(stage)
             record = {
                 "format_version": APPLIED_VERSION,
                 "objective": self.objective,
                 "customers": self.customers,
                 "warnings": self.warnings,
                 "summary": self._result.summary,
-                "files": {path.name: digest(path) for path in stage.iterdir()},
             }
+            record |= seal(record, stage)
             (stage / APPLIED).write_text(json.dumps(record, indent=2) + "\n")
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Decided for {self.customers:,} customers; the list is worth {money(self.objective)}.",
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]
+        return "\n".join(map(printable, lines))
 
 
 def _is_ours(path: Path) -> bool:
@@ -123,7 +135,7 @@ def apply(
     check_format(format)
     if arrivals is not None and live is None:
         raise InputError("`arrivals` goes with `live`")
-    result = solved if isinstance(solved, Result) else load(solved)
+    result = solved if isinstance(solved, Result) else read_folder(solved)
     require_history(result._expects_history, history)
     tables = result._prices.with_read_options(Tables(customers, scores, history))
     if live is None:
@@ -161,6 +173,7 @@ def _applied(solved: Result, tables: Tables, lister: batch.Lister, how: Applying
         customers=dataset.customers,
         warnings=warnings,
         _inputs=paths_of(table.source for table in tables if table is not None),
+        _earlier_outputs=[*solved._inputs, *solved._earlier_outputs],
         _result=Result(summary, decided.rules, _lists=dict(lists), _stored=kept),
     )
 
@@ -173,6 +186,7 @@ def _summary(solved: Summary, listed: batch.Listed, how: Applying, warnings: lis
         {key: solved[key] for key in _KEPT_OF_THE_SOLVE}  # type: ignore[literal-required]
         | {
             "applied": how,
+            "scores": with_their_money(solved["scores"], dataset),
             "objective": objective,
             "customers": dataset.customers,
             "warnings": warnings,

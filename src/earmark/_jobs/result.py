@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -18,6 +19,7 @@ from earmark._report import folder, sentences
 from earmark._report.findings import Figures
 from earmark._report.list_files import ListOnDisk, rows_for
 from earmark._report.lists import Format, Shape, check_format
+from earmark._report.manifest import DECISIONS
 from earmark._report.rules_table import SCHEMA
 from earmark._report.summary import Clash, Summary
 from earmark._tables.warehouses.writing import write_table
@@ -47,6 +49,9 @@ class Result:
     _inputs: Sequence[Path] = ()
     _stored: Stored | None = None
     _actions: pl.DataFrame | None = None
+    _fault_of_actions: str | None = None  # why a loaded folder's actions.csv cannot be read
+    _folder_warnings: Sequence[str] = ()
+    _read_from: Path | None = None
 
     @property
     def status(self) -> str:
@@ -55,7 +60,7 @@ class Result:
 
     @property
     def keeps_rules(self) -> bool:
-        """Whether there is an assignment, and it keeps every hard rule."""
+        """Whether a list was found that keeps every hard rule."""
         return bool(self.summary["assignment"] and self.summary["assignment"]["keeps_rules"])
 
     @property
@@ -80,8 +85,16 @@ class Result:
 
     @property
     def assignment(self) -> pl.DataFrame | None:
-        """The list to send: the id and 0 or 1 for each action or, if long, one row per contact."""
-        return self._list("assignment")
+        """The list to send: the id and 0 or 1 for each action or, if long, one row per contact.
+
+        It is None if no list was found that keeps every hard rule.
+        """
+        return self._list(folder.ASSIGNMENT)
+
+    @property
+    def best_attempt(self) -> pl.DataFrame | None:
+        """If every list found breaks a hard rule, the best of those. It is not for sending."""
+        return self._list(folder.BEST_ATTEMPT)
 
     @property
     def policy(self) -> pl.DataFrame | None:
@@ -96,6 +109,8 @@ class Result:
     @property
     def actions(self) -> pl.DataFrame | None:
         """The content of actions.csv. For an applied list or an earlier release's, just `sent`."""
+        if self._fault_of_actions:
+            raise InputError(self._fault_of_actions)
         if self._actions is not None or not (listed := self.summary["assignment"]):
             return self._actions
         return pl.DataFrame(
@@ -191,10 +206,28 @@ class Result:
         solved_for = self.summary["customers"] or 1
         return Session(self._prices, self._bounds, Address(state), arrivals, solved_for)
 
-    def _require_lists(self) -> None:
+    def _prepare_to_decide(self) -> None:
+        """Do now all that needs Polars, which cannot run in a worker that a web server forks.
+
+        A campaign that cannot decide says why when it is asked to.
+        """
+        with suppress(InputError):
+            _ = self._desk, self._refusal_without_state, self._expects_history
+
+    def _require_lists(self, *names: str) -> None:
+        """Refuse if one of these lists, or by default any, has been moved out of the folder."""
         for file in self.summary.get("files", ()):
-            if file in folder.LIST_FILES and Path(file).stem not in self._lists:
+            name = Path(file).stem
+            is_wanted = name in names if names else file in folder.LIST_FILES
+            if is_wanted and name not in self._lists:
                 raise InputError(f"{file} is missing from the folder; put it back")
+
+    @property
+    def _earlier_outputs(self) -> list[Path]:
+        """The files that a loaded result's customers come from."""
+        if self._read_from is None:
+            return []
+        return [self._read_from / name for name in (*folder.LIST_FILES, DECISIONS)]
 
     @property
     def _shape(self) -> Shape:
@@ -208,6 +241,12 @@ class Result:
             raise InputError(
                 "this folder is of format 1, which keeps no campaign, fingerprints or prices; "
                 "solve again to get them"
+            )
+        if self.summary["assignment"] and not self.keeps_rules:
+            raise InputError(
+                "this solve found no list that keeps every hard rule, so there is nothing to send, "
+                "explain or decide by; widen the rules that its best attempt breaks, or give them "
+                "a `penalty`"
             )
         raise InputError(f"this solve ended {self.status}, so it has no prices to decide by")
 
@@ -227,9 +266,10 @@ class Result:
     @property
     def _doubts(self) -> list[str]:
         stored = self._prices
+        of_prices = stored.prices.doubts
         if self.status != "optimal":
-            return ["the solve was stopped early, so its prices may be far from the best"]
-        return stored.prices.doubts
+            of_prices = ["the solve was stopped early, so its prices may be far from the best"]
+        return [*of_prices, *self._folder_warnings]
 
     @cached_property
     def _desk(self) -> "Desk":
@@ -253,20 +293,20 @@ class Result:
     def _expects_history(self) -> bool:
         return _expects_history(self._prices)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_desk"}
-
     @fork_safe
     def write(self, out: str | os.PathLike[str], format: Format = "parquet") -> None:
         """Write the output folder: all of its files, or none.
 
         Args:
-            out: A folder. Only what an earlier run wrote there is replaced.
+            out: A folder. Only what an earlier run wrote there is replaced. If this result has no
+                list to send, that run's files are moved to the folder `previous` within it.
             format: Of the two lists: "parquet" or "csv".
         """
         check_format(format)
         self._refuse_applied()
-        with folder.replacing(out, self._inputs, "holdout" in self._lists) as stage:
+        self._require_lists()
+        with_holdout = "holdout" in self._lists
+        with folder.replacing(out, self._inputs, with_holdout, self._earlier_outputs) as stage:
             self._write(stage, out, format, self.summary.copy())
 
     def _write(
@@ -306,6 +346,7 @@ class Result:
         return render_card(self.summary, self._actions)
 
     def _list(self, name: str) -> pl.DataFrame | None:
+        self._require_lists(name)
         listed = self._lists.get(name)
         return _gathered(listed) if isinstance(listed, ListOnDisk) else listed
 

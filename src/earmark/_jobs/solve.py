@@ -49,7 +49,9 @@ def solve(
 ) -> Result:
     """Find the best list that keeps a campaign's rules.
 
-    An infeasible campaign, the time limit and Ctrl-C give a result with that status.
+    An infeasible campaign, the time limit and Ctrl-C give a result with that status. If no list
+    that keeps every rule was found, the result has no `assignment`, and an earlier run's files in
+    `out` are moved to its folder `previous`.
 
     Args:
         campaign: A `Campaign`, or the path of its file.
@@ -121,7 +123,7 @@ def run_solve(
             result._write(stage, out, options.format, summary)
 
     if out is not None and summary["assignment"]:
-        for name in folder.LISTS:
+        for name in (folder.ASSIGNMENT if result.keeps_rules else folder.BEST_ATTEMPT, "policy"):
             if name not in result._lists:  # it went straight to the folder
                 path = as_path(out).absolute() / f"{name}.{options.format}"
                 result._lists[name] = ListOnDisk(path, shape)

@@ -28,6 +28,7 @@ from earmark._problem.shard import Choice
 from earmark._report import findings, lists, page
 from earmark._report.earnings import earnings, without_totals
 from earmark._report.emptiness import why_empty
+from earmark._report.folder import ASSIGNMENT, BEST_ATTEMPT
 from earmark._report.list_files import ListOnDisk
 from earmark._report.list_summary import summarize_list
 from earmark._report.rules_table import describe_rules
@@ -72,8 +73,11 @@ class Solving:
             figures = findings.figures(self._dataset, optimum.audit, assignment, unconstrained)
             page.order_pictures(figures)
             actions = self._add_up(optimum, assignment, unconstrained)
-            frames = self._lists(assignment=assignment.choices, policy=optimum.policy)
-            stored = self._store_prices(optimum, assignment, rules, on_all_pairs, fingerprints)
+            name = ASSIGNMENT if assignment.keeps_rules else BEST_ATTEMPT
+            frames = self._lists(**{name: assignment.choices}, policy=optimum.policy)
+            stored = None
+            if assignment.keeps_rules:  # or nothing is sent, so there is nothing to go on from
+                stored = self._store_prices(optimum, assignment, rules, on_all_pairs, fingerprints)
             if stored is not None and self._dataset.draw is not None:
                 frames["holdout"] = self._decide_for_holdout(stored)
                 stored = with_what_measuring_needs(stored, self._dataset, assignment.choices)

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,33 +13,65 @@ import polars as pl
 from earmark._report.findings import Figures
 from earmark._report.list_files import ListOnDisk, read_list
 from earmark._report.lists import Format
+from earmark._report.manifest import DECISIONS, seal
 from earmark._report.summary import Summary
 from earmark._tables.fingerprints import digest, files_under
-from earmark._tables.publishing import staged, starts_with
+from earmark._tables.publishing import PREVIOUS, staged, starts_with
 from earmark._tables.source import as_path
 from earmark._tables.write import write_frame
 
-LISTS = ("assignment", "policy")
+ASSIGNMENT = "assignment"
+BEST_ATTEMPT = "best_attempt"  # takes the assignment's place if it breaks a hard rule
+RULES = "rules.csv"
 ACTIONS = "actions.csv"
+REPORT = "report.html"
 SUMMARY = "summary.json"
-LIST_FILES = [f"{name}.{format}" for name in (*LISTS, "holdout") for format in ("parquet", "csv")]
-OUTPUTS = (*LIST_FILES, "decisions", "rules.csv", ACTIONS, "report.html", SUMMARY)
+LIST_FILES = [
+    f"{name}.{format}"
+    for name in (ASSIGNMENT, BEST_ATTEMPT, "policy", "holdout")
+    for format in ("parquet", "csv")
+]
+OUTPUTS = (*LIST_FILES, DECISIONS, RULES, ACTIONS, REPORT, SUMMARY)
 
+_LISTS_OF_FORMAT_1 = (ASSIGNMENT, "policy")
 _STARTS_LIKE_FORMAT_1 = starts_with(
     b"<title>Earmark report</title>", b"rule,segment,action,value,min,max,slack,"
 )
 
 
 def replacing(
-    out: str | os.PathLike[str], inputs: Sequence[Path], with_holdout: bool
+    out: str | os.PathLike[str],
+    inputs: Sequence[Path],
+    with_holdout: bool,
+    earlier_outputs: Sequence[Path] = (),
 ) -> AbstractContextManager[Path]:
-    """A file named holdout is left alone, unless this run or the last one has a holdout."""
+    """Stage a run's files. One named holdout is left alone, unless this run or the last has one."""
     with suppress(OSError, ValueError):
         with_holdout = with_holdout or bool(read_summary(as_path(out)).get("holdout"))
     names = [name for name in OUTPUTS if with_holdout or not name.startswith("holdout")]
     if has_own_actions(out):
         names.remove(ACTIONS)
-    return staged(out, names, _is_ours, inputs)
+    return staged(
+        out,
+        names,
+        _is_ours,
+        inputs,
+        earlier_outputs=earlier_outputs,
+        keeps_previous=partial(_would_lose_a_list, as_path(out)),
+    )
+
+
+def _would_lose_a_list(folder: Path, stage: Path) -> bool:
+    """Whether the staged run found no list to send, and the run in the folder had one."""
+    if not (folder / SUMMARY).exists() or _has_list_to_send(read_summary(stage)):
+        return False
+    return _has_list_to_send(read_summary(folder))
+
+
+def _has_list_to_send(summary: Any) -> bool:
+    """An earlier release wrote even a list that broke a rule as the one to send."""
+    names = {Path(file).stem for file in summary.get("files", ())}
+    return bool(summary.get("assignment")) and BEST_ATTEMPT not in names
 
 
 def has_own_actions(out: str | os.PathLike[str]) -> bool:
@@ -74,19 +107,19 @@ def write_report(
     from earmark._report.page import render_report
 
     if summary["assignment"]:
-        write_frame(rules, stage / "rules.csv")
+        write_frame(rules, stage / RULES)
     if actions is not None and has_own_actions(out):
         warning = f"{ACTIONS} was not written, as the folder has a file of your own by that name"
         summary["warnings"] = list(dict.fromkeys([*summary["warnings"], warning]))
     elif actions is not None:
         write_frame(actions, stage / ACTIONS)
     page = figures if isinstance(figures, str) else render_report(summary, rules, actions, figures)
-    (stage / "report.html").write_text(page, encoding="utf-8")
+    (stage / REPORT).write_text(page, encoding="utf-8")
 
 
 def write_summary(summary: Summary, stage: Path) -> None:
     """It comes last, and notes the digest of every other file."""
-    summary["files"] = {path.name: digest(path) for path in sorted(stage.iterdir())}
+    summary.update(seal(summary, stage))  # type: ignore[typeddict-item]
     (stage / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
 
 
@@ -99,6 +132,8 @@ def read_summary(folder: Path) -> Any:
 
 
 def _is_ours(path: Path) -> bool:
+    if path.name == PREVIOUS:
+        return all(_is_ours(file) for file in path.iterdir())
     summary = read_summary(path.parent)
     if path.name == SUMMARY:
         return True
@@ -109,19 +144,19 @@ def _is_ours(path: Path) -> bool:
 
 def _is_of_format_1(path: Path, summary: Any) -> bool:
     """Format 1 notes no digests, so a file must look like what its summary describes."""
-    if path.name == "report.html":
+    if path.name == REPORT:
         return _STARTS_LIKE_FORMAT_1(path)
     if not summary["assignment"]:
         return False
-    if path.name == "rules.csv":
+    if path.name == RULES:
         return _STARTS_LIKE_FORMAT_1(path)
-    return path.stem in LISTS and _is_list_of_format_1(path, summary)
+    return path.stem in _LISTS_OF_FORMAT_1 and _is_list_of_format_1(path, summary)
 
 
 def _is_list_of_format_1(path: Path, summary: Any) -> bool:
     files = files_under(path)
     has_our_names = path.is_file() or all(file.name.startswith("part-") for file in files)
-    has_both_lists = all(path.with_stem(name).exists() for name in LISTS)
+    has_both_lists = all(path.with_stem(name).exists() for name in _LISTS_OF_FORMAT_1)
     if not (files and has_our_names and has_both_lists):
         return False
     is_policy = path.stem == "policy"

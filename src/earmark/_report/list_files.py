@@ -11,6 +11,7 @@ import polars as pl
 
 from earmark._base.errors import InputError
 from earmark._report.lists import Shape
+from earmark._report.manifest import reading
 from earmark._tables.fingerprints import Stamp, stamp
 from earmark._tables.labels import as_text
 from earmark._tables.write import unguard
@@ -58,7 +59,9 @@ class ListOnDisk:
     def parts(self) -> Iterator[pl.DataFrame]:
         is_policy = self._path.stem == "policy"
         for number in range(len(self._stamps)):
-            yield read_list(self._unchanged(number), self._path.suffix, is_policy, self._shape)
+            with reading(self._path):
+                part = read_list(self._unchanged(number), self._path.suffix, is_policy, self._shape)
+            yield part
 
     def _unchanged(self, number: int) -> Path | bytes:
         was = self._stamps[number]

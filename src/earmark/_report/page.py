@@ -87,6 +87,7 @@ def _first_screen(summary: Summary) -> dict[str, Any]:
     return {
         "summary": summary,
         "headline": sentences.headline(summary),
+        "is_best_attempt": sentences.is_best_attempt(summary),
         "good": sentences.all_well(summary),
         "figures": key_figures.key_figures(summary),
         "troubles": [*sentences.troubles(summary), *sentences.caveats(summary)],

@@ -1,5 +1,7 @@
 """What the columns beside a campaign's scores say of how `estimate` made them."""
 
+from typing import Any
+
 from earmark._campaign.dataset import Dataset
 from earmark._data import provenance
 from earmark._data.parts import load
@@ -15,12 +17,12 @@ def summarize_scores(dataset: Dataset) -> ScoresSummary | None:
     def named(kind: str) -> set[str]:
         return {f"{kind}_{action}" for action in actions}
 
-    paid = None
-    if provenance.NOTE in table.header:
-        paid = provenance.design_of(load(table.slice(0, 1), [provenance.NOTE])).get("paid")
+    noted = _noted(dataset)
+    paid = noted.get("paid")
+    money = noted.get("money")
     has_uplifts = named("uplift") <= set(table.header)
     has_profits = set(column_names(dataset.campaign._goal, actions)) == named("profit")
-    if not (paid or (has_uplifts and has_profits)):
+    if not (paid or money or (has_uplifts and has_profits)):
         return None
     counting_costs = [
         name
@@ -30,4 +32,26 @@ def summarize_scores(dataset: Dataset) -> ScoresSummary | None:
             for of in rule.amounts()
         )
     ]
-    return ScoresSummary(paid=paid, in_expectation=counting_costs if paid else [])
+    return ScoresSummary(
+        paid=paid,
+        in_expectation=counting_costs if paid else [],
+        money=money,
+        are_maximized=has_profits,
+    )
+
+
+def with_their_money(solved: ScoresSummary | None, new: Dataset) -> ScoresSummary | None:
+    """Update a solve's summary for new customers, whose scores may come from a newer model."""
+    if solved is None:
+        return summarize_scores(new)
+    noted = _noted(new)
+    if not noted.get("money"):
+        return solved
+    return {**solved, "money": noted["money"], "paid": noted.get("paid")}
+
+
+def _noted(dataset: Dataset) -> dict[str, Any]:
+    table = dataset.inputs.main
+    if provenance.NOTE not in table.header:
+        return {}
+    return provenance.design_of(load(table.slice(0, 1), [provenance.NOTE]))

@@ -40,6 +40,12 @@ def headline(summary: Summary) -> str:
     return "Optimal: the list keeps every rule."
 
 
+def is_best_attempt(summary: Summary) -> bool:
+    """Whether the summary describes a list that breaks a hard rule."""
+    listed = summary["assignment"]
+    return listed is not None and not listed["keeps_rules"] and not summary["applied"]
+
+
 def troubles(summary: Summary) -> list[str]:
     lines = []
     for clash in summary["clashes"]:
@@ -47,18 +53,23 @@ def troubles(summary: Summary) -> list[str]:
         lines += [f"Least change: {sentence}" for sentence in clash["remedy"]]
     lines.extend(filter(None, [summary["why_empty"]]))
     if assignment := summary["assignment"]:
-        lines += [_missed("breaks", miss) for miss in assignment["broken_rules"]]
-        lines += [_missed("misses the optional rule", miss) for miss in assignment["missed_rules"]]
+        name = "The list"
+        if is_best_attempt(summary):
+            name = "The best attempt"
+            lines.append("There is no list to send. The figures below are of the best attempt.")
+        lines += [_missed(f"{name} breaks", miss) for miss in assignment["broken_rules"]]
+        missing = f"{name} misses the optional rule"
+        lines += [_missed(missing, miss) for miss in assignment["missed_rules"]]
         has_no_good_list = not assignment["keeps_rules"] or assignment["fallback"]
         if summary["status"] == "optimal" and has_no_good_list and not summary["applied"]:
             lines.append("Whole customers need room: widen these rules, or use larger segments.")
     return lines
 
 
-def _missed(verb: str, miss: Miss) -> str:
+def _missed(opening: str, miss: Miss) -> str:
     where = ", ".join(filter(None, [miss["segment"], miss["action"]]))
     return (
-        f"The list {verb} `{miss['rule']}` in {counted(miss['rows'], 'place')}, "
+        f"{opening} `{miss['rule']}` in {counted(miss['rows'], 'place')}, "
         f"at worst by {number(miss['by'])} ({where})."
     )
 

@@ -104,6 +104,8 @@ class ScoresSummary(TypedDict):
 
     paid: str | None  # the column from which their costs were predicted
     in_expectation: list[str]  # the rules that count those costs
+    money: NotRequired[dict[str, Any] | None]  # the margin and costs that they were made with
+    are_maximized: NotRequired[bool]  # whether the campaign's objective is these profits
 
 
 class ObjectiveSummary(TypedDict):
@@ -165,7 +167,9 @@ class Summary(TypedDict):
     applied: Applying | None  # how, for a list that `apply` made
     origins: Origins | None  # of tables that were read from a database
     warnings: list[str]
-    files: NotRequired[dict[str, str]]
+    files: NotRequired[dict[str, str]]  # once it is written, like the next two
+    decision_files: NotRequired[dict[str, str]]
+    checksum: NotRequired[str]
 
 
 def blank_summary(method: str, tolerance: float) -> Summary:

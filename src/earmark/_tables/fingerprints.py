@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, TypedDict
@@ -48,12 +48,26 @@ def files_under(path: Path) -> list[Path]:
 
 
 def digest(path: Path) -> str:
-    """Of the content, wherever it is copied."""
+    """Digest the content of a file or a folder. The result is the same wherever that is copied."""
+    return combined(file_digests(path))
+
+
+def file_digests(path: Path) -> dict[str, str]:
+    """Digest each file of a folder, by its path within it. A lone file has the path "."."""
+    return {file.relative_to(path).as_posix(): sha256_of(file) for file in files_under(path)}
+
+
+def sha256_of(file: Path) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def combined(digests: Mapping[str, str]) -> str:
+    """Make one digest of some files' paths and digests. Stored folders rely on how."""
     whole = hashlib.sha256()
-    for file in files_under(path):
-        whole.update(file.relative_to(path).as_posix().encode())
-        with file.open("rb") as stream:
-            whole.update(hashlib.file_digest(stream, "sha256").digest())
+    for name, sha256 in digests.items():
+        whole.update(name.encode())
+        whole.update(bytes.fromhex(sha256))
     return whole.hexdigest()
 
 
@@ -124,5 +138,6 @@ def is_unchanged(noted: Fingerprint, path: Path) -> bool:
     files = stamp(path)
     if not files or sum(file.size for file in files) != noted["bytes"]:
         return False
-    is_untouched = max(file.modified for file in files) == noted["modified_ns"]
-    return is_untouched or digest(path) == noted["sha256"]
+    if noted["sha256"] is not None:
+        return digest(path) == noted["sha256"]
+    return max(file.modified for file in files) == noted["modified_ns"]

@@ -2,7 +2,7 @@
 
 Files are built in a hidden stage. The last name marks a whole set: it is the first to leave and the
 last to arrive. The stage keeps the old files until then, so a failure, or the next run after a
-kill, puts them back.
+kill, puts them back. No new file is more readable than an input, or than the file that it replaces.
 """
 
 import os
@@ -15,7 +15,10 @@ import filelock
 import polars as pl
 
 from earmark._base.errors import InputError
+from earmark._tables.permissions import Gate, gates_of, gates_of_sources, restrict
 from earmark._tables.source import as_path
+
+PREVIOUS = "previous"  # the folder for the files that a run replaces but must not destroy
 
 _WAIT_SECONDS = 5  # long enough for another run to finish publishing, not for it to solve
 _HEAD_BYTES = 2000
@@ -49,9 +52,25 @@ def starts_with(*openings: bytes) -> IsOurs:
 
 @contextmanager
 def staged(
-    out: str | os.PathLike[str], names: Sequence[str], is_ours: IsOurs, inputs: Sequence[Path] = ()
+    out: str | os.PathLike[str],
+    names: Sequence[str],
+    is_ours: IsOurs,
+    inputs: Sequence[Path] = (),
+    *,
+    earlier_outputs: Sequence[Path] = (),
+    keeps_previous: Callable[[Path], bool] = lambda _: False,
 ) -> Iterator[Path]:
-    """A scratch folder whose files replace all of `names` in `out`, if the block succeeds."""
+    """A scratch folder whose files replace all of `names` in `out`, if the block succeeds.
+
+    Args:
+        out: The folder.
+        names: Of all that a run may write there. The last one marks a whole set.
+        is_ours: Tells whether an earlier run wrote a file, so that it may be replaced.
+        inputs: Files that must not change, and that no new file is more readable than.
+        earlier_outputs: Further files that none is more readable than. These may be replaced.
+        keeps_previous: Tells from the finished scratch folder whether the replaced files are
+            moved to `PREVIOUS`, in place of what is there.
+    """
     folder = as_path(out)
     protect_inputs((folder / name for name in names), inputs)
     stage = folder / f".earmark-{names[-1][:_LONGEST_NAME]}"
@@ -64,10 +83,19 @@ def staged(
             _clear(stage, folder)
             _refuse_others_files(folder, names, is_ours)
             stack.callback(_clear, stage, folder)
-            (stage / "new").mkdir(parents=True)
-            yield stage / "new"
+            of_sources = gates_of_sources([*map(as_path, inputs), *earlier_outputs], folder)
+            new = stage / "new"
+            new.mkdir(parents=True)
+            restrict(stage, of_sources | _gates_of_old_files(folder, names))
+            yield new
             _refuse_others_files(folder, names, is_ours)
-            _swap(stage, folder, names)
+            if is_keeping := keeps_previous(new):
+                protect_inputs([folder / PREVIOUS], inputs)
+                _refuse_others_files(folder, [PREVIOUS], is_ours)
+                (new / PREVIOUS).mkdir()
+                names = [PREVIOUS, *names]
+            _restrict_new_files(new, folder, names, of_sources)
+            _swap(stage, folder, names, is_keeping)
     except filelock.Timeout:
         raise InputError(
             f"another run is writing to {folder}; wait for it, or choose another folder"
@@ -113,7 +141,23 @@ def _refuse_others_files(folder: Path, names: Sequence[str], is_ours: IsOurs) ->
         )
 
 
-def _swap(stage: Path, folder: Path, names: Sequence[str]) -> None:
+def _gates_of_old_files(folder: Path, names: Sequence[str]) -> set[Gate]:
+    tops = [place / name for place in (folder, folder / PREVIOUS) for name in names]
+    return gates_of(path for top in tops for path in (top, *top.rglob("*")))
+
+
+def _restrict_new_files(
+    new: Path, folder: Path, names: Sequence[str], of_sources: set[Gate]
+) -> None:
+    """A file that replaces none, such as a list in another format, is as private as any old one."""
+    of_all_old = _gates_of_old_files(folder, names)
+    for path in new.rglob("*"):
+        old = folder / path.relative_to(new)
+        is_like_old = os.path.exists(old) and old.is_dir() == path.is_dir()
+        restrict(path, of_sources | (gates_of([old]) if is_like_old else of_all_old))
+
+
+def _swap(stage: Path, folder: Path, names: Sequence[str], keeps_previous: bool) -> None:
     new = stage / "new"
     old = stage / "old"
     for path in [*new.rglob("*"), new]:
@@ -125,7 +169,10 @@ def _swap(stage: Path, folder: Path, names: Sequence[str]) -> None:
         _sync(stage / "list")
         for name in reversed(names):
             if os.path.lexists(folder / name):
-                (folder / name).replace(old / name)
+                is_kept = keeps_previous and name != PREVIOUS
+                (folder / name).replace((new / PREVIOUS if is_kept else old) / name)
+        if keeps_previous:
+            _sync(new / PREVIOUS)
     for name in arriving:
         (new / name).replace(folder / name)
     _sync(folder)
@@ -141,7 +188,8 @@ def _clear(stage: Path, folder: Path) -> None:
         for name in arriving:
             if not (new / name).exists() and os.path.lexists(folder / name):
                 (folder / name).replace(new / name)
-        for path in sorted(old.iterdir(), key=lambda path: path.name == arriving[-1]):
+        replaced = [*old.iterdir(), *(new / PREVIOUS).glob("*")]
+        for path in sorted(replaced, key=lambda path: path.name == arriving[-1]):
             if not os.path.lexists(folder / path.name):
                 path.replace(folder / path.name)
     listing.unlink(missing_ok=True)

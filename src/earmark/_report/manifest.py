@@ -1,0 +1,118 @@
+"""The digests by which a folder's record (summary.json or applied.json) vouches for its files.
+
+They guard against accidents, such as a cut download or two runs' files mixed. They are no
+signature: whoever can write to the folder can also write new digests.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from earmark._base.errors import InputError
+from earmark._tables.fingerprints import combined, digest, file_digests
+
+DECISIONS = "decisions"
+
+# What parsing a file raises if its content is not what was written.
+_PARSE_ERRORS = (
+    *(ValueError, LookupError, TypeError, AttributeError, RecursionError),
+    *(pl.exceptions.PolarsError, pl.exceptions.PanicException),
+)
+
+
+def seal(record: Mapping[str, Any], stage: Path) -> dict[str, Any]:
+    """Give the keys to add to a record: the digests of the files in `stage`, and its checksum."""
+    digests = {path.name: file_digests(path) for path in sorted(stage.iterdir())}
+    keys = {
+        "files": {name: combined(of_parts) for name, of_parts in digests.items()},
+        "decision_files": digests.get(DECISIONS, {}),
+    }
+    return keys | {"checksum": _checksum({**record, **keys})}
+
+
+def _checksum(record: Mapping[str, Any]) -> str:
+    rest = {key: value for key, value in record.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(rest, sort_keys=True).encode()).hexdigest()
+
+
+def missing(path: Path) -> InputError:
+    return InputError(f"{path} is missing; put it back, or run again")
+
+
+def damaged(path: Path) -> InputError:
+    return InputError(
+        f"{path} is not as Earmark wrote it: it is cut, edited or another run's; put the original "
+        "back, or run again"
+    )
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn any failure to read or parse `path` in this block into an error that names it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise missing(path) from None
+    except OSError as error:
+        if error.strerror is None:  # Polars reports some broken content so
+            raise damaged(path) from None
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    except _PARSE_ERRORS:
+        raise damaged(path) from None
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """What a record says of its folder. Each part is None if the release did not note it."""
+
+    record: Path
+    files: dict[str, str] | None
+    decision_files: dict[str, str] | None
+
+    @classmethod
+    def of(cls, path: Path, record: Mapping[str, Any]) -> "Manifest":
+        """Check the record against its own checksum. `path` is the record's."""
+        is_sealed = "checksum" in record or "decision_files" in record
+        if is_sealed and record.get("checksum") != _checksum(record):
+            raise damaged(path)
+        has_digests = record["format_version"] >= 2
+        return cls(
+            record=path,
+            files=dict(record["files"]) if has_digests else None,
+            decision_files=record.get("decision_files"),
+        )
+
+    @property
+    def folder(self) -> Path:
+        return self.record.parent
+
+    def lists(self, name: str) -> bool:
+        return self.files is not None and name in self.files
+
+    def is_intact(self, name: str) -> bool:
+        """Whether a file is as it was written. One that is missing is an error."""
+        path = self.folder / name
+        with reading(path):
+            found = digest(path)
+        return self.files is None or self.files.get(name) == found
+
+    def checked(self, name: str) -> Path:
+        """The path of a file that is as it was written."""
+        if not self.is_intact(name):
+            raise self.mismatch(self.folder / name)
+        return self.folder / name
+
+    def mismatch(self, path: Path) -> InputError:
+        """Either side may be the stranger, so the error names both."""
+        return InputError(
+            f"{path} is not the one that {self.record.name} describes: it is cut, edited or "
+            "another run's; put the original back, or run again"
+        )
