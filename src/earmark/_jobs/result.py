@@ -200,7 +200,7 @@ class Result:
         return live
 
     def _session(self, state: str | os.PathLike[str], arrivals: int | None) -> "Session":
-        from earmark._live.databases import Address
+        from earmark._live.address import Address
         from earmark._live.session import Session
 
         solved_for = self.summary["customers"] or 1
