@@ -154,6 +154,21 @@ def test_only_the_columns_that_the_campaign_reads_are_copied(tmp_path):
         assert all("barred" in result.why(who)["actions"][1]["reason"] for who in (2, 3))
 
 
+def test_a_copied_catalog_keeps_the_decimal_mark_that_another_column_showed(tmp_path):
+    (tmp_path / "catalog.csv").write_text("action;cost;weight\nbox;1.500;0,5\ncard;2.000;0,25\n")
+    customers = pl.DataFrame({"id": [1, 2], "p": [1.0, 2.0]})
+    campaign = Campaign(
+        customers=customers,
+        catalog=tmp_path / "catalog.csv",
+        id="id",
+        maximize="p",
+        volume=[Volume(of="cost", max=1600)],
+    )
+    earmark.solve(campaign, out=tmp_path / "out")
+    applied = earmark.apply(tmp_path / "out", customers=customers[1:])
+    assert applied.rules["used"].to_list() == [1500]
+
+
 @posix
 def test_what_was_private_stays_private_and_the_rest_stays_readable(tmp_path):
     earmark.solve(tiny(), out=tmp_path)

@@ -16,7 +16,7 @@ from earmark._data.locks import Locks
 from earmark._data.parts import Part
 from earmark._data.sums import Sent, Sum
 from earmark._decisions.bans import with_bans
-from earmark._decisions.copies import copy_of
+from earmark._decisions.copies import copy_of, note_reading
 from earmark._decisions.records import InputNote, StoredPrices
 from earmark._decisions.sources import described
 from earmark._decisions.stored import RULES, Stored
@@ -201,10 +201,7 @@ def _inputs(
         cannot_be_read_again = fingerprints.get(key) is None and not has_changed
         if cannot_be_read_again or key in ("catalog", "locks"):
             copies[key] = copy_of(table, key, dataset)
-            notes[key]["decimal"] = table.style.decimal
-            notes[key]["date_order"] = table.style.date_order
-    if (catalog := dataset.actions.catalog) is not None:
-        notes["catalog"]["header"] = list(catalog.without_computed().header)
+            note_reading(notes[key], table, key)
     return notes, copies
 
 

@@ -8,10 +8,14 @@ from earmark._campaign.dataset import Dataset
 from earmark._data.actions import Actions
 from earmark._data.parts import Part, load
 from earmark._data.terms import column_names
+from earmark._decisions.records import InputNote
 from earmark._formulas.formula import formula_of
 from earmark._rules.wording import quantity_words
 from earmark._tables.columns import fold
 from earmark._tables.labels import as_text
+from earmark._tables.read import settled
+from earmark._tables.style import Style
+from earmark._tables.table import Table
 
 
 def copy_of(table: Part, key: str, dataset: Dataset) -> pl.DataFrame:
@@ -30,6 +34,30 @@ def copy_of(table: Part, key: str, dataset: Dataset) -> pl.DataFrame:
         as_text(column, key) for column in frame if column.dtype == pl.Object
     )
     return _with_actions_as_listed(frame, dataset.actions) if key == "catalog" else frame
+
+
+def note_reading(note: InputNote, table: Part, key: str) -> None:
+    """Note how the source's text was read, which the few columns of a copy may no longer show."""
+    if key == "catalog":
+        table = load(table).without_computed()
+        table = settled(table, numbers=table.header, dates=[])
+        note["header"] = list(table.header)
+    style = table.style
+    note["decimal"] = style.decimal
+    note["date_order"] = style.date_order
+    note["marks"] = dict(style.marks)
+    note["orders"] = dict(style.orders)
+
+
+def as_table(copy: pl.DataFrame, note: InputNote, key: str) -> Table:
+    """Make a copy read as its source did."""
+    style = Style(
+        decimal=note.get("decimal"),
+        date_order=note.get("date_order"),
+        marks=note.get("marks", {}),
+        orders=note.get("orders", {}),
+    )
+    return Table(copy, key, note.get("header", copy.columns), style)
 
 
 def _columns_about_contacts(dataset: Dataset) -> Iterator[str]:

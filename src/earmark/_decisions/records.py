@@ -49,4 +49,6 @@ class InputNote(TypedDict):
     fingerprint: Fingerprint | None
     decimal: NotRequired[Decimal | None]
     date_order: NotRequired[DateOrder | None]
+    marks: NotRequired[dict[str, str]]  # as in `Style`, like the next
+    orders: NotRequired[dict[str, DateOrder]]
     header: NotRequired[list[str]]  # of the catalog, with the columns that were not copied

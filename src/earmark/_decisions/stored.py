@@ -16,6 +16,7 @@ from earmark._campaign.inputs import Solved
 from earmark._campaign.model import KINDS, TABLE_KEYS, Campaign
 from earmark._campaign.reading import holdout_of
 from earmark._data.holdout import EarlierDraw, Entrants
+from earmark._decisions.copies import as_table
 from earmark._decisions.records import InputNote, StoredPrices
 from earmark._decisions.sources import is_on_a_server
 from earmark._decisions.stored_files import RECORDS, VERSION, StoredFile, read_files
@@ -116,9 +117,7 @@ class Stored:
         if (noted := self.inputs.get(key)) is None:
             return None
         if key in self.tables:
-            frame = self.frame(key)
-            style = Style(decimal=noted.get("decimal"), date_order=noted.get("date_order"))
-            return Table(frame, key, noted.get("header", frame.columns), style)
+            return as_table(self.frame(key), noted, key)
         path = noted["file"]["path"]
         for place in self._likely_places(path):
             if noted["fingerprint"] and is_unchanged(noted["fingerprint"], place):
