@@ -8,6 +8,7 @@ import xlsxwriter
 import earmark
 from earmark import InputError, TableFile
 from earmark._tables.read import open_table, read_table
+from earmark._tables.source import EarlierFile
 
 PEOPLE = "id,zone,p\na,n,7.5\nb,s,1.25\nc,n,4\nd,s,9\ne,n,2.5\nf,s,3\n"
 
@@ -191,3 +192,17 @@ def test_a_workbook_cannot_hold_a_long_id_as_a_number(other, tmp_path):
     with pytest.raises(InputError, match=r"rounded|lose digits"):
         ids_of(with_id(6275981234567899))
     assert ids_of(with_id("6275981234567899")) == [str(other), "6275981234567899"]
+
+
+@pytest.mark.parametrize(
+    ("text", "ids"),
+    [
+        ("id,p\nZoë,1\n", ["Zoë"]),
+        ("id,p\n6.27598E+15,1\n", ["6.27598E+15"]),
+        ('id,note,p\na,"big,1\nz,32",3\n', ["a"]),
+        (PEOPLE + ",,27.25\n", [*"abcdef"]),
+        (PEOPLE + "Kopa,,27.25\n", [*"abcdef", "Kopa"]),
+    ],
+)
+def test_a_file_that_an_earlier_release_solved_is_read_as_it_was_then(text, ids, saved):
+    assert ids_of(EarlierFile(path=saved(text, "cp1252").path)) == ids

@@ -10,6 +10,7 @@ from deltalake import DeltaTable
 import earmark
 from earmark import InputError
 from earmark._tables.read import open_table
+from earmark._tables.source import EarlierFile
 
 KEYS = {"aws_access_key_id": "dummy", "aws_secret_access_key": "dummy-secret"}
 
@@ -100,6 +101,11 @@ def test_only_committed_parts_are_read(store):
     store.put({"t/k=1/_committed_3": b'{"added": ['})
     with pytest.raises(InputError, match="committed parts is damaged"):
         ids_of(store.at("t"))
+
+
+def test_a_folder_that_an_earlier_release_solved_is_read_as_it_was_then(tmp_path):
+    Disk(tmp_path).put({"a-tid-1-.parquet": parquet("a"), "_started_1": b"", "b.csv": b"id\nb\n"})
+    assert ids_of(EarlierFile(path=tmp_path)) == ["a"]
 
 
 def test_a_streaming_jobs_log_is_followed(store):

@@ -18,14 +18,22 @@ class Decoded(NamedTuple):
 def decode(data: bytes, name: str, stated: str | None) -> Decoded:
     """Decode by the byte-order mark, else as the user stated, else as UTF-8, else by a guess."""
     is_marked = data.startswith(_BYTE_ORDER_MARKS)
-    if stated and not is_marked:
-        return Decoded(_tidied(_recoded(data, stated, name), name), guess=None)
-    if is_utf8(data):
-        return Decoded(_tidied(data, name), guess=None)
-    encoding = _detect(data, name)
-    if is_marked or encoding.startswith(("utf-16", "utf-32")):
-        return Decoded(_tidied(_recoded(data, encoding, name), name), guess=None)
-    return Decoded(_tidied(data.decode(encoding, "replace").encode(), name), guess=encoding)
+    encoding = None if is_marked else stated
+    if not encoding and is_utf8(data):
+        return Decoded(_tidied(data), guess=None)
+    is_certain = is_marked or bool(encoding)
+    encoding = encoding or _detect(data, name)
+    is_certain |= encoding.startswith(("utf-16", "utf-32"))  # their zero bytes tell them
+    try:
+        utf8 = data.decode(encoding, "strict" if is_certain else "replace").encode()
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{name}, line {_line(data, error.start)}: not valid {encoding}; save it as UTF-8, or "
+            "correct `encoding`"
+        ) from None
+    if b"\0" in utf8:
+        raise _not_text(utf8, name)
+    return Decoded(_tidied(utf8), guess=None if is_certain else encoding)
 
 
 def to_utf8(data: bytes, name: str, encoding: str | None, warnings: list[str]) -> bytes:
@@ -52,23 +60,11 @@ def _detect(data: bytes, name: str) -> str:
     era = chardet.EncodingEra.MODERN_WEB  # the others include pages that are not ASCII at all
     encoding = chardet.detect(data, encoding_era=era, prefer_superset=True)["encoding"]
     if encoding is None:
-        raise _not_text(name)
+        raise _not_text(data, name)
     return codecs.lookup(encoding).name
 
 
-def _recoded(data: bytes, encoding: str, name: str) -> bytes:
-    try:
-        return data.decode(encoding).encode()
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{name}, line {line}: not valid {encoding}; save it as UTF-8, or correct `encoding`"
-        ) from None
-
-
-def _tidied(utf8: bytes, name: str) -> bytes:
-    if b"\0" in utf8:
-        raise _not_text(name)
+def _tidied(utf8: bytes) -> bytes:
     while utf8.startswith(codecs.BOM_UTF8):
         utf8 = utf8.removeprefix(codecs.BOM_UTF8)
     if b"\r" in utf8 and utf8.count(b"\r") != utf8.count(b"\r\n"):
@@ -76,5 +72,13 @@ def _tidied(utf8: bytes, name: str) -> bytes:
     return utf8.removesuffix(_DOS_END_OF_FILE)
 
 
-def _not_text(name: str) -> InputError:
-    return InputError(f"{name}: this is not a text, Parquet, Arrow or Excel file, or is damaged")
+def _not_text(data: bytes, name: str) -> InputError:
+    zero = data.find(b"\0")
+    why = f" (line {_line(data, zero)} holds a zero byte)" if zero >= 0 else ""
+    return InputError(
+        f"{name}: this is not a text, Parquet, Arrow or Excel file, or is damaged{why}"
+    )
+
+
+def _line(data: bytes, position: int) -> int:
+    return data.count(b"\n", 0, position) + 1

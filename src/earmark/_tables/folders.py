@@ -52,7 +52,8 @@ def refuse_inside_table(path: Path, request: Request) -> None:
             return os.listdir(folder) or [""]  # an empty log is a log too
         return []
 
-    lakes.refuse_inside_table(path.resolve(), names_in, request.name)
+    if request.asks:
+        lakes.refuse_inside_table(path.resolve(), names_in, request.name)
 
 
 def data_files(
@@ -60,11 +61,11 @@ def data_files(
 ) -> tuple[list[PurePath], bool]:
     """Return the parts, with part 10 after part 9, and whether they are Parquet."""
     files = sorted(filter(is_wanted, filter(_is_visible, listing.sizes)), key=_natural)
-    lakes.refuse_tables_among(listing.sizes, files, request.name)
     if not files:
         raise InputError(f"{request.name}: the folder holds no Parquet files, nor any others")
-    if not (files := lakes.committed(files, listing.sizes, listing.read, request.name)):
-        raise InputError(f"{request.name}: no job has committed any of its files")
+    if request.asks:
+        lakes.refuse_tables_among(listing.sizes, files, request.name)
+        files = lakes.committed(files, listing.sizes, listing.read, request.name)
     if skipped := [file for file in files if _NOT_A_TABLE.fullmatch(file.name)]:
         names = some(file.name for file in skipped)
         request.warnings.append(f"{request.name}: skipped {names}, which is no table")
@@ -76,7 +77,7 @@ def data_files(
             parquet.append(file)
         elif listing.sizes[file]:
             (parquet if listing.holds_parquet(file) else others).append(file)
-    if parquet and others:
+    if parquet and others and request.asks:
         raise InputError(
             f"{request.name} holds {some(file.as_posix() for file in others)} beside its Parquet "
             "parts; save that as Parquet too, or start its name with _ to leave it out"

@@ -76,9 +76,12 @@ def committed(
             "not finished, and rows may be missing; wait for it, or run it again"
         )
     try:
-        return _committed_by_stream(_committed_by_jobs(files, names, read), names, read)
+        kept = _committed_by_stream(_committed_by_jobs(files, names, read), names, read)
     except (ValueError, TypeError, KeyError):
         raise InputError(f"{name}: Spark's record of the committed parts is damaged") from None
+    if not kept:
+        raise InputError(f"{name}: no job has committed any of its files")
+    return kept
 
 
 def _committed_by_jobs(

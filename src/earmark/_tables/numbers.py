@@ -105,7 +105,8 @@ def settle_mark(chunks: Iterable[pl.Series], style: Style, others: pl.DataFrame)
                 return max(evidence.proofs, key=evidence.proofs.__getitem__)
             is_doubtful |= len(evidence.open_to_both) > 0
             looks_typed |= evidence.open_to_both.str.contains(f"(?i),|{_CURRENCY}").any()
-            looks_typed |= style.separator != "," and _has_thousands(text, evidence.open_to_both)
+            if style.is_input and style.separator != ",":
+                looks_typed |= _has_thousands(text, evidence.open_to_both)
     if not is_doubtful:
         return "."
     if style.usual_decimal:

@@ -19,7 +19,7 @@ def refuse_swallowed_rows(
 
     `data` is plain CSV with `separator`, and starts after `skipped` lines of the file.
     """
-    past_the_end = data.count(b"\n", 0, -1) + 2
+    past_the_end = records.line[-1] + data.count(b"\n", records.start[-2], -1) + 1
     line_counts = np.diff(records.line, append=past_the_end)
     line_counts[0] = 1  # the header's
     mark = re.escape(separator)

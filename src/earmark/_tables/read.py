@@ -22,7 +22,7 @@ from earmark._tables.packing import ZIP, Allowance, unpacked
 from earmark._tables.parquet import File, ParquetTable, open_parquet
 from earmark._tables.parquet_footer import unpacked_size
 from earmark._tables.request import Request
-from earmark._tables.source import NextTable, Query, Remote, TableFile, as_source
+from earmark._tables.source import EarlierFile, NextTable, Query, Remote, TableFile, as_source
 from earmark._tables.style import Style
 from earmark._tables.table import Table
 from earmark._tables.text import read_text
@@ -58,7 +58,14 @@ def open_table(
         source = as_source(source)
     except ValueError as error:
         raise InputError(f"{role}: {error}") from None
-    request = Request(_name_of(source, role), wanted, only_wanted, may_be_blank, warnings)
+    request = Request(
+        name=_name_of(source, role),
+        wanted=wanted,
+        only_wanted=only_wanted,
+        may_be_blank=may_be_blank,
+        warnings=warnings,
+        asks=not isinstance(source, EarlierFile),
+    )
     if isinstance(source, NextTable):
         table = _open_next(source, role, request)
     else:
@@ -86,7 +93,7 @@ def _open_or_refuse(source: Any, role: str, request: Request) -> Table | Parquet
         raise InputError(f"{request.name} cannot be read: {reason}") from None
     if isinstance(source, TableFile | Query | Remote):
         table = restyled(table, date_order=source.date_order)
-    return table if isinstance(source, Table) else restyled(table, is_input=True)
+    return table if isinstance(source, Table) else restyled(table, is_input=request.asks)
 
 
 def _open_next(new: NextTable, role: str, request: Request) -> Table | ParquetTable:

@@ -17,6 +17,7 @@ class Request:
     only_wanted: bool
     may_be_blank: Collection[str]
     warnings: list[str]
+    asks: bool = True  # about doubts; not for an `EarlierFile`, whose list is already made
 
     def columns(self, header: Sequence[str]) -> list[str]:
         if not self.only_wanted:

@@ -78,6 +78,13 @@ class NextFile(TableFile):
     """
 
 
+class EarlierFile(TableFile):
+    """A file that an earlier release solved, and that is read again to explain its list.
+
+    That release guessed where this one asks. The list is already made, so the guesses stand.
+    """
+
+
 @dataclass(frozen=True)
 class NextTable:
     """A new table, to be read as a campaign read its own."""

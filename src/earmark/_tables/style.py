@@ -19,7 +19,7 @@ class Style:
     date_order: DateOrder | None = None
     separator: str = ","
     guessed_encoding: str | None = None  # if so, text beyond ASCII may be garbled
-    is_input: bool = False  # as opposed to a table that Earmark stored or made, and has checked
+    is_input: bool = False  # as opposed to a table that Earmark made, or has solved before
     # The options of the campaign that a new table follows. They settle what it leaves in doubt.
     usual_decimal: Decimal | None = None
     usual_order: DateOrder | None = None

@@ -14,12 +14,12 @@ import polars as pl
 from earmark._base.arrays import Bools, Ints, first_true
 from earmark._base.errors import InputError
 from earmark._tables.columns import find_column, found_columns
-from earmark._tables.encoding import ask_for_encoding, decode, is_utf8
+from earmark._tables.encoding import Decoded, ask_for_encoding, decode, is_utf8
 from earmark._tables.headers import HEAD_RECORDS, find_header, header_names
 from earmark._tables.quotes import refuse_swallowed_rows
 from earmark._tables.records import Records, as_plain_csv, find_records, line_by_line
 from earmark._tables.request import Request
-from earmark._tables.source import NextFile, TableFile
+from earmark._tables.source import EarlierFile, NextFile, TableFile
 from earmark._tables.style import Style
 from earmark._tables.table import Table
 from earmark._tables.totals import EDGE_ROWS, may_hold_totals, without_totals
@@ -52,15 +52,14 @@ class _Body:
 
 def read_text(data: bytes, file: TableFile, request: Request) -> Table:
     name = request.name
-    encoding = None if isinstance(file, NextFile) and is_utf8(data) else file.encoding
-    data, guess = decode(data, name, encoding)
+    data, guess = _decoded(data, file, name)
     dialect = _dialect(data, file, request)
     if not (header := header_names(dialect.header_cells, request)):
         raise InputError(f"{name}: found no header" if data.strip() else f"{name} is empty")
     if guess:
         _refuse_garbled_header(header, guess, request)
     body = _body(data, dialect, file, name)
-    if file.multiline is None:
+    if file.multiline is None and request.asks:
         refuse_swallowed_rows(
             data=body.data,
             records=body.records,
@@ -83,6 +82,14 @@ def read_text(data: bytes, file: TableFile, request: Request) -> Table:
     return without_totals(table, file, request.warnings)
 
 
+def _decoded(data: bytes, file: TableFile, name: str) -> Decoded:
+    stated = None if isinstance(file, NextFile) and is_utf8(data) else file.encoding
+    decoded = decode(data, name, stated)
+    if decoded.guess and isinstance(file, EarlierFile):
+        return decode(data, name, "cp1252")  # the only code page that earlier releases guessed
+    return decoded
+
+
 def _refuse_garbled_header(header: list[str], guess: str, request: Request) -> None:
     """Refuse a wrong guess that may hide a wanted column, which could then pass for absent."""
     found = found_columns(request.wanted, header, request.name)
@@ -98,7 +105,7 @@ def _which_are_rows(body: _Body, header: list[str], request: Request) -> Bools:
     is_row = records.last_filled > 0
     if request.blank_rows_count(header):
         is_row |= records.fields == len(header)
-    elif request.may_all_be_blank(header):
+    elif request.may_all_be_blank(header) and request.asks:
         _refuse_blank_lines(body, request.name)
     is_row[0] = False
     request.note_empty_rows(~is_row[1:])

@@ -14,7 +14,7 @@ import polars as pl
 
 from earmark._base.arrays import Ints
 from earmark._base.errors import InputError
-from earmark._tables.source import NextFile, TableFile
+from earmark._tables.source import EarlierFile, NextFile, TableFile
 from earmark._tables.table import Table
 
 _WORD = (
@@ -92,13 +92,20 @@ def without_totals(table: Table, file: TableFile, warnings: list[str]) -> Table:
     if total is None:
         is_stated = file.totals_row and not isinstance(file, NextFile)
         return table.slice(0, len(table) - 1) if is_stated else table
-    if not file.totals_row:
-        if total.doubt:
-            raise InputError(
-                f"{table.place(total.row)}: {total.doubt}; set `totals_row` to true to leave the "
-                "row out, or to false to keep it"
-            )
+    if file.totals_row:
+        return _without(table, total)
+    if not total.doubt:
         warnings.append(_left_out_warning(table, total))
+        return _without(table, total)
+    if isinstance(file, EarlierFile):  # keep whoever may be in its list
+        return _without(table, total) if _is_blank(table.frame[total.row, 0]) else table
+    raise InputError(
+        f"{table.place(total.row)}: {total.doubt}; set `totals_row` to true to leave the row out, "
+        "or to false to keep it"
+    )
+
+
+def _without(table: Table, total: _Total) -> Table:
     return table.take(np.delete(np.arange(len(table)), [total.row, *total.notes]))
 
 
