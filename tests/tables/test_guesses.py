@@ -108,6 +108,8 @@ def test_an_ordinary_table_keeps_every_row(text, saved):
         PEOPLE + "Total,,30\n",
         PEOPLE + "South Total,,13.25\n",
         PEOPLE + ",,27.25\n",
+        PEOPLE + "Average,,4.54\n",
+        PEOPLE + "Total,,27.25\nMax,n,3\n",
         PEOPLE + "Kopā,,27.25\n",
         PEOPLE + "g,n,27.25\n",
         PEOPLE + "Total,,27.25\nMax Weber,,3\n",
@@ -206,3 +208,10 @@ def test_a_workbook_cannot_hold_a_long_id_as_a_number(other, tmp_path):
 )
 def test_a_file_that_an_earlier_release_solved_is_read_as_it_was_then(text, ids, saved):
     assert ids_of(EarlierFile(path=saved(text, "cp1252").path)) == ids
+
+
+@pytest.mark.parametrize("address", ["host=db password=tiger42", "uma:tiger42@db/crm"])
+def test_an_address_given_as_a_file_does_not_show_its_password(address):
+    with pytest.raises(InputError, match="an address and no file") as refusal:
+        solve(address)
+    assert "tiger42" not in str(refusal.value)

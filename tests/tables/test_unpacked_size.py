@@ -14,7 +14,7 @@ import pytest
 import xlsxwriter
 
 from earmark import InputError
-from earmark._tables import packing, parquet
+from earmark._tables import packing
 from earmark._tables.parquet_footer import unpacked_size
 from earmark._tables.read import read_table
 
@@ -23,8 +23,7 @@ REPEATED = b"p,t\n" + b"1,1\n" * 500_000
 
 @pytest.fixture(autouse=True)
 def small_limit(monkeypatch):
-    for module in (packing, parquet):
-        monkeypatch.setattr(module, "ALWAYS_ALLOWED", 10**6)
+    monkeypatch.setattr(packing, "ALWAYS_ALLOWED", 10**6)
 
 
 def zipped(data):

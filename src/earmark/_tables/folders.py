@@ -34,7 +34,7 @@ class Listing(NamedTuple):
 def parts_of(folder: Path, request: Request) -> tuple[list[PurePath], bool]:
     """Return the `data_files` of a folder on a disk."""
     listing = Listing(
-        sizes={file.relative_to(folder): file.stat().st_size for file in files_under(folder)},
+        sizes={file.relative_to(folder): file.lstat().st_size for file in files_under(folder)},
         read=lambda name: (folder / name).read_bytes(),
         holds_parquet=lambda name: is_parquet(folder / name),
     )

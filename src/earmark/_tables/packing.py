@@ -14,6 +14,7 @@ ZIP = b"PK\x03\x04"
 
 ALWAYS_ALLOWED = 256 * 10**6  # unpacked bytes of one table, however small its files are
 _MOST_RATIO = 100  # of unpacked to packed bytes; real text and workbooks reach 5 to 30
+_MOST_RATIO_OF_COLUMNS = 1000  # a column of few labels packs far better
 _COPIES_IN_MEMORY = 4  # that reading makes of unpacked text, at its peak
 _CHUNK_BYTES = 2**24
 _HIDDEN_OR_FOLDER = re.compile(r"(^|/)[._]|/$")
@@ -33,7 +34,7 @@ class Allowance:
         if self.unpacked <= ALWAYS_ALLOWED:
             return
         if self.unpacked > _MOST_RATIO * self.packed:
-            raise expands_too_far(name, _MOST_RATIO, "unpack it yourself, or save it as Parquet")
+            raise _expands_too_far(name, _MOST_RATIO, "unpack it yourself, or save it as Parquet")
         if self.unpacked * _COPIES_IN_MEMORY > available_memory():
             raise InputError(
                 f"{name} unpacks to more than {self.unpacked / 1e6:,.0f} MB, too much to read in "
@@ -41,7 +42,16 @@ class Allowance:
             )
 
 
-def expands_too_far(name: str, ratio: int, advice: str) -> InputError:
+def allowed_for_columns(packed: int) -> int:
+    """Return the bytes that a Parquet or Arrow table of this size may unpack to."""
+    return max(ALWAYS_ALLOWED, _MOST_RATIO_OF_COLUMNS * packed)
+
+
+def columns_expand_too_far(name: str) -> InputError:
+    return _expands_too_far(name, _MOST_RATIO_OF_COLUMNS, "read it yourself, and pass the frame")
+
+
+def _expands_too_far(name: str, ratio: int, advice: str) -> InputError:
     return InputError(
         f"{name} unpacks to more than {ALWAYS_ALLOWED / 1e6:.0f} MB and {ratio:,} times its own "
         f"size, which is past the limit; if it is sound, {advice}"

@@ -14,14 +14,13 @@ from earmark._base.errors import InputError
 from earmark._base.machine import available_memory
 from earmark._tables.columns import found_columns
 from earmark._tables.labels import as_text
-from earmark._tables.packing import ALWAYS_ALLOWED, expands_too_far
+from earmark._tables.packing import allowed_for_columns, columns_expand_too_far
 from earmark._tables.parquet_footer import unpacked_size
 from earmark._tables.request import Request
 from earmark._tables.style import Decimal, Style
 from earmark._tables.table import Table
 
 _INTERVALS = "POLARS_IMPORT_INTERVAL_AS_STRUCT"
-_MOST_RATIO = 1000  # of unpacked to packed bytes; a column of few labels packs very well
 _ANY_STRETCH_BYTES = 2**24  # that a few rows may take, though they are far above the average
 _MOST_AUDITED_BYTES = 64 * 10**6  # larger files have footers that are slow to parse in Python
 
@@ -86,7 +85,7 @@ class ParquetTable:
         except (pl.exceptions.PolarsError, OSError) as error:
             raise InputError(f"{self.name}: {str(error).splitlines()[0]}") from None
         if frame.estimated_size() > max(self.most_per_row * len(frame), _ANY_STRETCH_BYTES):
-            raise _expands_too_far(self.name)  # so far, its rows only point to a few long texts
+            raise columns_expand_too_far(self.name)  # before its long texts are copied
         return Table(frame, self.name, self.header, self.style, offset=self.offset)
 
     def _alike(self, part: pl.DataFrame) -> pl.DataFrame:
@@ -126,18 +125,14 @@ def _allowed_bytes(files: list[File], columns: list[str], request: Request) -> i
     if not paths:  # what is in an object store is read into memory at once
         return available_memory()
     packed = sum(path.stat().st_size for path in paths)
-    allowed = max(ALWAYS_ALLOWED, _MOST_RATIO * packed)
+    allowed = allowed_for_columns(packed)
     stated = 0
     for path in paths if packed <= _MOST_AUDITED_BYTES else ():
         with path.open("rb") as stream:
             stated += unpacked_size(stream, request.name, columns)
     if stated > allowed:
-        raise _expands_too_far(request.name)
+        raise columns_expand_too_far(request.name)
     return allowed
-
-
-def _expands_too_far(name: str) -> InputError:
-    return expands_too_far(name, _MOST_RATIO, "read it yourself, and pass the frame")
 
 
 def _whole_file(file: File) -> tuple[_Stretch, dict[str, pl.DataType]]:

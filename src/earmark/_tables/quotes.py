@@ -9,7 +9,7 @@ from earmark._base.errors import InputError
 from earmark._tables.numbers import BLANKS
 from earmark._tables.records import Records
 
-_NUMBER_OR_DATE = re.compile(r"[\W\d]*\d[\W\d]*")
+_NUMBER_OR_DATE = re.compile(r"\W*\d[\W\d]*")
 
 
 def refuse_swallowed_rows(

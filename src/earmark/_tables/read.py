@@ -18,7 +18,13 @@ from earmark._tables.folders import PARQUET, is_parquet, keys_of, parts_of, refu
 from earmark._tables.frames import read_frame
 from earmark._tables.lakes import DELTA_LOG, may_be_part
 from earmark._tables.numbers import settle_mark
-from earmark._tables.packing import ZIP, Allowance, unpacked
+from earmark._tables.packing import (
+    ZIP,
+    Allowance,
+    allowed_for_columns,
+    columns_expand_too_far,
+    unpacked,
+)
 from earmark._tables.parquet import File, ParquetTable, open_parquet
 from earmark._tables.parquet_footer import unpacked_size
 from earmark._tables.request import Request
@@ -196,12 +202,13 @@ def _open(source: Any, request: Request) -> Table | ParquetTable:
 def _file(data: bytes, file: TableFile, request: Request) -> Table:
     if data.startswith((ZIP, _OLD_EXCEL)):
         return read_workbook(data, file, request)
-    if data.startswith(PARQUET):  # compressed once more, or from a pipe
-        Allowance(len(data)).spend(unpacked_size(io.BytesIO(data), request.name), request.name)
+    allowed = allowed_for_columns(len(data))
+    if data.startswith(PARQUET) and unpacked_size(io.BytesIO(data), request.name) > allowed:
+        raise columns_expand_too_far(request.name)
     for mark, read in _READERS:
         if re.match(mark, data):
-            frame = read(data)
-            Allowance(len(data)).spend(int(frame.estimated_size()), request.name)
+            if (frame := read(data)).estimated_size() > allowed:
+                raise columns_expand_too_far(request.name)
             return read_frame(frame, request, file.decimal)
     return read_text(data, file, request)
 
@@ -214,7 +221,7 @@ def _json(data: bytes) -> pl.DataFrame:
 
 
 _READERS: list[tuple[bytes, Callable[[bytes], pl.DataFrame]]] = [
-    (PARQUET, pl.read_parquet),
+    (PARQUET, pl.read_parquet),  # compressed once more, or from a pipe
     (rb"ARROW1", pl.read_ipc),
     (rb"\xff\xff\xff\xff", pl.read_ipc_stream),
     (_JSON, _json),

@@ -19,6 +19,7 @@ _NEW_LINE = ord("\n")
 _RETURN = ord("\r")
 _SPACE = ord(" ")
 _ODD_QUOTES = -1
+_PIECE_BYTES = 2**18
 
 
 class Records(NamedTuple):
@@ -32,12 +33,19 @@ class Records(NamedTuple):
 
 def find_records(data: bytes, separator: str) -> Records | None:
     """None unless the quotes are those of plain CSV."""
-    most = data.count(b"\n") + 2
+    array = np.frombuffer(data, np.uint8)
+    most = _count_lines(array) + 2
     room = Records(np.zeros(most, np.int64), *np.zeros((3, most), np.int32))
-    count = _scan(np.frombuffer(data, np.uint8), ord(separator), room)
+    count = _scan(array, ord(separator), room)
     if count == _ODD_QUOTES:
         return None
     return Records(room.start[: count + 1], *(field[:count] for field in room[1:]))
+
+
+def _count_lines(array: Ints) -> int:
+    """Count in pieces that fit the cache, which is several times as fast as `bytes.count`."""
+    pieces = (array[start : start + _PIECE_BYTES] for start in range(0, len(array), _PIECE_BYTES))
+    return sum(int(np.count_nonzero(piece == _NEW_LINE)) for piece in pieces)
 
 
 @light_kernel

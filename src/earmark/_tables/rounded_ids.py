@@ -28,8 +28,9 @@ def refuse_rounded_ids(ids: pl.Series, place: str, spelling: Spelling) -> None:
 def _printed_as_float(ids: pl.Series) -> str | None:
     if ids.dtype != pl.String:
         return None
-    rows = ids.str.contains(PRINTED_AS_FLOAT).arg_true()
-    return ids[rows[0]] if len(rows) else None
+    marked = ids.filter(ids.str.contains_any([".", ",", "+"]))  # quicker than the pattern
+    printed = marked.filter(marked.str.contains(PRINTED_AS_FLOAT))
+    return printed[0] if len(printed) else None
 
 
 def _filled_with_zeros(ids: pl.Series) -> str | None:

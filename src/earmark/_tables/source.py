@@ -13,6 +13,7 @@ from pydantic import Field, PlainValidator, field_validator
 from earmark._base.keys import Model
 from earmark._tables.dates import DateOrder
 from earmark._tables.frames import as_frame
+from earmark._tables.secrets import passwords_in
 from earmark._tables.style import Decimal
 from earmark._tables.table import Table
 
@@ -47,7 +48,7 @@ class TableFile(Model):
     @field_validator("path")
     @classmethod
     def _plain_path(cls, path: Path) -> Path:
-        if re.match(r"[A-Za-z][\w+]+:/.*[:=].*", path.as_posix()) and not as_url(path):
+        if _may_hold_password(path) and not as_url(path) and not os.path.exists(path):
             raise ValueError(  # and not "there is no file", which would show its password
                 "this is an address and no file; for a database, give `database` and `query`"
             )
@@ -68,6 +69,12 @@ class TableFile(Model):
         if separator and (not separator.isascii() or separator in '"\r\n'):
             raise ValueError(f"{separator!r} cannot separate fields")
         return separator
+
+
+def _may_hold_password(path: Path) -> bool:
+    """Tell whether a path reads as a URL, as "user:password@host", or as "password=..."."""
+    text = path.as_posix()
+    return bool(re.search(r"^[A-Za-z][\w+]+:/.*[:=]|:(?!/).*@", text) or passwords_in(text))
 
 
 class NextFile(TableFile):

@@ -23,14 +23,14 @@ _WORD = (
     r"|összesen|(genel )?toplam|(общий )?итого?|всего|всього|σύνολο|Σ|合計|合计|総計|总计|합계|총계"
 )
 _TOTAL = re.compile(rf"({_WORD})( g[eé]n[eé]ral| geral| complessivo)? ?:?", re.IGNORECASE)
-# A phrase that may as well be a name, like "Total Wine" or "All Saints".
-_LIKE_TOTAL = re.compile(rf"(.*\W)?({_WORD})(\W.*)?|(all|alle|overall|tous)\b.*", re.IGNORECASE)
-_REMARK = re.compile(
-    r"(average|avg|mean|median|count|min|max|std|mittelwert|moyenne):?|(source|note)s?:.*",
-    re.IGNORECASE,
+_AVERAGE = r"(average|avg|mean|median|mittelwert|durchschnitt|moyenne):?"
+# A phrase that may as well be a name, like "Total Wine" or "All Saints"; or another statistic.
+_LIKE_TOTAL = re.compile(
+    rf"(.*\W)?({_WORD})(\W.*)?|(all|alle|overall|tous)\b.*|{_AVERAGE}", re.IGNORECASE
 )
+_REMARK = re.compile(rf"{_AVERAGE}|(count|min|max|std):?|(source|note)s?:.*", re.IGNORECASE)
 _CODE = r"\d|^.$"  # a label such as "c17" or "B", as opposed to a word
-_AMOUNT = re.compile(r"([a-z]{1,3}[ $])?[\W\d]*\d[\W\d]*(e[+-]\d+| [a-zł]{2,3})?", re.IGNORECASE)
+_AMOUNT = re.compile(r"([a-z]{1,3}[ $])?\W*\d[\W\d]*(e[+-]\d+| [a-zł]{2,3})?", re.IGNORECASE)
 
 _LAST_ROWS = 8  # that may hold a total and the notes below it
 _NEIGHBOURS = 200  # rows beside a possible total, which show what an ordinary row is like
@@ -218,7 +218,7 @@ def _stands_out(candidate: _Candidate, sums: list[_Sum]) -> bool:
 def _reads_as_total(candidate: _Candidate, is_last: bool) -> bool:
     """Tell whether the label alone is cause to ask. The surname "Sum" beside an id is not."""
     if candidate.label is not _Label.TOTAL:
-        return candidate.has_only_label and candidate.has_gap
+        return candidate.has_only_label and (candidate.has_gap or candidate.is_odd)
     follows_a_row_number = is_last and candidate.row > 0 and not candidate.has_other_words
     return candidate.starts_with_label or candidate.has_gap or follows_a_row_number
 
@@ -226,8 +226,8 @@ def _reads_as_total(candidate: _Candidate, is_last: bool) -> bool:
 def _is_note(cells: Sequence[object]) -> bool:
     """Tell whether a row is a statistic such as "Mean", or a remark with nothing beside it."""
     filled = [str(cell).strip() for cell in cells if not _is_blank(cell)]
-    if not filled:
-        return True
+    if not filled or any(map(_is_text, filled[1:])):
+        return not filled
     is_sentence = len(filled) == 1 and len(filled[0].split()) > 2
     return is_sentence or bool(_REMARK.fullmatch(filled[0]) or _TOTAL.fullmatch(filled[0]))
 
