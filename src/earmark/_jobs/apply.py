@@ -20,7 +20,7 @@ from earmark._decisions import batch
 from earmark._decisions.capture import capture_applied
 from earmark._decisions.choosing import priced_dataset
 from earmark._decisions.control_group import with_what_measuring_needs
-from earmark._decisions.stored import RULES, Tables, require_history
+from earmark._decisions.stored import RULES, Stored, Tables, require_history
 from earmark._jobs.load import APPLIED, APPLIED_VERSION, read_folder
 from earmark._jobs.result import Result
 from earmark._live.batch import decide_live
@@ -173,9 +173,17 @@ def _applied(solved: Result, tables: Tables, lister: batch.Lister, how: Applying
         customers=dataset.customers,
         warnings=warnings,
         _inputs=paths_of(table.source for table in tables if table is not None),
-        _earlier_outputs=[*solved._inputs, *solved._earlier_outputs],
+        _earlier_outputs=[*solved._inputs, *_carried_over(stored)],
         _result=Result(summary, decided.rules, _lists=dict(lists), _stored=kept),
     )
+
+
+def _carried_over(solved: Stored) -> list[Path]:
+    """List the files of a solve's folder whose content goes into an applied folder."""
+    if solved.out is None:
+        return []
+    names = ("prices.json", "catalog.parquet", "groups.parquet", "locks.parquet")
+    return [solved.out / DECISIONS / name for name in names]
 
 
 def _summary(solved: Summary, listed: batch.Listed, how: Applying, warnings: list[str]) -> Summary:

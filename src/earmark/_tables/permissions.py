@@ -36,7 +36,8 @@ def gates_of(paths: Iterable[Path]) -> set[Gate]:
 
 def gates_of_sources(sources: Sequence[Path], out: Path) -> set[Gate]:
     """Collect the gates of input files, and of any folder above them that `out` lacks."""
-    files = [file for source in sources for file in files_under(source.resolve())]
+    paths = (path for source in sources for path in files_under(source.resolve()))
+    files = list(filter(os.path.isfile, paths))  # a pipe has no readers to compare with
     above_sources = gates_of({folder for file in files for folder in file.parents})
     above_out = gates_of([out.resolve(), *out.resolve().parents])
     unmatched = set() if Gate(group=None) in above_out else above_sources - above_out
