@@ -57,11 +57,13 @@ def solved(world):
 
 @cache
 def held_out(world):
-    """The draw depends on the ids alone, so any campaign on them shows it."""
+    """The draw depends on the ids or the homes alone, so any campaign on them shows it."""
     if not world.has("holdout"):
         return []
-    drawn = solved(World(frozenset(["holdout"]))).holdout["id"].unique()
-    return [id for id in drawn if not (world.has("locks") and id in LOCKED_IN)]
+    by = "home" if world.draws_households else "id"
+    keys = {"id": "id", "actions": ["x"], "maximize": 1, "holdout": "20%", "seed": 0}
+    drawn = earmark.solve(earmark.Campaign(customers=world.people, holdout_by=by, **keys)).holdout
+    return [id for id in drawn["id"] if not (world.has("locks") and id in LOCKED_IN)]
 
 
 def share_contacted(assignment, world):
@@ -208,12 +210,12 @@ def test_apply(world, tmp_path):
     fresh = replace(world, seed=world.seed + 50)
     applied = earmark.apply(tmp_path, **fresh.tables)
     assert fresh.broken(applied.assignment, in_apply=True) == set()
-    assert not set(applied.assignment["id"]) & set(held_out(world))
+    assert not set(applied.assignment["id"]) & set(held_out(fresh))
     if world.has("holdout"):
-        assert set(applied.holdout["id"]) == set(held_out(world))
+        assert set(applied.holdout["id"]) == set(held_out(fresh))
     earned = fresh.profit[fresh.as_matrix(applied.assignment) > 0]
     assert applied.objective == pytest.approx(earned.sum())
-    assert applied.objective > 0.7 * fresh.optimum(held_out(world))
+    assert applied.objective > 0.7 * fresh.optimum(held_out(fresh))
 
 
 @worlds(FEASIBLE)
@@ -232,15 +234,14 @@ def test_live(world, tmp_path):
 
 @worlds(FEASIBLE)
 def test_an_applied_folder_is_explained_and_measured(world, tmp_path):
-    applied = earmark.apply(
-        solved(world), **replace(world, seed=world.seed + 50).tables, out=tmp_path
-    )
+    fresh = replace(world, seed=world.seed + 50)
+    applied = earmark.apply(solved(world), **fresh.tables, out=tmp_path)
     contacted = applied.assignment["id"].unique()
     assert any(entry["given"] for entry in earmark.load(tmp_path).why(contacted[0])["actions"])
     if world.has("holdout"):
         results = world.people.select("id", spend=2.0 * pl.col("id").is_in(contacted.implode()))
         measured = earmark.evaluate(results, sent=tmp_path, outcome="spend")
-        assert measured.value == pytest.approx(2.0 * share_contacted(applied.assignment, world))
+        assert measured.value == pytest.approx(2.0 * share_contacted(applied.assignment, fresh))
 
 
 @worlds(FEASIBLE)

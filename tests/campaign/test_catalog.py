@@ -52,14 +52,19 @@ def test_selectors(selector, left):
     assert "".join(counts) == left and not result.warnings
 
 
-def test_a_selector_that_matches_nothing_warns_and_an_unknown_label_is_an_error():
-    result, counts = sent(
-        Volume(actions={"channel": "call", "cost": {"to": 1}}, per="action", min=1)
-    )
-    assert len(counts) == 4 and "selects nothing" in result.warnings[0]
-    assert "covers nobody" in sent(Volume(where={"age": {"from": 90}}, max=0))[0].warnings[0]
-    with pytest.raises(InputError, match="no action has channel = 'mial'; did you mean 'mail'"):
-        sent(Volume(actions={"channel": "mial"}, max=0))
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"actions": {"channel": "call", "cost": {"to": 1}}}, "selects nothing"),
+        ({"where": {"age": {"from": 90}}}, "covers nobody"),
+        ({"actions": {"channel": "mial"}}, "no action has channel = 'mial'; did you mean 'mail'"),
+    ],
+)
+def test_a_rule_that_matches_nothing_is_refused_unless_it_may_be_empty(keys, message):
+    with pytest.raises(InputError, match=f"{message}.*may_be_empty"):
+        sent(Volume(**keys, max=0))
+    result, counts = sent(Volume(**keys, per="action", max=0, may_be_empty=True))
+    assert len(counts) == 4 and not result.warnings
 
 
 def test_a_range_of_a_column_with_a_value_for_every_customer():

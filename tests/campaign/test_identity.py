@@ -48,6 +48,83 @@ def test_answers_in_any_form_are_one():
     assert given(result) == [0, 0, 0, 0, 1, 1]
 
 
+@pytest.mark.parametrize(
+    ("labels", "reason"),
+    [
+        (["yes", "no", "ja"], "could mean yes or no"),
+        (["yes", "no", "unknown"], "could mean yes or no"),
+        (["Y", "N", "J"], "could mean yes or no"),
+        (["1", "0", "x"], "could mean yes or no"),
+        (["refused", "granted", "refused."], "differs only by punctuation"),
+        (["refused", "granted", "NULL"], "may stand for a blank"),
+        (["refused", "granted", "#N/A"], "may stand for a blank"),
+        (["refused", "granted", "NA"], "may stand for a blank"),
+    ],
+)
+def test_a_label_that_could_mean_a_banned_one_is_refused(labels, reason):
+    banned, _, stray = labels
+    with pytest.raises(InputError, match=f"{stray!r} {reason}.*spelling"):
+        solve({"stop": labels}, **ban(stop=banned))
+    named = solve({"stop": labels}, **ban(stop=[banned, stray]))
+    assert given(named) == [0, 1, 0] and named.warnings == []
+    exact = solve({"stop": labels}, **ban(stop=banned), spelling={"stop": "exact"})
+    assert given(exact) == [0, 1, 1] and exact.warnings == []
+
+
+@pytest.mark.parametrize(
+    "labels", [["NO", "SE", "DK"], ["N", "S", "W"], ["F", "M", "X"], ["0", "1", "3+"], ["EU", "NA"]]
+)
+def test_codes_that_happen_to_look_like_answers_or_blanks_are_plain_labels(labels):
+    result = solve({"code": labels}, **ban(code=labels[0]))
+    assert given(result) == [0] + [1] * (len(labels) - 1) and result.warnings == []
+
+
+def test_a_stray_label_is_found_among_thousands():
+    codes = [f"k{k}" for k in range(3000)] + ["NULL"]
+    with pytest.raises(InputError, match="'NULL' may stand for a blank"):
+        solve({"code": codes}, **ban(code="k17"))
+
+
+def test_the_null_of_a_warehouse_is_a_blank():
+    with pytest.raises(InputError, match="row 2, column 'consent': blank"):
+        solve({"consent": ["refused", "\\N"]}, **ban(consent="refused"))
+
+
+def test_a_label_that_nobody_has_is_refused_beside_others():
+    states = {"state": ["MA", "CT", "NY"]}
+    rule = Volume(where={"state": ["Massachusetts", "CT"]}, max=0)
+    with pytest.raises(InputError, match=r"state = 'Massachusetts'.*may_be_empty"):
+        solve(states, volume=rule)
+    for keys in (
+        {"volume": rule.replace(may_be_empty=True)},
+        {"volume": rule, "spelling": {"state": "exact"}},
+    ):
+        result = solve(states, **keys)
+        assert given(result) == [1, 0, 1] and result.warnings == []
+
+
+def test_a_ban_on_a_label_that_nobody_has_yet_holds_for_new_customers():
+    rule = Volume(where={"stop": "yes"}, max=0, may_be_empty=True)
+    result = solve({"id": [1, 2], "stop": ["no", "no"]}, volume=rule)
+    new = pl.DataFrame({"id": [3, 4], "stop": ["yes", "no"], "p": 1.0})
+    assert given(earmark.apply(result, customers=new)) == [0, 1]
+
+
+def test_a_label_that_the_solve_never_met_is_refused_for_new_customers():
+    customers = {"id": [1, 2], "consent": ["opted out", "opted in"]}
+    new = pl.DataFrame({"id": [3], "consent": ["unsubscribed"], "p": 1.0})
+    with pytest.raises(InputError, match=r"never met 'unsubscribed'.*solve again with `spelling"):
+        earmark.apply(solve(customers, **ban(consent="opted out")), customers=new)
+    exact = solve(customers, **ban(consent="opted out"), spelling={"consent": "exact"})
+    assert given(earmark.apply(exact, customers=new)) == [1]
+
+
+def test_all_doubts_are_told_at_once():
+    with pytest.raises(InputError) as refusal:
+        solve({"id": ["a1", "A1", "b"], "stop": ["yes", "no", "ja"]}, **ban(stop="yes"))
+    assert len(str(refusal.value).splitlines()) == 2
+
+
 def test_a_listed_label_that_only_resembles_one_is_refused_even_beside_others():
     with pytest.raises(InputError, match=r"state = 'ct'; did you mean 'CT'.*spelling"):
         solve({"state": ["MA", "CT", "NY"]}, **ban(state=["MA", "ct"]))
@@ -73,9 +150,9 @@ def test_list_cells_as_people_write_them(cell):
     assert given(exact) == [0, 1, 1] and exact.warnings == []
 
 
-def test_ids_that_differ_by_case_are_two_customers():
-    [warning] = solve({"id": ["aB3", "Ab3", "x"]}).warnings
-    assert "'Ab3' and 'aB3'" in warning and "count as different" in warning
+def test_ids_that_differ_by_case_need_a_stated_spelling():
+    with pytest.raises(InputError, match=r"'Ab3' and 'aB3' differ only by case.*spelling"):
+        solve({"id": ["aB3", "Ab3", "x"]})
     assert solve({"id": ["aB3", "Ab3"]}, spelling={"id": "exact"}).warnings == []
     with pytest.raises(InputError, match="'Ab3' appears a second time, after 'aB3'"):
         solve({"id": ["aB3", "Ab3"]}, spelling={"id": "loose"})
@@ -94,6 +171,8 @@ def test_why_and_the_holdout_tell_look_alike_ids_apart():
         "catalog": pl.DataFrame({"action": ["card"], "day": [2]}),
         "history": pl.DataFrame({"id": ids[::2], "day": 1}),
         "contact": Contact(max=1, days=7),
+        "spelling": {"id": "exact"},
+        "seed": 0,
     }
     result = earmark.solve(Campaign(id="id", day="day", maximize="p", holdout="30%", **keys))
     for id, action in result.holdout.rows():
@@ -103,18 +182,20 @@ def test_why_and_the_holdout_tell_look_alike_ids_apart():
     assert not result.why(contacted.lower())["actions"][0]["given"]
 
 
-@pytest.mark.parametrize(("placeholder", "members"), [("N/A", 2), ("Not known", 3), ("0", 40)])
-def test_a_placeholder_household_gets_a_warning(placeholder, members):
+@pytest.mark.parametrize(("placeholder", "members"), [("#N/A", 2), ("Not known", 3), ("0", 40)])
+def test_a_placeholder_is_no_household(placeholder, members):
     homes = {"home": [placeholder] * members + [str(1 + k // 2) for k in range(60)]}
     rule = Contact(per="home", max=1)
-    [warning] = solve(homes, contact=rule).warnings
-    assert f"{members} customers share {placeholder!r}" in warning
+    with pytest.raises(InputError, match=f"{members} customers share {placeholder!r}"):
+        solve(homes, contact=rule)
+    apart = solve(homes, contact=rule.replace(where={"home": {"not": placeholder}}))
+    assert sum(given(apart)) == members + 30 and apart.warnings == []
     assert solve(homes, contact=rule, spelling={"home": "exact"}).warnings == []
 
 
 def test_a_household_is_held_out_whole_however_it_is_spelt():
     homes = [f"H{k // 2}{' ' * (k % 2)}" for k in range(200)]
-    result = solve({"id": range(200), "home": homes}, holdout="40%", holdout_by="home")
+    result = solve({"id": range(200), "home": homes}, holdout="40%", holdout_by="home", seed=0)
     assert given(result)[::2] == given(result)[1::2] and 0 < sum(given(result)) < 200
 
 

@@ -86,7 +86,7 @@ COSTED = TINY.with_columns(cost=pl.Series([1.0, None, 1, 1, 1, 1]))
             volume(max=1, where={"zip": "1234"}),
             "finds no customer with zip = '1234'; did you mean '01234'",
         ),
-        (volume(max=1, where={"zip": "01234", "id": "f"}), "no customer matches all of `where`"),
+        (volume(max=1, where={"zip": "01234", "id": "f"}), "covers nobody"),
         (volume(max=1, over="profit_b"), "`over` cannot hold negative values"),
         (
             volume(per="zip", bounds=pl.DataFrame({"zip": ["99002"], "max": [1]})),

@@ -100,7 +100,7 @@ def campaign(customers, scores, catalog, history, caps, **keys):
 
 @cache
 def clean(style, holdout=None):
-    return earmark.solve(campaign(**tables(style), holdout=holdout))
+    return earmark.solve(campaign(**tables(style), holdout=holdout, seed=0))
 
 
 def respelt(style, table, column, respelling):
@@ -139,8 +139,8 @@ def test_solve(table, column):
     for style, respelling, changed, original in cases(table, column):
         keys = {}
         if respelling in LIKENESS and (table, column) == ("customers", "home"):
-            apart = earmark.solve(campaign(**changed))
-            assert any("count as different" in warning for warning in apart.warnings)
+            with pytest.raises(InputError, match=r"spelling = \{ home"):
+                earmark.solve(campaign(**changed))
             keys = {"spelling": {"home": "loose"}}
         try:
             result = earmark.solve(campaign(**changed, **keys))
@@ -170,10 +170,11 @@ def applied_to_clean(style):
 )
 def test_apply_with_a_holdout(table, column):
     for style, respelling, changed, original in cases(table, column):
-        decided = applied(style, changed)
         if respelling in LIKENESS and (table, column) == ("customers", "home"):
-            assert any("count as different" in warning for warning in decided.warnings)
+            with pytest.raises(InputError, match=r"spelling = \{ home"):
+                applied(style, changed)
             continue
+        decided = applied(style, changed)
         expected = applied_to_clean(style)
         assert contacts(decided.assignment, original) == contacts(expected.assignment), respelling
         assert contacts(decided.holdout, original) == contacts(expected.holdout), respelling

@@ -18,7 +18,7 @@ PEOPLE = pl.DataFrame(
 def campaign(customers=PEOPLE, **keys):
     rules = [Volume(per=["zone", "action"], min="10%", max="20%")]
     base = {"actions": ["a", "b"], "maximize": "p_{action}", "volume": rules, "holdout": "20%"}
-    return Campaign(customers=customers, id="id", **base | keys)
+    return Campaign(customers=customers, id="id", **base | {"seed": 0} | keys)
 
 
 @pytest.mark.parametrize(
@@ -26,6 +26,7 @@ def campaign(customers=PEOPLE, **keys):
     [
         {"similarity": Similarity(between="zone", ratio=1.01), "min_actions": 0},
         {"holdout_by": "home", "contact": Contact(per="home", min=1, max=2)},
+        {"contact": Contact(per="home", max=2)},
         {"personalize_by": "zone"},
         {"min_actions": 1, "volume": []},
     ],
@@ -45,8 +46,54 @@ def test_the_rest_are_solved_as_if_alone(keys):
         result.holdout["a", "b"].to_numpy() * PEOPLE.filter(held)["p_a", "p_b"].to_numpy()
     ).sum()
     assert result.summary["holdout"]["objective"] == pytest.approx(would)
-    assert "holdout_by" not in keys or PEOPLE.filter(held)["home"].n_unique() * 4 == held.sum()
+    assert "contact" not in keys or PEOPLE.filter(held)["home"].n_unique() * 4 == held.sum()
     assert "held out" in result.why(result.holdout["id"][0])["actions"][0]["reason"]
+
+
+FEW = PEOPLE[:2000]
+
+
+def held_out(**keys):
+    return set(earmark.solve(campaign(FEW, volume=[], **keys)).holdout["id"])
+
+
+def test_a_holdout_needs_a_stated_seed():
+    with pytest.raises(InputError, match=r"needs a `seed`.*a new one.*permanent control group"):
+        Campaign(customers=FEW, id="id", actions=["a"], maximize="p_a", holdout="10%")
+    with pytest.raises(InputError, match="`seed`: expected a whole number, or text"):
+        campaign(seed=2027.03)
+
+
+def test_each_seed_draws_independently():
+    march = held_out(seed="2027-03")
+    assert march == held_out(seed="2027-03") and held_out(seed="7") == held_out(seed=7)
+    for other in (0, "2027-04", "2027-30"):
+        assert len(march & held_out(seed=other)) == pytest.approx(0.2 * 0.2 * 2000, abs=30)
+
+
+def test_the_households_of_a_rule_are_drawn_whole_also_for_new_customers(tmp_path):
+    rule = Contact(per="home", max=1)
+    result = earmark.solve(campaign(FEW, volume=[], contact=rule, seed="May"), out=tmp_path)
+    assert set(result.holdout["id"]) == held_out(holdout_by="home", seed="May")
+    housemates = FEW.with_columns(pl.col("id") + 2000)
+    applied = earmark.apply(tmp_path, customers=housemates)
+    assert set(applied.holdout["id"] - 2000) == set(result.holdout["id"])
+    assert held_out(contact=rule, holdout_by="id") == held_out()
+
+
+def test_a_draw_of_all_or_none_is_refused_unless_the_table_is_tiny():
+    with pytest.raises(InputError, match="takes none of the 2,000 customers, who are drawn by"):
+        held_out(holdout="1%", holdout_by="zone")
+    for share, count in {"1%": 0, "99%": 2}.items():
+        result = earmark.solve(campaign(FEW[:2], volume=[], holdout=share))
+        assert len(result.holdout) == count and "nothing can be measured" in result.warnings[0]
+
+
+def test_with_two_kinds_of_household_the_draw_must_be_stated():
+    homes = FEW.with_columns(phone=pl.col("id") // 2)
+    rules = [Contact(per="home", max=2), Contact(per="phone", max=1)]
+    with pytest.raises(InputError, match="by 'home', 'phone', so set `holdout_by`"):
+        earmark.check(campaign(homes, contact=rules))
 
 
 def test_the_same_draw_when_streamed_long_or_reordered(tmp_path):

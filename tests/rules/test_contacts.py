@@ -60,7 +60,7 @@ def test_history_by_dates_by_action_and_of_unknown_customers():
     )  # fmt: skip
     result = earmark.solve(campaign)
     assert result.assignment.rows() == [(1, "z"), (2, "x"), (2, "y")]
-    assert result.warnings == ["history: skipped 1 row of unknown customers, such as '9'"]
+    assert result.warnings == []
     assert result.rules["rule", "at_limit"].rows() == [("two a week", 1)]
 
 

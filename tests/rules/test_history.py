@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import earmark
-from earmark import Campaign, Conflict, Contact, InputError
+from earmark import Campaign, Conflict, Contact, InputError, Requires
 
 CATALOG = {"action": ["ping", "post"], "channel": ["sms", "mail"], "day": [20, 22]}
 WEEKLY = Contact(name="weekly", actions={"channel": "sms"}, max=1, days=7)
@@ -34,28 +34,96 @@ def sent(result):
     return result.assignment["action"].to_list()
 
 
-def test_a_label_that_the_catalog_lacks_is_reported():
+def test_a_label_that_the_catalog_lacks_is_refused():
     history = {"id": ["Uma"], "channel": ["text message"], "day": [19]}
-    [warning] = solve(history).warnings
-    assert "has no 'text message'" in warning and "rule 'weekly' does not count 1 row" in warning
+    with pytest.raises(InputError, match="no 'text message', so rule 'weekly' would not count 1"):
+        solve(history)
     assert solve(history, spelling={"channel": "exact"}).warnings == []
     assert solve(history, contact=Contact(max=3, days=7)).warnings == []
 
 
-def test_an_action_that_the_catalog_lacks_is_reported_only_where_it_decides():
+def test_an_action_that_the_catalog_lacks_is_refused_only_where_it_decides():
     history = {"id": ["Uma"], "action": ["old ping"], "channel": ["sms"], "day": [19]}
     by_channel = solve(history)
     assert sent(by_channel) == ["post"] and by_channel.warnings == []
-    [warning] = solve(history, contact=Contact(actions=["ping"], max=1, days=7)).warnings
-    assert "has no 'old ping'" in warning
+    with pytest.raises(InputError, match="has no 'old ping'"):
+        solve(history, contact=Contact(actions=["ping"], max=1, days=7))
 
 
-def test_dates_under_another_header_are_refused_unless_they_agree():
-    catalog = CATALOG | {"day": [date(2027, 5, 20), date(2027, 5, 22)]}
+def with_a_past_action(days):
+    return {"action": ["old", "ping", "post"], "channel": ["sms", "sms", "mail"], "day": days}
+
+
+@pytest.mark.parametrize(
+    ("days", "own", "other"),
+    [([18, 20, 22], 18, 2), ([date(2027, 5, d) for d in (18, 20, 22)], "18/05/2027", "02/01/2027")],
+)
+def test_days_under_another_header_are_refused_unless_they_agree(days, own, other):
+    def with_day(day):
+        history = {"id": ["Uma"], "action": ["old"], "mailed": [day]}
+        return solve(history, with_a_past_action(days), actions=["ping", "post"])
+
     with pytest.raises(InputError, match=r"no column 'day'.*'mailed' has other days"):
-        solve({"id": ["Uma"], "action": ["ping"], "mailed": ["02/01/2027"]}, catalog)
-    agreeing = solve({"id": ["Uma"], "action": ["ping"], "mailed": ["20/05/2027"]}, catalog)
-    assert sent(agreeing) == ["post"] and agreeing.warnings == []
+        with_day(other)
+    assert sent(with_day(own)) == ["post"] and with_day(own).warnings == []
+
+
+def test_an_earlier_list_does_not_take_the_new_catalogs_days():
+    earlier_list = {"id": ["Uma"], "action": ["ping"]}
+    with pytest.raises(InputError, match=r"'ping' is now planned.*column 'day'"):
+        solve(earlier_list)
+    ever = WEEKLY.replace(days=None, count_history=True)
+    assert sent(solve(earlier_list, contact=ever)) == ["post"]
+
+
+def test_a_history_and_a_rule_that_counts_it_go_together():
+    history = {"id": ["Uma"], "channel": ["sms"], "day": [19]}
+    with pytest.raises(InputError, match=r"no rule counts history.*count_history"):
+        solve(history, contact=Contact(max=1))
+    counting = campaign(history, contact=Contact(max=1, count_history=True))
+    with pytest.raises(InputError, match="has `count_history`, but the campaign has no `history`"):
+        earmark.solve(counting.replace(history=None))
+    first_month = earmark.solve(counting.replace(history=counting.history.clear()))
+    assert len(sent(first_month)) == 1 and first_month.warnings == []
+
+
+def texted(*ids):
+    return {"id": list(ids), "channel": "sms", "day": 19}
+
+
+def test_a_history_that_matches_nobody_is_refused():
+    with pytest.raises(InputError, match=r"the history matches nobody.*'Wes'.*'Uma'"):
+        solve(texted("Wes"))
+    assert solve(texted("Wes"), spelling={"id": "exact"}).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("customer", "written"),
+    [("1001", "C1001"), ("C-1001", "1001"), ("1001", "1,001"), ("u@x.org", "mailto:u@x.org")],
+)
+def test_a_customer_written_another_way_is_refused_among_rows_that_match(customer, written):
+    other = customer.replace("1001", "1002").replace("u@", "v@")
+    with pytest.raises(
+        InputError, match=f"{written!r} is no customer, but looks like {customer!r}"
+    ):
+        solve(texted(other, written), customers={"id": [customer, other]})
+
+
+def test_former_customers_in_the_history_go_without_saying_unless_they_are_most():
+    customers = {"id": ["C1", "C2"]}
+    assert solve(texted("C1", "C2", "C11"), customers=customers).warnings == []
+    [warning] = solve(texted("C1", "C11", "C12"), customers=customers).warnings
+    assert "skip 2 rows" in warning
+
+
+def test_new_customers_need_not_be_in_the_history_but_its_ids_must_be_of_their_kind():
+    result = solve(texted("Uma"))
+    new = campaign(texted("Uma"), customers={"id": ["Vic"]})
+    tables = {"customers": new.customers, "scores": new.scores}
+    applied = earmark.apply(result, **tables, history=new.history)
+    assert sent(applied) == ["ping", "post"] and applied.warnings == []
+    with pytest.raises(InputError, match="matches nobody"):
+        earmark.apply(result, **tables, history=pl.DataFrame(texted("9f3a")))
 
 
 @pytest.mark.parametrize(
@@ -73,6 +141,12 @@ def test_a_history_wholly_out_of_reach_gets_a_warning():
     assert "from 19 May 2025" in warning and "no earlier contact counts" in warning
 
 
+@pytest.mark.parametrize("day", [360, -400])
+def test_numbered_days_wholly_out_of_reach_are_refused(day):
+    with pytest.raises(InputError, match="no earlier contact counts; count the days alike"):
+        solve({"id": ["Uma"], "channel": ["sms"], "day": [day]})
+
+
 def test_each_table_has_its_own_way_with_dates():
     catalog = CATALOG | {"day": ["05/20/2027", "05/22/2027"]}
     result = solve({"id": ["Uma"], "channel": ["sms"], "day": ["19.05.27"]}, catalog)
@@ -81,14 +155,21 @@ def test_each_table_has_its_own_way_with_dates():
 
 
 DAILY = Contact(actions={"channel": "sms"}, max=1, days=1)
-LATE_IN_DENVER = [datetime(2027, 5, 21, 3, tzinfo=ZoneInfo("UTC")), "2027-05-21T03:00:00Z"]
+LATE_IN_DENVER = [
+    datetime(2027, 5, 21, 3, tzinfo=ZoneInfo("UTC")),
+    "2027-05-21T03:00:00Z",
+    "2027-05-21 12:00 JST",
+    "2027-05-21 05:00:00 Europe/Paris",
+    "2027-05-21T05:00:00[Europe/Paris]",
+]
 
 
 @pytest.mark.parametrize("moment", LATE_IN_DENVER)
 def test_a_moment_counts_on_its_day_in_the_campaigns_zone(moment):
     history = {"id": ["Uma"], "channel": ["sms"], "day": [moment]}
     plain = CATALOG | {"day": [date(2027, 5, 20), date(2027, 5, 22)]}
-    assert "set `time_zone`" in solve(history, plain, contact=DAILY).warnings[0]
+    with pytest.raises(InputError, match="set `time_zone`"):
+        solve(history, plain, contact=DAILY)
 
     denver = ZoneInfo("America/Denver")
     zoned = CATALOG | {"day": [datetime(2027, 5, day, tzinfo=denver) for day in (20, 22)]}
@@ -99,6 +180,48 @@ def test_a_moment_counts_on_its_day_in_the_campaigns_zone(moment):
         solve(history, with_offset, contact=DAILY),
     ):
         assert sent(result) == ["post"] and result.warnings == []
+
+
+QUIET = Conflict(first={"channel": "sms"}, then={"channel": "sms"}, days=3)
+AFTER = Requires(actions=["ping"], needs={"channel": "sms"}, days=3)
+ZONES = ["Etc/GMT+12", "UTC", "Pacific/Kiritimati"]  # the earliest and the latest
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"contact": WEEKLY.replace(days=3)},
+        {"contact": WEEKLY.replace(days=None, period="week")},
+        {"contact": [], "conflict": QUIET},
+        {"contact": [], "requires": AFTER},
+    ],
+    ids=["days", "period", "conflict", "requires"],
+)
+def test_a_time_in_utc_is_refused_just_where_the_zone_decides(keys):
+    catalog = {"action": ["ping"], "channel": ["sms"], "day": [date(2027, 5, 20)]}
+    refused = 0
+    for day in range(15, 20):
+        history = {"id": ["Uma"], "channel": ["sms"], "day": [f"2027-05-{day}T03:00:00Z"]}
+        lists = {len(sent(solve(history, catalog, **keys, time_zone=zone))) for zone in ZONES}
+        if len(lists) == 1:
+            assert len(sent(solve(history, catalog, **keys))) == lists.pop()
+            continue
+        refused += 1
+        with pytest.raises(InputError, match="set `time_zone`"):
+            solve(history, catalog, **keys)
+    assert refused == 1
+
+
+def test_a_zone_with_several_meanings_is_refused_where_it_decides():
+    catalog = CATALOG | {"day": [date(2027, 5, 20), date(2027, 5, 22)]}
+
+    def on(day):
+        history = {"id": ["Uma"], "channel": ["sms"], "day": [f"2027-05-{day} 10:00 CST"]}
+        return solve(history, catalog, time_zone="Asia/Tokyo")
+
+    assert sent(on(17)) == ["post"]
+    with pytest.raises(InputError, match=r"zone CST.*write an offset"):
+        on(13)
 
 
 def test_an_unknown_zone_is_refused():
@@ -127,16 +250,21 @@ def test_someone_who_is_no_customer_counts_toward_their_household():
     assert result.warnings == []
     assert result.why("Uma")["actions"][0]["reason"] == "barred by `weekly`: contacted on day 19"
 
-    del history["home"]
-    [warning] = solve(history, customers=customers, contact=PER_HOME).warnings
-    assert "give it the column 'home'" in warning
+    unlinked = texted("Wes", "Vic")
+    with pytest.raises(InputError, match=r"'Wes' is not in customers.*the column 'home'"):
+        solve(unlinked, customers=customers, contact=PER_HOME)
+    skipped = solve(unlinked, customers=customers, contact=PER_HOME, spelling={"id": "exact"})
+    assert skipped.assignment.filter(action="ping")["id"].to_list() == ["Uma"]
 
 
 def test_a_held_out_member_counts_toward_the_household():
     customers = {"id": list(range(200)), "home": [k // 2 for k in range(200)]}
     history = {"id": list(range(0, 200, 2)), "channel": "sms", "day": 19}
-    solved = campaign(history, customers=customers, contact=PER_HOME, holdout="30%")
+    alone = {"holdout": "30%", "holdout_by": "id", "seed": 0}
+    solved = campaign(history, customers=customers, contact=PER_HOME, **alone)
     result = earmark.solve(solved)
     assert set(sent(result)) == {"post"}
-    again = result.decide(solved.customers, scores=solved.scores, history=solved.history)
+    again = earmark.apply(
+        result, customers=solved.customers, scores=solved.scores, history=solved.history
+    ).assignment
     assert set(again["action"]) == {"post"}

@@ -122,9 +122,26 @@ def test_faults(table, message):
         earmark.check(campaign(locks=table))
 
 
-def test_withholding_from_a_stranger_warns_and_an_empty_table_is_no_fault():
-    [warning] = earmark.solve(campaign(locks=locks(("X", "call", "no")))).warnings
-    assert "not in customers, such as 'X'" in warning
+def test_a_suppression_that_matches_nobody_is_refused():
+    table = locks(("C1", "call", "yes"), ("X", "call", "no"))
+    with pytest.raises(InputError, match=r"matches nobody. It has ids such as 'X'.*spelling"):
+        earmark.solve(campaign(locks=table))
+    assert not earmark.solve(campaign(locks=table, spelling={"id": "exact"})).warnings
+    with pytest.raises(InputError, match="'crm:C2' is no customer, but looks like 'C2'"):
+        earmark.solve(campaign(locks=locks(("C1", "call", "no"), ("crm:C2", "call", "no"))))
+
+
+def test_a_suppression_holds_for_someone_who_becomes_a_customer_later(tmp_path):
+    table = locks(("C1", "letter", "no"), ("C7000", "letter", "no"))
+    assert not earmark.solve(campaign(locks=table), out=tmp_path).warnings
+    result = earmark.load(tmp_path)
+    for id, action in {"C7000": "call", "C7001": "letter"}.items():
+        new = fields("C598") | {"id": id}
+        assert result.decide(new) == [action]
+        assert earmark.apply(result, customers=pl.DataFrame([new])).assignment[action][0] == 1
+
+
+def test_an_empty_table_is_no_fault():
     assert (
         earmark.solve(campaign(locks=SEEDS.clear())).objective
         == earmark.solve(campaign()).objective
@@ -133,7 +150,7 @@ def test_withholding_from_a_stranger_warns_and_an_empty_table_is_no_fault():
 
 @pytest.mark.parametrize("by", [None, "home"])
 def test_who_is_spared_the_holdout(by):
-    plain = campaign(holdout="40%", holdout_by=by)
+    plain = campaign(holdout="40%", holdout_by=by, seed=0)
     result = earmark.solve(plain.replace(locks=SEEDS, holdout_where={"tier": "plain"}))
     is_spared = (pl.col("id").is_in(SEEDS["id"].implode()) | (pl.col("tier") == "vip")).any()
     spared = PEOPLE.filter(is_spared.over(by or "id"))["id"]
@@ -148,7 +165,7 @@ def test_who_is_spared_the_holdout(by):
 
 
 def test_those_who_could_not_be_held_out_are_not_measured():
-    result = earmark.solve(campaign(holdout="30%", holdout_where={"tier": {"not": "vip"}}))
+    result = earmark.solve(campaign(holdout="30%", holdout_where={"tier": {"not": "vip"}}, seed=0))
     is_contacted = ~pl.col("id").is_in(result.holdout["id"].implode())
     spend = 1000 * (pl.col("tier") == "vip") + 3.0 * is_contacted
     measured = earmark.evaluate(PEOPLE.select("id", spend=spend), sent=result, outcome="spend")

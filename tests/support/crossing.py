@@ -64,6 +64,11 @@ class World:
         return feature in self.features
 
     @property
+    def draws_households(self):
+        """Some worlds keep the default of `holdout_by`, and the others split their households."""
+        return self.has("households") and not self.has("soft")
+
+    @property
     def options(self):
         return [*ACTIONS, "pack"] if self.has("bundles") else ACTIONS
 
@@ -167,6 +172,8 @@ class World:
             maximize=[{"sale": "urgent"}, value] if self.has("priorities") else value,
             max_actions=2,
             holdout="20%" if self.has("holdout") else None,
+            holdout_by="id" if self.has("holdout") and not self.draws_households else None,
+            seed=0,
             volume=volume,
             contact=contact,
             bundle=[bundle] if self.has("bundles") else [],

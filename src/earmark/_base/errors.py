@@ -3,9 +3,14 @@
 import difflib
 from collections.abc import Iterable
 
+from earmark._base.terminal import printable_lines
+
 
 class EarmarkError(Exception):
     """Base of every error that Earmark raises on purpose."""
+
+    def __str__(self) -> str:
+        return printable_lines(super().__str__())
 
 
 class InputError(EarmarkError, ValueError):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import ParamSpec, Protocol, TypeVar
 
 from earmark._base.errors import EarmarkWarning
+from earmark._base.terminal import printable
 
 
 class _HasWarnings(Protocol):
@@ -22,7 +23,7 @@ _USERS_FRAME = 3  # counted from `issue`: itself, the public function, and its c
 def issue(messages: Iterable[str]) -> None:
     """Issue each distinct message as an `EarmarkWarning`. A public function calls this directly."""
     for message in dict.fromkeys(messages):
-        warnings.warn(message, EarmarkWarning, stacklevel=_USERS_FRAME)
+        warnings.warn(printable(message), EarmarkWarning, stacklevel=_USERS_FRAME)
 
 
 def issues_warnings(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
+from earmark._base.doubts import Absence, Doubt, doubts_among
 from earmark._base.errors import InputError
 from earmark._campaign.customers import Customers
 from earmark._campaign.groups import Groups, form_groups
@@ -131,13 +132,25 @@ def bind_rules(
     constraints = []
     faults = []
     for name, rule in campaign._all_rules.items():
+        noted: list[str] = []
         try:
-            constraints.append(rule.bind(name, grids[name], setting))
+            constraints.append(rule.bind(name, grids[name], replace(setting, warnings=noted)))
         except InputError as fault:
             faults.append(str(fault))
+        setting.warnings.extend(_with_absences_judged(noted, rule))
     if faults:
-        raise InputError("\n".join(dict.fromkeys(faults)))
+        raise InputError("\n".join(dict.fromkeys([*doubts_among(setting.warnings), *faults])))
     return constraints
+
+
+def _with_absences_judged(noted: list[str], rule: Rule) -> Iterator[str]:
+    """Drop what `may_be_empty` allows, or else point to that key."""
+    for note in noted:
+        if not isinstance(note, Absence):
+            yield note
+        elif not rule.may_be_empty:
+            stop = "" if note.endswith("?") else "."
+            yield Doubt(f"{note}{stop} If that is expected, give the rule `may_be_empty = true`")
 
 
 def within_units(constraints: list[Constraint]) -> Iterator[WithinUnit]:

@@ -21,7 +21,7 @@ from earmark._base.arrays import (
 from earmark._base.errors import InputError
 from earmark._base.hashing import factorize, mix_all
 from earmark._data.cells import Grid
-from earmark._data.ids import hash_ids
+from earmark._data.ids import Seed, hash_ids
 from earmark._engine.spread import Spread
 from earmark._problem.problem import BinTable
 from earmark._problem.shard import OPTION_BITS, Choice, Shard, from_probabilities
@@ -85,7 +85,7 @@ class _Limits(NamedTuple):
 
 
 def form_groups(
-    customers: Spread[Shard], grid: Grid, column: str, tables: Sequence[BinTable], seed: int
+    customers: Spread[Shard], grid: Grid, column: str, tables: Sequence[BinTable], seed: Seed
 ) -> Groups:
     labels = grid.labels[column]
     terms_by_shard, limits_by_shard = zip(*customers.map(_member_sums, grid.number), strict=True)

@@ -1,10 +1,11 @@
 """A campaign's tables, opened, and which of them holds each column that it names."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from earmark._base.doubts import Doubt
 from earmark._base.errors import InputError
 from earmark._campaign import computed, spellings
 from earmark._campaign.model import Campaign, named_actions
@@ -131,12 +132,13 @@ def open_actions(campaign: Campaign, warnings: list[str], solved: Solved | None 
     column = campaign.action_column or "action"
     bundles = {bundle.label: bundle.actions for bundle in campaign.bundle}
     spelling = stated_spelling(column, campaign.spelling, identifies=True)
-    spelling = replace(spelling, named=named_actions(campaign))
+    spelling = replace(spelling, named=named_actions(campaign), is_stored=solved is not None)
     if campaign.catalog is None:
         return Actions(list(campaign.actions or ()), bundles, spelling)
 
     needed = [column, *filter(None, [campaign.day])]
     catalog = read_table(campaign.catalog, "catalog", needed, warnings)
+    catalog.refuse_guessed_text()
     require_columns([column], catalog.header, catalog.name)
     actions = catalog_actions(catalog, campaign.actions, bundles, spelling, warnings)
     assert actions.catalog is not None
@@ -282,21 +284,40 @@ def _require_amounts(
 def _open_history(
     campaign: Campaign, actions: Actions, solved: Solved | None, warnings: list[str]
 ) -> Table | None:
+    """Read the history, unless it is empty or no rule counts it."""
     if campaign.history is None:
+        if solved is None:
+            warnings.extend(_doubts_without_history(campaign))
         return None
     assert campaign.id
     wanted = [campaign.id, *filter(None, [campaign.day]), actions.column]
     history = read_table(campaign.history, "history", wanted, warnings, may_be_empty=True)
-    if not any(rule.reach for rule in campaign._all_rules.values()):
-        reason = "only rules with `days`, `period` or `count_history` count the history"
-        if solved is not None:
-            reason += ", and those on totals keep the one that they were solved with"
-        warnings.append(f"{history.name} is not used: {reason}")
-        return None
     if not len(history):
-        warnings.append(f"{history.name} has no rows, so no earlier contact is counted")
         return None
-    return history
+    if any(rule.reach for rule in campaign._all_rules.values()):
+        return history
+    if solved is None:
+        warnings.append(
+            Doubt(
+                f"no rule counts {history.name}; give a rule `days`, `period` or "
+                "`count_history = true`, or leave out `history`"
+            )
+        )
+    else:
+        warnings.append(
+            f"{history.name} is not used: no contact rule counts it, and rules on totals keep "
+            "the history that they were solved with"
+        )
+    return None
+
+
+def _doubts_without_history(campaign: Campaign) -> Iterator[Doubt]:
+    for name, rule in campaign.rules.items():
+        if rule.reach and not rule.reads_days:
+            yield Doubt(
+                f"rule {name!r} has `count_history`, but the campaign has no `history`; give one, "
+                "which may be empty"
+            )
 
 
 def open_locks(campaign: Campaign, actions: Actions, warnings: list[str]) -> Table | None:

@@ -87,9 +87,12 @@ class Campaign(Model):
         min_actions: A number or a column. Default 0.
         personalize_by: A column whose customers share one policy.
         holdout: A share like "10%" of the customers who get nothing, as a control group.
-        holdout_by: A column, such as the household, whose customers are held out together.
+        holdout_by: A column, such as the household, whose customers are held out together. By
+            default, the column by which a contact or conflict rule groups customers. Name the
+            `id` to draw each customer alone.
         holdout_where: Only these customers can be held out: a column and a test for each.
-        seed: For breaking ties and for random draws.
+        seed: A whole number or text, such as "2027-03", from which ties are broken and the
+            holdout is drawn. It must be stated with a `holdout`.
         volume: `Volume` rules.
         similarity: `Similarity` rules.
         contact: `Contact` rules.
@@ -121,7 +124,7 @@ class Campaign(Model):
     holdout: values.Share | None = None
     holdout_by: str | None = None
     holdout_where: values.Where = {}
-    seed: int = 0
+    seed: values.Seed = 0
     volume: Annotated[Sequence[Volume], values.OneOrMore] = []
     similarity: Annotated[Sequence[Similarity], values.OneOrMore] = []
     contact: Annotated[Sequence[Contact], values.OneOrMore] = []
@@ -227,6 +230,12 @@ class Campaign(Model):
             yield "`history` needs an `id`"
         if self.holdout and not self.id:
             yield "`holdout` is drawn from the ids, so give an `id`"
+        if self.holdout and "seed" not in self.model_fields_set:
+            yield (
+                '`holdout` needs a `seed`. Give each campaign a new one, such as seed = "2027-03", '
+                "so that different people are held out; or always the same one, for a permanent "
+                "control group"
+            )
         for key in ("holdout_by", "holdout_where"):
             if getattr(self, key) and not self.holdout:
                 yield f'`{key}` needs a `holdout`, like "10%"'

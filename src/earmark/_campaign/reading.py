@@ -3,19 +3,22 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from earmark._base.doubts import refuse_doubts
 from earmark._base.errors import InputError
 from earmark._campaign.bins import lay_out_bins
 from earmark._campaign.customers import Customers, read_customers
 from earmark._campaign.dataset import Dataset, bind_rules, sign_of, within_units
 from earmark._campaign.groups import Groups, form_groups
+from earmark._campaign.history import read_history
+from earmark._campaign.holdout import draw_control_group, with_default_holdout_by
+from earmark._campaign.holdout import holdout_of as holdout_of  # INTERIM
 from earmark._campaign.inputs import Inputs
 from earmark._campaign.model import Campaign
 from earmark._data import long, regrouping
 from earmark._data.cells import Cut, Grid, find_grid, share_grids
 from earmark._data.drowning import drowning_warning
-from earmark._data.history import History, Strangers, find_history, in_catalog_terms
-from earmark._data.holdout import Draw, EarlierDraw, Holdout, draw_holdout
-from earmark._data.households import placeholder_warnings
+from earmark._data.holdout import Draw, EarlierDraw
+from earmark._data.households import placeholder_doubts
 from earmark._data.joins import Join
 from earmark._data.locks import Locks, find_locks
 from earmark._data.pair_formulas import pair_formulas
@@ -28,7 +31,6 @@ from earmark._engine.spread import Engine, Spread
 from earmark._formulas.formula import needed_for
 from earmark._problem.problem import BinTable
 from earmark._problem.shard import Shard
-from earmark._rules import values
 from earmark._rules.constraint import Constraint
 from earmark._rules.rule import Setting
 
@@ -51,22 +53,28 @@ def read_dataset(
     warnings: list[str],
     earlier_draw: EarlierDraw | None = None,
 ) -> Dataset:
+    """A doubt ends a fresh solve here. At stored prices, it is left among the `warnings`."""
+    if inputs.complete:
+        campaign = with_default_holdout_by(campaign, inputs.actions)
     customers = read_customers(campaign, inputs, engine, warnings)
     joins: list[Join] = []
     locks = _read_locks(inputs, customers, warnings, joins)
-    draw = _draw_holdout(campaign, inputs, customers, locks, earlier_draw, warnings)
+    draw = draw_control_group(campaign, inputs, customers, locks, earlier_draw, warnings)
     grids = _find_grids(campaign, inputs, customers, draw, warnings)
+    history = read_history(inputs, customers, campaign._all_rules, grids.by_rule, warnings, joins)
     bundle_values = [bundle.value for bundle in campaign.bundle]
     setting = Setting(
         quantities=Quantities(inputs.actions, inputs.long, campaign._goals, bundle_values),
         customers=customers.table,
         id=campaign.id,
-        history=_read_history(campaign, inputs, customers, grids, warnings, joins),
+        history=history,
         warnings=warnings,
         joins=joins,
         locks=locks,
     )
     constraints = bind_rules(campaign, grids.by_rule, setting)
+    if inputs.complete:
+        refuse_doubts(warnings)
     _refuse_with_plans(campaign, constraints)
 
     recipe = _recipe_for_shards(campaign, inputs, setting, constraints, grids.all)
@@ -99,19 +107,6 @@ def read_dataset(
     )
 
 
-def holdout_of(campaign: Campaign) -> Holdout | None:
-    if not (share := values.share(campaign.holdout)):
-        return None
-    assert campaign.id
-    return Holdout(
-        share,
-        id=campaign.id,
-        by=campaign.holdout_by,
-        where=campaign.holdout_where,
-        seed=campaign.seed,
-    )
-
-
 def _read_locks(
     inputs: Inputs, customers: Customers, warnings: list[str], joins: list[Join]
 ) -> Locks | None:
@@ -126,27 +121,6 @@ def _read_locks(
         warnings=warnings,
         joins=joins,
     )
-
-
-def _draw_holdout(
-    campaign: Campaign,
-    inputs: Inputs,
-    customers: Customers,
-    locks: Locks | None,
-    earlier: EarlierDraw | None,
-    warnings: list[str],
-) -> Draw | None:
-    if (holdout := holdout_of(campaign)) is None:
-        return None
-    locked_in = None if locks is None else locks.locked_in
-    draw = draw_holdout(holdout, customers.table, customers.parts, locked_in, earlier, warnings)
-    everyone = len(customers.table)
-    if inputs.complete and draw.count in (0, everyone):
-        raise InputError(
-            f"a `holdout` of {campaign.holdout} takes {'all' if draw.count else 'none'} of the "
-            f"{everyone:,} customers"
-        )
-    return draw
 
 
 def _find_grids(
@@ -173,45 +147,8 @@ def _find_grids(
     by_rule = {name: [next(in_order) for _ in some] for name, some in cuts_by_rule.items()}
     for name, rule in campaign._all_rules.items():
         if rule.household_columns(inputs.actions):
-            warnings.extend(placeholder_warnings(by_rule[name][-1]))
+            warnings.extend(placeholder_doubts(by_rule[name][-1]))
     return _Grids(grids, by_rule)
-
-
-def _read_history(
-    campaign: Campaign,
-    inputs: Inputs,
-    customers: Customers,
-    grids: _Grids,
-    warnings: list[str],
-    joins: list[Join],
-) -> History | None:
-    if inputs.history is None:
-        return None
-    timed = {name: rule for name, rule in campaign._all_rules.items() if rule.reach}
-    households = {
-        grids.by_rule[name][-1].number: grids.by_rule[name][-1]
-        for name, rule in timed.items()
-        if rule.household_columns(inputs.actions)
-    }
-    takes_in_strangers = [rule.takes_in_strangers(inputs.actions) for rule in timed.values()]
-    history = find_history(
-        inputs.history,
-        ids=customers.index,
-        customers=customers.table.name,
-        households=list(households.values()),
-        strangers=Strangers(counted=any(takes_in_strangers), skipped=not all(takes_in_strangers)),
-        complete=inputs.complete,
-        warnings=warnings,
-        joins=joins,
-    )
-    return in_catalog_terms(
-        history,
-        inputs.actions,
-        reach=max(rule.reach for rule in timed.values()),
-        other_uses=[*inputs.traits, *inputs.amounts],
-        warnings=warnings,
-        joins=joins,
-    )
 
 
 def _refuse_with_plans(campaign: Campaign, constraints: list[Constraint]) -> None:

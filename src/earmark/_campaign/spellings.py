@@ -49,7 +49,8 @@ def spellings_of(
     spellings = {fold(actions.column): actions.spelling}
     for column in columns:
         spelling = stated_spelling(column, campaign.spelling, fold(column) in identifying_folded)
-        spelling = replace(spelling, named=list(dict.fromkeys(named[fold(column)])))
+        its_named = list(dict.fromkeys(named[fold(column)]))
+        spelling = replace(spelling, named=its_named, is_stored=settled is not None)
         if settled is not None and not actions.has(column):
             spelling = _keeping_to(spelling, settled)
         spellings.setdefault(fold(column), spelling)

@@ -10,9 +10,10 @@ import polars as pl
 from scipy import sparse
 
 from earmark._base.arrays import Bools, Ints, first_true, owners, spans, starts
+from earmark._base.doubts import Absence
 from earmark._base.errors import InputError, did_you_mean
 from earmark._data.days import Calendar, by_contact
-from earmark._data.selectors import Doubts, Labels, Test, describe, passes
+from earmark._data.selectors import Findings, Labels, Test, describe, passes
 from earmark._tables.columns import fold, require_columns
 from earmark._tables.identity import Found, LabelIndex, Spelling
 from earmark._tables.labels import rank_rows
@@ -126,13 +127,20 @@ class Actions:
         listed = [] if self.catalog is None else self.catalog.labels(self.column).to_list()
         return list(dict.fromkeys([*self.options, *listed]))
 
+    @cached_property
+    def _index_of_names(self) -> LabelIndex:
+        stored_as_numbers = self.catalog is not None and self.catalog.is_numeric(self.column)
+        return LabelIndex.of(self.known_names, self.spelling, stored_as_numbers)
+
+    def find_known(self, labels: pl.Series, place: str, numeric: bool) -> Ints:
+        """Find each label among the `known_names`; -1 for none."""
+        return self._index_of_names.find(labels, place, numeric).position
+
     def find_options(
         self, labels: pl.Series, place: str, numeric: bool, rows: Ints | None = None
     ) -> Found:
         """The option that each label names; -1 for none."""
-        stored_as_numbers = self.catalog is not None and self.catalog.is_numeric(self.column)
-        index = LabelIndex.of(self.known_names, self.spelling, stored_as_numbers)
-        found = index.find(labels, place, numeric, rows)
+        found = self._index_of_names.find(labels, place, numeric, rows)
         is_option = found.position < len(self.options)
         return found._replace(position=np.where(is_option, found.position, -1))
 
@@ -194,20 +202,24 @@ class Actions:
             return np.isin(named, [self.index[name] for name in chosen])
         inside = np.ones(self.contacts, bool)
         blanks = {}
+        absences = []
         for column, test in chosen.items():
             labels = self.labels(column, needed_by)
             distinct = labels.text.unique()
-            doubts = Doubts(warnings=warnings)
-            passed = passes(test, labels._replace(text=distinct), doubts)
-            if doubts.missing and self.complete:
-                raise InputError(f"{needed_by}: no action has {doubts.missing[0].words}")
+            findings = Findings(warnings=warnings)
+            passed = passes(test, labels._replace(text=distinct), findings)
+            for missing in findings.missing if self.complete else ():
+                absences.append(Absence(f"{needed_by}: no action has {missing.words}"))
+                if missing.has_look_alike:
+                    raise InputError(absences[-1])
             passed = labels.text.replace_strict(distinct, passed, return_dtype=pl.Boolean)
             blanks[column] = passed.is_null().to_numpy()
             inside &= passed.fill_null(True).to_numpy()
         for column, blank in blanks.items():
             self.refuse_blanks(blank & inside, column, needed_by)
-        if not inside.any() and self.complete:
-            warnings.append(f"{needed_by} selects nothing: no action's {describe(chosen)}")
+        if not inside.any() and self.complete and not absences:
+            absences.append(Absence(f"{needed_by} selects nothing: no action's {describe(chosen)}"))
+        warnings.extend(absences)
         return inside
 
     def action_labels(self, needed_by: str) -> Ints:
@@ -261,7 +273,7 @@ class Actions:
         column = self.calendar.column
         days = by_contact(self.calendar.catalog_days(), self.catalog_row)
         if self.history is not None and self.history.has(column):
-            days = self._with_history_values(days, self.calendar.history_days(self.history, []))
+            days = self._with_history_values(days, self.calendar.history_days(self.history))
         self.refuse_blanks(days.is_null().to_numpy() & counted, column, needed_by)
         return days.fill_null(0).to_numpy()
 

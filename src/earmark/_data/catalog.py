@@ -11,8 +11,9 @@ from earmark._base.arrays import Ints
 from earmark._base.errors import InputError, did_you_mean
 from earmark._data.actions import Actions
 from earmark._data.days import Calendar
+from earmark._data.tested_labels import stray_label_doubts
 from earmark._tables.columns import find_column
-from earmark._tables.identity import LabelIndex, Spelling, identity_forms, look_alike_warnings
+from earmark._tables.identity import LabelIndex, Spelling, identity_forms, look_alike_doubts
 from earmark._tables.table import Table, first
 
 
@@ -53,7 +54,12 @@ def with_labels_unified(actions: Actions, warnings: list[str]) -> Actions:
     for name in catalog.frame.columns:
         is_action = name == catalog.column(actions.column).name
         if catalog.style.holds_labels(name) and not is_action and not catalog.is_numeric(name):
-            unified = catalog.unified_labels(name, catalog.style.spelling(name), warnings)
+            spelling = catalog.style.spelling(name)
+            unified = catalog.unified_labels(name, spelling, warnings)
+            if not actions.spelling.is_stored:
+                each_once = np.ones(len(unified))
+                place = catalog.column_place(name)
+                warnings.extend(stray_label_doubts(unified, each_once, place, spelling))
             if not unified.equals(catalog.labels(name)):
                 catalog = catalog.with_column(name, unified)
     return replace(actions, catalog=catalog)
@@ -75,7 +81,8 @@ def _check_names(catalog: Table, spelling: Spelling, warnings: list[str]) -> Non
         if (earlier := names[first(forms == forms[row])]) != names[row]:
             fault += f", after {earlier!r}"
         raise InputError(fault)
-    warnings.extend(look_alike_warnings(names.sort(), catalog.column_place(column), spelling))
+    if not spelling.is_stored:
+        warnings.extend(look_alike_doubts(names.sort(), catalog.column_place(column), spelling))
 
 
 def _spelt_as_named(catalog: Table, named: Sequence[str], spelling: Spelling) -> Table:

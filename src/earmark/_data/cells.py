@@ -17,9 +17,11 @@ from earmark._base.arrays import Bools, Floats, Hashes, Ints
 from earmark._base.hashing import factorize, mix_all
 from earmark._data.parts import Part, load
 from earmark._data.selectors import Labels, Test, outcomes
+from earmark._data.tested_labels import stray_label_doubts
 from earmark._engine.spread import Spread
 from earmark._tables.identity import unify, unseen_warnings
 from earmark._tables.labels import as_text
+from earmark._tables.rounded_ids import refuse_rounded_ids
 from earmark._tables.style import Style
 from earmark._tables.table import Table
 
@@ -199,6 +201,8 @@ def find_grid(
 def _unified(column: Labels, customers: Floats, warnings: list[str]) -> pl.Series:
     if not column.style.holds_labels(column.text.name):
         return column.text
+    if column.style.is_input and column.spelling.identifies:
+        refuse_rounded_ids(column.text, column.place, column.spelling)
     unified = unify(
         column.text,
         column.spelling,
@@ -207,7 +211,11 @@ def _unified(column: Labels, customers: Floats, warnings: list[str]) -> pl.Serie
         rows=customers,
         numeric=column.numeric,
     )
-    warnings.extend(unseen_warnings(unified, column.place, column.spelling))
+    spelling = column.spelling
+    if spelling.settled is not None and spelling.settled.closed:
+        warnings.extend(unseen_warnings(unified, column.place, spelling))
+    else:
+        warnings.extend(stray_label_doubts(unified, customers, column.place, spelling))
     return unified
 
 

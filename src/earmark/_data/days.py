@@ -1,5 +1,6 @@
 """The day of each action and each earlier contact, on one scale."""
 
+import datetime
 from dataclasses import dataclass
 from typing import cast
 
@@ -7,14 +8,25 @@ import numpy as np
 import polars as pl
 
 from earmark._base.arrays import Ints
+from earmark._base.doubts import Doubt
 from earmark._base.errors import InputError
 from earmark._data.selectors import Labels
 from earmark._tables import dates
+from earmark._tables.labels import as_text
 from earmark._tables.table import Table, first
 
 _LARGEST_DAY = 2**30  # days are packed into keys, beside a group's number
 _OTHER_SCALE = 10_000  # days: no history lies 27 years off, but a date's number in Excel does
 _STALE = 366  # days: a history that ends this long before the catalog is likely the wrong one
+# The zones in use reach this far from UTC.
+_FURTHEST_WEST = datetime.timedelta(hours=12)
+_FURTHEST_EAST = datetime.timedelta(hours=14)
+
+_SET_ZONE = 'set `time_zone` to the zone of the catalog\'s days, such as "Asia/Tokyo" or "UTC"'
+_NAME_THE_ZONE = (
+    "that name could mean several zones, so write an offset such as -06:00 or a place such as "
+    "America/Chicago, and set `time_zone`"
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +47,7 @@ class Calendar:
             return _whole_days(self.catalog, self.column)
         return _dates_in(self.catalog, self.column, self.time_zone).cast(pl.Int64)
 
-    def history_days(self, history: Table, warnings: list[str]) -> pl.Series:
+    def history_days(self, history: Table) -> pl.Series:
         """Like `catalog_days`, for a history that has the column."""
         if not self.dated:
             days = _whole_days(history, self.column)
@@ -43,8 +55,30 @@ class Calendar:
         elif self.time_zone:
             days = _dates_in(history, self.column, self.time_zone).cast(pl.Int64)
         else:
-            days = self._in_catalog_zone(history, warnings).cast(pl.Int64)
+            days = self._in_catalog_zone(history).cast(pl.Int64)
         return days
+
+    def unsure_days(self, history: Table) -> pl.DataFrame:
+        """List the rows whose day depends on a time zone that is not known.
+
+        The columns are `row`, its `zone`, its `earliest` and `latest` day, and the `remedy`.
+        """
+        if not self.dated:
+            return pl.DataFrame()
+        clock = _clock(history, self.column).with_row_index("row")
+        has_target = self.time_zone or _clock(self.catalog, self.column)["offset"].count()
+        is_unknown = pl.col("is_named") & pl.col("offset").is_null()
+        # A plain offset is taken for local time. But warehouses store any time in UTC.
+        is_elsewhere = pl.col("is_named") | (pl.col("offset").dt.total_minutes() == 0)
+        earliest_in_utc = pl.col("moment") - pl.col("offset").fill_null(_FURTHEST_EAST)
+        latest_in_utc = pl.col("moment") - pl.col("offset").fill_null(-_FURTHEST_WEST)
+        return clock.filter(is_unknown if has_target else is_elsewhere).select(
+            "row",
+            "zone",
+            earliest=(earliest_in_utc - _FURTHEST_WEST).dt.date().cast(pl.Int64),
+            latest=(latest_in_utc + _FURTHEST_EAST).dt.date().cast(pl.Int64),
+            remedy=pl.when(is_unknown).then(pl.lit(_NAME_THE_ZONE)).otherwise(pl.lit(_SET_ZONE)),
+        )
 
     def as_text(self, days: pl.Series) -> pl.Series:
         """In a form that reads the same in any table."""
@@ -69,11 +103,14 @@ class Calendar:
         start, end = _span(planned)
         if earliest < end + reach and latest > start - max(reach, _STALE):
             return []
-        return [
+        finding = (
             f"{history.column_place(self.column)}: it runs from {self.in_words(earliest)} to "
             f"{self.in_words(latest)}, and {self.catalog.name} from {self.in_words(start)} to "
             f"{self.in_words(end)}, so no earlier contact counts"
-        ]
+        )
+        if self.dated and latest < start:  # dates leave no doubt that those contacts are long past
+            return [finding]
+        return [Doubt(f"{finding}; count the days alike in both, or leave out `history`")]
 
     def check_other_header(
         self, history: Table, name: str, assumed: pl.Series, warnings: list[str]
@@ -84,7 +121,7 @@ class Calendar:
             f"their actions' days in {self.catalog.name}; but its column {name!r} has other days. "
             f"Rename that to {self.column!r} if it says when they were sent, and else drop it"
         )
-        text = history.labels(name)
+        text = as_text(history.frame[name], history.column_place(name))  # in any encoding
         if not text.count():
             return
         if dates.looks_like_dates(text).all():
@@ -93,7 +130,7 @@ class Calendar:
         elif not self.dated and text.str.contains(r"^\s*-?\d+\s*$").all():
             numbers = text.str.strip_chars().cast(pl.Int64, strict=False)
             if (numbers != assumed).any():
-                warnings.append(doubt)
+                warnings.append(Doubt(doubt))
 
     def _refuse_other_scale(self, days: pl.Series, history: Table) -> None:
         planned = self.catalog_days()
@@ -108,25 +145,15 @@ class Calendar:
                 f"in {self.catalog.name}, {start} to {end}; give both as dates, or both as numbers"
             )
 
-    def _in_catalog_zone(self, history: Table, warnings: list[str]) -> pl.Series:
+    def _in_catalog_zone(self, history: Table) -> pl.Series:
         as_written = _dates_in(history, self.column, zone=None)
-        zones = _zones(history, self.column)
-        catalog_offsets = _zones(self.catalog, self.column)["offset"].drop_nulls()
-        is_elsewhere = zones["zone"].is_not_null() & zones["offset"].is_null()
-        if catalog_offsets.is_empty():
-            is_elsewhere |= zones["offset"].dt.total_minutes() == 0  # as warehouses store any time
-        if is_elsewhere.any():
-            row = first(is_elsewhere)
-            warnings.append(
-                f"{history.place(row, self.column)}: this time is in the zone "
-                f"{zones['zone'][row].upper()}, and its date is taken as written; if the days of "
-                f"{self.catalog.name} are those of another zone, set `time_zone`"
-            )
+        catalog_offsets = _clock(self.catalog, self.column)["offset"].drop_nulls()
         if catalog_offsets.is_empty():
             return as_written
         named_zone = getattr(self.catalog.column(self.column).dtype, "time_zone", None)
         converted = _dates_in(history, self.column, named_zone or catalog_offsets[0])
-        is_same_zone = zones["offset"].is_in(catalog_offsets.implode()).fill_null(True)
+        offsets = _clock(history, self.column)["offset"]
+        is_same_zone = offsets.is_in(catalog_offsets.implode()).fill_null(True)
         return converted if named_zone else as_written.zip_with(is_same_zone, converted)
 
 
@@ -147,9 +174,10 @@ def _moments(table: Table, column: str) -> pl.Series:
     return table.labels(column)
 
 
-def _zones(table: Table, column: str) -> pl.DataFrame:
+def _clock(table: Table, column: str) -> pl.DataFrame:
     distinct, position = _distinct(_moments(table, column))
-    return dates.clock_times(distinct)[position]
+    clock = dates.clock_times(distinct, table.style.order(column), table.column_place(column))
+    return clock[position]
 
 
 def _dates_in(table: Table, column: str, zone: dates.Zone | None) -> pl.Series:

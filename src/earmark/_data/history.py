@@ -8,12 +8,14 @@ import numpy as np
 import polars as pl
 
 from earmark._base.arrays import Bools, Ints
+from earmark._base.doubts import Doubt
 from earmark._base.words import counted
 from earmark._data.actions import Actions
 from earmark._data.cells import Grid
 from earmark._data.days import by_contact
 from earmark._data.ids import find_customers
 from earmark._data.joins import Join
+from earmark._data.strangers import all_have_other_patterns, disguised_doubt, nobody_matches
 from earmark._tables.columns import found_columns
 from earmark._tables.identity import LabelIndex, Settled
 from earmark._tables.table import Table
@@ -71,24 +73,58 @@ def find_history(
     }
     counts = np.any([customer >= 0, *(cell >= 0 for cell in cells.values())], axis=0)
     unlinked = [name for grid in households for name in grid.labels.columns if not table.has(name)]
-    is_all_lost = not counts.any() and len(table) > 1 and len(ids.labels) > 1
-    if strangers.skipped and not counts.all() and (complete or unlinked or is_all_lost):
-        warning = _skipped_warning(table, id_column, ~counts, unlinked)
-        if strangers.counted:
-            warning += "; rules on all customers together still count them"
-        warnings.append(warning)
+    if strangers.skipped and not counts.all():
+        skipped = _Skipped(table, ids, customers, rows=np.flatnonzero(~counts), complete=complete)
+        warnings.extend(filter(None, [skipped.doubt(unlinked) or skipped.warning()]))
 
     rows = np.flatnonzero(counts | strangers.counted)
     return History(table.take(rows), customer[rows], {k: cell[rows] for k, cell in cells.items()})
 
 
-def _skipped_warning(table: Table, id_column: str, skipped: Bools, unlinked: list[str]) -> str:
-    example = table.labels(id_column)[int(skipped.argmax())]
-    rows = counted(skipped.sum(), "row")
-    warning = f"{table.name}: skipped {rows} of unknown customers, such as {example!r}"
-    if unlinked:
-        warning += f"; to count them toward their households, give it the column {unlinked[0]!r}"
-    return warning
+class _Skipped(NamedTuple):
+    """The history's rows that are about no customer and no customer's household."""
+
+    history: Table
+    ids: LabelIndex
+    customers: str
+    rows: Ints
+    complete: bool
+
+    def doubt(self, unlinked: list[str]) -> Doubt | None:
+        """`unlinked` are the columns of households that the history lacks."""
+        spelling = self.ids.spelling
+        is_vouched_for = spelling.strictness == "exact"
+        place = self.history.column_place(spelling.column)
+        strangers = self.history.ids(spelling.column).gather(self.rows)
+        if not is_vouched_for and (doubt := self._doubt_about_ids(strangers, place)):
+            return doubt
+        if not unlinked or (is_vouched_for and self.complete):
+            return None
+        doubt_text = (
+            f"{place}: {str(strangers[0])!r} is not in {self.customers}, but may share a household "
+            f"with someone who is; give the history the column {unlinked[0]!r}"
+        )
+        if self.complete:
+            doubt_text += f", or {spelling.how_to_say('exact')} to skip such rows"
+        return Doubt(doubt_text)
+
+    def _doubt_about_ids(self, strangers: pl.Series, place: str) -> Doubt | None:
+        is_all_lost = len(self.rows) == len(self.history)
+        if is_all_lost and (self.complete or all_have_other_patterns(strangers, self.ids)):
+            return nobody_matches(strangers, self.ids, place, "the history", self.customers)
+        return disguised_doubt(strangers, self.ids, place)
+
+    def warning(self) -> str | None:
+        """A history always has some former customers, so a few go without saying."""
+        if not self.complete or self.ids.spelling.strictness == "exact":
+            return None
+        if 2 * len(self.rows) < len(self.history):
+            return None
+        example = self.history.labels(self.ids.spelling.column)[int(self.rows[0])]
+        return (
+            f"{self.history.name}: rules on customers skip {counted(len(self.rows), 'row')} of "
+            f"people who are not in {self.customers}, such as {example!r}"
+        )
 
 
 def _households_of(
@@ -178,8 +214,9 @@ def _with_catalog_days(
     if (calendar := actions.calendar) is None:
         return table
     if table.has(calendar.column):
-        days = calendar.history_days(table, warnings)
-        warnings.extend(calendar.out_of_reach_warnings(days, table, reach))
+        days = calendar.history_days(table)
+        if actions.complete:
+            warnings.extend(calendar.out_of_reach_warnings(days, table, reach))
         return table.with_column(calendar.column, calendar.as_text(days))
 
     catalog_row = actions.with_history(table).catalog_row

@@ -1,5 +1,6 @@
 """Customer ids: each one once, a hash that breaks its ties, and finding it again."""
 
+import hashlib
 import re
 from functools import cache
 
@@ -16,9 +17,11 @@ from earmark._tables.identity import (
     LabelIndex,
     Spelling,
     identity_forms,
-    look_alike_warnings,
+    look_alike_doubts,
     outlines,
 )
+
+Seed = int | str
 
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _EXACT_WHOLE_FLOATS = 1e15  # below this a float holds every whole number
@@ -42,7 +45,7 @@ def comparable_ids(part: Part, column: str) -> pl.Series:
     return load(part, [column]).ids(column)
 
 
-def part_keys(part: Part, column: str | None, seed: int) -> Hashes:
+def part_keys(part: Part, column: str | None, seed: Seed) -> Hashes:
     """A hash for each customer, the same however the id was stored."""
     if column is None:
         return hash_ids(part_ids(part, None), seed)
@@ -50,9 +53,9 @@ def part_keys(part: Part, column: str | None, seed: int) -> Hashes:
     return hash_ids(forms, seed)
 
 
-def hash_ids(ids: pl.Series, seed: int) -> Hashes:
+def hash_ids(ids: pl.Series, seed: Seed) -> Hashes:
     """The same for 7 and "7", on any machine and in any release: stored decisions rely on it."""
-    salt = mix_all(seed % 2**63, 0)
+    salt = np.array([_salt(seed)], np.uint64)
     if ids.dtype.is_integer():
         return mix_all(salt, ids.to_numpy())
     numbers = ids.cast(pl.Int64, strict=False)
@@ -63,14 +66,20 @@ def hash_ids(ids: pl.Series, seed: int) -> Hashes:
     return mix_all(salt, words)
 
 
-def hash_id(label: str, seed: int) -> Hashes:
+def hash_id(label: str, seed: Seed) -> Hashes:
     """`hash_ids` for one, without Polars."""
     if _WHOLE_NUMBER.fullmatch(label) and -(2**63) <= int(label) < 2**63:
         word = int(label)
     else:
         word = sum(_byte_weight(place) * (byte + 1) for place, byte in enumerate(label.encode()))
-    salt = mix_one(seed % 2**63, 0)
-    return np.array([mix_one(salt, word)], np.uint64)
+    return np.array([mix_one(_salt(seed), word)], np.uint64)
+
+
+@cache
+def _salt(seed: Seed) -> int:
+    if isinstance(seed, str):
+        seed = int.from_bytes(hashlib.sha256(seed.encode()).digest())
+    return mix_one(seed % 2**63, 0)
 
 
 @cache
@@ -91,7 +100,7 @@ def _weighted_bytes(texts: pl.Series) -> Hashes:
 def check_ids(
     table: Part, parts: Spread[Part], keys: Spread[Hashes], column: str, warnings: list[str]
 ) -> None:
-    """Refuse an id that appears twice, and warn of two that resemble each other."""
+    """Refuse an id that appears twice, and doubt two that resemble each other."""
     spelling = table.style.spelling(column)
     _refuse_repeats(_sharing_a_hash(parts, keys, column), spelling)
 
@@ -100,7 +109,7 @@ def check_ids(
         twins = _sharing_a_hash(parts, parts.keep(_outline_hashes, column), column)
         labels = pl.Series([label for label, _ in twins], dtype=pl.String)
         place = f"{table.name}, column {column!r}"
-        warnings.extend(look_alike_warnings(labels.sort(), place, spelling))
+        warnings.extend(look_alike_doubts(labels.sort(), place, spelling))
 
 
 def _refuse_repeats(suspects: list[tuple[str, str]], spelling: Spelling) -> None:

@@ -15,13 +15,15 @@ from earmark._base.arrays import (
     owners,
     take_runs,
 )
+from earmark._base.doubts import Doubt
 from earmark._base.errors import InputError, did_you_mean
-from earmark._base.words import counted
 from earmark._data.actions import Actions
 from earmark._data.joins import Join
+from earmark._data.strangers import disguised_doubt, nobody_matches
 from earmark._problem.shard import OPTION_BITS, Shard
 from earmark._tables.columns import found_columns
 from earmark._tables.identity import ANSWERS, LabelIndex, outlines
+from earmark._tables.labels import as_text
 from earmark._tables.table import Table, first
 
 GIVE = "give"
@@ -34,7 +36,9 @@ class Locks:
     So a customer's locks hold just if the pulls of what they get add up to the number locked in.
     """
 
-    table: Table  # a row for each lock, as it is stored: the id, the action and `give`
+    # As it is stored, with the id, the action and `give`. It has a row for each lock, and then
+    # the rows that withhold from people who may become customers later.
+    table: Table
     customer: Ints  # locks, like the next two: the row
     action: Ints
     is_given: Ints  # 1 or 0
@@ -102,11 +106,7 @@ def find_locks(
     """Unless the customers are `complete`, the locks of others are no slip."""
     is_given = _given_or_not(table, known=[ids.spelling.column, actions.column])
     customer = _customers(table, ids, customers, is_given * complete, warnings, joins)
-    if complete and (strangers := int((customer < 0).sum())):
-        warnings.append(
-            f"{table.name}: {counted(strangers, 'row')} withhold from someone who is not in "
-            f"{customers}, such as {table.labels(ids.spelling.column)[first_true(customer < 0)]!r}"
-        )
+    warnings.extend(_suppression_doubts(table, ids, customers, customer, is_given, complete))
     action = _actions(table, actions, warnings, joins)
     rows = _without_repeats(table, customer, action, is_given)
     as_stored = pl.DataFrame(
@@ -117,19 +117,54 @@ def find_locks(
         ]
     )
 
+    for_later = np.flatnonzero((customer < 0) & complete)
+    if len(for_later):
+        as_stored = _with_strangers(as_stored, table.take(for_later), action[for_later], actions)
+
     by_action = actions.membership.T.tocsr()
     first_option, entries = take_runs(by_action.indptr.astype(np.int64), action[rows])
     lock = rows[owners(first_option)]
     keys = customer[lock] << OPTION_BITS | by_action.indices[entries]
     pair, number = np.unique(keys, return_inverse=True)
     return Locks(
-        table=replace(table.take(rows), frame=as_stored, header=as_stored.columns),
+        table=replace(
+            table.take(np.r_[rows, for_later]), frame=as_stored, header=as_stored.columns
+        ),
         customer=customer[rows],
         action=action[rows],
         is_given=is_given[rows],
         pair=pair,
         pull=np.bincount(number, np.where(is_given[lock], 1.0, -1.0), len(pair)),
     )
+
+
+def _suppression_doubts(
+    table: Table, ids: LabelIndex, customers: str, customer: Ints, is_given: Ints, complete: bool
+) -> list[Doubt]:
+    """Doubt the rows that withhold from no customer, where they may be meant for one."""
+    is_lost = (customer < 0) & (is_given == 0)
+    if not is_lost.any() or ids.spelling.strictness == "exact":
+        return []
+    strangers = table.ids(ids.spelling.column).filter(is_lost)
+    place = table.column_place(ids.spelling.column)
+    if complete and is_lost[is_given == 0].all():
+        return [nobody_matches(strangers, ids, place, "the list to withhold from", customers)]
+    doubt = disguised_doubt(strangers, ids, place)
+    return [doubt] if doubt else []
+
+
+def _with_strangers(
+    as_stored: pl.DataFrame, strangers: Table, action: Ints, actions: Actions
+) -> pl.DataFrame:
+    id_column = as_stored.columns[0]
+    theirs = pl.DataFrame(
+        {
+            id_column: strangers.ids(id_column),
+            actions.column: pl.Series(actions.names, dtype=pl.String).gather(action),
+            GIVE: False,
+        }
+    )
+    return pl.concat([as_stored, theirs], how="vertical_relaxed")
 
 
 def _given_or_not(table: Table, known: list[str]) -> Ints:
@@ -148,7 +183,7 @@ def _refuse_answers_under_another_name(table: Table, known: list[str]) -> None:
     for column in table.frame.drop(found_columns(known, table.header, table.name)):
         if column.dtype.is_nested() or column.dtype == pl.Object:
             continue
-        answers = outlines(table.labels(column.name).drop_nulls()).replace(ANSWERS)
+        answers = outlines(as_text(column, table.name).drop_nulls()).replace(ANSWERS)
         if answers.is_in(["yes", "no"]).all() and (answers == "no").any():
             raise InputError(
                 f"{table.name} has no column {GIVE!r}, so every pair would be sent, though "

@@ -145,19 +145,31 @@ def find_options(
     )
     is_used = found.position >= 0
 
+    scored = {actions.options[option] for option in found.position[is_used]}
     if actions.catalog is None or not is_used.any():
-        scored = {actions.options[option] for option in found.position[is_used]}
         for action in required:
             if action not in scored:
                 hint = did_you_mean(action, labels)
                 raise InputError(f"{name}: no row has action {action!r}; {hint}")
-    if not is_used.all():
-        unused = some(map(repr, labels.filter(~is_used)))
-        where = "`actions`" if actions.catalog is None else f"`actions` or {actions.catalog.name}"
-        warnings.append(f"{name}: rows for {unused} are not used: not in {where}")
+    is_unknown = ~is_used & (actions.find_known(labels, place, stored.dtype.is_numeric()) < 0)
+    if is_unknown.any():
+        unknown = labels.filter(is_unknown)
+        _refuse_misnamed(unknown, [action for action in required if action not in scored], name)
+        where = "`actions`" if actions.catalog is None else actions.catalog.name
+        warnings.append(f"{name}: rows for {some(map(repr, unknown))} are not used: not in {where}")
     warnings.extend(found.matches.warnings(place, actions.spelling))
     joins.append(Join(name, actions.column, "the actions", found.matches))
     return numbered.keep(_options_of_rows, stored, pl.Series(found.position, dtype=pl.Int16))
+
+
+def _refuse_misnamed(unknown: pl.Series, unscored: list[str], scores: str) -> None:
+    """Scores for an unknown action, beside an action with no scores, suggest a wrong name."""
+    if unscored:
+        raise InputError(
+            f"{scores} has no row for the action {some(map(repr, unscored))}, and rows for "
+            f"{some(map(repr, unknown))}, which the catalog lacks; give each action one name in "
+            "both tables, or list the ones to use in `actions`"
+        )
 
 
 def _number_actions(part: Part, column: str) -> _PartActions:

@@ -7,11 +7,12 @@ import numpy as np
 import polars as pl
 
 from earmark._base.arrays import Array, Bools, Floats, Ints, first_true
+from earmark._base.doubts import Absence
 from earmark._base.errors import InputError
 from earmark._data.cells import Grid
 from earmark._data.parts import Part, row_place
-from earmark._data.selectors import Doubts, Test, describe, passes
-from earmark._tables.labels import rank_rows
+from earmark._data.selectors import Findings, Test, describe, passes
+from earmark._tables.labels import natural_ranks, rank_rows
 
 _MOST_NAMED = 3
 
@@ -53,6 +54,14 @@ class Segments:
             labels.append("...")
         return f" in each of {len(segments):,} {columns} segments ({', '.join(labels)})"
 
+    def in_natural_order(self, column: str) -> "Segments":
+        """Renumber the segments so that, within the other columns' labels, 2 comes before 10."""
+        others = self.labels.drop(column)
+        family = rank_rows(others) if others.width else np.zeros(len(self), int)
+        order = np.lexsort((natural_ranks(self.labels[column]), family))
+        of_cell = np.where(self.of_cell >= 0, np.argsort(order)[self.of_cell], -1)
+        return Segments(self.grid, of_cell, self.labels[order], self.size[order])
+
     def constant(self, by_cell: Array, what: str) -> Array:
         """Each segment's value, which all of its cells must share."""
         is_inside = self.of_cell >= 0
@@ -76,14 +85,18 @@ def find_segments(
 ) -> Segments:
     """Where the rule covers nobody, there is one segment, of size 0."""
     who = f"rule {rule!r}"
-    passed = {column: _passed(who, column, test, grid, warnings) for column, test in where.items()}
-    is_inside = grid.size > 0
+    noted: list[str] = []
+    passed = {column: _passed(who, column, test, grid, noted) for column, test in where.items()}
+    passes_all = np.ones(len(grid.size), bool)
     for outcome in passed.values():
-        is_inside &= outcome.fill_null(True).to_numpy()
+        passes_all &= outcome.fill_null(True).to_numpy()
+    is_inside = passes_all & (grid.size > 0)  # the held-out do not count
     for column, values in (passed | {column: grid.labels[column] for column in columns}).items():
         refuse_blank_cells(who, column, values.is_null().to_numpy() & is_inside, grid, customers)
-    if grid.complete and not is_inside.any():
-        _report_nobody(who, where, warnings)
+    is_explained = any(isinstance(note, Absence) for note in noted)
+    if grid.complete and not passes_all.any() and not is_explained:
+        noted.append(Absence(f"{who} covers nobody: there is no customer whose {describe(where)}"))
+    warnings.extend(noted)
 
     of_cell = np.where(is_inside, 0, -1)
     labels = pl.DataFrame()
@@ -98,28 +111,23 @@ def find_segments(
 
 def _passed(who: str, column: str, test: Test, grid: Grid, warnings: list[str]) -> pl.Series:
     """By cell; null for a blank that the test cannot judge."""
-    doubts = Doubts(warnings=warnings)
-    passed = passes(test, grid.column(column), doubts)
-    for missing in doubts.missing if grid.complete else ():
+    findings = Findings(warnings=warnings)
+    passed = passes(test, grid.column(column), findings)
+    for missing in findings.missing if grid.complete else ():
         fault = f"{who}: `where` finds no customer with {missing.words}"
         is_one_of_several = not isinstance(test, Mapping) and passed.any()
-        if missing.has_look_alike or not is_one_of_several:
+        if missing.has_look_alike:
             raise InputError(fault)
-        warnings.append(fault)
+        if not (is_one_of_several and grid.style.spelling(column).strictness == "exact"):
+            warnings.append(Absence(fault))
     return passed
-
-
-def _report_nobody(who: str, where: Mapping[str, Test], warnings: list[str]) -> None:
-    if not any(isinstance(test, Mapping) for test in where.values()):
-        raise InputError(f"{who}: no customer matches all of `where` at once")
-    warnings.append(f"{who} covers nobody: there is no customer whose {describe(where)}")
 
 
 def could_be_covered(where: Mapping[str, Test], grid: Grid) -> Bools:
     """By cell, whether its labels pass, whoever is in it. A blank might."""
     is_inside = np.ones(len(grid.size), bool)
     for column, test in where.items():
-        is_inside &= passes(test, grid.column(column), Doubts()).fill_null(True).to_numpy()
+        is_inside &= passes(test, grid.column(column), Findings()).fill_null(True).to_numpy()
     return is_inside
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from earmark._base.errors import InputError, did_you_mean, some
+from earmark._data.tested_labels import could_be_stray
 from earmark._tables.dates import parse_dates
 from earmark._tables.identity import ANSWERS, LabelIndex, Settled, Spelling, keys, resemble
 from earmark._tables.labels import spell
@@ -65,24 +66,27 @@ class Missing(NamedTuple):
 
 
 @dataclass
-class Doubts:
+class Findings:
     """What came up while tests were applied."""
 
     missing: list[Missing] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
-def passes(test: Test, labels: Labels, doubts: Doubts) -> pl.Series:
+Doubts = Findings  # INTERIM
+
+
+def passes(test: Test, labels: Labels, findings: Findings) -> pl.Series:
     """By label: true, false, or null for a blank."""
     if not isinstance(test, Mapping):
-        return labels.text.is_in(_as_the_column_spells(test, labels, doubts))
+        return labels.text.is_in(_as_the_column_spells(test, labels, findings))
     passed = pl.repeat(True, len(labels.text), eager=True)
     if _is_range(test):
         passed &= _in_range(test, labels)
     if "has" in test:
-        passed = (passed & _has(test["has"], labels, doubts)).fill_null(False)
+        passed = (passed & _has(test["has"], labels, findings)).fill_null(False)
     if "not" in test:
-        passed &= ~passes(test["not"], labels, doubts)
+        passed &= ~passes(test["not"], labels, findings)
     return passed
 
 
@@ -92,6 +96,7 @@ def outcomes(test: Test, labels: Labels) -> Iterator[pl.Series]:
     if not isinstance(test, Mapping):
         could_match = resemble(text, _spelt(test), labels.spelling)
         could_match |= keys(text).str.to_lowercase().is_in(list(ANSWERS))
+        could_match |= could_be_stray(text, _spelt(test))
         yield text.set(~could_match.fill_null(True), None)
         return
     if _is_range(test):
@@ -163,27 +168,27 @@ def _in_range(test: Mapping[str, Any], labels: Labels) -> pl.Series:
     return (values >= test.get("from", values)) & (values <= test.get("to", values))
 
 
-def _has(values: list[Any], labels: Labels, doubts: Doubts) -> pl.Series:
+def _has(values: list[Any], labels: Labels, findings: Findings) -> pl.Series:
     """Whether each list cell has one of the values; unless told to be exact, in any guise."""
     spelling = labels.spelling
     items = _items(labels.text)
     every_item = labels._replace(text=items.explode().alias(labels.text.name))
     if spelling.strictness == "exact":
-        return _holds_any(items, _as_the_column_spells(values, every_item, doubts))
+        return _holds_any(items, _as_the_column_spells(values, every_item, findings))
 
     likely_items = items.list.concat(_likely_items(labels.text))
     candidates = likely_items.explode().drop_nulls().unique()
     wanted = _spelt(values)
     for label in wanted.filter(~resemble(wanted, candidates, spelling))[:1]:
-        doubts.missing.append(_missing(label, every_item, has_look_alike=False))
+        findings.missing.append(_missing(label, every_item, has_look_alike=False))
     look_alikes = candidates.filter(resemble(candidates, wanted, spelling))
     likely = _holds_any(likely_items, look_alikes.to_list())
     if spelling.strictness == "loose":
         return likely
 
-    certain = _holds_any(items, _as_the_column_spells(values, every_item, Doubts()))
+    certain = _holds_any(items, _as_the_column_spells(values, every_item, Findings()))
     for cell in labels.text.filter(likely & ~certain).sort()[:1]:
-        doubts.warnings.append(
+        findings.warnings.append(
             f"{labels.place}: {cell!r} is taken to have {_choice_in_words(values)}; "
             f'{spelling.how_to_say("loose")} to confirm that, or "exact" to part items at '
             "semicolons alone and match them to the letter"
@@ -212,7 +217,7 @@ def _spelt(values: list[Any]) -> pl.Series:
     return pl.Series([spell(value) for value in values], dtype=pl.String)
 
 
-def _as_the_column_spells(values: list[Any], labels: Labels, doubts: Doubts) -> list[str]:
+def _as_the_column_spells(values: list[Any], labels: Labels, findings: Findings) -> list[str]:
     index = labels.distinct()
     texts = _spelt([value for value in values if isinstance(value, str)])
     numbers = _spelt([value for value in values if not isinstance(value, str)])
@@ -226,9 +231,9 @@ def _as_the_column_spells(values: list[Any], labels: Labels, doubts: Doubts) -> 
     if len(absent):
         doubtful = absent.filter(resemble(absent, index.labels, labels.spelling))
         if len(doubtful) and not labels.spelling.strictness:
-            doubts.missing.append(_missing(doubtful[0], labels, has_look_alike=True))
+            findings.missing.append(_missing(doubtful[0], labels, has_look_alike=True))
         else:
-            doubts.missing.append(_missing(absent[0], labels, has_look_alike=False))
+            findings.missing.append(_missing(absent[0], labels, has_look_alike=False))
     return matched.drop_nulls().to_list()
 
 

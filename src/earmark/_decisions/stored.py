@@ -12,9 +12,9 @@ import polars as pl
 
 from earmark._base.errors import InputError
 from earmark._base.keys import as_items
+from earmark._campaign.holdout import holdout_of
 from earmark._campaign.inputs import Solved
 from earmark._campaign.model import KINDS, TABLE_KEYS, Campaign
-from earmark._campaign.reading import holdout_of
 from earmark._data.holdout import EarlierDraw, Entrants
 from earmark._decisions.copies import as_table
 from earmark._decisions.records import InputNote, StoredPrices

@@ -11,6 +11,7 @@ from earmark._base.control import Control
 from earmark._base.errors import some
 from earmark._base.forks import fork_safe
 from earmark._base.notices import issues_warnings
+from earmark._base.terminal import printable
 from earmark._base.words import counted
 from earmark._campaign.compile import compile_problem
 from earmark._campaign.dataset import Dataset
@@ -73,7 +74,8 @@ class Checked:
 
     def __repr__(self) -> str:
         warnings = [f"warning: {warning}" for warning in self.warnings]
-        return "\n".join([*self.tables["sentence"], *self.rules["sentence"], *warnings])
+        lines = [*self.tables["sentence"], *self.rules["sentence"], *warnings]
+        return "\n".join(map(printable, lines))
 
 
 @issues_warnings

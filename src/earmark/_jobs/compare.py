@@ -12,6 +12,7 @@ from earmark._base.control import Control
 from earmark._base.errors import InputError, Stopped
 from earmark._base.forks import fork_safe
 from earmark._base.notices import issues_warnings
+from earmark._base.terminal import printable_lines
 from earmark._base.tolerances import OPTIMAL
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.model import Campaign, as_campaign, input_sources
@@ -35,7 +36,7 @@ _IS_OURS = starts_with(b"campaign,status,objective,change", b"campaign,from,to,c
 _MOST_COUNTS = 250  # columns; with more actions, they are counted by a label of the catalog
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Comparison:
     """Campaigns side by side.
 
@@ -61,6 +62,10 @@ class Comparison:
             write_frame(self.table, stage / "comparison.csv")
             if self.moves.height:
                 write_frame(self.moves, stage / "moves.csv")
+
+    def __repr__(self) -> str:
+        tables = [self.table, self.moves] if self.moves.height else [self.table]
+        return printable_lines("\n".join(map(repr, tables)))
 
     def _repr_html_(self) -> str:
         return self.table._repr_html_() + (self.moves._repr_html_() if self.moves.height else "")

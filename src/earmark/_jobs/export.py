@@ -13,6 +13,7 @@ from earmark._base.arrays import Ints, owners
 from earmark._base.control import Control
 from earmark._base.errors import InputError, SolverError
 from earmark._base.forks import fork_safe
+from earmark._base.notices import issue
 from earmark._campaign.compile import Compiled, compile_problem
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.launches import NO_LAUNCH, Launches, needed_launches
@@ -60,7 +61,11 @@ def export(
         raise InputError(f"{out}: name an .mps file")
     control = Control()
     inputs = paths_of(input_sources(campaign))
-    with staged_file(out, inputs) as draft, opened(campaign, Options(), control, []) as source:
+    warnings: list[str] = []
+    with (
+        staged_file(out, inputs) as draft,
+        opened(campaign, Options(), control, warnings) as source,
+    ):
         sign = -1.0 if portable else source.dataset.sign
         highs = _named_model(compile_problem(_for_last_objective(source.dataset, control)), sign)
         written = draft.with_suffix(".mps")  # HiGHS takes the format from the name
@@ -68,6 +73,7 @@ def export(
         if status == highspy.HighsStatus.kError or not _is_complete(written):
             raise OSError("HiGHS could not write the whole file; is the disk full?")
         written.replace(draft)
+    issue(warnings)
 
 
 def _for_last_objective(dataset: Dataset, control: Control) -> Dataset:

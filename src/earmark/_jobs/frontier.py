@@ -14,6 +14,7 @@ from earmark._base.errors import InputError, Stopped, did_you_mean
 from earmark._base.forks import fork_safe
 from earmark._base.keys import given_keys
 from earmark._base.notices import issues_warnings
+from earmark._base.terminal import printable_lines
 from earmark._base.tolerances import OPTIMAL
 from earmark._campaign.inputs import open_actions
 from earmark._campaign.model import Campaign, as_campaign, input_sources
@@ -35,7 +36,7 @@ _IS_OURS = starts_with(
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Frontier:
     """The objective at each value of one key.
 
@@ -62,6 +63,9 @@ class Frontier:
         with staged(out, ("frontier.svg", "frontier.csv"), _IS_OURS, self._inputs) as stage:
             (stage / "frontier.svg").write_text(self._repr_svg_(), encoding="utf-8")
             write_frame(self.table, stage / "frontier.csv")
+
+    def __repr__(self) -> str:
+        return printable_lines(f"The {self.goal} at each {self.label}:\n{self.table!r}")
 
     def _repr_svg_(self) -> str:
         from earmark._report.plots import curve_picture

@@ -15,7 +15,7 @@ from earmark._problem.plans import day_keys
 from earmark._problem.shard import OPTION_BITS
 from earmark._rules import values
 from earmark._rules.constraint import Coverage
-from earmark._rules.earlier import uncounted_warnings
+from earmark._rules.earlier import uncounted_doubts
 from earmark._rules.households import Households
 from earmark._rules.rule import Setting
 from earmark._rules.within_unit import Counts, UnitRule, WithinUnit, contacted, past_of, timed
@@ -32,6 +32,7 @@ class Conflict(UnitRule):
             the history.
         per: The rule holds among all who share this label, such as a household.
         where: Cover only these customers: a column and a test for each.
+        may_be_empty: Allow `where` and selectors to match nothing, or name absent labels.
         name: For outputs and messages.
     """
 
@@ -44,13 +45,16 @@ class Conflict(UnitRule):
     days: values.Days | None = None
     per: values.Names = []
 
+    def _edges_of_reach(self) -> tuple[int, ...]:
+        return 1 - self.reach, 0, 1, self.reach
+
     def bind(self, name: str, grids: list[Grid], setting: Setting) -> "_Conflict":
         who = f"rule {name!r}"
         contacts = setting.contacts(self)
         first = contacts.select(self.first, who, setting.warnings)
         then = contacts.select(self.then, who, setting.warnings)
         slot = contacts.slots(first | then, contacts.split(self.per).of_actions, who).of_action
-        setting.warnings.extend(uncounted_warnings(self, who, contacts, slot))
+        setting.warnings.extend(uncounted_doubts(self, who, contacts, slot))
         counted = slot >= 0
         day = timed(contacts, counted, self.days, who)
         _, cover = self._cover(name, grids, setting)

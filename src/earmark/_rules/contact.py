@@ -22,7 +22,7 @@ from earmark._problem.plans import day_keys
 from earmark._problem.shard import COUNT
 from earmark._rules import values
 from earmark._rules.constraint import Coverage, RuleRows
-from earmark._rules.earlier import past_amounts, uncounted_warnings
+from earmark._rules.earlier import past_amounts, uncounted_doubts
 from earmark._rules.households import Households
 from earmark._rules.rule import Setting
 from earmark._rules.timing import Timed
@@ -49,6 +49,7 @@ class Contact(UnitRule, Timed):
         of: The quantity to sum, never negative; by default the count.
         actions: Count only these: a list of names, or a selector on the catalog.
         where: Cover only these customers: a column and a test for each.
+        may_be_empty: Allow `where` and selectors to match nothing, or name absent labels.
         per: Sum over all who share this label, such as a household. A catalog column, such as
             "channel", makes the rule hold for each of its labels apart.
         min: A number or a customer column. It does not go with `days`.
@@ -93,8 +94,7 @@ class Contact(UnitRule, Timed):
         covered, cover = self._cover(name, grids, setting)
         selected = contacts.select(self.actions, who, setting.warnings)
         slots = contacts.slots(selected, contacts.split(self.per).of_actions, who)
-        setting.warnings.extend(uncounted_warnings(self, who, contacts, slots.of_action))
-        setting.warnings.extend(self._time_warnings(who, setting))
+        setting.warnings.extend(uncounted_doubts(self, who, contacts, slots.of_action))
         slots = self._in_periods(slots, contacts, who)
         counted = slots.of_action >= 0
         day = timed(contacts, counted, self.days, who)

@@ -7,6 +7,7 @@ import polars as pl
 
 from earmark._base import words
 from earmark._base.arrays import Bools, Floats, Ints, first_true
+from earmark._base.doubts import Doubt
 from earmark._base.errors import InputError, some
 from earmark._data.actions import Actions
 from earmark._data.selectors import named_labels
@@ -52,8 +53,8 @@ def _by_contact(term: Term, contacts: Actions, who: str) -> Floats:
     return amount
 
 
-def uncounted_warnings(rule: Rule, who: str, contacts: Actions, slot: Ints) -> Iterator[str]:
-    """About earlier contacts that escape the rule by a label that the catalog lacks."""
+def uncounted_doubts(rule: Rule, who: str, contacts: Actions, slot: Ints) -> Iterator[Doubt]:
+    """Doubt the earlier contacts that escape the rule by a label that the catalog lacks."""
     if contacts.history is None or contacts.catalog is None:
         return
     planned = len(contacts.names)
@@ -66,9 +67,9 @@ def uncounted_warnings(rule: Rule, who: str, contacts: Actions, slot: Ints) -> I
         known = [*contacts.catalog.labels(column).drop_nulls(), *spelling.named]
         strange = labels.filter(~labels.is_in(known) & pl.Series(is_uncounted[planned:]))
         if len(strange):
-            yield (
+            yield Doubt(
                 f"{contacts.history.column_place(column)}: {contacts.catalog.name} has no "
-                f"{some(map(repr, strange.unique().sort()), most=3)}, so {who} does not count "
+                f"{some(map(repr, strange.unique().sort()), most=3)}, so {who} would not count "
                 f"{words.counted(len(strange), 'row')}; write the catalog's label, or "
                 f"{spelling.how_to_say('exact')} if that is right"
             )

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import polars as pl
+from pydantic import model_validator
 
 from earmark._base.arrays import Bools, first_true
+from earmark._base.doubts import Doubt
 from earmark._base.words import counted
 from earmark._data.actions import Actions
 from earmark._data.cells import Grid
@@ -17,7 +19,7 @@ from earmark._data.sums import Sent
 from earmark._problem.plans import day_keys
 from earmark._rules import values
 from earmark._rules.constraint import Coverage
-from earmark._rules.earlier import uncounted_warnings
+from earmark._rules.earlier import uncounted_doubts
 from earmark._rules.households import Households
 from earmark._rules.rule import Setting
 from earmark._rules.within_unit import Counts, UnitRule, WithinUnit, past_of, timed
@@ -31,8 +33,10 @@ class Requires(UnitRule):
         actions: A list of names, or a selector on the catalog.
         needs: Likewise.
         days: The needed action falls 1 to this many days before, and may be in the history.
-            Without it, neither the order nor the history counts.
+            Without it, the history does not count.
+        any_order: Without `days`, let a needed action that falls later meet the need.
         where: Cover only these customers: a column and a test for each.
+        may_be_empty: Allow `where` and selectors to match nothing, or name absent labels.
         name: For outputs and messages.
     """
 
@@ -43,6 +47,16 @@ class Requires(UnitRule):
     actions: values.Selection
     needs: values.Selection
     days: values.Days | None = None
+    any_order: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.days and self.any_order:
+            raise ValueError("`any_order` does not go with `days`")
+        return self
+
+    def _edges_of_reach(self) -> tuple[int, ...]:
+        return 1, self.reach + 1
 
     def variable_keys(self) -> list[str]:
         return ["days"] if self.days else []
@@ -59,9 +73,11 @@ class Requires(UnitRule):
         day = timed(contacts, is_timed, self.days, who)
         if self.days:
             only_needs = self.replace(actions=self.needs)
-            setting.warnings.extend(uncounted_warnings(only_needs, who, contacts, slot))
-        else:
-            setting.warnings.extend(_doubts_without_days(who, needy, needed, contacts))
+            setting.warnings.extend(uncounted_doubts(only_needs, who, contacts, slot))
+        elif contacts.complete:
+            setting.warnings.extend(_doubts_about_own_need(who, needy, needed, contacts))
+            if not self.any_order:
+                setting.warnings.extend(_doubts_about_order(who, needy, needed, contacts))
         _, cover = self._cover(name, grids, setting)
         need = Need(
             scope=cover.scope,
@@ -74,20 +90,30 @@ class Requires(UnitRule):
         return _Requires(name, rule=self, sums=[], cover=cover, need=need)
 
 
-def _doubts_without_days(who: str, needy: Bools, needed: Bools, actions: Actions) -> Iterator[str]:
-    if (both := needy & needed).any():
-        action = actions.names[first_true(both)]
-        yield f"{who}: {action!r} is in both `actions` and `needs`, so it meets its own need"
+def _doubts_about_own_need(
+    who: str, needy: Bools, needed: Bools, actions: Actions
+) -> Iterator[Doubt]:
+    """It is plain that "every e-mail needs the welcome e-mail" spares that one. Else it is not."""
+    both = needy & needed
+    is_plain = (both == needed).all() and (needy & ~needed).any()
+    if both.any() and not is_plain:
+        yield Doubt(
+            f"{who}: {actions.names[first_true(both)]!r} is in both `actions` and `needs`, so it "
+            "would meet its own need; take it out of one"
+        )
+
+
+def _doubts_about_order(who: str, needy: Bools, needed: Bools, actions: Actions) -> Iterator[Doubt]:
     if actions.calendar is None or actions.catalog_row is None:
         return
     day = by_contact(actions.calendar.catalog_days(), actions.catalog_row)
     first_needy = day.set(pl.Series(~needy), None).arg_min()
     last_needed = day.set(pl.Series(~needed), None).arg_max()
     if first_needy is not None and last_needed is not None and day[last_needed] > day[first_needy]:
-        yield (
-            f"{who} ignores the order, so {actions.names[last_needed]!r} meets the need of "
+        yield Doubt(
+            f"{who}: {actions.names[last_needed]!r} would meet the need of "
             f"{actions.names[first_needy]!r} though it falls later; give `days` if it must come "
-            "first"
+            "first, or else `any_order = true`"
         )
 
 

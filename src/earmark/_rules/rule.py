@@ -6,8 +6,10 @@ These two are the one interface to a rule: nothing outside this package asks wha
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
+import numpy as np
 import polars as pl
 
+from earmark._base.arrays import Bools, Ints
 from earmark._base.errors import InputError, did_you_mean
 from earmark._base.keys import Model
 from earmark._data.actions import Actions, Selection
@@ -72,6 +74,7 @@ class Rule(Model):
 
     name: str | None = None
     where: values.Where = {}
+    may_be_empty: bool = False
 
     @property
     def role(self) -> Literal["hard", "soft", "report only"]:
@@ -81,6 +84,29 @@ class Rule(Model):
     def reach(self) -> int:
         """Over how many days an earlier contact counts; 0 if none does."""
         return getattr(self, "days", None) or 0
+
+    @property
+    def reads_days(self) -> bool:
+        """Whether it matters on which day an earlier contact fell."""
+        return bool(getattr(self, "days", None))
+
+    def tells_apart(self, earliest: Ints, latest: Ints, planned: Ints) -> Bools:
+        """Say for each earlier contact whether it matters which of its possible days it fell on.
+
+        `planned` has the actions' days, in order.
+        """
+        differs = np.zeros(len(earliest), bool)
+        for edge in self._edges_of_reach():
+            differs |= np.searchsorted(planned, earliest + edge) != np.searchsorted(
+                planned, latest + edge
+            )
+        # A contact among the planned ones can also share a run of days with an earlier one.
+        is_among_planned = (latest > planned[0]) & (earliest < planned[-1] + self.reach)
+        return differs | (is_among_planned & (earliest != latest))
+
+    def _edges_of_reach(self) -> tuple[int, ...]:
+        """List the days, counted from a contact, on which its bearing on an action changes."""
+        return 1 - self.reach, self.reach
 
     def variable_keys(self) -> list[str]:
         return list(self.main_keys)

@@ -1,21 +1,27 @@
 """A rule's own table of bounds or pairs: which segments and slots each of its rows is about."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from earmark._base.arrays import Ints
+from earmark._base.doubts import Doubt
 from earmark._base.errors import InputError, some
 from earmark._data.actions import Slots
+from earmark._data.selectors import Labels
 from earmark._rules.rule import Setting
-from earmark._tables.columns import found_columns
+from earmark._tables.columns import fold, found_columns
+from earmark._tables.identity import resemble
+from earmark._tables.labels import as_text
 from earmark._tables.table import Table
 
 # No user's column has these names.
 _ROW = "\0row"
 _MATCH = "\0match"
+
+_NUMBER = r"^\W*\d[\d\s.,']*\W*$"  # also with a sign, a currency or a percent sign
 
 
 class Matched(NamedTuple):
@@ -85,12 +91,43 @@ def _actions_of_rows(table: Table, slots: Slots, rule: str, setting: Setting) ->
     return action
 
 
-def unused_column_warnings(table: Table, understood: Sequence[str], rule: str) -> list[str]:
+def unused_column_warnings(
+    table: Table, amounts: Sequence[str], labels: Mapping[str, Labels], others: Sequence[str]
+) -> Iterator[str]:
+    """Doubt a column that may be a misnamed one. A column of notes goes without saying.
+
+    The rule reads numbers from the columns `amounts`, these `labels`, and the `others`.
+    """
+    understood = list(dict.fromkeys([*others, *labels, *amounts]))
     used = found_columns(understood, table.header, table.name)
-    unused = [column.name for column in table.frame if column.name not in used and column.count()]
-    if not unused:
-        return []
-    return [
-        f"{table.name}: rule {rule!r} does not use column {some(map(repr, unused))}; it "
-        f"understands {some(map(repr, dict.fromkeys(understood)))}"
-    ]
+    for column in table.frame:
+        if column.name in used or not column.count() or column.dtype.is_nested():
+            continue
+        cells = as_text(column, table.column_place(column.name)).drop_nulls()  # in any encoding
+        holds_numbers = cells.str.contains(_NUMBER).all() and column.dtype != pl.Date
+        could_be = [name for name, known in labels.items() if _are_among(cells, known)]
+        if holds_numbers:
+            could_be += amounts
+        lacking = [name for name in could_be if not table.has(name)]
+        alike = [name for name in could_be if fold(column.name).startswith(fold(name))]
+        if meant := alike or lacking:
+            yield Doubt(
+                f"{table.name}: the column {column.name!r} would be ignored. If it is meant as "
+                f"{' or '.join(map(repr, meant))}, rename it; otherwise remove it"
+            )
+        elif holds_numbers:
+            yield (
+                f"{table.name}: the column {column.name!r} is not used; the rule reads "
+                f"{some(repr(name) for name in understood if table.has(name))}"
+            )
+
+
+def _are_among(cells: pl.Series, known: Labels) -> bool:
+    return resemble(cells, known.text.drop_nulls(), known.spelling).any()
+
+
+def action_columns(table: Table, slots: Slots, setting: Setting) -> dict[str, Labels]:
+    """Name the columns by which a row may say which actions it is about, with their labels."""
+    actions = setting.actions
+    columns = {name: actions.labels(name, "") for name in slots.labels.columns}
+    return columns | {actions.column if table.has(actions.column) else "action": actions.as_labels}

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from earmark._base import words
-from earmark._base.arrays import Ints, find_in_sorted
+from earmark._base.arrays import Bools, Ints, find_in_sorted
 from earmark._base.errors import InputError
 from earmark._data import periods
 from earmark._data.actions import Actions, Slots
 from earmark._rules import values
-from earmark._rules.rule import Rule, Setting
+from earmark._rules.rule import Rule
 
 _ALL_TIME = 2**31  # days: any two lie nearer to each other
 
@@ -27,6 +27,18 @@ class Timed(Rule):
         if self.count_history:
             return _ALL_TIME
         return periods.LONGEST[self.period] if self.period else self.days or 0
+
+    @property
+    def reads_days(self) -> bool:
+        return bool(self.days or self.period)
+
+    def tells_apart(self, earliest: Ints, latest: Ints, planned: Ints) -> Bools:
+        if not self.period:
+            return super().tells_apart(earliest, latest, planned)
+        first = periods.period_of(earliest, self.period)
+        last = periods.period_of(latest, self.period)
+        with_actions = periods.period_of(planned, self.period)
+        return (first != last) & (np.isin(first, with_actions) | np.isin(last, with_actions))
 
     @property
     def time_key(self) -> str | None:
@@ -51,10 +63,6 @@ class Timed(Rule):
             yield f"`{self.time_key}` counts the history already, so leave out `count_history`"
         if self.days and getattr(self, "min", None) is not None:
             yield "`min` does not go with `days`; give it a rule of its own, or use `period`"
-
-    def _time_warnings(self, who: str, setting: Setting) -> Iterator[str]:
-        if self.count_history and setting.history is None and setting.actions.complete:
-            yield f"{who} has `count_history`, but there is no `history` to count"
 
     def _in_periods(self, slots: Slots, contacts: Actions, who: str) -> Slots:
         """Apart for each period, if it has any. Those with nothing but history are left out."""

@@ -144,6 +144,19 @@ def _count_or_column(value: Any) -> int | str:
     return int(value)
 
 
+def _seed(value: Any) -> int | str:
+    """A whole number, also in quotes, or any other text. A date counts as its text."""
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, str) and value.strip():
+        return int(value) if re.fullmatch(r"\s*-?\d{1,30}\s*", value) else value.strip()
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return int(value)
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    raise ValueError(f'expected a whole number, or text like "2027-03", not {value!r}')
+
+
 def _listed(value: Any) -> list[Any]:
     is_single = isinstance(value, str | Mapping) or not isinstance(value, Iterable)
     return [value] if is_single else list(value)
@@ -267,6 +280,7 @@ Selection = Annotated[Any, PlainValidator(_selection)]
 Limit = Annotated[float | str, PlainValidator(_limit)]
 Days = Annotated[int, PlainValidator(_days)]
 TimeZone = Annotated[str, PlainValidator(_time_zone)]
+Seed = Annotated[int | str, PlainValidator(_seed)]
 Pairs = Annotated[Any, PlainValidator(_pairs)]
 Formulas = Annotated[Mapping[str, str], PlainValidator(_formulas)]
 OneOrMore = BeforeValidator(_blocks)

@@ -1,7 +1,9 @@
 """Dates as people save them. Where "03/04/2027" could mean two things, we ask."""
 
 import datetime
+import zoneinfo
 from collections.abc import Iterable
+from functools import cache
 from typing import Literal, get_args
 
 import polars as pl
@@ -20,7 +22,14 @@ _FIELD = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _DATE = rf"^{_FIELD}[-/., ]+{_FIELD}[-/., ]+(\d{{1,4}})(?:[ t,:](.*))?$"
 _TIME = r"(\d\d?):(\d\d)(?::\d\d(?:[.,]\d+)?)?\s*(?:([ap])\.?m\b\.?)?\s*(.*)$"
 _OFFSET = r"^(?:utc|gmt)?\s*([+-])(\d\d?):?(\d\d)?\b"
-_UTC = ["z", "utc", "gmt"]
+# Hours ahead of UTC. Names with several meanings, such as CST, BST and IST, are left out.
+ZONE_ABBREVIATIONS = {
+    **dict.fromkeys(["z", "utc", "gmt", "wet", "etc/utc"], 0),
+    **{"west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "sast": 2, "msk": 3},
+    **{"hkt": 8, "sgt": 8, "awst": 8, "jst": 9, "kst": 9},
+    **{"aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13},
+    **{"edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8, "hst": -10},
+}
 
 _MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june"),
@@ -124,33 +133,57 @@ def _full_year(year: pl.Expr) -> pl.Expr:
     return pl.when(digits == 4).then(year).when(digits == 2).then(century + year)
 
 
-def clock_times(column: pl.Series) -> pl.DataFrame:
-    """By row: `since_midnight`, the `zone` as written, and its `offset` from UTC if it says one."""
+def clock_times(column: pl.Series, order: DateOrder | None, place: str) -> pl.DataFrame:
+    """Read each row's `date`, `moment` and `zone` as written, and its `offset` from UTC if known.
+
+    The column `is_named` says whether the zone is a name, as opposed to a number of hours.
+    """
     time = _fields(column)["rest"].str.extract_groups(_TIME).struct.unnest()
     time.columns = ["hour", "minute", "half", "zone"]
     hour = pl.col("hour").cast(pl.Int64)
     is_afternoon = (pl.col("half") == "p").cast(pl.Int64)
     hour = pl.when(pl.col("half").is_null()).then(hour).otherwise(hour % 12 + 12 * is_afternoon)
+    since_midnight = pl.duration(hours=hour, minutes=pl.col("minute").cast(pl.Int64))
 
-    zone = pl.col("zone")
+    zone = pl.col("zone").str.strip_chars("[]() ").replace("", None)
     sign = pl.when(zone.str.extract(_OFFSET, 1) == "-").then(-1).otherwise(1)
     hours = zone.str.extract(_OFFSET, 2).cast(pl.Int64)
     minutes = zone.str.extract(_OFFSET, 3).cast(pl.Int64).fill_null(0)
-    offset = pl.when(zone.is_in(_UTC)).then(0).otherwise(sign * (60 * hours + minutes))
-    return time.select(
-        since_midnight=pl.duration(hours=hour, minutes=pl.col("minute").cast(pl.Int64)),
-        zone=zone.replace("", None),
-        offset=pl.duration(minutes=offset),
+    abbreviated = zone.replace_strict(ZONE_ABBREVIATIONS, default=None, return_dtype=pl.Int64)
+    clock = time.with_columns(date=parse_dates(column, order, place)).select(
+        "date",
+        moment=pl.col("date").cast(pl.Datetime("us")) + since_midnight,
+        zone=zone,
+        is_named=zone.is_not_null() & hours.is_null(),
+        offset=pl.duration(minutes=pl.coalesce(60 * abbreviated, sign * (60 * hours + minutes))),
     )
+    return _with_offsets_of_places(clock)
+
+
+def _with_offsets_of_places(clock: pl.DataFrame) -> pl.DataFrame:
+    """Fill in the offsets of zones such as "America/New_York", which depend on the season."""
+    moment = pl.col("moment")
+    for written in clock["zone"].filter(clock["offset"].is_null()).drop_nulls().unique():
+        if name := zone_names().get(written):
+            there = moment.dt.replace_time_zone(name, ambiguous="earliest", non_existent="null")
+            offset = moment - there.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+            is_there = pl.col("zone") == written
+            clock = clock.with_columns(offset=pl.when(is_there).then(offset).otherwise("offset"))
+    return clock
+
+
+@cache
+def zone_names() -> dict[str, str]:
+    """Map the lower case of each place's zone, such as "asia/tokyo", to its name."""
+    return {name.lower(): name for name in zoneinfo.available_timezones() if "/" in name}
 
 
 def local_dates(column: pl.Series, order: DateOrder | None, zone: Zone, place: str) -> pl.Series:
-    """The date that each moment has in `zone`. One that names no zone is taken as written."""
-    written = parse_dates(column, order, place)
-    clock = clock_times(column)
-    in_utc = written.cast(pl.Datetime("us")) + clock["since_midnight"] - clock["offset"]
+    """Find the date that each moment has in `zone`. Without a known offset, it is as written."""
+    clock = clock_times(column, order, place)
+    in_utc = clock["moment"] - clock["offset"]
     if isinstance(zone, str):
         local = in_utc.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
     else:
         local = in_utc + zone
-    return local.dt.date().fill_null(written).alias(column.name)
+    return local.dt.date().fill_null(clock["date"]).alias(column.name)

@@ -19,6 +19,7 @@ import numpy as np
 import polars as pl
 
 from earmark._base.arrays import Ints, starts
+from earmark._base.doubts import Doubt
 from earmark._base.errors import InputError, some
 from earmark._tables.columns import fold
 
@@ -57,11 +58,13 @@ class Spelling:
     identifies: bool = False  # ids, households and actions: `aB3` and `Ab3` may be two of them
     named: Sequence[str] = ()  # the labels that rules name
     settled: Settled | None = None
+    is_stored: bool = False  # whether it is a solved campaign's, which can no longer be edited
 
     def how_to_say(self, strictness: Strictness) -> str:
         """The end of a sentence that tells the user how to settle a doubt."""
         name = self.column if self.column.isidentifier() else f'"{self.column}"'
-        return f'set `spelling = {{ {name} = "{strictness}" }}`'
+        verb = "solve again with" if self.is_stored else "set"
+        return f'{verb} `spelling = {{ {name} = "{strictness}" }}`'
 
     @property
     def either_way(self) -> str:
@@ -331,7 +334,7 @@ def unify(
         for row in (certain_forms(written) != certain_forms(unified)).arg_true()[:1]:
             warnings.append(_guess_warning(place, (written[row], unified[row]), spelling))
         if spelling.identifies:
-            warnings.extend(look_alike_warnings(unified.unique().sort(), place, spelling))
+            warnings.extend(look_alike_doubts(unified.unique().sort(), place, spelling))
     return labels.replace_strict(written, unified, default=None, return_dtype=pl.String)
 
 
@@ -363,31 +366,32 @@ def _anchors(present: pl.Series, spelling: Spelling) -> pl.Series:
     return present.filter(keys(present).is_in(keys(named).implode())).unique().sort()
 
 
-def unseen_warnings(unified: pl.Series, place: str, spelling: Spelling) -> list[str]:
-    """About labels that rules test, and that the solve never met."""
+def unseen_warnings(unified: pl.Series, place: str, spelling: Spelling) -> list[Doubt]:
+    """Doubt the labels that rules test and the solve never met, since they would escape."""
     settled = spelling.settled
     if settled is None or not settled.closed or spelling.strictness == "exact":
         return []
     unseen = unified.filter(~unified.is_in([*settled.labels, *spelling.named])).unique().sort()
-    if unseen.is_empty():
-        return []
-    news = f"{place}: the solve never met {some(map(repr, unseen), _EXAMPLES)}"
-    met = pl.Series(list(settled.labels), dtype=pl.String)
-    if len(met) and outlines(met).is_in(list(ANSWERS)).all() and not settled.numeric:
-        raise InputError(f"{news}, which could mean yes or no; write {some(map(repr, met))}")
-    return [f"{news}; rules take that as none of the labels that they name"]
+    return [] if unseen.is_empty() else [unseen_doubt(unseen.to_list(), place, spelling)]
 
 
-def look_alike_warnings(distinct: pl.Series, place: str, spelling: Spelling) -> list[str]:
-    """About ids, households or actions that resemble each other, and are kept apart."""
+def unseen_doubt(unseen: Sequence[str], place: str, spelling: Spelling) -> Doubt:
+    met = (spelling.settled or Settled()).labels
+    return Doubt(
+        f"{place}: the solve never met {some(map(repr, unseen), _EXAMPLES)}, so the rules on this "
+        f"column cannot judge it. Write one of {some(map(repr, met))}, or "
+        f"{spelling.how_to_say('exact')} to take any new label as none that a rule names"
+    )
+
+
+def look_alike_doubts(distinct: pl.Series, place: str, spelling: Spelling) -> list[Doubt]:
+    """Doubt ids, households or actions that resemble each other: they may be one or two."""
     outlined = outlines(distinct)
     has_twin = outlined.is_duplicated()
     if spelling.strictness or not has_twin.any():
         return []
     one, other = distinct.filter(outlined == outlined.filter(has_twin)[0])[:2]
-    return [
-        f"{place}: {_difference(one, other)}, and count as different labels; {spelling.either_way}"
-    ]
+    return [Doubt(f"{place}: {_difference(one, other)}; {spelling.either_way}")]
 
 
 def _guess_warning(place: str, guess: tuple[str, str], spelling: Spelling) -> str:

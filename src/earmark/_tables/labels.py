@@ -1,5 +1,6 @@
 """Labels are text, however they were stored."""
 
+import re
 from uuid import UUID
 
 import numpy as np
@@ -7,6 +8,8 @@ import polars as pl
 
 from earmark._base.arrays import Ints
 from earmark._base.errors import InputError
+
+NULL_MARK = "\\N"  # how PostgreSQL, MySQL and Hive write a missing value to a text file
 
 # From here on, a float no longer holds every whole number.
 _EXACT_IN_32_BITS = 2**24
@@ -33,7 +36,8 @@ def as_text(column: pl.Series, place: str) -> pl.Series:
         midnight = (column.dt.truncate("1d") == column).fill_null(True)
         return column.dt.date().cast(pl.String).zip_with(midnight, column.cast(pl.String))
     text = column.cast(pl.String)
-    blank = text.str.strip_chars() == ""
+    bare = text.str.strip_chars()
+    blank = (bare == "") | (bare == NULL_MARK)
     return text.set(blank.fill_null(False), None) if blank.any() else text
 
 
@@ -68,3 +72,17 @@ def rank_rows(labels: pl.DataFrame) -> Ints:
     """Number the distinct rows in label order."""
     ranks = labels.select(pl.struct(pl.all()).rank("dense")).to_series()
     return ranks.to_numpy().astype(np.int64) - 1
+
+
+def natural_ranks(labels: pl.Series) -> Ints:
+    """Rank labels as people order them: -1 before 0.5, and "tier 2" before "tier 10"."""
+    numbers = labels.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+    if not numbers.has_nulls():
+        return numbers.rank("dense").to_numpy().astype(np.int64)
+    in_order = sorted(set(labels), key=_text_and_numbers)
+    return labels.replace_strict(in_order, range(len(in_order)), return_dtype=pl.Int64).to_numpy()
+
+
+def _text_and_numbers(label: str) -> tuple[list[str | int], str]:
+    pieces = re.split(r"([0-9]{1,30})", label)  # text at even places, digits at odd ones
+    return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)], label

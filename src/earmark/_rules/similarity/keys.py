@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
-import polars as pl
 from pydantic import model_validator
 
 from earmark._base.arrays import Floats, Ints
+from earmark._base.doubts import Absence, Doubt
 from earmark._base.errors import InputError, some
 from earmark._data.actions import Actions, Slots
 from earmark._data.cells import Cut, Grid
@@ -32,12 +32,14 @@ class Similarity(TotalsRule):
         ratio: A number, or a dict by action. Default 1.
         gap: Likewise. Default 0.
         ratio_within: Columns that are constant within a segment, each with a tighter ratio.
-        pairs: "all", "ascending", or a table with `a` and `b`.
+        pairs: "all"; "ascending", for a before b with numbers in their order; or a table with
+            `a` and `b`.
         average: Divide each sum by the segment's customers. Default true.
         name: For outputs and messages.
         of: The quantity to sum; by default the count.
         actions: Count only these: a list of names, or a selector on the catalog.
         where: Cover only these customers: a column and a test for each.
+        may_be_empty: Allow `where` and selectors to match nothing, or name absent labels.
         per: Pair only segments with the same labels; "action" or a catalog column cuts actions.
         penalty: Makes the rule soft: the cost of each unit missed, in each pair.
         report_only: Measure the rule and let it decide nothing.
@@ -80,6 +82,9 @@ class Similarity(TotalsRule):
         [grid] = grids
         per = setting.actions.split(self.per).of_customers
         segments = self._segments(name, [*per, self.between], grid, setting)
+        is_ascending = isinstance(self.pairs, str) and self.pairs == "ascending"
+        if is_ascending and segments.has_labels:
+            segments = segments.in_natural_order(self.between)
         slots = self._slots(who, setting.actions, setting.warnings)
         self._require_room(who, segments, slots)
         total = setting.quantities.sum_of(self.of, segments, slots, who)
@@ -96,7 +101,7 @@ class Similarity(TotalsRule):
             ],
             ratio=_by_slot(self.ratio, 1.0, slots, who, setting),
             gap=_by_slot(self.gap, 0.0, slots, who, setting),
-            ascending=isinstance(self.pairs, str) and self.pairs == "ascending",
+            ascending=is_ascending,
         )
         constraint = SimilarityConstraint(
             name=name,
@@ -122,18 +127,10 @@ class Similarity(TotalsRule):
                 "customer each; name a column of segments, not of ids"
             )
 
-    def _doubts(self, who: str, constraint: SimilarityConstraint) -> Iterator[str]:
+    def _doubts(self, who: str, constraint: SimilarityConstraint) -> Iterator[Doubt]:
         pairing = constraint.pairing
         if pairing.largest_family < 2:
-            yield f"{who} compares nothing: {self.between!r} has one label there"
-
-        in_order = constraint.segments.labels[self.between].unique().sort()
-        numbers = in_order.cast(pl.Float64, strict=False)
-        if pairing.ascending and not numbers.has_nulls() and not numbers.is_sorted():
-            yield (
-                f"{who}: labels are ordered as text, so '10' comes before '2'; "
-                f"pad {self.between!r} with zeros to order them as numbers"
-            )
+            yield Absence(f"{who} compares nothing: {self.between!r} has one label there")
 
         by_action = [key for key in (self.ratio, self.gap) if isinstance(key, Mapping)]
         must_be_equal = (pairing.ratio == 1) & (pairing.gap == 0)
@@ -143,10 +140,10 @@ class Similarity(TotalsRule):
             if is_equal and not any(action in key for key in by_action)
         ]
         if by_action and left_out and not self.report_only:
-            yield (
-                f"{who} gives no ratio or gap for {some(map(repr, left_out))}, which must "
-                "therefore be equal in all segments. To leave them free, list the other actions "
-                "in `actions`"
+            yield Doubt(
+                f"{who} gives no ratio or gap for {some(map(repr, left_out))}, which would have to "
+                "be equal in all segments. If that is meant, give them a ratio of 1; to leave them "
+                "free, list the other actions in `actions`"
             )
 
 

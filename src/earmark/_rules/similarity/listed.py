@@ -17,7 +17,7 @@ from earmark._tables.table import Table, first
 
 
 def read_pairs(constraint: SimilarityConstraint, grid: Grid, setting: Setting) -> PairList:
-    table = _open(constraint, setting)
+    table = _open(constraint, grid, setting)
     as_a = _segments_named("a", table, constraint, grid, setting)
     as_b = _segments_named("b", table, constraint, grid, setting)
     ends = as_a.join(as_b, on=["row", "family"], maintain_order="left")
@@ -40,13 +40,18 @@ def read_pairs(constraint: SimilarityConstraint, grid: Grid, setting: Setting) -
     return pairs
 
 
-def _open(constraint: SimilarityConstraint, setting: Setting) -> Table:
+def _open(constraint: SimilarityConstraint, grid: Grid, setting: Setting) -> Table:
     rule = constraint.rule
     understood = ["a", "b", "action", setting.actions.column, "ratio", "gap", *rule.per]
     role = f"the pairs of rule {constraint.name!r}"
     table = read_table(rule.pairs, role, understood, setting.warnings)
     require_columns(["a", "b"], table.header, table.name)
-    setting.warnings.extend(side_tables.unused_column_warnings(table, understood, constraint.name))
+    *per, _ = constraint.segments.labels.columns
+    labels = {name: grid.column(name) for name in per}
+    labels |= side_tables.action_columns(table, constraint.slots, setting)
+    setting.warnings.extend(
+        side_tables.unused_column_warnings(table, ("ratio", "gap"), labels, understood)
+    )
 
     slots_per_row = 1 if table.has("action") else constraint.slots.number
     families = constraint.pairing.family[-1] + 1

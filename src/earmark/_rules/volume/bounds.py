@@ -133,7 +133,8 @@ class BoundsReader:
             raise InputError(
                 f"{table.name}: give a column 'min' or 'max'; found {some(map(repr, table.header))}"
             )
-        warnings.extend(side_tables.unused_column_warnings(table, understood, self._rule))
+        labels = side_tables.action_columns(table, self._slots, self._setting)
+        warnings.extend(side_tables.unused_column_warnings(table, SIDES, labels, understood))
         return table
 
     def _set_from_table(self, table: Table, takes_shares: bool) -> None:

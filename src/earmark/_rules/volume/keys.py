@@ -8,6 +8,8 @@ import polars as pl
 from pydantic import model_validator
 
 from earmark._base import words
+from earmark._base.arrays import Bools
+from earmark._base.doubts import Doubt
 from earmark._base.errors import InputError
 from earmark._data.actions import Actions, Slots
 from earmark._data.cells import Cut, Grid
@@ -15,7 +17,7 @@ from earmark._data.segments import Segments
 from earmark._data.sums import Sum
 from earmark._data.terms import Quantity
 from earmark._rules import values
-from earmark._rules.earlier import past_amounts, uncounted_warnings
+from earmark._rules.earlier import past_amounts, uncounted_doubts
 from earmark._rules.on_totals import TotalsRule, divisors
 from earmark._rules.rule import Setting
 from earmark._rules.timing import Timed, in_runs_of_days
@@ -39,6 +41,7 @@ class Volume(TotalsRule, Timed):
         of: The quantity to sum; by default the count.
         actions: Count only these: a list of names, or a selector on the catalog.
         where: Cover only these customers: a column and a test for each.
+        may_be_empty: Allow `where` and selectors to match nothing, or name absent labels.
         per: Columns whose segments each get the rule; "action" or a catalog column cuts actions.
         min: A number, a share like "30%", a column, or a dict of those by action.
         max: Like `min`.
@@ -111,6 +114,9 @@ class Volume(TotalsRule, Timed):
         for side in (self.min, self.max):
             yield from side.values() if isinstance(side, Mapping) else [side]
 
+    def variable_keys(self) -> list[str]:
+        return [*super().variable_keys(), "days"]
+
     def amounts(self) -> list[Quantity]:
         return [self.of] if self.over is None else [self.of, self.over]
 
@@ -135,8 +141,7 @@ class Volume(TotalsRule, Timed):
         segments = self._segments(name, columns, grids[0], setting)
         divisor = divisors(segments, is_average=self.average and self.over is None)
         slots = self._slots(who, contacts, setting.warnings)
-        setting.warnings.extend(uncounted_warnings(self, who, contacts, slots.of_action))
-        setting.warnings.extend(self._time_warnings(who, setting))
+        setting.warnings.extend(uncounted_doubts(self, who, contacts, slots.of_action))
         slots = self._in_periods(slots, contacts, who)
 
         bounds = self._read_bounds(name, segments, slots, grids[0], setting)
@@ -162,7 +167,7 @@ class Volume(TotalsRule, Timed):
             limit=bounds_left(bounds.limit, had) if used.rows else bounds.limit,
         )
         constraint.refuse_crossed_bounds()
-        setting.warnings.extend(self._doubts(constraint, is_per_id=setting.id in columns))
+        setting.warnings.extend(self._warnings(constraint, is_per_id=setting.id in columns))
         return constraint
 
     def _read_bounds(
@@ -212,22 +217,32 @@ class Volume(TotalsRule, Timed):
             sums.append(sum_of(self.of, segments, everything, who))
         return sums
 
-    def _doubts(self, constraint: VolumeConstraint, is_per_id: bool) -> Iterator[str]:
+    def _from_data(self, slots: Slots) -> Bools:
+        """Say for each slot whether a table or a column is to give it a bound."""
+        by_side = [
+            [values.is_column(values.bound_for(side, action or "")) for action in slots.action]
+            for side in (self.min, self.max)
+        ]
+        return np.any(by_side, axis=0) | (self.bounds is not None)
+
+    def _warnings(self, constraint: VolumeConstraint, is_per_id: bool) -> Iterator[str]:
         who = f"rule {constraint.name!r}"
         segments = constraint.segments
+        slots = constraint.slots
         if self.over is not None and self.of == self.over:
-            yield (
+            yield Doubt(
                 f"{who} divides a quantity by itself, so the ratio is always 1: `over` covers the "
                 "same actions as `of`. For a share of all that is sent, write a percentage like "
                 '"30%" with `of_sent = true`, and no `over`'
             )
         if self.report_only:
             return
-        is_from_data = self.bounds is not None or bool(self.bound_columns())
-        if is_from_data and segments.size.any() and (unbounded := _unbounded(constraint)):
-            yield (
-                f"{who} has no bound at all for {unbounded}, which are therefore unlimited. List "
-                "them, or give the rule a `min` or `max` of its own to fall back on"
+        if segments.size.any() and (unbounded := _unbounded(constraint, self._from_data(slots))):
+            source = "`bounds`" if self.bounds is not None else f"{self.bound_columns()[0]!r}"
+            yield Doubt(
+                f"{who}: {source} gives no bound for {unbounded}, which would be unlimited. Give "
+                "each a bound, give the rule a `min` or `max` to fall back on, or leave them out "
+                "with `where` or `actions`"
             )
         are_tiny = len(segments) >= _MANY_SEGMENTS and segments.size.mean() <= _FEW_CUSTOMERS
         if is_per_id or are_tiny:
@@ -241,10 +256,10 @@ def _as_written(bound: float | str | None) -> str:
     return bound if isinstance(bound, str) else f"{bound:,.10g}"
 
 
-def _unbounded(constraint: VolumeConstraint) -> str | None:
-    """The segments and slots with no bound on either side, in words."""
+def _unbounded(constraint: VolumeConstraint, is_expected: Bools) -> str | None:
+    """Name the segments with no bound on either side, in the slots where one `is_expected`."""
     segments = constraint.segments
-    unbounded = np.argwhere(np.isinf(constraint.limit).all(axis=0)).tolist()
+    unbounded = np.argwhere(np.isinf(constraint.limit).all(axis=0) & is_expected).tolist()
     if not unbounded:
         return None
     names = []

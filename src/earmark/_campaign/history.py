@@ -1,0 +1,97 @@
+"""Opening a campaign's history, and matching it to the customers and the rules."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from earmark._base.arrays import first_true
+from earmark._base.doubts import Doubt
+from earmark._campaign.customers import Customers
+from earmark._campaign.inputs import Inputs
+from earmark._data.actions import Actions
+from earmark._data.cells import Grid
+from earmark._data.history import History, Strangers, find_history, in_catalog_terms
+from earmark._data.joins import Join
+from earmark._rules.rule import Rule
+from earmark._tables.table import Table
+
+
+def read_history(
+    inputs: Inputs,
+    customers: Customers,
+    rules: Mapping[str, Rule],
+    grids: Mapping[str, Sequence[Grid]],
+    warnings: list[str],
+    joins: list[Join],
+) -> History | None:
+    """Match the history's rows to customers, households and actions. `grids` are by rule."""
+    if inputs.history is None:
+        return None
+    actions = inputs.actions
+    timed = {name: rule for name, rule in rules.items() if rule.reach}
+    households = {
+        grids[name][-1].number: grids[name][-1]
+        for name, rule in timed.items()
+        if rule.household_columns(actions)
+    }
+    takes_in_strangers = [rule.takes_in_strangers(actions) for rule in timed.values()]
+    history = find_history(
+        inputs.history,
+        ids=customers.index,
+        customers=customers.table.name,
+        households=list(households.values()),
+        strangers=Strangers(counted=any(takes_in_strangers), skipped=not all(takes_in_strangers)),
+        complete=inputs.complete,
+        warnings=warnings,
+        joins=joins,
+    )
+    reading_days = {name: rule for name, rule in timed.items() if rule.reads_days}
+    warnings.extend(_zone_doubts(history.table, actions, reading_days))
+    history = in_catalog_terms(
+        history,
+        actions,
+        reach=max(rule.reach for rule in timed.values()),
+        other_uses=[*inputs.traits, *inputs.amounts] if reading_days else history.table.header,
+        warnings=warnings,
+        joins=joins,
+    )
+    if reading_days:
+        warnings.extend(_undated_doubts(history.table, actions))
+    return history
+
+
+def _zone_doubts(history: Table, actions: Actions, rules: Mapping[str, Rule]) -> Iterator[Doubt]:
+    """Doubt a time whose date depends on an unknown zone, if a rule tells those dates apart."""
+    calendar = actions.calendar
+    if calendar is None or not rules or not history.has(calendar.column):
+        return
+    unsure = calendar.unsure_days(history)
+    if unsure.is_empty():
+        return
+    planned = np.unique(actions.days(np.zeros(len(actions.names), bool), "the history"))
+    earliest = unsure["earliest"].to_numpy()
+    latest = unsure["latest"].to_numpy()
+    for name, rule in rules.items():
+        if (matters := rule.tells_apart(earliest, latest, planned)).any():
+            row = unsure.row(first_true(matters), named=True)
+            yield Doubt(
+                f"{history.place(row['row'], calendar.column)}: this time is in the zone "
+                f"{row['zone'].upper()}, and rule {name!r} depends on its local date; "
+                f"{row['remedy']}"
+            )
+            return
+
+
+def _undated_doubts(history: Table, actions: Actions) -> Iterator[Doubt]:
+    """Doubt an undated row of a planned action, since an earlier list looks just like that."""
+    calendar = actions.calendar
+    if calendar is None or history.has(calendar.column) or not history.has(actions.column):
+        return
+    labels = history.labels(actions.column)
+    for row in labels.is_in(pl.Series(actions.names).implode()).arg_true()[:1]:
+        yield Doubt(
+            f"{history.place(row)}: this contact would take the day on which {labels[row]!r} is "
+            f"now planned, though it may be from an earlier list; give the history a column "
+            f"{calendar.column!r} with the day on which each was sent"
+        )

@@ -1,0 +1,81 @@
+"""Rows of a history or of the locks whose id is no customer's.
+
+Most are about former customers, and do no harm. But if the table writes its ids in another way
+than the customers do, such as "C-1001" for "1001", then real customers escape their rules.
+"""
+
+import polars as pl
+
+from earmark._base.doubts import Doubt
+from earmark._tables.identity import LabelIndex, outlines
+
+_SAMPLE = 20_000  # ids, which show the patterns that a column's ids have
+
+# What one system adds to another's ids. Each is removed in turn.
+_ADDITIONS = (
+    r"^[^\pL\pN]*[\pL\pN]+[^\pL\pN]+",  # "C-" or "crm:"
+    r"[^\pL\pN]+[\pL\pN]+[^\pL\pN]*$",  # "-A"
+    r"^\D+0*|\D+$",  # the letters around a number
+    r"[^\pL\pN]",  # quotes, brackets and thousands separators
+)
+
+
+def nobody_matches(
+    strangers: pl.Series, ids: LabelIndex, place: str, what: str, customers: str
+) -> Doubt:
+    return Doubt(
+        f"{place}: {what} matches nobody. It has ids such as {str(strangers[0])!r}, and "
+        f"{customers} such as {str(ids.labels[0])!r}. {_remedy(ids)}"
+    )
+
+
+def disguised_doubt(strangers: pl.Series, ids: LabelIndex, place: str) -> Doubt | None:
+    """Doubt a stranger who looks like a customer written another way."""
+    odd = _with_other_patterns(strangers, ids)
+    if odd.is_empty():
+        return None
+    theirs = _bare_forms(odd, "stranger")
+    ours = _bare_forms(ids.labels.cast(pl.String), "customer")
+    pairs = pl.concat(
+        [
+            theirs.join(ours.filter("is_whole"), on="form"),
+            theirs.filter("is_whole").join(ours, on="form"),
+        ]
+    )
+    if pairs.is_empty():
+        return None
+    stranger, customer = pairs.select("stranger", "customer").sort(pl.all()).row(0)
+    return Doubt(
+        f"{place}: {stranger!r} is no customer, but looks like {customer!r}. {_remedy(ids)}"
+    )
+
+
+def _remedy(ids: LabelIndex) -> str:
+    how = ids.spelling.how_to_say("exact")
+    return f"Write the ids alike in both tables, or {how} if these are other people"
+
+
+def all_have_other_patterns(strangers: pl.Series, ids: LabelIndex) -> bool:
+    """Say whether no stranger's id is built like any customer's."""
+    return len(_with_other_patterns(strangers, ids)) == strangers.n_unique()
+
+
+def _with_other_patterns(strangers: pl.Series, ids: LabelIndex) -> pl.Series:
+    if strangers.dtype.is_integer() and ids.labels.dtype.is_integer():
+        return pl.Series(dtype=pl.String)
+    distinct = strangers.unique().cast(pl.String)
+    usual = _patterns(ids.labels.gather_every(len(ids.labels) // _SAMPLE + 1).cast(pl.String))
+    return distinct.filter(~_patterns(distinct).is_in(usual.unique().implode()))
+
+
+def _patterns(ids: pl.Series) -> pl.Series:
+    """Write each run of letters as "a" and of digits as "9", so that "C-1001" becomes "a-9"."""
+    return ids.str.strip_chars().str.replace_all(r"\pL+", "a").str.replace_all(r"\pN+", "9")
+
+
+def _bare_forms(ids: pl.Series, name: str) -> pl.DataFrame:
+    """List each id's outline, whole and without each of the additions."""
+    forms = [ids, *(ids.str.replace_all(addition, "") for addition in _ADDITIONS)]
+    return pl.concat(
+        pl.DataFrame({name: ids, "form": outlines(form), "is_whole": form is ids}) for form in forms
+    )

@@ -1,0 +1,86 @@
+"""Labels that a `where` would pass over, though they may mean what it names.
+
+Such a customer escapes the rule: one who answered "ja" is not covered by a ban on "yes".
+"""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from earmark._base.arrays import Floats
+from earmark._base.doubts import Doubt
+from earmark._base.errors import some
+from earmark._tables.identity import ANSWERS, Spelling, outlines
+
+# How programs write a missing value. "NA" may also be a code, and "none" a label of its own.
+MISSING_OUTLINES = ("null", "(null)", "#n/a", "n/a", "<na>", "nan")
+MISSING_LABELS = ("None", "NA")
+PUNCTUATION = ".,;:!?*'\""
+
+_SURE_ANSWERS = ("yes", "true", "false")  # "NO" is also Norway
+_EXAMPLES = 3
+
+
+def stray_label_doubts(
+    labels: pl.Series, customers: Floats, place: str, spelling: Spelling
+) -> Iterator[Doubt]:
+    """Doubt the labels of a tested column that no rule names, and that could mean one that is.
+
+    `customers` says how many have each of the `labels`.
+    """
+    if not spelling.named or spelling.strictness == "exact" or spelling.identifies:
+        return
+    counts = pl.DataFrame({"label": labels, "customers": customers}).drop_nulls()
+    counts = counts.group_by("label").sum().sort("label")
+    counts = counts.with_columns(outline=outlines(counts["label"]))
+    named = outlines(pl.Series(list(spelling.named), dtype=pl.String))
+    is_unnamed = ~counts["outline"].is_in(named.implode())
+    suspicions = {
+        "may stand for a blank": _is_missing(counts),
+        "could mean yes or no": _is_third_answer(counts, named),
+        "differs only by punctuation from a label in a rule": _is_punctuated(counts, named),
+    }
+    for reason, is_suspect in suspicions.items():
+        if len(strays := counts["label"].filter(is_suspect & is_unnamed)):
+            yield Doubt(
+                f"{place}: {some(map(repr, strays), _EXAMPLES)} {reason}, and would escape the "
+                "rules on this column. Correct the table, name the label in the rule, or "
+                f"{spelling.how_to_say('exact')} if it is a label of its own"
+            )
+            return
+
+
+def could_be_stray(labels: pl.Series, named: pl.Series) -> pl.Series:
+    """Mark the labels that must stay apart for `stray_label_doubts` to see them."""
+    frame = pl.DataFrame({"label": labels, "outline": outlines(labels)})
+    return _is_missing(frame) | _is_punctuated(frame, outlines(named))
+
+
+def _is_missing(counts: pl.DataFrame) -> pl.Series:
+    labels = counts["label"]
+    others = labels.filter(~labels.is_in(MISSING_LABELS))
+    are_codes = not others.str.contains(r"\p{Ll}").any()  # such as EU, APAC and NA
+    is_code = (labels == "NA") & are_codes
+    return counts["outline"].is_in(MISSING_OUTLINES) | (labels.is_in(MISSING_LABELS) & ~is_code)
+
+
+def _is_punctuated(counts: pl.DataFrame, named: pl.Series) -> pl.Series:
+    return counts["outline"].str.strip_chars(PUNCTUATION).is_in(named.implode())
+
+
+def _is_third_answer(counts: pl.DataFrame, named: pl.Series) -> pl.Series:
+    is_answer = counts["outline"].is_in(list(ANSWERS))
+    holds_answers = named.is_in(list(ANSWERS)).any() and _holds_answers(counts, is_answer)
+    return ~is_answer & holds_answers
+
+
+def _holds_answers(counts: pl.DataFrame, is_answer: pl.Series) -> bool:
+    """Tell a column of yes and no from one of codes or counts, which may also have N, F or 1."""
+    answers = counts["outline"].filter(is_answer)
+    if answers.is_in(_SURE_ANSWERS).any():
+        return True
+    others = counts["outline"].filter(~is_answer)
+    are_counts = answers.str.contains(r"\d").all() and others.str.contains(r"\d").any()
+    has_both = answers.replace(ANSWERS).n_unique() == 2
+    are_most = 2 * counts["customers"].filter(is_answer).sum() > counts["customers"].sum()
+    return has_both and are_most and not are_counts
