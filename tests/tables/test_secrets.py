@@ -5,11 +5,13 @@ import sqlite3
 
 import polars as pl
 import pytest
+from sqlalchemy import make_url
 
 import earmark
 from earmark import Campaign, InputError, Query
 from earmark._decisions.sources import described
 from earmark._tables.source import Remote
+from earmark._tables.warehouses.access import expand, parsed_url
 
 SECRET = "tiger42"
 ADDRESSES = [
@@ -38,6 +40,30 @@ def test_an_address_that_fails_is_not_shown(address, closed_port):
         with pytest.raises(InputError) as refusal:
             earmark.solve(campaign(source))
         assert SECRET not in str(refusal.value)
+
+
+@pytest.mark.parametrize("password", ["a&b=c#d", "p@ss:w/rd?", "100%25 +sure\n", "${HOME}ü\\'"])
+def test_a_password_variable_may_hold_any_character(password, monkeypatch):
+    monkeypatch.setenv("PW", password)
+    monkeypatch.setenv("PORT", "1")
+    before = make_url(expand("postgresql://uma:v2${PW}@127.0.0.1:${PORT}/crm", "a query"))
+    after = make_url(expand("postgresql://uma@127.0.0.1:${PORT}/crm?password=${PW}", "a query"))
+    assert (before.password, before.query) == (f"v2{password}", {})
+    assert (after.password, after.query) == (None, {"password": password})
+    assert {(url.host, url.port) for url in (before, after)} == {("127.0.0.1", 1)}
+
+
+def test_a_piece_of_a_password_is_not_taken_for_the_host():
+    with pytest.raises(InputError, match="an @ too many") as refusal:
+        parsed_url(f"postgresql://uma:big@{SECRET}@127.0.0.1/crm", "a query")
+    assert SECRET not in str(refusal.value)
+
+
+def test_an_address_given_as_the_table_is_not_shown(closed_port):
+    result = earmark.solve(campaign(pl.DataFrame({"id": [1], "p": [1.0]})))
+    with pytest.raises(InputError, match="the database first") as refusal:
+        result.to_database("list", ADDRESSES[0].format(port=closed_port))
+    assert SECRET not in str(refusal.value)
 
 
 @pytest.mark.parametrize(

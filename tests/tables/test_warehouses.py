@@ -42,6 +42,7 @@ def database(request, tmp_path, monkeypatch):
 
 def test_from_a_database_and_back(database, monkeypatch):
     with database.begin() as connection:
+        sql.Table(ODD, sql.MetaData()).drop(connection, checkfirst=True)
         connection.exec_driver_sql("drop table if exists people")
         connection.exec_driver_sql("create table people (id text, p numeric)")
         connection.execute(sql.text("insert into people values (:id, :p)"), PEOPLE.to_dicts())

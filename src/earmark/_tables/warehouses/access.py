@@ -1,34 +1,17 @@
-"""Addresses, connections, and errors that keep no secret."""
+"""Addresses, and errors that quote no secret."""
 
 import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 from earmark._base.errors import InputError
-from earmark._tables.secrets import possible_secrets, without_secrets
+from earmark._tables.secrets import without_secrets
 
 Connection = Any  # SQLAlchemy's
-
-
-@contextmanager
-def connected(database: str, role: str, must_exist: bool = False) -> Iterator[Connection]:
-    sql = library("sqlalchemy", "database")
-    address = re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", expand(database, role))
-    with plain_errors(role, possible_secrets(address)):
-        url = sql.make_url(address)
-        is_sqlite = url.get_backend_name() == "sqlite"
-        if is_sqlite and must_exist and not url.query and not Path(url.database or ".").exists():
-            raise InputError(f"{role}: there is no database {url.database}")
-        engine = sql.create_engine(url, poolclass=sql.NullPool, hide_parameters=True)
-        with engine.connect() as connection:
-            if is_sqlite:  # its driver would leave CREATE and DROP outside the transaction
-                connection.exec_driver_sql("BEGIN")
-            yield connection
 
 
 def expand(text: str, role: str) -> str:

@@ -1,4 +1,4 @@
-"""What is done PostgreSQL's own way. Its COPY moves rows as text, with no object for a value."""
+"""PostgreSQL through psycopg. COPY moves rows as text, with no Python object for each value."""
 
 import io
 import selectors
@@ -20,13 +20,9 @@ _READ_AS: dict[str, type[pl.DataType]] = {
     **dict.fromkeys(["text", "varchar", "bpchar", "name", "uuid", "unknown"], pl.String),
     **dict.fromkeys(["bool", "date", "timestamp", "timestamptz", "numeric"], pl.String),
 }
-_WHOLE_NUMBERS = {"smallint", "integer", "bigint"}  # a table may keep whichever it has
 _TIME = "%Y-%m-%d %H:%M:%S%.f"
 _EXACT_TEXT = "SET LOCAL datestyle = ISO; SET LOCAL extra_float_digits = 3"
 _IN_UTF8 = "FORMAT csv, ENCODING 'UTF8'"
-_LOCKED_TABLES = """
-    SELECT relation::bigint FROM pg_locks WHERE pid = pg_backend_pid() AND relation IS NOT NULL
-"""
 
 
 def is_behind(connection: Connection) -> bool:
@@ -34,7 +30,7 @@ def is_behind(connection: Connection) -> bool:
 
 
 def describe(connection: Connection, query: str) -> list[tuple[str, str]] | None:
-    """Each column's name and type. None for what is no plain SELECT."""
+    """Give each column's name and type, or None if the query cannot be a subquery."""
     if (cursor := _without_running(connection, query)) is None:
         return None
     known = cursor.adapters.types
@@ -47,7 +43,7 @@ def describe(connection: Connection, query: str) -> list[tuple[str, str]] | None
 
 
 def declared_types(connection: Connection, query: str) -> dict[str, str]:
-    """By column, as a CREATE TABLE would have it."""
+    """Give each column's type as CREATE TABLE would spell it."""
     if (cursor := _without_running(connection, query)) is None:
         return {}
     result = cursor.pgresult
@@ -59,26 +55,12 @@ def declared_types(connection: Connection, query: str) -> dict[str, str]:
     }
 
 
-def tables_read(connection: Connection, query: str) -> list[str] | None:
-    """Also behind views: to plan a query locks them all. None where it cannot be planned so."""
-    if _without_running(connection, query) is None:
-        return None
-    locked = _driver(connection).execute(_LOCKED_TABLES).fetchall()
-    return [full_name(connection, str(table)) for (table,) in locked]
-
-
-def full_name(connection: Connection, table: str) -> str:
-    """Of a table that exists, given by its quoted name or its number."""
-    name = "relnamespace::regnamespace || '.' || relname"
-    return _one(connection, f"SELECT {name} FROM pg_class WHERE oid = %s::regclass", table)
-
-
 def is_a_type(connection: Connection, name: str) -> bool:
     return _one(connection, "SELECT to_regtype(%s)", name) is not None
 
 
 def copy_out(connection: Connection, query: str, types: Mapping[str, str]) -> pl.DataFrame | None:
-    """These columns. None if one has a type that only the driver can read."""
+    """Read these columns, or give None if one has a type that only the driver can read."""
     if not set(types.values()) <= set(_READ_AS):
         return None
     driver = _driver(connection)
@@ -93,35 +75,15 @@ def copy_out(connection: Connection, query: str, types: Mapping[str, str]) -> pl
     return pl.DataFrame([_typed(frame[name], kind, zone) for name, kind in types.items()])
 
 
-def copy_in(connection: Connection, table: str, frame: pl.DataFrame) -> None:
-    columns = ", ".join(map(quoted, frame.columns))
-    with (
-        _driver(connection)
-        .cursor()
-        .copy(f"COPY {table} ({columns}) FROM STDIN ({_IN_UTF8})") as copy
-    ):
+def copy_in(connection: Connection, table: str, names: list[str], frame: pl.DataFrame) -> None:
+    """Add a frame's rows to a table, given by its quoted name, under these column names."""
+    in_hexadecimal = pl.col(pl.Binary).bin.encode("hex").str.replace("^", "\\x")
+    frame = frame.with_columns(in_hexadecimal)
+    statement = f"COPY {table} ({', '.join(map(quoted, names))}) FROM STDIN ({_IN_UTF8})"
+    with _driver(connection).cursor().copy(statement) as copy:
         for part in frame.iter_slices(_ROWS_AT_ONCE):
             part.write_csv(text := io.BytesIO(), include_header=False, quote_style="non_numeric")
             copy.write(text.getvalue())
-
-
-def empty_and_reshape(connection: Connection, table: str, types: Mapping[str, str]) -> None:
-    """The table stays, and with it its grants, indexes and views."""
-    before = declared_types(connection, f"SELECT * FROM {table}")
-    changes = [f"DROP COLUMN {quoted(name)}" for name in before if name not in types]
-    for name, kind in types.items():
-        if name not in before:
-            changes.append(f"ADD COLUMN {quoted(name)} {kind}")
-        elif before[name] != kind.lower() and not {before[name], kind.lower()} <= _WHOLE_NUMBERS:
-            changes.append(f"ALTER COLUMN {quoted(name)} TYPE {kind} USING NULL")
-    _driver(connection).execute(f"TRUNCATE {table}")
-    if changes:
-        _driver(connection).execute(f"ALTER TABLE {table} {', '.join(changes)}")
-
-
-def create(connection: Connection, table: str, types: Mapping[str, str]) -> None:
-    columns = ", ".join(f"{quoted(name)} {kind}" for name, kind in types.items())
-    _driver(connection).execute(f"CREATE TABLE {table} ({columns})")
 
 
 def quoted(name: str) -> str:
@@ -137,11 +99,11 @@ def _one(connection: Connection, query: str, *values: object) -> Any:
 
 
 def _as_table(query: str) -> str:
-    return f"({query.strip().rstrip(';')}\n) AS asked"
+    return f"({query}\n) AS asked"
 
 
 def _without_running(connection: Connection, query: str) -> Any:
-    """A cursor with no rows. As a prepared statement, the text cannot be several."""
+    """Give a cursor that has the query's columns and no rows, or None if the query fails."""
     import psycopg
 
     driver = _driver(connection)
@@ -154,7 +116,7 @@ def _without_running(connection: Connection, query: str) -> Any:
 
 
 def _copied(driver: Any, statement: str) -> Iterator[bytes]:
-    """Many rows at a time. The driver's own loop takes several times as long for each."""
+    """Yield many rows at a time. The driver's own loop takes several times as long for each."""
     link = driver.pgconn
     rows = bytearray()
     with driver.cursor().copy(statement), selectors.DefaultSelector() as waiting:

@@ -1,4 +1,4 @@
-"""Reading a query. Nothing is committed, so it cannot change the database."""
+"""Reading a query."""
 
 from typing import Any
 
@@ -8,32 +8,41 @@ from earmark._base.errors import InputError
 from earmark._tables.request import Request
 from earmark._tables.source import Query
 from earmark._tables.warehouses import postgres
-from earmark._tables.warehouses.access import Connection, connected
+from earmark._tables.warehouses.connecting import reading
+from earmark._tables.warehouses.dialects.base import Database
+from earmark._tables.warehouses.origins import note_run
 
 _NATIVE_TYPES = {"int", "float", "str", "bool", "bytes", "date", "datetime", "list"}
 _NUMBER_TYPES = {"int", "float", "Decimal"}
+_BITS = {b"\x00": 0, b"\x01": 1, None: None}  # as MySQL's drivers give a flag of type BIT(1)
 
 
 def run_query(source: Query, request: Request) -> tuple[pl.DataFrame, list[str]]:
-    """The columns that are wanted, and the header."""
-    with connected(source.database, request.name, must_exist=True) as connection:
-        if postgres.is_behind(connection) and (
-            types := postgres.describe(connection, source.query)
-        ):
-            header = _without_repeats([name for name, _ in types], request)
-            wanted = {name: dict(types)[name] for name in request.columns(header)}
-            if (frame := postgres.copy_out(connection, source.query, wanted)) is not None:
-                return frame, header
-        frame = _row_by_row(connection, source.query, request)
-    return frame, frame.columns
+    """Give the columns that are wanted, and the names of all the query's columns."""
+    with reading(source, request.name) as (database, query):
+        table = _by_copy(database, query, request) or _row_by_row(database, query, request)
+        note_run(source, database)
+    return table
 
 
-def _row_by_row(connection: Connection, query: str, request: Request) -> pl.DataFrame:
-    result = connection.execution_options(no_parameters=True).exec_driver_sql(query)
+def _by_copy(
+    database: Database, query: str, request: Request
+) -> tuple[pl.DataFrame, list[str]] | None:
+    connection = database.connection
+    if not postgres.is_behind(connection) or not (types := postgres.describe(connection, query)):
+        return None
+    header = _without_repeats([name for name, _ in types], request)
+    wanted = {name: dict(types)[name] for name in request.columns(header)}
+    frame = postgres.copy_out(connection, query, wanted)
+    return None if frame is None else (frame, header)
+
+
+def _row_by_row(database: Database, query: str, request: Request) -> tuple[pl.DataFrame, list[str]]:
+    result = database.run(query)
     names = _without_repeats(list(result.keys()), request)
     rows = result.fetchall()
     columns = zip(*rows, strict=True) if rows else [() for _ in names]
-    return pl.DataFrame(list(map(_series, names, columns)))
+    return pl.DataFrame(list(map(_series, names, columns))), names
 
 
 def _without_repeats(names: list[str], request: Request) -> list[str]:
@@ -45,8 +54,10 @@ def _without_repeats(names: list[str], request: Request) -> list[str]:
 
 
 def _series(name: str, values: tuple[Any, ...]) -> pl.Series:
-    """SQLite's columns may mix types, and a decimal's scale may vary."""
+    """Make one column of the values. SQLite may mix types, and a decimal's scale may vary."""
     kinds = {kind.__name__ for kind in set(map(type, values))} - {"NoneType"}
+    if kinds == {"bytes"} and set(values) <= _BITS.keys():
+        return pl.Series(name, [_BITS[value] for value in values])
     if len(kinds) == 1 and kinds <= _NATIVE_TYPES:
         return pl.Series(name, values, strict=False)
     as_number = kinds <= _NUMBER_TYPES and not any(

@@ -1,52 +1,199 @@
-"""Writing the list to a table, in one transaction."""
+"""Writing the list to a table. Its readers see the old rows until all the new ones are there."""
 
-from typing import Any, NamedTuple
+import re
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from decimal import Decimal
+from functools import partial
+from typing import Any
 
 import polars as pl
 
 from earmark._base.errors import InputError
 from earmark._tables.labels import as_text
+from earmark._tables.secrets import scheme_of
 from earmark._tables.warehouses import postgres
-from earmark._tables.warehouses.access import Connection, connected, library
+from earmark._tables.warehouses.access import library
+from earmark._tables.warehouses.connecting import writing
+from earmark._tables.warehouses.dialects.base import Database, Target
 from earmark._tables.warehouses.origins import Origins, is_read
+from earmark._tables.warehouses.reshaping import fit
 
 _ROWS_AT_ONCE = 50_000
 
 
-class _Target(NamedTuple):
-    schema: str | None
-    name: str
-    exists: bool
-
-    @property
-    def quoted(self) -> str:
-        return ".".join(postgres.quoted(part) for part in (self.schema, self.name) if part)
-
-
 def check_table(database: str, table: str, replace: bool, origins: Origins | None) -> None:
-    """Before a long solve: whether the list could be written."""
-    with connected(database, f"table {table!r}") as connection:
-        _claim(connection, table, replace, origins)
+    """Refuse a table that the list may not be written to, before a long solve."""
+    with writing(database, _role(table)) as opened:
+        _existing(opened, table, replace, origins)
 
 
 def write_table(
     frame: pl.DataFrame, database: str, table: str, replace: bool, origins: Origins | None
 ) -> None:
-    """The id is the first column."""
-    types = {column.name: _sql_type(column) for column in frame}
+    """Write a list whose first column is the id. After a failure the database is as it was."""
+    with writing(database, _role(table)) as opened:
+        existing = _existing(opened, table, replace, origins)
+        writer = _Writer(opened, frame, _role(table), origins["id_type"] if origins else None)
+        try:
+            if existing:
+                writer.replace(existing)
+            else:
+                writer.create(_target(table))
+            opened.connection.commit()
+        except BaseException:
+            writer.undo()
+            raise
+
+
+def _role(table: str) -> str:
+    if scheme_of(table.strip()):
+        raise InputError("the table's name is an address; give the database first, then the table")
+    return f"table {table!r}"
+
+
+def _target(table: str) -> Target:
+    schema, _, name = table.rpartition(".")
+    return Target(schema or None, name)
+
+
+def _existing(
+    database: Database, table: str, replace: bool, origins: Origins | None
+) -> Target | None:
+    """Give the table whose rows are to be replaced, or None if it is new."""
+    wanted = _target(table)
+    if not wanted.name.strip() or database.is_too_long(wanted.name):
+        raise InputError(f"the table's name {wanted.name!r} is empty or too long for the database")
+    if (target := database.existing(wanted)) is None:
+        return None
+    if is_read(database, target, origins):
+        raise InputError(f"the campaign reads the table {table!r}, so the list cannot replace it")
+    if not replace:
+        raise InputError(f"the table {table!r} exists; choose another, or ask to replace it")
+    if obstacle := database.obstacle(target):
+        raise InputError(f"the table {table!r} cannot be replaced: {obstacle}; choose another")
+    return target
+
+
+class _Writer:
+    def __init__(
+        self, database: Database, frame: pl.DataFrame, role: str, id_type: str | None
+    ) -> None:
+        for name in filter(database.is_too_long, frame.columns):
+            raise InputError(
+                f"{role}: the name {name!r} is too long for a column of this database; "
+                'shorten it, or solve with `shape` "long"'
+            )
+        self._database = database
+        self._role = role
+        self._types = {column.name: _sql_type(column) for column in frame}
+        self._frame = pl.DataFrame([_as_written(column, role) for column in frame])
+        self._by_copy = postgres.is_behind(database.connection)
+        dialect = database.connection.dialect
+        self._declared = {name: kind.compile(dialect) for name, kind in self._types.items()}
+        if id_type and self._by_copy and postgres.is_a_type(database.connection, id_type):
+            self._declared[frame.columns[0]] = id_type
+        self._to_undo: list[Callable[[], object]] = []
+
+    def create(self, target: Target) -> None:
+        database = self._database
+        database.create(target, self._declared)
+        self._to_undo.append(partial(database.run, f"DROP TABLE {database.quoted(*target)}"))
+        self._fill(target, self._frame.columns)
+
+    def replace(self, target: Target) -> None:
+        """Replace the rows by DELETE, since TRUNCATE and DROP would show readers an empty list."""
+        database = self._database
+        database.lock(target)
+        present, missing, stale = fit(database, target, self._frame.columns, self._role)
+        for name in missing:
+            database.add_column(target, name, self._declared[name])
+            self._to_undo.append(partial(database.drop_column, target, name))
+        database.run(f"DELETE FROM {database.quoted(*target)}")
+        names = [present[name]["name"] if name in present else name for name in self._frame.columns]
+        self._fill(target, names)
+        self._check_count(target)
+        for name, column in present.items():
+            self._check_labels(target, self._frame[name], column)
+        self._to_undo.clear()  # a database that cannot roll back a DROP commits the list first
+        for name in stale:
+            database.drop_column_if_unused(target, name)
+
+    def undo(self) -> None:
+        """Roll back, and remove the table or the columns that the database has committed."""
+        with suppress(Exception):  # the first error is the one to report
+            self._database.connection.rollback()
+            if not self._database.rolls_back_ddl:
+                for step in reversed(self._to_undo):
+                    step()
+                self._database.connection.commit()
+
+    def _fill(self, target: Target, names: list[str]) -> None:
+        """Add the list's rows, given the table's name for each of its columns."""
+        connection = self._database.connection
+        if self._by_copy:
+            postgres.copy_in(connection, self._database.quoted(*target), names, self._frame)
+            return
+        sql = library("sqlalchemy", "database")
+        keys = [f"c{number}" for number in range(len(names))]  # a name may not do as a parameter's
+        columns = [
+            sql.Column(name, kind, quote=True, key=key)
+            for name, kind, key in zip(names, self._types.values(), keys, strict=True)
+        ]
+        table = sql.Table(
+            target.name,
+            sql.MetaData(),
+            *columns,
+            schema=target.schema,
+            quote=True,
+            quote_schema=True,
+        )
+        for part in self._frame.iter_slices(_ROWS_AT_ONCE):
+            rows = [dict(zip(keys, row, strict=True)) for row in part.rows()]
+            connection.execute(table.insert(), rows)
+
+    def _check_count(self, target: Target) -> None:
+        database = self._database
+        rows = database.run(f"SELECT count(*) FROM {database.quoted(*target)}").scalar()
+        if rows != self._frame.height:
+            raise InputError(
+                f"{self._role} would have {rows:,} rows in place of the list's "
+                f"{self._frame.height:,}, so it was left as it was; look at its triggers and rules"
+            )
+
+    def _check_labels(self, target: Target, labels: pl.Series, column: dict[str, Any]) -> None:
+        """Read ids or actions back from a column of another type, which may turn 007 into 7."""
+        is_flag = labels.dtype.is_integer() and labels.name != self._frame.columns[0]
+        if is_flag or str(column["type"]).lower() == self._declared[labels.name].lower():
+            return
+        database = self._database
+        query = f"SELECT {database.quoted(column['name'])} FROM {database.quoted(*target)}"
+        stored = Counter(map(_comparable, database.run(query).scalars()))
+        for label in labels:
+            if not stored[_comparable(label)]:
+                raise InputError(
+                    f"{self._role}: its column {column['name']!r} of type {column['type']} would "
+                    f"change {label!r}; change that type, or choose another table"
+                )
+
+
+def _comparable(value: object) -> str:
+    """Spell a label without what databases add: padding, a scale of zeros, or a UUID's form."""
+    text = str(bytes(value) if isinstance(value, memoryview) else value).rstrip(" ")
+    if isinstance(value, float | Decimal) and "." in text:
+        return text.rstrip("0").removesuffix(".")
+    digits = text.replace("-", "").lower()
+    return digits if re.fullmatch("[0-9a-f]{32}", digits) else text
+
+
+def _as_written(column: pl.Series, role: str) -> pl.Series:
     sql = library("sqlalchemy", "database")
-    as_written = (
-        as_text(column, table) if isinstance(types[column.name], sql.Text | sql.Uuid) else column
-        for column in frame
-    )
-    frame = pl.DataFrame(list(as_written))
-    with connected(database, f"table {table!r}") as connection:
-        target = _claim(connection, table, replace, origins)
-        if postgres.is_behind(connection):
-            _copy(connection, target, frame, types, None if origins is None else origins["id_type"])
-        else:
-            _insert(connection, target, frame, types)
-        connection.commit()
+    if isinstance(_sql_type(column), sql.Text | sql.Uuid):
+        return as_text(column, role)
+    if column.dtype.is_float() and (column % 1 == 0).all():
+        return column.cast(pl.Int64)  # so that the id 7.0 also fits a column of integers or text
+    return column
 
 
 def _sql_type(column: pl.Series) -> Any:
@@ -66,70 +213,3 @@ def _sql_type(column: pl.Series) -> Any:
         isinstance(kind, pl.BaseExtension) and "uuid" in kind.ext_name()
     )
     return sql.Uuid(as_uuid=False).with_variant(sql.Text(), "sqlite") if is_uuid else sql.Text()
-
-
-def _claim(connection: Connection, table: str, replace: bool, origins: Origins | None) -> _Target:
-    schema, _, name = table.rpartition(".")
-    tables = library("sqlalchemy", "database").inspect(connection)
-    target = _Target(schema or None, name, exists=tables.has_table(name, schema or None))
-    if not target.exists:
-        return target
-    names = [name]
-    if postgres.is_behind(connection):
-        names.append(postgres.full_name(connection, target.quoted))
-    if is_read(connection, names, origins):
-        raise InputError(f"the campaign reads the table {table!r}, so the list cannot replace it")
-    if not replace:
-        raise InputError(f"the table {table!r} exists; choose another, or ask to replace it")
-    return target
-
-
-def _copy(
-    connection: Connection,
-    target: _Target,
-    frame: pl.DataFrame,
-    types: dict[str, Any],
-    id_type: str | None,
-) -> None:
-    declared = {name: kind.compile(connection.dialect) for name, kind in types.items()}
-    if id_type and postgres.is_a_type(connection, id_type):
-        declared[frame.columns[0]] = id_type
-    if target.exists:
-        postgres.empty_and_reshape(connection, target.quoted, declared)
-    else:
-        postgres.create(connection, target.quoted, declared)
-    in_hexadecimal = pl.col(pl.Binary).bin.encode("hex").str.replace("^", "\\x")
-    postgres.copy_in(connection, target.quoted, frame.with_columns(in_hexadecimal))
-
-
-def _insert(
-    connection: Connection, target: _Target, frame: pl.DataFrame, types: dict[str, Any]
-) -> None:
-    """A table with the same columns stays, and with it its grants, indexes and views."""
-    sql = library("sqlalchemy", "database")
-    keys = [f"c{number}" for number in range(frame.width)]  # a name may not do as a parameter's
-    columns = [
-        sql.Column(name, kind, quote=True, key=key)
-        for key, (name, kind) in zip(keys, types.items(), strict=True)
-    ]
-    table = sql.Table(
-        target.name, sql.MetaData(), *columns, schema=target.schema, quote=True, quote_schema=True
-    )
-    if target.exists and _has_columns(connection, target, types):
-        connection.execute(table.delete())
-    else:
-        table.drop(connection, checkfirst=True)
-        table.create(connection)
-    for part in frame.rename(dict(zip(frame.columns, keys, strict=True))).iter_slices(
-        _ROWS_AT_ONCE
-    ):
-        connection.execute(table.insert(), part.to_dicts())
-
-
-def _has_columns(connection: Connection, target: _Target, types: dict[str, Any]) -> bool:
-    sql = library("sqlalchemy", "database")
-    present = sql.inspect(connection).get_columns(target.name, target.schema)
-    holds_text = {each["name"]: isinstance(each["type"], sql.String) for each in present}
-    return holds_text == {
-        name: isinstance(kind, sql.Text | sql.Uuid) for name, kind in types.items()
-    }
