@@ -185,7 +185,7 @@ def test_a_household_is_remembered(state):
 
 def test_an_id_counts_once_and_a_restart_goes_on(state, tmp_path, monkeypatch):
     monkeypatch.setattr(session, "_ENTRIES_PER_SNAPSHOT", 70)
-    result = solved(tmp_path / "out", holdout="10%")
+    result = solved(tmp_path / "out", holdout="10%", seed=0)
     new = people(1, 300)
     unbroken = result.live(tmp_path / "unbroken.sqlite", arrivals=400)
     expected = served(unbroken, new)
@@ -200,7 +200,7 @@ def test_an_id_counts_once_and_a_restart_goes_on(state, tmp_path, monkeypatch):
 
 
 def test_a_batch_goes_through_the_same_state(state, tmp_path):
-    result = solved(holdout="10%", contact=Contact(per="home", max=1))
+    result = solved(holdout="10%", seed=0, contact=Contact(per="home", max=1))
     new = people(1, 500)
     one_by_one = served(result.live(tmp_path / "single.sqlite", arrivals=500), new)
     served(result.live(state, arrivals=500), new[:50])
@@ -306,18 +306,6 @@ def test_workers_forked_from_one_that_has_it_open(state):
     assert [worker.exitcode for worker in workers] == [0, 0]
     used = live.used["used"][0]
     assert [live.decide(customer) for customer in customers].count(["gift"]) == used > 100
-
-
-def test_apply_says_which_hard_limit_or_share_it_passes():
-    result = solved(volume=[STOCK, Volume(name="reach", actions=["card"], min="50%")])
-
-    def warnings(customers):
-        return "\n".join(earmark.apply(result, customers=customers).warnings)
-
-    assert "'stock' passes its `max`" in warnings(people(1, lift=1.3))
-    assert "'stock' passes these customers' share of its `max`" in warnings(people(1, 500, 1.5))
-    assert "'stock' passes" not in warnings(people(1, lift=0.7))
-    assert "'reach' falls short" in warnings(people(1).with_columns(pl.col("card") - 1))
 
 
 def test_bounds_from_columns_and_tables_and_what_the_history_left(tmp_path):

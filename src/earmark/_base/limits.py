@@ -12,6 +12,15 @@ DIRECT_ENTRIES = 200_000_000  # nonzeros in the whole LP, for HiGHS and for expo
 WIDE_CELLS = 2_000_000_000  # customers x actions of a wide list
 LARGEST = 1e100  # any number in a table; products of such numbers are still finite
 LAUNCHES = 100_000  # of one rule
+RULES = 1000  # of all kinds together
+OBJECTIVES = 20  # in a list of priorities; each takes a solve
+HOUSEHOLD = 10_000  # customers who share contact rules, and so must choose together
+HOUSEHOLD_PAIRS = 500_000  # their eligible actions, added up
+CAMPAIGN_BYTES = 5_000_000  # of a campaign file
+NAMES = 200  # columns in one key such as `per`, or keys in one table of the file
+LAUNCH_MIN = 2_000_000_000  # no list is longer
+LAUNCH_COST = 10**15  # beside a larger cost, the profits of a list have no digits left
+NESTING = 20  # of the lists and tables within a campaign's keys
 
 
 def require(count: int, limit: int, what: str, advice: str) -> None:

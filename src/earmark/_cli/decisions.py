@@ -1,12 +1,14 @@
 """The commands that take a solve's output folder."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
 import earmark
+from earmark._base.errors import some
 from earmark._base.words import money
 from earmark._cli import printing
 from earmark._cli.reading import MAIN_FILE, Reading, table_file
@@ -27,7 +29,9 @@ def why(
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Say why one customer got, or did not get, each action."""
-    explanation = earmark.load(solved).why(id)
+    from earmark._jobs.load import read_folder
+
+    explanation = read_folder(solved).why(id)
     if as_json:
         print(json.dumps(explanation, indent=2))
         return
@@ -71,12 +75,13 @@ def apply(
     history: Annotated[Path | None, Option(help="Their earlier contacts.")] = None,
     format: Annotated[Literal["parquet", "csv"], Option(help="Of the list.")] = "parquet",
     live: Annotated[
-        str | None, Option(help="Keep the limits through this state: a file or a URL.")
+        str | None,
+        Option(help="Share the limits with other runs through this state: a file or a URL."),
     ] = None,
     arrivals: Annotated[int | None, Option(help="With --live: customers expected in all.")] = None,
     read: Reading = None,
 ) -> None:
-    """Decide for new customers at the stored prices, without solving."""
+    """Decide for new customers at the stored prices, within the hard maxima."""
     with printing.progress("deciding"):
         applied = earmark.apply(
             solved,
@@ -97,7 +102,21 @@ def apply(
         .sum()
     )
     if totals.height:
-        holding = "No hard maximum is passed." if live else "Rules on totals hold in expectation."
-        printing.say(f"{holding} Their use against the solved list's, for as many customers:")
+        printing.say(_what_holds(applied))
+        printing.say("The rules' use against the solved list's, for as many customers:")
         printing.frame(totals.head(_MOST_ROWS), text_columns=2)
     printing.say(f"Written to {out}.", "dim")
+
+
+def _what_holds(applied: "earmark.Applied") -> str:
+    sentences = ["No hard maximum is passed."]
+    if applied.limited_by:
+        sentences.append(f"Contacts were given up to keep {_quoted(applied.limited_by)}.")
+    if applied.not_promised:
+        rules = _quoted(applied.not_promised)
+        sentences.append(f"A minimum or a similarity is steered toward, and not promised: {rules}.")
+    return " ".join(sentences)
+
+
+def _quoted(rules: Sequence[str]) -> str:
+    return some(f"`{rule}`" for rule in rules)

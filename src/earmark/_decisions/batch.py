@@ -1,17 +1,15 @@
 """Deciding for a table of new customers, and whether they are like those who were solved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from earmark._campaign.dataset import Dataset
-from earmark._decisions.bounds import Bounds
 from earmark._decisions.choosing import Chosen, choose
 from earmark._decisions.control_group import would_have_got
-from earmark._decisions.passed_limits import passed_limit_warnings
-from earmark._decisions.stored import NO_HISTORY, Stored
+from earmark._decisions.stored import Stored
 from earmark._engine.spread import Spread
 from earmark._problem.shard import Choice
 from earmark._report import lists
@@ -25,10 +23,12 @@ _MOST_NAMED = 3  # actions, and rules, in that warning
 
 
 class Listed(NamedTuple):
+    stored: Stored  # with the prices at which the list was chosen
     contacts: lists.Contacts
     dataset: Dataset  # whose pairs the choices are of
     choices: Spread[Choice]
     audit: Audit
+    limited_by: Sequence[str] = ()  # the rules for whose maxima contacts were given up
 
 
 Lister = Callable[[Stored, Dataset, list[str]], Listed]  # the last are the warnings
@@ -41,36 +41,24 @@ class Decided(NamedTuple):
     listed: Listed
 
 
-def at_stored_prices(
-    bounds: list[Bounds],
-    stored: Stored,
-    dataset: Dataset,
-    warnings: list[str],
-    *,
-    with_shares: bool,
-) -> Listed:
-    """`with_shares` is as in `passed_limit_warnings`."""
+def as_listed(stored: Stored, dataset: Dataset, choices: Spread[Choice], audit: Audit) -> Listed:
+    return Listed(stored, lists.contacts_of(dataset, choices), dataset, choices, audit)
+
+
+def at_stored_prices(stored: Stored, dataset: Dataset, warnings: list[str]) -> Listed:
+    """Give everyone their best choice. It keeps bans and contact rules, and no limit on a total."""
     chosen = choose(stored, dataset, warnings)
-    warnings.extend(_drift_warnings(stored, chosen))
-    for (rule, reading), its_bounds in zip(_readings(chosen.audit), bounds, strict=True):
-        warnings.extend(passed_limit_warnings(rule, reading, its_bounds, with_shares))
-    return Listed(
-        lists.contacts_of(chosen.dataset, chosen.choices),
-        chosen.dataset,
-        chosen.choices,
-        chosen.audit,
-    )
+    warnings.extend(drift_warnings(stored, chosen))
+    return as_listed(stored, chosen.dataset, chosen.choices, chosen.audit)
 
 
 def decide(
     stored: Stored, dataset: Dataset, lister: Lister, shape: lists.Shape, warnings: list[str]
 ) -> Decided:
-    if stored.expects_history and dataset.campaign.history is None:
-        warnings.append(NO_HISTORY)
     lists.check_shape(dataset, shape)
-    holdout = None if dataset.draw is None else would_have_got(stored, dataset, shape).rows
     listed = lister(stored, dataset, warnings)
-    uses = [rule.use(reading) for rule, reading in _readings(listed.audit)]
+    holdout = None if dataset.draw is None else would_have_got(listed.stored, dataset, shape).rows
+    uses = [rule.use(reading) for rule, reading in priced_readings(listed.audit)]
     return Decided(
         assignment=lists.frame_of_contacts(
             dataset, listed.contacts, lists.layout_of(dataset, shape)
@@ -81,7 +69,7 @@ def decide(
     )
 
 
-def _readings(listed: Audit) -> list[tuple[Charging, Used]]:
+def priced_readings(listed: Audit) -> list[tuple[Charging, Used]]:
     return [
         (rule, reading)
         for rule, reading in listed.by_rule
@@ -89,7 +77,7 @@ def _readings(listed: Audit) -> list[tuple[Charging, Used]]:
     ]
 
 
-def _drift_warnings(stored: Stored, chosen: Chosen) -> list[str]:
+def drift_warnings(stored: Stored, chosen: Chosen) -> list[str]:
     actions = chosen.dataset.actions
     solved = max(stored.prices.customers, 1)
     decided = max(chosen.dataset.customers - chosen.dataset.held_out, 1)
@@ -107,7 +95,7 @@ def _drift_warnings(stored: Stored, chosen: Chosen) -> list[str]:
     ]
     of_rules = [
         sentence
-        for rule, reading in _readings(chosen.audit)
+        for rule, reading in priced_readings(chosen.audit)
         for sentence in rule.drift(reading, share_then @ actions.membership)
     ]
     if not (of_actions or of_rules):

@@ -24,6 +24,7 @@ from earmark._decisions.choosing import charging_rules
 from earmark._decisions.stored import Stored
 from earmark._problem.plans import Plans
 from earmark._problem.shard import Choice, Shard
+from earmark._report.summary import Applying
 from earmark._rules.within_unit import WithinUnit
 
 _CLOSE = 1e-5  # of the amounts involved: net values nearer than this are a tie
@@ -58,7 +59,7 @@ class Case:
         customer: int,
         held: Ints,
         policy: dict[str, float] | None,
-        is_live: bool,
+        applied: Applying | None,
         would_have_got: Collection[str] | None,
         held_out_rows: Collection[int],
     ) -> None:
@@ -68,7 +69,7 @@ class Case:
         self._customer = customer
         self._held = held
         self._policy = policy
-        self._is_live = is_live
+        self._applied = applied
         self._would_have_got = would_have_got
         self._of_held_out = np.isin(shard.row[owners(shard.start)], list(held_out_rows))
 
@@ -212,16 +213,16 @@ class Case:
 
     def _what_decided(self, rival: _Rival) -> str:
         """Where the stored prices did not."""
-        if self._is_live:
+        if self._applied == "live":
             return "it was decided live, by the prices and the room of that moment"
         by_priorities = self._firm[self._held > 0].sum() - self._firm[rival.plan].sum()
         if by_priorities > _CLOSE * np.abs(self._firm).max():
             return "an earlier objective decided"
-        return (
-            "rounding to whole customers decided"
-            if rival.lead
-            else "a tie, settled by a hash of the id"
-        )
+        if not rival.lead:
+            return "a tie, settled by a hash of the id"
+        if self._applied:
+            return "the room under the batch's hard maxima decided"
+        return "rounding to whole customers decided"
 
     @cached_property
     def _plans(self) -> Plans | None:
@@ -259,7 +260,9 @@ class Case:
         """Where the prices alone did not decide."""
         column = self._stored.campaign.get("personalize_by")
         if self._policy is None:
-            return f"the policy for this customer's {column} decided" if column else None
+            if not column:
+                return None
+            return f"the policy for this customer's {column} decided, within the hard maxima"
         share = self._policy.get(self._name(pair), 0.0)
         if column:
             return f"the policy for this customer's {column} gives it to {share:.0%}"

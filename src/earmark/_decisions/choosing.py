@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._base.arrays import Floats
+from earmark._base.arrays import Floats, owners
 from earmark._base.control import Control
-from earmark._base.errors import InputError, SolverError
+from earmark._base.errors import InputError, SolverError, some
 from earmark._campaign.dataset import Dataset
+from earmark._campaign.household_sizes import refuse_large_households
 from earmark._campaign.inputs import open_inputs
 from earmark._campaign.reading import read_dataset
 from earmark._data.locks import with_pulls
@@ -19,19 +20,21 @@ from earmark._decisions.best_choice import (
     LOCKS_DO_NOT_HOLD,
     NO_CHOICE,
     NO_PLAN_FOUND,
+    banned_pairs,
     best_choice,
     net_values,
     unproven_warnings,
     without_banned,
 )
 from earmark._decisions.group_policies import group_policies
+from earmark._decisions.recounts import recounts
 from earmark._decisions.stored import Stored, Tables
 from earmark._engine.spread import Spread
 from earmark._engine.threads import Threads
 from earmark._plans.search import NoPlanFound
-from earmark._problem.shard import Choice
+from earmark._problem.shard import Choice, Shard
 from earmark._rules.locks import Unmet
-from earmark._rules.priced import Charging
+from earmark._rules.priced import Charging, PricedSum
 from earmark._verify.audit import Audit, audit
 
 
@@ -52,17 +55,26 @@ class Chosen(NamedTuple):
 
 @contextmanager
 def priced_dataset(
-    stored: Stored, tables: Tables, with_holdout: bool, warnings: list[str]
+    stored: Stored, tables: Tables, with_holdout: bool, warnings: list[str], recount: bool = False
 ) -> Iterator[Dataset]:
-    """In this process."""
+    """Read some customers in this process. With `recount`, the rules include `recounts`."""
     campaign = stored.deciding(tables, with_holdout)
-    inputs = open_inputs(campaign, warnings, stored.solved)
+    of_reading: list[str] = []
+    inputs = open_inputs(campaign, of_reading, stored.solved)
+    if recount and (copies := recounts(stored, campaign, inputs)):
+        campaign = campaign.replace(volume=copies)
+        of_reading = []
+        inputs = open_inputs(campaign, of_reading, stored.solved)  # with what those read too
+    warnings.extend(of_reading)
     if inputs.customers is not None:
         inputs = replace(inputs, customers=load(inputs.customers))
     earlier_draw = stored.earlier_draw if with_holdout else None
     with closing(Threads(None, Control())) as engine:
         try:
-            yield read_dataset(campaign, inputs, engine, warnings, earlier_draw)
+            dataset = read_dataset(campaign, inputs, engine, warnings, earlier_draw)
+            if with_holdout:  # the customers are new
+                refuse_large_households(dataset)
+            yield dataset
         except NoPlanFound:
             raise InputError(NO_PLAN_FOUND) from None
 
@@ -72,6 +84,7 @@ def charging_rules(dataset: Dataset) -> list[Charging]:
 
 
 def choose(stored: Stored, dataset: Dataset, warnings: list[str]) -> Chosen:
+    as_read = dataset
     charging = charging_rules(dataset)
     if bans := [ban for rule in charging for ban in rule.bans]:
         dataset = replace(dataset, shards=dataset.shards.keep(without_banned, bans))
@@ -85,17 +98,31 @@ def choose(stored: Stored, dataset: Dataset, warnings: list[str]) -> Chosen:
         deciding = dataset.shards.keep(with_pulls, deciding, dataset.shards.keep(locks.pulls))
     best = dataset.shards.keep(best_choice, dataset.plans(), deciding).gather()
     if len(stuck := np.concatenate([each.stuck for each in best])):
-        raise InputError(f"{row_place(dataset.people.table, int(stuck.min()))}: {NO_CHOICE}")
+        raise _no_choice(NO_CHOICE, int(stuck.min()), as_read)
     warnings.extend(unproven_warnings(sum(each.unproven for each in best)))
     choices = dataset.shards.each([Choice(each.held) for each in best])
     checked = audit(dataset, choices, is_list=True)
     for reading in checked.readings:
         if isinstance(reading, Unmet) and len(reading.rows):
-            place = row_place(dataset.people.table, int(reading.rows.min()))
-            raise InputError(f"{place}: {LOCKS_DO_NOT_HOLD}")
+            raise _no_choice(LOCKS_DO_NOT_HOLD, int(reading.rows.min()), as_read)
     if checked.max_violation:
         raise SolverError("a decision failed its recheck; please report this")
     return Chosen(dataset, choices, checked, net_values=net)
+
+
+def _no_choice(fault: str, row: int, dataset: Dataset) -> InputError:
+    """The error names the customer, and the rules that ban any of their actions."""
+    banning = [
+        repr(rule.name)
+        for rule in charging_rules(dataset)
+        if any(dataset.shards.map(_has_banned_pair, row, rule.bans))
+    ]
+    bans = f"; rule {some(banning)} allows them none of some actions" if banning else ""
+    return InputError(f"{row_place(dataset.people.table, row)}: {fault}{bans}")
+
+
+def _has_banned_pair(shard: Shard, row: int, bans: list[PricedSum]) -> bool:
+    return bool(banned_pairs(shard, bans)[shard.row[owners(shard.start)] == row].any())
 
 
 def _sum_of_held(net: Floats, choice: Choice) -> float:

@@ -57,7 +57,7 @@ def explain(
             customer=int(np.flatnonzero(shard.row == row)[0]),
             held=_held(dataset.actions, shard, shares_in("assignment")),
             policy=None if applied else shares_in("policy").get(row, {}),
-            is_live=applied == "live",
+            applied=applied,
             would_have_got=would_have_got.get(row),
             held_out_rows=would_have_got,
         )

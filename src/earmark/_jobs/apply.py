@@ -20,9 +20,11 @@ from earmark._decisions import batch
 from earmark._decisions.capture import capture_applied
 from earmark._decisions.choosing import priced_dataset
 from earmark._decisions.control_group import with_what_measuring_needs
+from earmark._decisions.maxima import not_promised
 from earmark._decisions.stored import RULES, Stored, Tables, require_history
 from earmark._jobs.load import APPLIED, APPLIED_VERSION, read_folder
 from earmark._jobs.result import Result
+from earmark._jobs.within_maxima import within_maxima
 from earmark._live.batch import decide_live
 from earmark._report import folder
 from earmark._report.list_summary import action_counts
@@ -51,6 +53,8 @@ class Applied:
         objective: The list's profit or cost.
         customers: How many were decided.
         warnings: Drift, segments never seen, and whatever was guessed.
+        limited_by: The rules whose maxima made the list give up contacts.
+        not_promised: The hard minimums and similarity rules, which the list is only steered toward.
     """
 
     assignment: pl.DataFrame
@@ -59,6 +63,8 @@ class Applied:
     objective: float
     customers: int
     warnings: list[str]
+    limited_by: Sequence[str] = ()
+    not_promised: Sequence[str] = ()
     _inputs: Sequence[Path] = ()
     _earlier_outputs: Sequence[Path] = ()  # of the solve, whose locks and labels are copied
     _result: Result | None = None  # as `load` gives the folder
@@ -119,8 +125,9 @@ def apply(
 ) -> Applied:
     """Decide for new customers at a solved campaign's prices, without solving.
 
-    Contact rules and bans hold exactly. Without `live`, other rules on totals hold in expectation,
-    and it warns of any that is passed. The tables are read as the campaign read its own.
+    The list keeps the contact rules and every hard maximum, as written, within this batch. It gives
+    up the least valuable contacts first. Minimums and similarity rules are steered toward, and not
+    promised. The tables are read as the campaign read its own.
 
     Args:
         solved: A `Result`, or its folder.
@@ -131,6 +138,9 @@ def apply(
         format: Of the list: "parquet" or "csv".
         live: A state, as for `Result.live`, through which the rows go in their order.
         arrivals: With `live`, how many customers are expected in all.
+
+    Raises:
+        InputError: A table cannot be used, or locks or `min_actions` make a maximum impossible.
     """
     check_format(format)
     if arrivals is not None and live is None:
@@ -139,7 +149,7 @@ def apply(
     require_history(result._expects_history, history)
     tables = result._prices.with_read_options(Tables(customers, scores, history))
     if live is None:
-        lister = partial(batch.at_stored_prices, result._bounds, with_shares=True)
+        lister = partial(within_maxima, result._bounds)
         applied = _applied(result, tables, lister, "at stored prices")
     else:
         with closing(result._session(live, arrivals)) as session:
@@ -153,12 +163,14 @@ def _applied(solved: Result, tables: Tables, lister: batch.Lister, how: Applying
     stored = solved._prices
     warnings = list(solved._doubts)
     fingerprints = Fingerprints(map(as_read, tables))
-    with priced_dataset(stored, tables, with_holdout=True, warnings=warnings) as dataset:
+    with priced_dataset(
+        stored, tables, with_holdout=True, warnings=warnings, recount=how != "live"
+    ) as dataset:
         decided = batch.decide(stored, dataset, lister, solved._shape, warnings)
         listed = decided.listed
         sources = {key: as_read(getattr(dataset.campaign, key)) for key in Tables._fields}
         kept = capture_applied(
-            stored, listed.dataset, listed.choices, fingerprints.to_store(sources)
+            listed.stored, listed.dataset, listed.choices, fingerprints.to_store(sources)
         )
         lists = {"assignment": decided.assignment}
         if decided.holdout is not None:
@@ -172,6 +184,8 @@ def _applied(solved: Result, tables: Tables, lister: batch.Lister, how: Applying
         objective=dataset.as_objective(listed.audit.profit),
         customers=dataset.customers,
         warnings=warnings,
+        limited_by=list(listed.limited_by),
+        not_promised=list(not_promised(stored.prices.rules, solved._bounds)),
         _inputs=paths_of(table.source for table in tables if table is not None),
         _earlier_outputs=[*solved._inputs, *_carried_over(stored)],
         _result=Result(summary, decided.rules, _lists=dict(lists), _stored=kept),

@@ -11,6 +11,7 @@ from earmark._base.control import Control, in_background
 from earmark._base.errors import InputError
 from earmark._base.machine import available_memory, available_threads
 from earmark._campaign.dataset import Dataset, within_units
+from earmark._campaign.household_sizes import refuse_large_households
 from earmark._campaign.inputs import Inputs, open_inputs
 from earmark._campaign.model import TABLE_KEYS, Campaign, input_sources
 from earmark._campaign.reading import read_dataset
@@ -57,6 +58,7 @@ def opened(
                 inputs = control.wait(loading)
             loaded_at = control.clock
             dataset = read_dataset(campaign, inputs, engine, warnings)
+        refuse_large_households(dataset)
         _refuse_unfit_method(options.method, dataset)
         if not in_memory:
             stack.enter_context(fingerprints.guard())

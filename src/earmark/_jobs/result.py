@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -176,7 +176,7 @@ class Result:
             answer: Any = self._desk.decide(self._prices, customers, scores, history, doubts)
         else:
             tables = Tables(customers, scores, history)
-            answer, of_tables = _decided(self._prices, self._bounds, tables, self._shape)
+            answer, of_tables = _decided(self._prices, tables, self._shape)
             doubts += of_tables
         issue(doubts)
         return answer
@@ -362,13 +362,11 @@ def _gathered(listed: ListOnDisk) -> pl.DataFrame:
 
 
 @fork_safe
-def _decided(
-    stored: Stored, bounds: "list[Bounds]", tables: Tables, shape: Shape
-) -> tuple[pl.DataFrame, list[str]]:
+def _decided(stored: Stored, tables: Tables, shape: Shape) -> tuple[pl.DataFrame, list[str]]:
     from earmark._decisions import batch
     from earmark._decisions.choosing import priced_dataset
 
     doubts: list[str] = []
-    lister = partial(batch.at_stored_prices, bounds, with_shares=False)
+    lister = batch.at_stored_prices
     with priced_dataset(stored, stored.with_read_options(tables), True, doubts) as dataset:
         return batch.decide(stored, dataset, lister, shape, doubts).assignment, doubts

@@ -29,6 +29,7 @@ def decide_live(session: Session, stored: Stored, dataset: Dataset, warnings: li
     # An answer from before stands, even where these scores no longer have its pair.
     choices = dataset.shards.keep(_choice, row << OPTION_BITS | option)
     return Listed(
+        stored,
         Contacts(row, option, np.ones(len(row))),
         dataset,
         choices,

@@ -1,0 +1,47 @@
+"""The limits on one household, whose members' plans are searched all together."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from earmark._base import limits
+from earmark._base.arrays import Ints
+from earmark._base.errors import some
+from earmark._campaign.dataset import Dataset, within_units
+from earmark._data.parts import row_place
+from earmark._problem.shard import Shard
+
+_ADVICE = "for groups this large, such as stores or regions, use a `[[volume]]` rule with `per`"
+
+
+class _Household(NamedTuple):
+    size: int
+    row: int  # of one member
+
+
+def refuse_large_households(dataset: Dataset) -> None:
+    """Customers who are linked through several columns count as one household."""
+    if dataset.survey.units == dataset.customers:
+        return
+    by_shard = dataset.shards.map(_largest)
+    rules = within_units(dataset.constraints)
+    sharing = some(repr(rule.name) for rule in rules if rule.cover.scope.is_shared)
+    checks = [("customers", limits.HOUSEHOLD), ("eligible actions", limits.HOUSEHOLD_PAIRS)]
+    for (noun, limit), largest in zip(checks, zip(*by_shard, strict=True), strict=True):
+        if (household := max(largest)).size > limit:
+            place = row_place(dataset.people.table, household.row)
+            what = f"{place}: under rule {sharing}, this customer's household has too many {noun}"
+            limits.require(household.size, limit, what, _ADVICE)
+
+
+def _largest(shard: Shard) -> tuple[_Household, _Household]:
+    """The household with the most customers, and the one with the most pairs."""
+    first_member = shard.member_start
+
+    def by(start: Ints) -> _Household:
+        sizes = np.diff(start)
+        unit = int(sizes.argmax())
+        rows = shard.row[first_member[unit] : first_member[unit + 1]]
+        return _Household(int(sizes[unit]), int(rows.min()))
+
+    return by(first_member), by(shard.start[first_member])

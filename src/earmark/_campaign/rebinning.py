@@ -1,0 +1,44 @@
+"""A dataset under rules on totals that it was not read with, whose sums need other bins."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from earmark._base.arrays import owners
+from earmark._campaign.bins import lay_out_bins
+from earmark._campaign.dataset import Dataset
+from earmark._problem.problem import BinTable
+from earmark._problem.shard import Shard
+from earmark._rules.constraint import Constraint
+
+
+def under_rules(dataset: Dataset, constraints: list[Constraint]) -> Dataset:
+    """The constraints must read only grids and amounts that the dataset has."""
+    sums = [total for rule in constraints if rule.segments is not None for total in rule.sums]
+    grids = [dataset.grids[total.segments.grid] for total in sums]
+    finest = max(grids, key=lambda grid: len(grid.size))
+    tables = lay_out_bins(sums, dataset.grids, finest.number, len(dataset.actions.options))
+    shards = dataset.shards.keep(_with_bins, tables, finest.number)
+    changed = replace(dataset, constraints=constraints, finest_grid=finest, bin_tables=tables)
+    surveyed = changed.on(shards)
+    return replace(surveyed, bin_tables=[_with_sizes(table, surveyed) for table in tables])
+
+
+def _with_bins(shard: Shard, tables: list[BinTable], finest_grid: int) -> Shard:
+    customer = owners(shard.start)
+    bins = np.empty((len(tables), len(customer)), np.uint32)
+    for table, of_pair in zip(tables, bins, strict=True):
+        first_of_cell = table.first_bin + shard.cells[table.grid] * table.classes
+        of_pair[:] = first_of_cell[customer] + table.class_of[shard.option]
+    return shard._replace(
+        finest_cell=shard.cells[finest_grid],
+        bins=bins,
+        amount_row=np.array([table.amount_row for table in tables]),
+    )
+
+
+def _with_sizes(table: BinTable, dataset: Dataset) -> BinTable:
+    if table.counts:
+        return table
+    amounts = dataset.survey.amounts[table.amount_row]
+    return table._replace(largest=amounts.largest, typical=amounts.typical)

@@ -1,0 +1,105 @@
+"""The hard maxima of a solved campaign, as constraints on a batch of new customers."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from earmark._base.arrays import Floats
+from earmark._campaign.dataset import Dataset
+from earmark._data.segments import Segments
+from earmark._decisions.bounds import Bounds
+from earmark._decisions.choosing import charging_rules
+from earmark._decisions.recounts import recount_name
+from earmark._rules.priced import Charging, Priced
+from earmark._rules.volume.bounds import MAX, MIN
+from earmark._rules.volume.constraint import VolumeConstraint
+from earmark._rules.volume.keys import Volume
+from earmark._rules.volume.used import bounds_left
+
+
+def hard_maxima(dataset: Dataset, bounds: list[Bounds]) -> dict[str, list[VolumeConstraint]]:
+    """By the name of each hard rule with a maximum: its stored bounds, and then any recount.
+
+    `bounds` has an entry for each priced rule of the dataset.
+    """
+    by_name = {constraint.name: constraint for constraint in dataset.constraints}
+    maxima = {}
+    for rule, its_bounds in zip(charging_rules(dataset), bounds, strict=True):
+        if not its_bounds.is_hard or rule.rule.is_launch:  # a closed launch is a ban
+            continue
+        constraints = [_as_stored(rule, its_bounds)]
+        if isinstance(recount := by_name.get(recount_name(rule.name)), VolumeConstraint):
+            constraints.append(_as_recounted(recount, rule.rule, its_bounds))
+        if any(np.isfinite(each.limit).any() for each in constraints):
+            maxima[rule.name] = constraints
+    return maxima
+
+
+def not_promised(rules: list[Priced], bounds: list[Bounds]) -> Iterator[str]:
+    """The hard rules with a minimum, and the hard similarity rules. Prices only steer to those."""
+    for rule, its_bounds in zip(rules, bounds, strict=True):
+        has_bound = np.isfinite(its_bounds.limit[MIN]).any()
+        if has_bound and its_bounds.penalty == np.inf:
+            yield rule.name
+
+
+def _as_stored(rule: Charging, bounds: Bounds) -> VolumeConstraint:
+    """A share or an average is of the segment's customers in the batch."""
+    segments = rule.covered
+    limit = bounds.limit[MAX, rule.known]
+    per_customer = bounds.per_customer[MAX, rule.known]
+    limit = _maxima_alone(limit * np.where(per_customer, _customers(segments), 1.0), segments)
+    return VolumeConstraint(
+        name=rule.name,
+        rule=_keys_of(rule.rule, bounds),
+        sums=rule.sums,
+        slots=rule.rule.slots_of(rule.rule.charges[0]),
+        divisor=np.ones(len(segments)),
+        written=limit,
+        is_share=bounds.relative[:, rule.known],
+        had=np.zeros(limit.shape[1:]),
+        history_rows=0,
+        limit=limit,
+    )
+
+
+def _as_recounted(recount: VolumeConstraint, solved: Priced, bounds: Bounds) -> VolumeConstraint:
+    """The maxima that the batch's own history and bound columns leave."""
+    written = recount.written[MAX]
+    if recount.rule.max is None:
+        written = _written_at_the_solve(recount, solved, bounds)
+    limit = bounds_left(_maxima_alone(written, recount.segments), recount.had)
+    return replace(recount, rule=_keys_of(solved, bounds), limit=limit)
+
+
+def _written_at_the_solve(recount: VolumeConstraint, solved: Priced, bounds: Bounds) -> Floats:
+    """The maxima of the recount's segments and slots, which may have other runs of days."""
+    segments = recount.segments
+    known = [solved.index.get(labels, -1) for labels in segments.labels.rows() or [()]]
+    slot_of_subject = {subject: slot for slot, subject in enumerate(solved.subjects)}
+    slots = [slot_of_subject[recount.slots.name(slot)] for slot in range(recount.slots.number)]
+    cells = np.ix_(known, slots)
+    customers = _customers(segments) / recount.divisor[:, None]
+    return bounds.written[MAX][cells] * np.where(bounds.per_customer[MAX][cells], customers, 1.0)
+
+
+def _customers(segments: Segments) -> Floats:
+    """A column with each segment's size, and 1 for an empty one."""
+    return np.maximum(segments.size, 1.0)[:, None]
+
+
+def _maxima_alone(maxima: Floats, segments: Segments) -> Floats:
+    """Sides x segments x slots, with no minimum, and no bound on a segment that has nobody."""
+    maxima = np.where(segments.size[:, None] > 0, maxima, np.inf)
+    return np.array([np.full(maxima.shape, -np.inf), maxima])
+
+
+def _keys_of(solved: Priced, bounds: Bounds) -> Volume:
+    """A hard rule on the same sums. The constraint has the bounds, so `max` is a stand-in."""
+    first, *second = solved.amounts()
+    if bounds.is_ratio:
+        return Volume(of=first, over=second[0], where=solved.where, max=0)
+    if second:
+        return Volume(of=first, of_sent=True, where=solved.where, max="0%")
+    return Volume(of=first, where=solved.where, max=0)

@@ -1,0 +1,66 @@
+"""What each pair is worth to a batch that must give up contacts to keep its maxima."""
+
+import numpy as np
+
+from earmark._base.arrays import Floats, Ints, owners, split_like
+from earmark._decisions.best_choice import net_values
+from earmark._decisions.group_policies import GroupPolicies
+from earmark._engine.spread import Spread
+from earmark._problem.shard import OPTION_BITS, Shard
+from earmark._rules.priced import PricedSum
+
+# Under `personalize_by`, as shares of a group's worth.
+_LEAST_IF_DRAWN = 1e-3  # of the typical worth, so that a drawn pair is kept where there is room
+_MOST_IF_NOT_DRAWN = 0.5  # of the member's least drawn pair, so that it is only ever a substitute
+_NOISE = 1e-3  # by hash, so that the members of a group do not tie
+
+
+def with_worth(
+    shards: Spread[Shard], charges: list[PricedSum], jitter: float, policies: GroupPolicies | None
+) -> Spread[Shard]:
+    """The same shards, with each pair's net value in place of its profit.
+
+    Under `personalize_by` a pair is worth the mean of its group, so no member is singled out.
+    """
+    net = shards.keep(net_values, charges, jitter, None)
+    if policies is None:
+        return shards.keep(_with_profit, net)
+    means = _group_means(shards.map(_group_and_option, policies), net.gather())
+    typical = float(np.abs(np.concatenate(means)).mean()) or 1.0
+    return shards.keep(_with_worth_of_groups, net, shards.each(means), typical, policies)
+
+
+def _with_profit(shard: Shard, profit: Floats) -> Shard:
+    return shard._replace(profit=profit)
+
+
+def _group_and_option(shard: Shard, policies: GroupPolicies) -> Ints:
+    return policies.group[shard.row[owners(shard.start)]] << OPTION_BITS | shard.option
+
+
+def _group_means(keys: list[Ints], net: list[Floats]) -> list[Floats]:
+    """For each pair of each shard, the mean net value of all pairs with its key."""
+    _, number = np.unique(np.concatenate(keys), return_inverse=True)
+    mean = np.bincount(number, np.concatenate(net)) / np.bincount(number)
+    return split_like(mean[number], [len(of_shard) for of_shard in keys])
+
+
+def _with_worth_of_groups(
+    shard: Shard, net: Floats, mean: Floats, typical: float, policies: GroupPolicies
+) -> Shard:
+    """A member gets no more actions than they drew. One whose group has no policy stands alone."""
+    customer = owners(shard.start)
+    is_member = policies.group[shard.row] >= 0
+    is_drawn = is_member[customer] & (policies.overruling(shard, net) > 0)
+
+    worth = np.where(is_drawn, np.maximum(mean, _LEAST_IF_DRAWN * typical), mean)
+    least_drawn = np.full(shard.customers, np.inf)
+    np.minimum.at(least_drawn, customer[is_drawn], worth[is_drawn])
+    as_substitute = np.minimum(worth, _MOST_IF_NOT_DRAWN * least_drawn[customer])
+    worth = np.where(is_drawn, worth, as_substitute) * (1 + _NOISE * shard.pair_luck())
+
+    drawn = np.bincount(customer[is_drawn], minlength=shard.customers)
+    most = np.where(is_member, np.clip(drawn, shard.least, shard.most), shard.most)
+    return shard._replace(
+        profit=np.where(is_member[customer], worth, net), most=most.astype(shard.most.dtype)
+    )
