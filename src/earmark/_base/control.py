@@ -2,6 +2,7 @@
 
 Work that can be cut short is a generator of ever better answers, and `last` takes the latest one.
 Work that must end even after a stop, such as checking and writing that answer, runs in `finishing`.
+A task on another thread runs under a `Cancellation`, by which it learns that nobody waits for it.
 """
 
 import math
@@ -11,6 +12,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any, Self, TypeVar
 
 from earmark._base.errors import Stopped
@@ -20,6 +22,39 @@ T = TypeVar("T")
 
 _POLL_SECONDS = 0.05  # a stop that takes no longer feels instant
 COMPILING = "compiling for this machine, which is done once"
+
+
+class Cancellation:
+    """Tells some tasks on other threads that their results are no longer wanted.
+
+    A task that notices it raises `Stopped`, so nothing that was cut short is ever used.
+    """
+
+    def __init__(self) -> None:
+        self.flag = bytearray(1)  # a buffer, so that a compiled loop can watch it
+
+    def cancel(self) -> None:
+        self.flag[0] = 1
+
+    def check(self) -> None:
+        if self.flag[0]:
+            raise Stopped
+
+    def run(self, task: Callable[..., T], *args: Any) -> T:
+        """Call `task`, within which `current_cancellation` is this one."""
+        token = _CANCELLATION.set(self)
+        try:
+            return task(*args)
+        finally:
+            _CANCELLATION.reset(token)
+
+
+_CANCELLATION = ContextVar[Cancellation | None]("cancellation", default=None)
+
+
+def current_cancellation() -> Cancellation:
+    """The cancellation of the task that this thread runs; outside a task, one that never comes."""
+    return _CANCELLATION.get() or Cancellation()
 
 
 class Control:
@@ -124,8 +159,10 @@ class Control:
             self.topic = before
 
     def wait(self, future: Future[T], watch: Callable[[], None] | None = None) -> T:
+        """A task that waits for another gives up too, once it is cancelled."""
         self.check()
         while not future.done() and not wait([future], _POLL_SECONDS).done:
+            current_cancellation().check()
             if self._news:
                 self.say(self._news.pop())
             self.check()
@@ -141,10 +178,12 @@ class Control:
     ) -> T:
         """Do `work` on a thread of its own. On a stop, `cancel` it and leave it to end."""
         self.check()
-        future = in_background(work)
+        cancellation = Cancellation()
+        future = in_background(lambda: cancellation.run(work))
         try:
             return self.wait(future, watch)
         finally:
+            cancellation.cancel()
             if cancel and not future.done():
                 cancel()
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from earmark._base.control import Control
+from earmark._base.control import Cancellation, Control
 from earmark._base.errors import InputError
 from earmark._base.machine import available_threads
 
@@ -28,10 +28,12 @@ class Threads:
 
     def gather(self, work: Callable[..., R], calls: list[list[Any]]) -> list[R]:
         self._control.check()
-        futures = [self._pool.submit(self._call, work, args) for args in calls]
+        cancellation = Cancellation()
+        futures = [self._pool.submit(cancellation.run, self._call, work, args) for args in calls]
         try:
             return [self._control.wait(future) for future in futures]
         finally:
+            cancellation.cancel()
             for future in futures:
                 future.cancel()
 

@@ -40,7 +40,8 @@ def without_any_choice(compiled: Compiled) -> list[Clash]:
     examples = [unit for stuck in by_shard for unit in stuck.examples][:_MOST_EXAMINED]
 
     clashes: list[Clash] = []
-    for numbers in dict.fromkeys(_at_fault(dataset, unit) for unit in examples):
+    at_fault = problem.shards.engine.local.gather(_at_fault, [[dataset, unit] for unit in examples])
+    for numbers in dict.fromkeys(at_fault):
         rules = [dataset.constraints[number] for number in numbers]
         demands = "; ".join(f"`{rule.name}` {rule.demand(None)}{rule.scope}" for rule in rules)
         if dataset.campaign.min_actions:

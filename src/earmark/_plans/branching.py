@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._base.arrays import Floats, Ints
+from earmark._base.control import current_cancellation
 from earmark._base.jit import allocating, heavy_kernel, step
 from earmark._base.tolerances import DUST, SUMMING
 from earmark._plans import simplex
@@ -17,8 +18,8 @@ from earmark._plans.found import Found, Unit, insert, to_beat
 from earmark._plans.items import Items, list_items, unit_at
 from earmark._plans.rows import (
     NO_ITEM,
-    NO_ROOM,
     ROWS,
+    UNFINISHED,
     UnitRows,
     add_cliques,
     are_kept_exactly,
@@ -30,8 +31,8 @@ from earmark._problem.shard import Shard
 
 _TABLEAU_ROOM = 2**24  # numbers: 130 MB, of which only what is written to is taken
 
-_WORK_FOR_A_FIRST_PLAN = 1_000_000  # for each item: a dive takes far less, unless minima thwart it
 _WORK_PER_CLASH = 8
+_FEW_CLASHES = 5_000_000  # that are tested even when a unit's work is spent
 _MORE_TRIES = 2  # for runners-up, than there are places for them
 _NODES_FOR_A_RUNNER_UP = 12.0
 
@@ -65,6 +66,7 @@ def search_by_branching(
         rows=UnitRows.with_room(shard, plans),
         room=np.empty(min(shard.widest**2, _TABLEAU_ROOM)),
         day_rank=day_rank,
+        cancelled=np.frombuffer(current_cancellation().flag, np.uint8),
     )
     _search(shard, plans, shard.member_start, net, reach, units, effort, scratch, found)
 
@@ -74,6 +76,7 @@ class _Scratch(NamedTuple):
     rows: UnitRows
     room: Floats  # for a tableau
     day_rank: Ints  # options
+    cancelled: Ints  # as in `Tableau`
 
 
 @heavy_kernel
@@ -91,10 +94,13 @@ def _search(
     items = scratch.items
     store = effort.store
     for number in units:
+        if scratch.cancelled[0]:
+            return
         unit = unit_at(shard, member_start, number, reach[number])
         count = list_items(shard, plans, unit, net, items)
         write_rows(shard, plans, unit, items, count, scratch.day_rank, scratch.rows)
-        tableau = simplex.start(items.value[:count], scratch.room, _WORK_FOR_A_FIRST_PLAN * count)
+        for_first = min(effort.per_item_for_first * count, effort.most_for_first)
+        tableau = simplex.start(items.value[:count], scratch.room, for_first, scratch.cancelled)
         tree = _Tree(np.empty(count), np.empty(count), np.empty(count, np.int64), np.empty(count))
 
         store += effort.per_item * count
@@ -164,7 +170,7 @@ def _branch(
                 for k in range(len(tree.plan)):
                     tree.plan[k] = tree.whole[k]
 
-        has_to_stop = tableau.counters[WORK_LEFT] < 0 or nodes >= most_nodes
+        has_to_stop = simplex.must_stop(tableau) or nodes >= most_nodes
         has_to_stop |= state == GAVE_UP and best > -np.inf
         if item != NO_ITEM and not has_to_stop:
             tree.item[depth] = item
@@ -193,9 +199,12 @@ def _relax(plans: Plans, scratch: _Scratch, tableau: Tableau, cutoff: float) -> 
         state = simplex.solve(tableau, scratch.rows, cutoff)
         if state != OPTIMAL or len(plans.conflict_days) == 0:
             return state
-        added, tests = add_cliques(plans, scratch.items, tableau.x, scratch.rows)
+        most_tests = max(tableau.counters[WORK_LEFT] // _WORK_PER_CLASH, _FEW_CLASHES)
+        added, tests = add_cliques(
+            plans, scratch.items, tableau.x, scratch.rows, most_tests, scratch.cancelled
+        )
         tableau.counters[WORK_LEFT] -= _WORK_PER_CLASH * tests
-        if added == NO_ROOM:
+        if added == UNFINISHED:
             return GAVE_UP
         if added == 0:
             return OPTIMAL

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._base.arrays import Floats, Ints
+from earmark._base.control import current_cancellation
 from earmark._base.jit import kernel, step
 from earmark._base.tolerances import ROUNDING
 from earmark._plans.found import Found, Unit, insert, to_beat
@@ -30,6 +31,7 @@ _FEW_PAIRS = 40
 _FEW_TAKEN = 4
 _MOST_ITEMS = 100
 _MOST_NODES = 1500
+_UNITS_AT_ONCE = 2**15  # between two looks at whether the search is still wanted
 
 
 class _Path(NamedTuple):
@@ -45,7 +47,11 @@ def search_small_units(
     """Those that it gets through are marked as ranked, and the others are left with no plan."""
     items = Items.with_room(shard)
     path = _Path(np.zeros(len(items.pair), np.int64), np.zeros(len(items.pair)))
-    _search(shard, plans, shard.member_start, net, reach, units, _MOST_NODES, items, path, found)
+    member_start = shard.member_start
+    for first in range(0, len(units), _UNITS_AT_ONCE):
+        current_cancellation().check()
+        some = units[first : first + _UNITS_AT_ONCE]
+        _search(shard, plans, member_start, net, reach, some, _MOST_NODES, items, path, found)
 
 
 @kernel

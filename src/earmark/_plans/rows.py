@@ -20,7 +20,7 @@ from earmark._problem.shard import OPTION_BITS, Shard
 NO_ITEM = -1
 ENTRIES = 0  # in `UnitRows.used`
 ROWS = 1
-NO_ROOM = -1  # as a number of cliques
+UNFINISHED = -1  # as a number of cliques
 
 # The room for conflicts' rows, for each item. A unit that needs more is left to HiGHS.
 _CLIQUES_PER_ITEM = 16
@@ -308,10 +308,13 @@ def _add_needs(rows: UnitRows, plans: Plans, need: int, items: Items, theirs: In
 
 
 @allocating
-def add_cliques(plans: Plans, items: Items, x: Floats, rows: UnitRows) -> tuple[int, int]:
+def add_cliques(
+    plans: Plans, items: Items, x: Floats, rows: UnitRows, most_tests: int, cancelled: Ints
+) -> tuple[int, int]:
     """Add rows for sets of items that all clash with each other, and of which `x` has over one.
 
-    Return how many, or NO_ROOM; and how many clashes were tested.
+    Return how many were added, and how many clashes were tested. If room or work runs out before
+    any is added, the first number is UNFINISHED.
     """
     count = len(x)
     key = np.empty(count, np.int64)
@@ -328,8 +331,9 @@ def add_cliques(plans: Plans, items: Items, x: Floats, rows: UnitRows) -> tuple[
         if is_covered[seed]:
             continue
         first = rows.used[ENTRIES]
-        if first + count > len(rows.item) or rows.used[ROWS] == len(rows.limit):
-            return added if added else NO_ROOM, tests
+        is_full = first + count > len(rows.item) or rows.used[ROWS] == len(rows.limit)
+        if is_full or tests > most_tests or cancelled[0]:
+            return added if added else UNFINISHED, tests
         _add_entry(rows, seed, 1.0)
         total = x[seed]
         for rank in range(count):

@@ -2,11 +2,13 @@
 
 A small unit's sets of pairs are simply tried. Any other is searched by branching on its linear
 program. What that leaves open goes to HiGHS, and what HiGHS leaves open shows in the bound.
+A search whose task is cancelled raises `Stopped`, and gives no result at all.
 """
 
 import numpy as np
 
 from earmark._base.arrays import Floats, Ints
+from earmark._base.control import current_cancellation
 from earmark._base.errors import EarmarkError
 from earmark._base.tolerances import DUST
 from earmark._plans import branching
@@ -43,6 +45,9 @@ def find_plans(
         return found
 
     branching.search_by_branching(shard, plans, net, reach, units, effort, found)
+    current_cancellation().check()
+    if not effort.needs_plans:
+        return found
     for unit in units[(found.plan_count[units] == 0) & (found.bound[units] > -np.inf)]:
         _search_by_highs(shard, plans, net, unit, reach[unit], found)
     failures = 0
@@ -66,6 +71,7 @@ def _worth_proving(found: Found) -> Ints:
 def _search_by_highs(
     shard: Shard, plans: Plans, net: Floats, unit: int, reach: float, found: Found
 ) -> None:
+    current_cancellation().check()
     units = np.array([unit])
     pairs = shard.pairs_of(units)
     net = net[pairs]

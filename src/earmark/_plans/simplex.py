@@ -41,10 +41,11 @@ class Tableau(NamedTuple):
     candidate: Ints
     objective: Floats  # one number
     counters: Ints
+    cancelled: Ints  # one number, which another thread sets to end the search
 
 
 @allocating
-def start(value: Floats, room: Floats, work: int) -> Tableau:
+def start(value: Floats, room: Floats, work: int, cancelled: Ints) -> Tableau:
     """With as many lines as fit in `room`."""
     count = len(value)
     most_lines = min(count, len(room) // max(count, 1))
@@ -65,6 +66,7 @@ def start(value: Floats, room: Floats, work: int) -> Tableau:
         candidate=np.empty(count + 1, np.int64),
         objective=np.zeros(1),
         counters=np.zeros(2, np.int64),
+        cancelled=cancelled,
     )
     tableau.counters[WORK_LEFT] = work
     for item in range(count):
@@ -100,7 +102,7 @@ def solve(tableau: Tableau, rows: UnitRows, cutoff: float) -> int:
             return OPTIMAL
         tableau.counters[WORK_LEFT] -= rows.used[ENTRIES] + rows.used[ROWS] + 2 * len(tableau.x)
         is_full = item == NO_ITEM and tableau.counters[LINES] == len(tableau.basic) < len(tableau.x)
-        if is_full or tableau.counters[WORK_LEFT] < 0:
+        if is_full or must_stop(tableau):
             return GAVE_UP
 
         if item == NO_ITEM:
@@ -113,6 +115,11 @@ def solve(tableau: Tableau, rows: UnitRows, cutoff: float) -> int:
         _move(tableau, entering, left / tableau.slope[entering])
         _pivot(tableau, entering, ~row if item == NO_ITEM else item)
     return CUT_OFF
+
+
+@step
+def must_stop(tableau: Tableau) -> bool:
+    return bool(tableau.counters[WORK_LEFT] < 0 or tableau.cancelled[0])
 
 
 @step
