@@ -90,13 +90,13 @@ def test_lists_that_fail_beside_a_good_report_leave_the_old_outputs(earlier, mon
     assert contents(earlier) == old
 
 
-def test_a_failed_run_keeps_the_old_outputs_and_an_infeasible_one_drops_them(earlier):
+def test_a_failed_run_keeps_the_old_outputs_and_an_infeasible_one_moves_them(earlier):
     old = contents(earlier)
     with pytest.raises(InputError):
         earmark.solve(tiny(maximize="nothing"), out=earlier)
     assert contents(earlier) == old
     earmark.solve(tiny(volume=[Volume(min=99)]), out=earlier)
-    assert set(contents(earlier)) == {"summary.json", "report.html"}
+    assert set(contents(earlier)) == {"summary.json", "report.html", "previous"}
 
 
 def test_a_change_of_format_leaves_no_stale_list(earlier):

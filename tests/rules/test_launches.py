@@ -105,7 +105,7 @@ def test_a_cost_to_minimize_includes_the_setup():
 
 
 def test_what_was_not_launched_is_closed_to_every_decision(tmp_path):
-    result = earmark.solve(offers(holdout="20%"))
+    result = earmark.solve(offers(holdout="20%", seed=0))
     assert result.holdout["c"].sum() == 0 and result.holdout["a"].sum() > 0
     id = result.assignment.filter(a=1)["id"][0]
     keen = {"id": id, "a": 1, "b": 0, "c": 1e9, "d": 0, "e": 0}

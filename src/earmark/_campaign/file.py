@@ -6,18 +6,23 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from earmark._base import limits
 from earmark._base.errors import InputError
 from earmark._base.keys import as_items
-from earmark._tables.encoding import to_utf8
+from earmark._campaign.sizes import refuse_deep_nesting, too_deep
+from earmark._tables.encoding import decode
 from earmark._tables.secrets import scheme_of
 from earmark._tables.source import as_url
 
 _PATH_WITH_BACKSLASH = re.compile(
     r"(?P<key>\b(?:customers|scores|catalog|history|locks|bounds|pairs|path)\s*=\s*)"
-    r'"(?P<path>[^"\n]*\\[^"\n]*)"'
+    r'"(?P<path>[^"\n\\]*+\\[^"\n]*+)"'
 )
 _SEPARATOR = re.compile(r"\\+(?!u[0-9a-fA-F]{4})")  # and not a Unicode escape
 _RELATIVE_SQLITE = re.compile(r"^sqlite:///(?![/$:]|\w+:)")
+# The parts of a key like a.b.c. The TOML parser's time and memory grow with their number squared.
+_PART_OF_KEY = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(f"(?:{_PART_OF_KEY}){{{5 * limits.NESTING}}}")
 _PAIRS_IN_WORDS = ("all", "ascending")
 
 
@@ -35,17 +40,39 @@ def read_keys(
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    utf8, guessed_encoding = decode(_read(path), path.name, stated=None)
+    text = utf8.decode()
+    if _DEEP_KEY.search(text):
+        raise too_deep(path.name)
     try:
-        text = to_utf8(path.read_bytes(), path.name, None, []).decode()
+        keys = tomllib.loads(_PATH_WITH_BACKSLASH.sub(_with_slashes, text))
+    except RecursionError:
+        raise too_deep(path.name) from None
+    except ValueError as error:  # bad TOML, or a whole number of thousands of digits
+        hint = '; use straight quotes (") around text' if re.search("[“”‘’]", text) else ""
+        raise InputError(f"{path.name} is not valid TOML: {error}{hint}") from None
+    refuse_deep_nesting(keys, path.name)
+    if guessed_encoding and not str(keys).isascii():  # comments may be in any code page
+        raise InputError(
+            f"{path.name} is not UTF-8, so its accented letters may be garbled; save it as UTF-8"
+        )
+    return keys
+
+
+def _read(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.CAMPAIGN_BYTES + 1)
     except FileNotFoundError:
         raise InputError(f"there is no campaign file {path}") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
-    try:
-        return tomllib.loads(_PATH_WITH_BACKSLASH.sub(_with_slashes, text))
-    except tomllib.TOMLDecodeError as error:
-        hint = '; use straight quotes (") around text' if re.search("[“”‘’]", text) else ""
-        raise InputError(f"{path.name} is not valid TOML: {error}{hint}") from None
+    if len(data) > limits.CAMPAIGN_BYTES:
+        raise InputError(
+            f"{path.name} is past the limit of {limits.CAMPAIGN_BYTES:,} bytes for a campaign "
+            "file; long lists belong in tables, such as the `catalog` or a rule's `bounds`"
+        )
+    return data
 
 
 def _with_slashes(line: re.Match[str]) -> str:

@@ -97,6 +97,11 @@ class Launch(Rule):
         _refuse(np.isnan(constraint.cost), "no `cost`; write 0 if it has none", constraint)
         _refuse(constraint.cost < 0, "a negative `cost`", constraint)
         _refuse(constraint.least < 0, "a negative `min`", constraint)
+        for key, given, limit in [
+            ("cost", constraint.cost, limits.LAUNCH_COST),
+            ("min", constraint.least, limits.LAUNCH_MIN),
+        ]:
+            _refuse(given > limit, f"a `{key}` past the limit of {limit:,}", constraint)
         return constraint
 
 
