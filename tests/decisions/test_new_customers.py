@@ -41,7 +41,11 @@ def both_ways(result, customer):
 BANS = {
     "in a segment": (Volume(where={"zone": "isles"}, max=0), {}, []),
     "of one action": (Volume(per="action", max={"card": "0%"}), {}, ["gift"]),
-    "that covered nobody": (Volume(where={"age": {"to": 17}}, max=0), {"age": 12}, []),
+    "that covered nobody": (
+        Volume(where={"age": {"to": 17}}, may_be_empty=True, max=0),
+        {"age": 12},
+        [],
+    ),
     "in a table of bounds": (
         Volume(per="zone", max=90, bounds=pl.DataFrame({"zone": ["isles"], "max": [0]})),
         {},
@@ -50,7 +54,7 @@ BANS = {
     "in a new segment": (Volume(per="zone", actions=["card"], max=0), {"zone": "moon"}, ["gift"]),
     "no ban: soft": (Volume(where={"zone": "isles"}, max=0, penalty=3), {}, ["card"]),
     "no ban: a share of nobody": (
-        Volume(where={"age": {"to": 17}}, max="100%"),
+        Volume(where={"age": {"to": 17}}, may_be_empty=True, max="100%"),
         {"age": 12},
         ["card"],
     ),
@@ -66,7 +70,7 @@ def test_no_score_lifts_a_ban(ban, tmp_path):
 
 
 def test_a_ban_covers_bundles_and_is_not_overruled_by_min_actions():
-    rule = Volume(where={"age": {"to": 17}}, actions=["card"], max=0)
+    rule = Volume(where={"age": {"to": 17}}, may_be_empty=True, actions=["card"], max=0)
     bundled = solve(volume=rule, bundle=Bundle(actions=["card", "gift"], value=5000))
     assert both_ways(bundled, RICH | {"age": 12}) == ["gift"]
     forced = solve(volume=rule, min_actions=1)
@@ -96,10 +100,13 @@ def test_an_opt_out_in_another_form_holds_and_an_unknown_one_is_refused(kind):
         result.decide(RICH | {"stop": "unsubscribed"})
 
 
-def test_a_new_label_in_a_tested_column_gets_a_warning():
-    result = solve(volume=Volume(where={"zone": "isles"}, max=0))
-    with pytest.warns(UserWarning, match="never met 'islands'"):
-        assert result.decide(RICH | {"zone": "islands"}) == ["card"]
+def test_a_new_label_in_a_tested_column_is_refused_unless_the_spelling_is_exact(tmp_path):
+    ban = Volume(where={"zone": "isles"}, max=0)
+    stranger = RICH | {"zone": "islands"}
+    for live in (None, tmp_path / "state.sqlite"):
+        with pytest.raises(InputError, match="never met 'islands'"):
+            earmark.apply(solve(volume=ban), customers=pl.DataFrame([stranger]), live=live)
+    assert both_ways(solve(volume=ban, spelling={"zone": "exact"}), stranger) == ["card"]
 
 
 def test_a_label_named_with_zeros_holds_for_numbers_and_for_text():
@@ -146,7 +153,7 @@ def test_apply_reads_with_the_campaigns_options_unless_the_file_shows_others(tmp
 
     text = "id;p_card;p_gift;joined\nŽofie;1,500;1,250;03/04/2027\n"
     options = {"encoding": "cp1250", "separator": ";", "decimal": ",", "date_order": "mdy"}
-    recent = Volume(where={"joined": {"from": "2027-04-01"}}, max=0)
+    recent = Volume(where={"joined": {"from": "2027-04-01"}}, may_be_empty=True, max=0)
     result = solve(TableFile(path=write("a.csv", text, "cp1250"), **options), volume=recent)
 
     alike = earmark.apply(result, customers=write("b.csv", text, "cp1250"))

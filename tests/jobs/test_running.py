@@ -96,7 +96,8 @@ def test_a_failed_run_keeps_the_old_outputs_and_an_infeasible_one_moves_them(ear
         earmark.solve(tiny(maximize="nothing"), out=earlier)
     assert contents(earlier) == old
     earmark.solve(tiny(volume=[Volume(min=99)]), out=earlier)
-    assert set(contents(earlier)) == {"summary.json", "report.html", "previous"}
+    assert set(contents(earlier)) == {"summary.json", "report.html"}
+    assert contents(earlier / "previous")["assignment.parquet"] == old["assignment.parquet"]
 
 
 def test_a_change_of_format_leaves_no_stale_list(earlier):

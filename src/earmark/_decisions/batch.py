@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from earmark._base.doubts import refuse_doubts
 from earmark._campaign.dataset import Dataset
 from earmark._decisions.choosing import Chosen, choose
 from earmark._decisions.control_group import would_have_got
@@ -57,6 +58,7 @@ def decide(
 ) -> Decided:
     lists.check_shape(dataset, shape)
     listed = lister(stored, dataset, warnings)
+    refuse_doubts(warnings)  # about the labels of `personalize_by`
     holdout = None if dataset.draw is None else would_have_got(listed.stored, dataset, shape).rows
     uses = [rule.use(reading) for rule, reading in priced_readings(listed.audit)]
     return Decided(

@@ -9,6 +9,7 @@ import numpy as np
 
 from earmark._base.arrays import Floats, owners
 from earmark._base.control import Control
+from earmark._base.doubts import refuse_doubts
 from earmark._base.errors import InputError, SolverError, some
 from earmark._campaign.dataset import Dataset
 from earmark._campaign.household_sizes import refuse_large_households
@@ -73,6 +74,7 @@ def priced_dataset(
         try:
             dataset = read_dataset(campaign, inputs, engine, warnings, earlier_draw)
             if with_holdout:  # the customers are new
+                refuse_doubts(warnings)
                 refuse_large_households(dataset)
             yield dataset
         except NoPlanFound:

@@ -6,6 +6,7 @@ import numpy as np
 
 from earmark._arrivals.from_tables import arrivals_of
 from earmark._base.arrays import Ints, is_among, owners
+from earmark._base.doubts import refuse_doubts
 from earmark._campaign.dataset import Dataset
 from earmark._decisions.batch import Listed
 from earmark._decisions.stored import Stored
@@ -21,6 +22,7 @@ def decide_live(session: Session, stored: Stored, dataset: Dataset, warnings: li
     arrivals = arrivals_of(stored, dataset, warnings)
     by_row: list[list[int]] = []
     while some := list(islice(arrivals, _AT_ONCE)):
+        refuse_doubts(warnings)  # before anything is recorded
         by_row += session.decide(some, warnings)
     warnings[:] = dict.fromkeys(warnings)
 

@@ -30,6 +30,7 @@ class Launch(Rule):
         cost: Paid once if anything is sent: a number, a column, or a dict of those by action.
         min: A launch sends at least this many. Like `cost`.
         at_most: How many may be launched.
+        may_be_empty: Allow `where` and selectors to match nothing, or name absent labels.
     """
 
     kind: ClassVar = "launch"
