@@ -15,11 +15,14 @@ nav:
   - recipes.md
   - campaign.md
   - contacts.md
+  - formulas.md
   - steering.md
   - solving.md
   - after.md
   - live.md
   - tables.md
+  - identity.md
+  - databases.md
   - experiments.md
   - scale.md
   - method.md

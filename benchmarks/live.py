@@ -164,7 +164,7 @@ def one_customer(one: float) -> None:
 
         def serve() -> None:
             for customer, theirs in requests:
-                result.decide(customer, scores=theirs)
+                result.decide(customer, scores=theirs, limits="ignore")
 
         with warnings.catch_warnings(action="ignore"):
             serve()

@@ -79,6 +79,11 @@ def test_codes_that_happen_to_look_like_answers_or_blanks_are_plain_labels(label
     assert given(result) == [0] + [1] * (len(labels) - 1) and result.warnings == []
 
 
+def test_a_third_code_in_a_column_that_a_rule_takes_for_true_and_false():
+    with pytest.raises(InputError, match="'9' could mean yes or no"):
+        solve({"stop": [1, 0, 9]}, **ban(stop=True), spelling={"stop": "loose"})
+
+
 def test_a_stray_label_is_found_among_thousands():
     codes = [f"k{k}" for k in range(3000)] + ["NULL"]
     with pytest.raises(InputError, match="'NULL' may stand for a blank"):

@@ -140,14 +140,15 @@ def test_a_recipe_changes_the_list_as_it_says(name, tmp_path, monkeypatch):
         "customers": PEOPLE,
         "scores": SCORES["id", "action", "profit", "revenue"],
         "catalog": CATALOG,
-        "history": HISTORY,
     }
     keys |= {"id": "id", "day": "day", "maximize": "profit", "max_actions": "any"}
-    free, ruled = (
-        earmark.solve(earmark.Campaign(**keys | rule)).assignment.join(SCORES, on=["id", "action"])
-        for rule in ({}, tomllib.loads(recipe))
-    )
+    rule = tomllib.loads(recipe)
+    if re.search(r"^(days|period|count_history) =", recipe, re.MULTILINE):
+        rule["history"] = HISTORY
+    results = [earmark.solve(earmark.Campaign(**keys | each)) for each in ({}, rule)]
+    free, ruled = (result.assignment.join(SCORES, on=["id", "action"]) for result in results)
     assert KEPT[name](ruled) and not KEPT[name](free)
+    assert results[1].warnings == []
 
 
 def test_the_web_service(tmp_path, monkeypatch):

@@ -70,10 +70,17 @@ def test_days_under_another_header_are_refused_unless_they_agree(days, own, othe
 
 def test_an_earlier_list_does_not_take_the_new_catalogs_days():
     earlier_list = {"id": ["Uma"], "action": ["ping"]}
-    with pytest.raises(InputError, match=r"'ping' is now planned.*column 'day'"):
-        solve(earlier_list)
+    for history in (earlier_list, earlier_list | {"day": [None]}):
+        with pytest.raises(InputError, match=r"'ping' is now planned.*column 'day'"):
+            solve(history)
     ever = WEEKLY.replace(days=None, count_history=True)
     assert sent(solve(earlier_list, contact=ever)) == ["post"]
+
+
+def test_a_wide_list_is_no_history():
+    wide = {"id": ["Uma"], "ping": [0], "post": [0]}
+    with pytest.raises(InputError, match="a column for each action, such as 'p"):
+        solve(wide, contact=Contact(max=1, count_history=True))
 
 
 def test_a_history_and_a_rule_that_counts_it_go_together():

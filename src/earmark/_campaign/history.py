@@ -14,6 +14,8 @@ from earmark._data.cells import Grid
 from earmark._data.history import History, Strangers, find_history, in_catalog_terms
 from earmark._data.joins import Join
 from earmark._rules.rule import Rule
+from earmark._tables.columns import found_columns
+from earmark._tables.labels import as_text
 from earmark._tables.table import Table
 
 
@@ -29,6 +31,7 @@ def read_history(
     if inputs.history is None:
         return None
     actions = inputs.actions
+    warnings.extend(_wide_list_doubts(inputs.history, actions))
     timed = {name: rule for name, rule in rules.items() if rule.reach}
     households = {
         grids[name][-1].number: grids[name][-1]
@@ -86,12 +89,30 @@ def _zone_doubts(history: Table, actions: Actions, rules: Mapping[str, Rule]) ->
 def _undated_doubts(history: Table, actions: Actions) -> Iterator[Doubt]:
     """Doubt an undated row of a planned action, since an earlier list looks just like that."""
     calendar = actions.calendar
-    if calendar is None or history.has(calendar.column) or not history.has(actions.column):
+    if calendar is None or not history.has(actions.column):
         return
     labels = history.labels(actions.column)
-    for row in labels.is_in(pl.Series(actions.names).implode()).arg_true()[:1]:
+    is_doubtful = labels.is_in(pl.Series(actions.names).implode())
+    if history.has(calendar.column):
+        is_doubtful &= history.column(calendar.column).is_null()
+    for row in is_doubtful.arg_true()[:1]:
         yield Doubt(
             f"{history.place(row)}: this contact would take the day on which {labels[row]!r} is "
-            f"now planned, though it may be from an earlier list; give the history a column "
-            f"{calendar.column!r} with the day on which each was sent"
+            f"now planned, though it may be from an earlier list; give the day on which it was "
+            f"sent, in a column {calendar.column!r}"
         )
+
+
+def _wide_list_doubts(history: Table, actions: Actions) -> Iterator[Doubt]:
+    """Doubt a list with a column of 0 and 1 for an action, whose zeros would count as contacts."""
+    if history.has(actions.column):
+        return
+    for name in found_columns(actions.names, history.header, history.name):
+        cells = as_text(history.frame[name], history.column_place(name))
+        if cells.is_in(["0", "1"]).all() and (cells == "0").any():
+            yield Doubt(
+                f"{history.name} looks like a list with a column for each action, such as "
+                f"{name!r}, but each of its rows would count as a contact; give a row for each "
+                'contact, as `shape = "long"` writes it'
+            )
+            return

@@ -70,8 +70,9 @@ def _is_punctuated(counts: pl.DataFrame, named: pl.Series) -> pl.Series:
 
 def _is_third_answer(counts: pl.DataFrame, named: pl.Series) -> pl.Series:
     is_answer = counts["outline"].is_in(list(ANSWERS))
-    holds_answers = named.is_in(list(ANSWERS)).any() and _holds_answers(counts, is_answer)
-    return ~is_answer & holds_answers
+    if named.is_in(_SURE_ANSWERS).any():
+        return ~is_answer
+    return ~is_answer & (named.is_in(list(ANSWERS)).any() and _holds_answers(counts, is_answer))
 
 
 def _holds_answers(counts: pl.DataFrame, is_answer: pl.Series) -> bool:
