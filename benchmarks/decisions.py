@@ -12,7 +12,8 @@ def stored(one: float) -> None:
     solved, people = earmark.solve(campaign, out=out), pl.read_parquet(campaign.customers.path)
     result = earmark.load(out)
     seconds, again = min(
-        (timed(lambda: result.decide(people)) for _ in range(3)), key=lambda own: own[0]
+        (timed(lambda: result.decide(people, limits="ignore")) for _ in range(3)),
+        key=lambda own: own[0],
     )
     differ = (again[:, 1:].to_numpy() != solved.assignment[:, 1:].to_numpy()).any(axis=1).sum()
     # A bootstrap sample: the same population, with each zip's own level.
@@ -25,7 +26,7 @@ def stored(one: float) -> None:
     )
     counts = [own.assignment[:, 1:].sum().to_numpy() for own in (new, solved)]
     rows = people[:5000].to_dicts()
-    each = timed(lambda: list(map(result.decide, rows)))[0] / len(rows)
+    each = timed(lambda: [result.decide(row, limits="ignore") for row in rows])[0] / len(rows)
     why = min(run(["-m", "earmark", "why", out, people[campaign.id][-1]]).seconds for _ in range(2))
     tiny = min(command(club(2000, digits=3))[0].seconds for _ in range(2))
     figures = {

@@ -135,3 +135,16 @@ def test_ascending_pairs_run_in_one_direction():
     only_a = {"actions": ["a"], "volume": []}
     rule = Similarity(between="zip", pairs="ascending")
     assert earmark.solve(tiny(similarity=[rule], **only_a)).objective == 1500.5 + 4 + 2 - 1.25
+
+
+@pytest.mark.parametrize("huge", [10**400, 1e308])
+def test_a_number_past_the_limit_is_refused(huge):
+    with pytest.raises(InputError, match=r"`max`: numbers beyond 1e.100"):
+        Volume(max=huge)
+
+
+def test_a_message_stays_short_however_much_is_wrong():
+    unknown = [f"offer {k}" for k in range(5000)]
+    with pytest.raises(InputError, match="unknown action 'offer 0'") as refusal:
+        tiny(volume=Volume(actions=unknown, max=1), **{"k" * 100_000: 1})
+    assert len(str(refusal.value)) < 10_000

@@ -5,6 +5,9 @@ from collections.abc import Iterable
 
 from earmark._base.terminal import printable_lines
 
+MOST_FAULTS = 30  # in one message
+_LONGEST_LINE = 2000  # characters
+
 
 class EarmarkError(Exception):
     """Base of every error that Earmark raises on purpose."""
@@ -15,6 +18,19 @@ class EarmarkError(Exception):
 
 class InputError(EarmarkError, ValueError):
     """A table, campaign or option cannot be used. Each line of the message names one fault."""
+
+    def __str__(self) -> str:
+        """Keep the message readable, however much of the input it would repeat."""
+        lines = super().__str__().split("\n")
+        shown = [_without_its_middle(line) for line in lines[:MOST_FAULTS]]
+        if len(lines) > MOST_FAULTS:
+            shown.append(f"and {len(lines) - MOST_FAULTS:,} more faults")
+        return "\n".join(shown)
+
+
+def _without_its_middle(line: str) -> str:
+    half = _LONGEST_LINE // 2
+    return line if len(line) <= _LONGEST_LINE else f"{line[:half]} ... {line[-half:]}"
 
 
 class SolverError(EarmarkError):

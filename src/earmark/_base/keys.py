@@ -13,6 +13,7 @@ class Model(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, arbitrary_types_allowed=True)
 
     def __init__(self, /, **data: Any) -> None:
+        self._refuse_oversized(data)
         faults = []
         try:
             super().__init__(**data)
@@ -25,6 +26,10 @@ class Model(BaseModel):
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some keys changed."""
         return type(self)(**(given_keys(self) | changes))
+
+    @classmethod
+    def _refuse_oversized(cls, data: dict[str, Any]) -> None:
+        """Raise an error for keys that are too large to be validated quickly."""
 
     @classmethod
     def _faults_across(cls, data: dict[str, Any]) -> list[str]:

@@ -3,15 +3,17 @@
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import PrivateAttr, model_validator
 
-from earmark._base.errors import InputError, did_you_mean
+from earmark._base.errors import MOST_FAULTS, InputError, did_you_mean
 from earmark._base.keys import Model, as_items, item_label
 from earmark._base.limits import OPTIONS
 from earmark._campaign.file import read_keys
+from earmark._campaign.sizes import refuse_oversized
 from earmark._data.terms import Quantity
 from earmark._rules import values
 from earmark._rules.conflict import Conflict
@@ -262,6 +264,10 @@ class Campaign(Model):
             yield f"two rules are named {name!r}"
 
     @classmethod
+    def _refuse_oversized(cls, data: dict[str, Any]) -> None:
+        refuse_oversized(data, rule_keys=[kind.kind for kind in KINDS])
+
+    @classmethod
     def _faults_across(cls, data: dict[str, Any]) -> list[str]:
         faults = [
             f"`{key}` is missing"
@@ -269,7 +275,7 @@ class Campaign(Model):
             if data.get(key) is None and data.get(instead) is None
         ]
         if isinstance(data.get("actions"), list | tuple):
-            faults.extend(_unknown_actions(data))
+            faults.extend(islice(_unknown_actions(data), MOST_FAULTS))
         return faults
 
 

@@ -15,7 +15,7 @@ from earmark._campaign.dataset import Dataset
 from earmark._engine.spread import Spread
 from earmark._jobs.options import Method
 from earmark._jobs.stuck import without_any_choice
-from earmark._plans.effort import CAREFUL, THOROUGH, Effort
+from earmark._plans.effort import HURRIED, THOROUGH, Effort
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Choice
 from earmark._report.summary import Clash, Status
@@ -153,7 +153,7 @@ def steadied(optimum: Optimum, aim: Aim, control: Control) -> Optimum:
 def _checked(claim: Optimum, aim: Aim, control: Control) -> Optimum:
     with control.finishing():
         control.say("checking the answer")
-        return _verified(claim, aim.tolerance, CAREFUL if control.stopped_by else THOROUGH)
+        return _verified(claim, aim.tolerance, HURRIED if control.stopped_by else THOROUGH)
 
 
 def _with_ties_broken(problem: Problem, tied: Solution, control: Control) -> Solution:

@@ -10,6 +10,7 @@ from typing import Annotated, Any, TypeGuard
 import polars as pl
 from pydantic import BeforeValidator, PlainValidator
 
+from earmark._base import limits
 from earmark._data import terms
 from earmark._data.selectors import Test
 from earmark._formulas.formula import formula_of
@@ -47,8 +48,10 @@ def is_above(one: float | str | None, other: float | str | None) -> bool:
 def _number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"expected a number, not {value!r}")
-    if not math.isfinite(value):
+    if isinstance(value, float) and not math.isfinite(value):
         raise ValueError(f"{value} is not allowed; leave the key out for no limit")
+    if not abs(value) < limits.LARGEST:
+        raise ValueError(f"numbers beyond {limits.LARGEST:g} are not allowed")
     return float(value)
 
 
