@@ -113,14 +113,12 @@ def test_columns_as_they_come(tmp_path):
         treatment="arm",
         control="none",
         outcome="bought",
+        features="all",
         margin=10,
         costs=1,
     )
-    assert found.features == ["kind", "age", "opened"]
-    assert (
-        "must be left out" in found.warnings[0] and "check them first: opened" in found.warnings[0]
-    )
-    assert found.scores.columns == [*frame.columns, "uplift_mail", "profit_mail"]
+    assert found.features == ["kind", "age"] and "leaves out 'opened'" in found.warnings[0]
+    assert found.scores.columns == [*frame.columns, "uplift_mail", "profit_mail", "scored_as"]
     assert found.scores["id"].equals(frame["id"])
     by_kind = dict(found.scores.group_by("kind").agg(pl.col("profit_mail").mean()).rows())
     assert by_kind == pytest.approx({"web": 5, "shop": -1, "": -1}, abs=0.6)
@@ -134,6 +132,10 @@ def test_columns_as_they_come(tmp_path):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
+        ({"features": None}, "give `features`.*The candidates are x0, x1, x2, x3. "),
+        ({"checks": "off"}, '"stop" or "warn"'),
+        ({"costs": {"1": 0.5}}, "`costs` leaves out '2'"),
+        ({"later": "x0"}, "'x0' is known only afterwards"),
         ({"control": "none"}, "no row has arm = 'none'"),
         ({"features": ["x0", "y"]}, "'y' is the outcome"),
         ({"features": ["x9"]}, "no column 'x9'"),
@@ -149,4 +151,4 @@ def test_columns_as_they_come(tmp_path):
 )
 def test_faults(keys, message):
     with pytest.raises(InputError, match=message):
-        earmark.estimate(trial(600)[0], **COLUMNS | keys)
+        earmark.estimate(trial(600)[0], **COLUMNS | {"features": FEATURES} | keys)

@@ -56,7 +56,7 @@ def test_intervals_cover_the_truth(design, keys):
 def test_a_uniform_policy_is_the_difference_in_means():
     frame, _ = simulate(1, "plain")
     found = earmark.evaluate(
-        frame, policy=pl.DataFrame({"a": [1] * 900}), margin=2, costs={"a": 0.5}, **COLUMNS
+        frame, policy=pl.DataFrame({"a": [1] * 900}), margin=2, costs={"a": 0.5, "b": 0}, **COLUMNS
     )
     treated, control = (frame.filter(arm=arm)["y"] for arm in ("a", "none"))
     error = np.sqrt(treated.var() / len(treated) + control.var() / len(control))
@@ -174,7 +174,7 @@ def differences(frame, treatment, control, outcome, arm, strata):
 def test_the_chain_on_published_experiments(name, columns, features, strata, sense):
     path, strata = SHARED / "data" / name, strata.split()
     keys = dict(zip(COLUMNS, columns, strict=True)) | {"features": features.split() + strata}
-    found = earmark.estimate(path, model="lasso", **keys)
+    found = earmark.estimate(path, model="lasso", strata=strata, **keys)
     campaign = earmark.Campaign(
         customers=found.scores,
         actions=found.actions,
@@ -184,7 +184,7 @@ def test_the_chain_on_published_experiments(name, columns, features, strata, sen
     measured = earmark.evaluate(
         path, policy=earmark.solve(campaign).assignment, strata=strata, **keys
     )
-    assert measured.std_error > 0
+    assert measured.std_error > 0 and found.warnings == measured.warnings == []
     for arm in found.actions:
         difference, error = differences(found.scores, *columns, arm, strata)
         uniform = earmark.evaluate(

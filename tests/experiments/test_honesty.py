@@ -75,14 +75,6 @@ def test_a_saved_model_scores_alike(model, tmp_path):
     assert found.scores["profit_mail"].to_numpy() == pytest.approx(
         2 * uplift(found) - new["cost"].to_numpy()
     )
-    stored = json.loads((tmp_path / "model.json").read_text())
-    for change, message in (
-        ({"format_version": 99}, "later Earmark"),
-        ({"features": []}, "damaged"),
-    ):
-        (tmp_path / "other.json").write_text(json.dumps(stored | change))
-        with pytest.raises(InputError, match=message):
-            earmark.score(tmp_path / "other.json", new)
 
 
 def test_stored_trees_predict_as_scikit_learn_does():
@@ -133,13 +125,15 @@ def test_a_combined_arm_costs_its_parts_and_other_columns_stay_as_typed(tmp_path
 def test_shares_that_changed():
     share = 0.15 + 0.6 * pl.col("late")
     frame = trial(share=share).with_columns(y=pl.col("y") + 3 * pl.col("late"))
-    assert "predicted from 'late'" in earmark.evaluate(frame, policy=EVERYONE, **KEYS).warnings[0]
+    with pytest.raises(InputError, match=r"predicted from 'late'.*`strata` or `propensity`"):
+        earmark.evaluate(frame, policy=EVERYONE, **KEYS)
     own = frame.with_columns(p=pl.when(arm="mail").then(share).otherwise(1 - share), mailing=share)
     for design in ({"strata": "late"}, {"propensity": "p"}):
         found = earmark.estimate(own, features=["x"], holdout=0.5, **design, **KEYS)
         gain = earmark.evaluate(found.scores, policy=EVERYONE, **KEYS)
         assert abs(uplift(found).mean()) < 0.15 and not found.warnings
-        assert abs(gain.value) < 3 * gain.std_error and "used here too" in gain.warnings[0]
+        assert abs(gain.value) < 3 * gain.std_error and not gain.warnings
+        assert f"The scores gave `{next(iter(design))}`" in gain.notes[0]
     with pytest.raises(InputError, match="inverses on arm 'none'"):
         earmark.evaluate(own, policy=EVERYONE, propensity="mailing", **KEYS)
 
@@ -147,30 +141,16 @@ def test_shares_that_changed():
 def test_a_list_that_decided_the_arms():
     frame = trial(1.0, share=0.9 * pl.col("late"))
     policy = frame.select(mail="late")
-    assert any(
-        "policy predicts" in line
-        for line in earmark.evaluate(frame, policy=policy, **KEYS).warnings
-    )
+    with pytest.raises(InputError, match="policy predicts"):
+        earmark.evaluate(frame.drop("late"), policy=policy, **KEYS)
     chance = pl.when(late=0).then(1.0).when(arm="mail").then(0.9).otherwise(0.1)
     found = earmark.evaluate(frame.with_columns(p=chance), policy=policy, propensity="p", **KEYS)
     assert found.interval[0] < 0.5 < found.interval[1]
     assert found.comparisons["alternative"].to_list() == ["no action"]
 
 
-def test_designs_that_are_not_what_is_assumed():
-    frame = trial(shop=pl.col("id") // 60)
-    opened = frame.with_columns(
-        opened=pl.when(arm="mail", late=1).then(pl.lit("yes")).otherwise(pl.lit("no"))
-    )
-    assert "'opened' differs" in earmark.estimate(opened, features=["opened"], **KEYS).warnings[0]
-    by_shop = frame.with_columns(arm=pl.col("arm").first().over("shop"))
-    assert (
-        "name the column in `cluster`"
-        in earmark.evaluate(by_shop, policy=EVERYONE, **KEYS).warnings[0]
-    )
-    same = earmark.estimate(frame, features=["x"], customers=frame, **KEYS).scores
-    assert "overstated" in earmark.evaluate(same, policy=EVERYONE, **KEYS).warnings[0]
-    own = earmark.estimate(frame.with_columns(holdout="late"), features=["x"], **KEYS).scores
+def test_a_column_of_ones_own_named_holdout_marks_no_rows():
+    own = earmark.estimate(trial(holdout="late"), features=["x"], **KEYS).scores
     assert earmark.evaluate(own, policy=EVERYONE, **KEYS).customers == COUNT
 
 
@@ -207,9 +187,26 @@ def test_the_measured_curve(tmp_path):
     assert json.loads((tmp_path / "evaluation.json").read_text())["value"] == found.value
 
 
-def test_dates_that_are_not_iso_are_noticed():
-    frame = trial(seen=pl.format("{}/03/2027", pl.col("id") % 28 + 1))
-    assert "if it holds dates" in earmark.estimate(frame, features=["seen"], **KEYS).warnings[0]
+def test_dates_as_people_type_them_score_like_iso_dates():
+    day = pl.col("id") % 28 + 1
+    frame = trial(day / 14, seen=pl.date(2027, 3, day))
+    typed = frame.with_columns(pl.col("seen").dt.strftime("%d/%m/%Y"))
+    found, expected = (earmark.estimate(t, features=["seen"], **KEYS) for t in (typed, frame))
+    assert uplift(found) == pytest.approx(uplift(expected)) and not found.warnings
+
+
+def test_a_label_in_another_case_is_the_same_label_unless_spelling_says_not():
+    frame = trial(2.0 * (pl.col("tier") == "gold"))
+    shouted = pl.when(pl.col("id") < 20).then(pl.col("tier").str.to_uppercase()).otherwise("tier")
+    typed = frame.with_columns(tier=shouted)
+    keys = {"features": ["tier"], "model": "lasso", **KEYS}
+    expected = uplift(earmark.estimate(frame, **keys))
+    loose = earmark.estimate(typed, spelling={"tier": "loose"}, **keys)
+    guessed = earmark.estimate(typed, **keys)
+    assert uplift(loose) == pytest.approx(expected) == uplift(guessed)
+    assert not loose.warnings and "count as one" in guessed.warnings[0]
+    exact = earmark.estimate(typed, spelling={"tier": "exact"}, **keys)
+    assert np.abs(uplift(exact) - expected)[:20].max() > 0.2
 
 
 def wide_trial(effect, seed=0):

@@ -1,11 +1,13 @@
 """A sent campaign against its holdout, under rules whose list depends on the draw."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
 
 import earmark
-from earmark import Campaign, Contact, Similarity, Volume
+from earmark import Campaign, Contact, InputError, Similarity, Volume
 
 COUNT = 6000
 ACTIONS = ["call", "text"]
@@ -77,12 +79,55 @@ def test_a_folder_without_its_blind_list(rules, tmp_path):
     customers = people(0)
     customers.write_parquet(tmp_path / "customers.parquet")
     kept = measured(customers, sent(tmp_path / "customers.parquet", out=tmp_path / "out", **rules))
-    (tmp_path / "out/decisions/blind.parquet").unlink()
-    assert measured(customers, earmark.load(tmp_path / "out")).summary == kept.summary
+    loaded = earmark.load(tmp_path / "out")
+    tables = {name: table for name, table in loaded._stored.tables.items() if name != "blind"}
+    without = replace(loaded, _stored=replace(loaded._stored, tables=tables))
+    assert measured(customers, without).summary == kept.summary
 
     (tmp_path / "customers.parquet").unlink()
-    found = measured(customers, earmark.load(tmp_path / "out"))
+    found = measured(customers, without)
     assert abs(found.value) < 3 * found.std_error
     depends_on_the_draw = "contact" in rules
     assert found.by_action["measured"].is_null().all() == depends_on_the_draw
     assert any("everyone is compared" in line for line in found.warnings) == depends_on_the_draw
+
+
+def test_a_folder_with_only_a_best_attempt_is_refused(tmp_path):
+    customers = people(0).head(40)
+    half_a_call = Volume(actions=["call"], min=2.4, max=2.6)
+    result = sent(customers, out=tmp_path, volume=half_a_call)
+    assert result.assignment is None and result.best_attempt is not None
+    with pytest.raises(InputError, match="no list that keeps every hard rule"):
+        earmark.evaluate(customers, sent=tmp_path, outcome="usual")
+
+
+def test_a_damaged_folder_is_refused_by_the_name_of_the_file(tmp_path):
+    customers = people(0).head(400)
+    sent(customers, out=tmp_path)
+    needed = ["assignment.parquet", "holdout.parquet", "summary.json"]
+    for path in [*(tmp_path / name for name in needed), *(tmp_path / "decisions").iterdir()]:
+        whole = path.read_bytes()
+        path.write_bytes(whole[: len(whole) // 2])
+        with pytest.raises(InputError, match=path.name):
+            earmark.evaluate(customers, sent=tmp_path, outcome="usual")
+        path.write_bytes(whole)
+
+
+def test_results_that_the_campaign_made_go_missing_are_not_skipped():
+    customers = people(0)
+    result = sent(customers)
+    is_sent = result.assignment[ACTIONS].sum_horizontal() > 0
+    keys = {"sent": result, "outcome": "anyway", "missing": "skip"}
+    by_chance = earmark.evaluate(customers.filter(pl.col("id") % 3 > 0), **keys)
+    assert by_chance.interval[0] < 0 < by_chance.interval[1]
+    with pytest.raises(InputError, match="leaving them out would bias"):
+        earmark.evaluate(customers.filter(is_sent | (pl.col("usual") > 1)), **keys)
+
+
+def test_a_small_action_with_no_buyer_has_a_wide_interval():
+    customers = people(0).with_columns(text=pl.when(pl.col("id") < 100).then(99.0).otherwise(-1.0))
+    result = sent(customers)
+    results = customers.select("id", y=pl.col("id") % 200 == 199)
+    text = earmark.evaluate(results, sent=result, outcome="y").by_action.row(1, named=True)
+    assert text["measured"] == pytest.approx(0, abs=0.005)
+    assert text["std_error"] == pytest.approx(np.sqrt(0.005 * (1 / 25 + 1 / 75)), rel=0.2)

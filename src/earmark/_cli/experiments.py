@@ -15,7 +15,7 @@ Experiment = Annotated[Path, Argument(help="A table with one row per customer in
 Treatment = Annotated[str, Option(help="The column that names each row's arm.")]
 ControlArm = Annotated[str, Option(help="The label of the arm that got no action.")]
 Outcome = Annotated[str, Option(help="The column to improve: numbers, or yes and no.")]
-Features = Annotated[str | None, Option(help="Columns known before the treatment: A,B.")]
+Features = Annotated[str | None, Option(help="Columns known before the treatment: A,B; or all.")]
 ModelName = Annotated[
     Literal["auto", "lasso", "interactions", "boosting"], Option(help="Of the outcome.")
 ]
@@ -27,7 +27,10 @@ Strata = Annotated[str | None, Option(help="Columns within which shares were con
 ScoresFile = Annotated[Path, Option(help="The scores' file: .parquet, .csv, .tsv or .arrow.")]
 Cluster = Annotated[str | None, Option(help="The column of units randomized together.")]
 Id = Annotated[str | None, Option("--id", help="The column of customer ids.")]
-Seed = Annotated[int, Option(help="Of the folds.")]
+Later = Annotated[str | None, Option(help="Other columns measured after the treatment: A,B.")]
+Checks = Annotated[
+    Literal["stop", "warn"], Option(help="What to do where a check finds the result to be wrong.")
+]
 
 
 def estimate(
@@ -48,7 +51,9 @@ def estimate(
     holdout: Annotated[float | None, Option(help="The share of rows kept for evaluate.")] = None,
     cluster: Cluster = None,
     id: Id = None,
-    seed: Seed = 0,
+    seed: Annotated[int, Option(help="Of the folds.")] = 0,
+    later: Later = None,
+    checks: Checks = "stop",
     read: Reading = None,
     spelling: Spellings = None,
 ) -> None:
@@ -65,7 +70,7 @@ def estimate(
             treatment=treatment,
             control=control,
             outcome=outcome,
-            features=_names(features),
+            features=_features(features),
             customers=table_file(customers, read, "customers"),
             model=model,
             margin=None if margin is None else _amount(margin),
@@ -78,21 +83,28 @@ def estimate(
             id=id,
             seed=seed,
             spelling=spellings(spelling),
+            later=_names(later),
+            checks=checks,
         )
         scored.write(out)
         if save:
             scored.save(save)
     printing.estimate(scored, out)
+    for note in scored.notes:
+        printing.say(note, "dim")
 
 
 def score(
     model: Annotated[Path, Argument(help="A file from estimate --save.")],
     customers: Annotated[Path, Option(help="The table to score.")],
     out: ScoresFile,
+    checks: Checks = "stop",
     read: Reading = None,
 ) -> None:
     """Score customers with a saved model."""
-    scored = earmark.score(model, table_file(customers, read, "customers", MAIN_FILE))
+    scored = earmark.score(
+        model, table_file(customers, read, "customers", MAIN_FILE), checks=checks
+    )
     scored.write(out)
     printing.estimate(scored, out)
 
@@ -119,7 +131,9 @@ def evaluate(
     strata: Strata = None,
     cluster: Cluster = None,
     id: Id = None,
-    seed: Seed = 0,
+    seed: Annotated[int | None, Option(help="Of the folds; by default, the scores'.")] = None,
+    later: Later = None,
+    checks: Checks = "stop",
     read: Reading = None,
     spelling: Spellings = None,
     out: Annotated[Path | None, Option(help="A folder for a page with the curves.")] = None,
@@ -133,7 +147,7 @@ def evaluate(
             treatment=treatment,
             control=control,
             outcome=outcome,
-            features=_names(features),
+            features=_features(features),
             scores=table_file(scores, read, "scores"),
             model=model,
             margin=None if margin is None else _amount(margin),
@@ -145,6 +159,8 @@ def evaluate(
             id=id,
             seed=seed,
             spelling=spellings(spelling),
+            later=_names(later),
+            checks=checks,
             sent=sent,
             missing=missing,
             out=out,
@@ -153,6 +169,10 @@ def evaluate(
         print(json.dumps(evaluation.summary, indent=2))
     else:
         printing.evaluation(evaluation)
+
+
+def _features(text: str | None) -> list[str] | str | None:
+    return text if text == "all" else _names(text)
 
 
 def _names(text: str | None) -> list[str] | None:

@@ -7,44 +7,42 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from earmark._base.arrays import Bools
+from earmark._base.arrays import Bools, Ints
 from earmark._base.errors import InputError, some
 from earmark._base.forks import fork_safe
 from earmark._base.notices import issues_warnings
-from earmark._data import provenance
-from earmark._data.provenance import (
-    FITTED,
-    HELD_OUT,
-    HOLDOUT,
-    NEW,
-    NOTE,
-    OUT_OF_FOLD,
-)
-from earmark._experiments.checking.design import check_design, suspect_warning
+from earmark._data.provenance import HOLDOUT, NOTE
+from earmark._experiments.checking.design import check_design
+from earmark._experiments.checking.features import chosen_features, named_features
 from earmark._experiments.fitting import payments, targeting
-from earmark._experiments.fitting.cross_fit import cross_fit
 from earmark._experiments.fitting.design import Design, Rows
+from earmark._experiments.fitting.overlap import fit_effects
 from earmark._experiments.fitting.payments import Payments
 from earmark._experiments.fitting.predictors import Forest, Linear, Predictor
 from earmark._experiments.fitting.scorer import (
     Predicted,
     Scorer,
+    encode_customers,
+    features_relied_on,
+    money_to_note,
     predict_all,
     refuse_taken,
     score_names,
     with_scores,
 )
-from earmark._experiments.reading.columns import default_features, typed
+from earmark._experiments.reading.checks import Checks, OnFault
+from earmark._experiments.reading.columns import typed
 from earmark._experiments.reading.experiment import CONTROL, Experiment, read_experiment
-from earmark._experiments.reading.money import Amount, Costs, Money, StatedMoney
+from earmark._experiments.reading.money import Amount, Arms, Costs, Money, StatedMoney
+from earmark._experiments.reading.provenance import Note, note_column
 from earmark._experiments.reading.roles import Roles, as_list
 from earmark._experiments.scored import Estimate, files_of
 from earmark._tables.columns import require_columns
-from earmark._tables.identity import keys, resemble
+from earmark._tables.identity import keys, outlines
 from earmark._tables.read import read_table
 from earmark._tables.table import Table
 
-_MOST_NAMED = 100  # features, in the warning that lists them
+_NOT_IN_EXPERIMENT = -1  # as an arm
 # Without ids, customers are known for rows of the experiment if their numbers tell nearly all of
 # those apart, and more than a few match.
 _NEARLY_ALL = 0.99
@@ -59,7 +57,7 @@ def estimate(
     treatment: str,
     control: str | float,
     outcome: str,
-    features: Sequence[str] | None = None,
+    features: Sequence[str] | Literal["all"] | None = None,
     customers: Any = None,
     model: Any = "auto",
     margin: Amount | None = None,
@@ -72,6 +70,8 @@ def estimate(
     strata: str | Sequence[str] | None = None,
     spelling: Mapping[str, Literal["exact", "loose"]] | None = None,
     paid: str | None = None,
+    later: str | Sequence[str] | None = None,
+    checks: OnFault = "stop",
 ) -> Estimate:
     """Score the experiment's own rows out of fold, or else `customers`.
 
@@ -80,12 +80,14 @@ def estimate(
         treatment: The column that names each row's arm.
         control: The label of the arm that got no action.
         outcome: The column to improve: numbers, or yes and no.
-        features: Columns known before the treatment. By default, all others but ids.
+        features: Columns known before the treatment. They must be named; "all" says that every
+            other column but the ids was known then.
         customers: A table to score instead.
         model: "auto", "lasso" (one for each arm), "interactions" (a single Lasso), "boosting",
             or a scikit-learn estimator.
         margin: The profit on a unit of outcome: a number or a column.
         costs: Of a contact: a number, a column, "cost_{action}", or one of those by action.
+            The last two may give the control a cost too.
         holdout: A share of the rows that no model sees, for `evaluate` to measure on.
         cluster: The column of units that were randomized together.
         id: The column of customer ids.
@@ -96,9 +98,12 @@ def estimate(
             "loose" if they are the same.
         paid: The column with what each row turned out to cost, such as a voucher if it was
             redeemed. It is predicted for each action, and added to `costs` in `cost_{action}`.
+        later: Other columns that were measured after the treatment, so may differ between arms.
+        checks: "warn" goes on where a check finds that the scores would be wrong.
     """
     _check_holdout(holdout, customers)
-    warnings: list[str] = []
+    found = Checks(checks)
+    warnings = found.warnings
     roles = Roles(
         treatment=treatment,
         outcome=outcome,
@@ -107,37 +112,46 @@ def estimate(
         propensity=propensity,
         strata=as_list(strata),
         paid=paid,
+        later=as_list(later),
         spelling=spelling or {},
     )
-    named = None if features is None else as_list(features)
+    named = named_features(features)
     table = _read_typed(experiment, roles, named, warnings)
-    data = _comparable(read_experiment(table, roles, control, warnings), warnings)
-    money = None
-    if margin is not None or costs is not None or paid:
-        money = Money.of(StatedMoney(margin, costs), data.actions, warnings)
-
+    data = read_experiment(table, roles, control, warnings)
     target = table
     if customers is not None:
         target = read_table(customers, "customers", named or [], warnings)
-    used = _usable_in_both(table, target, roles) if named is None else named
-    roles.check_features(table, used)
+    arms = Arms(data.actions, data.arms[CONTROL])
+    money = None
+    if margin is not None or costs is not None or paid:
+        money = Money.of(StatedMoney(margin, costs), arms, [table, target], found)
+
+    used = chosen_features(features, table, target, data, roles, found)
     require_columns([*used, *(money.columns if money else ())], target.header, target.name)
     refuse_taken(target, score_names(data.actions, money, with_cost=bool(paid)))
     if holdout:
         refuse_taken(target, [HOLDOUT])
+    target.refuse_guessed_text()
+    check_design(table, data, roles, used, money, found)
+    found.notes.extend(_untried_notes(data))
 
-    suspects = check_design(table, data, roles, used, money, warnings)
-    if named is None:
-        warnings.insert(0, _default_warning(used, suspects))
-    elif suspects:
-        warnings.append(suspect_warning(suspects))
-
-    design = Design.of(table, used, warnings)
+    design = Design.of(table, used, roles.spelling, warnings)
     fit = _fit(model, design, design.encode(table), data, paid, holdout, seed)
+    note = Note(
+        row="out of fold",
+        cluster=cluster,
+        propensity=propensity,
+        strata=list(roles.strata),
+        paid=paid,
+        later=list(roles.later),
+        seed=int(seed),
+        money=money_to_note(money, arms, outcome),
+    )
+    note_for_new = replace(note, row="new", experiment=data.digest())
     if customers is None:
-        scores = _with_own_scores(table, fit, roles, money)
+        scores = _with_own_scores(table, fit, money, note)
     else:
-        scores = _with_new_scores(target, table, fit, roles, money, warnings)
+        scores = _with_new_scores(target, table, fit, roles, money, note_for_new, found)
     return Estimate(
         scores=scores,
         actions=data.actions,
@@ -145,8 +159,9 @@ def estimate(
         warnings=warnings,
         targeting=fit.verdict,
         drivers=fit.drivers,
+        notes=found.notes,
         _inputs=files_of(experiment, customers),
-        _scorer=_to_save(fit, roles, money),
+        _scorer=_to_save(fit, roles, money, note_for_new),
     )
 
 
@@ -173,42 +188,20 @@ def _read_typed(
     return typed(table, numbers, keep=roles.label_columns)
 
 
-def _comparable(data: Experiment, warnings: list[str]) -> Experiment:
-    """Where an arm ran in some strata only, measure outcomes from each stratum's control."""
+def _untried_notes(data: Experiment) -> list[str]:
     tried = data.tried()
     if tried.all():
-        return data
+        return []
     missing = some(repr(data.arms[arm]) for arm in np.flatnonzero(~tried.all(axis=0)))
-    warnings.append(
-        f"{(~tried.all(axis=1)).sum():,} rows could not get {missing}, so their scores for it "
-        "rest on other rows"
-    )
-    weight = np.where(data.arm == CONTROL, data.weight, 0.0)
-    size = np.bincount(data.blocks, weight)
-    level = np.bincount(data.blocks, weight * data.outcome) / np.where(size > 0, size, np.inf)
-    above_the_rest = np.where(size > 0, level - weight @ data.outcome / weight.sum(), 0.0)
-    return replace(data, outcome=data.outcome - above_the_rest[data.blocks])
-
-
-def _usable_in_both(table: Table, target: Table, roles: Roles) -> list[str]:
-    usable = default_features(table, taken=[*roles.columns, HOLDOUT, NOTE])
-    return [name for name in usable if target.has(name)]
-
-
-def _default_warning(names: list[str], suspects: list[str]) -> str:
-    warning = (
-        "no features were named, so these columns were used: "
-        f"{some(names, _MOST_NAMED) or 'none'}. Anything measured after the treatment must be "
-        "left out, or the scores are wrong."
-    )
-    if suspects:
-        warning += f" These differ between the arms, so check them first: {some(suspects)}."
-    return warning
+    return [
+        f"{(~tried.all(axis=1)).sum():,} rows of the experiment could not get {missing}, so the "
+        "scores of customers like them rest on the other rows."
+    ]
 
 
 @dataclass(frozen=True)
 class _Fit:
-    actions: list[str]
+    data: Experiment
     design: Design
     x: Rows  # all of the experiment's
     is_held_out: Bools
@@ -232,22 +225,22 @@ def _fit(
     seed: int,
 ) -> _Fit:
     is_held_out = np.zeros(len(data), bool)
-    seen = x
+    seen_x = x
+    seen = data
     if holdout:
         is_held_out = data.shuffle(seed + 1) < holdout
         if not is_held_out.any():
             raise InputError(f"a `holdout` of {holdout} leaves no row to measure on")
-        seen = x.take(~is_held_out)
-        data = data.take(~is_held_out)
-    out_of_fold, predictor = cross_fit(model, design, seen, data, seed, with_whole=True)
-    assert predictor is not None
-    drivers = targeting.drivers(predictor, design, seen)
+        seen_x = x.take(~is_held_out)
+        seen = data.take(~is_held_out)
+    out_of_fold, predictor = fit_effects(model, design, seen_x, seen, seed)
+    drivers = targeting.drivers(predictor, design, seen_x)
     of_payments = None
     costs = None
     if paid:
-        of_payments, costs = payments.fit(paid, design, seen, data, seed)
+        of_payments, costs = payments.fit(paid, design, seen_x, seen, seed)
     return _Fit(
-        actions=data.actions,
+        data=data,
         design=design,
         x=x,
         is_held_out=is_held_out,
@@ -255,25 +248,25 @@ def _fit(
         predictor=predictor,
         payments=of_payments,
         drivers=drivers,
-        verdict=targeting.verdict(out_of_fold, data, data.folds(seed), drivers),
+        verdict=targeting.verdict(out_of_fold, seen, seen.folds(seed), drivers),
     )
 
 
-def _with_own_scores(table: Table, fit: _Fit, roles: Roles, money: Money | None) -> pl.DataFrame:
+def _with_own_scores(table: Table, fit: _Fit, money: Money | None, note: Note) -> pl.DataFrame:
     held = fit.is_held_out
     if held.any():
         predicted = fit.predicted(fit.x)
         for of_all, of_seen in zip(predicted, fit.out_of_fold, strict=True):
             if of_all is not None:
                 of_all[~held] = of_seen
-        scores = with_scores(table, predicted, fit.actions, money)
+        scores = with_scores(table, predicted, fit.data.actions, money)
         scores = scores.with_columns(pl.Series(HOLDOUT, held))
     else:
-        scores = with_scores(table, fit.out_of_fold, fit.actions, money)
-    if roles.to_note or table.has(HOLDOUT):
-        refuse_taken(table, [NOTE])
-        return scores.with_columns(provenance.note(roles.to_note, (OUT_OF_FOLD, HELD_OUT), held))
-    return scores
+        scores = with_scores(table, fit.out_of_fold, fit.data.actions, money)
+    if note == Note(note.row) and not table.has(HOLDOUT):  # it would say nothing
+        return scores
+    refuse_taken(table, [NOTE])
+    return scores.with_columns(note_column([note, replace(note, row="held out")], held))
 
 
 def _with_new_scores(
@@ -282,50 +275,53 @@ def _with_new_scores(
     fit: _Fit,
     roles: Roles,
     money: Money | None,
-    warnings: list[str],
+    note: Note,
+    checks: Checks,
 ) -> pl.DataFrame:
+    refuse_taken(customers, [NOTE])
     customers = typed(customers, numbers=fit.design.number_columns, keep=roles.label_columns)
-    x = fit.design.encode(customers, warnings)
-    was_fitted = _are_in_experiment(customers, x, experiment, fit.x, roles)
-    scores = with_scores(customers, fit.predicted(x), fit.actions, money)
-    if was_fitted.any() or roles.paid or customers.has(HOLDOUT):
-        refuse_taken(customers, [NOTE])
-        return scores.with_columns(provenance.note(roles.to_note, (NEW, FITTED), was_fitted))
-    return scores
+    relied_on = features_relied_on(fit.verdict, fit.drivers, fit.payments)
+    x = encode_customers(customers, fit.design, relied_on, checks)
+    scores = with_scores(customers, fit.predicted(x), fit.data.actions, money)
+
+    fitted = [replace(note, row="fitted on", arm=arm) for arm in fit.data.arms]
+    arm = _arm_in_experiment(customers, x, experiment, fit, roles)
+    return scores.with_columns(note_column([note, *fitted], arm - _NOT_IN_EXPERIMENT))
 
 
-def _are_in_experiment(
-    customers: Table, customers_x: Rows, experiment: Table, experiment_x: Rows, roles: Roles
-) -> Bools:
-    """By id, or by features that tell rows apart."""
+def _arm_in_experiment(
+    customers: Table, x: Rows, experiment: Table, fit: _Fit, roles: Roles
+) -> Ints:
+    """Find each customer in the experiment, by id or by features that tell rows apart."""
     if roles.id and customers.has(roles.id):
         # A look-alike counts as the same: to call a row new that is not would overstate a gain.
-        spelling = roles.spelling_of(roles.id)
-        ids = customers.labels(roles.id)
-        known = experiment.labels(roles.id)
-        if spelling.strictness == "exact":
-            return keys(ids).is_in(keys(known).implode()).fill_null(False).to_numpy()
-        return resemble(ids, known, spelling).fill_null(False).to_numpy()
-    has_results = customers.has(roles.treatment) and customers.has(roles.outcome)
-    if has_results and len(customers) == len(experiment):
-        return np.ones(len(customers), bool)
-    if experiment_x.numbers.size:
-        known = _row_hashes(experiment_x)
-        is_known = _row_hashes(customers_x).is_in(known.implode()).to_numpy()
-        if known.n_unique() > _NEARLY_ALL * len(known) and is_known.mean() > _MORE_THAN_A_FEW:
-            return is_known
-    return np.zeros(len(customers), bool)
+        form = keys if roles.spelling_of(roles.id).strictness == "exact" else outlines
+        ids = form(customers.labels(roles.id))
+        return _looked_up(ids, form(experiment.labels(roles.id)), fit.data.arm)
+    if x.numbers.size:
+        known = _row_hashes(fit.x)
+        arm = _looked_up(_row_hashes(x), known, fit.data.arm)
+        is_telling = known.n_unique() > _NEARLY_ALL * len(known)
+        if is_telling and np.mean(arm != _NOT_IN_EXPERIMENT) > _MORE_THAN_A_FEW:
+            return arm
+    return np.full(len(customers), _NOT_IN_EXPERIMENT)
+
+
+def _looked_up(wanted: pl.Series, known: pl.Series, arm: Ints) -> Ints:
+    is_used = known.is_first_distinct() & known.is_not_null()
+    arms = pl.Series(arm).filter(is_used)
+    return wanted.replace_strict(known.filter(is_used), arms, default=_NOT_IN_EXPERIMENT).to_numpy()
 
 
 def _row_hashes(x: Rows) -> pl.Series:
     return pl.DataFrame(np.nan_to_num(x.numbers)).hash_rows()
 
 
-def _to_save(fit: _Fit, roles: Roles, money: Money | None) -> Scorer | None:
+def _to_save(fit: _Fit, roles: Roles, money: Money | None, note: Note) -> Scorer | None:
     if not isinstance(fit.predictor, Linear | Forest):
         return None
     return Scorer(
-        actions=fit.actions,
+        actions=fit.data.actions,
         features=fit.design.features,
         predictor=fit.predictor,
         money=money,
@@ -333,4 +329,5 @@ def _to_save(fit: _Fit, roles: Roles, money: Money | None) -> Scorer | None:
         targeting=fit.verdict,
         drivers=fit.drivers,
         payments=fit.payments,
+        note=note,
     )

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from earmark._base.errors import InputError
@@ -9,8 +10,10 @@ from earmark._base.forks import fork_safe
 from earmark._base.notices import issues_warnings
 from earmark._experiments.measuring.evaluation import Evaluation
 from earmark._experiments.measuring.on_experiment import measure
+from earmark._experiments.reading.checks import Checks, OnFault
 from earmark._experiments.reading.money import Amount, Costs, StatedMoney
 from earmark._experiments.reading.roles import Roles, as_list
+from earmark._experiments.scored import files_of
 
 
 @issues_warnings
@@ -22,7 +25,7 @@ def evaluate(
     policy: Any = None,
     treatment: str | None = None,
     control: str | float | None = None,
-    features: Sequence[str] | None = None,
+    features: Sequence[str] | Literal["all"] | None = None,
     scores: Any = None,
     model: Any = "lasso",
     margin: Amount | None = None,
@@ -31,12 +34,14 @@ def evaluate(
     strata: str | Sequence[str] | None = None,
     cluster: str | None = None,
     id: str | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     sent: Any = None,
     missing: Literal["zero", "skip"] | None = None,
     out: str | os.PathLike[str] | None = None,
     spelling: Mapping[str, Literal["exact", "loose"]] | None = None,
     paid: str | None = None,
+    later: str | Sequence[str] | None = None,
+    checks: OnFault = "stop",
 ) -> Evaluation:
     """Measure what a policy or a list earns over no action.
 
@@ -50,13 +55,14 @@ def evaluate(
         scores: The output of `estimate`, unless `experiment` already is. It supplies the predicted
             gain, the curves and the held-out rows.
         model: Of the outcome, as in `estimate`.
-        margin: The profit on a unit of outcome: a number or a column. By default, 1.
-        costs: Of a contact, as in `estimate`.
+        margin: The profit on a unit of outcome: a number or a column. By default, that of the
+            scores or the sent campaign, or else 1.
+        costs: Of a contact, as in `estimate`. By default, likewise, or else none.
         propensity: The column with each row's chance of the arm that it got.
         strata: The columns within which the arms' shares were constant.
         cluster: The column of units that were randomized together.
         id: The column that rows match on. By default, an id that the tables share.
-        seed: Of the folds.
+        seed: Of the folds. By default, that of the scores.
         sent: A `Result` or an `Applied` with a holdout, or its folder. `experiment` is then the
             campaign's results, with the id and the outcome; no policy or arms are needed.
         missing: With `sent`, what it means that a customer has no result: "zero", or "skip" for
@@ -65,7 +71,10 @@ def evaluate(
         spelling: By column, "exact" if labels that resemble each other are different ones, or
             "loose" if they are the same.
         paid: The column with what each row turned out to cost, beside `costs`.
+        later: Other columns that were measured after the treatment, so may differ between arms.
+        checks: "warn" goes on where a check finds that the result would be wrong.
     """
+    found = Checks(checks)
     if sent is not None:
         _refuse_with_sent(
             policy=policy,
@@ -76,24 +85,26 @@ def evaluate(
             propensity=propensity,
             strata=strata,
             cluster=cluster,
+            later=later,
         )
         # Only this kind of measuring waits for the solver's modules to load.
         from earmark._experiments.measuring.sent import measure_sent
         from earmark._jobs.apply import Applied
-        from earmark._jobs.load import load
+        from earmark._jobs.load import read_folder
         from earmark._jobs.result import Result
 
         if isinstance(sent, Applied):
             sent = sent._result
         evaluation = measure_sent(
             experiment,
-            sent if isinstance(sent, Result) else load(sent),
+            sent if isinstance(sent, Result) else read_folder(sent),
             outcome=outcome,
             id=id,
             spelling=spelling or {},
             missing=missing,
             stated=StatedMoney(margin, costs),
             paid=paid,
+            checks=found,
         )
     elif policy is None or treatment is None or control is None or missing:
         raise InputError(
@@ -108,6 +119,7 @@ def evaluate(
             propensity=propensity,
             strata=as_list(strata),
             paid=paid,
+            later=as_list(later),
             spelling=spelling or {},
         )
         evaluation = measure(
@@ -116,11 +128,13 @@ def evaluate(
             scores=scores,
             roles=roles,
             control=control,
-            features=as_list(features),
+            features=() if features is None else features,
             model=model,
             stated=StatedMoney(margin, costs),
             seed=seed,
+            checks=found,
         )
+    evaluation = replace(evaluation, _inputs=files_of(experiment, policy, scores))
     if out is not None:
         evaluation.write(out)
     return evaluation

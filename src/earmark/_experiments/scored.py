@@ -12,16 +12,22 @@ import polars as pl
 from earmark._base.errors import InputError
 from earmark._base.forks import fork_safe
 from earmark._base.notices import issues_warnings
-from earmark._data import provenance
+from earmark._base.terminal import printable_lines
+from earmark._data.provenance import NOTE
+from earmark._experiments.fitting import model_file
 from earmark._experiments.fitting.design import Design
 from earmark._experiments.fitting.scorer import (
     Scorer,
+    encode_customers,
+    features_relied_on,
     predict_all,
     refuse_taken,
     score_names,
     with_scores,
 )
+from earmark._experiments.reading.checks import Checks, OnFault
 from earmark._experiments.reading.columns import typed
+from earmark._experiments.reading.provenance import note_column
 from earmark._tables.columns import require_columns
 from earmark._tables.fingerprints import paths_of
 from earmark._tables.publishing import staged_file
@@ -30,7 +36,7 @@ from earmark._tables.source import as_path, as_source
 from earmark._tables.write import check_table_name, write_frame
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Estimate:
     """Scores, and the model that made them.
 
@@ -42,6 +48,7 @@ class Estimate:
         warnings: What was guessed, or looks wrong.
         targeting: Whether the experiment shows that targeting beats no targeting, in words.
         drivers: Each feature's share in the differences between customers, largest first.
+        notes: What else is worth knowing about how the scores were made.
     """
 
     scores: pl.DataFrame
@@ -51,7 +58,11 @@ class Estimate:
     _inputs: Sequence[Path] = ()
     targeting: str = ""
     drivers: dict[str, float] = field(default_factory=dict)
-    _scorer: Scorer | None = field(default=None, repr=False)
+    notes: list[str] = field(default_factory=list)
+    _scorer: Scorer | None = None
+
+    def __repr__(self) -> str:
+        return printable_lines("\n".join([self.targeting, *self.notes, str(self.scores)]))
 
     @fork_safe
     def write(self, out: str | os.PathLike[str]) -> None:
@@ -65,39 +76,39 @@ class Estimate:
         if self._scorer is None:
             raise InputError("only Earmark's own models can be saved, not a scikit-learn estimator")
         with staged_file(out, self._inputs) as stage:
-            stage.write_text(self._scorer.text(), encoding="utf-8")
+            stage.write_text(model_file.text_of(self._scorer), encoding="utf-8")
 
 
 @issues_warnings
 @fork_safe
-def score(model: str | os.PathLike[str], customers: Any) -> Estimate:
+def score(model: str | os.PathLike[str], customers: Any, *, checks: OnFault = "stop") -> Estimate:
     """Score customers with a saved model, without the experiment.
 
     Args:
         model: The file that `Estimate.save` or `earmark estimate --save` wrote.
         customers: A table with the model's features, and any columns of margin or costs.
+        checks: "warn" goes on where a feature no longer means what it did in the experiment.
     """
-    scorer = Scorer.load(as_path(model))
+    found = Checks(checks)
+    scorer = model_file.load(as_path(model))
     design = Design(scorer.features)
     features = [feature.name for feature in scorer.features]
-    warnings: list[str] = []
-    table = read_table(customers, "customers", features, warnings)
+    table = read_table(customers, "customers", features, found.warnings)
     require_columns(features, table.header, table.name)
-    refuse_taken(table, score_names(scorer.actions, scorer.money, scorer.payments is not None))
+    written = score_names(scorer.actions, scorer.money, scorer.payments is not None)
+    refuse_taken(table, [*written, NOTE])
+    table.refuse_guessed_text()
     table = typed(table, numbers=design.number_columns, keep=scorer.labels)
-    x = design.encode(table, warnings)
+    relied_on = features_relied_on(scorer.targeting, scorer.drivers, scorer.payments)
+    x = encode_customers(table, design, relied_on, found)
     predicted = predict_all(scorer.predictor, scorer.payments, design, x)
+    note = scorer.note_for_customers()
     scores = with_scores(table, predicted, scorer.actions, scorer.money)
-    if scorer.payments is not None:
-        refuse_taken(table, [provenance.NOTE])
-        kinds = (provenance.NEW, provenance.FITTED)
-        note = provenance.note({"paid": scorer.payments.column}, kinds, np.zeros(len(table), bool))
-        scores = scores.with_columns(note)
     return Estimate(
-        scores=scores,
+        scores=scores.with_columns(note_column([note], np.zeros(len(table), bool))),
         actions=scorer.actions,
         features=features,
-        warnings=warnings,
+        warnings=found.warnings,
         targeting=scorer.targeting,
         drivers=scorer.drivers,
         _inputs=files_of(model, customers),

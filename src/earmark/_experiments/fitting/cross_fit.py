@@ -4,7 +4,7 @@ No row's own outcome enters its prediction, not even through a penalty.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,23 +19,11 @@ _NAMES = ("auto", "lasso", "interactions", "boosting")
 ALL_FOLD_SETS = [[fold for fold in range(FOLDS) if fold != held] for held in range(FOLDS + 1)]
 
 
-class CrossFit(NamedTuple):
-    out_of_fold: Floats  # rows x arms
-    whole: Predictor | None  # fitted on all rows
-
-
-def cross_fit(
-    model: Any, design: Design, x: Rows, data: Experiment, seed: int, with_whole: bool
-) -> CrossFit:
-    if isinstance(model, str) and model not in _NAMES:
-        raise InputError(f"unknown model {model!r}; {did_you_mean(model, _NAMES)}")
-    if not isinstance(model, str) and not hasattr(model, "get_params"):
-        raise InputError(f"`model` is one of {', '.join(_NAMES)}, or a scikit-learn regressor")
+def cross_fit(model: Any, design: Design, x: Rows, data: Experiment, seed: int) -> Floats:
+    """Predict each row's outcome under each arm, out of fold."""
     fold = data.folds(seed)
-    fold_sets = ALL_FOLD_SETS if with_whole else ALL_FOLD_SETS[:FOLDS]
-    fitted = _fit_each(model, design, x, data, fold, fold_sets, seed)
-    predicted = out_of_fold(fitted[:FOLDS], design, x, fold)
-    return CrossFit(predicted, whole=fitted[-1] if with_whole else None)
+    by_fold = fit_each(model, design, x, data, fold, ALL_FOLD_SETS[:FOLDS], seed)
+    return out_of_fold(by_fold, design, x, fold)
 
 
 def out_of_fold(by_fold: Sequence[Predictor], design: Design, x: Rows, fold: Ints) -> Floats:
@@ -46,7 +34,7 @@ def out_of_fold(by_fold: Sequence[Predictor], design: Design, x: Rows, fold: Int
     return predicted
 
 
-def _fit_each(
+def fit_each(
     model: Any,
     design: Design,
     x: Rows,
@@ -55,7 +43,11 @@ def _fit_each(
     fold_sets: list[list[int]],
     seed: int,
 ) -> Sequence[Predictor]:
-    """Each model is imported only when it is used, as scikit-learn takes long to load."""
+    """Fit a model on each set of folds. Each kind is imported only if used, as that takes long."""
+    if isinstance(model, str) and model not in _NAMES:
+        raise InputError(f"unknown model {model!r}; {did_you_mean(model, _NAMES)}")
+    if not isinstance(model, str) and not hasattr(model, "get_params"):
+        raise InputError(f"`model` is one of {', '.join(_NAMES)}, or a scikit-learn regressor")
     if model == "auto":
         from earmark._experiments.fitting import shrinkage
 

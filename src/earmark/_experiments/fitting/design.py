@@ -1,7 +1,7 @@
 """Features as a standardized design matrix, a block of rows at a time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -9,8 +9,9 @@ import numpy as np
 
 from earmark._base import limits
 from earmark._base.arrays import Bools, Floats, Ints
-from earmark._experiments.fitting.encoding import UNSEEN, level_numbers, standardized
+from earmark._experiments.fitting.encoding import UNSEEN, Difference, level_numbers, standardized
 from earmark._experiments.fitting.features import Feature, describe
+from earmark._tables.identity import Strictness, stated_spelling
 from earmark._tables.table import Table
 
 # Kinds of column. Each feature with labels is a kind of its own, from LABELS on.
@@ -84,26 +85,34 @@ class Design:
         )
 
     @classmethod
-    def of(cls, table: Table, names: Sequence[str], warnings: list[str]) -> "Design":
-        return cls([describe(table, name, warnings) for name in names])
+    def of(
+        cls,
+        table: Table,
+        names: Sequence[str],
+        spelling: Mapping[str, Strictness],
+        warnings: list[str],
+    ) -> "Design":
+        spellings = (stated_spelling(name, spelling, identifies=False) for name in names)
+        return cls([describe(table, of_column, warnings) for of_column in spellings])
 
     @property
     def number_columns(self) -> list[str]:
         """Apart from dates."""
         return [feature.name for feature in self.numbers if feature.kind == "number"]
 
-    def encode(self, table: Table, warnings: list[str] | None = None) -> Rows:
-        """With `warnings`, say where the table is unlike the experiment."""
+    def encode(self, table: Table) -> Rows:
+        return self.encode_and_compare(table)[0]
+
+    def encode_and_compare(self, table: Table) -> tuple[Rows, list[Difference]]:
+        """Also say where the table is unlike the experiment."""
         numbers = np.empty((len(table), len(self.numbers)), np.float32)
         levels = np.empty((len(table), len(self.labelled)), np.int16)
-        unlike: list[str] = []
+        unlike: list[Difference] = []
         for k, feature in enumerate(self.numbers):
             numbers[:, k] = standardized(table, feature, unlike)
         for k, feature in enumerate(self.labelled):
             levels[:, k] = level_numbers(table, feature, unlike)
-        if warnings is not None:
-            warnings.extend(f"{table.name}, column {fault}" for fault in unlike)
-        return Rows(numbers, levels)
+        return Rows(numbers, levels), unlike
 
     def matrix(self, x: Rows, bent: bool = False, products: Sequence[Product] = ()) -> Floats:
         """Rows x columns. It is built column by column, and so lies in memory that way."""

@@ -6,8 +6,9 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from earmark._base.errors import InputError
 from earmark._experiments.reading.columns import holds_numbers, seconds
+from earmark._tables.dates import parse_dates
+from earmark._tables.identity import Spelling, Strictness, unify
 from earmark._tables.numbers import BLANKS
 from earmark._tables.table import Table
 
@@ -36,15 +37,26 @@ class Feature:
     middle: tuple[float, float] = (0.0, 1.0)  # the median and the spread around it, likewise
     bends: bool = False  # whether it has enough values to bend
     shares: dict[str, float] = field(default_factory=dict)  # by label
+    spelling: Strictness | None = None  # the user's word on labels that resemble each other
 
 
-def describe(table: Table, name: str, warnings: list[str]) -> Feature:
+def describe(table: Table, spelling: Spelling, warnings: list[str]) -> Feature:
+    name = spelling.column
     column = table.column(name)
-    if seconds(column) is not None:
+    if seconds(column) is not None or _holds_other_dates(column):
         return _of_numbers(table, name, "date")
     if column.dtype.is_numeric() or column.dtype == pl.Boolean:
         return _of_numbers(table, name, "number")
-    return _of_labels(table, name, warnings)
+    return _of_labels(table, spelling, warnings)
+
+
+def _holds_other_dates(column: pl.Series) -> bool:
+    """Whether it has dates in a form such as 31/03/2027."""
+    if column.dtype != pl.String:
+        return False
+    distinct = column.head(_SAMPLE).drop_nulls().unique().str.strip_chars()
+    distinct = distinct.filter(~distinct.str.to_lowercase().is_in(BLANKS))
+    return distinct.str.contains(_OTHER_DATE).sum() > _NEARLY_ALL_LEVELS * len(distinct)
 
 
 def numbers_in(table: Table, name: str, kind: Kind) -> pl.Series:
@@ -53,12 +65,12 @@ def numbers_in(table: Table, name: str, kind: Kind) -> pl.Series:
         return table.numbers(name, yes_no=True)
     if not column.count():
         return column.cast(pl.Float64)
-    if (dates := seconds(column)) is None:
-        raise InputError(
-            f"{table.name}, column {name!r}: the experiment has dates here; "
-            "write them all like 2027-03-31"
-        )
-    return dates
+    if (moments := seconds(column)) is not None:
+        return moments
+    text = table.labels(name)
+    text = text.set(text.str.strip_chars().str.to_lowercase().is_in(BLANKS).fill_null(False), None)
+    dates = parse_dates(text, table.style.date_order, table.column_place(name))
+    return dates.dt.epoch("s").cast(pl.Float64)
 
 
 def levels_in(table: Table, name: str) -> pl.Series:
@@ -95,21 +107,18 @@ def _of_numbers(table: Table, name: str, kind: Kind) -> Feature:
     )
 
 
-def _of_labels(table: Table, name: str, warnings: list[str]) -> Feature:
-    labels = levels_in(table, name)
+def _of_labels(table: Table, spelling: Spelling, warnings: list[str]) -> Feature:
+    name = spelling.column
+    labels = unify(levels_in(table, name), spelling, table.column_place(name), warnings)
     counts = labels.alias("level").value_counts().sort("count", "level", descending=[True, False])
     if counts.height > _MANY_LEVELS and _are_nearly_all_numbers(labels):
         table.numbers(name)  # it raises, and names the stray text
-    if counts["level"].str.contains(_OTHER_DATE).sum() > _NEARLY_ALL_LEVELS * counts.height:
-        warnings.append(
-            f"feature {name!r} is taken as labels; if it holds dates, write them like 2027-03-31"
-        )
     if counts.height > MOST_LEVELS:
         warnings.append(
             f"feature {name!r} has {counts.height:,} labels; the {MOST_LEVELS} commonest are used"
         )
     shares = {level: count / len(table) for level, count in counts.head(MOST_LEVELS).rows()}
-    return Feature(name, "label", shares=shares)
+    return Feature(name, "label", shares=shares, spelling=spelling.strictness)
 
 
 def _are_nearly_all_numbers(labels: pl.Series) -> bool:

@@ -1,5 +1,6 @@
 """Fitted models, as plain numbers. Each maps rows to their expected outcome under each arm."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -57,7 +58,7 @@ class Tree:
         right = np.array(self.right)
         rows = np.arange(len(matrix))
         node = np.zeros(len(matrix), int)
-        for _ in range(min(self.depth, len(column))):  # a damaged file may state any depth
+        for _ in range(self.depth):
             goes_right = matrix[rows, column[node]] > threshold[node]
             node = np.where(goes_right, right[node], left[node])
         return np.array(self.value)[node]
@@ -96,3 +97,46 @@ def _expected(model: Any, matrix: Floats) -> Floats:
     if hasattr(model, "classes_"):
         return model.predict_proba(matrix) @ model.classes_
     return model.predict(matrix)
+
+
+@dataclass(frozen=True)
+class _Sum:
+    """Models of some arms each, mapped to all arms and added up."""
+
+    parts: Sequence[Predictor]
+    maps: Sequence[Floats]
+
+    def __call__(self, design: Design, x: Rows) -> Floats:
+        predicted = [part(design, x) for part in self.parts]
+        return np.hstack(predicted) @ np.vstack(self.maps)
+
+
+def joined(parts: Sequence[Predictor], maps: Sequence[Floats]) -> Predictor:
+    """One model, of the parts' own kind, that adds up each part's prediction times its map."""
+    if lines := [part for part in parts if isinstance(part, Linear)]:
+        return _joined_lines(lines, maps)
+    if forests := [part for part in parts if isinstance(part, Forest)]:
+        weights = [part.weights @ its_map for part, its_map in zip(forests, maps, strict=True)]
+        return Forest(
+            levels=_joined_levels(forests, maps),
+            trees=[group for part in forests for group in part.trees],
+            weights=np.vstack(weights).tolist(),
+        )
+    return _Sum(parts, maps)
+
+
+def _joined_lines(parts: Sequence[Linear], maps: Sequence[Floats]) -> Linear:
+    """The parts share the design's columns, and each has products of its own."""
+    shared = len(parts[0].slopes[0]) - len(parts[0].products)
+    slopes = [its_map.T @ np.array(part.slopes) for part, its_map in zip(parts, maps, strict=True)]
+    of_design = np.sum([each[:, :shared] for each in slopes], axis=0)
+    return Linear(
+        levels=_joined_levels(parts, maps),
+        slopes=np.hstack([of_design, *(each[:, shared:] for each in slopes)]).tolist(),
+        bent=parts[0].bent,
+        products=[product for part in parts for product in part.products],
+    )
+
+
+def _joined_levels(parts: Sequence[Linear | Forest], maps: Sequence[Floats]) -> list[float]:
+    return (np.concatenate([part.levels for part in parts]) @ np.vstack(maps)).tolist()

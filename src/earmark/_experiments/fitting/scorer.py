@@ -1,32 +1,28 @@
-"""A fitted model that scores customers, and its file: JSON, so loading it runs no code."""
+"""A fitted model that scores customers."""
 
-import json
-from dataclasses import asdict, dataclass
-from itertools import combinations
-from pathlib import Path
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
 import polars as pl
-from pydantic import TypeAdapter
 
 from earmark._base.arrays import Floats
 from earmark._base.errors import InputError
-from earmark._experiments.fitting.design import Design, Factor, Rows
+from earmark._experiments.fitting import targeting
+from earmark._experiments.fitting.design import Design, Rows
 from earmark._experiments.fitting.features import Feature
 from earmark._experiments.fitting.payments import Payments
 from earmark._experiments.fitting.predictors import Forest, Linear, Predictor, predict
+from earmark._experiments.reading.checks import Checks
 from earmark._experiments.reading.experiment import over_control
-from earmark._experiments.reading.money import Money
+from earmark._experiments.reading.money import Arms, Money
+from earmark._experiments.reading.provenance import Note, ScoredMoney
 from earmark._tables.table import Table
-
-_FORMAT = "earmark model"
-_VERSION = 2
-_PAIRED_IN_FORMAT_1 = 14
 
 
 @dataclass(frozen=True)
 class Scorer:
+    """All that a saved model holds."""
+
     actions: list[str]
     features: list[Feature]
     predictor: Linear | Forest
@@ -34,51 +30,42 @@ class Scorer:
     labels: list[str]  # columns that are never numbers
     targeting: str
     drivers: dict[str, float]
-    payments: Payments | None = None
+    payments: Payments | None
+    note: Note | None  # for the customers that it scores; formats 1 and 2 have none
 
-    def text(self) -> str:
-        return json.dumps({"format": _FORMAT, "format_version": _VERSION} | asdict(self))
-
-    @classmethod
-    def load(cls, path: Path) -> "Scorer":
-        try:
-            return cls._parsed(json.loads(path.read_bytes()), path)
-        except OSError as error:
-            raise InputError(f"{path} cannot be read: {error.strerror}") from None
-        except InputError:
-            raise
-        except (ValueError, TypeError, LookupError):
-            raise InputError(
-                f"{path} is not a model that `estimate` saved, or is damaged"
-            ) from None
-
-    @classmethod
-    def _parsed(cls, stored: dict[str, Any], path: Path) -> "Scorer":
-        if stored["format"] != _FORMAT:
-            raise ValueError("another program wrote it")
-        if stored["format_version"] > _VERSION:
-            raise InputError(f"{path} was saved by a later Earmark; upgrade to read it")
-        if stored["format_version"] == 1:
-            stored = _from_format_1(stored)
-        scorer = TypeAdapter(cls).validate_python(stored)
-        design = Design(scorer.features)
-        a_row = Rows(np.zeros((1, len(design.numbers))), np.zeros((1, len(design.labelled)), int))
-        predicted = scorer.predictor(design, a_row)
-        if predicted.shape[1] != len(scorer.actions) + 1:
-            raise ValueError("its parts do not fit together")
-        if scorer.payments is not None:
-            scorer.payments(design, a_row)
-        return scorer
+    def note_for_customers(self) -> Note:
+        if self.note is not None:
+            return self.note
+        paid = None if self.payments is None else self.payments.column
+        money = money_to_note(self.money, Arms(self.actions, control=None), outcome=None)
+        return Note(row="new", paid=paid, money=money)
 
 
-def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
-    """Its default model had the same products always: of each two among the first numbers."""
-    if not stored["predictor"].get("bent"):
-        return stored
-    numbers = [k for k, feature in enumerate(stored["features"]) if feature["kind"] != "label"]
-    pairs = combinations(numbers[:_PAIRED_IN_FORMAT_1], 2)
-    products = [[Factor(feature, "side") for feature in pair] for pair in pairs]
-    return stored | {"predictor": stored["predictor"] | {"products": products}}
+def money_to_note(money: Money | None, arms: Arms, outcome: str | None) -> ScoredMoney | None:
+    if money is None:
+        return None
+    return ScoredMoney(money.margin, money.costs_by_arm(arms), outcome, arms.control)
+
+
+def encode_customers(
+    customers: Table, design: Design, relied_on: list[str], checks: Checks
+) -> Rows:
+    """Encode new customers. A feature that the scores rely on must mean what it did."""
+    x, differences = design.encode_and_compare(customers)
+    for feature, words, is_grave in differences:
+        finding = f"{customers.column_place(feature)}: {words}"
+        if is_grave and feature in relied_on:
+            checks.fail(f"{finding} (the scores rely on it, so write it as the experiment did)")
+        else:
+            checks.warn(finding)
+    return x
+
+
+def features_relied_on(
+    verdict: str, drivers: dict[str, float], payments: Payments | None
+) -> list[str]:
+    """Those that are shown to steer the effects; with payments, any feature may steer a cost."""
+    return list(drivers) if payments is not None else targeting.leading(verdict, drivers)
 
 
 def score_names(actions: list[str], money: Money | None, with_cost: bool) -> list[str]:

@@ -10,6 +10,7 @@ from earmark._experiments.fitting.predictors import Predictor
 from earmark._experiments.intervals import mean_of
 from earmark._experiments.reading.experiment import FOLDS, Experiment, over_control
 
+_PAYS = "Targeting beats no targeting"
 _SAMPLE = 2000
 _LEADING_SHARE = 0.05
 _DECIMALS = 12  # scores that agree to so many are alike
@@ -41,13 +42,7 @@ def _rolled(table: Array, column: int) -> Array:
 
 def verdict(predicted: Floats, data: Experiment, fold: Ints, shares: dict[str, float]) -> str:
     """Compare, out of fold, the half with the higher scores and a random half."""
-    gain = data.robust_effects(predicted)
-    uplift = over_control(predicted)
-    by_row = np.zeros(len(data))
-    for rows in (fold == k for k in range(FOLDS)):
-        side = np.sign(np.round(uplift[rows] - np.median(uplift[rows], axis=0), _DECIMALS))
-        products = (side - side.mean(axis=0)) * (gain[rows] - gain[rows].mean(axis=0))
-        by_row[rows] = products.mean(axis=1)
+    by_row = _edge_by_row(predicted, data, fold)
     # Folds train on one another, so their errors agree: the variance is about twice as large.
     edge = mean_of(by_row, data.cluster, extra_error=mean_of(by_row, data.cluster).error)
     span = f"95% interval {number(edge.low, 3)} to {number(edge.high, 3)}"
@@ -56,11 +51,31 @@ def verdict(predicted: Floats, data: Experiment, fold: Ints, shares: dict[str, f
             "The experiment does not show that targeting beats no targeting: a contact in the "
             f"better-scored half gains {number(edge.value, 3)} more than a random one ({span})."
         )
-    leading = some(
-        f"{name} ({share:.0%})" for name, share in shares.items() if share >= _LEADING_SHARE
-    )
+    followed = some(f"{name} ({shares[name]:.0%})" for name in leading(_PAYS, shares))
     return (
-        "Targeting beats no targeting: a contact in the better-scored half gains "
-        f"{number(edge.value, 3)} more than a random one ({span}). The scores mostly follow "
-        f"{leading or 'many features, each a little'}."
+        f"{_PAYS}: a contact in the better-scored half gains {number(edge.value, 3)} more than a "
+        f"random one ({span}). The scores mostly follow "
+        f"{followed or 'many features, each a little'}."
     )
+
+
+def leading(verdict: str, shares: dict[str, float]) -> list[str]:
+    """The features that the scores mostly follow, if the verdict is that targeting pays."""
+    if not verdict.startswith(_PAYS):
+        return []
+    return [name for name, share in shares.items() if share >= _LEADING_SHARE]
+
+
+def _edge_by_row(predicted: Floats, data: Experiment, fold: Ints) -> Floats:
+    """Each action is judged on the rows that could have got both it and the control."""
+    gain = data.robust_effects(predicted)
+    uplift = over_control(predicted)
+    tried = data.tried()
+    is_judged = tried[:, 1:] & tried[:, :1]
+    edge = np.zeros(uplift.shape)
+    for k, action in np.ndindex(FOLDS, len(data.actions)):
+        rows = (fold == k) & is_judged[:, action]
+        score = uplift[rows, action]
+        side = np.sign(np.round(score - np.median(score), _DECIMALS))
+        edge[rows, action] = (side - side.mean()) * (gain[rows, action] - gain[rows, action].mean())
+    return (edge / is_judged.mean(axis=0)).mean(axis=1)

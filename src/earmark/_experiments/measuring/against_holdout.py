@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from earmark._base.arrays import Bools, Floats, Ints
-from earmark._experiments.intervals import Mean, mean_of, with_interval
+from earmark._experiments.intervals import FEW_EVENTS, Mean, mean_of, with_interval
 from earmark._experiments.lines import broken_lines
 
 _FEWEST = 5  # on either side of a comparison
@@ -39,6 +39,7 @@ class Outcomes:
     """By customer."""
 
     profit: Floats
+    is_event: Bools  # whether the outcome is unlike the usual one, as a purchase is
     is_held_out: Bools
     unit: Ints  # what was drawn: the customer, or their household
     given: sparse.csr_array  # customers x actions
@@ -46,6 +47,7 @@ class Outcomes:
     def take(self, rows: Ints) -> "Outcomes":
         return Outcomes(
             profit=self.profit[rows],
+            is_event=self.is_event[rows],
             is_held_out=self.is_held_out[rows],
             unit=np.unique(self.unit[rows], return_inverse=True)[1],
             given=self.given[rows],
@@ -78,7 +80,8 @@ def overall(outcomes: Outcomes) -> Mean | None:
     [gain] = compared.gain
     per_contact = gain * compared.sent[0] / max(contacts.sum(), 1)
     luck = compared.luck(explained=per_contact * contacts).toarray().ravel()
-    return mean_of(gain + len(luck) * luck, cluster=None)
+    [least_variance] = compared.least_variance(explained=per_contact * contacts)
+    return mean_of(gain + len(luck) * luck, cluster=None, least_error=np.sqrt(least_variance))
 
 
 def by_action(outcomes: Outcomes, members: sparse.csr_array) -> list[Mean | None]:
@@ -102,7 +105,9 @@ def by_action(outcomes: Outcomes, members: sparse.csr_array) -> list[Mean | None
 
     per_contact = of_groups.T @ linalg.cho_solve(factor, compared.gain)
     luck = compared.luck(explained=given @ per_contact)
-    error = np.sqrt(np.maximum(np.sum((blend @ (luck.T @ luck)) * blend, axis=1), 0.0))
+    variance = np.sum((blend @ (luck.T @ luck)) * blend, axis=1)
+    least_variance = blend**2 @ compared.least_variance(explained=given @ per_contact)
+    error = np.sqrt(np.maximum(variance, least_variance))
     gain = blend @ compared.gain
 
     def measured(action: int) -> Mean:
@@ -161,6 +166,13 @@ class _Comparison:
         )
         unit = self.outcomes.unit
         return sparse.csc_array((part, (unit[customer], group)), (unit.max() + 1, len(self.sent)))
+
+    def least_variance(self, explained: Floats) -> Floats:
+        """By group, a floor for the gain's variance. A side with few events looks too calm."""
+        of_held_out, of_sent = self._means(self.outcomes.is_event.astype(float))
+        is_thin = np.minimum(of_held_out * self.held_out, of_sent * self.sent) < FEW_EVENTS
+        of_everyone = np.var(self.outcomes.profit - explained)
+        return is_thin * of_everyone * (1 / self.held_out + 1 / self.sent)
 
     def _means(self, values: Floats) -> tuple[Floats, Floats]:
         """By group: of the held-out, and of the rest."""

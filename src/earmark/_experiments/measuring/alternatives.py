@@ -7,8 +7,10 @@ import numpy as np
 import polars as pl
 
 from earmark._base.arrays import Bools, Floats
-from earmark._experiments.intervals import NOTHING, Mean, mean_of
-from earmark._experiments.reading.experiment import Experiment
+from earmark._experiments.intervals import NOTHING, Mean
+from earmark._experiments.measuring.gains import Gains
+
+RANDOM_LIST = "random list, same volumes"
 
 
 class Compared(NamedTuple):
@@ -20,6 +22,7 @@ class Compared(NamedTuple):
 
 class _Alternative(NamedTuple):
     name: str
+    shares: Floats  # rows x actions
     gain: Floats  # rows
     covers: Bools  # rows
 
@@ -40,62 +43,57 @@ def comparison_table(gain: Mean, customers: int, others: Sequence[Compared] = ()
     )
 
 
-def compare(
-    shares: Floats,
-    gain: Floats,
-    tried: Bools,
-    data: Experiment,
-    extra_error: float,
-    warnings: list[str],
-) -> list[Compared]:
-    """`shares` and `gain` are rows x actions, and `tried` is rows x arms."""
-    of_policy = (shares * gain).sum(axis=1)
-    compared = []
-    for name, of_other, rows in _alternatives(shares, gain, tried, data, warnings):
-        if rows.any():
-            cluster = None if data.cluster is None else data.cluster[rows]
-            its_gain = mean_of(of_other[rows], cluster)
-            advantage = mean_of((of_policy - of_other)[rows], cluster, extra_error=extra_error)
-            compared.append(Compared(name, its_gain, advantage, customers=int(rows.sum())))
-    return compared
+def compare(shares: Floats, gains: Gains, extra_error: float, notes: list[str]) -> list[Compared]:
+    """Pair the policy's `shares`, which are rows x actions, with each alternative."""
+    of_policy = (shares * gains.by_action).sum(axis=1)
+    return [
+        Compared(
+            name,
+            its_gain=gains.mean(of_other, its_shares, rows),
+            advantage=gains.mean(of_policy - of_other, shares - its_shares, rows, extra_error),
+            customers=int(rows.sum()),
+        )
+        for name, its_shares, of_other, rows in _alternatives(shares, gains, notes)
+        if rows.any()
+    ]
 
 
-def _alternatives(
-    shares: Floats, gain: Floats, tried: Bools, data: Experiment, warnings: list[str]
-) -> list[_Alternative]:
+def _alternatives(shares: Floats, gains: Gains, notes: list[str]) -> list[_Alternative]:
+    data = gains.data
+    tried = data.tried()
     uniform = [
-        _Alternative(f"everyone gets {action}", gain[:, k], covers=tried[:, k + 1])
+        _Alternative(
+            f"everyone gets {action}",
+            shares=np.broadcast_to(np.eye(len(data.actions))[k], shares.shape),
+            gain=gains.by_action[:, k],
+            covers=tried[:, k + 1],
+        )
         for k, action in enumerate(data.actions)
     ]
     if not tried.all() and data.propensity is not None:
-        warnings.append(
-            "some rows could get one arm only, so comparisons that need more are left out"
+        notes.append(
+            "Some rows could get one arm only, so comparisons that need more are left out."
         )
         return [other for other in uniform if other.covers.all()]
     if not tried.all():
-        partial = [
-            f"`{other.name}` covers {other.covers.sum():,} rows"
-            for other in uniform
-            if not other.covers.all()
-        ]
-        warnings.append(
-            f"not every stratum tried every arm: of {len(data):,}, {'; '.join(partial)}, and the "
-            "random list is drawn among rows that tried the same arms"
+        notes.append(
+            "Not every stratum tried every arm. So each alternative is measured where it was "
+            "tried, and the random list is drawn among rows that tried the same arms."
         )
-    at_random = _random_list(shares, gain, tried)
-    everyone = np.ones(len(data), bool)
-    return [*uniform, _Alternative("random list, same volumes", at_random, everyone)]
+    return [*uniform, _random_list(shares, gains.by_action, tried)]
 
 
-def _random_list(shares: Floats, gain: Floats, tried: Bools) -> Floats:
+def _random_list(shares: Floats, gain: Floats, tried: Bools) -> _Alternative:
     """Shuffled among rows that tried the same arms."""
     kind = np.zeros(len(gain), int)
     if not tried.all():
         _, kind = np.unique(tried, axis=0, return_inverse=True)
+    even_shares = np.empty(shares.shape)
     values = np.empty(len(gain))
     for rows in (kind == k for k in range(kind.max() + 1)):
         volumes = shares[rows].mean(axis=0)
+        even_shares[rows] = volumes
         # This has mean 0. It carries the sampling error of the volumes themselves.
         luck_of_volumes = (shares[rows] - volumes) @ gain[rows].mean(axis=0)
         values[rows] = gain[rows] @ volumes + luck_of_volumes
-    return values
+    return _Alternative(RANDOM_LIST, even_shares, values, covers=np.ones(len(gain), bool))

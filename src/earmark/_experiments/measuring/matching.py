@@ -5,6 +5,8 @@ import polars as pl
 
 from earmark._base.arrays import Bools, Floats, Ints
 from earmark._base.errors import InputError
+from earmark._data.provenance import NOTE
+from earmark._experiments.reading.checks import Checks
 from earmark._experiments.reading.columns import named_like_id
 from earmark._experiments.reading.roles import Roles
 from earmark._tables.columns import find_column, require_columns
@@ -51,18 +53,22 @@ def rows_of(
     id_column: str | None,
     roles: Roles,
     arms: list[str],
-    warnings: list[str],
+    checks: Checks,
 ) -> Ints:
     """For each row of the experiment, its row in `other`, or -1."""
     if id_column:
-        rows = match_rows(experiment, other, roles.spelling_of(id_column), warnings)
+        rows = match_rows(experiment, other, roles.spelling_of(id_column), checks.warnings)
         if rows.max() < 0:
             raise InputError(f"{other.name} and {experiment.name} have no {id_column!r} in common")
         if column := _disagreement(other, experiment, rows, [*arms, id_column]):
-            warnings.append(
+            finding = (
                 f"{other.name} and {experiment.name} were matched on {id_column!r}, and then "
-                f"disagree on {column!r}; check that the ids mean the same in both"
+                f"disagree on {column!r}"
             )
+            if roles.id:
+                checks.warn(f"{finding}; check that the ids mean the same in both")
+            else:
+                checks.fail(f"{finding}; name in `id` the column that means the same in both")
         return rows
     return _rows_by_order(other, experiment, arms)
 
@@ -98,7 +104,7 @@ def _disagreement(other: Table, experiment: Table, rows: Ints, skip: list[str]) 
     matched = matched[:: len(matched) // _ROWS_COMPARED + 1]
     both = (experiment.take(matched), other.take(rows[matched]))
     for name in _shared(other, experiment):
-        if find_column(name, skip, other.name) or name.startswith(("uplift_", "profit_")):
+        if find_column(name, skip, other.name) or name.startswith((NOTE, "uplift_", "profit_")):
             continue
         if _agree(*both, name).mean() < _NEARLY_ALL:
             return name
@@ -121,7 +127,7 @@ def _agree(one: Table, other: Table, name: str) -> Bools:
 def match_rows(table: Table, other: Table, spelling: Spelling, warnings: list[str]) -> Ints:
     """For each row of `table`, the row of `other` with its id; -1 if there is none."""
     column = spelling.column
-    known = other.ids(column)
+    known = other.ids(column, spelling)
     if (is_repeat := ~identity_forms(known, spelling).is_first_distinct()).any():
         row = first(is_repeat)
         raise InputError(
@@ -129,6 +135,7 @@ def match_rows(table: Table, other: Table, spelling: Spelling, warnings: list[st
         )
     index = LabelIndex(known, spelling, numeric=other.is_numeric(column))
     place = other.column_place(column)
-    found = index.find_one_to_one(table.ids(column), place, numeric=table.is_numeric(column))
+    wanted = table.ids(column, spelling)
+    found = index.find_one_to_one(wanted, place, numeric=table.is_numeric(column))
     warnings.extend(found.matches.warnings(place, spelling))
     return found.position

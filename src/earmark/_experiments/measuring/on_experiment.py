@@ -5,6 +5,7 @@ arm that it received, its residual over its propensity. A policy's value is the 
 arms that it would give, less the control's.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,18 +15,23 @@ from earmark._base.arrays import Bools, Floats, Ints
 from earmark._base.errors import InputError, some
 from earmark._base.tolerances import DUST
 from earmark._experiments.checking.balance import imbalance
-from earmark._experiments.checking.design import check_design, suspect_warning
-from earmark._experiments.checking.money import forgotten_money_warnings
+from earmark._experiments.checking.design import check_design
+from earmark._experiments.checking.features import chosen_features, named_features
+from earmark._experiments.checking.money import check_profits
 from earmark._experiments.fitting.cross_fit import cross_fit
 from earmark._experiments.fitting.design import Design, Rows
-from earmark._experiments.intervals import FEW_EVENTS, Mean, events, mean_of
-from earmark._experiments.measuring import alternatives, curves
+from earmark._experiments.intervals import FEW_EVENTS, Mean
+from earmark._experiments.measuring import alternatives, curves, verdicts
 from earmark._experiments.measuring.evaluation import Evaluation
+from earmark._experiments.measuring.gains import Gains
+from earmark._experiments.measuring.money import money_to_measure
 from earmark._experiments.measuring.policy import Policy, read_policy
 from earmark._experiments.measuring.scores import Scores, read_scores, with_noted_design
+from earmark._experiments.reading.checks import Checks
 from earmark._experiments.reading.columns import typed
-from earmark._experiments.reading.experiment import Experiment, read_experiment
-from earmark._experiments.reading.money import Money, StatedMoney
+from earmark._experiments.reading.experiment import CONTROL, Experiment, read_experiment
+from earmark._experiments.reading.money import Arms, StatedMoney
+from earmark._experiments.reading.provenance import Provenance
 from earmark._experiments.reading.roles import Roles, as_list
 from earmark._tables.columns import require_columns
 from earmark._tables.read import read_table
@@ -41,46 +47,49 @@ def measure(
     scores: Any,
     roles: Roles,
     control: str | float,
-    features: list[str],
+    features: Sequence[str],
     model: Any,
     stated: StatedMoney,
-    seed: int,
+    seed: int | None,
+    checks: Checks,
 ) -> Evaluation:
-    warnings: list[str] = []
-    table = read_table(experiment, "experiment", [*roles.columns, *features], warnings)
+    warnings = checks.warnings
+    needed = [*roles.columns, *(named_features(features) or ())]
+    table = read_table(experiment, "experiment", needed, warnings)
     scored = table if scores is None else read_table(scores, "scores", as_list(roles.id), warnings)
-    require_columns([*roles.columns, *features], table.header, table.name)
-    roles = with_noted_design(roles, scored, table, warnings)
-    roles.check_features(table, features)
-    whole = read_experiment(table, roles, control, warnings)
-    money = Money.of(stated, whole.actions, warnings)
-    if suspects := check_design(table, whole, roles, features, money, warnings):
-        warnings.append(suspect_warning(suspects))
+    require_columns(needed, table.header, table.name)
+    provenance = Provenance(scored)
+    note = provenance.shared
+    roles = with_noted_design(roles, note, table, checks)
+    if seed is None:
+        seed = 0 if note is None else note.seed
 
-    given = read_policy(policy, table, whole.arms, roles, warnings)
-    promises = read_scores(scored, table, roles, whole.arms, warnings)
-    rows = _measurable_rows(whole, given, promises, warnings)
-    fold = whole.folds(seed)[rows]  # those of `estimate`, given the same seed
+    whole = read_experiment(table, roles, control, warnings)
+    used = chosen_features(features, table, table, whole, roles, checks)
+    arms = Arms(whole.actions, whole.arms[CONTROL])
+    scored_money = None if note is None else note.money
+    money = money_to_measure(stated, scored_money, arms, table, roles.outcome, checks)
+    check_design(table, whole, roles, used, money, checks)
+
+    given = read_policy(policy, table, whole.arms, roles, checks)
+    _check_policy(given, whole, checks)
+    promises = read_scores(scored, provenance, table, whole, roles, checks)
+    rows, base = _measurable_rows(whole, given, promises, checks)
     data = whole.take(rows)
     shares = given.shares[rows]
-    _warn_if_policy_predicts_arms(shares, data, warnings)
 
-    design, x = _encoded(table, features, roles, warnings)
+    design, x = _encoded(table, used, roles, warnings)
     x = x.take(rows)
-    predicted = cross_fit(model, design, x, data, seed, with_whole=False).out_of_fold
     margins, cost = (values[rows] for values in money.read(table))
     spent = cost + _paid_over_control(model, design, x, data, seed)
-    gain = margins * data.robust_effects(predicted) - spent
+    gains = _gains(cross_fit(model, design, x, data, seed), data, margins, spent)
 
     is_held_out = promises.is_held_out is not None
-    fold_error = 0.0 if is_held_out else _between_folds(shares, gain, fold)
-    least_error = _least_error(margins * shares, data, predicted, warnings)
-    by_row = (shares * gain).sum(axis=1)
-    measured = mean_of(by_row, data.cluster, extra_error=fold_error, least_error=least_error)
-    if not least_error:
-        _warn_if_it_rests_on_few(measured, data, warnings)
-    tried = data.tried()
-    compared = alternatives.compare(shares, gain, tried, data, fold_error, warnings)
+    fold = whole.folds(seed)[rows]  # those of `estimate`
+    fold_error = 0.0 if is_held_out else _between_folds(shares, gains.by_action, fold)
+    measured = _value_of(shares, gains, fold_error, checks)
+    compared = alternatives.compare(shares, gains, fold_error, checks.notes)
+    verdict = verdicts.of_targeting(measured, compared, base)
 
     promised = curve = deciles = None
     if promises.uplift is not None:
@@ -90,11 +99,11 @@ def measure(
         else:
             expected_cost = cost + (spent - cost).mean(axis=0)
         promise = margins * uplift - expected_cost
-        if promises.profit is not None:
-            warnings += forgotten_money_warnings(stated, uplift, promises.profit[rows], promise)
+        if promises.profit is not None and (scored_money is None or stated.is_empty):
+            check_profits(stated, uplift, promises.profit[rows], promise, checks)
         promised = float(np.nansum(shares * promise) / len(data))
-        measurable = np.where(tried[:, 1:] & ~np.isnan(promise), promise, -np.inf)
-        offers = curves.Offers(promise=measurable, cost=expected_cost, gain=gain, spent=spent)
+        measurable = np.where(data.tried()[:, 1:] & ~np.isnan(promise), promise, -np.inf)
+        offers = curves.Offers(measurable, cost=expected_cost, gain=gains.by_action, spent=spent)
         curve, deciles = curves.by_score(offers, data.cluster)
     return Evaluation(
         value=measured.value,
@@ -105,6 +114,10 @@ def measure(
         held_out=is_held_out,
         comparisons=alternatives.comparison_table(measured, len(data), compared),
         warnings=warnings,
+        base=base,
+        verdict=verdict.words,
+        paid_off=verdict.is_good,
+        notes=checks.notes,
         curve=curve,
         deciles=deciles,
     )
@@ -116,7 +129,7 @@ def _encoded(
     """What the outcome's model sees: the features and the strata."""
     names = list(dict.fromkeys([*features, *roles.strata]))
     inputs = typed(table.only(names), numbers=features, keep=roles.strata)
-    design = Design.of(inputs, names, warnings)
+    design = Design.of(inputs, names, roles.spelling, warnings)
     return design, design.encode(inputs)
 
 
@@ -129,14 +142,21 @@ def _paid_over_control(
     payments = replace(data, outcome=data.paid)
     # The user's own estimator may suit the outcome alone, as a classifier does.
     ours = model if isinstance(model, str) else "lasso"
-    expected = cross_fit(ours, design, x, payments, seed, with_whole=False).out_of_fold
-    return payments.robust_effects(expected)
+    return payments.robust_effects(cross_fit(ours, design, x, payments, seed))
+
+
+def _gains(predicted: Floats, data: Experiment, margins: Floats, spent: Floats) -> Gains:
+    noise = float(np.mean((data.outcome - data.of_own_arm(predicted)) ** 2))
+    return Gains(data, margins * data.robust_effects(predicted) - spent, margins, noise)
 
 
 def _measurable_rows(
-    whole: Experiment, policy: Policy, scores: Scores, warnings: list[str]
-) -> Ints:
-    """In strata that ran the control and every action that the policy gives there."""
+    whole: Experiment, policy: Policy, scores: Scores, checks: Checks
+) -> tuple[Ints, int]:
+    """The rows to measure, and how many of the policy's rows they stand for.
+
+    They are in strata that ran the control and every action that the policy gives there.
+    """
     is_usable = policy.covers if scores.is_held_out is None else policy.covers & scores.is_held_out
     if not is_usable.any():
         raise InputError("no rows can be measured: none of the policy's rows was held out")
@@ -144,52 +164,40 @@ def _measurable_rows(
     data = whole.take(rows)
     is_needed: Bools = np.c_[np.ones(len(rows), bool), policy.shares[rows] > DUST]
     is_untried = is_needed & ~data.tried()
-    is_lost = np.isin(data.blocks, data.blocks[is_untried.any(axis=1)])
+    is_lost = np.isin(whole.blocks, data.blocks[is_untried.any(axis=1)]) & policy.covers
     missing = some(repr(data.arms[arm]) for arm in np.flatnonzero(is_untried.any(axis=0)))
-    if is_lost.all():
+    if is_lost[rows].all():
         raise InputError(f"no rows can be measured: the experiment never tried {missing} on them")
     if is_lost.any():
-        warnings.append(f"{is_lost.sum():,} rows are left out: their strata never tried {missing}")
-    return rows[~is_lost]
+        checks.notes.append(
+            f"{is_lost.sum():,} of the list's {policy.covers.sum():,} rows are left out, as their "
+            f"strata never tried {missing}."
+        )
+    return rows[~is_lost[rows]], int((policy.covers & ~is_lost).sum())
 
 
-def _warn_if_policy_predicts_arms(shares: Floats, data: Experiment, warnings: list[str]) -> None:
-    if imbalance(shares, data).is_real:
-        warnings.append(
+def _check_policy(policy: Policy, data: Experiment, checks: Checks) -> None:
+    if imbalance(np.c_[policy.shares, policy.covers], data).is_real:
+        checks.fail(
             "the policy predicts which arm a row got, so the arms' shares were not the same for "
-            "everyone and the result is wrong; give `strata` or `propensity`, or for a list that "
-            "Earmark made with a holdout, `sent`"
+            "everyone and the result would be wrong; give `strata` or `propensity`, or for a list "
+            "that Earmark made with a `holdout`, `sent`"
         )
 
 
-def _warn_if_it_rests_on_few(measured: Mean, data: Experiment, warnings: list[str]) -> None:
-    if measured.freedom < FEW_EVENTS and len(data) > _MANY_ROWS:
+def _value_of(shares: Floats, gains: Gains, fold_error: float, checks: Checks) -> Mean:
+    data = gains.data
+    by_row = (shares * gains.by_action).sum(axis=1)
+    measured = gains.mean(by_row, shares, np.ones(len(data), bool), fold_error)
+    if thin := gains.thin_arms(shares):
+        checks.warn(
+            f"too little evidence: of the rows that the policy contacts, {'; '.join(thin)}. "
+            "The interval is widened for that"
+        )
+    elif measured.freedom < FEW_EVENTS and len(data) > _MANY_ROWS:
         few = "outcomes" if data.cluster is None else "clusters"
-        warnings.append(f"the result rests on a few large {few}, so its interval may be too narrow")
-
-
-def _least_error(worth: Floats, data: Experiment, predicted: Floats, warnings: list[str]) -> float:
-    """With few buyers, the rows that count look calmer than they are: use everyone's variance.
-
-    `worth` is rows x actions: what a unit of outcome counts for.
-    """
-    by_arm = np.c_[worth.sum(axis=1), worth]
-    of_own_arm = data.of_own_arm(by_arm)
-    thin = []
-    for arm in np.flatnonzero(by_arm.any(axis=0)):
-        outcomes = data.outcome[(of_own_arm != 0) & (data.arm == arm)]
-        if (count := events(outcomes)) < FEW_EVENTS:
-            thin.append(
-                f"{len(outcomes):,} got {data.arms[arm]!r}, {count} with an outcome unlike the rest"
-            )
-    if not thin:
-        return 0.0
-    warnings.append(
-        f"too little evidence: of the rows that the policy contacts, {'; '.join(thin)}. "
-        "The interval is widened, and may still be too narrow"
-    )
-    variance = np.mean((data.outcome - data.of_own_arm(predicted)) ** 2)
-    return float(np.sqrt(variance * np.sum((of_own_arm / data.chance) ** 2)) / len(data))
+        checks.warn(f"the result rests on a few large {few}; the interval is widened for that")
+    return measured
 
 
 def _between_folds(shares: Floats, gain: Floats, fold: Ints) -> float:

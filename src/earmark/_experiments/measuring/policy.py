@@ -9,6 +9,7 @@ from earmark._base.arrays import Bools, Floats, first_true
 from earmark._base.errors import InputError, some
 from earmark._base.tolerances import DUST
 from earmark._experiments.measuring import matching
+from earmark._experiments.reading.checks import Checks
 from earmark._experiments.reading.experiment import CONTROL, parts_of, with_parts
 from earmark._experiments.reading.roles import Roles, as_list
 from earmark._tables.columns import find_column, require_columns
@@ -27,22 +28,22 @@ class Policy(NamedTuple):
 
 
 def read_policy(
-    source: Any, experiment: Table, arms: list[str], roles: Roles, warnings: list[str]
+    source: Any, experiment: Table, arms: list[str], roles: Roles, checks: Checks
 ) -> Policy:
-    table = read_table(source, "policy", [*arms[1:], *as_list(roles.id)], warnings)
+    table = read_table(source, "policy", [*arms[1:], *as_list(roles.id)], checks.warnings)
     require_columns(as_list(roles.id), table.header, table.name)
     id_column = roles.id
     if (wide := _widened(table, arms, roles.id)) is not None:
         table = wide
         id_column = wide.header[0]
     id_column = matching.shared_id(table, experiment, arms, id_column)
-    row = matching.rows_of(table, experiment, id_column, roles, arms, warnings)
+    row = matching.rows_of(table, experiment, id_column, roles, arms, checks)
     is_listed = row >= 0
     shares = _arm_shares(table, experiment, arms, id_column)[row] * is_listed[:, None]
     if wide is not None:  # a long list leaves out those who get nothing
         return Policy(shares, covers=np.ones(len(row), bool))
     if not is_listed.all():
-        warnings.append(
+        checks.warn(
             f"{(~is_listed).sum():,} rows of {experiment.name} are not in the policy and are left "
             "out"
         )

@@ -1,6 +1,6 @@
 """What a sent campaign earned: its lists and its results, lined up and measured."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,18 +14,20 @@ from earmark._campaign.inputs import open_actions
 from earmark._data.actions import Actions
 from earmark._decisions.control_group import OF_ENTRANTS
 from earmark._decisions.stored import Stored
-from earmark._experiments.checking.money import cost_warnings, unstated_money_warnings
+from earmark._experiments.checking.balance import imbalance
+from earmark._experiments.checking.money import check_costs
 from earmark._experiments.intervals import FEW_EVENTS, Mean, events
-from earmark._experiments.measuring import against_holdout
+from earmark._experiments.measuring import against_holdout, sent_money, verdicts
 from earmark._experiments.measuring.against_holdout import Outcomes
 from earmark._experiments.measuring.alternatives import comparison_table
 from earmark._experiments.measuring.blind_groups import blind_groups
 from earmark._experiments.measuring.evaluation import Evaluation
 from earmark._experiments.measuring.matching import match_rows
+from earmark._experiments.measuring.money import money_to_measure
+from earmark._experiments.reading.checks import Checks
 from earmark._experiments.reading.experiment import Experiment, read_paid
-from earmark._experiments.reading.money import Money, StatedMoney
+from earmark._experiments.reading.money import Arms, Money, StatedMoney
 from earmark._jobs.result import Result
-from earmark._report.summary import ScoresSummary
 from earmark._tables.columns import require_columns
 from earmark._tables.identity import Strictness, stated_spelling
 from earmark._tables.labels import as_text
@@ -56,6 +58,13 @@ class _Population(NamedTuple):
     objective: Floats
 
 
+class _Spending(NamedTuple):
+    """By customer."""
+
+    costs: Floats  # of the contacts, over what the control costs
+    paid: Floats
+
+
 def measure_sent(
     results: Any,
     sent: Result,
@@ -66,6 +75,7 @@ def measure_sent(
     missing: str | None,
     stated: StatedMoney,
     paid: str | None,
+    checks: Checks,
 ) -> Evaluation:
     stored = sent._decisions
     sent._require_lists()
@@ -75,9 +85,8 @@ def measure_sent(
         )
     if missing not in (None, "zero", "skip"):
         raise InputError(f'`missing` is "zero" or "skip", not {missing!r}')
-    warnings: list[str] = []
+    warnings = checks.warnings
     actions = open_actions(stored.keys, [], stored.solved)
-    money = Money.of(stated, actions.names, warnings)
     draw = stored.frame("draw")
     is_held_out = draw["held_out"].to_numpy()
     unit = np.unique(draw["unit"], return_inverse=True)[1] if "unit" in draw else None
@@ -89,23 +98,36 @@ def measure_sent(
     could_be_contacted = population.is_in_draw & ~is_held_out
 
     id = id or stored.campaign["id"]
-    needed = [id, outcome, *money.columns, *filter(None, [paid])]
+    needed = [id, outcome, *filter(None, [paid])]
     table = read_table(results, "results", needed, warnings)
     require_columns(needed, table.header, table.name)
+    paid = sent_money.paid_column(sent, table, paid, checks)
+    scored = sent_money.money_of_scores(sent, stated, checks)
+    unsent = [
+        name for name, count in zip(actions.names, given.sum(axis=0), strict=True) if not count
+    ]
+    arms = Arms(actions.names, control=None if scored is None else scored.control, unused=unsent)
+    money = money_to_measure(stated, scored, arms, table, outcome, checks)
+    require_columns(money.columns, table.header, table.name)
+    is_money = scored is not None or not stated.is_empty or bool(paid)
+
     spelling = {**stored.campaign.get("spelling", {}), **spelling}
     lined_up = _lined_up(table, draw["id"].alias(id), outcome, spelling, missing, warnings)
     if money.columns and (lined_up.is_known & is_compared & (lined_up.row < 0)).any():
         raise InputError(
             "with columns for `margin` or `costs`, every customer needs a row of results"
         )
-    warnings.extend(_cost_warnings(lined_up, money, is_held_out, unit))
-    warnings.extend(_forgotten_money(sent.summary["scores"], stated, paid))
+    as_drawn = Experiment(["held out", "sent"], (~is_held_out).astype(int), lined_up.outcome, unit)
+    _check_results(lined_up, money, as_drawn, is_compared, checks)
 
+    spending = _spending(lined_up, given, money, paid, warnings)
+    margins = money.read(table)[0][lined_up.row, 0]
     measured = np.flatnonzero(is_compared & lined_up.is_known)
     outcomes = Outcomes(
-        profit=_profit(lined_up, given, money, paid, warnings),
+        profit=margins * lined_up.outcome - spending.costs - spending.paid,
+        is_event=lined_up.outcome != np.median(lined_up.outcome[lined_up.is_known]),
         is_held_out=is_held_out,
-        unit=np.arange(len(draw)) if unit is None else unit,
+        unit=as_drawn.unit,
         given=given,
     ).take(measured)
     if groups.score is not None:
@@ -114,18 +136,33 @@ def measure_sent(
         raise InputError("too few of the held-out or of the contacted customers have a result")
     _warn_if_thin(difference, lined_up.outcome[measured], outcomes.is_held_out, warnings)
 
+    base = int(could_be_contacted.sum())
     gain = difference.times(float(is_compared[could_be_contacted].mean()))
     gain_by_action = against_holdout.by_action(outcomes, groups.members[measured])
+    by_action = _by_action(gain_by_action, would_have_got.sum(axis=0), actions, population)
+    predicted: float | None = float(population.objective.sum() / base)
+    if not sent_money.predicts_this_gain(sent, stated):
+        predicted = None
+        by_action = by_action.with_columns(predicted=pl.lit(None, pl.Float64))
+    verdict = verdicts.of_campaign(gain, outcome, is_money, sent.summary["sense"] == "minimize")
+    paid_out = float(spending.paid[given.sum(axis=1) > 0].sum())
     return Evaluation(
         value=gain.value,
         std_error=gain.error,
         interval=(gain.low, gain.high),
-        predicted=float(population.objective.sum() / could_be_contacted.sum()),
+        predicted=predicted,
         customers=int((population.is_in_draw & (lined_up.is_known | ~is_compared)).sum()),
         held_out=True,
         comparisons=comparison_table(gain, len(measured)),
         warnings=warnings,
-        by_action=_by_action(gain_by_action, would_have_got.sum(axis=0), actions, population),
+        base=base,
+        verdict=verdict.words,
+        paid_off=verdict.is_good,
+        notes=[*checks.notes, *sent_money.setup_notes(sent)],
+        by_action=by_action,
+        paid=paid_out if paid else None,
+        spent=float(spending.costs.sum()) + paid_out if paid or spending.costs.any() else None,
+        budget=sent_money.budget_of(sent) if paid else None,
     )
 
 
@@ -205,44 +242,33 @@ def _known(
     return ~is_absent | (missing == "zero")
 
 
-def _cost_warnings(
-    results: _Results, money: Money, is_held_out: Bools, unit: Ints | None
-) -> Iterator[str]:
-    as_experiment = Experiment(
-        arms=["held out", "sent"],
-        arm=(~is_held_out).astype(int),
-        outcome=results.outcome,
-        cluster=unit,
-    )
-    rows = np.flatnonzero(results.row >= 0)
-    return cost_warnings(
-        results.table.take(results.row[rows]), money.cost_columns, as_experiment.take(rows)
-    )
-
-
-def _forgotten_money(
-    scores: ScoresSummary | None, stated: StatedMoney, paid: str | None
-) -> Iterator[str]:
-    if scores is None:
-        return
-    if scores["paid"] and not paid:
-        yield (
-            f"the campaign's scores were made with `paid` = {scores['paid']!r}, but this takes off "
-            "no such costs; name the column of what was paid in `paid` (--paid)"
+def _check_results(
+    results: _Results, money: Money, as_drawn: Experiment, is_compared: Bools, checks: Checks
+) -> None:
+    """Neither the costs nor who has a result may depend on who was held out."""
+    if len(rows := np.flatnonzero(is_compared & (results.row >= 0))):
+        table = results.table.take(results.row[rows])
+        check_costs(table, money.cost_columns, as_drawn.take(rows), checks)
+    is_known = results.is_known[is_compared]
+    if not is_known.all() and imbalance(is_known[:, None], as_drawn.take(is_compared)).is_real:
+        checks.fail(
+            "results are missing for other shares of the held-out and of the rest, so leaving "
+            'them out would bias the gain; add them, or set `missing` = "zero" if they did nothing'
         )
-    yield from unstated_money_warnings(stated)
 
 
-def _profit(
+def _spending(
     results: _Results, given: sparse.csr_array, money: Money, paid: str | None, warnings: list[str]
-) -> Floats:
-    margins, cost = money.read(results.table)
+) -> _Spending:
+    _, over_control = money.read(results.table)
     customer, action = given.tocoo().coords
-    profit = margins[results.row, 0] * results.outcome
-    profit -= np.bincount(customer, cost[results.row[customer], action], len(profit))
-    if paid:
-        profit -= np.r_[read_paid(results.table, paid, warnings), 0.0][results.row]
-    return profit
+    costs = np.bincount(customer, over_control[results.row[customer], action], len(results.row))
+    # A customer with several actions saves the control's cost only once.
+    further_contacts = np.maximum(given.sum(axis=1) - 1, 0)
+    costs = costs + further_contacts * money.read_control_cost(results.table)[results.row]
+    if not paid:
+        return _Spending(costs, paid=np.zeros(len(costs)))
+    return _Spending(costs, np.r_[read_paid(results.table, paid, warnings), 0.0][results.row])
 
 
 def _warn_if_thin(
@@ -251,8 +277,8 @@ def _warn_if_thin(
     fewest_events = min(events(earned[is_held_out]), events(earned[~is_held_out]))
     if min(fewest_events, difference.freedom) < FEW_EVENTS:
         warnings.append(
-            "too little evidence: the result rests on a few outcomes, so its interval may be too "
-            "narrow"
+            "too little evidence: the result rests on a few outcomes; the interval is widened for "
+            "that"
         )
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import polars as pl
 
-from earmark._base.words import number
+from earmark._base.words import money, number
 from earmark._report.html import picture, template
 from earmark._report.painter import Order
 
@@ -27,25 +27,57 @@ def page(gain: "Evaluation") -> str:
     if gain.curve is not None and gain.deciles is not None:
         sections += [_curve_section(gain.curve), _deciles_section(gain.deciles)]
     return template("evaluation.html").render(
-        good=gain.interval[0] > 0, lines=lines(gain), warnings=gain.warnings, sections=sections
+        good=gain.paid_off, lines=lines(gain), warnings=gain.warnings, sections=sections
     )
 
 
 def lines(gain: "Evaluation") -> list[str]:
-    low, high = gain.interval
+    """The verdict, and then the figures behind it."""
     rows = "held-out rows" if gain.held_out and gain.by_action is None else "rows"
+    whom = "customers" if gain.by_action is None else "customers who were not held out"
     sentences = [
-        f"Measured gain per customer: {_short(gain.value)}",
-        f"95% interval {_span(low, high)}, standard error {_short(gain.std_error)}, "
-        f"on {gain.customers:,} {rows}.",
+        gain.verdict,
+        f"Total gain: {_short(gain.total)} (95% interval {_span(*gain.total_interval)}), for "
+        f"{gain.base:,} {whom}.",
+        f"Measured gain per customer: {_short(gain.value)} (95% interval {_span(*gain.interval)}, "
+        f"standard error {_short(gain.std_error)}), on {gain.customers:,} {rows}.",
     ]
     if gain.predicted is not None:
         sentences.append(f"The scores predicted {_short(gain.predicted)}.")
-    if low <= 0 <= high:
-        sentences.append(
-            "The experiment does not show that this policy differs from doing nothing."
-        )
-    return sentences
+    if gain.spent is not None:
+        sentences.append(_spending(gain.spent, gain.paid, gain.budget))
+    if gain.curve is not None:
+        sentences.append(_best_spend(best_point(gain.curve), gain.best_budget, gain.base))
+    return sentences + gain.notes
+
+
+def best_point(curve: pl.DataFrame) -> dict[str, float]:
+    """The row of the curve with the largest measured gain; of equals, the first."""
+    return curve.row(curve["measured"].arg_max() or 0, named=True)
+
+
+def _best_spend(best: dict[str, float], budget: float | None, base: int) -> str:
+    if not best["share"]:
+        return "The best budget is 0: no spend on these scores measured a gain."
+    if budget is None:
+        choice = f"The best share to contact is about {best['share']:.0%}"
+    else:
+        choice = f"The best budget is about {_short(budget)}, which contacts {best['share']:.0%}"
+    interval = _span(best["low"] * base, best["high"] * base)
+    return (
+        f"{choice}. It gains {_short(best['measured'] * base)} (95% interval {interval}), a figure "
+        "that leans high because it is the best of those tried."
+    )
+
+
+def _spending(spent: float, paid: float | None, budget: float | None) -> str:
+    sentence = f"The contacts cost {money(spent)}"
+    if paid is not None:
+        sentence += f", of which {money(paid)} was paid out"
+    if budget is not None:
+        side = "over" if spent > budget else "under"
+        sentence += f": {money(abs(spent - budget))} {side} the budget of {money(budget)}"
+    return f"{sentence}."
 
 
 def tables(gain: "Evaluation") -> list[Section]:
@@ -130,9 +162,10 @@ def _drawn(frame: pl.DataFrame, x: str, x_label: str, y_label: str, also: list[s
 
 
 def _measured(row: dict[str, Any]) -> list[str]:
+    predicted = "" if row["predicted"] is None else _short(row["predicted"])
     if row["measured"] is None:
-        return [_short(row["predicted"]), "cannot be told", ""]
-    return [_short(row["predicted"]), _short(row["measured"]), _span(row["low"], row["high"])]
+        return [predicted, "cannot be told", ""]
+    return [predicted, _short(row["measured"]), _span(row["low"], row["high"])]
 
 
 def _span(low: float, high: float) -> str:

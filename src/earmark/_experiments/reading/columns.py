@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
+from earmark._base.arrays import Ints
 from earmark._base.errors import InputError
 from earmark._tables.columns import fold, found_columns
 from earmark._tables.numbers import BLANKS
@@ -71,18 +72,19 @@ def seconds(column: pl.Series) -> pl.Series | None:
     return moments.dt.epoch("s").cast(pl.Float64) if moments.count() == text.count() else None
 
 
+def codes(column: pl.Series) -> Ints:
+    """By row, a number for its value; 0 for a blank."""
+    return column.to_physical().rank("dense").fill_null(0).to_numpy()
+
+
 def named_like_id(name: str) -> bool:
     return bool(_ID.search(fold(name)))
 
 
-def default_features(table: Table, taken: Collection[str]) -> list[str]:
-    """Every other column that varies and is not an id or a score."""
+def candidate_features(table: Table, taken: Collection[str]) -> list[str]:
+    """Every other column that varies and is not an id."""
     used = found_columns(taken, table.header, table.name)
-    return [
-        column.name
-        for column in table.frame
-        if column.name not in used and not column.name.startswith("uplift_") and _describes(column)
-    ]
+    return [column.name for column in table.frame if column.name not in used and _describes(column)]
 
 
 def _describes(column: pl.Series) -> bool:

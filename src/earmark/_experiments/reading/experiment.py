@@ -1,5 +1,6 @@
 """An experiment's arms, outcomes and folds."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,16 +10,19 @@ import polars as pl
 
 from earmark._base import limits
 from earmark._base.arrays import Bools, Floats, Ints, first_true
+from earmark._base.doubts import refuse_doubts
 from earmark._base.errors import InputError, did_you_mean
 from earmark._base.tolerances import DUST
 from earmark._base.words import counted
 from earmark._experiments.reading.roles import Roles
-from earmark._tables.identity import LabelIndex, Spelling, identity_forms
+from earmark._tables.identity import LabelIndex, Spelling, identity_forms, look_alike_doubts
 from earmark._tables.labels import rank_rows, spell
+from earmark._tables.rounded_ids import refuse_rounded_ids
 from earmark._tables.table import Table
 
 FOLDS = 5
 CONTROL = 0  # as an arm
+_DIGEST_LENGTH = 12
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,11 @@ class Experiment:
         tried[blocks, self.arm] = True
         return tried[blocks]
 
+    def digest(self) -> str:
+        """A short text that tells this experiment's arms and outcomes from any other's."""
+        content = np.c_[self.arm, self.outcome].astype("<f4").tobytes()
+        return hashlib.sha256(content).hexdigest()[:_DIGEST_LENGTH]
+
     def take(self, rows: Ints | Bools) -> "Experiment":
         cluster = None
         if self.cluster is not None:
@@ -89,6 +98,7 @@ class Experiment:
             stratum=None if self.stratum is None else self.stratum[rows],
             propensity=None if self.propensity is None else self.propensity[rows],
             paid=None if self.paid is None else self.paid[rows],
+            given_weight=None if self.given_weight is None else self.given_weight[rows],
         )
 
     def rows_of(self, arm: int, among: Bools) -> Ints:
@@ -121,12 +131,15 @@ class Experiment:
 
     def folds(self, seed: int) -> Ints:
         fold = (self.shuffle(seed) * FOLDS).astype(np.int8)
+        self.require_all_folds(fold)
+        return fold
+
+    def require_all_folds(self, fold: Ints, where: str = "") -> None:
         counts = np.bincount(self.arm * FOLDS + fold, minlength=len(self.arms) * FOLDS)
         if (lacks_a_fold := (counts.reshape(-1, FOLDS) == 0).any(axis=1)).any():
             arm = self.arms[first_true(lacks_a_fold)]
             units = "rows" if self.cluster is None else "clusters"
-            raise InputError(f"arm {arm!r} has too few {units}: it needs {FOLDS}")
-        return fold
+            raise InputError(f"arm {arm!r} has too few {units}{where}: it needs {FOLDS}")
 
 
 def over_control(by_arm: Floats) -> Floats:
@@ -149,11 +162,13 @@ def read_experiment(
     labels = _labels(table, roles.spelling_of(roles.treatment), warnings).str.strip_chars()
     arms = _arms(labels, table, roles, spell(control), warnings)
     outcome = table.refuse_blanks(table.numbers(roles.outcome, yes_no=True), roles.outcome)
+    cluster = _clusters(table, roles, warnings)
+    refuse_doubts(warnings)
     return Experiment(
         arms=arms,
         arm=labels.replace_strict(arms, range(len(arms)), return_dtype=pl.Int64).to_numpy(),
         outcome=outcome.to_numpy(),
-        cluster=_clusters(table, roles, warnings),
+        cluster=cluster,
         stratum=_numbered(table, roles.strata, roles, warnings) if roles.strata else None,
         propensity=_probabilities(table, roles.propensity) if roles.propensity else None,
         paid=read_paid(table, roles.paid, warnings) if roles.paid else None,
@@ -210,12 +225,19 @@ def _clusters(table: Table, roles: Roles, warnings: list[str]) -> Ints | None:
         return _numbered(table, [roles.cluster], roles, warnings)
     if not roles.id:
         return None
-    ids = identity_forms(table.labels(roles.id), roles.spelling_of(roles.id))
+    spelling = roles.spelling_of(roles.id)
+    labels = table.labels(roles.id)
+    place = table.column_place(roles.id)
+    refuse_rounded_ids(labels, place, spelling)
+    ids = identity_forms(labels, spelling)
+    warnings.extend(
+        look_alike_doubts(ids.drop_nulls().unique(maintain_order=True), place, spelling)
+    )
     is_repeat = ~ids.is_first_distinct() & ids.is_not_null()
     if not is_repeat.any():
         return None
     warnings.append(
-        f"{table.column_place(roles.id)}: {counted(int(is_repeat.sum()), 'row')} of customers who "
+        f"{place}: {counted(int(is_repeat.sum()), 'row')} of customers who "
         f"appear earlier, such as {ids.filter(is_repeat)[0]!r}; each customer's rows count as one "
         "`cluster`, or the intervals would be too narrow"
     )

@@ -8,8 +8,6 @@ from earmark._tables.columns import found_columns
 from earmark._tables.identity import Spelling, Strictness, stated_spelling
 from earmark._tables.table import Table
 
-NOTED = ("cluster", "propensity", "strata", "paid")
-
 
 @dataclass(frozen=True)
 class Roles:
@@ -20,6 +18,7 @@ class Roles:
     propensity: str | None = None
     strata: Sequence[str] = ()
     paid: str | None = None
+    later: Sequence[str] = ()  # other columns that were measured after the treatment
     spelling: Mapping[str, Strictness] = field(default_factory=dict)  # by column
 
     def __post_init__(self) -> None:
@@ -44,13 +43,7 @@ class Roles:
     @property
     def columns(self) -> list[str]:
         named = [self.treatment, self.outcome, self.cluster, self.id, self.propensity, self.paid]
-        return [*filter(None, named), *self.strata]
-
-    @property
-    def to_note(self) -> dict[str, str | Sequence[str]]:
-        """Those that `evaluate` takes from the scores, where it is not told."""
-        roles = {name: getattr(self, name) for name in NOTED}
-        return {name: column for name, column in roles.items() if column}
+        return [*filter(None, named), *self.strata, *self.later]
 
     @property
     def label_columns(self) -> list[str]:
@@ -62,8 +55,9 @@ class Roles:
         for role, column in (("treatment", self.treatment), ("outcome", self.outcome)):
             if table.column(column).name in used:
                 raise InputError(f"{column!r} is the {role}, so it cannot be a feature")
-        if self.paid and table.column(self.paid).name in used:
-            raise InputError(f"{self.paid!r} is known only afterwards, so it cannot be a feature")
+        for column in [*as_list(self.paid), *self.later]:
+            if table.column(column).name in used:
+                raise InputError(f"{column!r} is known only afterwards, so it cannot be a feature")
 
 
 def as_list(names: object) -> list[str]:

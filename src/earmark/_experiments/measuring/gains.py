@@ -1,0 +1,48 @@
+"""Each row's measured gain from each action, and means of them that allow for rare outcomes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from earmark._base.arrays import Bools, Floats
+from earmark._experiments.intervals import FEW_EVENTS, Mean, events, mean_of
+from earmark._experiments.reading.experiment import Experiment
+
+
+@dataclass(frozen=True)
+class Gains:
+    data: Experiment
+    by_action: Floats  # rows x actions: doubly robust, and net of costs
+    margins: Floats  # rows x 1
+    noise: float  # the variance of the outcome around its prediction, over all arms
+
+    def mean(self, values: Floats, shares: Floats, rows: Bools, extra_error: float = 0.0) -> Mean:
+        """The mean of the `values` that come from weighing the gains by these `shares`.
+
+        With few buyers an arm looks calmer than it is, so the variance of all arms is a floor.
+        """
+        shares = shares * rows[:, None]
+        least_error = 0.0
+        if self.thin_arms(shares):
+            weight = self.data.of_own_arm(self._worth(shares)) / self.data.chance
+            least_error = float(np.sqrt(self.noise * (weight @ weight)) / rows.sum())
+        cluster = None if self.data.cluster is None else self.data.cluster[rows]
+        return mean_of(values[rows], cluster, extra_error=extra_error, least_error=least_error)
+
+    def thin_arms(self, shares: Floats) -> list[str]:
+        """Describe each arm that has few unusual outcomes among the rows that count."""
+        worth = self._worth(shares)
+        counts = self.data.of_own_arm(worth) != 0
+        thin = []
+        for arm in np.flatnonzero(worth.any(axis=0)):
+            outcomes = self.data.outcome[counts & (self.data.arm == arm)]
+            if (count := events(outcomes)) < FEW_EVENTS:
+                name = self.data.arms[arm]
+                thin.append(
+                    f"{len(outcomes):,} got {name!r}, {count} with an outcome unlike the rest"
+                )
+        return thin
+
+    def _worth(self, shares: Floats) -> Floats:
+        """Rows x arms: what a unit of outcome counts for."""
+        return self.margins * np.c_[-shares.sum(axis=1), shares]

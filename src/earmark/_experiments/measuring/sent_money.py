@@ -1,0 +1,71 @@
+"""What a sent campaign's scores say of its money, and what it spent beside its budget."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from earmark._base.words import number
+from earmark._experiments.reading.checks import Checks
+from earmark._experiments.reading.money import StatedMoney
+from earmark._experiments.reading.provenance import ScoredMoney, scored_money
+from earmark._jobs.result import Result
+from earmark._tables.table import Table
+
+# A rule with one of these keys bounds a part of the spend, or something else than its sum.
+_NARROWING_KEYS = ("per", "where", "actions", "over", "average", "days", "period", "count_history")
+
+
+def money_of_scores(sent: Result, stated: StatedMoney, checks: Checks) -> ScoredMoney | None:
+    """The money that the campaign's scores were made with, if its folder has that."""
+    if (scores := sent.summary["scores"]) is None:
+        return None
+    scored = scored_money(scores.get("money"), place="the campaign's summary")
+    if scored is None and not stated.is_complete:
+        checks.fail(
+            "the campaign's profits were made with a margin and costs that its folder does not "
+            "record, and without them a loss can measure as a gain; give both `margin` and `costs`"
+        )
+    return scored
+
+
+def paid_column(sent: Result, results: Table, given: str | None, checks: Checks) -> str | None:
+    """The column of what was paid: the one that is given, or else the scores' own."""
+    scores = sent.summary["scores"]
+    if given or scores is None or not (noted := scores["paid"]):
+        return given
+    if results.has(noted):
+        checks.notes.append(f"The scores gave `paid` = {noted!r}.")
+        return noted
+    checks.fail(
+        f"the campaign's scores were made with `paid` = {noted!r}, which {results.name} lacks, so "
+        "nothing would be taken off for it; name the column of what was paid in `paid` (--paid)"
+    )
+    return None
+
+
+def predicts_this_gain(sent: Result, stated: StatedMoney) -> bool:
+    """False if the gain is in the scores' money, while the campaign maximized something else."""
+    scores = sent.summary["scores"]
+    if scores is None or stated.is_complete:
+        return True
+    return scores.get("are_maximized", True)
+
+
+def budget_of(sent: Result) -> float | None:
+    """The least `max` among the rules that count all of the campaign's predicted payments."""
+    if (scores := sent.summary["scores"]) is None:
+        return None
+    rules: list[dict[str, Any]] = sent._decisions.campaign.get("volume", [])
+    maxima = (
+        float(rule["max"])
+        for rule in rules
+        if rule["name"] in scores["in_expectation"]
+        and isinstance(rule.get("max"), int | float)
+        and not any(rule.get(key) for key in _NARROWING_KEYS)
+    )
+    return min(maxima, default=None)
+
+
+def setup_notes(sent: Result) -> Iterator[str]:
+    launches = sent.summary["launches"] or []
+    if cost := sum(launch["cost"] for launch in launches if launch["launched"]):
+        yield f"The gain is before the {number(cost)} that launching the actions cost."
