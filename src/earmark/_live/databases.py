@@ -28,6 +28,10 @@ _LOCK_AND_COMMIT_DURABLY = (
     "set_config('synchronous_commit', "
     "replace(current_setting('synchronous_commit'), 'off', 'on'), true)"
 )
+# A plan that was made for an empty log is kept. Its cost is then so high that it would be compiled.
+_PLAN_BY_INDEX = (
+    "SELECT set_config(name, 'off', false) FROM pg_settings WHERE name IN ('enable_seqscan', 'jit')"
+)
 _POSTGRES_TABLES = (
     "SELECT relname, has_table_privilege(oid, 'SELECT') AND has_table_privilege(oid, 'INSERT') "
     "FROM pg_class WHERE relnamespace = to_regnamespace(quote_ident(current_schema())) "
@@ -200,7 +204,7 @@ class _Postgres:
         self._prepared: dict[str, str] = {}  # names, by their SQL
         # A host that vanishes in the middle of a decision must not hold up the others for long.
         self.run(Statement(f"SET idle_in_transaction_session_timeout = '{_WAIT_SECONDS}s'"))
-        self.run(Statement("SET enable_seqscan = off"))  # a plan made for an empty log is kept
+        self.run(Statement(_PLAN_BY_INDEX))
 
     def begin(self, query: Statement) -> list[Any]:
         start = Statement("BEGIN ISOLATION LEVEL READ COMMITTED")

@@ -100,25 +100,22 @@ class Log(Transactions):
 
     @contextmanager
     def locked(self, known: int, id: str | None) -> Iterator[list[Entry]]:
-        """Take the lock. Give the entries after the `known` ones in order, and any with this id."""
+        """Take the lock. Give, in order, the entries from number `known` on and any of this id."""
         with self.turn:
             last = self._last
-            conditions = ("d.number > ?", "d.number = ?", "d.id = ?")
-            query = Statement(
-                " UNION ALL ".join(f"{self._select_entries} {each}" for each in conditions),
-                (known, last.number if last else 0, id),
-            )
+            select = self._select_entries()
+            query = Statement(f"{select} number >= ? UNION ALL {select} id = ?", (known, id))
             with self._transaction(query) as rows:
                 entries = sorted({self._checked(row) for row in rows})
                 _require_no_gap([entry for entry in entries if entry.number > known], known)
-                if last is not None and last not in entries:
+                if last is not None and last.number >= known and last not in entries:
                     raise Damaged(f"it has lost decision {last.number:,}")
                 self._added = None
                 yield entries
             self._last = self._added or (entries[-1] if entries else None)
 
     def actions_of(self, id: str | None) -> str | None:
-        rows = self._run(f"{self._select_entries} d.id = ?", id)
+        rows = self._run(f"{self._select_entries()} id = ?", id)
         return self._checked(rows[0]).actions if rows else None
 
     def of_household(self, household: str) -> list[str]:
@@ -231,28 +228,26 @@ class Log(Transactions):
         return sums
 
     def _verify_entries(self, entries: int, of_households: dict[int, int]) -> None:
+        select = self._select_entries(checksums=("record", "households"))
         for done in range(0, entries, _ROWS_AT_ONCE):
             end = min(done + _ROWS_AT_ONCE, entries)
-            rows = self._run(
-                f"{self._select_entries} d.number > ? AND d.number <= ? ORDER BY d.number",
-                done,
-                end,
-            )
+            rows = self._run(f"{select} number > ? AND number <= ? ORDER BY number", done, end)
             checked = list(map(self._checked, rows))
             _require_no_gap(checked, done)
             if done + len(checked) != end:
                 raise Damaged(f"decision {done + len(checked) + 1:,} is missing")
-            for number, *_, expected in rows:
-                if expected not in (None, of_households.get(number, 0)):
+            for number, _, _, _, _, expected in rows:
+                if expected is not None and expected != of_households.get(number, 0):
                     raise Damaged(f"a household's record of decision {number:,} is lost or altered")
             self._last = checked[-1]
 
-    @property
-    def _select_entries(self) -> str:
-        return (
-            "SELECT d.number, d.id, d.actions, d.uses, c.record, c.households "
-            f"FROM earmark_decisions d LEFT JOIN {self._checksums} c ON c.number = d.number WHERE"
+    def _select_entries(self, checksums: tuple[str, ...] = ("record",)) -> str:
+        """Start a query, up to its condition. A join could be planned as a scan of the table."""
+        of_entry = ", ".join(
+            f"(SELECT {column} FROM {self._checksums} c WHERE c.number = d.number)"
+            for column in checksums
         )
+        return f"SELECT number, id, actions, uses, {of_entry} FROM earmark_decisions d WHERE"
 
     def _checked(self, row: Any) -> Entry:
         entry, expected = Entry(*row[:4]), row[4]
