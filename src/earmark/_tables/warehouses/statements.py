@@ -42,4 +42,5 @@ def single_select(query: str, dialect: str | None, forbidden: set[str], role: st
 def possible_names(text: str) -> set[str]:
     """Give, in lower case, every word or quoted name that could be a table or a column."""
     quoted = re.findall(r'["`\[]([^"`\]]+)["`\]]', text)
-    return {name.lower() for name in (*quoted, *re.findall(r"[\w$#]+", text))}
+    words = [word for word in re.findall(r"[\w$#]+", text) if not word.isdigit()]
+    return {name.lower() for name in (*quoted, *words)}

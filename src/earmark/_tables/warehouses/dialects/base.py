@@ -1,6 +1,7 @@
 """A database of which Earmark knows only what SQLAlchemy tells."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, ClassVar, NamedTuple
 
 from earmark._tables.warehouses.access import Connection, library
@@ -84,9 +85,11 @@ class Database:
         return {Place("", name) for name in names}
 
     def definitions(self, names: set[str]) -> list[str]:
-        """Give the SQL behind the views that have one of these names."""
-        views = [view for view in self.catalog.get_view_names() if view.lower() in names]
-        return [str(self.catalog.get_view_definition(view)) for view in views]
+        """Give the SQL behind the views that have one of these names, if this user may see it."""
+        with suppress(NotImplementedError, library("sqlalchemy.exc", "database").SQLAlchemyError):
+            views = [view for view in self.catalog.get_view_names() if view.lower() in names]
+            return [str(self.catalog.get_view_definition(view)) for view in views]
+        return []
 
     def tables_touched(self) -> set[Place]:
         """Give the tables that this transaction has read, if the database tells."""
