@@ -187,6 +187,18 @@ def test_an_emptied_or_deleted_file_is_not_a_new_state(result, used, monkeypatch
     assert not os.path.exists(used)
 
 
+@ONLY_SQLITE
+def test_a_running_process_notices_that_its_file_was_replaced(result, used, tmp_path):
+    live = result.live(used)
+    gifts(live, [12])
+    for file in tmp_path.iterdir():
+        file.unlink()
+    result.live(used).close()
+    for fault in ("another file has taken its place", "has lost decision 13"):
+        with pytest.raises(SolverError, match=fault):
+            gifts(live, [14])
+
+
 @pytest.mark.parametrize(
     "address",
     [

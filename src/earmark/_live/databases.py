@@ -97,7 +97,8 @@ class _Sqlite:
         try:
             self.run(Statement("PRAGMA synchronous = FULL"))
             self._write_ahead()
-        except sqlite3.Error:
+            self._file = path.stat()
+        except (sqlite3.Error, OSError):
             self.close()
             raise
 
@@ -114,6 +115,8 @@ class _Sqlite:
                 time.sleep(_RETRY_SECONDS)
 
     def begin(self, query: Statement) -> list[Any]:
+        if not os.path.samestat(self._file, self.path.stat()):  # SQLite would go on in the old one
+            raise sqlite3.DatabaseError("another file has taken its place")
         self._connection.execute("BEGIN IMMEDIATE")
         return self.run(query)
 

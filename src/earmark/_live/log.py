@@ -50,6 +50,7 @@ class Log(Transactions):
     def __init__(self, address: Address, forms: Forms) -> None:
         super().__init__(address)
         self._forms = forms
+        self._prices = ""  # their hash, once the state is claimed
         self._checksums = _NO_CHECKSUMS  # the table, once this user is known to have it
         self._last: Entry | None = None  # the latest entry that was seen committed
         self._added: Entry | None = None  # the latest entry of the open transaction
@@ -71,6 +72,7 @@ class Log(Transactions):
                     f"{name} expects {its_arrivals:,} arrivals, not {arrivals:,}; "
                     "leave out `arrivals`, or give a new state"
                 )
+            self._prices = prices
             return its_arrivals
 
     def verify(self) -> None:
@@ -84,13 +86,15 @@ class Log(Transactions):
 
     def snapshot(self) -> Snapshot:
         query = (
-            "SELECT l.snapshot_of, l.snapshot, c.number, c.snapshot FROM earmark_live l "
+            "SELECT l.prices, l.snapshot_of, l.snapshot, c.number, c.snapshot FROM earmark_live l "
             f"LEFT JOIN {self._checksums} c ON c.number = l.snapshot_of"
         )
         with self._transaction(Statement(query)) as rows:
             if len(rows) != 1:
                 raise Damaged(f"earmark_live has {len(rows)} rows in place of one")
-            entries, content, number, expected = rows[0]
+            prices, entries, content, number, expected = rows[0]
+            if prices != self._prices:
+                raise Damaged("it has become the state of other prices")
             is_blank = (entries, content) == (0, None)
             is_well_formed = isinstance(entries, int) and entries > 0 and isinstance(content, str)
             is_unaltered = number is None or expected == checksum(entries, content)
