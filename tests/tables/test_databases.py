@@ -198,6 +198,26 @@ def test_a_table_of_counts_is_not_taken_for_an_earlier_list(db):
         listing("a").to_database(db.url, "orders", replace=True)
 
 
+def test_a_customer_table_with_a_column_named_like_the_action_is_kept(db):
+    db.run("create table crm (id text, email text)", "insert into crm values ('a', 'a@x.test')")
+    with pytest.raises(InputError, match="holds no list: its column 'email'"):
+        listing("a", action="email").to_database(db.url, "crm", replace=True)
+    db.run("update crm set email = '0'")
+    listing("a", action="email").to_database(db.url, "crm", replace=True)
+    assert db.run("select * from crm") == [("a", "1")]
+
+
+def test_a_list_that_breaks_a_hard_rule_is_not_written(tmp_path):
+    rule = earmark.Volume(of="cost", min=1, max=1)
+    customers = pl.DataFrame({"id": ["a", "b"], "p": 1.0, "cost": 2.0})
+    campaign = earmark.Campaign(
+        customers=customers, id="id", actions=["x"], maximize="p", volume=rule
+    )
+    with pytest.raises(InputError, match="no list that keeps the rules"):
+        earmark.solve(campaign, threads=1).to_database(f"sqlite:///{tmp_path}/crm.db", "list")
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_a_replacement_that_fails_leaves_the_table_as_it_was(db):
     listing("a").to_database(db.url, "list")
     start = "(1)" if db.kind == "mysql" else ""

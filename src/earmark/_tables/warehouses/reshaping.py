@@ -35,6 +35,21 @@ def fit(database: Database, target: Target, names: list[str], role: str) -> Fit:
     )
 
 
+def refuse_other_data(
+    database: Database, target: Target, column: dict[str, Any], role: str
+) -> None:
+    """Refuse a table whose column for an action holds text, as addresses do under `email`."""
+    if not any(kind in str(column["type"]).upper() for kind in ("CHAR", "TEXT")):
+        return
+    name = database.quoted(column["name"])
+    query = f"SELECT count(*) FROM {database.quoted(*target)} WHERE {name} NOT IN ('0', '1')"
+    if database.run(query).scalar():
+        raise InputError(
+            f"{role} holds no list: its column {column['name']!r} has other text than 0 and 1; "
+            "choose another table, or empty this one yourself"
+        )
+
+
 def _match(name: str, names: list[str], columns: list[dict[str, Any]]) -> dict[str, Any] | None:
     """Find a column by its name, in another letter case if no other name of the list is that."""
     exact = [column for column in columns if column["name"] == name]

@@ -18,7 +18,7 @@ from earmark._tables.warehouses.access import library
 from earmark._tables.warehouses.connecting import writing
 from earmark._tables.warehouses.dialects.base import Database, Target
 from earmark._tables.warehouses.origins import Origins, is_read
-from earmark._tables.warehouses.reshaping import fit
+from earmark._tables.warehouses.reshaping import fit, refuse_other_data
 
 _ROWS_AT_ONCE = 50_000
 
@@ -107,6 +107,8 @@ class _Writer:
         database = self._database
         database.lock(target)
         present, missing, stale = fit(database, target, self._frame.columns, self._role)
+        for name in filter(self._is_flag, present):
+            refuse_other_data(database, target, present[name], self._role)
         for name in missing:
             database.add_column(target, name, self._declared[name])
             self._to_undo.append(partial(database.drop_column, target, name))
@@ -128,6 +130,9 @@ class _Writer:
                 for step in reversed(self._to_undo):
                     step()
                 self._database.connection.commit()
+
+    def _is_flag(self, name: str) -> bool:
+        return self._frame[name].dtype.is_integer() and name != self._frame.columns[0]
 
     def _fill(self, target: Target, names: list[str]) -> None:
         """Add the list's rows, given the table's name for each of its columns."""
@@ -164,8 +169,8 @@ class _Writer:
 
     def _check_labels(self, target: Target, labels: pl.Series, column: dict[str, Any]) -> None:
         """Read ids or actions back from a column of another type, which may turn 007 into 7."""
-        is_flag = labels.dtype.is_integer() and labels.name != self._frame.columns[0]
-        if is_flag or str(column["type"]).lower() == self._declared[labels.name].lower():
+        has_our_type = str(column["type"]).lower() == self._declared[labels.name].lower()
+        if has_our_type or self._is_flag(labels.name):
             return
         database = self._database
         query = f"SELECT {database.quoted(column['name'])} FROM {database.quoted(*target)}"
