@@ -1,7 +1,8 @@
 """Working after a fork.
 
 Polars' threads do not survive a fork, and a child that needs them hangs. So in a forked child each
-entry point hands its call to a fresh interpreter.
+entry point hands its call to a fresh interpreter. A child is known by its process id, because some
+servers, such as uWSGI, fork without running Python's hooks.
 """
 
 import functools
@@ -20,7 +21,7 @@ from earmark._base.interpreters import command_to_call
 F = TypeVar("F", bound=Callable[..., Any])
 
 _LAZY_SECONDS = 20  # pickling a LazyFrame is instant, or else it hangs
-_forked = False
+_process_for_polars = os.getpid()  # the one process in which Polars is safe to use
 
 
 class _Call(NamedTuple):
@@ -35,8 +36,10 @@ class _Outcome(NamedTuple):
 
 
 def _note_fork() -> None:
-    global _forked
-    _forked = _forked or "polars" in sys.modules
+    """Let a child use Polars itself, if its parent had not loaded it."""
+    global _process_for_polars
+    if "polars" not in sys.modules:
+        _process_for_polars = os.getpid()
 
 
 if hasattr(os, "register_at_fork"):
@@ -46,7 +49,7 @@ if hasattr(os, "register_at_fork"):
 def fork_safe(function: F) -> F:
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
-        if not _forked:
+        if os.getpid() == _process_for_polars:
             return function(*args, **keywords)
         keywords.pop("progress", None)
         return _in_fresh_interpreter(_Call(call, args, keywords))
