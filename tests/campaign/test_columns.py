@@ -1,15 +1,13 @@
 """Computed columns."""
 
 import datetime
-import math
 
 import numpy as np
 import polars as pl
 import pytest
 
 import earmark
-from earmark import Campaign, InputError, Volume
-from earmark._arrivals import desk
+from earmark import Campaign, Contact, InputError, Volume
 from earmark._data import parts
 from earmark._engine.threads import Streamed
 from earmark._jobs import opening
@@ -60,6 +58,16 @@ def test_another_spelling_of_a_named_label_counts_and_is_reported(tmp_path):
         assert result.decide({"id": 9, "tier": "GOLD"}) == []
     scores, result = scores_of(text, tmp_path / "people.csv", spelling={"tier": "exact"})
     assert scores == [1, 1, -1] and result.warnings == []
+
+
+def test_a_third_answer_does_not_escape_a_formula():
+    people = pl.DataFrame({"id": [1, 2, 3], "stop": ["yes", "no", "no"]})
+    text = "if(stop = 'yes', NULL, 1)"
+    _, result = scores_of(text, people)
+    with pytest.raises(InputError, match="'ja' could mean yes or no"):
+        scores_of(text, people.with_columns(stop=pl.Series(["yes", "no", "ja"])))
+    with pytest.raises(InputError, match="'ja' could mean yes or no"):
+        result.decide({"id": 4, "stop": "ja"})
 
 
 RNG = np.random.default_rng(0)
@@ -132,49 +140,81 @@ def test_it_serves_wherever_a_column_does(shape, stored, tmp_path, monkeypatch):
     applied = earmark.apply(result, **sources)
     assert applied.objective == pytest.approx(expected.objective, rel=0.02)
 
-    monkeypatch.setattr(desk, "_from_tables", None)  # one customer needs no table
     for id in range(12):
         customer = tables.get("customers", PEOPLE).row(id, named=True)
         theirs = {}
         if "scores" in tables:
             theirs["scores"] = tables["scores"].filter(id=id)["action", "chance"].to_dicts()
         assert (
-            result.decide(customer, **theirs)
+            result.decide(customer, **theirs, limits="ignore")
             == applied.assignment.filter(pl.col("id").cast(int) == id)["action"].to_list()
         )
 
 
-AWKWARD = [None, 0, 1, -2.5, 3.0, math.nan, "4.5", "", "NA"]
-FORMULAS = [
-    "x * y - x / nullif(y, 0) + -x",
-    "coalesce(x, y, 2) + ifnull(y, 1)",
-    "greatest(x, y) - least(x, y, 0)",
-    "CASE WHEN x > y OR y IS NULL THEN 1 WHEN NOT x = 0 AND y <= 1 THEN 2 END",
-    "if(x BETWEEN 0 AND y, 1, -1) + if(x IN (1, 3), 2, 0) + if(x NOT IN (0, y), 4, 0)",
-    "abs(x) + exp(y) + sqrt(abs(y)) + ln(abs(x) + 1) + power(y, 2) + floor(x) + ceil(y)",
-    "(x > 0) * 3 + (y IS NOT NULL)",
-    "CASE WHEN upper(label) || '!' = 'NORTH!' THEN x WHEN label IN ('south', 'no') THEN y END",
-    "length(concat(left(label, 2), right(label, -1), '-')) + starts_with(label, 'no') + y % 2",
-    "CASE x " + " ".join(f"WHEN {k} THEN {k * k}" for k in range(200)) + " END",
-    "round(x)",
-]
+RATES = pl.DataFrame(
+    {"id": [1, 2, 3], "clicks": [1, 0, 3], "sends": [2, 0, 4], "gain": [1.0, None, 2.0]}
+)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("text", FORMULAS, ids=lambda text: text[:20])
-def test_one_customer_is_computed_as_a_table_is(text):
-    solved = pl.DataFrame({"x": [1.0], "y": [2.0], "label": ["north"]})
-    campaign = Campaign(customers=solved, actions=["a"], columns={"p": text}, maximize="p")
-    result = earmark.solve(campaign)
-    rng = np.random.default_rng(1)
-    labels = ["north", " north", "South", "south", "N", "yes", None]
-    for _ in range(30):
-        x, y = (AWKWARD[k] for k in rng.integers(len(AWKWARD), size=2))
-        fields = {"x": x, "y": y, "label": labels[rng.integers(len(labels))]}
-        plain = result._desk.receive(result._prices, fields, None, None, [])
-        table = pl.DataFrame({name: [value] for name, value in fields.items()})
-        by_polars, _ = desk._from_tables(result._prices, desk.Tables(table))
-        assert plain.shard.profit == pytest.approx(by_polars.shard.profit), fields
+def with_rates(columns, customers=RATES, **keys):
+    columns = {"rate": "clicks / sends"} | columns
+    keys = {"id": "id", "actions": ["a"], "maximize": "p"} | keys
+    return earmark.solve(Campaign(customers=customers, columns=columns, **keys))
+
+
+@pytest.mark.parametrize(
+    ("formula", "keys"),
+    [
+        ("gain * rate", {}),
+        ("if(sends > 0, rate, -1)", {}),
+        ("gain", {"contact": Contact(of="rate", max=1)}),
+    ],
+)
+def test_an_undefined_value_that_nothing_needs_is_no_error(formula, keys):
+    result = with_rates({"p": formula}, **keys)
+    assert result.assignment["a"].to_list() == [1, 0, 1]
+    assert [result.decide(row) for row in RATES.to_dicts()] == [["a"], [], ["a"]]
+
+
+@pytest.mark.parametrize(
+    ("formula", "keys"),
+    [
+        ("least(rate, 1)", {}),
+        ("rate > 0.6", {}),
+        ("1", {"contact": Contact(of="rate", max=1)}),
+        ("1", {"contact": Contact(where={"rate": {"to": 0.6}}, max=0)}),
+    ],
+)
+def test_an_undefined_value_that_is_needed_names_its_row_and_its_cause(formula, keys):
+    cause = "rate = 'clicks / sends'.* divides by zero"
+    with pytest.raises(InputError, match=f"customers, row 2.*{cause}"):
+        with_rates({"p": formula}, **keys)
+    result = with_rates({"p": formula}, RATES.filter(pl.col("sends") > 0), **keys)
+    with pytest.raises(InputError, match=cause):
+        result.decide(RATES.row(1, named=True))
+
+
+def test_an_undefined_value_of_a_customer_reaches_only_the_pairs_that_they_have():
+    scores = pl.DataFrame({"id": [1, 2, 3], "action": ["a", "unused", "a"], "chance": [1.0] * 3})
+    result = with_rates({"p": "chance * rate"}, scores=scores)
+    assert result.objective == 1.25
+    with pytest.raises(InputError, match=r"scores, row 2.*divides by zero"):
+        with_rates({"p": "chance * rate"}, scores=scores.with_columns(action=pl.lit("a")))
+
+
+def test_long_ids_that_are_passed_on_stay_apart():
+    people = pl.DataFrame({"id": [2**60 + k for k in range(3)], "home": [0, 0, 2**60], "p": 1.0})
+    result = earmark.solve(
+        Campaign(
+            customers=people,
+            id="id",
+            actions=["a"],
+            columns={"unit": "coalesce(nullif(home, 0), id)"},
+            maximize="p",
+            contact=Contact(per="unit", max=1),
+        )
+    )
+    assert result.objective == 2 and result.assignment["a"][1] == 1
 
 
 def test_the_action_as_text_and_a_date_that_is_stored_as_one():
@@ -195,27 +235,48 @@ def checked(columns, **keys):
     ("text", "message"),
     [
         ("value *", r"x = 'value \*': it breaks off at the end of `value \*`"),
-        ("coalesce(value, 2", r"at the end of `coalesce\( value , 2`: expecting \)"),
+        ("coalesce(value, 2", r"at the end of `coalesce\(value, 2`: expecting \)"),
         ("value ^ 2", r"from `\^ 2` on; write power"),
         ("own cap", "an operator is missing before `cap`"),
         ("valeu + 1", "no column 'valeu' .* did you mean 'value'"),
         ("coalese(value, 1)", "no function 'coalese'; did you mean 'coalesce'"),
         ("value * 'a'", r"text \(a\) where a number belongs"),
-        ("if(zip = 'a', zip * 2, 0)", "takes 'zip' as text and as a number"),
-        ("abs(value, 2)", r"x = 'abs\(value, 2\)': "),
-        ("value / own_cap", "customers, row 3: .* gives no number here"),
+        ("0 < value < 10", "write a < x AND x < b"),
+        ("log(value)", r"write ln\(x\), log10\(x\) or log\(base, x\)"),
+        ("value --1", "cannot be read from `--1` on"),
+        ("coalesce(value,, 1)", "cannot be read from `,, 1"),
+        ("1e999", "no number that 64 bits can hold"),
+        ("regexp_like(zip, '(')", "is no regular expression"),
+        ("abs(value, 2)", "`abs` takes 1 argument, not 2"),
+        ("value / own_cap", "customers, row 3, .* divides by zero"),
         ("value - stamp", 'name it "x_{action}"'),
         ("chance_{action}", 'name it "x_{action}"'),
         ("value - avg(value)", "sees one row"),
-        ("lag(value) OVER ()", "no function 'lag'"),
+        ("lag(value)", "no function 'lag'"),
         ("", "it is empty"),
-        ("value + " * 2000 + "1", "nested too deeply"),
+        ("(" * 101 + "1" + ")" * 101, "nested too deeply"),
+        ("value" + " / 2" * 101, "nested too deeply"),
+        ("NOT " * 101 + "value", "nested too deeply"),
+        ("value + " * 20_000 + "1", "160,001 characters is past the limit"),
+        ("date(" * 40 + "zip" + ")" * 40, "no function 'date'"),
     ],
     ids=lambda value: value[:20],
 )
 def test_a_bad_expression_is_pointed_at(text, message):
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match=message) as raised:
         checked({"x": text})
+    assert len(str(raised.value)) < 1000
+
+
+def test_columns_that_would_expand_too_far_are_refused():
+    doubling = {"t0": "zip"} | {f"t{k + 1}": f"t{k} || t{k}" for k in range(40)}
+    with pytest.raises(InputError, match=r"t11 = .* 10,240 characters"):
+        checked(doubling | {"x": "length(t40)"})
+    actions = [f"a{k}" for k in range(2000)]
+    with pytest.raises(InputError, match="over all actions: 2,002,000 is past the limit"):
+        checked({"x_{action}": "+".join(["value"] * 1000)}, catalog=None, actions=actions)
+    with pytest.raises(InputError, match="10,001 formulas"):
+        checked({f"x{k}": "1" for k in range(10_001)})
 
 
 @pytest.mark.parametrize(
@@ -231,9 +292,8 @@ def test_a_bad_expression_is_pointed_at(text, message):
         "__import__('os').system('cat {}')",
     ],
 )
-def test_it_reads_no_file_and_runs_no_code(text, tmp_path, monkeypatch):
+def test_it_reads_no_file_and_runs_no_code(text, tmp_path):
     (tmp_path / "secret.csv").write_text("secret\n42\n")
-    monkeypatch.setattr(pl, "sql_expr", None)
     with pytest.raises(InputError, match="`columns`: x = "):
         checked({"x": text.format(tmp_path / "secret.csv")})
 

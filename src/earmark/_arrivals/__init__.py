@@ -1,1 +1,1 @@
-"""One customer at a time: read from plain values or from tables, and decided."""
+"""Customers one at a time: a single one from plain values, or each row of a table in turn."""

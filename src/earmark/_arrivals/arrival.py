@@ -1,6 +1,6 @@
 """One customer, ready to be decided: a shard of their own, and the rules that cover them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -53,11 +53,13 @@ class OnTotals(NamedTuple):
 
 
 class Earlier(NamedTuple):
-    """Contacts that a rule counts. Each is, to that rule, just like some option."""
+    """Contacts that a rule counts. Each shares its slot with some option."""
 
     option: Ints
     day: Ints
     amount: Floats
+    # By key of the rule, such as "first", whether it selects each. By default, as for the option.
+    selected: Mapping[str, Bools] | None = None
 
 
 @dataclass(eq=False)
@@ -191,20 +193,21 @@ def household_form(label: str, spelling: Spelling) -> str:
 def _after(rule: PlanRule, earlier: Earlier) -> PlanRule:
     day = earlier.day if rule.days else 0 * earlier.day
 
-    def with_earlier(past: Past, is_counted: Bools, slot: Ints) -> Past:
-        [contacts] = is_counted[earlier.option].nonzero()
+    def with_earlier(past: Past, key: str, selects_option: Bools, slot_of_option: Ints) -> Past:
+        slot = slot_of_option[earlier.option]
+        selected = earlier.selected[key] if earlier.selected else selects_option[earlier.option]
+        [contacts] = (selected & (slot >= 0)).nonzero()
         if not len(contacts):
             return past
-        more = Past(
-            0 * contacts, day[contacts], slot[earlier.option[contacts]], earlier.amount[contacts]
-        )
+        more = Past(0 * contacts, day[contacts], slot[contacts], earlier.amount[contacts])
         return Past(*map(np.concatenate, zip(past, more, strict=True))) if past.size else more
 
     if isinstance(rule, Limit):
-        return rule._replace(past=with_earlier(rule.past, rule.slot >= 0, rule.slot))
+        return rule._replace(past=with_earlier(rule.past, "actions", rule.slot >= 0, rule.slot))
     if isinstance(rule, Conflict):
         return rule._replace(
-            past_firsts=with_earlier(rule.past_firsts, rule.first, rule.slot),
-            booked_seconds=with_earlier(rule.booked_seconds, rule.then, rule.slot),
+            past_firsts=with_earlier(rule.past_firsts, "first", rule.first, rule.slot),
+            booked_seconds=with_earlier(rule.booked_seconds, "then", rule.then, rule.slot),
         )
-    return rule._replace(past_needed=with_earlier(rule.past_needed, rule.needed, 0 * rule.day))
+    past_needed = with_earlier(rule.past_needed, "needs", rule.needed, 0 * rule.day)
+    return rule._replace(past_needed=past_needed)

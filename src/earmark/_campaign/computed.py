@@ -2,16 +2,23 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from functools import cache
+from typing import Any, Literal, NamedTuple
 
+import polars as pl
+
+from earmark._base import limits
 from earmark._base.errors import did_you_mean
 from earmark._campaign.model import Campaign
 from earmark._data.actions import Actions
 from earmark._data.pair_formulas import by_action
 from earmark._data.parts import Part, cut, load
+from earmark._data.tested_labels import stray_label_doubts
 from earmark._engine.spread import add_up
 from earmark._formulas.evaluation import find_named, with_computed
-from earmark._formulas.formula import ACTION, Formula, formula_of
+from earmark._formulas.formula import Formula, formula_of, input_for_action
+from earmark._formulas.limits import STEPS
+from earmark._formulas.tree import ACTION, Input
 from earmark._tables.columns import find_column, fold
 from earmark._tables.read import AnyTable, settled
 from earmark._tables.table import Table
@@ -25,13 +32,23 @@ class Placed(NamedTuple):
     scores: list[Formula]
     pairs: list[Formula]
 
-    def only(self, needed: Sequence[Formula]) -> "Placed":
+    def only(self, needed: Sequence[Formula], traits: Sequence[str] | None = None) -> "Placed":
+        """Keep the needed formulas. Only those that describe a customer must always be defined."""
         names = {formula.name for formula in needed}
-        return Placed(*([each for each in formulas if each.name in names] for formulas in self))
+        described = set(map(fold, names if traits is None else traits))
+
+        def kept(formulas: list[Formula]) -> list[Formula]:
+            return [
+                replace(each, may_be_undefined=fold(each.name) not in described)
+                for each in formulas
+                if each.name in names
+            ]
+
+        return Placed(*map(kept, self))
 
 
 def with_catalog_formulas(campaign: Campaign, catalog: Table, warnings: list[str]) -> Table:
-    """With those that read nothing else."""
+    """Add the computed columns that read nothing but the catalog."""
     for formula in _as_written(campaign):
         is_its_own = all(catalog.has(each.column) for each in formula.inputs)
         if formula.inputs and is_its_own and not formula.is_repeated:
@@ -41,7 +58,8 @@ def with_catalog_formulas(campaign: Campaign, catalog: Table, warnings: list[str
 
 
 def other_formulas(campaign: Campaign, actions: Actions) -> list[Formula]:
-    """Those that the catalog does not hold, each repeated one once for each action."""
+    """List the formulas that the catalog does not hold, with `{action}` filled in for each."""
+    _refuse_too_many_steps(campaign, actions)
     in_catalog = frozenset() if actions.catalog is None else actions.catalog.computed
     formulas: list[Formula] = []
     for formula in _as_written(campaign):
@@ -56,14 +74,30 @@ def _as_written(campaign: Campaign) -> list[Formula]:
     return [formula_of(name, text) for name, text in campaign.columns.items()]
 
 
+def _refuse_too_many_steps(campaign: Campaign, actions: Actions) -> None:
+    steps = sum(
+        formula.steps * (len(actions.names) if formula.is_repeated else 1)
+        for formula in _as_written(campaign)
+    )
+    limits.require(
+        steps,
+        STEPS,
+        what="`columns`, names, constants and operations over all actions",
+        advice="move what all actions share into an entry of its own",
+    )
+
+
 def _for_each_action(formula: Formula, actions: Actions) -> Iterator[Formula]:
+    @cache
+    def catalog_values(wanted: Input) -> list[Any]:
+        return by_action(actions, wanted).values.to_list()
+
     from_catalog = [each for each in formula.inputs if actions.has(each.column)]
     for row, action in enumerate(actions.names):
-        its_own = formula.for_action(action)
         constants = {
-            each.column: by_action(actions, its_own.in_tables(each))[row] for each in from_catalog
+            each: catalog_values(input_for_action(each, action))[row] for each in from_catalog
         }
-        yield replace(its_own, constants=constants)
+        yield formula.for_action(action, constants)
 
 
 def place(
@@ -95,7 +129,7 @@ def place(
             raise formula.fault("an earlier entry has that name")
         homes = {
             computed.get(fold(each.column)) or _holder(formula, each.column, tables)
-            for each in formula.read_inputs
+            for each in formula.inputs
         }
         home = computed[fold(formula.name)] = _meeting_place(formula, homes, tables)
         getattr(placed, home).append(formula)
@@ -139,20 +173,33 @@ def _refuse_twin(formula: Formula, column: str, tables: Mapping[Home, Part]) -> 
 
 
 def ready_for(formulas: Sequence[Formula], table: AnyTable, warnings: list[str]) -> AnyTable:
-    """With all that must be decided once for a column that they read, and each guess reported."""
+    """Settle, once for the whole table, how the formulas' inputs are read. Report each guess."""
     inputs = [
         each
-        for each in dict.fromkeys(each for formula in formulas for each in formula.read_inputs)
+        for each in dict.fromkeys(each for formula in formulas for each in formula.inputs)
         if find_column(each.column, table.header, table.name)
     ]
     for each in inputs:
         if each.named:
-            parts = (load(part, [each.column]) for part in cut(table, numbers_per_row=1))
-            matches = add_up([find_named(part, each).matches for part in parts])
-            place = f"{table.name}, column {each.column!r}"
-            warnings.extend(matches.warnings(place, table.style.spelling(each.column)))
+            warnings.extend(_about_labels(each, table))
     return settled(
         table,
         numbers=[each.column for each in inputs if each.kind in ("number", "yes or no")],
         dates=[each.column for each in inputs if each.kind == "date"],
     )
+
+
+def _about_labels(wanted: Input, table: Part) -> Iterator[str]:
+    """Report the labels that are taken for a named one, and doubt those that might be."""
+    matches = []
+    counts = []
+    for part in cut(table, numbers_per_row=1):
+        loaded = load(part, [wanted.column])
+        matches.append(find_named(loaded, wanted).matches)
+        counts.append(loaded.labels(wanted.column).alias("label").value_counts())
+    place = f"{table.name}, column {wanted.column!r}"
+    spelling = table.style.spelling(wanted.column)
+    yield from add_up(matches).warnings(place, spelling)
+    labels, customers = pl.concat(counts).get_columns()
+    spelling = replace(spelling, named=[*spelling.named, *wanted.named])
+    yield from stray_label_doubts(labels, customers.to_numpy(), place, spelling)

@@ -11,23 +11,28 @@ from earmark._data.parts import Part, load
 from earmark._engine.spread import Spread
 from earmark._formulas.evaluation import read_input, with_computed
 from earmark._formulas.formula import Formula
-from earmark._formulas.kinds import Input
+from earmark._formulas.on_columns import Cells
+from earmark._formulas.tree import Input
 from earmark._tables.columns import find_column
 from earmark._tables.table import Table
 
 
 class PairFormulas(NamedTuple):
     formulas: Sequence[Formula]
-    of_customers: Mapping[Input, pl.Series]  # all of them
-    of_actions: Mapping[Input, pl.Series]
+    of_customers: Mapping[Input, Cells]  # all of them
+    of_actions: Mapping[Input, Cells]
 
     def added_to(self, scores: Table, customer: Ints, option: Ints) -> Table:
-        """Given each row's. A row that is of no action has no values of the catalog."""
+        """Add the columns, given each row's customer and option.
 
-        def joined(wanted: Input) -> pl.Series | None:
+        A row that is of no action has no values of the catalog.
+        """
+
+        def joined(wanted: Input) -> Cells | None:
             if (by_action := self.of_actions.get(wanted)) is not None:
                 action = pl.Series(option)
-                return by_action.gather(action.set(~action.is_between(0, len(by_action) - 1), None))
+                is_action = action.is_between(0, len(by_action.values) - 1)
+                return by_action.gather(action.set(~is_action, None))
             by_customer = self.of_customers.get(wanted)
             return None if by_customer is None else by_customer.gather(customer)
 
@@ -40,18 +45,18 @@ def pair_formulas(
     """`customers` is None where the scores are all there is."""
     of_customers = {}
     of_actions = {}
-    for wanted in dict.fromkeys(each for formula in formulas for each in formula.read_inputs):
+    for wanted in dict.fromkeys(each for formula in formulas for each in formula.inputs):
         if actions.has(wanted.column):
             of_actions[wanted] = by_action(actions, wanted)
         elif customers is not None and find_column(wanted.column, customers.header, customers.name):
-            of_customers[wanted] = pl.concat(parts.map(_of_part, wanted))
+            of_customers[wanted] = Cells.end_to_end(parts.map(_of_part, wanted))
     return PairFormulas(formulas, of_customers, of_actions)
 
 
-def by_action(actions: Actions, wanted: Input) -> pl.Series:
+def by_action(actions: Actions, wanted: Input) -> Cells:
     assert actions.catalog is not None and actions.catalog_row is not None
     return read_input(actions.catalog, wanted).gather(actions.catalog_row[: len(actions.names)])
 
 
-def _of_part(part: Part, wanted: Input) -> pl.Series:
+def _of_part(part: Part, wanted: Input) -> Cells:
     return read_input(load(part, [wanted.column]), wanted)

@@ -1,33 +1,40 @@
-"""Formulas on the rows of a table."""
+"""A table's computed columns: reading their inputs, and adding their values."""
 
-import re
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
 
 import polars as pl
 
+from earmark._base import limits
 from earmark._base.errors import InputError
-from earmark._formulas.formula import ACTION, Formula, needed_for, stored_columns
-from earmark._formulas.kinds import Input
-from earmark._formulas.tree import Kind
-from earmark._tables.columns import found_columns
+from earmark._formulas.formula import Formula, needed_for, stored_columns, why_undefined
+from earmark._formulas.on_columns import Cells, evaluate, stretched
+from earmark._formulas.tree import BadFormula, Input
+from earmark._tables.columns import fold, found_columns
 from earmark._tables.dates import parse_dates
 from earmark._tables.identity import Found, LabelIndex, keys
-from earmark._tables.labels import as_text
 from earmark._tables.numbers import BLANKS
 from earmark._tables.parquet import ParquetTable
 from earmark._tables.table import Table, first
 
-_TYPES: dict[Kind, type[pl.DataType]] = {
-    "number": pl.Float64,
-    "date": pl.Date,
-    "yes or no": pl.Boolean,
-}
-_QUOTED = re.compile(r"""'(?:[^']|'')*'|"(?:[^"]|"")*\"""")
+
+def read_input(table: Table, wanted: Input) -> Cells:
+    """Read a column as a formula needs it."""
+    table, undefined = split_undefined(table, wanted.column)
+    return Cells(_read(table, wanted), undefined)
 
 
-def read_input(table: Table, wanted: Input) -> pl.Series:
+def split_undefined(table: Table, name: str) -> tuple[Table, pl.Series | None]:
+    """Blank a computed column where it is undefined, and say in which rows that is, if in any."""
+    stored = table.column(name)
+    if stored.name not in table.computed or not stored.dtype.is_float():
+        return table, None
+    values, undefined = Cells.of(stored, stored.is_infinite())
+    return (table if undefined is None else table.with_column(name, values)), undefined
+
+
+def _read(table: Table, wanted: Input) -> pl.Series:
     name = wanted.column
     if wanted.kind == "number":
         return table.numbers(name, yes_no=True)
@@ -42,6 +49,8 @@ def read_input(table: Table, wanted: Input) -> pl.Series:
         return named.gather(position).fill_null(keys(labels))
     if table.is_numeric(name):
         return table.column(name).fill_nan(None)
+    if table.column(name).dtype == pl.Boolean:
+        return table.column(name)
     labels = table.labels(name)  # it may hold numbers, and then "NA" is a blank
     return labels.set(labels.str.strip_chars().str.to_lowercase().is_in(BLANKS), None)
 
@@ -57,54 +66,54 @@ def find_named(table: Table, wanted: Input) -> Found:
 def with_computed(
     table: Table,
     formulas: Sequence[Formula],
-    from_elsewhere: Callable[[Input], pl.Series | None] = lambda _: None,
+    from_elsewhere: Callable[[Input], Cells | None] = lambda _: None,
 ) -> Table:
-    @cache
-    def read(wanted: Input) -> pl.Series:
-        joined = from_elsewhere(wanted)
-        return read_input(table, wanted) if joined is None else joined
+    limits.require(
+        len(table) * len(formulas),
+        limits.WIDE_CELLS,
+        what=f"{table.name}, computed cells",
+        advice="compute fewer columns, or give the scores with a row for each customer and action",
+    )
+    added: dict[str, pl.Series] = {}  # by folded name
+    inputs: dict[Input, Cells] = {}
+
+    def read(wanted: Input) -> Cells:
+        if wanted not in inputs:
+            earlier = added.get(fold(wanted.column))
+            holder = table if earlier is None else _with_columns(table, [earlier])
+            inputs[wanted] = from_elsewhere(wanted) or read_input(holder, wanted)
+        return inputs[wanted]
 
     for formula in formulas:
-        values = _evaluated(formula, read, table)
-        table = replace(
-            table,
-            frame=table.frame.with_columns(values),
-            header=list(dict.fromkeys([*table.header, formula.name])),
-            computed=table.computed | {formula.name},
-        )
-    return table
+        try:
+            cells = evaluate(formula.tree, read)
+        except BadFormula as fault:
+            raise formula.fault(fault) from None
+        if cells.undefined is not None and not _can_hold_undefined(formula, cells.values):
+            why = why_undefined(formula.name, formulas)
+            raise InputError(f"{table.place(first(cells.undefined), formula.name)}: {why}")
+        added[fold(formula.name)] = stretched(_as_stored(cells), len(table)).alias(formula.name)
+    return _with_columns(table, list(added.values()))
 
 
-def _evaluated(formula: Formula, read: Callable[[Input], pl.Series], table: Table) -> pl.Series:
-    columns = {}
-    for each in formula.inputs:
-        if each.column in formula.constants:
-            value = formula.constants[each.column]
-            dtype = _TYPES.get(each.kind, pl.String) if value is None else None
-            columns[each.column] = pl.repeat(value, len(table), dtype=dtype, eager=True)
-        else:
-            columns[each.column] = read(formula.in_tables(each))
-    untyped = [each.column for each in formula.inputs if each.kind == "any"]
-    if any(columns[name].dtype == pl.String for name in untyped):
-        columns |= {name: as_text(columns[name], table.name) for name in untyped}
-
-    rows = pl.DataFrame(columns or {"": pl.zeros(len(table), eager=True)})
-    sql = _QUOTED.sub(partial(_with_action, action=formula.action), formula.sql)
-    try:
-        values = rows.with_columns(pl.sql_expr(sql).alias(formula.name))[formula.name]
-    except pl.exceptions.PolarsError as error:
-        raise formula.fault(str(error).splitlines()[0]) from None
-    if values.dtype.is_float() and not values.is_finite().all():
-        raise InputError(
-            f"{table.place(first(~values.is_finite()))}: {formula.name} = {formula.text!r} gives "
-            "no number here; for a blank in place of a division by zero, divide by nullif(x, 0)"
-        )
-    return values
+def _can_hold_undefined(formula: Formula, values: pl.Series) -> bool:
+    return formula.may_be_undefined and values.dtype.is_numeric()
 
 
-def _with_action(quoted: re.Match[str], action: str) -> str:
-    is_text = quoted[0].startswith("'")
-    return quoted[0].replace(ACTION, action.replace("'", "''")) if is_text else quoted[0]
+def _as_stored(cells: Cells) -> pl.Series:
+    if cells.undefined is None:
+        return cells.values
+    return cells.values.cast(pl.Float64).set(cells.undefined, math.inf)
+
+
+def _with_columns(table: Table, columns: list[pl.Series]) -> Table:
+    names = [column.name for column in columns]
+    return replace(
+        table,
+        frame=table.frame.with_columns(columns),
+        header=list(dict.fromkeys([*table.header, *names])),
+        computed=table.computed | set(names),
+    )
 
 
 @dataclass(frozen=True)
@@ -122,7 +131,7 @@ class _ComputingParquet(ParquetTable):
 
 
 def computing(table: Table | ParquetTable, formulas: Sequence[Formula]) -> Table | ParquetTable:
-    """With these as further columns."""
+    """Return the table with these formulas as further columns."""
     if not formulas:
         return table
     if isinstance(table, Table):

@@ -1,86 +1,183 @@
-"""How each column must be read, told from its place in the expression.
+"""The type of each node, and so how each column must be read, told from its place in the formula.
 
 A text file has no types. To go by the data would read a few rows otherwise than a million.
 """
 
 import datetime
-from collections.abc import Iterator
-from typing import NamedTuple
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 
-from earmark._formulas.tree import CASTS, COLUMN, CONSTANT, SIGNATURES, BadFormula, Kind, Node
+from earmark._formulas import limits
+from earmark._formulas.arithmetic import EXACT_WHOLE_NUMBERS
+from earmark._formulas.operations import CAST, OPERATIONS, TRY_CAST
+from earmark._formulas.tree import (
+    ACTION,
+    COLUMN,
+    CONSTANT,
+    BadFormula,
+    Input,
+    Kind,
+    Node,
+    call,
+    constant,
+)
 
-_KIND_OF_CONSTANT: dict[type, Kind] = {
+_KINDS: dict[type, Kind] = {
+    int: "number",
     float: "number",
     str: "text",
     bool: "yes or no",
-    datetime.date: "date",
 }
 _IN_WORDS: dict[Kind, str] = {"number": "a number", "date": "a date"}
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
+
+Named = tuple[str, ...]
 
 
-class Input(NamedTuple):
-    column: str
-    kind: Kind
-    named: tuple[str, ...] = ()  # the labels that it is compared with
+def typed(tree: Node) -> Node:
+    """Give each node its kind, and make each conversion a step of its own.
+
+    A first pass finds what the formula shows of each column. The second pass uses that where two
+    columns are compared, so that `x = y` compares numbers if `x` is also multiplied.
+    """
+    tree = _with_own_kinds(tree)
+    first_pass = _Typing(shown=None).typed(tree, "any")
+    shown: dict[str, Kind] = {}
+    named = defaultdict[str, dict[str, None]](dict)
+    for each in inputs_of(first_pass):
+        named[each.column] |= dict.fromkeys(each.named)
+        if each.kind != "any":
+            shown.setdefault(each.column, "number" if each.kind == "yes or no" else each.kind)
+    all_named = {column: tuple(labels) for column, labels in named.items()}
+    return _Typing(shown, all_named).typed(tree, "any")
 
 
 def inputs_of(tree: Node) -> list[Input]:
-    merged: dict[str, Input] = {}
-    for use in _uses(tree, wanted="any", named=()):
-        before = merged.get(use.column, use)
-        if "any" not in (before.kind, use.kind) and before.kind != use.kind:
-            raise BadFormula(
-                f"it takes {use.column!r} as {_words(before.kind)} and as {_words(use.kind)}"
+    return list(dict.fromkeys(node.value for node in tree.walk() if node.operation == COLUMN))
+
+
+class _Typing:
+    def __init__(self, shown: Mapping[str, Kind] | None, named: Mapping[str, Named] = {}) -> None:
+        self._shown = shown  # None in the first pass, which guesses nothing
+        self._named = named
+
+    def typed(self, node: Node, wanted: Kind, named: Named = ()) -> Node:
+        """`named` are the labels that the node's value is compared with."""
+        if node.operation == COLUMN:
+            column = node.value.column
+            labels = self._named.get(column, named) if wanted == "text" else ()
+            return Node(COLUMN, value=Input(column, wanted, labels), kind=wanted)
+        if node.operation == CONSTANT:
+            return _as(wanted, _typed_constant(node, wanted))
+        if node.operation in (CAST, TRY_CAST):
+            return _as(wanted, self._cast(node))
+        if _passes_column_on(node) and wanted != "number":
+            is_equal = _with_own_kind(call("=", *node.arguments))
+            return self.typed(
+                call("case", is_equal, constant(None), node.arguments[0]), wanted, named
             )
-        merged[use.column] = Input(
-            column=use.column,
-            kind=use.kind if before.kind == "any" else before.kind,
-            named=tuple(dict.fromkeys([*before.named, *use.named])),
+        return _as(wanted, self._step(node, wanted, named))
+
+    def _cast(self, node: Node) -> Node:
+        [argument] = node.arguments
+        source = argument.kind
+        if source in ("any", node.kind) or (node.kind == "date" and _is_text(argument)):
+            return self.typed(argument, node.kind)
+        step = f"{source} as {node.kind}"
+        if step not in OPERATIONS:
+            raise BadFormula(f"it casts {_words(source)} to {_words(node.kind)}")
+        if node.operation == TRY_CAST and source == "text":
+            step += " or blank"
+        return Node(step, (self.typed(argument, source),), kind=node.kind)
+
+    def _step(self, node: Node, wanted: Kind, named: Named) -> Node:
+        operation = OPERATIONS[node.operation]
+        passes_on = operation.result == "alike"  # its value is one of those arguments
+        if _has_long_ids(node) and (wanted == "any" or not passes_on):
+            node = _with_ids_as_labels(node)
+        alike = _alike_arguments(node)
+        shared = self._shared_kind(node, alike, wanted if passes_on else "any")
+        if not passes_on or node.operation == "nullif":
+            named = tuple(each.value for each in alike if _is_text(each))
+        arguments = [
+            self.typed(argument, shared, named) if kind == "alike" else self.typed(argument, kind)
+            for argument, kind in _with_kinds(node)
+        ]
+        if not passes_on and shared == "number":
+            arguments = _guarding_long_numbers(arguments)
+        _check_pattern(node)
+        return Node(
+            node.operation, tuple(arguments), kind=shared if passes_on else operation.result
         )
-    return list(merged.values())
+
+    def _shared_kind(self, node: Node, alike: Sequence[Node], wanted: Kind) -> Kind:
+        kind = _common_kind(alike, wanted)
+        usually = OPERATIONS[node.operation].usually
+        if kind != "any" or usually == "any" or self._shown is None:
+            return kind
+        columns = [each.value.column for each in _leaves(alike) if each.operation == COLUMN]
+        return next((self._shown[name] for name in columns if name in self._shown), usually)
 
 
-def _uses(node: Node, wanted: Kind, named: tuple[str, ...]) -> Iterator[Input]:
-    if node.operation == COLUMN:
-        yield Input(str(node.value), wanted, named)
-    if not node.arguments:
-        return
-    signature = SIGNATURES[node.operation]
-    alike = _alike_arguments(node)
-    passes_on = signature.result == "alike"  # its value is one of those arguments
-    shared = _first_known(*map(_kind_of, alike), wanted if passes_on else "any", signature.usually)
-    if not passes_on or node.operation == "nullif":
-        named = tuple(str(each.value) for each in alike if _is_text_constant(each))
-    for argument, kind in _with_kinds(node):
-        its_kind = shared if kind == "alike" else kind
-        if node.operation not in CASTS:
-            _require(its_kind, argument)
-        yield from _uses(argument, its_kind, named if kind == "alike" else ())
+def _with_own_kinds(node: Node) -> Node:
+    """Give each node the kind that it has whatever its place. A column has none."""
+    return _with_own_kind(node._replace(arguments=tuple(map(_with_own_kinds, node.arguments))))
 
 
-def _kind_of(node: Node) -> Kind:
-    if node.operation == COLUMN:
-        return "any"
+def _with_own_kind(node: Node) -> Node:
+    """The node's arguments must have theirs."""
     if node.operation == CONSTANT:
-        return _KIND_OF_CONSTANT.get(type(node.value), "any")
-    result = SIGNATURES[node.operation].result
-    return _first_known(*map(_kind_of, _alike_arguments(node))) if result == "alike" else result
+        is_date = _is_text(node) and _ISO_DATE.fullmatch(node.value)
+        return node._replace(kind="date" if is_date else _KINDS.get(type(node.value), "any"))
+    if node.operation in (COLUMN, CAST, TRY_CAST) or _passes_column_on(node):
+        return node
+    kind = OPERATIONS[node.operation].result
+    if kind == "alike":
+        kind = _common_kind(_alike_arguments(node), "any")
+    return node._replace(kind=kind)
 
 
-def _require(wanted: Kind, node: Node) -> None:
-    kind = _kind_of(node)
-    counts_as_number = (kind, wanted) == ("yes or no", "number")
-    if "any" in (kind, wanted) or kind == wanted or counts_as_number:
-        return
-    what = f"{_words(kind)} ({node.value})" if node.operation == CONSTANT else _words(kind)
-    hint = "; for the days between two dates, use date_diff('day', a, b)" if kind == "date" else ""
-    raise BadFormula(f"it has {what} where {_words(wanted)} belongs{hint}")
+def _passes_column_on(node: Node) -> bool:
+    """Whether it is like `nullif(household, 0)`, whose column may hold ids."""
+    if node.operation != "nullif":
+        return False
+    return node.arguments[0].operation == COLUMN and _is_whole(node.arguments[1])
+
+
+def _common_kind(alike: Sequence[Node], wanted: Kind) -> Kind:
+    """The kind of values that stand in for each other. A condition may count as a number."""
+    kinds = [each.kind for each in alike]
+    known = [kind for kind in kinds if kind != "any"]
+    if "text" in known or (wanted == "text" and "date" in known):
+        return "text"  # '2027-03-31' beside a text is one too
+    if known and set(known) <= {"yes or no", "number"} and wanted in ("any", "number"):
+        is_number = "number" in (*known, wanted) or _mixes_columns_and_conditions(alike)
+        return "number" if is_number else "yes or no"
+    return known[0] if known else wanted
+
+
+def _mixes_columns_and_conditions(alike: Sequence[Node]) -> bool:
+    """Say whether it is like `greatest(x > 0, y)`, where `y` may be any number."""
+    operations = {each.operation for each in _leaves(alike)}
+    return COLUMN in operations and bool(operations - {COLUMN, CONSTANT})
+
+
+def _leaves(alike: Sequence[Node]) -> Iterator[Node]:
+    """Yield the nodes whose values these pass on unchanged."""
+    pending = list(reversed(alike))
+    while pending:
+        node = pending.pop()
+        if node.operation in OPERATIONS and OPERATIONS[node.operation].result == "alike":
+            pending.extend(reversed(_alike_arguments(node)))
+        else:
+            yield node
 
 
 def _with_kinds(node: Node) -> Iterator[tuple[Node, Kind]]:
-    kinds = SIGNATURES[node.operation].arguments
-    if node.operation == "if":
-        kinds *= len(node.arguments) // 2 or 1
+    kinds = OPERATIONS[node.operation].arguments
+    if node.operation == "case":
+        kinds *= len(node.arguments) // 2
     for position, argument in enumerate(node.arguments):
         yield argument, kinds[min(position, len(kinds) - 1)]
 
@@ -89,11 +186,93 @@ def _alike_arguments(node: Node) -> list[Node]:
     return [argument for argument, kind in _with_kinds(node) if kind == "alike"]
 
 
-def _first_known(*kinds: Kind) -> Kind:
-    return next((kind for kind in kinds if kind != "any"), "any")
+def _typed_constant(node: Node, wanted: Kind) -> Node:
+    if node.value is None:
+        return node._replace(kind=wanted)
+    kind = node.kind
+    if _is_text(node) and (wanted == "date" or (kind, wanted) == ("date", "any")):
+        return Node(CONSTANT, value=_date(node.value), kind="date")
+    if kind == "number":
+        return Node(CONSTANT, value=float(node.value), kind=kind)
+    return node._replace(kind="text" if _is_text(node) else kind)
 
 
-def _is_text_constant(node: Node) -> bool:
+def _date(text: str) -> datetime.date:
+    try:
+        return datetime.date.fromisoformat(text)
+    except ValueError:
+        raise BadFormula(f"{limits.shortened(text)!r} is not a date like '2027-03-31'") from None
+
+
+def _as(wanted: Kind, node: Node) -> Node:
+    """Return a typed node as the wanted kind."""
+    if wanted in ("any", node.kind):
+        return node
+    if (node.kind, wanted) == ("yes or no", "number"):
+        return Node("yes or no as number", (node,), kind=wanted)
+    what = _words(node.kind)
+    if node.operation == CONSTANT:
+        what += f" ({limits.shortened(str(node.value))})"
+    is_date = node.kind == "date"
+    hint = "; for the days between two dates, use date_diff('day', a, b)" if is_date else ""
+    raise BadFormula(f"it has {what} where {_words(wanted)} belongs{hint}")
+
+
+def _check_pattern(node: Node) -> None:
+    check = OPERATIONS[node.operation].check_pattern
+    pattern = node.arguments[-1]
+    if check is None or not _is_text(pattern) or ACTION in pattern.value:
+        return
+    try:
+        check(pattern.value)
+    except ValueError as error:
+        raise BadFormula(f"{limits.shortened(pattern.value)!r} {error}") from None
+
+
+def _has_long_ids(node: Node) -> bool:
+    """Whether whole numbers that no float holds are only matched with columns, or passed on."""
+    alike = _alike_arguments(node)
+    is_ordering = OPERATIONS[node.operation].usually == "number"
+    if is_ordering or not any(map(_is_long, alike)):
+        return False
+    return all(_is_whole(each) or each.kind == "any" for each in alike)
+
+
+def _with_ids_as_labels(node: Node) -> Node:
+    arguments = (
+        Node(CONSTANT, value=str(argument.value), kind="text")
+        if kind == "alike" and _is_whole(argument)
+        else argument
+        for argument, kind in _with_kinds(node)
+    )
+    return call(node.operation, *arguments)
+
+
+def _guarding_long_numbers(compared: list[Node]) -> list[Node]:
+    """Two long ids that are compared as floats might seem equal. That case becomes undefined."""
+    first, *others = compared
+    others = [each for each in others if _may_be_long(each)]
+    if not others or not _may_be_long(first):
+        return compared
+    zero = Node(CONSTANT, value=0.0, kind="number")  # a blank ties with nothing
+    rivals = (Node("coalesce", (other, zero), kind="number") for other in others)
+    return [Node("told apart", (first, *rivals), kind="number"), *compared[1:]]
+
+
+def _may_be_long(node: Node) -> bool:
+    is_large = node.operation == CONSTANT and abs(node.value or 0) >= EXACT_WHOLE_NUMBERS
+    return is_large or node.operation == COLUMN
+
+
+def _is_whole(node: Node) -> bool:
+    return node.operation == CONSTANT and type(node.value) is int
+
+
+def _is_long(node: Node) -> bool:
+    return _is_whole(node) and abs(node.value) >= EXACT_WHOLE_NUMBERS
+
+
+def _is_text(node: Node) -> bool:
     return node.operation == CONSTANT and isinstance(node.value, str)
 
 

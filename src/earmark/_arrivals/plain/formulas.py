@@ -1,206 +1,136 @@
-"""One customer's computed columns, for the usual operations. Any other needs Polars."""
+"""One customer's computed columns."""
 
 import math
-import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from earmark._arrivals.plain.values import Fields, NeedsTables, label_of, number_of
+import numpy as np
+
+from earmark._arrivals.plain import values
+from earmark._arrivals.plain.fields import Fields, Rows, Undefined
+from earmark._arrivals.plain.labels import refuse_stray
 from earmark._data.actions import Actions
 from earmark._data.pair_formulas import by_action
 from earmark._formulas.formula import Formula
-from earmark._formulas.kinds import Input
-from earmark._formulas.tree import COLUMN, CONSTANT, Node, Value
-from earmark._tables.identity import ANSWERS
-from earmark._tables.identity_of_one import key_of, outline_of
+from earmark._formulas.on_values import UNDEFINED, Reader, evaluate
+from earmark._formulas.tree import BadFormula, Input
+from earmark._tables.identity_of_one import Label, LabelFinder, key_of, outline_of
 from earmark._tables.numbers import BLANKS, YES_NO
-
-_Operation = Callable[..., Any]
-
-# A blank among their arguments gives a blank.
-_STRICT: dict[str, _Operation] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "neg": operator.neg,
-    "abs": abs,
-    "exp": math.exp,
-    "ln": math.log,
-    "sqrt": math.sqrt,
-    "pow": math.pow,
-    "power": math.pow,
-    "floor": math.floor,
-    "ceil": math.ceil,
-    "not": operator.not_,
-    "eq": operator.eq,
-    "neq": operator.ne,
-    "gt": operator.gt,
-    "gte": operator.ge,
-    "lt": operator.lt,
-    "lte": operator.le,
-    "mod": math.fmod,
-    "left": lambda text, count: text[: int(count)],
-    "right": lambda text, count: text[-int(count) :] if count else "",
-    "length": len,
-    "starts_with": str.startswith,
-    "ends_with": str.endswith,
-    "lower": str.lower,
-    "upper": str.upper,
-    "dpipe": operator.concat,
-}
-
-
-def _known(values: Sequence[Value]) -> list[Any]:
-    return [value for value in values if value is not None]
-
-
-def _all(*answers: bool | None) -> bool | None:
-    if False in answers:
-        return False
-    return None if None in answers else True
-
-
-def _any(*answers: bool | None) -> bool | None:
-    if True in answers:
-        return True
-    return None if None in answers else False
-
-
-def _strictly(operation: str, *values: Value) -> Any:
-    return None if None in values else _STRICT[operation](*values)
-
-
-def _between(value: Value, low: Value, high: Value) -> bool | None:
-    return _all(_strictly("gte", value, low), _strictly("lte", value, high))
-
-
-_WITH_BLANKS: dict[str, _Operation] = {
-    "coalesce": lambda *values: next(iter(_known(values)), None),
-    "ifnull": lambda value, default: default if value is None else value,
-    "nullif": lambda value, other: None if value == other else value,
-    "greatest": lambda *values: max(_known(values), default=None),
-    "least": lambda *values: min(_known(values), default=None),
-    "concat": lambda *texts: "".join(_known(texts)),
-    "is": operator.eq,
-    "and": _all,
-    "or": _any,
-    "in": lambda value, *others: _any(*(_strictly("eq", value, other) for other in others)),
-    "between": _between,
-}
+from earmark._tables.style import Style
 
 
 class FormulasReader:
-    def __init__(self, formulas: Sequence[Formula], actions: Actions) -> None:
-        self._formulas = [(formula, _inputs_by_name(formula)) for formula in formulas]
-        self._action_column = actions.column
-        self._from_catalog = {
-            each: dict(zip(actions.names, by_action(actions, each), strict=True))
-            for formula in formulas
-            for each in formula.read_inputs
+    def __init__(self, formulas: Sequence[Formula], actions: Actions, style: Style) -> None:
+        self._formulas = formulas
+        inputs = dict.fromkeys(each for formula in formulas for each in formula.inputs)
+        no_bundle_values = [None] * len(actions.bundles)
+        self._from_catalog = {  # by input and option
+            each: by_action(actions, each).values.to_list() + no_bundle_values
+            for each in inputs
             if actions.has(each.column)
         }
+        self._named = {each: _Named(each, style) for each in inputs if each.named}
 
-    def added(
-        self, fields: Mapping[str, Any], scores: dict[str, list[Any]] | None
-    ) -> tuple[Mapping[str, Any], dict[str, list[Any]] | None]:
-        """The customer's fields and the columns of their long scores, with the computed ones."""
+    def add_to(
+        self, customer: Fields, scores: Rows | None, options: Sequence[int], warnings: list[str]
+    ) -> Fields:
+        """Return the customer with the computed fields, and add those by row to the `scores`.
+
+        `options` has the option of each row.
+        """
         if not self._formulas:
-            return fields, scores
-        customer = Fields(dict(fields))
-        long = Fields(dict(scores or {}))
-        for formula, inputs in self._formulas:
-            is_by_row = any(
-                each.column in long or each in self._from_catalog for each in inputs.values()
-            )
-            if not is_by_row:
-                row = {name: _read(customer[each.column], each) for name, each in inputs.items()}
-                customer.add(formula.name, _computed(formula, row))
-            else:
-                rows = self._rows(inputs, customer, long)
-                long.add(formula.name, [_computed(formula, row) for row in rows])
-        return customer.values, None if scores is None else dict(long.values)
+            return customer
+        customer = customer.with_values(dict(customer.given))
+        known: dict[Input, Any] = {}
 
-    def _rows(
-        self, inputs: Mapping[str, Input], customer: Fields, long: Fields
-    ) -> Iterator[dict[str, Value]]:
-        for row, action in enumerate(map(label_of, long[self._action_column])):
-            values = {}
-            for name, each in inputs.items():
-                if (by_name := self._from_catalog.get(each)) is not None:
-                    if action not in by_name:
-                        raise NeedsTables
-                    values[name] = by_name[action]
-                elif each.column in long:
-                    values[name] = _read(long[each.column][row], each)
+        def of_customer(wanted: Input) -> Any:
+            if wanted not in known:
+                known[wanted] = self._read(customer, wanted, warnings)
+            return known[wanted]
+
+        with np.errstate(all="ignore"):
+            for formula in self._formulas:
+                if scores is None or not self._differs_by_row(formula, scores):
+                    row = {each: of_customer(each) for each in formula.inputs}
+                    customer.add(formula.name, self._computed(formula, row))
                 else:
-                    values[name] = _read(customer[each.column], each)
-            yield values
+                    rows = self._inputs_by_row(formula, scores, options, of_customer, warnings)
+                    scores.columns.add(formula.name, [self._computed(formula, row) for row in rows])
+        return customer
 
+    def _differs_by_row(self, formula: Formula, scores: Rows) -> bool:
+        return any(each in self._from_catalog or each.column in scores for each in formula.inputs)
 
-def _inputs_by_name(formula: Formula) -> dict[str, Input]:
-    """By the name in its tree."""
-    read = [each for each in formula.inputs if each.column not in formula.constants]
-    return {each.column: formula.in_tables(each) for each in read}
+    def _inputs_by_row(
+        self,
+        formula: Formula,
+        scores: Rows,
+        options: Sequence[int],
+        of_customer: Reader,
+        warnings: list[str],
+    ) -> list[dict[Input, Any]]:
+        rows: list[dict[Input, Any]] = [{} for _ in options]
+        for each in formula.inputs:
+            by_option = self._from_catalog.get(each)
+            is_score = each.column in scores
+            for position, row in enumerate(rows):
+                if by_option is not None:
+                    row[each] = by_option[options[position]]
+                elif is_score:
+                    row[each] = self._read(scores.row(position, [each.column]), each, warnings)
+                else:
+                    row[each] = of_customer(each)
+        return rows
 
+    def _computed(self, formula: Formula, row: Mapping[Input, Any]) -> Any:
+        try:
+            value = evaluate(formula.tree, row.__getitem__)
+        except BadFormula as fault:
+            raise formula.fault(fault) from None
+        return Undefined(formula.name, self._formulas) if value is UNDEFINED else value
 
-def _read(given: Any, wanted: Input) -> Value:
-    """As `read_input` does."""
-    if wanted.kind == "date":
-        raise NeedsTables
-    if wanted.kind == "text":
-        return _label(given, wanted.named)
-    if isinstance(given, str):
-        word = given.strip().lower()
-        if word in BLANKS:
-            return None
+    def _read(self, fields: Fields, wanted: Input, warnings: list[str]) -> Any:
+        """Read a field as `read_input` reads a column."""
+        name = wanted.column
+        given = fields[name]
+        if isinstance(given, Undefined):
+            return UNDEFINED
+        if wanted.kind == "date":
+            return fields.date(name)
+        if wanted.kind == "text":
+            return self._label(fields, wanted, warnings)
         if wanted.kind == "any":
-            return given
-        given = YES_NO.get(word, given)
-    if wanted.kind == "any" and isinstance(given, int):  # perhaps an id, which no float holds
-        return label_of(given)
-    if math.isnan(number := number_of(given)):
-        return None
-    return number != 0 if wanted.kind == "yes or no" else number
+            return _as_given(fields, name)
+        answer = YES_NO.get(given.strip().lower()) if isinstance(given, str) else None
+        if math.isnan(number := float(answer or fields.number(name))):
+            return None
+        return number != 0 if wanted.kind == "yes or no" else number
+
+    def _label(self, fields: Fields, wanted: Input, warnings: list[str]) -> str | None:
+        if (label := fields.label(wanted.column)) is None:
+            return None
+        return self._named[wanted].spelt(label, warnings) if wanted.named else key_of(label.text)
 
 
-def _label(given: Any, named: Sequence[str]) -> str | None:
-    if (label := label_of(given)) is None or label in named:
-        return label
-    if _likeness(label) in map(_likeness, named):
-        raise NeedsTables
-    return key_of(label)
+class _Named:
+    """The labels that a formula compares a column with."""
+
+    def __init__(self, wanted: Input, style: Style) -> None:
+        self._spelling = style.spelling(wanted.column)
+        self._finder = LabelFinder(wanted.named, self._spelling)
+        self._outlines = frozenset(map(outline_of, [*wanted.named, *self._spelling.named]))
+
+    def spelt(self, label: Label, warnings: list[str]) -> str:
+        """Return the named label that this one is, or else its key."""
+        if (found := self._finder.find(label, warnings)) is not None:
+            return found
+        refuse_stray(label, self._outlines, self._spelling)
+        return key_of(label.text)
 
 
-def _likeness(label: str) -> str:
-    outline = outline_of(label)
-    return ANSWERS.get(outline, outline)
-
-
-def _computed(formula: Formula, row: dict[str, Value]) -> Value:
-    with suppress(ArithmeticError, ValueError, TypeError):
-        value = _evaluated(formula.tree, {**row, **formula.constants})
-        if not isinstance(value, float) or math.isfinite(value):
-            return value
-    raise NeedsTables  # which will say what is wrong
-
-
-def _evaluated(node: Node, row: Mapping[Any, Value]) -> Any:
-    operation = node.operation
-    if operation == COLUMN:
-        return row[node.value]
-    if operation == CONSTANT:
-        return node.value
-    if operation == "if":
-        *branches, otherwise = node.arguments
-        for test, then in zip(branches[::2], branches[1::2], strict=True):
-            if _evaluated(test, row):
-                return _evaluated(then, row)
-        return _evaluated(otherwise, row)
-    values = [_evaluated(argument, row) for argument in node.arguments]
-    if operation in _STRICT:
-        return _strictly(operation, *values)
-    if operation not in _WITH_BLANKS:
-        raise NeedsTables
-    return _WITH_BLANKS[operation](*values)
+def _as_given(fields: Fields, name: str) -> Any:
+    """Keep a number as it is, since a long id would lose digits as a float."""
+    if isinstance(given := fields[name], (*values.NUMBERS, np.bool_)):
+        return None if values.is_blank(given) else given
+    text = fields.text(name)
+    return None if text is None or text.strip().lower() in BLANKS else text

@@ -1,157 +1,205 @@
-"""One customer's labels in the solved spellings, and whether they pass a rule's `where`.
-
-A label that the solve met, or that resembles none, is known at once. Any other is put to the
-tables' reader, once.
-"""
+"""One customer's labels in the solved spellings, and whether they pass a rule's `where`."""
 
 import datetime
 import math
 import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence, Set
+from typing import Any
 
-import polars as pl
-
-from earmark._arrivals.plain.values import (
-    Fields,
-    NeedsTables,
-    day_of_date,
-    label_of,
-    needed_label,
-    number_of,
-)
-from earmark._base.forks import fork_safe
-from earmark._data.selectors import LIKELY_ITEM, Doubts, Labels, Test, passes
-from earmark._tables.columns import fold
-from earmark._tables.identity import ANSWERS, Settled, Spelling, unify, unseen_warnings
-from earmark._tables.identity_of_one import outline_of
+from earmark._arrivals.plain.fields import Fields
+from earmark._base.errors import InputError
+from earmark._data import tested_labels
+from earmark._data.households import PLACEHOLDERS
+from earmark._data.selectors import LIKELY_ITEM, Test
+from earmark._tables.identity import ANSWERS, Settled, Spelling, unseen_doubt
+from earmark._tables.identity_of_one import Label, LabelFinder, key_of, outline_of
 from earmark._tables.labels import spell
-from earmark._tables.style import Style
+from earmark._tables.rounded_ids import PRINTED_AS_FLOAT
 
-_REMEMBERED = 2**16  # answers of the tables' reader, for each column and each test
-
-
-class _Asked(NamedTuple):
-    label: str
-    numeric: bool  # whether it was given as a number
+_PRINTED_AS_FLOAT = re.compile(PRINTED_AS_FLOAT)
+_PLACEHOLDERS = frozenset(PLACEHOLDERS)
+_SURE_ANSWERS = frozenset(["yes", "true", "false"])
 
 
 class Column:
+    """A column of labels, which brings a new one into the spelling that the solve had."""
+
     def __init__(self, spelling: Spelling) -> None:
         self.spelling = spelling
-        settled = spelling.settled or Settled()
-        self._met = frozenset(settled.labels)
-        self._outlines = frozenset([*map(outline_of, [*settled.labels, *spelling.named]), *ANSWERS])
-        self._has_news = settled.closed and spelling.strictness != "exact"
-        self._answers: dict[_Asked, tuple[str, list[str]]] = {}
+        self.settled = spelling.settled or Settled()
+        self.met = LabelFinder(self.settled.labels, spelling, self.settled.numeric)
+        self._known = self.met
+        if only_named := [label for label in spelling.named if not self.met.resembling(label)]:
+            distinct = {key_of(label): label for label in reversed(only_named)}.values()
+            self._known = LabelFinder([*self.met.labels, *distinct], spelling, self.settled.numeric)
+        self._named_outlines = frozenset(map(outline_of, spelling.named))
 
-    def label(self, value: Any, warnings: list[str]) -> str:
-        label = needed_label(value)
-        if self.spelling.settled is None or label in self._met:
-            return label
-        if not self._has_news and outline_of(label) not in self._outlines:
-            return label
-        asked = _Asked(label, numeric=not isinstance(value, str))
-        answer = self._answers.get(asked) or _as_solved(asked, self.spelling)
-        if len(self._answers) < _REMEMBERED:
-            self._answers[asked] = answer
-        warnings.extend(answer[1])
-        return answer[0]
+    def as_solved(self, label: Label, warnings: list[str]) -> str:
+        if label.text in self._known.labels:
+            return label.text
+        if (found := self._known.find(label, warnings)) is not None:
+            return found
+        if self.spelling.strictness != "exact" and label.text not in self.spelling.named:
+            self._refuse_if_in_doubt(label)
+        return label.text
+
+    def household(self, customer: Fields, name: str, needed_by: str, warnings: list[str]) -> Label:
+        """Return the label of the customer's household, unless it is only a placeholder."""
+        label = customer.needed_label(name, needed_by)
+        is_vouched_for = self.spelling.strictness == "exact" or label.text in self.spelling.named
+        if not is_vouched_for and outline_of(label.text) in _PLACEHOLDERS:
+            raise InputError(
+                f"{label.place}: {label.text!r} would join strangers in one household. Give the "
+                "customer a label of their own, such as the id; if it is a household, "
+                f"{self.spelling.how_to_say('exact')}"
+            )
+        return label._replace(text=self.as_solved(label, warnings))
+
+    def refuse_rounded(self, label: Label) -> None:
+        if self.spelling.strictness != "exact" and _PRINTED_AS_FLOAT.match(label.text):
+            raise InputError(
+                f"{label.place}: {label.text!r} looks like an id that a spreadsheet has rounded; "
+                f"give all of its digits, or {self.spelling.how_to_say('exact')} if it is right"
+            )
+
+    def _refuse_if_in_doubt(self, label: Label) -> None:
+        if self.settled.closed:
+            raise InputError(unseen_doubt([label.text], label.place, self.spelling))
+        if self.spelling.identifies:
+            self.refuse_rounded(label)
+        refuse_stray(label, self._named_outlines, self.spelling)
 
 
-@fork_safe
-def _as_solved(asked: _Asked, spelling: Spelling) -> tuple[str, list[str]]:
-    warnings: list[str] = []
-    place = f"customers, column {spelling.column!r}"
-    unified = unify(pl.Series([asked.label]), spelling, place, warnings, numeric=asked.numeric)
-    return unified[0], [*warnings, *unseen_warnings(unified, place, spelling)]
+def refuse_stray(label: Label, named_outlines: Set[str], spelling: Spelling) -> None:
+    """Refuse a label that could mean a named one. It is the twin of `stray_label_doubts`."""
+    if not named_outlines or spelling.strictness == "exact" or spelling.identifies:
+        return
+    if (outline := outline_of(label.text)) in named_outlines:
+        return
+    if outline in tested_labels.MISSING_OUTLINES or label.text == "None":
+        reason = "may stand for a blank"
+    elif outline not in ANSWERS and not _SURE_ANSWERS.isdisjoint(named_outlines):
+        reason = "could mean yes or no"
+    elif outline.strip(tested_labels.PUNCTUATION) in named_outlines:
+        reason = "differs only by punctuation from a label in a rule"
+    else:
+        return
+    raise InputError(
+        f"{label.place}: {label.text!r} {reason}, and would escape the rules on this column. "
+        f"Correct it, or {spelling.how_to_say('exact')} if it is a label of its own"
+    )
 
 
 class Where:
-    def __init__(self, tests: Mapping[str, Test], columns: Mapping[str, Column]) -> None:
-        self._tests = [(name, _Test(test, columns[name])) for name, test in tests.items()]
+    """A test for each of some columns, all of which must hold."""
+
+    def __init__(
+        self, tests: Mapping[str, Test], columns: Mapping[str, Column], needed_by: str
+    ) -> None:
+        self._tests = {name: _Test(name, test, columns[name]) for name, test in tests.items()}
+        self._needed_by = needed_by
 
     def covers(self, customer: Fields, warnings: list[str]) -> bool:
         if not self._tests:
             return True
-        outcomes = [test.passes(customer[name], warnings) for name, test in self._tests]
+        outcomes = [test.passes(customer, warnings) for test in self._tests.values()]
         if None in outcomes and False not in outcomes:
-            raise NeedsTables  # which will name the blank
+            raise customer.blank_fault(list(self._tests)[outcomes.index(None)], self._needed_by)
         return all(outcomes)
 
 
 class _Test:
-    def __init__(self, test: Test, column: Column) -> None:
+    def __init__(self, name: str, test: Test, column: Column) -> None:
         keys = test if isinstance(test, Mapping) else {}
-        self._column = column
-        self._one_of = None if keys else _Naming(test, list(test), column.spelling)
-        self._has = (
-            _Naming({"has": keys["has"]}, keys["has"], column.spelling) if "has" in keys else None
-        )
-        self._not = _Test(keys["not"], column) if "not" in keys else None
-        ends = {key: keys[key] for key in ("from", "to") if key in keys}
-        self._is_dated = any(isinstance(end, datetime.date) for end in ends.values())
-        self._ends = {key: day_of_date(end) if self._is_dated else end for key, end in ends.items()}
+        self._name = name
+        self._one_of = None if keys else _OneOf(list(test), column)
+        self._has = _Has(keys["has"], column.spelling) if "has" in keys else None
+        self._not = _Test(name, keys["not"], column) if "not" in keys else None
+        self._ends = {key: keys[key] for key in ("from", "to") if key in keys}
+        self._is_dated = any(isinstance(end, datetime.date) for end in self._ends.values())
 
-    def passes(self, value: Any, warnings: list[str]) -> bool | None:
-        """None for a blank that it cannot judge."""
-        is_nan = value != value
-        is_blank = value is None or is_nan or (isinstance(value, str) and not value.strip())
+    def passes(self, customer: Fields, warnings: list[str]) -> bool | None:
+        """Return None for a blank that the test cannot judge."""
         outcomes: list[bool | None] = []
         if self._ends:
-            outcomes.append(None if is_blank else self._is_in_range(value))
+            outcomes.append(self._is_in_range(customer))
         if self._one_of is not None:
-            label = None if is_blank else self._column.label(value, warnings)
-            outcomes.append(None if label is None else self._one_of.passes(label, value, warnings))
+            label = customer.label(self._name)
+            outcomes.append(None if label is None else self._one_of.passes(label, warnings))
         if self._has is not None:
-            has_it = not is_blank and self._has.passes(label_of(value) or "", value, warnings)
-            outcomes.append(has_it)
+            label = customer.label(self._name)
+            outcomes.append(label is not None and self._has.passes(label, warnings))
         if self._not is not None:
-            opposite = self._not.passes(value, warnings)
+            opposite = self._not.passes(customer, warnings)
             outcomes.append(None if opposite is None else not opposite)
         if False in outcomes:
             return False
         return None if None in outcomes else True
 
-    def _is_in_range(self, value: Any) -> bool:
-        number = day_of_date(value) if self._is_dated else number_of(value)
-        return bool(self._ends.get("from", -math.inf) <= number <= self._ends.get("to", math.inf))
+    def _is_in_range(self, customer: Fields) -> bool | None:
+        value: Any = customer.date(self._name) if self._is_dated else customer.number(self._name)
+        if value is None or (not self._is_dated and math.isnan(value)):
+            return None
+        return bool(self._ends.get("from", value) <= value <= self._ends.get("to", value))
 
 
-class _Naming:
-    """A list of labels, or a `has`."""
+class _OneOf:
+    """A list of labels."""
 
-    def __init__(self, test: Test, named: list[Any], spelling: Spelling) -> None:
-        self._test = test
-        self._spelling = spelling
-        self._named = frozenset(map(spell, named))
-        self._outlines = frozenset(map(outline_of, self._named))
-        if not self._outlines.isdisjoint(ANSWERS):
-            self._outlines |= frozenset(ANSWERS)
-        self._answers: dict[_Asked, tuple[bool, list[str]]] = {}
+    def __init__(self, named: Sequence[Any], column: Column) -> None:
+        self._column = column
+        labels = [_named_label(each, column.spelling) for each in named]
+        met = {label: column.met.find_without_guessing(label) for label in labels}
+        self._passing = {found or label.text for label, found in met.items()}
+        self._unmet = _finders([label for label in labels if met[label] is None], column.spelling)
 
-    def passes(self, label: str, value: Any, warnings: list[str]) -> bool:
-        items = [label]
-        likely_items = items
-        if isinstance(self._test, Mapping):
-            items = label.split(";")
-            likely_items = [*items, *re.findall(LIKELY_ITEM, label)]
-        if not self._named.isdisjoint(items):
+    def passes(self, label: Label, warnings: list[str]) -> bool:
+        text = self._column.as_solved(label, warnings)
+        if text in self._passing:
             return True
-        if self._outlines.isdisjoint(map(outline_of, likely_items)):
+        return text not in self._column.met.labels and _is_found(label, self._unmet)
+
+
+class _Has:
+    """Some labels, of which a list cell must have one; unless told to be exact, in any guise."""
+
+    def __init__(self, named: Sequence[Any], spelling: Spelling) -> None:
+        self._spelling = spelling
+        self._finders = _finders([_named_label(each, spelling) for each in named], spelling)
+
+    def passes(self, cell: Label, warnings: list[str]) -> bool:
+        items = cell.text.split(";")
+        if any(_is_found(cell._replace(text=item), self._finders) for item in items):
+            return True
+        if self._spelling.strictness == "exact":
             return False
-        asked = _Asked(label, numeric=not isinstance(value, str | list | tuple))
-        answer = self._answers.get(asked) or _passes(asked, self._test, self._spelling)
-        if len(self._answers) < _REMEMBERED:
-            self._answers[asked] = answer
-        warnings.extend(answer[1])
-        return answer[0]
+        likely_items = [*items, *re.findall(LIKELY_ITEM, cell.text)]
+        alike = [
+            label
+            for item in likely_items
+            for finder in self._finders
+            for label in finder.resembling(item)
+        ]
+        if alike and not self._spelling.strictness:
+            warnings.append(
+                f"{cell.place}: {cell.text!r} is taken to have {alike[0]}; "
+                f'{self._spelling.how_to_say("loose")} to confirm that, or "exact" to part items '
+                "at semicolons alone and match them to the letter"
+            )
+        return bool(alike)
 
 
-@fork_safe
-def _passes(asked: _Asked, test: Test, spelling: Spelling) -> tuple[bool, list[str]]:
-    text = pl.Series(spelling.column, [asked.label])
-    style = Style(spellings={fold(spelling.column): spelling})
-    doubts = Doubts()
-    passed = passes(test, Labels(text, asked.numeric, "customers", style), doubts)
-    return bool(passed[0]), doubts.warnings
+def _named_label(value: Any, spelling: Spelling) -> Label:
+    return Label(spell(value), not isinstance(value, str), f"a rule on {spelling.column!r}")
+
+
+def _finders(named: Sequence[Label], spelling: Spelling) -> list[LabelFinder]:
+    """Return one for the labels that a rule wrote as text, and one for its numbers."""
+    by_kind = {False: set[str](), True: set[str]()}
+    for label in named:
+        by_kind[label.numeric].add(label.text)
+    return [LabelFinder(texts, spelling, numeric) for numeric, texts in by_kind.items() if texts]
+
+
+def _is_found(label: Label, finders: Sequence[LabelFinder]) -> bool:
+    return any(finder.surely_alike(label) for finder in finders)

@@ -6,17 +6,20 @@ import numpy as np
 import polars as pl
 
 from earmark._arrivals.arrival import TheirLocks
-from earmark._arrivals.plain.values import NeedsTables
+from earmark._base.errors import InputError
 from earmark._data.actions import Actions
 from earmark._problem.shard import Shard
-from earmark._tables.identity import outlines
-from earmark._tables.identity_of_one import outline_of
+from earmark._tables.identity import Spelling, outlines
+from earmark._tables.identity_of_one import Label, is_same_one, outline_of
 
 
 class LocksReader:
-    def __init__(self, stored: pl.DataFrame, actions: Actions) -> None:
+    def __init__(self, stored: pl.DataFrame, actions: Actions, spelling: Spelling) -> None:
         ids, names, is_given = stored.get_columns()
         self._ids = ids.cast(pl.String).to_list()
+        self._numeric = ids.dtype.is_numeric()
+        self._spelling = spelling
+        self._names = actions.names
         self._action = np.array([actions.index[name] for name in names], int)
         self._is_given = is_given.to_numpy()
         self._membership = actions.membership
@@ -24,12 +27,19 @@ class LocksReader:
         for lock, outline in enumerate(outlines(ids.cast(pl.String))):
             self._by_outline[outline].append(lock)
 
-    def of(self, id: str, shard: Shard) -> TheirLocks | None:
-        if (locks := self._by_outline.get(outline_of(id))) is None:
+    def of(self, id: Label, shard: Shard, warnings: list[str]) -> TheirLocks | None:
+        locks = [
+            lock
+            for lock in self._by_outline.get(outline_of(id.text), [])
+            if is_same_one(id, Label(self._ids[lock], self._numeric, ""), self._spelling, warnings)
+        ]
+        if not locks:
             return None
         actions = self._action[locks]
         is_given = self._is_given[locks]
-        is_respelt = any(self._ids[lock] != id for lock in locks)
-        if is_respelt or not np.isin(actions[is_given], shard.option).all():
-            raise NeedsTables
+        if len(ineligible := np.setdiff1d(actions[is_given], shard.option)):
+            raise InputError(
+                f"customer {id.text!r} is not eligible for {self._names[ineligible[0]]!r}, so it "
+                "cannot be locked in; give the pair a score"
+            )
         return TheirLocks.of(actions, is_given, self._membership)

@@ -1,16 +1,20 @@
 """One customer's scores as a shard."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from earmark._arrivals.arrival import THEIR_CELLS
-from earmark._arrivals.plain.values import Fields, NeedsTables, needed_label, number_of, numbers_of
-from earmark._base.arrays import Floats, Hashes, Ints
+from earmark._arrivals.plain.fields import Fields
+from earmark._arrivals.plain.scores import Scores
+from earmark._base.arrays import Bools, Floats, Hashes, first_true
+from earmark._base.errors import InputError
 from earmark._campaign.dataset import sign_of
 from earmark._campaign.inputs import ANY
 from earmark._campaign.model import Campaign
 from earmark._data.quantities import Quantities, Source
+from earmark._data.sums import Sum
 from earmark._problem.shard import COUNT, Shard
 
 # What every shard of one customer shares. Kernels are compiled for these types.
@@ -19,7 +23,7 @@ _ONE_TABLE_OF_COUNTS = np.array([COUNT])
 
 
 class PairsReader:
-    """Built once all rules have asked `quantities` for their sums."""
+    """Build this reader after all rules have asked `quantities` for their sums."""
 
     def __init__(self, campaign: Campaign, quantities: Quantities) -> None:
         actions = quantities.actions
@@ -28,31 +32,30 @@ class PairsReader:
         self._earlier_objectives = quantities.earlier_objectives
         self._amount_rows = quantities.amount_rows
         self._sign = sign_of(campaign)
-        self._action_column = actions.column
-        self._option_of = actions.index
+        self._options = len(actions.options)
         self._actions = len(actions.names)
         self._bundles = {
             actions.index[name]: [actions.index[part] for part in parts]
             for name, parts in actions.bundles.items()
         }
+        self._has_formulas = bool(campaign.columns)
         self._least = campaign.min_actions
         self._most = campaign.max_actions
 
-    def shard(self, customer: Fields, scores: Fields | None, key: Hashes) -> Shard:
-        scored = self._scored(scores)
-        numbers = _Numbers(self._columns, customer, scores, scored, len(self._option_of))
-        profit = 0.0 + self._sign * numbers.by_option(self._objective)
-        for earlier in self._earlier_objectives:
-            profit[np.isnan(numbers.by_option(earlier))] = np.nan
-        if scored is not None:
-            profit[: self._actions] += numbers.of_rows(0.0)[: self._actions]
-        for bundle, parts in self._bundles.items():
-            if np.isnan(profit[parts]).any():
-                profit[bundle] = np.nan
+    def shard(
+        self, customer: Fields, scores: Scores | None, key: Hashes, sums: Sequence[Sum]
+    ) -> Shard:
+        """Build the shard. An amount that one of the `sums` reads must not be blank."""
+        numbers = _Numbers(self._columns, customer, scores, self._options)
+        profit = self._profits(numbers)
         option = np.isfinite(profit).nonzero()[0]
         amounts = np.empty((len(self._amount_rows), len(option)))
         for row, source in enumerate(self._amount_rows):
             amounts[row] = numbers.by_option(source)[option]
+        if amounts.size and not math.isfinite(amounts.sum()):
+            for row, source in enumerate(self._amount_rows):
+                numbers.refuse_missing(source, _is_read(row, sums, np.isfinite(profit)))
+            amounts[~np.isfinite(amounts)] = 0.0
         least, most = self._limits(customer)
         return Shard(
             start=np.array([0, len(option)]),
@@ -70,54 +73,74 @@ class PairsReader:
             widest=max(len(option), 1),
         )
 
-    def without_rows(self, customer: Fields) -> dict[str, list[Any]]:
-        """Long scores for one who is eligible for nothing."""
-        long = [name for name in self._columns if name not in customer]
-        return {name: [] for name in [self._action_column, *long]}
-
-    def _scored(self, scores: Fields | None) -> Ints | None:
-        """By row of long scores, its option."""
-        if scores is None:
-            return None
-        options = [
-            self._option_of.get(needed_label(name), -1) for name in scores[self._action_column]
-        ]
-        if -1 in options or len(set(options)) < len(options):
-            raise NeedsTables
-        return np.array(options, int)
+    def _profits(self, numbers: "_Numbers") -> Floats:
+        """Return each option's profit, or NaN if the customer is not eligible for it."""
+        profit = 0.0 + self._sign * numbers.by_option(self._objective)
+        for earlier in self._earlier_objectives:
+            profit[np.isnan(numbers.by_option(earlier))] = np.nan
+        if numbers.scores is not None:
+            profit[: self._actions] += numbers.of_rows(0.0)[: self._actions]
+        for bundle, parts in self._bundles.items():
+            if np.isnan(profit[parts]).any():
+                profit[bundle] = np.nan
+        if self._has_formulas:
+            for objective in (*self._earlier_objectives, self._objective):
+                numbers.refuse_missing(objective, is_needed=~np.isnan(profit))
+        return profit
 
     def _limits(self, customer: Fields) -> tuple[int, int]:
-        options = len(self._option_of)
-        given = [self._least, options if self._most == ANY and ANY not in customer else self._most]
-        least, most = (
-            number_of(customer[each]) if isinstance(each, str) else each for each in given
-        )
-        if not 0 <= least <= most or least % 1 or most % 1 or (self._bundles and least > 1):
-            raise NeedsTables
-        return int(min(least, options + 1)), int(min(most, 1 if self._bundles else options))
+        is_unlimited = self._most == ANY and ANY not in customer
+        least = _number_of_actions(customer, self._least)
+        most = _number_of_actions(customer, self._options if is_unlimited else self._most)
+        if least > most:
+            raise InputError(f"{customer.place()}: min_actions is above max_actions")
+        if self._bundles and least > 1:
+            raise InputError("`min_actions` cannot be above 1 with bundles: a bundle counts as one")
+        return min(least, self._options + 1), min(most, 1 if self._bundles else self._options)
+
+
+def _number_of_actions(customer: Fields, given: int | str) -> int:
+    if isinstance(given, int):
+        return given
+    if math.isnan(number := customer.number(given)):
+        raise customer.fault(given, "a value is needed here")
+    if number < 0 or number % 1:
+        raise customer.fault(given, f"{number:g} is not a number of actions")
+    return int(number)
+
+
+def _is_read(amount_row: int, sums: Sequence[Sum], is_eligible: Bools) -> Bools:
+    """Say for each option whether it is eligible, and some sum reads its amount in this row."""
+    is_read = np.zeros(len(is_eligible), bool)
+    for total in sums:
+        is_read[total.terms.option[total.terms.amount_row == amount_row]] = True
+    return is_read & is_eligible
 
 
 class _Numbers:
+    """A customer's quantities: NaN for a blank, and infinity for an undefined one."""
+
     def __init__(
-        self,
-        columns: list[str],
-        customer: Fields,
-        scores: Fields | None,
-        scored: Ints | None,
-        options: int,
+        self, columns: list[str], customer: Fields, scores: Scores | None, options: int
     ) -> None:
-        self._scored = scored
+        self.scores = scores
+        self._columns = columns
+        self._customer = customer
         self._options = options
+        self._scored = None if scores is None else np.array(scores.options, int)
         self._long = {  # by column and option
-            number: self.of_rows(numbers_of(scores[name]))
+            number: self.of_rows(scores.rows.quantities(name))
             for number, name in enumerate(columns)
-            if scores is not None and name in scores
+            if scores is not None and name in scores.rows
         }
-        wide = (None if k in self._long else customer[name] for k, name in enumerate(columns))
-        self._wide = numbers_of([*wide, 0.0, 0.0])  # a source has two negative columns, for none
+        wide = [
+            math.nan if number in self._long else customer.quantity(name)
+            for number, name in enumerate(columns)
+        ]
+        self._wide = np.array([*wide, 0.0, 0.0])  # a source has two negative columns, for none
 
     def of_rows(self, values: Floats | float) -> Floats:
-        """From the rows of long scores to the options; NaN for one that has none."""
+        """Go from the rows of long scores to the options. One without a row gets NaN."""
         by_option = np.full(self._options, np.nan)
         by_option[self._scored] = values
         return by_option
@@ -127,3 +150,15 @@ class _Numbers:
         for number, by_option in self._long.items():
             values = np.where(source.column == number, by_option[source.origin], values)
         return values
+
+    def refuse_missing(self, source: Source, is_needed: Bools) -> None:
+        """Refuse a number that is blank or undefined for an option that needs it."""
+        if not (is_missing := is_needed & ~np.isfinite(self.by_option(source))).any():
+            return
+        option = first_true(is_missing)
+        name = self._columns[source.column[option]]
+        holder = self._customer
+        if self.scores is not None and name in self.scores.rows:
+            holder = self.scores.rows.row(self.scores.options.index(source.origin[option]))
+        holder.refuse_undefined(name)
+        raise holder.blank_fault(name, "a rule")

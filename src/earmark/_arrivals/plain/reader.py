@@ -10,38 +10,44 @@ import polars as pl
 
 from earmark._arrivals.arrival import THEIR_SEGMENT, Arrival, OnTotals, Within, id_form
 from earmark._arrivals.plain.draw import Lottery
+from earmark._arrivals.plain.fields import Columns, Fields, Rows
 from earmark._arrivals.plain.formulas import FormulasReader
 from earmark._arrivals.plain.history import History
 from earmark._arrivals.plain.labels import Column, Where
 from earmark._arrivals.plain.locks import LocksReader
 from earmark._arrivals.plain.pairs import PairsReader
+from earmark._arrivals.plain.scores import Scores, ScoresReader
 from earmark._arrivals.plain.unit_rules import UnitRuleReader
-from earmark._arrivals.plain.values import Fields, NeedsTables, needed_label
 from earmark._base.arrays import Hashes
 from earmark._base.control import Control
+from earmark._base.errors import InputError
 from earmark._campaign.computed import other_formulas
+from earmark._campaign.holdout import holdout_of
 from earmark._campaign.inputs import needed_columns, open_actions
-from earmark._campaign.reading import holdout_of
 from earmark._campaign.spellings import spellings_of
 from earmark._data.cells import Cut, Grid, find_grid
 from earmark._data.ids import hash_id
 from earmark._data.parts import Part
 from earmark._data.plan_rules import Limit
 from earmark._data.quantities import Quantities
+from earmark._data.sums import Sum
 from earmark._decisions.group_policies import GroupPolicies, no_policy_warning, stored_policies
 from earmark._decisions.stored import Stored
 from earmark._engine.spread import Spread
 from earmark._engine.threads import Threads
-from earmark._formulas.formula import needed_for
-from earmark._problem.shard import Shard
+from earmark._formulas.formula import needed_for, stored_columns
 from earmark._rules.priced import Priced
 from earmark._rules.rule import Setting
 from earmark._rules.within_unit import UnitRule
+from earmark._tables.identity_of_one import Label
 from earmark._tables.style import Style
 from earmark._tables.table import Table
 
-Columns = dict[str, list[Any]]
-
+_ROLES = ("customers", "scores", "history")
+_UNUSED_HISTORY = (
+    "history is not used: only rules with `days`, `period` or `count_history` count it, and those "
+    "on totals keep the history that they were solved with"
+)
 _NO_KEY = np.zeros(1, np.uint64)
 
 
@@ -57,10 +63,14 @@ class PlainReader:
             name: Column(style.spelling(name)) for name in needed_columns(campaign, actions, solved)
         }
         formulas = needed_for(self._columns, other_formulas(campaign, actions))
-        self._formulas = FormulasReader(formulas, actions)
+        self._formulas = FormulasReader(formulas, actions, style)
         self._id = campaign.id
         self._seed = campaign.seed
-        self._is_long = stored.prices.long
+        self._decimals = {role: _decimal_mark(stored, role) for role in _ROLES}
+        self._action_column = actions.column
+        self._scores = None
+        if stored.prices.long and self._id:
+            self._scores = ScoresReader(actions, style.spelling(self._id))
 
         bundle_values = [bundle.value for bundle in campaign.bundle]
         quantities = Quantities(actions, [], campaign._goals, bundle_values)
@@ -78,10 +88,11 @@ class PlainReader:
         ]
         self._counts_history = stored.counts_history
         self._pairs = PairsReader(campaign, quantities)
+        self._may_be_scores = stored_columns(quantities.columns, formulas)
 
         self._locks = None
-        if "locks" in stored.tables:
-            self._locks = LocksReader(stored.frame("locks"), actions)
+        if "locks" in stored.tables and self._id:
+            self._locks = LocksReader(stored.frame("locks"), actions, style.spelling(self._id))
         self._lottery = None
         if (holdout := holdout_of(campaign)) and (draw := stored.earlier_draw):
             self._lottery = Lottery(holdout, draw, self._columns)
@@ -96,25 +107,29 @@ class PlainReader:
         history: Columns | None,
         warnings: list[str],
     ) -> Arrival:
-        fields, scores = self._formulas.added(fields, scores)
-        customer = Fields(fields)
-        label = needed_label(customer[self._id]) if self._id else None
-        id = id_form(label, self._columns[self._id].spelling) if self._id and label else None
+        customer = Fields(fields, "customers", self._decimals["customers"])
+        id_is_given = not self._id or self._id in customer
+        label = self._their_id(customer) if id_is_given else None
+        their_scores = self._their_scores(customer, scores, label, warnings)
+        rows, options = their_scores or (None, [])
+        customer = self._formulas.add_to(customer, rows, options, warnings)
+        label = label or self._their_id(customer)  # it may be a computed column
+        id = id_form(label.text, self._columns[self._id].spelling) if self._id and label else None
 
-        earlier = self._their_history(history, label)
+        earlier = self._their_history(history, label, warnings)
         covering = (rule.covering(customer, earlier, warnings) for rule in self._within)
         within = [each for each in covering if each is not None]
+        if earlier is not None:
+            earlier.refuse_disguised_ids()
         on_totals = [each for rule in self._on_totals for each in rule.covering(customer, warnings)]
+        sums = _sums_of(on_totals, within)
+        shard = self._pairs.shard(customer, their_scores, self._key(id), sums)
 
-        their_scores = self._their_scores(fields, scores, label)
-        shard = self._pairs.shard(customer, their_scores, self._key(id))
-        if shard.amounts.size and np.isnan(shard.amounts.sum()):
-            shard = _without_unread_blanks(shard, on_totals, within)
-
-        locks = self._locks.of(label, shard) if self._locks and label else None
-        is_drawn = self._lottery is not None and self._lottery.holds_out(customer, warnings)
-        is_locked_in = locks is not None and bool(locks.needed)
-        is_held_out = is_drawn and not is_locked_in
+        locks = self._locks.of(label, shard, warnings) if self._locks and label else None
+        is_drawn = bool(
+            label and self._lottery and self._lottery.holds_out(customer, label, warnings)
+        )
+        is_held_out = is_drawn and not (locks and locks.needed)
         return Arrival(
             id=id,
             shard=shard,
@@ -125,26 +140,42 @@ class PlainReader:
             locks=locks,
         )
 
-    def _their_history(self, history: Columns | None, id: str | None) -> History | None:
+    def _their_id(self, customer: Fields) -> Label | None:
+        if not self._id:
+            return None
+        label = customer.needed_label(self._id, "`id`")
+        self._columns[self._id].refuse_rounded(label)
+        return label
+
+    def _their_history(
+        self, history: Columns | None, id: Label | None, warnings: list[str]
+    ) -> History | None:
         if history is None:
             return None
+        if not len(rows := Rows(history, "history", self._decimals["history"])):
+            return None
         if not (self._counts_history and self._id and id):
-            raise NeedsTables
-        return History(history, self._id, id)
+            warnings.append(_UNUSED_HISTORY)
+            return None
+        return History(rows, id, self._columns[self._id].spelling, warnings)
 
     def _their_scores(
-        self, fields: Mapping[str, Any], scores: Columns | None, id: str | None
-    ) -> Fields | None:
-        if scores is None and not self._is_long:
+        self, customer: Fields, scores: Columns | None, id: Label | None, warnings: list[str]
+    ) -> Scores | None:
+        if self._scores is None:
+            if scores:
+                raise InputError(
+                    "this campaign's scores are columns of `customers`, so give just those"
+                )
             return None
-        if scores is None:  # a long row may stand for the customer too
-            return Fields({name: [value] for name, value in fields.items()})
-        theirs = Fields(scores or self._pairs.without_rows(Fields(fields)))
-        if not (self._is_long and self._id):
-            raise NeedsTables
-        if self._id in theirs and any(needed_label(each) != id for each in set(theirs[self._id])):
-            raise NeedsTables
-        return theirs
+        if scores is None:  # one long row may stand for the customer too
+            scores = {self._action_column: [customer[self._action_column]]}
+        elif not any(scores.values()):  # so the customer is eligible for nothing
+            lacking = [name for name in self._may_be_scores if name not in customer]
+            scores = {name: [] for name in [self._action_column, *lacking]}
+        return self._scores.read(
+            Rows(dict(scores), "scores", self._decimals["scores"]), id, warnings
+        )
 
     def _key(self, id: str | None) -> Hashes:
         if not self._draws_lots:
@@ -155,7 +186,8 @@ class PlainReader:
         if self._policies is None or (column := self._group_column) is None:
             return None
         number_of_group, policies = self._policies
-        group = self._columns[column].label(customer[column], warnings)
+        label = customer.needed_label(column, "`personalize_by`")
+        group = self._columns[column].as_solved(label, warnings)
         if group not in number_of_group:
             warnings.append(no_policy_warning(column, [group], customers=1))
             return None
@@ -167,15 +199,16 @@ def _grid_of(anyone: Table) -> Grid:
         return find_grid(anyone, Spread[Part](engine, [anyone]), [Cut([])], number=0, warnings=[])
 
 
-def _without_unread_blanks(shard: Shard, on_totals: list[OnTotals], within: list[Within]) -> Shard:
+def _decimal_mark(stored: Stored, role: str) -> str | None:
+    """Return the `decimal` with which the campaign read a table, if it stated one."""
+    roles = [role] if role == "history" else [role, "customers", "scores"]
+    file = next((stored.inputs[each]["file"] for each in roles if each in stored.inputs), None)
+    return file.get("decimal") if isinstance(file, dict) else None
+
+
+def _sums_of(on_totals: list[OnTotals], within: list[Within]) -> list[Sum]:
     sums = [total for each in on_totals for total in each.sums]
-    sums += [rule.of for each in within for rule in each.on_plans if isinstance(rule, Limit)]
-    for row, amounts in enumerate(shard.amounts):
-        blank_options = shard.option[np.isnan(amounts)]
-        for terms in (total.terms for total in sums):
-            if np.isin(terms.option[terms.amount_row == row], blank_options).any():
-                raise NeedsTables
-    return shard._replace(amounts=np.nan_to_num(shard.amounts))
+    return sums + [rule.of for each in within for rule in each.on_plans if isinstance(rule, Limit)]
 
 
 class _PricedReader:
@@ -184,7 +217,8 @@ class _PricedReader:
     ) -> None:
         self._number = number
         self._rule = rule
-        self._where = Where(rule.where, columns)
+        self._who = f"rule {rule.name!r}"
+        self._where = Where(rule.where, columns, self._who)
         self._grouping = {name: columns[name] for name in rule.labels}
         self._sums = [
             quantities.sum_of(charge.quantity, THEIR_SEGMENT, rule.slots_of(charge), needed_by="")
@@ -195,7 +229,8 @@ class _PricedReader:
         if not self._where.covers(customer, warnings):
             return
         labels = tuple(
-            column.label(customer[name], warnings) for name, column in self._grouping.items()
+            column.as_solved(customer.needed_label(name, self._who), warnings)
+            for name, column in self._grouping.items()
         )
         if (segment := self._rule.index.get(labels, -1)) < 0:
             name = ", ".join(map(" ".join, zip(self._grouping, labels, strict=True)))

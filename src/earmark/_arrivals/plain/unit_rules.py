@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from earmark._arrivals.arrival import THEIR_SCOPE, Bound, Within, household_form
-from earmark._arrivals.plain.history import History, Likeness
+from earmark._arrivals.plain.contacts import ContactsReader
+from earmark._arrivals.plain.fields import Fields
+from earmark._arrivals.plain.history import History
 from earmark._arrivals.plain.labels import Column, Where
-from earmark._arrivals.plain.values import Fields, NeedsTables, number_of
 from earmark._data.cells import Grid
 from earmark._data.plan_rules import Limit
 from earmark._rules.rule import Setting
@@ -27,11 +28,12 @@ class UnitRuleReader:
     ) -> None:
         actions = setting.actions
         self._name = name
-        self._where = Where(rule.where, columns)
+        self._who = f"rule {name!r}"
+        self._where = Where(rule.where, columns, self._who)
         self._households = {name: columns[name] for name in rule.household_columns(actions)}
         bounds = {side: getattr(rule, side, None) for side in ("min", "max")}
         self._bound_columns = {side: name for side, name in bounds.items() if isinstance(name, str)}
-        self._likeness = Likeness(rule, actions) if rule.reach else None
+        self._contacts = ContactsReader(self._who, rule, actions) if rule.reach else None
 
         # A bound that is the customer's own stands as 1, to be multiplied by theirs.
         for_anyone: dict[str, Any] = {"where": {}} | dict.fromkeys(self._bound_columns, 1.0)
@@ -46,21 +48,20 @@ class UnitRuleReader:
     ) -> Within | None:
         if not self._where.covers(customer, warnings):
             return None
-        labels = {}
-        household = []
-        for name, column in self._households.items():
-            labels[name] = column.label(customer[name], warnings)
-            household.append(household_form(labels[name], column.spelling))
+        household = [
+            (column.household(customer, name, self._who, warnings), column.spelling)
+            for name, column in self._households.items()
+        ]
+        forms = tuple(household_form(label.text, spelling) for label, spelling in household)
         bound = self._at_their_bounds(customer) if self._bound_columns else self._for_anyone
-        within = Within(self._name, tuple(household), bound, bound.on_plans)
-        if history is None or self._likeness is None:
+        within = Within(self._name, forms, bound, bound.on_plans)
+        if history is None or self._contacts is None:
             return within
-        return within.after(self._likeness.earlier(history.rows_for(labels)))
+        rows = history.rows_for(household, warnings)
+        return within.after(self._contacts.earlier(rows, warnings))
 
     def _at_their_bounds(self, customer: Fields) -> Bound:
-        own = {side: number_of(customer[name]) for side, name in self._bound_columns.items()}
-        if any(math.isnan(bound) or bound < 0 for bound in own.values()):
-            raise NeedsTables
+        own = {side: self._own_bound(customer, name) for side, name in self._bound_columns.items()}
         if (bound := self._by_bounds.get(tuple(own.values()))) is None:
             limits = [rule for rule in self._for_anyone.on_plans if isinstance(rule, Limit)]
             low = own.get("min", 1.0)
@@ -70,4 +71,11 @@ class UnitRuleReader:
             )
         if len(self._by_bounds) < _REMEMBERED:
             self._by_bounds[tuple(own.values())] = bound
+        return bound
+
+    def _own_bound(self, customer: Fields, name: str) -> float:
+        if math.isnan(bound := customer.number(name)):
+            raise customer.blank_fault(name, self._who)
+        if bound < 0:
+            raise customer.fault(name, f"a bound of {self._who} cannot be negative")
         return bound

@@ -1,147 +1,179 @@
-"""Plain values as numbers, labels and days; and small tables as lists."""
+"""One Python value as a number, a label or a moment in time."""
 
 import datetime
 import math
 import re
-from collections.abc import Iterable, Mapping
+import reprlib
+import zoneinfo
+from contextlib import suppress
 from decimal import Decimal
-from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import UUID
 
 import numpy as np
-import polars as pl
 
-from earmark._base import limits
-from earmark._base.arrays import Floats
-from earmark._base.errors import InputError
-from earmark._tables.columns import fold
-from earmark._tables.labels import spell
+from earmark._tables import dates
+from earmark._tables.labels import NULL_MARK, spell
+from earmark._tables.numbers import BLANKS
 
-_NUMBER = re.compile(r"-?\d+(\.(\d{1,2}|\d{4,}))?", re.ASCII)  # "1.234" may be over a thousand
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_IN_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}", re.ASCII)  # where the decimal mark is ","
+_ZONE_NAME = re.compile(r"(?<=\d)[ \[(]+([A-Za-z][\w/+-]*)[\])]?$")
+_STARTS_LIKE_A_DATE = re.compile(r"\s*\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}\b")
 _NO_TEXT = re.compile("[\0\ud800-\udfff]")  # JSON can spell these, and no database takes them
 _DAY_0 = datetime.date(1970, 1, 1).toordinal()
-_EXACT_FLOATS = 1e15
-_MOST_ROWS = limits.OPTIONS  # a longer table is about more than one customer
+_EXACT_IN_32_BITS = 2**24
+_EXACT_IN_64_BITS = 1e15
+_MISSING_IN_PANDAS = ("NAType", "NaTType")
 
-_folded = lru_cache(2**16)(fold)
-
-
-class NeedsTables(Exception):
-    pass
+NUMBERS = (float, int, np.number, Decimal)
 
 
-class Fields:
-    """Values by name, which is found in any case and spacing."""
-
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        self.values = values
-        self._by_folded_name: dict[str, list[str]] | None = None
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.values or bool(self._alike(name))
-
-    def __getitem__(self, name: str) -> Any:
-        if name in self.values:
-            return self.values[name]
-        if len(alike := self._alike(name)) != 1:
-            raise NeedsTables
-        return self.values[alike[0]]
-
-    def add(self, name: str, value: Any) -> None:
-        """To a dict that is its own."""
-        assert isinstance(self.values, dict)
-        self.values[name] = value
-        if self._by_folded_name is not None:
-            self._by_folded_name[_folded(name)] = [name]
-
-    def _alike(self, name: str) -> list[str]:
-        if self._by_folded_name is None:
-            self._by_folded_name = {}
-            for given in self.values:
-                self._by_folded_name.setdefault(_folded(str(given)), []).append(given)
-        return self._by_folded_name.get(_folded(name), [])
+class BadValue(Exception):
+    """A value cannot be used. The message says why, and leaves out where the value stands."""
 
 
-def is_column(value: Any) -> bool:
-    return hasattr(value, "__len__") and not isinstance(value, str | bytes | Mapping)
+class Moment(NamedTuple):
+    time: datetime.datetime  # as it was written
+    zone_name: str | None = None  # if it was written with one, such as "EST"
 
 
-def columns_of(table: Any) -> dict[str, list[Any]] | None:
-    """Of a small frame, a dict of columns, or one or more rows as dicts. None for anything else."""
-    if isinstance(table, pl.DataFrame):
-        return table.to_dict(as_series=False) if len(table) <= _MOST_ROWS else None
-    if isinstance(table, list | tuple) and all(isinstance(row, Mapping) for row in table):
-        names = dict.fromkeys(name for row in table for name in row)
-        return {name: [row.get(name) for row in table] for name in names}
-    if isinstance(table, Mapping) and "path" not in table and "database" not in table:
-        rows, *others = {len(value) for value in table.values() if is_column(value)} or {1}
-        if others:
-            return None
-        return {
-            name: list(value) if is_column(value) else [value] * rows
-            for name, value in table.items()
-        }
-    if hasattr(table, "iloc") and hasattr(table, "columns") and len(table) <= _MOST_ROWS:
-        return dict(zip(table.columns, table.to_numpy(object).T.tolist(), strict=True))
-    return None
+def is_blank(value: Any) -> bool:
+    if isinstance(value, str):
+        return value.strip() in ("", NULL_MARK)
+    if isinstance(value, Decimal):
+        return value.is_nan()
+    if isinstance(value, float | np.floating | np.datetime64):
+        return bool(value != value)
+    return value is None or type(value).__name__ in _MISSING_IN_PANDAS
 
 
-def number_of(value: Any) -> float:
-    """NaN for a blank."""
-    if type(value) is float and abs(value) <= limits.LARGEST:
-        return value
-    if value is None:
-        return math.nan
-    is_number = isinstance(value, float | int | np.number | Decimal)
-    if not (is_number or (isinstance(value, str) and _NUMBER.fullmatch(value))):
-        raise NeedsTables
-    if abs(number := float(value)) > limits.LARGEST:
-        raise NeedsTables
+def is_numeric(value: Any) -> bool:
+    return isinstance(value, NUMBERS) and not isinstance(value, bool)
+
+
+def is_date(value: Any) -> bool:
+    """Say whether a value is a date, or a text that starts like one."""
+    if isinstance(value, str):
+        return bool(_STARTS_LIKE_A_DATE.match(value))
+    return isinstance(value, datetime.date | np.datetime64)
+
+
+def number_of(value: Any, decimal: str | None = None) -> float:
+    """Return a finite number, or NaN for a blank. `decimal` is the mark of the campaign's files."""
+    if type(value) is float:
+        number = value
+    elif isinstance(value, str):
+        number = _number_in_text(value, decimal)
+    elif is_blank(value):
+        number = math.nan
+    elif isinstance(value, float | int | np.integer | np.floating | np.bool_ | Decimal):
+        number = _as_float(value)
+    else:
+        raise BadValue(f"{reprlib.repr(value)} is not a number")
+    if math.isinf(number):
+        raise BadValue("infinity is not allowed")
     return number
 
 
-def numbers_of(values: Iterable[Any]) -> Floats:
-    return np.array([number_of(value) for value in values], float)
+def _as_float(number: Any) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf
+
+
+def _number_in_text(text: str, decimal: str | None) -> float:
+    bare = text.strip().lower()
+    if bare in BLANKS:
+        return math.nan
+    if not _NUMBER.fullmatch(bare):
+        raise BadValue(
+            f"{reprlib.repr(text)} is not a number like 1234.5; write it with a decimal point and "
+            "no other marks, or leave it blank if there is none"
+        )
+    if decimal == "," and _IN_THOUSANDS.fullmatch(bare):
+        raise BadValue(
+            f"{text!r} could be {bare} or {bare.replace('.', '')}, as the campaign's `decimal` "
+            'is ","; give it as a number, and not as text'
+        )
+    return float(bare)
 
 
 def label_of(value: Any) -> str | None:
-    """None for a blank."""
+    """Spell a value as a table's cell is spelt. Return None for a blank."""
+    if is_blank(value):
+        return None
     if isinstance(value, str):
         if not value.isprintable() and _NO_TEXT.search(value):
-            raise InputError(f"{value!r} holds a character that is no text")
-        return value if value.strip() else None
-    if type(value) is int:
-        return str(value)
-    if value is None or (isinstance(value, float | np.floating) and math.isnan(value)):
-        return None
-    if type(value) in (datetime.date, UUID):
-        return str(value)
+            raise BadValue(f"{reprlib.repr(value)} holds a character that is no text")
+        return str.__str__(value)
     if isinstance(value, int | np.integer | np.bool_):
         return spell(value)  # type: ignore[arg-type]
-    if isinstance(value, float) and abs(value) < _EXACT_FLOATS and "e" not in repr(value):
-        return spell(value + 0.0)
-    if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
-        return ";".join(value)
-    raise NeedsTables
+    if isinstance(value, float | np.floating):
+        return _float_as_label(value)
+    if isinstance(value, Decimal):
+        return f"{value:f}"
+    if isinstance(value, UUID):
+        return str(value)
+    if isinstance(value, datetime.date | np.datetime64):
+        return _date_as_label(moment_of(value).time)
+    if isinstance(value, list | tuple | np.ndarray) and not any(map(_is_nested, value)):
+        return ";".join(filter(None, map(label_of, value)))
+    raise BadValue(f"{reprlib.repr(value)} cannot be a label; give text or a number")
 
 
-def needed_label(value: Any) -> str:
-    if (label := label_of(value)) is None:
-        raise NeedsTables
-    return label
+def _is_nested(value: Any) -> bool:
+    return isinstance(value, list | tuple | np.ndarray)
 
 
-def day_of_date(value: Any) -> int:
-    """Counted from 1970. A time of day may depend on the time zone, so only midnight will do."""
-    if isinstance(value, str) and _ISO_DATE.fullmatch(value):
-        try:
-            value = datetime.date.fromisoformat(value)
-        except ValueError:
-            raise NeedsTables from None
-    if not isinstance(value, datetime.date) or value != value:
-        raise NeedsTables
-    if isinstance(value, datetime.datetime) and (value.tzinfo or value.time() != datetime.time()):
-        raise NeedsTables
-    return value.toordinal() - _DAY_0
+def _float_as_label(number: float | np.floating[Any]) -> str:
+    exact_below = _EXACT_IN_32_BITS if isinstance(number, np.float32) else _EXACT_IN_64_BITS
+    if abs(number) >= exact_below:
+        raise BadValue("labels this long lose digits when given as decimals; give them as text")
+    return np.format_float_positional(number + 0, trim="-")
+
+
+def _date_as_label(time: datetime.datetime) -> str:
+    if time.time() == datetime.time():
+        return time.date().isoformat()
+    return time.isoformat(" ", "microseconds")
+
+
+def moment_of(value: Any) -> Moment:
+    """Read a date or a time that is not blank. A date is its midnight."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item()
+    if isinstance(value, datetime.datetime):
+        return Moment(value)
+    if isinstance(value, datetime.date):
+        return Moment(datetime.datetime.combine(value, datetime.time()))
+    if isinstance(value, str | int | np.integer):
+        with suppress(ValueError):
+            return _moment_in_text(str(value).strip())
+    raise BadValue(
+        f"{reprlib.repr(value)} is not a date like 2027-03-31, or a time like "
+        "2027-03-31T09:30:00+01:00"
+    )
+
+
+def _moment_in_text(text: str) -> Moment:
+    if not (name := _ZONE_NAME.search(text)):
+        return Moment(datetime.datetime.fromisoformat(text))
+    time = datetime.datetime.fromisoformat(text[: name.start()])
+    if time.tzinfo is not None:
+        return Moment(time)
+    return Moment(time.replace(tzinfo=_zone_named(name[1].lower())), zone_name=name[1])
+
+
+def _zone_named(name: str) -> datetime.tzinfo:
+    if name in dates.ZONE_ABBREVIATIONS:
+        return datetime.timezone(datetime.timedelta(hours=dates.ZONE_ABBREVIATIONS[name]))
+    if name not in dates.zone_names():
+        raise ValueError(name)
+    return zoneinfo.ZoneInfo(dates.zone_names()[name])
+
+
+def day_number(date: datetime.date) -> int:
+    """Count the days since 1970."""
+    return date.toordinal() - _DAY_0

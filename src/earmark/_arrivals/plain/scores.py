@@ -1,0 +1,65 @@
+"""The rows of one customer's long scores, and the option that each is for."""
+
+from typing import NamedTuple
+
+from earmark._arrivals.plain.fields import Rows
+from earmark._base.errors import InputError
+from earmark._data.actions import Actions
+from earmark._tables.identity import Spelling
+from earmark._tables.identity_of_one import Label, LabelFinder, is_same_one
+
+_NEEDED_BY = "each row of the scores"
+
+
+class Scores(NamedTuple):
+    rows: Rows  # only those of the campaign's options
+    options: list[int]  # by row
+
+
+class ScoresReader:
+    def __init__(self, actions: Actions, id_spelling: Spelling) -> None:
+        self._column = actions.column
+        self._option_of = actions.index
+        self._names = actions.options
+        is_numeric = actions.catalog is not None and actions.catalog.is_numeric(actions.column)
+        self._finder = LabelFinder(actions.known_names, actions.spelling, is_numeric)
+        self._id_spelling = id_spelling
+
+    def read(self, rows: Rows, id: Label | None, warnings: list[str]) -> Scores:
+        if id is not None:
+            self._refuse_others(rows, id, warnings)
+        options = [
+            self._option_of[name]
+            if type(name) is str and name in self._option_of
+            else self._option_in_row(rows, position, warnings)
+            for position, name in enumerate(rows.columns[self._column])
+        ]
+        if -1 in options:
+            used = [position for position, option in enumerate(options) if option >= 0]
+            rows = rows.take(used)
+            options = [options[position] for position in used]
+        if len(set(options)) < len(options):
+            again = next(k for k, option in enumerate(options) if option in options[:k])
+            action = self._names[options[again]]
+            raise InputError(f"{rows.row(again).place()}: action {action!r} appears a second time")
+        return Scores(rows, options)
+
+    def _option_in_row(self, rows: Rows, position: int, warnings: list[str]) -> int:
+        """Return -1 for an action that the campaign does not use."""
+        label = rows.row(position, [self._column]).needed_label(self._column, _NEEDED_BY)
+        if (name := self._finder.find(label, warnings)) is None:
+            warnings.append(
+                f"scores: rows for {label.text!r} are not used: there is no such action"
+            )
+        return self._option_of.get(name or "", -1)
+
+    def _refuse_others(self, rows: Rows, id: Label, warnings: list[str]) -> None:
+        column = self._id_spelling.column
+        if column not in rows:
+            return
+        for position, given in enumerate(rows.columns[column]):
+            if type(given) in (str, int) and str(given) == id.text:
+                continue
+            label = rows.row(position, [column]).needed_label(column, _NEEDED_BY)
+            if not is_same_one(label, id, self._id_spelling, warnings):
+                raise InputError(f"{label.place}: {label.text!r} is not the customer, {id.text!r}")

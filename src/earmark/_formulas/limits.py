@@ -1,0 +1,18 @@
+"""The sizes of formulas that Earmark accepts. All are far above what a person writes."""
+
+CHARACTERS = 100_000  # of one formula
+ALL_CHARACTERS = 1_000_000  # of all formulas together
+DEPTH = 100  # operations or brackets inside one another
+ENTRIES = 10_000  # in `columns`
+STEPS = 1_000_000  # nodes of all formulas, once each is repeated for every action
+
+# Text that `replace` and `concat` build.
+TEXT_LENGTH = 10_000  # characters in one cell
+AVERAGE_TEXT_LENGTH = 500  # over the cells of a column that has more than `SMALL_TEXT` in all
+SMALL_TEXT = 100_000_000
+
+ECHOED = 200  # characters of a formula that a message shows
+
+
+def shortened(text: str) -> str:
+    return text if len(text) <= ECHOED else f"{text[:ECHOED]}..."
