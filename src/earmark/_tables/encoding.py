@@ -36,10 +36,6 @@ def decode(data: bytes, name: str, stated: str | None) -> Decoded:
     return Decoded(_tidied(utf8), guess=None if is_certain else encoding)
 
 
-def to_utf8(data: bytes, name: str, encoding: str | None, warnings: list[str]) -> bytes:
-    return decode(data, name, encoding).utf8
-
-
 def is_utf8(data: bytes) -> bool:
     """Tell whether the bytes are UTF-8 text. Those of UTF-16 often decode too, but hold zeros."""
     try:
