@@ -35,15 +35,15 @@ class _Outcome(NamedTuple):
     error: Exception | None = None
 
 
-def _note_fork() -> None:
-    """Let a child use Polars itself, if its parent had not loaded it."""
+def note_process() -> None:
+    """Let this process use Polars itself, if no parent has loaded it. Call it before imports."""
     global _process_for_polars
     if "polars" not in sys.modules:
         _process_for_polars = os.getpid()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
+    os.register_at_fork(after_in_child=note_process)
 
 
 def fork_safe(function: F) -> F:

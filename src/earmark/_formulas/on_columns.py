@@ -79,7 +79,9 @@ def stretched(values: pl.Series, rows: int) -> pl.Series:
     return values if len(values) == rows else values.new_from_index(0, rows)
 
 
-def _apply(operation: Operation, arguments: Sequence[Cells], dtype: type | None) -> Cells:
+def _apply(
+    operation: Operation, arguments: Sequence[Cells], dtype: type[pl.DataType] | None
+) -> Cells:
     columns = [each.values for each in arguments]
     if operation.is_arithmetic:
         values = _on_arrays(operation, columns)
@@ -140,7 +142,7 @@ def _refuse_much_text(lengths: pl.Series) -> None:
 
 
 def _on_distinct_rows(
-    operation: Operation, columns: Sequence[pl.Series], dtype: type | None
+    operation: Operation, columns: Sequence[pl.Series], dtype: type[pl.DataType] | None
 ) -> pl.Series:
     count = _rows(columns)
     rows = pl.DataFrame({str(k): stretched(column, count) for k, column in enumerate(columns)})

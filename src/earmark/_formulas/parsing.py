@@ -24,7 +24,7 @@ COMPARISONS: dict[type[exp.Expr], str] = {
 }
 _OPERATORS = {exp.Div: "divide", exp.Mod: "mod", exp.Neg: "negate", exp.Not: "not"}
 # A long run of one of these is a single node, so that it does not count as deep.
-_CHAINS = {exp.Mul: "multiply", exp.And: "and", exp.Or: "or", exp.DPipe: "join"}
+_CHAINS: dict[type, str] = {exp.Mul: "multiply", exp.And: "and", exp.Or: "or", exp.DPipe: "join"}
 _SYNONYMS = {"ceiling": "ceil", "pow": "power", "substring": "substr", "ifnull": "coalesce"}
 _OF_MANY_ROWS = {"avg", "count", "max", "mean", "median", "min", "rank", "row_number", "sum"}
 _AMOUNT_OF_TIME = r"\s*([+-]?\d{1,9})\s*([a-zA-Z]+)[\s,]*"

@@ -8,8 +8,7 @@ from itertools import pairwise
 from typing import Any, ClassVar
 
 import sqlglot
-from sqlglot import exp, parser, tokens
-from sqlglot.tokens import Token, TokenType
+from sqlglot import Token, TokenType, exp, parser, tokens
 
 from earmark._formulas import limits
 from earmark._formulas.tree import ACTION, BadFormula
@@ -127,9 +126,9 @@ def _refuse_odd_neighbours(words: list[Token], text: str) -> None:
         is_comment = pair == "--" and before.end + 1 == word.start
         if is_comment or pair in (",,", "(,", ",)"):
             raise BadFormula(_unreadable(text, before))
-    for before, word, after in zip([None, *words], words, words[1:], strict=False):
+    for before, word, after in zip([words[0], *words], words, words[1:], strict=False):
         is_type = word.token_type in Formulas.Parser.TYPE_TOKENS
-        is_cast = before is not None and before.token_type in (TokenType.ALIAS, TokenType.DCOLON)
+        is_cast = before.token_type in (TokenType.ALIAS, TokenType.DCOLON)
         if is_type and not is_cast and after.token_type == TokenType.L_PAREN:
             raise BadFormula(f"there is no function {word.text!r}; write CAST(x AS {word.text})")
 

@@ -35,7 +35,7 @@ def _rewritten(tree: exp.Expr) -> exp.Expr:
             node.set("this", "round_even")
         elif type(node) in COMPARISONS:
             node.replace(_from_left_to_right(node))
-    return whole.this  # type: ignore[no-any-return]
+    return whole.this
 
 
 def _from_left_to_right(comparison: exp.Expr) -> exp.Expr:

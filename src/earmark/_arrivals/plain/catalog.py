@@ -53,7 +53,7 @@ class CatalogValues:
         return self._day_labels.get(day) or self.days.as_text(day)
 
 
-def values_in_range(actions: Actions, column: str, test: Test) -> dict[str, Any]:
+def values_in_range(actions: Actions, column: str, test: Test) -> dict[str | None, Any]:
     """Map a column's labels to the numbers or dates that a test with `from` or `to` compares."""
     if not isinstance(test, Mapping):
         return {}

@@ -26,6 +26,8 @@ _REMEMBERED = 4096  # sorts of contacts
 
 Slot = tuple[str | None, ...]  # a contact's labels in the catalog's columns of the rule's `per`
 
+_ONE_SLOT: dict[Slot, dict[int, int]] = {(): {0: 0}}
+
 
 class _Sort(NamedTuple):
     """What a contact is to the rule, apart from its day and its amount."""
@@ -72,7 +74,7 @@ class ContactsReader:
         self._in_reach = range(
             self._planned_days.min() - reach, self._planned_days.max() + reach + 1
         )
-        self._options = {(): {0: 0}} if is_prerequisite else self._options_by_slot(actions)
+        self._options = _ONE_SLOT if is_prerequisite else self._options_by_slot(actions)
         self._sorts: dict[tuple[Any, ...], _Sort] = {}
 
     def earlier(self, rows: Sequence[Fields], warnings: list[str]) -> Earlier:

@@ -129,7 +129,7 @@ def _is_nested(value: Any) -> bool:
 
 def _float_as_label(number: float | np.floating[Any]) -> str:
     exact_below = _EXACT_IN_32_BITS if isinstance(number, np.float32) else _EXACT_IN_64_BITS
-    if abs(number) >= exact_below:
+    if abs(float(number)) >= exact_below:
         raise BadValue("labels this long lose digits when given as decimals; give them as text")
     return np.format_float_positional(number + 0, trim="-")
 
