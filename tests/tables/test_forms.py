@@ -167,7 +167,7 @@ def test_long_ids_stay_whole(tmp_path):
 @pytest.mark.parametrize("written", [99001, 99001.0, "99001"])
 def test_a_label_matches_however_it_was_stored(stored, written):
     bounds = pl.DataFrame({"zip": [1234 if written != "99001" else "01234"], "max": [1]})
-    rules = [Volume(where={"zip": written}, max=1), Volume(per="zip", bounds=bounds)]
+    rules = [Volume(where={"zip": written}, max=1), Volume(per="zip", bounds=bounds, max=6)]
     assert earmark.solve(tiny(TINY.cast({"zip": stored}), volume=rules)).objective == 1500.5 + 2.5
 
 
