@@ -72,25 +72,25 @@ def test_the_prices_give_the_list_again_and_suit_a_fresh_sample(kind, tmp_path):
     solved = people(0, digits=digits)
     fresh = people(1, digits=digits)
     result = earmark.solve(campaign(solved, **keys), out=tmp_path)
-    again = earmark.apply(tmp_path, customers=solved)
-    assert (again.assignment.to_numpy() != result.assignment.to_numpy()).any(axis=1).sum() <= 40
+    loaded = earmark.load(tmp_path)
+    again = loaded.decide(solved, limits="ignore")
+    assert (again.to_numpy() != result.assignment.to_numpy()).any(axis=1).sum() <= 40
     new = earmark.apply(tmp_path, customers=fresh)
     assert counts(new.assignment) == pytest.approx(counts(result.assignment), rel=0.1)
     assert new.objective == pytest.approx(
         earmark.solve(campaign(fresh, **keys)).objective, rel=0.02
     )
-    assert all("only in expectation" in warning for warning in again.warnings + new.warnings)
+    assert new.warnings == []
     postage = new.rules.filter(rule="postage").row(0, named=True)
-    is_passed = postage["used"] > min(900, postage["share"])
-    assert any("'postage' passes" in warning for warning in new.warnings) == is_passed
+    assert postage["used"] <= 900
     assert postage["used"] == pytest.approx((new.assignment["a"] * fresh["cost"]).sum())
     assert postage["share"] == pytest.approx(900, rel=0.01)
     if kind != "homes":
-        loaded = earmark.load(tmp_path)
         rows = fresh[:60].to_dicts()
+        as_table = loaded.decide(fresh[:60], limits="ignore")
         with ThreadPoolExecutor(4) as pool:
             single = list(pool.map(partial(loaded.decide, limits="ignore"), rows))
-        assert single == [[a for a in "abc" if row[a]] for row in new.assignment[:60].to_dicts()]
+        assert single == [[a for a in "abc" if row[a]] for row in as_table.to_dicts()]
     for action, reasons in result.summary["reasons"].items():
         assert sum(reasons.values()) == len(solved) - len(
             () if result.holdout is None else result.holdout

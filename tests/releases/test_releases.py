@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -43,8 +44,7 @@ def of_571591b(tmp_path):
 
 def apply(folder, customers, profit=1.0):
     scores = customers.select("id", action=pl.lit("invite"), profit=profit)
-    history = pl.DataFrame({"id": ["0000"], "channel": ["mail"], "day": ["2027-02-01"]})
-    return earmark.apply(folder, customers=customers, scores=scores, history=history)
+    return earmark.apply(folder, customers=customers, scores=scores, history=[])
 
 
 def test_its_bans_and_opt_outs_hold_also_after_it_is_written_again(of_571591b):
@@ -63,6 +63,20 @@ def test_its_draw_holds_for_households_in_another_spelling(of_571591b):
     respelt = customers.with_columns(pl.col("home").str.to_lowercase())
     held_out = earmark.load(of_571591b / "out").holdout["id"].cast(int)
     assert set(apply(of_571591b / "out", respelt).holdout["id"]) == set(held_out)
+
+
+def test_a_file_that_an_earlier_release_guessed_at_is_still_explained(tmp_path):
+    path = tmp_path / "customers.csv"
+    path.write_text("id,p\nMüller,1\nBo,2\n", encoding="cp1252")
+    customers = earmark.TableFile(path=path, encoding="cp1252")
+    solved = earmark.solve(
+        earmark.Campaign(customers=customers, id="id", actions=["a"], maximize="p")
+    )
+    del solved._stored.inputs["customers"]["file"]["encoding"]
+    with pytest.raises(earmark.InputError, match="encoding"):
+        solved.why("Bo")
+    replace(solved, _stored=replace(solved._stored, inputs_version=2)).write(tmp_path / "out")
+    assert earmark.load(tmp_path / "out").why("Bo")["actions"][0]["given"]
 
 
 def test_a_password_in_it_is_not_written_again(of_571591b):

@@ -20,7 +20,7 @@ from earmark._decisions.copies import copy_of, note_reading
 from earmark._decisions.records import InputNote, StoredPrices
 from earmark._decisions.sources import described
 from earmark._decisions.stored import RULES, Stored
-from earmark._decisions.stored_files import StoredFile
+from earmark._decisions.stored_files import VERSION, StoredFile
 from earmark._engine.spread import Spread
 from earmark._problem.shard import Choice, Shard
 from earmark._rules.constraint import Prices
@@ -122,7 +122,9 @@ def capture_applied(
             tables[name] = solved.frame(name)
         if name in solved.inputs:
             notes[name] = solved.inputs[name]
-    return replace(solved, inputs=notes, prices=prices, tables=tables, out=None)
+    return replace(
+        solved, inputs=notes, inputs_version=VERSION, prices=prices, tables=tables, out=None
+    )
 
 
 def _digest(locks: Locks | None) -> str | None:

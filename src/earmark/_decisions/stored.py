@@ -25,7 +25,7 @@ from earmark._report.manifest import DECISIONS, Manifest
 from earmark._tables.fingerprints import is_unchanged
 from earmark._tables.identity import LabelIndex, Settled, stated_spelling
 from earmark._tables.permissions import Gate, restrict
-from earmark._tables.source import NextTable, TableFile, as_source
+from earmark._tables.source import EarlierFile, NextTable, TableFile, as_source
 from earmark._tables.style import Style
 from earmark._tables.table import Table
 from earmark._tables.write import write_frame
@@ -68,14 +68,16 @@ class Stored:
     prices: StoredPrices
     tables: dict[str, pl.DataFrame | StoredFile] = field(default_factory=dict)
     out: Path | None = None  # the folder that it was read from
-    campaign_version: int = VERSION  # the format in which the campaign's keys were stored
+    # The formats in which these two were first stored, which say what their content means.
+    campaign_version: int = VERSION
+    inputs_version: int = VERSION
 
     def write(self, out: Path) -> None:
         folder = out / DECISIONS
         folder.mkdir()
         contents = (self.campaign, self.inputs, self.prices.as_record())
-        for name, content in zip(RECORDS, contents, strict=True):
-            version = self.campaign_version if name == "campaign" else VERSION
+        versions = (self.campaign_version, self.inputs_version, VERSION)
+        for name, content, version in zip(RECORDS, contents, versions, strict=True):
             record = {"format_version": version, name: content}
             text = json.dumps(record, default=str, indent=None if name == "prices" else 2)
             (folder / f"{name}.json").write_text(text + "\n", encoding="utf-8")
@@ -103,6 +105,7 @@ class Stored:
             tables={**files, **small, RULES: rules},
             out=manifest.folder,
             campaign_version=versions["campaign"],
+            inputs_version=versions["inputs"],
         )
 
     def frame(self, name: str) -> pl.DataFrame:
@@ -119,9 +122,10 @@ class Stored:
         if key in self.tables:
             return as_table(self.frame(key), noted, key)
         path = noted["file"]["path"]
+        kind = EarlierFile if self.inputs_version < 3 else TableFile
         for place in self._likely_places(path):
             if noted["fingerprint"] and is_unchanged(noted["fingerprint"], place):
-                return TableFile(**noted["file"] | {"path": place})
+                return kind(**noted["file"] | {"path": place})
         raise InputError(
             f"{path} has changed or moved since the solve, so its customers cannot be explained; "
             "put it back or beside the output folder, or solve again"
