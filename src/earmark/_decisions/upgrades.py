@@ -18,6 +18,11 @@ def with_released_meaning(keys: dict[str, Any]) -> dict[str, Any]:
     """
     if keys.get("holdout"):
         keys = {"seed": 0} | keys
+    if keys.get("columns"):
+        from earmark._formulas.upgrade import released_formula  # sqlglot takes a while to import
+
+        columns = {name: released_formula(text) for name, text in keys["columns"].items()}
+        keys = keys | {"columns": columns}
     return keys
 
 
