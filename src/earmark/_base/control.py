@@ -30,8 +30,9 @@ class Cancellation:
     A task that notices it raises `Stopped`, so nothing that was cut short is ever used.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, is_late: bool = False) -> None:
         self.flag = bytearray(1)  # a buffer, so that a compiled loop can watch it
+        self.is_late = is_late  # whether the tasks only finish a run that is past its stop
 
     def cancel(self) -> None:
         self.flag[0] = 1
@@ -126,6 +127,10 @@ class Control:
         if self.stopped_by:
             raise Stopped
 
+    def for_tasks(self) -> Cancellation:
+        """A new cancellation, for tasks that start now."""
+        return Cancellation(is_late=bool(self.stopped_by) or time.monotonic() > self._deadline)
+
     def last(self, answers: Iterable[T]) -> T | None:
         """The last answer before the end or a stop."""
         latest = None
@@ -178,7 +183,7 @@ class Control:
     ) -> T:
         """Do `work` on a thread of its own. On a stop, `cancel` it and leave it to end."""
         self.check()
-        cancellation = Cancellation()
+        cancellation = self.for_tasks()
         future = in_background(lambda: cancellation.run(work))
         try:
             return self.wait(future, watch)

@@ -10,6 +10,7 @@ from earmark._base.errors import some
 from earmark._campaign.dataset import Dataset, within_units
 from earmark._data.parts import row_place
 from earmark._problem.shard import Shard
+from earmark._rules.conflict import Conflict
 
 _ADVICE = "for groups this large, such as stores or regions, use a `[[volume]]` rule with `per`"
 
@@ -24,9 +25,11 @@ def refuse_large_households(dataset: Dataset) -> None:
     if dataset.survey.units == dataset.customers:
         return
     by_shard = dataset.shards.map(_largest)
-    rules = within_units(dataset.constraints)
-    sharing = some(repr(rule.name) for rule in rules if rule.cover.scope.is_shared)
-    checks = [("customers", limits.HOUSEHOLD), ("eligible actions", limits.HOUSEHOLD_PAIRS)]
+    shared = [rule for rule in within_units(dataset.constraints) if rule.cover.scope.is_shared]
+    sharing = some(repr(rule.name) for rule in shared)
+    has_conflict = any(isinstance(rule.rule, Conflict) for rule in shared)
+    most_members = limits.HOUSEHOLD_IN_CONFLICT if has_conflict else limits.HOUSEHOLD
+    checks = [("customers", most_members), ("eligible actions", limits.HOUSEHOLD_PAIRS)]
     for (noun, limit), largest in zip(checks, zip(*by_shard, strict=True), strict=True):
         if (household := max(largest)).size > limit:
             place = row_place(dataset.people.table, household.row)

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from earmark._base.control import Cancellation, Control
+from earmark._base.control import Control
 from earmark._base.errors import InputError
 from earmark._base.machine import available_threads
 
@@ -28,7 +28,7 @@ class Threads:
 
     def gather(self, work: Callable[..., R], calls: list[list[Any]]) -> list[R]:
         self._control.check()
-        cancellation = Cancellation()
+        cancellation = self._control.for_tasks()
         futures = [self._pool.submit(cancellation.run, self._call, work, args) for args in calls]
         try:
             return [self._control.wait(future) for future in futures]

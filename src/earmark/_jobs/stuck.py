@@ -116,8 +116,13 @@ def _at_fault(dataset: Dataset, unit: Shard) -> tuple[int, ...]:
     options = len(dataset.actions.options)
     on_plans = [constraint.on_plans() for constraint in dataset.constraints]
     at_fault = [number for number, rules in enumerate(on_plans) if rules]
-    for number in at_fault[::-1]:
-        others = [rule for other in at_fault if other != number for rule in on_plans[other]]
+    blocks = [at_fault]  # a block of rules is dropped whole, or else its halves are tried
+    while blocks:
+        block = blocks.pop()
+        rest = sorted(set(at_fault) - set(block))
+        others = [rule for number in rest for rule in on_plans[number]]
         if others and _has_no_plan(unit, build_plans(unit, others, options)).all():
-            at_fault.remove(number)
+            at_fault = rest
+        elif middle := len(block) // 2:
+            blocks += [block[:middle], block[middle:]]
     return tuple(at_fault)

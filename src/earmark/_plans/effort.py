@@ -22,5 +22,5 @@ class Effort(NamedTuple):
 ROUGH = Effort(per_item=1000, store=10_000_000, most=1_000_000, asks_highs=False)
 CAREFUL = Effort(per_item=5000, store=200_000_000, most=20_000_000, asks_highs=False)
 THOROUGH = CAREFUL._replace(asks_highs=True)
-# For the bound of a run that has been stopped: a hard unit gets a weak bound instead of more time.
+# For a run that has been stopped: a hard unit gets a weak bound instead of more time.
 HURRIED = CAREFUL._replace(per_item_for_first=20_000, most_for_first=100_000_000, needs_plans=False)

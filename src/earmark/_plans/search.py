@@ -13,7 +13,7 @@ from earmark._base.errors import EarmarkError
 from earmark._base.tolerances import DUST
 from earmark._plans import branching
 from earmark._plans.depth_first import search_small_units
-from earmark._plans.effort import Effort
+from earmark._plans.effort import HURRIED, Effort
 from earmark._plans.found import Found
 from earmark._problem.plans import Plans
 from earmark._problem.shard import Shard
@@ -44,6 +44,8 @@ def find_plans(
     if not len(units := units[~found.is_ranked[units]]):
         return found
 
+    if current_cancellation().is_late:
+        effort = _after_a_stop(effort, shard, plans)
     branching.search_by_branching(shard, plans, net, reach, units, effort, found)
     current_cancellation().check()
     if not effort.needs_plans:
@@ -57,6 +59,13 @@ def find_plans(
         if failures == _MOST_FAILURES:
             break
     return found
+
+
+def _after_a_stop(effort: Effort, shard: Shard, plans: Plans) -> Effort:
+    """Less effort, which still finds a plan for each unit. Without minima, the empty one does."""
+    if shard.least.any() or (plans.low > 0).any():
+        return effort._replace(asks_highs=False)
+    return HURRIED
 
 
 def _worth_proving(found: Found) -> Ints:
