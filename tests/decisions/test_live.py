@@ -139,6 +139,14 @@ def test_a_ratio_holds_at_every_moment(rule, value, most, tmp_path):
     assert total(sent, EARNED) > 0.93 * earmark.solve(campaign(new, volume=rule)).objective
 
 
+@pytest.mark.parametrize("keys", [{"per": "zone"}, {"where": {"zone": "n"}}], ids=str)
+def test_a_segments_share_holds_however_few_of_it_come(keys, tmp_path):
+    live = solved(volume=Volume(max="30%", **keys)).live(tmp_path / "state.sqlite")
+    sent = served(live, people(1, 400, lift=3).sort("zone")).filter(zone="n")
+    share_so_far = sent.select(CONTACTS.cum_sum() / pl.int_range(1, pl.len() + 1)).to_series()
+    assert share_so_far.max() <= 0.3 + 1e-9 and share_so_far[-1] > 0.25
+
+
 def test_minima_and_similarity_are_steered_toward(tmp_path):
     keys = {
         "volume": Volume(actions=["card"], min="45%"),

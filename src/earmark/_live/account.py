@@ -50,6 +50,7 @@ class Terms(NamedTuple):
     most_price: Floats  # sides x slots
     solved_customers: float  # of the segment, scaled to the arrivals; 0 for a new one
     is_hard: bool
+    is_of_everyone: bool  # else nobody knows how many of the arrivals the segment will have
     sharing_contacts: float  # in all segments that share a factor; 0 if none do
 
 
@@ -71,6 +72,7 @@ def opened(
     customers: float,
     shared: Floats,
     sharing_contacts: float,
+    is_of_everyone: bool,
 ) -> Account:
     """`price` is the stored one, by slot, and negative where a minimum binds."""
     limit = bounds.limit[:, segment]
@@ -89,9 +91,26 @@ def opened(
         most_price=most_price,
         solved_customers=float(customers),
         is_hard=bounds.is_hard,
+        is_of_everyone=is_of_everyone,
         sharing_contacts=sharing_contacts,
     )
     return Account(terms, by_side, sums=np.zeros((4, len(price))), seen=np.zeros(1), shared=shared)
+
+
+@step
+def _grows_with_arrivals(terms: Terms, side: int, slot: int) -> bool:
+    """Whether this is a hard share of a segment, which is taken of the customers who have come.
+
+    Each of them may be the segment's last, so a share of those expected could be passed.
+    """
+    is_hard_maximum = side == MAX and terms.is_hard
+    return bool(is_hard_maximum and terms.per_customer[side, slot] and not terms.is_of_everyone)
+
+
+@step
+def _cannot_run_ahead(terms: Terms, side: int, slot: int) -> bool:
+    is_hard_ratio = terms.relative[side, slot] and side == MAX and terms.is_hard
+    return bool(is_hard_ratio or _grows_with_arrivals(terms, side, slot))
 
 
 @step
@@ -102,7 +121,7 @@ def _cap(terms: Terms, side: int, slot: int, customers: float) -> float:
         return 0.0
     if not terms.per_customer[side, slot] or np.isinf(limit):
         return limit
-    if side == MAX and terms.is_hard and terms.solved_customers:
+    if side == MAX and terms.is_hard and terms.is_of_everyone and terms.solved_customers:
         return min(limit * customers, limit * terms.solved_customers)
     return limit * customers
 
@@ -125,7 +144,8 @@ def quote(account: Account, customers: float) -> Floats:
                 quoted[1, slot] -= price * terms.limit[side, slot]
         quoted[2, slot] = np.inf
         if terms.is_hard:
-            cap = _cap(terms, MAX, slot, customers)
+            is_running = _grows_with_arrivals(terms, MAX, slot)
+            cap = _cap(terms, MAX, slot, account.seen[0] + 1 if is_running else customers)
             used = _use(terms, MAX, slot, account.sums[FIRST, slot], account.sums[SECOND, slot])
             noise = ROUNDING * (abs(cap) + account.sums[GROSS, slot])
             quoted[2, slot] = max(cap - used + noise, 0.0)
@@ -154,7 +174,12 @@ def record(account: Account, first: Floats, second: Floats, to_come: float, leve
             contacts = abs(cap) / typical if cap else terms.solved_contacts[slot]
             luck = np.sqrt(max(contacts, _FEWEST_CONTACTS))  # by which so many contacts vary
             left = cap - _use(terms, side, slot, sums[FIRST, slot], sums[SECOND, slot])
+            own_share = 0.0  # of a bound that grows with each arrival, as a ratio's does
+            if _grows_with_arrivals(terms, side, slot):
+                own_share = terms.limit[side, slot]
+                left -= own_share * to_come
             allowance = _allowance(account, side, slot, left / typical, luck, to_come)
+            allowance += own_share / typical
             excess = _use(terms, side, slot, first[slot], second[slot]) / typical - allowance
             its_haste = haste * (_HASTE_OF_A_RATIO if terms.relative[side, slot] else 1.0)
             _move_price(account, side, slot, its_haste * excess, luck, typical)
@@ -167,7 +192,7 @@ def _allowance(
     """For each arrival; in contacts, as `left` is."""
     terms = account.terms
     horizon = max(to_come, 1.0)
-    if terms.relative[side, slot] and side == MAX and terms.is_hard:
+    if _cannot_run_ahead(terms, side, slot):
         customers = account.seen[0] + to_come
         left -= _RESERVE * luck * np.sqrt(to_come / customers)
         horizon = min(horizon, _HORIZON_FOR_RESERVE * np.sqrt(customers))

@@ -81,6 +81,8 @@ class Ledger:
                 expected = account.terms.solved_customers or account.seen[0] + self._to_come(
                     account, counting=0
                 )
+                if not account.terms.is_of_everyone:
+                    expected = max(expected, account.seen[0])
                 yield book.rule, book.bounds, labels, account, expected
 
     def snapshot(self) -> str:
@@ -125,6 +127,7 @@ class _Book:
                 customers=self._scale * self.rule.size[segment] if segment >= 0 else 0.0,
                 shared=self._shared,
                 sharing_contacts=self._sharing_contacts,
+                is_of_everyone=not (self.rule.labels or self.rule.where),
             )
         return self.accounts[labels]
 
