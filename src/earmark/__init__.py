@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from earmark._base import forks as _forks  # noqa: F401  (it has to see every fork)
+from earmark._base import forks as _forks
 from earmark._base.errors import EarmarkError, EarmarkWarning, InputError, SolverError
 from earmark._base.version import __version__
 
@@ -100,6 +100,7 @@ _MODULES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
+        _forks.note_process()
         for module, names in _MODULES.items():
             if name in names:
                 return getattr(import_module(f"earmark.{module}"), name)

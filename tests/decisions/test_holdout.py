@@ -149,10 +149,8 @@ def test_customers_with_no_result_are_asked_about(tmp_path):
     assert earmark.evaluate(
         buyers, sent=result, outcome="y", missing="zero"
     ).value == pytest.approx(whole.value)
-    assert (
-        "leaving them out"
-        in earmark.evaluate(buyers, sent=result, outcome="y", missing="skip").warnings[0]
-    )
+    with pytest.raises(InputError, match="leaving them out would bias"):
+        earmark.evaluate(buyers, sent=result, outcome="y", missing="skip")
     dear = earmark.evaluate(table, sent=result, outcome="y", margin=2, costs=1)
     assert dear.value == pytest.approx(2 * whole.value - 0.4, abs=0.002)
     with pytest.raises(InputError, match="had no holdout"):

@@ -98,9 +98,9 @@ def test_an_action_left_out_of_a_ratio_table():
 
 def test_a_similarity_rule_with_nothing_to_compare():
     rule = Similarity(between="cap")
-    with pytest.raises(InputError, match=r"compares nothing.*may_be_empty"):
-        solved(similarity=rule)
-    assert solved(similarity=rule.replace(may_be_empty=True)).objective == 80
+    [warning] = solved(similarity=rule).warnings
+    assert "compares nothing" in warning
+    assert not solved(similarity=rule.replace(may_be_empty=True)).warnings
 
 
 @pytest.mark.parametrize(

@@ -88,14 +88,13 @@ def test_a_budget_that_is_partly_spent_can_be_filled_to_the_cent():
     assert "cost in December 2026" in result.summary["rules"][0]["sentence"]
 
 
-def test_a_segment_counts_its_own_history_and_strangers_are_pointed_out():
+def test_a_segment_counts_its_own_history_and_no_strangers():
     history = {"id": ["a", "c", "gone"], "day": date(2026, 12, 24)}
     rule = Volume(name="desk", per="zone", max=3, days=7)
     solved = campaign(["a", "b", "c", "d"], history=history, volume=rule)
     result = earmark.solve(solved)
     early = result.assignment.filter(pl.col("action").is_in(["sunday", "monday"]))
     assert (early["id"].is_in(["a", "c"]).sum(), early["id"].is_in(["b", "d"]).sum()) == (1, 3)
-    assert "skipped 1 row of unknown customers" in result.warnings[0]
     assert earmark.check(solved).rules["history_rows"].to_list() == [2]
 
 
@@ -137,17 +136,6 @@ def test_a_need_is_met_by_the_history_but_not_on_the_same_day():
     result = earmark.solve(campaign(["a", "b"], history=history, requires=rule))
     assert result.assignment.filter(action="sunday")["id"].to_list() == ["a"]
     assert "only with spring in the 30 days before" in reason(result, "b", "sunday")
-
-
-def test_without_days_a_need_that_falls_later_is_pointed_out():
-    [warning] = earmark.check(campaign(requires={"actions": "monday", "needs": "spring"})).warnings
-    assert "'spring' meets the need of 'monday'" in warning and "`days`" in warning
-    assert not earmark.check(campaign(requires={"actions": "spring", "needs": "monday"})).warnings
-
-
-def test_count_history_without_one_is_pointed_out():
-    [warning] = earmark.check(campaign(contact=Contact(max=1, count_history=True))).warnings
-    assert "no `history`" in warning
 
 
 @pytest.mark.parametrize(

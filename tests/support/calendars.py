@@ -136,7 +136,7 @@ class _Rules:
 
     def requires(self):
         names = self.rng.permutation(self.catalog["offer"]).tolist()
-        return Requires(actions=names[:2], needs=names[2:4], **self.where())
+        return Requires(actions=names[:2], needs=names[2:4], any_order=True, **self.where())
 
     def volume(self):
         rng = self.rng

@@ -130,7 +130,9 @@ class _Rules:
     def requires(self):
         needy, needed = self.rng.permutation(CHANNELS)[:2].tolist()
         days = pick(self.rng, None, 7, 14)
-        return Requires(actions={"channel": needy}, needs={"channel": needed}, days=days)
+        return Requires(
+            actions={"channel": needy}, needs={"channel": needed}, days=days, any_order=not days
+        )
 
     def volume(self):
         count = self.customers

@@ -52,6 +52,7 @@ class Inputs:
     traits: list[str]  # columns that describe the customer, whatever the action
     amounts: list[str]  # columns of quantities, apart from the catalog's
     long: list[str]  # those of them with a value for each pair
+    formulas: list[Formula]  # the computed columns that are read, but for the catalog's
     of_pairs: list[Formula]  # computed columns of long scores that read other tables too
     stored: list[str]  # all columns that are read, with a computed one's inputs in its place
     most: int | str
@@ -89,7 +90,7 @@ def open_inputs(campaign: Campaign, warnings: list[str], solved: Solved | None =
 
     # A slip is reported in any formula. New customers need only what the rules read.
     checked = formulas if solved is None else needed
-    placed = computed.place(checked, campaign, actions, customers, scores).only(needed)
+    placed = computed.place(checked, campaign, actions, customers, scores).only(needed, traits)
     customers = reading.with_formulas(customers, placed.customers, placed, warnings)
     scores = reading.with_formulas(scores, placed.scores, placed, warnings)
     _refuse_traits_of_pairs(traits, placed.pairs)
@@ -121,6 +122,7 @@ def open_inputs(campaign: Campaign, warnings: list[str], solved: Solved | None =
         traits=traits,
         amounts=amounts,
         long=long,
+        formulas=needed,
         of_pairs=placed.pairs,
         stored=stored,
         most=most,

@@ -11,7 +11,6 @@ from earmark._campaign.dataset import Dataset, bind_rules, sign_of, within_units
 from earmark._campaign.groups import Groups, form_groups
 from earmark._campaign.history import read_history
 from earmark._campaign.holdout import draw_control_group, with_default_holdout_by
-from earmark._campaign.holdout import holdout_of as holdout_of  # INTERIM
 from earmark._campaign.inputs import Inputs
 from earmark._campaign.model import Campaign
 from earmark._data import long, regrouping
@@ -183,6 +182,7 @@ def _recipe_for_shards(
         most=inputs.most,
         id=campaign.id,
         scores=inputs.scores,
+        formulas=inputs.formulas,
         sums=[total for constraint in constraints for total in constraint.sums],
         bin_tables=lay_out_bins(totals, grids, finest.number, len(inputs.actions.options)),
         finest_grid=finest.number,

@@ -17,6 +17,7 @@ from earmark._data.joins import Join
 from earmark._data.pair_formulas import PairFormulas
 from earmark._data.parts import Part, end_to_end, load, row_place
 from earmark._engine.spread import Spread
+from earmark._formulas.evaluation import split_undefined
 from earmark._formulas.formula import stored_columns
 from earmark._problem.shard import OPTION_BITS
 from earmark._tables.columns import found_columns
@@ -40,7 +41,8 @@ class ScoreRows(NamedTuple):
 
 
 def finite_numbers(table: Table, name: str) -> Floats:
-    """NaN for a blank."""
+    """Read numbers, with NaN for a blank. A computed column has infinity where it is undefined."""
+    table, undefined = split_undefined(table, name)
     values = table.numbers(name)
     extremes = pl.Series([values.min(), values.max()], dtype=pl.Float64)
     if (extremes.abs() > limits.LARGEST).any():
@@ -48,7 +50,7 @@ def finite_numbers(table: Table, name: str) -> Floats:
         raise InputError(
             f"{place}: numbers beyond {limits.LARGEST:g} count as infinity, which is not allowed"
         )
-    return values.to_numpy()
+    return (values if undefined is None else values.set(undefined, np.inf)).to_numpy()
 
 
 def customers_of(scores: Spread[Part], id_column: str, traits: Sequence[str]) -> Table:

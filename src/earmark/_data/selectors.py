@@ -73,9 +73,6 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
 
 
-Doubts = Findings  # INTERIM
-
-
 def passes(test: Test, labels: Labels, findings: Findings) -> pl.Series:
     """By label: true, false, or null for a blank."""
     if not isinstance(test, Mapping):

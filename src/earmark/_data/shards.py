@@ -14,8 +14,9 @@ from earmark._data.locks import Locks
 from earmark._data.long import join_scores
 from earmark._data.pairs import MISSING, LongPairs, Pairs, WidePairs, long_columns
 from earmark._data.parts import Part, load
-from earmark._data.quantities import Quantities
+from earmark._data.quantities import Quantities, Source
 from earmark._data.sums import Sum
+from earmark._formulas.formula import Formula, why_undefined
 from earmark._problem.problem import BinTable
 from earmark._problem.shard import Shard
 from earmark._tables.table import Table
@@ -31,6 +32,7 @@ class Recipe:
     most: int | str
     id: str | None
     scores: Part | None  # long ones, for their rows' places
+    formulas: Sequence[Formula]  # whose undefined values are errors only for eligible pairs
     sums: Sequence[Sum]  # a blank that one of these reads is an error
     bin_tables: Sequence[BinTable]
     finest_grid: int
@@ -111,7 +113,17 @@ def _profits(pairs: Pairs, recipe: Recipe) -> Floats:
         for action in parts:
             of_action = pairs.with_option(of_bundle, np.full(len(of_bundle), actions.index[action]))
             profit[of_bundle[(of_action == MISSING) | np.isnan(profit[of_action])]] = np.nan
+    if recipe.formulas:
+        for source in (*recipe.quantities.earlier_objectives, recipe.quantities.objective):
+            values = profit if source is recipe.quantities.objective else pairs.values(source)
+            if (is_undefined := np.isinf(values) & ~np.isnan(profit)).any():
+                raise _undefined(first_true(is_undefined), source, pairs, recipe)
     return profit
+
+
+def _undefined(pair: int, source: Source, pairs: Pairs, recipe: Recipe) -> InputError:
+    column = recipe.quantities.columns[source.column[pairs.option[pair]]]
+    return InputError(f"{pairs.place(pair, source)}: {why_undefined(column, recipe.formulas)}")
 
 
 def _amounts(pairs: Pairs, is_eligible: Bools, cells: Ints, recipe: Recipe) -> Floats:
@@ -119,12 +131,15 @@ def _amounts(pairs: Pairs, is_eligible: Bools, cells: Ints, recipe: Recipe) -> F
     amounts = np.empty((len(sources), len(is_eligible)))
     for row, source in enumerate(sources):
         amounts[row] = pairs.values(source)
-        is_blank = np.isnan(amounts[row])
+        is_blank = ~np.isfinite(amounts[row])  # or undefined
         if not is_blank.any():
             continue
         blanks = np.flatnonzero(is_blank & is_eligible)
         if (is_read := _is_read(blanks, row, pairs, cells, recipe.sums)).any():
-            place = pairs.place(int(blanks[first_true(is_read)]), source)
+            pair = int(blanks[first_true(is_read)])
+            if np.isinf(amounts[row, pair]):
+                raise _undefined(pair, source, pairs, recipe)
+            place = pairs.place(pair, source)
             raise InputError(f"{place}: blank, but a rule needs it for this customer")
         amounts[row, is_blank] = 0.0
     return amounts

@@ -36,6 +36,8 @@ _DRIFT_MARGIN = 0.02
 _DRIFT_ERRORS = 6
 _FEWEST_CONTACTS = 1e-9  # a divisor in place of 0
 
+_NO_LABELS = pl.DataFrame()  # made once, as a forked worker must not call Polars
+
 
 class Charge(NamedTuple):
     """The price of one unit of a quantity."""
@@ -165,7 +167,7 @@ class Priced(Rule):
     def slots_of(self, charge: Charge) -> Slots:
         unnamed: list[str | None] = [None] * len(charge.prices[0])
         span = np.array(self.span) if self.span else None
-        return Slots(np.array(charge.slot), unnamed, labels=pl.DataFrame(), span=span)
+        return Slots(np.array(charge.slot), unnamed, labels=_NO_LABELS, span=span)
 
     @property
     def slot_names(self) -> list[str]:

@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, PlainValidator
 from earmark._base import limits
 from earmark._data import terms
 from earmark._data.selectors import Test
-from earmark._formulas.formula import formula_of
+from earmark._formulas.formula import formula_of, refuse_too_many
 from earmark._tables.source import as_source
 
 _MOST_DAYS = 100_000  # in a rule: far beyond any calendar, and far within a key's room for a day
@@ -50,7 +50,7 @@ def _number(value: Any) -> float:
         raise ValueError(f"expected a number, not {value!r}")
     if isinstance(value, float) and not math.isfinite(value):
         raise ValueError(f"{value} is not allowed; leave the key out for no limit")
-    if not abs(value) < limits.LARGEST:
+    if value < -limits.LARGEST or not value <= limits.LARGEST:
         raise ValueError(f"numbers beyond {limits.LARGEST:g} are not allowed")
     return float(value)
 
@@ -251,6 +251,7 @@ def _pairs(value: Any) -> Any:
 def _formulas(value: Any) -> dict[str, str]:
     if not isinstance(value, Mapping):
         raise ValueError('expected a table from name to expression, like { cap = "2 * visits" }')
+    refuse_too_many([str(text) for text in value.values()])
     formulas = {}
     for name, text in value.items():
         if not isinstance(text, str | numbers.Real):

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import model_validator
 
 from earmark._base.arrays import Floats, Ints
-from earmark._base.doubts import Absence, Doubt
+from earmark._base.doubts import Doubt
 from earmark._base.errors import InputError, some
 from earmark._data.actions import Actions, Slots
 from earmark._data.cells import Cut, Grid
@@ -114,7 +114,7 @@ class Similarity(TotalsRule):
         if not segments.has_labels:  # it covers nobody
             return constraint
         if isinstance(self.pairs, str):
-            setting.warnings.extend(self._doubts(who, constraint))
+            setting.warnings.extend(self._warnings(who, constraint))
             return constraint
         listed = read_pairs(constraint, grid, setting)
         return replace(constraint, pairing=replace(pairing, listed=listed))
@@ -127,10 +127,10 @@ class Similarity(TotalsRule):
                 "customer each; name a column of segments, not of ids"
             )
 
-    def _doubts(self, who: str, constraint: SimilarityConstraint) -> Iterator[Doubt]:
+    def _warnings(self, who: str, constraint: SimilarityConstraint) -> Iterator[str]:
         pairing = constraint.pairing
-        if pairing.largest_family < 2:
-            yield Absence(f"{who} compares nothing: {self.between!r} has one label there")
+        if pairing.largest_family < 2 and not self.may_be_empty:
+            yield f"{who} compares nothing: {self.between!r} has one label there"
 
         by_action = [key for key in (self.ratio, self.gap) if isinstance(key, Mapping)]
         must_be_equal = (pairing.ratio == 1) & (pairing.gap == 0)
