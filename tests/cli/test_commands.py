@@ -146,7 +146,7 @@ def test_demo_and_the_chain_from_its_experiment(tmp_path):
         "--features",
         "age,income",
         "--costs",
-        "trial_30=2",
+        "2",
         "--out",
         tmp_path / "s.csv",
     )

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from earmark._base.arrays import Bools, Floats
+from earmark._report.rules_table import rows_by_rule
 from earmark._rules import values
 from earmark._rules.priced import Priced
 
@@ -26,12 +27,13 @@ def with_bans(
     """
     volumes = {keys["name"]: keys for keys in campaign["volume"]}
     launches = {keys["name"] for keys in campaign["launch"]}
+    by_rule = rows_by_rule(rules)
     completed = []
     for prices in priced:
         keys = volumes.get(prices.name)
         bans = []
         if keys is not None and _is_hard_count(keys):
-            rows = rules.filter(pl.col("rule") == prices.name)
+            rows = by_rule[prices.name]
             maxima = (rows["max"] - had.get(keys["name"], 0.0)).clip(lower_bound=0.0).to_numpy()
             bans = np.argwhere(_banned(keys, prices, maxima)).tolist()
         if is_launch := prices.name in launches:

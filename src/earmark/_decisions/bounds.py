@@ -10,6 +10,7 @@ from earmark._base.arrays import Bools, Floats
 from earmark._base.forks import fork_safe
 from earmark._base.tolerances import DUST, SUMMING
 from earmark._decisions.stored import Stored
+from earmark._report.rules_table import rows_by_rule
 from earmark._rules import values
 from earmark._rules.priced import Priced
 from earmark._rules.volume.bounds import MAX, SIDES, SIGNS
@@ -43,6 +44,7 @@ def bounds_of(stored: Stored, rules: pl.DataFrame) -> list[Bounds]:
     """By priced rule. `rules` is the content of rules.csv."""
     volumes = {keys["name"]: keys for keys in stored.campaign["volume"]}
     similarities = {keys["name"]: keys for keys in stored.campaign["similarity"]}
+    by_rule = rows_by_rule(rules)
     bounds = []
     for rule in stored.prices.rules:
         if rule.name in similarities:
@@ -50,7 +52,7 @@ def bounds_of(stored: Stored, rules: pl.DataFrame) -> list[Bounds]:
         else:
             keys = volumes.get(rule.name, _OF_A_LAUNCH if rule.is_launch else _OF_A_PRIORITY)
             shares_of_sent = stored.prices.shares_of_sent.get(str(rule.name), [])
-            bounds.append(_of_volume(rule, keys, rules.filter(rule=rule.name), shares_of_sent))
+            bounds.append(_of_volume(rule, keys, by_rule[rule.name], shares_of_sent))
     return bounds
 
 

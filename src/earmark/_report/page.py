@@ -11,6 +11,7 @@ from earmark._report import key_figures, sentences, tables
 from earmark._report.findings import MOST_CONTACTS, Figures, Mix
 from earmark._report.html import picture, script, template
 from earmark._report.painter import COLORS, Order, order_ahead
+from earmark._report.rules_table import rows_by_rule
 from earmark._report.summary import RuleSummary, Summary
 from earmark._rules.constraint import Band
 
@@ -48,6 +49,7 @@ def render_report(
     summary: Summary, rules: pl.DataFrame, actions: pl.DataFrame | None, figures: Figures
 ) -> str:
     bands_by_rule = list(_bands_by_rule(figures).items())
+    by_rule = rows_by_rule(rules)
     fit_all = actions is None or len(actions) <= _ACTIONS
     return template("report.html").render(
         **_first_screen(summary),
@@ -71,7 +73,7 @@ def render_report(
             for rule, bands in bands_by_rule[:_PICTURES]
         ],
         calendar=figures.calendar and picture(Order("calendar_picture", tuple(figures.calendar))),
-        uses=[_use(rule, rules) for rule in summary["rules"][:_RULES]],
+        uses=[_use(rule, by_rule[rule["rule"]]) for rule in summary["rules"][:_RULES]],
         left_out=len(summary["rules"]) > _RULES or len(bands_by_rule) > _PICTURES,
         proof=key_figures.proof_figures(summary),
         script=script(),
@@ -115,9 +117,8 @@ def _band_picture(bands: list[Band]) -> Order:
     return Order("band_picture", (panels,))
 
 
-def _use(rule: RuleSummary, table: pl.DataFrame) -> dict[str, Any]:
+def _use(rule: RuleSummary, rows: pl.DataFrame) -> dict[str, Any]:
     """A rule's most telling rows: the broken, then the dearest, then the tightest."""
-    rows = table.filter(pl.col("rule") == rule["rule"])
     order = [pl.col("assigned_missed") == 0, -pl.col("shadow_price").abs(), pl.col("slack")]
     shown = rows.sort(order, nulls_last=True, maintain_order=True).head(_ROWS).to_dicts()
     for row in shown:

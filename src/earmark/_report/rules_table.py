@@ -1,5 +1,6 @@
 """`rules.csv`, each rule's use against its limits; and what each costs, in a sentence."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -57,7 +58,14 @@ def describe_rules(
                 sentence=sentence,
             )
         )
-    return pl.concat(tables), sorted(summaries, key=lambda summary: -summary["gain_if_loosened"])
+    summaries.sort(key=lambda summary: -summary["gain_if_loosened"])
+    return pl.concat(tables, rechunk=True), summaries
+
+
+def rows_by_rule(rules: pl.DataFrame) -> defaultdict[str | None, pl.DataFrame]:
+    """Split the table by the rule's name. A rule without rows gets an empty table."""
+    parts = rules.partition_by("rule", as_dict=True)
+    return defaultdict(rules.clear, {name: rows for (name,), rows in parts.items()})
 
 
 def read_rules(path: Path) -> pl.DataFrame:
