@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from earmark._formulas.operations import DECISIVE, OPERATIONS, Operation
-from earmark._formulas.tree import COLUMN, CONSTANT, Input, Node
+from earmark._formulas.tree import COLUMN, Input, Node
 
 # The value of a division by zero and the like. It spreads to all that is computed from it, but a
 # blank outweighs it, and a branch that is not taken drops it.
@@ -16,14 +16,12 @@ Reader = Callable[[Input], Any]
 
 def evaluate(node: Node, read: Reader) -> Any:
     """Return a value, None or `UNDEFINED`. Silence NumPy's floating-point warnings first."""
-    name = node.operation
-    if name == COLUMN:
-        return read(node.value)
-    if name == CONSTANT:
-        return node.value
+    name, arguments, value, _ = node
+    if not arguments:
+        return read(value) if name == COLUMN else value
     if name in _BRANCHINGS:
-        return _BRANCHINGS[name](node.arguments, read)
-    values = [evaluate(argument, read) for argument in node.arguments]
+        return _BRANCHINGS[name](arguments, read)
+    values = [evaluate(argument, read) for argument in arguments]
     if name in DECISIVE and DECISIVE[name] in values:
         return DECISIVE[name]
     return apply(OPERATIONS[name], values)

@@ -8,11 +8,13 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from earmark._base.errors import InputError
 from earmark._tables.identity import ANSWERS, Spelling
 
+_REMEMBERED = 256  # labels: one decision asks for the same few several times
 _SPELT_OUT_ANSWERS = frozenset(["yes", "no", "true", "false"])
 
 _NO_WIDTH = re.compile("[\u200b\u2060\ufeff]")
@@ -23,12 +25,14 @@ _LEADING_ZEROS = re.compile(r"^(-?)0+(\d+(\.\d+)?)$")
 _TRAILING_ZEROS = re.compile(r"^(-?\d+)(?:(\.\d*[1-9])0*|\.0+)$")
 
 
+@lru_cache(_REMEMBERED)
 def key_of(label: str) -> str:
     tidied = _NO_WIDTH.sub("", unicodedata.normalize("NFKC", label))
     tidied = _POINT_ZERO.sub(r"\1", _SPACES.sub(" ", tidied).strip(" "))
     return tidied.lower() if tidied.lower() in ("true", "false") else tidied
 
 
+@lru_cache(_REMEMBERED)
 def outline_of(label: str) -> str:
     outlined = _HYPHEN.sub("", key_of(label).upper().lower().replace(" ", ""))
     return _TRAILING_ZEROS.sub(r"\1\2", _LEADING_ZEROS.sub(r"\1\2", outlined))

@@ -1,6 +1,7 @@
 """One customer's lot in the holdout."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 import polars as pl
@@ -15,6 +16,8 @@ from earmark._tables.identity import LabelIndex, keys, outlines
 from earmark._tables.identity_of_one import Label, guess_warning, key_of, outline_of
 
 _NEEDED_BY = "the holdout"
+
+_hash = lru_cache(16)(hash_id)  # one decision needs the same hash several times
 
 
 class Lottery:
@@ -46,7 +49,7 @@ class Lottery:
         if holdout.by:
             label = self._column.household(customer, holdout.by, _NEEDED_BY, warnings)
         is_loose = self._column.spelling.strictness == "loose"
-        lot = hash_id(outline_of(label.text) if is_loose else label.text, holdout.seed)
+        lot = _hash(outline_of(label.text) if is_loose else label.text, holdout.seed)
         if self._household_lots is None:
             earlier = None if is_loose else self._drawn.lot_of(label, warnings)
         else:
@@ -77,16 +80,14 @@ class _Drawn:
 
         self._by_key = by(keys(labels))
         self._by_outline = by(outlines(labels))
+        self._is_tidy = self._by_outline is self._as_written  # each label is its own outline
 
     def lot_of(self, label: Label, warnings: list[str]) -> Hashes | None:
         """Find a label as `LabelIndex.find` does, and return its lot."""
         lots = self._as_written.find(label.text)
-        if not len(lots):
-            key = key_of(label.text)
-            if key != label.text or self._by_key is not self._as_written:
-                lots = self._by_key.find(key)
-        if not len(lots):
-            lots = self._resembling(label, warnings)
+        if not len(lots) and not (self._is_tidy and outline_of(label.text) == label.text):
+            lots = self._by_key.find(key_of(label.text))
+            lots = lots if len(lots) else self._resembling(label, warnings)
         if len(lots) > 1 and (lots != lots[0]).any():
             raise InputError(
                 f"{label.place}: {label.text!r} resembles several labels in the holdout's draw; "
@@ -114,7 +115,7 @@ class _LotsByForm:
         self._seed = seed
 
     def find(self, form: str) -> Hashes:
-        [wanted] = hash_id(form, self._seed)
+        [wanted] = _hash(form, self._seed)
         first = self._hashes.searchsorted(wanted)
         return self._lots[first : self._hashes.searchsorted(wanted, "right")]
 

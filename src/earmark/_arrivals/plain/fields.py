@@ -13,7 +13,6 @@ import polars as pl
 from earmark._arrivals.plain import values
 from earmark._arrivals.plain.values import BadValue, Moment
 from earmark._base import limits
-from earmark._base.arrays import Floats
 from earmark._base.errors import InputError, did_you_mean
 from earmark._formulas.formula import Formula, why_undefined
 from earmark._tables.columns import fold
@@ -104,10 +103,10 @@ class Fields:
         return self._read(name, values.label_of)
 
     def label(self, name: str) -> Label | None:
-        text = self.text(name)
-        return (
-            None if text is None else Label(text, values.is_numeric(self[name]), self.place(name))
-        )
+        if type(value := self[name]) is int:
+            return Label(str(value), True, self.place(name))
+        text = self._read(name, values.label_of)
+        return None if text is None else Label(text, values.is_numeric(value), self.place(name))
 
     def needed_label(self, name: str, needed_by: str) -> Label:
         if (label := self.label(name)) is None:
@@ -169,19 +168,18 @@ class Rows:
         taken.numbers = [self.numbers[k] for k in positions]
         return taken
 
-    def quantities(self, name: str) -> Floats:
+    def quantities(self, name: str) -> list[float]:
         """Return `Fields.quantity` for each row."""
-        numbers = [
+        return [
             cell
-            if type(cell) is float and abs(cell) <= limits.LARGEST
+            if type(cell) in (float, int) and abs(cell) <= limits.LARGEST
             else self.row(position, [name]).quantity(name)
             for position, cell in enumerate(self.columns[name])
         ]
-        return np.array(numbers, float)
 
 
 def is_column(value: Any) -> bool:
-    return hasattr(value, "__len__") and not isinstance(value, str | bytes | Mapping)
+    return hasattr(value, "__len__") and not isinstance(value, (str, bytes, Mapping))
 
 
 def columns_of(table: Any, role: str) -> Columns:

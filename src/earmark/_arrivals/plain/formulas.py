@@ -93,6 +93,8 @@ class FormulasReader:
         """Read a field as `read_input` reads a column."""
         name = wanted.column
         given = fields[name]
+        if wanted.kind == "number" and type(given) is float and math.isfinite(given):
+            return given
         if isinstance(given, Undefined):
             return UNDEFINED
         if wanted.kind == "date":

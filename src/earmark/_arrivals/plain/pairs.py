@@ -1,7 +1,7 @@
 """One customer's scores as a shard."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -38,12 +38,11 @@ class PairsReader:
             actions.index[name]: [actions.index[part] for part in parts]
             for name, parts in actions.bundles.items()
         }
-        self._has_formulas = bool(campaign.columns)
         self._least = campaign.min_actions
         self._most = campaign.max_actions
 
     def shard(
-        self, customer: Fields, scores: Scores | None, key: Hashes, sums: Sequence[Sum]
+        self, customer: Fields, scores: Scores | None, key: Hashes, sums: Iterable[Sum]
     ) -> Shard:
         """Build the shard. An amount that one of the `sums` reads must not be blank."""
         numbers = _Numbers(self._columns, customer, scores, self._options)
@@ -53,6 +52,7 @@ class PairsReader:
         for row, source in enumerate(self._amount_rows):
             amounts[row] = numbers.by_option(source)[option]
         if amounts.size and not math.isfinite(amounts.sum()):
+            sums = list(sums)
             for row, source in enumerate(self._amount_rows):
                 numbers.refuse_missing(source, _is_read(row, sums, np.isfinite(profit)))
             amounts[~np.isfinite(amounts)] = 0.0
@@ -83,7 +83,7 @@ class PairsReader:
         for bundle, parts in self._bundles.items():
             if np.isnan(profit[parts]).any():
                 profit[bundle] = np.nan
-        if self._has_formulas:
+        if numbers.has_undefined:
             for objective in (*self._earlier_objectives, self._objective):
                 numbers.refuse_missing(objective, is_needed=~np.isnan(profit))
         return profit
@@ -128,18 +128,20 @@ class _Numbers:
         self._customer = customer
         self._options = options
         self._scored = None if scores is None else np.array(scores.options, int)
-        self._long = {  # by column and option
-            number: self.of_rows(scores.rows.quantities(name))
+        long = {
+            number: scores.rows.quantities(name)
             for number, name in enumerate(columns)
             if scores is not None and name in scores.rows
         }
+        self._long = {number: self.of_rows(by_row) for number, by_row in long.items()}
         wide = [
             math.nan if number in self._long else customer.quantity(name)
             for number, name in enumerate(columns)
         ]
         self._wide = np.array([*wide, 0.0, 0.0])  # a source has two negative columns, for none
+        self.has_undefined = math.inf in wide or any(math.inf in each for each in long.values())
 
-    def of_rows(self, values: Floats | float) -> Floats:
+    def of_rows(self, values: list[float] | float) -> Floats:
         """Go from the rows of long scores to the options. One without a row gets NaN."""
         by_option = np.full(self._options, np.nan)
         by_option[self._scored] = values

@@ -206,9 +206,11 @@ def _decimal_mark(stored: Stored, role: str) -> str | None:
     return file.get("decimal") if isinstance(file, dict) else None
 
 
-def _sums_of(on_totals: list[OnTotals], within: list[Within]) -> list[Sum]:
-    sums = [total for each in on_totals for total in each.sums]
-    return sums + [rule.of for each in within for rule in each.on_plans if isinstance(rule, Limit)]
+def _sums_of(on_totals: list[OnTotals], within: list[Within]) -> Iterator[Sum]:
+    for each in on_totals:
+        yield from each.sums
+    for unit_rule in within:
+        yield from (rule.of for rule in unit_rule.on_plans if isinstance(rule, Limit))
 
 
 class _PricedReader:

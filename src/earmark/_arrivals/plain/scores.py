@@ -1,5 +1,6 @@
 """The rows of one customer's long scores, and the option that each is for."""
 
+import re
 from typing import NamedTuple
 
 from earmark._arrivals.plain.fields import Rows
@@ -20,6 +21,8 @@ class ScoresReader:
     def __init__(self, actions: Actions, id_spelling: Spelling) -> None:
         self._column = actions.column
         self._option_of = actions.index
+        self._as_written: dict[str | int, int] = {**actions.index}
+        self._as_written |= {int(name): k for name, k in actions.index.items() if _is_whole(name)}
         self._names = actions.options
         is_numeric = actions.catalog is not None and actions.catalog.is_numeric(actions.column)
         self._finder = LabelFinder(actions.known_names, actions.spelling, is_numeric)
@@ -29,12 +32,14 @@ class ScoresReader:
         if id is not None:
             self._refuse_others(rows, id, warnings)
         options = [
-            self._option_of[name]
-            if type(name) is str and name in self._option_of
-            else self._option_in_row(rows, position, warnings)
-            for position, name in enumerate(rows.columns[self._column])
+            self._as_written.get(name, -1) if type(name) in (str, int) else -1
+            for name in rows.columns[self._column]
         ]
         if -1 in options:
+            options = [
+                option if option >= 0 else self._option_in_row(rows, position, warnings)
+                for position, option in enumerate(options)
+            ]
             used = [position for position, option in enumerate(options) if option >= 0]
             rows = rows.take(used)
             options = [options[position] for position in used]
@@ -57,9 +62,14 @@ class ScoresReader:
         column = self._id_spelling.column
         if column not in rows:
             return
-        for position, given in enumerate(rows.columns[column]):
-            if type(given) in (str, int) and str(given) == id.text:
-                continue
+        ids = rows.columns[column]
+        if set(map(str, ids)) == {id.text}:
+            return
+        for position in range(len(ids)):
             label = rows.row(position, [column]).needed_label(column, _NEEDED_BY)
             if not is_same_one(label, id, self._id_spelling, warnings):
                 raise InputError(f"{label.place}: {label.text!r} is not the customer, {id.text!r}")
+
+
+def _is_whole(name: str) -> bool:
+    return bool(re.fullmatch("0|[1-9][0-9]{0,17}", name))

@@ -49,7 +49,7 @@ def is_blank(value: Any) -> bool:
 
 
 def is_numeric(value: Any) -> bool:
-    return isinstance(value, NUMBERS) and not isinstance(value, bool)
+    return not isinstance(value, (str, bool)) and isinstance(value, NUMBERS)
 
 
 def is_date(value: Any) -> bool:
