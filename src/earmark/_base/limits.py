@@ -1,4 +1,4 @@
-"""The sizes that Earmark accepts. Each is checked before anything of that size is allocated."""
+"""The sizes that Earmark accepts. docs/scale.md lists them for users."""
 
 from earmark._base.errors import InputError
 
