@@ -189,6 +189,17 @@ def test_new_customers_need_a_history_if_the_campaign_had_one(rows, tmp_path):
         assert result.decide(one, history=nothing) == ["news"]
 
 
+def test_a_batch_needs_the_history_that_a_total_counts():
+    customers = pl.DataFrame({"id": [1, 2, 3], "p": [1.0, 2.0, 3.0]})
+    rule = Volume(max=3, count_history=True)
+    keys = {"id": "id", "actions": ["a"], "maximize": "p", "volume": rule}
+    result = earmark.solve(Campaign(customers=customers, history=customers[:1, :1], **keys))
+    with pytest.raises(InputError, match="give these customers' `history`"):
+        earmark.apply(result, customers=customers)
+    later = earmark.apply(result, customers=customers, history=customers[:2, :1])
+    assert later.assignment["a"].to_list() == [0, 0, 1]
+
+
 def letters(tmp_path):
     """The budget takes A and half of B, so a unit of postage is worth B's 2."""
     table = {

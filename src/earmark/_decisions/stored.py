@@ -33,7 +33,6 @@ from earmark._tables.write import write_frame
 RULES = "rules"  # among the tables: the content of rules.csv, which users may sort or edit
 _SMALL_TABLES = ("catalog", "groups", "locks")  # read at once; the others when needed
 
-NO_HISTORY = "the campaign had a history, but none is given, so no earlier contact counts"
 _NO_HOLDOUT: dict[str, Any] = {"holdout": None, "holdout_by": None, "holdout_where": {}}
 _FOLDERS_UP = 3  # from the output folder, in which a table that has moved with it is looked for
 
@@ -216,11 +215,14 @@ class Stored:
     def counts_history(self) -> bool:
         return any(rule.reach for rule in self.keys.rules.values())
 
+    @property
+    def had_history(self) -> bool:
+        return self.prices.had_history or "history" in self.inputs
+
     @cached_property
     def expects_history(self) -> bool:
-        """Whether new customers need a history. Rules on totals keep the one that was solved."""
-        had_one = self.prices.had_history or "history" in self.inputs
-        return had_one and self.counts_history
+        """Whether one customer needs a history. Live rules on totals keep the solve's own."""
+        return self.had_history and self.counts_history
 
     @cached_property
     def _keys(self) -> dict[str, Any]:

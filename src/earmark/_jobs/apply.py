@@ -146,7 +146,8 @@ def apply(
     if arrivals is not None and live is None:
         raise InputError("`arrivals` goes with `live`")
     result = solved if isinstance(solved, Result) else read_folder(solved)
-    require_history(result._expects_history, history)
+    # A batch's history also counts toward the rules on totals.
+    require_history(result._expects_history if live else result._prices.had_history, history)
     tables = result._prices.with_read_options(Tables(customers, scores, history))
     if live is None:
         lister = partial(within_maxima, result._bounds)
