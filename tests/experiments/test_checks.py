@@ -142,6 +142,16 @@ def test_scores_from_a_model_that_saw_the_outcomes_stop(tmp_path):
     assert measured.held_out and measured.warnings == []
 
 
+def test_a_policy_may_know_the_arms_only_on_rows_that_are_not_measured():
+    frame = trial().with_columns(holdout=pl.col("id") % 2 == 0, uplift_mail=1.0)
+    overfitted = frame.select("id", mail=pl.col("holdout") | MAILED)
+    assert earmark.evaluate(frame, policy=overfitted, **KEYS).warnings == []
+    with pytest.raises(InputError, match="policy predicts"):
+        earmark.evaluate(
+            frame, policy=frame.filter(MAILED | (luck(0) < 0.5)).select("id", mail=1), **KEYS
+        )
+
+
 def test_a_test_file_as_large_as_the_training_file_is_new():
     test = trial(seed=1)
     scores = estimate(trial(), features=["x"], customers=test).scores

@@ -133,6 +133,7 @@ def test_columns_as_they_come(tmp_path):
     ("keys", "message"),
     [
         ({"features": None}, "give `features`.*The candidates are x0, x1, x2, x3. "),
+        ({"seed": "2027-03"}, "`seed` of an experiment's folds is a whole number"),
         ({"checks": "off"}, '"stop" or "warn"'),
         ({"costs": {"1": 0.5}}, "`costs` leaves out '2'"),
         ({"later": "x0"}, "'x0' is known only afterwards"),

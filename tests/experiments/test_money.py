@@ -207,6 +207,15 @@ def test_a_sent_loss_is_never_measured_as_a_gain():
     assert found.verdict == "The campaign lost money." and not found.paid_off
 
 
+def test_a_campaign_has_not_paid_until_it_has_earned_its_launch():
+    people = pl.DataFrame({"id": range(400), "p": 2.0})
+    campaign = {"id": "id", "actions": ["mail"], "maximize": "p", "holdout": "25%", "seed": 0}
+    sent = earmark.solve(Campaign(customers=people, launch={"cost": 450}, **campaign))
+    results = people.select("id", spend=5 + sent.assignment["mail"])
+    found = earmark.evaluate(results, sent=sent, outcome="spend", margin=1)
+    assert found.verdict == "The campaign lost money, after the 450 that its launches cost."
+
+
 @pytest.mark.parametrize(
     ("listed", "verdict"),
     [

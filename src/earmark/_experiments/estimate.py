@@ -32,7 +32,12 @@ from earmark._experiments.fitting.scorer import (
 )
 from earmark._experiments.reading.checks import Checks, OnFault
 from earmark._experiments.reading.columns import typed
-from earmark._experiments.reading.experiment import CONTROL, Experiment, read_experiment
+from earmark._experiments.reading.experiment import (
+    CONTROL,
+    Experiment,
+    checked_seed,
+    read_experiment,
+)
 from earmark._experiments.reading.money import Amount, Arms, Costs, Money, StatedMoney
 from earmark._experiments.reading.provenance import Note, note_column
 from earmark._experiments.reading.roles import Roles, as_list
@@ -102,6 +107,7 @@ def estimate(
         checks: "warn" goes on where a check finds that the scores would be wrong.
     """
     _check_holdout(holdout, customers)
+    seed = checked_seed(seed)
     found = Checks(checks)
     warnings = found.warnings
     roles = Roles(
@@ -144,7 +150,7 @@ def estimate(
         strata=list(roles.strata),
         paid=paid,
         later=list(roles.later),
-        seed=int(seed),
+        seed=seed,
         money=money_to_note(money, arms, outcome),
     )
     note_for_new = replace(note, row="new", experiment=data.digest())

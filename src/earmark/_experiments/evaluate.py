@@ -11,6 +11,7 @@ from earmark._base.notices import issues_warnings
 from earmark._experiments.measuring.evaluation import Evaluation
 from earmark._experiments.measuring.on_experiment import measure
 from earmark._experiments.reading.checks import Checks, OnFault
+from earmark._experiments.reading.experiment import checked_seed
 from earmark._experiments.reading.money import Amount, Costs, StatedMoney
 from earmark._experiments.reading.roles import Roles, as_list
 from earmark._experiments.scored import files_of
@@ -131,7 +132,7 @@ def evaluate(
             features=() if features is None else features,
             model=model,
             stated=StatedMoney(margin, costs),
-            seed=seed,
+            seed=None if seed is None else checked_seed(seed),
             checks=found,
         )
     evaluation = replace(evaluation, _inputs=files_of(experiment, policy, scores))

@@ -24,10 +24,9 @@ def imbalance(columns: Floats, data: Experiment) -> Imbalance:
     columns = np.asarray(columns, float)
     errors_allowed = stats.norm.isf(_BY_CHANCE / columns.shape[1] / len(data.arms))
     tried = data.tried()
-    had_a_choice = tried.sum(axis=1) > 1
     by_arm = [Imbalance(is_real=False, explained=0.0)]
     for arm in range(len(data.arms)):
-        rows = tried[:, arm] & had_a_choice
+        rows = tried[:, arm] & data.had_a_choice
         if (got_it := data.arm[rows] == arm).any():
             by_arm.append(
                 _against_contrast(
@@ -71,10 +70,9 @@ def bias_in_errors(columns: Floats, data: Experiment) -> float:
     """
     columns = np.asarray(columns, float)
     tried = data.tried()
-    had_a_choice = tried.sum(axis=1) > 1
     largest = 0.0
     for arm in range(len(data.arms)):
-        could_get_it = tried[:, arm] & had_a_choice
+        could_get_it = tried[:, arm] & data.had_a_choice
         if not (rows := could_get_it & (data.arm == arm)).any():
             continue
         weight = data.weight[rows] / data.weight[rows].sum()

@@ -68,7 +68,7 @@ def fit(
     """And its costs for these rows, out of fold."""
     paid = data.paid
     assert paid is not None
-    paying = np.unique(data.arm[paid != 0])
+    paying = np.unique(data.arm[(paid != 0) & data.had_a_choice])
     payments = Payments(column, len(data.arms), paying.tolist(), predictor=None, curves=None)
     if not len(paying):
         return payments, payments(design, x)
@@ -83,14 +83,17 @@ def fit(
 
 
 class _Fitting:
-    """It learns from the arms that paid something, and predicts those for every row."""
+    """It learns from the arms that paid something, and predicts those for every row.
+
+    Rows that could get only one arm are left out, or what they paid would leak into the others.
+    """
 
     def __init__(self, design: Design, x: Rows, data: Experiment, paying: Ints, seed: int) -> None:
         self._design = design
         self._x = x
         self._seed = seed
         self._fold = data.folds(seed)
-        self._is_payer = np.isin(data.arm, paying)
+        self._is_payer = np.isin(data.arm, paying) & data.had_a_choice
         self.payers = replace(
             data.take(self._is_payer),
             arms=[data.arms[arm] for arm in paying],

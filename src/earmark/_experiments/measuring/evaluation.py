@@ -66,7 +66,7 @@ class Evaluation:
 
     @property
     def total(self) -> float:
-        """The whole list's gain, for the customers of the `base`."""
+        """The whole list's gain, for the customers of the `base`, before any cost of launches."""
         return self.value * self.base
 
     @property

@@ -38,6 +38,11 @@ from earmark._tables.read import read_table
 from earmark._tables.table import Table
 
 _MANY_ROWS = 10 * FEW_EVENTS  # with fewer, little freedom is no surprise
+_POLICY_PREDICTS_ARMS = (
+    "the policy predicts which arm a row got, so the arms' shares were not the same for everyone "
+    "and the result would be wrong; give `strata` or `propensity`, or for a list that Earmark made "
+    "with a `holdout`, `sent`"
+)
 
 
 def measure(
@@ -72,11 +77,12 @@ def measure(
     check_design(table, whole, roles, used, money, checks)
 
     given = read_policy(policy, table, whole.arms, roles, checks)
-    _check_policy(given, whole, checks)
     promises = read_scores(scored, provenance, table, whole, roles, checks)
     rows, base = _measurable_rows(whole, given, promises, checks)
     data = whole.take(rows)
     shares = given.shares[rows]
+    if imbalance(shares, data).is_real or imbalance(given.covers[:, None], whole).is_real:
+        checks.fail(_POLICY_PREDICTS_ARMS)
 
     design, x = _encoded(table, used, roles, warnings)
     x = x.take(rows)
@@ -174,15 +180,6 @@ def _measurable_rows(
             f"strata never tried {missing}."
         )
     return rows[~is_lost[rows]], int((policy.covers & ~is_lost).sum())
-
-
-def _check_policy(policy: Policy, data: Experiment, checks: Checks) -> None:
-    if imbalance(np.c_[policy.shares, policy.covers], data).is_real:
-        checks.fail(
-            "the policy predicts which arm a row got, so the arms' shares were not the same for "
-            "everyone and the result would be wrong; give `strata` or `propensity`, or for a list "
-            "that Earmark made with a `holdout`, `sent`"
-        )
 
 
 def _value_of(shares: Floats, gains: Gains, fold_error: float, checks: Checks) -> Mean:

@@ -144,7 +144,10 @@ def measure_sent(
     if not sent_money.predicts_this_gain(sent, stated):
         predicted = None
         by_action = by_action.with_columns(predicted=pl.lit(None, pl.Float64))
-    verdict = verdicts.of_campaign(gain, outcome, is_money, sent.summary["sense"] == "minimize")
+    if is_money:
+        verdict = verdicts.of_profit(gain.times(base), sent_money.setup_cost(sent))
+    else:
+        verdict = verdicts.of_outcome(gain, outcome, sent.summary["sense"] == "minimize")
     paid_out = float(spending.paid[given.sum(axis=1) > 0].sum())
     return Evaluation(
         value=gain.value,
@@ -158,7 +161,7 @@ def measure_sent(
         base=base,
         verdict=verdict.words,
         paid_off=verdict.is_good,
-        notes=[*checks.notes, *sent_money.setup_notes(sent)],
+        notes=checks.notes,
         by_action=by_action,
         paid=paid_out if paid else None,
         spent=float(spending.costs.sum()) + paid_out if paid or spending.costs.any() else None,

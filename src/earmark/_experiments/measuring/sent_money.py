@@ -1,9 +1,7 @@
 """What a sent campaign's scores say of its money, and what it spent beside its budget."""
 
-from collections.abc import Iterator
 from typing import Any
 
-from earmark._base.words import number
 from earmark._experiments.reading.checks import Checks
 from earmark._experiments.reading.money import StatedMoney
 from earmark._experiments.reading.provenance import ScoredMoney, scored_money
@@ -65,7 +63,6 @@ def budget_of(sent: Result) -> float | None:
     return min(maxima, default=None)
 
 
-def setup_notes(sent: Result) -> Iterator[str]:
-    launches = sent.summary["launches"] or []
-    if cost := sum(launch["cost"] for launch in launches if launch["launched"]):
-        yield f"The gain is before the {number(cost)} that launching the actions cost."
+def setup_cost(sent: Result) -> float:
+    """What launching the campaign's actions cost, beside their contacts."""
+    return sum(launch["cost"] for launch in sent.summary["launches"] or [] if launch["launched"])

@@ -49,13 +49,21 @@ def _against_nothing(gain: Mean) -> str:
     return "The experiment does not show that the list differs from doing nothing."
 
 
-def of_campaign(gain: Mean, outcome: str, is_money: bool, lower_is_better: bool) -> Verdict:
-    """A holdout tells what the campaign did, but not what a random list would have done."""
+def of_profit(total: Mean, setup_cost: float) -> Verdict:
+    """Whether a sent campaign paid. A holdout cannot tell what a random list would have done."""
+    after = f", after the {number(setup_cost)} that its launches cost" if setup_cost else ""
+    if total.low > setup_cost:
+        return Verdict(f"The campaign paid{after}.", is_good=True)
+    if total.high < setup_cost:
+        return Verdict(f"The campaign lost money{after}.", is_good=False)
+    return Verdict(f"The holdout does not show whether the campaign paid{after}.", is_good=False)
+
+
+def of_outcome(gain: Mean, outcome: str, lower_is_better: bool) -> Verdict:
+    """What a sent campaign did, where no margin or costs say whether that paid."""
     if gain.low <= 0 <= gain.high:
-        words = "The holdout does not show that the campaign differed from doing nothing."
+        words = f"The holdout does not show that the campaign changed `{outcome}`."
         return Verdict(words, is_good=False)
-    has_gained = gain.low > 0
-    if is_money:
-        return Verdict(f"The campaign {'paid' if has_gained else 'lost money'}.", has_gained)
-    words = f"The campaign {'raised' if has_gained else 'lowered'} `{outcome}`."
-    return Verdict(words, is_good=has_gained != lower_is_better)
+    has_risen = gain.low > 0
+    words = f"The campaign {'raised' if has_risen else 'lowered'} `{outcome}`."
+    return Verdict(words, is_good=has_risen != lower_is_better)

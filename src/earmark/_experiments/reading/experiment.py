@@ -81,6 +81,11 @@ class Experiment:
         tried[blocks, self.arm] = True
         return tried[blocks]
 
+    @cached_property
+    def had_a_choice(self) -> Bools:
+        """By row, whether it could have got another arm."""
+        return self.tried().sum(axis=1) > 1
+
     def digest(self) -> str:
         """A short text that tells this experiment's arms and outcomes from any other's."""
         content = np.c_[self.arm, self.outcome].astype("<f4").tobytes()
@@ -140,6 +145,12 @@ class Experiment:
             arm = self.arms[first_true(lacks_a_fold)]
             units = "rows" if self.cluster is None else "clusters"
             raise InputError(f"arm {arm!r} has too few {units}{where}: it needs {FOLDS}")
+
+
+def checked_seed(seed: object) -> int:
+    if not isinstance(seed, int | np.integer):
+        raise InputError(f"the `seed` of an experiment's folds is a whole number, not {seed!r}")
+    return int(seed)
 
 
 def over_control(by_arm: Floats) -> Floats:
