@@ -16,7 +16,7 @@ _CAP = {"max": "20%"}
 _ONE_A_HOME = {"per": "home", "max": 1}
 _DESIGNS: dict[str, dict[str, Any]] = {
     "a cap": {"volume": _CAP},
-    "households": {"volume": _CAP, "contact": _ONE_A_HOME},
+    "households": {"volume": _CAP, "contact": _ONE_A_HOME, "holdout_by": "id"},
     "small segments": {"volume": {"per": ["zip", "action"], "max": 8}},
     "similarity": {"volume": _CAP, "similarity": {"between": "town", "ratio": 1.1}},
     "`holdout_by`": {"volume": _CAP, "contact": _ONE_A_HOME, "holdout_by": "home"},

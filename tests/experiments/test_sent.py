@@ -12,7 +12,11 @@ from earmark import Campaign, Contact, InputError, Similarity, Volume
 COUNT = 6000
 ACTIONS = ["call", "text"]
 RULES = {
-    "households": {"contact": Contact(per="home", max=1), "volume": Volume(max="25%")},
+    "households": {
+        "contact": Contact(per="home", max=1),
+        "volume": Volume(max="25%"),
+        "holdout_by": "id",
+    },
     "tiny segments": {"volume": Volume(per=["street", "action"], max=2)},
     "shares of segments": {"volume": Volume(per="town", max="30%")},
     "similarity": {

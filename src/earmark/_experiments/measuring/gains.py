@@ -29,12 +29,17 @@ class Gains:
         cluster = None if self.data.cluster is None else self.data.cluster[rows]
         return mean_of(values[rows], cluster, extra_error=extra_error, least_error=least_error)
 
-    def thin_arms(self, shares: Floats) -> list[str]:
-        """Describe each arm that has few unusual outcomes among the rows that count."""
+    def thin_arms(self, shares: Floats, least_part: float = 0.0) -> list[str]:
+        """Describe each arm that has few unusual outcomes among the rows that count.
+
+        An arm is left out if it makes up no more than `least_part` of the expected variance.
+        """
         worth = self._worth(shares)
+        size = np.maximum(np.bincount(self.data.arm, minlength=worth.shape[1]), 1)
+        variance = (worth**2).sum(axis=0) / size
         counts = self.data.of_own_arm(worth) != 0
         thin = []
-        for arm in np.flatnonzero(worth.any(axis=0)):
+        for arm in np.flatnonzero(variance > least_part * variance.sum()):
             outcomes = self.data.outcome[counts & (self.data.arm == arm)]
             if (count := events(outcomes)) < FEW_EVENTS:
                 name = self.data.arms[arm]

@@ -38,6 +38,7 @@ from earmark._tables.read import read_table
 from earmark._tables.table import Table
 
 _MANY_ROWS = 10 * FEW_EVENTS  # with fewer, little freedom is no surprise
+_TELLING_PART = 0.2  # of the variance; a thin arm that makes up less is not worth a warning
 _POLICY_PREDICTS_ARMS = (
     "the policy predicts which arm a row got, so the arms' shares were not the same for everyone "
     "and the result would be wrong; give `strata` or `propensity`, or for a list that Earmark made "
@@ -74,6 +75,8 @@ def measure(
     arms = Arms(whole.actions, whole.arms[CONTROL])
     scored_money = None if note is None else note.money
     money = money_to_measure(stated, scored_money, arms, table, roles.outcome, checks)
+    if scored_money is None and stated.margin is None:
+        checks.notes.append("Higher counts as better; if lower is, give a negative `margin`.")
     check_design(table, whole, roles, used, money, checks)
 
     given = read_policy(policy, table, whole.arms, roles, checks)
@@ -186,7 +189,7 @@ def _value_of(shares: Floats, gains: Gains, fold_error: float, checks: Checks) -
     data = gains.data
     by_row = (shares * gains.by_action).sum(axis=1)
     measured = gains.mean(by_row, shares, np.ones(len(data), bool), fold_error)
-    if thin := gains.thin_arms(shares):
+    if thin := gains.thin_arms(shares, _TELLING_PART):
         checks.warn(
             f"too little evidence: of the rows that the policy contacts, {'; '.join(thin)}. "
             "The interval is widened for that"
