@@ -157,6 +157,19 @@ def test_the_order_of_the_rows_decides_no_tie(form):
     assert (sent(earmark.apply(result, customers=shuffled)) == given).all()
 
 
+def test_tied_contacts_of_a_rule_that_is_not_passed_are_left_alone():
+    def tied(customers):
+        return customers.with_columns(p_card=1.0, p_mail=-1.0)
+
+    rule = Volume(per="action", max={"card": 400, "gift": 100})
+    result = solve(tied(crowd(0, count=2000)), volume=rule)
+    batch = tied(crowd(1, shift=0.5, count=1000))
+    at_stored_prices = result.decide(batch, limits="ignore")["action"].cast(str).to_list()
+    cards, gifts, _ = sent(earmark.apply(result, customers=batch), batch).sum(axis=0)
+    assert at_stored_prices.count("gift") > gifts == 100
+    assert 0 <= cards - at_stored_prices.count("card") <= at_stored_prices.count("gift") - gifts
+
+
 def test_the_campaigns_own_customers_keep_a_budget_that_rounding_filled():
     for most in (44, 45, 46):
         result = solve(volume=Volume(of="c_{action}", per="zone", max=most / 3))

@@ -41,7 +41,7 @@ def not_promised(rules: list[Priced], bounds: list[Bounds]) -> Iterator[str]:
     for rule, its_bounds in zip(rules, bounds, strict=True):
         has_bound = np.isfinite(its_bounds.limit[MIN]).any()
         if has_bound and its_bounds.penalty == np.inf:
-            yield rule.name
+            yield str(rule.name)
 
 
 def _as_stored(rule: Charging, bounds: Bounds) -> VolumeConstraint:

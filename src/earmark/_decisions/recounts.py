@@ -38,8 +38,9 @@ def _is_hard_maximum(keys: dict[str, Any]) -> bool:
 
 
 def _report_only_copy(keys: dict[str, Any]) -> Volume:
-    without_bounds = keys | {"min": None, "bounds": None, "report_only": True}
-    return Volume(**without_bounds | {"name": recount_name(keys["name"]), "may_be_empty": True})
+    changes: dict[str, Any] = {"min": None, "bounds": None, "report_only": True}
+    changes |= {"name": recount_name(keys["name"]), "may_be_empty": True}
+    return Volume(**keys | changes)
 
 
 def _are_in_batch(columns: list[str], campaign: Campaign, inputs: Inputs) -> bool:

@@ -4,10 +4,15 @@ import numpy as np
 
 from earmark._base.arrays import Floats, Ints, owners, split_like
 from earmark._decisions.best_choice import net_values
+from earmark._decisions.choosing import Chosen
 from earmark._decisions.group_policies import GroupPolicies
 from earmark._engine.spread import Spread
-from earmark._problem.shard import OPTION_BITS, Shard
+from earmark._problem.shard import OPTION_BITS, Choice, Shard
 from earmark._rules.priced import PricedSum
+
+# The choices at the stored prices are favoured by this share of a typical profit. Those prices
+# split tied scores in the solved proportions, but by less than the solver's tolerance.
+_INERTIA = 1e-4
 
 # Under `personalize_by`, as shares of a group's worth.
 _LEAST_IF_DRAWN = 1e-3  # of the typical worth, so that a drawn pair is kept where there is room
@@ -16,18 +21,24 @@ _NOISE = 1e-3  # by hash, so that the members of a group do not tie
 
 
 def with_worth(
-    shards: Spread[Shard], charges: list[PricedSum], jitter: float, policies: GroupPolicies | None
+    chosen: Chosen, charges: list[PricedSum], jitter: float, policies: GroupPolicies | None
 ) -> Spread[Shard]:
-    """The same shards, with each pair's net value in place of its profit.
+    """The shards of `chosen`, with each pair's net value in place of its profit.
 
     Under `personalize_by` a pair is worth the mean of its group, so no member is singled out.
     """
-    net = shards.keep(net_values, charges, jitter, None)
+    shards = chosen.dataset.shards
+    inertia = _INERTIA * chosen.dataset.survey.profit.typical
+    net = shards.keep(net_values, charges, jitter, None).keep(_favouring, chosen.choices, inertia)
     if policies is None:
         return shards.keep(_with_profit, net)
     means = _group_means(shards.map(_group_and_option, policies), net.gather())
     typical = float(np.abs(np.concatenate(means)).mean()) or 1.0
     return shards.keep(_with_worth_of_groups, net, shards.each(means), typical, policies)
+
+
+def _favouring(net: Floats, choice: Choice, inertia: float) -> Floats:
+    return net + np.where(choice.held, inertia, -inertia)
 
 
 def _with_profit(shard: Shard, profit: Floats) -> Shard:

@@ -52,7 +52,7 @@ def within_maxima(
     listed = batch.as_listed(stored, chosen.dataset, chosen.choices, chosen.audit)
     maxima = _checked_maxima(chosen, bounds)
     if any(each.is_passed.any() for each in maxima):
-        listed = _giving_up_contacts(stored, _in_order_of_keys(chosen.dataset), maxima)
+        listed = _giving_up_contacts(stored, _in_order_of_keys(stored, chosen), maxima)
     warnings.extend(shortfall_warnings(listed.audit, bounds))
     return listed
 
@@ -71,25 +71,27 @@ def _checked_maxima(chosen: Chosen, bounds: list[Bounds]) -> list[_Maximum]:
     return maxima
 
 
-def _in_order_of_keys(dataset: Dataset) -> Dataset:
+def _in_order_of_keys(stored: Stored, chosen: Chosen) -> Chosen:
     """Sort the customers by the hash of their id, so that the order of the rows decides nothing."""
+    dataset = chosen.dataset
     if dataset.regrouped:
-        return dataset
+        return chosen
     shards = regroup(dataset.shards, dataset.shards.keep(_keys), households=False)
-    return replace(dataset, shards=shards, regrouped=True)
+    return choose(stored, replace(dataset, shards=shards, regrouped=True), warnings=[])
 
 
 def _keys(shard: Shard) -> Hashes:
     return shard.key
 
 
-def _giving_up_contacts(stored: Stored, dataset: Dataset, maxima: list[_Maximum]) -> batch.Listed:
+def _giving_up_contacts(stored: Stored, chosen: Chosen, maxima: list[_Maximum]) -> batch.Listed:
+    dataset = chosen.dataset
     control = Control()
-    own_campaign = _as_campaign(stored, dataset, maxima)
+    own_campaign = _as_campaign(stored, chosen, maxima)
     aim = Aim(steady=True, exact=stored.has_priorities)
     optimum = find_optimum(compile_problem(own_campaign), control, aim)
     if optimum.status == "infeasible":
-        raise InputError(_cannot_be_kept(_in_the_proof(optimum, maxima), dataset))
+        raise InputError(_cannot_be_kept(_at_fault(optimum, maxima, control), dataset))
     if optimum.policy is None:
         raise SolverError("no list was found that keeps the hard maxima; please report this")
     choices = rounded(optimum, control).choices
@@ -108,14 +110,15 @@ def _passed(maxima: list[_Maximum]) -> list[str]:
     return list(dict.fromkeys(each.rule for each in maxima if each.is_passed.any()))
 
 
-def _as_campaign(stored: Stored, dataset: Dataset, maxima: list[_Maximum]) -> Dataset:
+def _as_campaign(stored: Stored, chosen: Chosen, maxima: list[_Maximum]) -> Dataset:
+    dataset = chosen.dataset
     charging = charging_rules(dataset)
     charges = [charge for rule in charging for charge in [*rule.priced_sums, *rule.firm_sums]]
     for each in maxima:
         refunded = each.constraint.charges(_on_maxima(each.refund)).on_sums
         charges += [PricedSum(total, -prices) for total, prices in refunded]
     policies = group_policies(stored, dataset.people.table, warnings=[])
-    shards = with_worth(dataset.shards, charges, stored.prices.jitter, policies)
+    shards = with_worth(chosen, charges, stored.prices.jitter, policies)
 
     priced = {rule.name for rule in charging}
     exact = [rule for rule in dataset.constraints if rule.is_hard and rule.name not in priced]
@@ -149,12 +152,24 @@ def _with_surcharges(stored: Stored, optimum: Optimum, maxima: list[_Maximum]) -
     return replace(stored, prices=replace(stored.prices, rules=rules))
 
 
-def _in_the_proof(infeasible: Optimum, maxima: list[_Maximum]) -> list[str]:
-    """The rules that the proof of infeasibility gives a weight."""
+def _at_fault(infeasible: Optimum, maxima: list[_Maximum], control: Control) -> list[str]:
+    """Rules that cannot all be kept, and could be without any one of them."""
     if (ray := infeasible.solution.ray) is None:
         return _passed(maxima)
     weights = infeasible.compiled.prices(ray, profit_scale=1.0)
-    return [each.rule for each in maxima if weights[each.constraint.name].any()] or _passed(maxima)
+    rule_of = {each.constraint.name: each.rule for each in maxima}
+    at_fault = {name: rule for name, rule in rule_of.items() if weights[name].any()}
+    dataset = infeasible.dataset
+    for name in list(at_fault):
+        dropped = (rule_of.keys() - at_fault.keys()) | {name}
+        others = dataset.keeping([rule for rule in dataset.constraints if rule.name not in dropped])
+        if len(at_fault) > 1 and _is_infeasible(others, control):
+            del at_fault[name]
+    return list(at_fault.values()) or _passed(maxima)
+
+
+def _is_infeasible(dataset: Dataset, control: Control) -> bool:
+    return find_optimum(compile_problem(dataset), control, Aim()).status == "infeasible"
 
 
 def _cannot_be_kept(rules: list[str], dataset: Dataset) -> str:
