@@ -1,7 +1,7 @@
 """Arithmetic in 64-bit floats. Each function takes single numbers or NumPy arrays alike.
 
-A result that is not finite stands for an undefined one. Polars is not used here, because it divides
-by a constant by multiplying with its inverse, which changes the last digit.
+A result that is not finite stands for an undefined one. Tables leave only sums and products to
+Polars. It divides by a constant by multiplying with its inverse, which changes the last digit.
 """
 
 import operator

@@ -38,7 +38,7 @@ class Cells(NamedTuple):
         if undefined is None or not undefined.any():
             return cls(values)
         undefined = undefined.fill_null(False)
-        defined = _select(pl.when(~_expression(undefined)).then(_expression(values)))
+        defined = _blanked(values, undefined)
         return cls(defined, stretched(undefined, len(defined)))
 
     @classmethod
@@ -90,6 +90,8 @@ def _apply(
     else:
         values = _on_distinct_rows(operation, columns, dtype)
     values = values if dtype is None else values.cast(dtype)
+    if operation.result == "number" and not (is_finite := values.is_finite()).all():
+        values = _blanked(values, ~is_finite)
 
     if not operation.is_strict:
         return Cells.of(values, _any(each.undefined for each in arguments))
@@ -99,18 +101,15 @@ def _apply(
     is_lacking = _any(each.values.is_null() for each in with_nulls)
     is_blank = _any(each.is_blank for each in with_nulls)
     assert is_lacking is not None and is_blank is not None
-    values = Cells.of(values, is_lacking).values
+    if (is_lacking & values.is_not_null()).any():
+        values = _blanked(values, is_lacking)
     return Cells.of(values, values.is_null() & ~is_blank)
 
 
 def _on_arrays(operation: Operation, columns: Sequence[pl.Series]) -> pl.Series:
     assert operation.on_values is not None
     with np.errstate(all="ignore"):
-        numbers = operation.on_values(*(column.to_numpy() for column in columns))
-    is_finite = np.isfinite(numbers)
-    if is_finite.all():
-        return pl.Series(numbers)
-    return pl.Series(np.where(is_finite, numbers, np.nan), nan_to_null=True)
+        return pl.Series(operation.on_values(*(column.to_numpy() for column in columns)))
 
 
 def _on_expressions(operation: Operation, columns: Sequence[pl.Series]) -> pl.Series:
@@ -202,6 +201,10 @@ def _fits_floats(column: pl.Series) -> bool:
         return True
     is_numeric = column.dtype.is_numeric()
     return is_numeric and not (column.cast(pl.Float64).abs() >= EXACT_WHOLE_NUMBERS).any()
+
+
+def _blanked(values: pl.Series, rows: pl.Series) -> pl.Series:
+    return _select(pl.when(~_expression(rows)).then(_expression(values)))
 
 
 def _any(masks: Iterable[pl.Series | None]) -> pl.Series | None:

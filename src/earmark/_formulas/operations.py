@@ -49,6 +49,10 @@ def _arithmetic(
     return Operation("number", ("number",), function, None, counts, is_arithmetic=True, fails=fails)
 
 
+def _exact_in_polars(function: Function, fewest: int, most: int) -> Operation:
+    return Operation("number", ("number",), function, function, (fewest, most))
+
+
 def _comparison(function: Function, usually: Kind) -> Operation:
     return Operation("yes or no", ("alike", "alike"), function, function, usually=usually)
 
@@ -173,10 +177,10 @@ FUNCTIONS: dict[str, Operation] = {
 
 # The steps that operators, casts and the remaining functions are made of.
 _STEPS: dict[str, Operation] = {
-    "add": _arithmetic(arithmetic.total, 2, MANY),
-    "multiply": _arithmetic(arithmetic.product, 2, MANY),
+    "add": _exact_in_polars(arithmetic.total, 2, MANY),
+    "multiply": _exact_in_polars(arithmetic.product, 2, MANY),
     "divide": _arithmetic(operator.truediv, 2, fails="divides by zero"),
-    "negate": _arithmetic(operator.neg),
+    "negate": _exact_in_polars(operator.neg, 1, 1),
     "told apart": _arithmetic(
         arithmetic.told_apart, 2, MANY, fails=f"compares two numbers {_LOST_DIGITS}"
     ),

@@ -44,12 +44,12 @@ class DaysReader:
 
     def read(self, row: Fields) -> Day | None:
         """Return the day that the row itself gives, if any."""
-        if not row.has_value(self.column):
+        if self.column not in row:
             return None
         if not self.is_dated:
-            return Day(self._whole_number(row))
-        moment = row.moment(self.column)
-        assert moment is not None
+            return Day(self._whole_number(row)) if row.has_value(self.column) else None
+        if (moment := row.moment(self.column)) is None:
+            return None
         try:
             return self._local_day(moment)
         except OverflowError:

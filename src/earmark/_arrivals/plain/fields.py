@@ -58,7 +58,8 @@ class Fields:
         return self.given[alike[0]]
 
     def get(self, name: str) -> Any:
-        return self[name] if name in self else None  # noqa: SIM401
+        is_there = name in self.given or self._alike(name)
+        return self[name] if is_there else None
 
     def with_values(self, given: dict[str, Any]) -> "Fields":
         """Return other values that stand at the same place."""
@@ -156,7 +157,8 @@ class Rows:
 
     def row(self, position: int, names: Iterable[str] | None = None) -> Fields:
         """Return one row, with all of its values or only the named ones."""
-        given = {name: self.columns[name][position] for name in names or self.columns.given}
+        columns = {name: self.columns[name] for name in names} if names else self.columns.given
+        given = {name: cells[position] for name, cells in columns.items()}
         return Fields(given, self.columns.table, self._decimal, self.numbers[position])
 
     def take(self, positions: Sequence[int]) -> "Rows":

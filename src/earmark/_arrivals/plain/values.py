@@ -5,8 +5,8 @@ import math
 import re
 import reprlib
 import zoneinfo
-from contextlib import suppress
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -24,6 +24,7 @@ _NO_TEXT = re.compile("[\0\ud800-\udfff]")  # JSON can spell these, and no datab
 _DAY_0 = datetime.date(1970, 1, 1).toordinal()
 _EXACT_IN_32_BITS = 2**24
 _EXACT_IN_64_BITS = 1e15
+_REMEMBERED = 1024  # dates, of which all histories have the same few
 _MISSING_IN_PANDAS = ("NAType", "NaTType")
 
 NUMBERS = (float, int, np.number, Decimal)
@@ -142,22 +143,29 @@ def _date_as_label(time: datetime.datetime) -> str:
 
 def moment_of(value: Any) -> Moment:
     """Read a date or a time that is not blank. A date is its midnight."""
+    if isinstance(value, (str, int, np.integer)) and (moment := _moment_in_text(str(value))):
+        return moment
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
     if isinstance(value, datetime.datetime):
         return Moment(value)
     if isinstance(value, datetime.date):
         return Moment(datetime.datetime.combine(value, datetime.time()))
-    if isinstance(value, str | int | np.integer):
-        with suppress(ValueError):
-            return _moment_in_text(str(value).strip())
     raise BadValue(
         f"{reprlib.repr(value)} is not a date like 2027-03-31, or a time like "
         "2027-03-31T09:30:00+01:00"
     )
 
 
-def _moment_in_text(text: str) -> Moment:
+@lru_cache(_REMEMBERED)
+def _moment_in_text(text: str) -> Moment | None:
+    try:
+        return _iso_moment(text.strip())
+    except ValueError:
+        return None
+
+
+def _iso_moment(text: str) -> Moment:
     if not (name := _ZONE_NAME.search(text)):
         return Moment(datetime.datetime.fromisoformat(text))
     time = datetime.datetime.fromisoformat(text[: name.start()])
