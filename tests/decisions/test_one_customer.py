@@ -232,7 +232,7 @@ def test_a_value_in_doubt_is_refused_by_name(fields, message, with_holdout):
 def test_a_held_out_customer_stays_so_in_any_spelling(with_holdout):
     held_out = with_holdout.holdout["id"][:10]
     for id in held_out:
-        assert with_holdout.decide(CUSTOMER | {"id": f"{id} "}, limits="ignore") == []
+        assert with_holdout.decide(CUSTOMER | {"id": f"{id} ", "zone": None}, limits="ignore") == []
         with pytest.warns(UserWarning, match="two spellings of one label"):
             assert with_holdout.decide(CUSTOMER | {"id": id.upper()}, limits="ignore") == []
 

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import pickle
 
 import polars as pl
 import pytest
@@ -126,3 +127,14 @@ def test_a_released_formula_keeps_its_other_parts():
             rewritten = released_formula(f"if(round(x) > 0, {text}, NULL)")
             restated = f"if(round_even(x) > 0, {text}, NULL)"
             assert formula_of("{action}", rewritten).tree == formula_of("{action}", restated).tree
+
+
+def test_a_table_without_rows():
+    for text in [*VALUES, "id > before"]:
+        assert for_a_table(text, FRAME.clear()) == [], text
+
+
+def test_the_deepest_formula_can_be_sent_to_a_worker():
+    formula = formula_of("f", "abs(" * 100 + "x" + ")" * 100)
+    assert pickle.loads(pickle.dumps(formula)) == formula
+    assert for_each_customer(formula.text, FRAME) == [2.5, 2.5]

@@ -45,13 +45,11 @@ class Desk:
         names_a_field = any(fold(str(name)) in self._needed for name in given)
         return names_a_field and not lists & (self._needed - self._list_cells)
 
-    def receive(
-        self,
-        stored: Stored,
-        customer: Mapping[str, Any],
-        scores: Any,
-        history: Any,
-        warnings: list[str],
+    def receive(self, _: Stored, *arguments: Any) -> Arrival:
+        return self.read(*arguments)
+
+    def read(
+        self, customer: Mapping[str, Any], scores: Any, history: Any, warnings: list[str]
     ) -> Arrival:
         interpreting.stop()
         noted: list[str] = []
@@ -73,7 +71,7 @@ class Desk:
         warnings: list[str],
     ) -> list[str]:
         """Choose one customer's actions at the stored prices, counting them toward no limit."""
-        arrival = self.receive(stored, customer, scores, history, warnings)
+        arrival = self.read(customer, scores, history, warnings)
         return self.actions_of(at_stored_prices(arrival, stored.prices, warnings))
 
     def actions_of(self, options: list[int]) -> list[str]:

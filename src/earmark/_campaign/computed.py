@@ -32,10 +32,10 @@ class Placed(NamedTuple):
     scores: list[Formula]
     pairs: list[Formula]
 
-    def only(self, needed: Sequence[Formula], traits: Sequence[str] | None = None) -> "Placed":
+    def only(self, needed: Sequence[Formula], traits: Sequence[str]) -> "Placed":
         """Keep the needed formulas. Only those that describe a customer must always be defined."""
         names = {formula.name for formula in needed}
-        described = set(map(fold, names if traits is None else traits))
+        described = set(map(fold, traits))
 
         def kept(formulas: list[Formula]) -> list[Formula]:
             return [

@@ -27,7 +27,7 @@ class LocksReader:
         for lock, outline in enumerate(outlines(ids.cast(pl.String))):
             self._by_outline[outline].append(lock)
 
-    def of(self, id: Label, shard: Shard, warnings: list[str]) -> TheirLocks | None:
+    def of(self, id: Label, warnings: list[str]) -> TheirLocks | None:
         locks = [
             lock
             for lock in self._by_outline.get(outline_of(id.text), [])
@@ -35,11 +35,12 @@ class LocksReader:
         ]
         if not locks:
             return None
-        actions = self._action[locks]
-        is_given = self._is_given[locks]
-        if len(ineligible := np.setdiff1d(actions[is_given], shard.option)):
+        return TheirLocks.of(self._action[locks], self._is_given[locks], self._membership)
+
+    def refuse_ineligible(self, id: str | None, locks: TheirLocks, shard: Shard) -> None:
+        locked_in = np.flatnonzero(locks.pull[: len(self._names)] > 0)
+        if len(ineligible := np.setdiff1d(locked_in, shard.option)):
             raise InputError(
-                f"customer {id.text!r} is not eligible for {self._names[ineligible[0]]!r}, so it "
-                "cannot be locked in; give the pair a score"
+                f"customer {id!r} is not eligible for {self._names[ineligible[0]]!r}, so it cannot "
+                "be locked in; give the pair a score"
             )
-        return TheirLocks.of(actions, is_given, self._membership)

@@ -116,29 +116,36 @@ class PlainReader:
         label = label or self._their_id(customer)  # it may be a computed column
         id = id_form(label.text, self._columns[self._id].spelling) if self._id and label else None
 
-        earlier = self._their_history(history, label, warnings)
-        covering = (rule.covering(customer, earlier, warnings) for rule in self._within)
-        within = [each for each in covering if each is not None]
-        if earlier is not None:
-            earlier.refuse_disguised_ids()
-        on_totals = [each for rule in self._on_totals for each in rule.covering(customer, warnings)]
+        locks = self._locks.of(label, warnings) if self._locks and label else None
+        is_held_out = self._is_drawn(customer, label, warnings) and not (locks and locks.needed)
+        within: list[Within] = []
+        on_totals: list[OnTotals] = []
+        if not is_held_out:
+            within = self._rules_within(customer, label, history, warnings)
+            on_totals = [
+                each for rule in self._on_totals for each in rule.covering(customer, warnings)
+            ]
         sums = _sums_of(on_totals, within)
         shard = self._pairs.shard(customer, their_scores, self._key(id), sums)
+        if self._locks and locks:
+            self._locks.refuse_ineligible(id, locks, shard)
+        policies = self._their_policy(customer, warnings)
+        return Arrival(id, shard, is_held_out, on_totals, within, policies, locks)
 
-        locks = self._locks.of(label, shard, warnings) if self._locks and label else None
-        is_drawn = bool(
-            label and self._lottery and self._lottery.holds_out(customer, label, warnings)
-        )
-        is_held_out = is_drawn and not (locks and locks.needed)
-        return Arrival(
-            id=id,
-            shard=shard,
-            is_held_out=is_held_out,
-            on_totals=[] if is_held_out else on_totals,
-            within=[] if is_held_out else within,
-            policies=self._their_policy(customer, warnings),
-            locks=locks,
-        )
+    def _is_drawn(self, customer: Fields, id: Label | None, warnings: list[str]) -> bool:
+        if self._lottery is None or id is None:
+            return False
+        return self._lottery.holds_out(customer, id, warnings)
+
+    def _rules_within(
+        self, customer: Fields, id: Label | None, history: Columns | None, warnings: list[str]
+    ) -> list[Within]:
+        """List the rules within a unit that cover the customer, each with the past it counts."""
+        earlier = self._their_history(history, id, warnings)
+        covering = [rule.covering(customer, earlier, warnings) for rule in self._within]
+        if earlier is not None:
+            earlier.refuse_disguised_ids()
+        return [each for each in covering if each is not None]
 
     def _their_id(self, customer: Fields) -> Label | None:
         if not self._id:
