@@ -9,7 +9,7 @@ import polars as pl
 from earmark._arrivals.desk import Desk
 from earmark._base.errors import InputError
 from earmark._base.notices import issue
-from earmark._decisions.stored import Stored, require_history
+from earmark._decisions.stored import require_history
 from earmark._live.session import Session
 from earmark._live.usage import SCHEMA, usage_rows
 
@@ -21,10 +21,7 @@ class Live:
     recorded before it is returned, so no hard maximum is ever passed.
     """
 
-    def __init__(
-        self, stored: Stored, desk: Desk, session: Session, sign: float, expects_history: bool
-    ) -> None:
-        self._stored = stored
+    def __init__(self, desk: Desk, session: Session, sign: float, expects_history: bool) -> None:
         self._expects_history = expects_history
         self._desk = desk
         self._session = session
@@ -56,7 +53,7 @@ class Live:
             )
         require_history(self._expects_history, history)
         doubts: list[str] = []
-        arrival = self._desk.receive(self._stored, customer, scores, history, doubts)
+        arrival = self._desk.read(customer, scores, history, doubts)
         issue(doubts)  # first, as one that is made an error must leave nothing recorded
         doubts = []
         [options] = self._session.decide([arrival], doubts)

@@ -195,7 +195,7 @@ class Result:
         sign = -1.0 if self.summary["sense"] == "minimize" else 1.0
         desk = self._desk
         session = self._session(state, arrivals)
-        live = Live(self._prices, desk, session, sign, self._expects_history)
+        live = Live(desk, session, sign, self._expects_history)
         issue(self._doubts)
         return live
 
