@@ -23,6 +23,7 @@ from earmark._tables.columns import fold
 
 _FAR_OFF = 400  # days from the catalog's, which no calendar period spans
 _REMEMBERED = 4096  # sorts of contacts
+_PLAIN_TYPES = {str, int, type(None)}  # whose values are equal only if they read alike
 
 Slot = tuple[str | None, ...]  # a contact's labels in the catalog's columns of the rule's `per`
 
@@ -110,8 +111,8 @@ class ContactsReader:
         return options
 
     def _sort_of(self, row: Fields, warnings: list[str]) -> _Sort:
-        given = tuple(row.get(name) for name in self._read)
-        is_plain = all(value is None or type(value) is str for value in given)
+        given = tuple(map(row.get, self._read))
+        is_plain = _PLAIN_TYPES.issuperset(map(type, given))
         if is_plain and (sort := self._sorts.get(given)):
             return sort
         noted: list[str] = []

@@ -10,6 +10,7 @@ from earmark._data.days import Calendar
 from earmark._tables import dates
 
 _OTHER_SCALE = 10_000  # days: no history lies 27 years off, but a date's number in Excel does
+_REMEMBERED = 4096  # days, of which all histories have the same few
 # The zones in use reach this far from UTC.
 _FURTHEST_WEST = datetime.timezone(datetime.timedelta(hours=-12))
 _FURTHEST_EAST = datetime.timezone(datetime.timedelta(hours=14))
@@ -29,6 +30,7 @@ class DaysReader:
         known = [day for day in self.of_catalog_rows if day is not None] or [0]
         self._first = min(known)
         self._last = max(known)
+        self._known: dict[object, Day | None] = {}
 
         catalog = calendar.catalog
         zone_name = calendar.time_zone or getattr(
@@ -46,6 +48,16 @@ class DaysReader:
         """Return the day that the row itself gives, if any."""
         if self.column not in row:
             return None
+        given = row[self.column]
+        is_plain = type(given) in (str, int, datetime.date)
+        if is_plain and given in self._known:
+            return self._known[given]
+        day = self._read_anew(row)
+        if is_plain and len(self._known) < _REMEMBERED:
+            self._known[given] = day
+        return day
+
+    def _read_anew(self, row: Fields) -> Day | None:
         if not self.is_dated:
             return Day(self._whole_number(row)) if row.has_value(self.column) else None
         if (moment := row.moment(self.column)) is None:

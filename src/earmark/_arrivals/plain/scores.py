@@ -1,7 +1,7 @@
 """The rows of one customer's long scores, and the option that each is for."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from earmark._arrivals.plain.fields import Rows
 from earmark._base.errors import InputError
@@ -21,7 +21,7 @@ class ScoresReader:
     def __init__(self, actions: Actions, id_spelling: Spelling) -> None:
         self._column = actions.column
         self._option_of = actions.index
-        self._as_written: dict[str | int, int] = {**actions.index}
+        self._as_written: dict[Any, int] = dict(actions.index)
         self._as_written |= {int(name): k for name, k in actions.index.items() if _is_whole(name)}
         self._names = actions.options
         is_numeric = actions.catalog is not None and actions.catalog.is_numeric(actions.column)

@@ -6,7 +6,6 @@ import re
 import reprlib
 import zoneinfo
 from decimal import Decimal
-from functools import lru_cache
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -24,7 +23,6 @@ _NO_TEXT = re.compile("[\0\ud800-\udfff]")  # JSON can spell these, and no datab
 _DAY_0 = datetime.date(1970, 1, 1).toordinal()
 _EXACT_IN_32_BITS = 2**24
 _EXACT_IN_64_BITS = 1e15
-_REMEMBERED = 1024  # dates, of which all histories have the same few
 _MISSING_IN_PANDAS = ("NAType", "NaTType")
 
 NUMBERS = (float, int, np.number, Decimal)
@@ -157,7 +155,6 @@ def moment_of(value: Any) -> Moment:
     )
 
 
-@lru_cache(_REMEMBERED)
 def _moment_in_text(text: str) -> Moment | None:
     try:
         return _iso_moment(text.strip())
