@@ -19,6 +19,7 @@ ROW = {
     "blank": None,
     "t": "Ab-cé-d",
     "n": 2,
+    "price": "2.50",
     "d": datetime.date(2027, 1, 31),
     "id": LONG,
     "next": LONG + 1,
@@ -62,6 +63,8 @@ VALUES = {
     "x / zero > 1 OR zero = 0": True,
     "blank * (x / zero)": None,
     "CASE n WHEN blank THEN 1 WHEN n THEN 2 WHEN 0 THEN 3 END": 2,
+    "CAST(price AS TEXT) = x OR CAST(price AS DOUBLE) <> x OR t = n": False,
+    "if(price = x, x * 2, 0)": 5,
     # Long ids keep their digits.
     f"id = {LONG} AND NOT id IN ({LONG - 1}, 7) AND id <> before AND id > 0": True,
     f"CASE before WHEN {LONG} THEN 1 ELSE 2 END": 2,
@@ -75,7 +78,7 @@ FAILING = [
     *("1 / exp(1000)", "1e308 * 10 - 1", "power(-x, 0.5)", "power(x / zero, 0)"),
     *("CASE 1 / zero WHEN 1 THEN 1 END", "x > 0 AND 1 / zero > 0", "1 / zero IN (1, 2)"),
     *("CAST(left(t, 1) AS INT)", "substr(t, 1, -n)", "d + INTERVAL '9000 years'"),
-    *("regexp_like(t, '(' || t)", "id % 10", "id > before", f"before < {LONG}"),
+    *("regexp_like(t, '(' || t)", "price = x", "id % 10", "id > before", f"before < {LONG}"),
 ]
 
 

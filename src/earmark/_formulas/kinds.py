@@ -106,10 +106,17 @@ class _Typing:
         ]
         if not passes_on and shared == "number":
             arguments = _guarding_long_numbers(arguments)
+        elif not passes_on and shared == "text" and self._are_unknown_columns(alike):
+            arguments = _guarding_numbers_as_labels(*arguments)
         _check_pattern(node)
         return Node(
             node.operation, tuple(arguments), kind=shared if passes_on else operation.result
         )
+
+    def _are_unknown_columns(self, alike: Sequence[Node]) -> bool:
+        """Say whether these are two columns of which the formula shows nothing else."""
+        columns = [each.value.column for each in alike if each.operation == COLUMN]
+        return len(alike) == len(columns) == 2 and set(columns).isdisjoint(self._shown or ())
 
     def _shared_kind(self, node: Node, alike: Sequence[Node], wanted: Kind) -> Kind:
         kind = _common_kind(alike, wanted)
@@ -257,6 +264,12 @@ def _guarding_long_numbers(compared: list[Node]) -> list[Node]:
     zero = Node(CONSTANT, value=0.0, kind="number")  # a blank ties with nothing
     rivals = (Node("coalesce", (other, zero), kind="number") for other in others)
     return [Node("told apart", (first, *rivals), kind="number"), *compared[1:]]
+
+
+def _guarding_numbers_as_labels(first: Node, other: Node) -> list[Node]:
+    """Two amounts that are compared as labels might seem unequal. That case becomes undefined."""
+    rival = Node("coalesce", (other, Node(CONSTANT, value="", kind="text")), kind="text")
+    return [Node("label apart", (first, rival), kind="text"), other]
 
 
 def _may_be_long(node: Node) -> bool:

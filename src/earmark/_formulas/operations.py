@@ -184,6 +184,14 @@ _STEPS: dict[str, Operation] = {
     "told apart": _arithmetic(
         arithmetic.told_apart, 2, MANY, fails=f"compares two numbers {_LOST_DIGITS}"
     ),
+    "label apart": Operation(
+        "text",
+        ("text", "text"),
+        text.unless_same_number,
+        text.each_unless_same_number,
+        fails="compares two columns whose cells may be equal numbers or different labels, such as "
+        "9.90 and 9.9 (CAST one AS DOUBLE or AS TEXT)",
+    ),
     "=": _comparison(operator.eq, usually="text"),
     "<>": _comparison(operator.ne, usually="text"),
     "<": _comparison(operator.lt, usually="number"),

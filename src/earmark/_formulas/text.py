@@ -12,6 +12,7 @@ from earmark._formulas.tree import BadFormula
 SPACES = " \t\r\n"
 
 _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
+_SHORT_NUMBER = r"-?[0-9]{1,15}(?:[.,][0-9]+)?"  # longer ones are ids
 _SPECIAL_IN_PATTERNS = re.compile(r"[\\.+*?()|\[\]{}^$]")
 _FARTHEST = 2**30  # a position beyond any text
 
@@ -146,6 +147,27 @@ def like_as_pattern(like: str) -> str:
 
 def with_flags(pattern: str, flags: str) -> str:
     return f"(?{flags}){pattern}" if flags else pattern
+
+
+def unless_same_number(label: str, other: str) -> str:
+    """Return `label`, unless the two are one number in two forms, as 9.90 and 9.9 are."""
+    are_numbers = re.fullmatch(_SHORT_NUMBER, label) and re.fullmatch(_SHORT_NUMBER, other)
+    if are_numbers and label != other and _plain_number(label) == _plain_number(other):
+        raise ValueError
+    return label
+
+
+def each_unless_same_number(label: pl.Expr, other: pl.Expr) -> pl.Expr:
+    def as_numbers(column: pl.Expr) -> pl.Expr:
+        digits = pl.when(column.str.contains(f"^{_SHORT_NUMBER}$")).then(column)
+        return digits.str.replace(",", ".", literal=True).cast(pl.Float64)
+
+    is_same_number = as_numbers(label).eq(as_numbers(other)).fill_null(False)
+    return pl.when((label == other) | ~is_same_number).then(label)
+
+
+def _plain_number(text: str) -> float:
+    return float(text.replace(",", "."))
 
 
 def as_number(text: str) -> float:
