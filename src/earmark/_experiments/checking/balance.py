@@ -16,7 +16,10 @@ _TINY = 1e-300
 
 class Imbalance(NamedTuple):
     is_real: bool
-    explained: float  # the share of the variance that the arms account for
+    explained: float  # the share of the variance that the arms account for, if it is real
+
+
+_BALANCED = Imbalance(is_real=False, explained=0.0)
 
 
 def imbalance(columns: Floats, data: Experiment) -> Imbalance:
@@ -24,7 +27,7 @@ def imbalance(columns: Floats, data: Experiment) -> Imbalance:
     columns = np.asarray(columns, float)
     errors_allowed = stats.norm.isf(_BY_CHANCE / columns.shape[1] / len(data.arms))
     tried = data.tried()
-    by_arm = [Imbalance(is_real=False, explained=0.0)]
+    by_arm = [_BALANCED]
     for arm in range(len(data.arms)):
         rows = tried[:, arm] & data.had_a_choice
         if (got_it := data.arm[rows] == arm).any():
@@ -47,10 +50,11 @@ def _against_contrast(
 ) -> Imbalance:
     """Under randomization the contrast has mean 0, whatever a row holds."""
     centered = columns - columns.mean(axis=0)
-    is_real = z_scores(centered, contrast, cluster) > errors_allowed
+    if not (z_scores(centered, contrast, cluster) > errors_allowed).any():
+        return _BALANCED
     squares = np.einsum("ij,ij->j", centered, centered)
     explained = (contrast @ centered) ** 2 / np.maximum(squares * (contrast @ contrast), _TINY)
-    return Imbalance(bool(is_real.any()), float(explained.max()))
+    return Imbalance(is_real=True, explained=float(explained.max()))
 
 
 def z_scores(columns: Floats, contrast: Floats, cluster: Ints | None) -> Floats:

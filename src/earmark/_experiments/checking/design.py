@@ -254,9 +254,9 @@ class _Column:
         fewest = max(_FEWEST_CLUSTERS, 2 * len(self._data.arms))
         chance_of_same_arm = np.sum((np.bincount(arm) / len(arm)) ** 2)
         is_telling = (len(column) - labels) * np.log(chance_of_same_arm) < np.log(_BY_CHANCE)
-        if labels <= fewest or not is_telling or self._is_only_for_the_treated:
+        if labels <= fewest or not is_telling:
             return False
-        return _is_constant_within(pl.Series(arm), codes(column))
+        return _is_constant_within(pl.Series(arm), column) and not self._is_only_for_the_treated
 
     @property
     def inflates_the_variance(self) -> bool:
@@ -284,13 +284,13 @@ def _tamed(column: pl.Series) -> Floats | None:
     low = values.quantile(_EXTREME) or -np.inf
     high = values.quantile(1 - _EXTREME) or np.inf
     columns = [values.clip(low, high).fill_null(strategy="mean").fill_null(0).to_numpy()]
-    if 2 < len(distinct := np.unique(columns[0])) <= _LABELS:  # they may be codes
-        columns += [columns[0] == value for value in distinct]
+    if 2 < values.n_unique() <= _LABELS:  # they may be codes
+        columns += [columns[0] == value for value in values.drop_nulls().unique().sort()]
     if values.has_nulls():
         columns.append(values.is_null().to_numpy())
     return np.column_stack(columns) if np.isfinite(columns[0]).all() else None
 
 
-def _is_constant_within(column: pl.Series, group: Ints) -> bool:
+def _is_constant_within(column: pl.Series, group: pl.Series | Ints) -> bool:
     pairs = pl.DataFrame({"value": column.to_physical(), "group": group})
     return pairs.n_unique() == pairs["group"].n_unique()
