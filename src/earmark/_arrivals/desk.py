@@ -45,9 +45,6 @@ class Desk:
         names_a_field = any(fold(str(name)) in self._needed for name in given)
         return names_a_field and not lists & (self._needed - self._list_cells)
 
-    def receive(self, _: Stored, *arguments: Any) -> Arrival:
-        return self.read(*arguments)
-
     def read(
         self, customer: Mapping[str, Any], scores: Any, history: Any, warnings: list[str]
     ) -> Arrival:
