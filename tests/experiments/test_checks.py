@@ -53,6 +53,12 @@ def test_unequal_shares_stop_unless_the_user_asks_for_a_warning(job, steered):
     assert "the result would be wrong" in job(frame, checks="warn").warnings[0]
 
 
+def test_a_measurement_that_steered_mildly_stops_wherever_it_stands():
+    frame = trial(share=0.38 + 0.24 * pl.col("x"), usual=40 * pl.col("x"))
+    with pytest.raises(InputError, match="predicted from 'x'"):
+        evaluate(frame.select("arm", "y", "x"))
+
+
 def test_strata_that_leave_out_what_steered_the_arms_stop():
     frame = trial(share=0.3 + 0.2 * pl.col("tier"), usual=3 * pl.col("tier"))
     with pytest.raises(InputError, match=r"predicted from 'tier'.*allow for it in `strata`"):
@@ -81,7 +87,8 @@ def test_later_outcomes_and_records_of_the_send_raise_no_alarm(seed):
         opened=MAILED & (luck(seed + 10) < 0.6),
         clicks=(MAILED * 4 * luck(seed + 20)).floor(),
         revenue_90d=pl.col("y") + 2 * MAILED,
-        minutes=luck(seed + 30) + 0.07 * MAILED,
+        y_next_month=pl.col("y") + luck(seed + 40),
+        warmth=luck(seed + 30) + 0.07 * MAILED,
         treated=MAILED,
         postage=0.4 * MAILED,
         code=pl.when(MAILED).then(pl.format("V{}", "id")).otherwise(pl.lit("none")),

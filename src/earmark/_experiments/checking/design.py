@@ -37,6 +37,7 @@ _BY_CHANCE = 1e-6  # that all repeats of its labels are in the same arm
 # Up to these, a 95% interval still holds the truth about nine times in ten.
 _HARMLESS_BIAS = 0.5  # standard errors, in each arm
 _HARMLESS_INFLATION = 1.3  # of the variance
+_GRAVE_BIAS = 2.0  # standard errors: too much to risk on a guess that a column came later
 
 
 def check_design(
@@ -229,7 +230,7 @@ class _Column:
         if (self.explained or 0.0) > _MORE_THAN_AN_OUTCOME:
             return True
         if self._is_measurement:  # tables have what was known first, then the arm, then outcomes
-            return self._precedes_the_arm
+            return self._precedes_the_arm or bias_in_errors(self.numbers, self._data) > _GRAVE_BIAS
         return not responses.needs_an_action(self._values, self._data)
 
     @property

@@ -15,11 +15,13 @@ from earmark._experiments.reading.experiment import CONTROL, Experiment
 
 _EVENT = re.compile(
     r"opened|click\w*|visit(ed)?|conver(t|sion)\w*|purchased|bought|ordered|redeem\w*|redemptions?"
-    r"|respon(se|ded)|repl(y|ied)|unsub\w*|churned|bounced?|delivered|renewed|outcome|after"
+    r"|respon(se|ded)|repl(y|ied)|unsub\w*|churned|bounced?|delivered|renewed"
+    r"|outcome|after\w*|later|next|follow\w*"
 )
 # These may as well count what happened before the experiment.
 _AMOUNT = re.compile(
     r"opens?|visits|purchases?|orders?|spen[dt]|revenue|sales|profit|paid|churn|retained|cancell?ed"
+    r"|amount|value|basket|margin|gmv|units|items|quantity|sessions|pages|minutes|returns|post"
 )
 _BEFOREHAND = re.compile(
     r"last|past|pre|prev\w*|prior|before|hist\w*|lifetime|ever|recen\w*|since|ly|avg|average"
@@ -36,7 +38,7 @@ def is_response(column: pl.Series, data: Experiment, outcome: str, precedes_the_
         return False
     if _has_any(words, _EVENT):
         return True
-    is_like_the_outcome = words == _words(outcome) or _has_any(words, _AMOUNT)
+    is_like_the_outcome = set(words) >= set(_words(outcome)) or _has_any(words, _AMOUNT)
     return (is_like_the_outcome and not precedes_the_arm) or _goes_with_the_outcome(column, data)
 
 
