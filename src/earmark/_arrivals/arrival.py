@@ -53,12 +53,13 @@ class OnTotals(NamedTuple):
 
 
 class Earlier(NamedTuple):
-    """Contacts that a rule counts. Each shares its slot with some option."""
+    """Earlier contacts that a rule counts. Each is filed under an option in the same slot."""
 
     option: Ints
     day: Ints
     amount: Floats
-    # By key of the rule, such as "first", whether it selects each. By default, as for the option.
+    # For each key of the rule, such as "first", a mask of the contacts that it selects. With None,
+    # a contact is selected if its option is.
     selected: Mapping[str, Bools] | None = None
 
 

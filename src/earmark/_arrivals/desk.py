@@ -1,4 +1,4 @@
-"""Where one customer is received: told from a table, read and decided."""
+"""Handle a request for one customer: tell it from a table, read its values, and decide."""
 
 from collections.abc import Mapping
 from typing import Any

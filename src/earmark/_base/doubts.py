@@ -1,8 +1,8 @@
 """Doubts: findings about the input that could make a list wrong, so that no list is made.
 
-Reading notes a doubt among its warnings, and goes on. That has two uses. The user sees all doubts
-at once. And explaining a list that was already made, perhaps by an earlier release, can read the
-same tables again without being refused.
+Code that reads the input adds each doubt to its warnings and carries on. The caller raises them
+later, with `refuse_doubts`. So the user sees all doubts at once. It also lets Earmark read the
+tables again to explain a list that is already made, without refusing them.
 """
 
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ class Doubt(str):
 
 
 class Absence(Doubt):
-    """A doubt that something which a rule names is not in the data. `may_be_empty` settles it."""
+    """A doubt raised when a rule names something that the data lacks. `may_be_empty` settles it."""
 
 
 def doubts_among(warnings: Iterable[str]) -> list[str]:

@@ -27,7 +27,7 @@ def read_history(
     warnings: list[str],
     joins: list[Join],
 ) -> History | None:
-    """Match the history's rows to customers, households and actions. `grids` are by rule."""
+    """Match the history's rows to customers, households and actions. `grids` is by rule name."""
     if inputs.history is None:
         return None
     actions = inputs.actions
@@ -65,7 +65,7 @@ def read_history(
 
 
 def _zone_doubts(history: Table, actions: Actions, rules: Mapping[str, Rule]) -> Iterator[Doubt]:
-    """Doubt a time whose date depends on an unknown zone, if a rule tells those dates apart."""
+    """Yield a doubt if a contact's date depends on an unknown time zone, and a rule needs it."""
     calendar = actions.calendar
     if calendar is None or not rules or not history.has(calendar.column):
         return
@@ -87,7 +87,7 @@ def _zone_doubts(history: Table, actions: Actions, rules: Mapping[str, Rule]) ->
 
 
 def _undated_doubts(history: Table, actions: Actions) -> Iterator[Doubt]:
-    """Doubt an undated row of a planned action, since an earlier list looks just like that."""
+    """Yield a doubt for an undated row of a planned action, which may be from an earlier list."""
     calendar = actions.calendar
     if calendar is None or not history.has(actions.column):
         return
@@ -104,7 +104,7 @@ def _undated_doubts(history: Table, actions: Actions) -> Iterator[Doubt]:
 
 
 def _wide_list_doubts(history: Table, actions: Actions) -> Iterator[Doubt]:
-    """Doubt a list with a column of 0 and 1 for an action, whose zeros would count as contacts."""
+    """Yield a doubt if the history is a wide list, whose rows of zeros would count as contacts."""
     if history.has(actions.column):
         return
     for name in found_columns(actions.names, history.header, history.name):

@@ -1,4 +1,4 @@
-"""From a campaign's keys to the draw of its control group."""
+"""Draw a campaign's control group, as its `holdout` keys describe it."""
 
 from earmark._base.errors import InputError, some
 from earmark._campaign.customers import Customers
@@ -10,11 +10,11 @@ from earmark._data.locks import Locks
 from earmark._rules import values
 from earmark._tables.columns import fold
 
-_LIKELY_BY_LUCK = 0.05
+_PLAUSIBLE_CHANCE = 0.05
 
 
 def with_default_holdout_by(campaign: Campaign, actions: Actions) -> Campaign:
-    """Hold out together those who share a rule, since one's contact affects the others."""
+    """Default `holdout_by` to the rules' household column, as housemates affect each other."""
     if not campaign.holdout or campaign.holdout_by:
         return campaign
     assert campaign.id
@@ -65,14 +65,14 @@ def draw_control_group(
 
 
 def _report_one_sided(draw: Draw, customers: int, written: str, warnings: list[str]) -> None:
-    """Refuse a draw of all or none, unless the table is so small that luck explains it."""
+    """Refuse a draw of all customers or none. Only warn if chance explains it in a small table."""
     holdout = draw.holdout
     finding = (
         f"a `holdout` of {written} takes {'all' if draw.count else 'none'} of the "
         f"{customers:,} customers"
     )
     chance = (holdout.share if draw.count else 1 - holdout.share) ** customers
-    if chance >= _LIKELY_BY_LUCK and not holdout.where:
+    if chance >= _PLAUSIBLE_CHANCE and not holdout.where:
         warnings.append(f"{finding}, as can happen with so few; nothing can be measured")
     elif holdout.by:
         raise InputError(f"{finding}, who are drawn by {holdout.by!r}; set another `holdout_by`")

@@ -1,6 +1,6 @@
-"""Rows of a history or of the locks whose id is no customer's.
+"""Check the strangers: ids in the history or the locks that match no customer.
 
-Most are about former customers, and do no harm. But if the table writes its ids in another way
+Most strangers are harmless former customers. But if the table writes its ids in another way
 than the customers do, such as "C-1001" for "1001", then real customers escape their rules.
 """
 
@@ -9,9 +9,9 @@ import polars as pl
 from earmark._base.doubts import Doubt
 from earmark._tables.identity import LabelIndex, outlines
 
-_SAMPLE = 20_000  # ids, which show the patterns that a column's ids have
+_SAMPLE = 20_000  # customers' ids from which their usual patterns are learnt
 
-# What one system adds to another's ids. Each is removed in turn.
+# Prefixes, suffixes and marks that an export may add to an id. Each is tried on its own.
 _ADDITIONS = (
     r"^[^\pL\pN]*[\pL\pN]+[^\pL\pN]+",  # "C-" or "crm:"
     r"[^\pL\pN]+[\pL\pN]+[^\pL\pN]*$",  # "-A"
@@ -30,7 +30,7 @@ def nobody_matches(
 
 
 def disguised_doubt(strangers: pl.Series, ids: LabelIndex, place: str) -> Doubt | None:
-    """Doubt a stranger who looks like a customer written another way."""
+    """Return a doubt if a stranger's id looks like a customer's id written another way."""
     odd = _with_other_patterns(strangers, ids)
     if odd.is_empty():
         return None
@@ -56,7 +56,7 @@ def _remedy(ids: LabelIndex) -> str:
 
 
 def all_have_other_patterns(strangers: pl.Series, ids: LabelIndex) -> bool:
-    """Say whether no stranger's id is built like any customer's."""
+    """Say whether no stranger's id has the same pattern of letters and digits as a customer's."""
     return len(_with_other_patterns(strangers, ids)) == strangers.n_unique()
 
 

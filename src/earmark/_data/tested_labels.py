@@ -1,6 +1,6 @@
-"""Labels that a `where` would pass over, though they may mean what it names.
+"""Find stray labels: those that a `where` does not match, though they may mean a label in it.
 
-Such a customer escapes the rule: one who answered "ja" is not covered by a ban on "yes".
+A customer with a stray label escapes the rule. A ban on "yes" does not cover the answer "ja".
 """
 
 from collections.abc import Iterator
@@ -24,9 +24,9 @@ _EXAMPLES = 3
 def stray_label_doubts(
     labels: pl.Series, customers: Floats, place: str, spelling: Spelling
 ) -> Iterator[Doubt]:
-    """Doubt the labels of a tested column that no rule names, and that could mean one that is.
+    """Yield a doubt if a tested column has labels that no rule names, but that could mean one.
 
-    `customers` says how many have each of the `labels`.
+    `customers` says how many customers have each of the `labels`.
     """
     if not spelling.named or spelling.strictness == "exact" or spelling.identifies:
         return
@@ -51,7 +51,7 @@ def stray_label_doubts(
 
 
 def could_be_stray(labels: pl.Series, named: pl.Series) -> pl.Series:
-    """Mark the labels that must stay apart for `stray_label_doubts` to see them."""
+    """Mark the labels that `stray_label_doubts` must see, and so must not be merged with others."""
     frame = pl.DataFrame({"label": labels, "outline": outlines(labels)})
     return _is_missing(frame) | _is_punctuated(frame, outlines(named))
 

@@ -1,7 +1,8 @@
 """Arithmetic in 64-bit floats. Each function takes single numbers or NumPy arrays alike.
 
 A result that is not finite stands for an undefined one. Tables leave only sums and products to
-Polars. It divides by a constant by multiplying with its inverse, which changes the last digit.
+Polars, because Polars divides by a constant by multiplying with its inverse, which changes the
+last digit.
 """
 
 import operator
@@ -26,12 +27,12 @@ def product(*factors: Numbers) -> Numbers:
 
 
 def remainder(dividend: Numbers, divisor: Numbers) -> Numbers:
-    """Return the remainder with the dividend's sign, unless the dividend has lost digits."""
+    """Return the remainder with the dividend's sign, or NaN if the dividend has lost digits."""
     return np.where(abs(dividend) < EXACT_WHOLE_NUMBERS, np.fmod(dividend, divisor), np.nan)
 
 
 def told_apart(number: Numbers, *others: Numbers) -> Numbers:
-    """Return `number`, unless it equals another one only for want of digits, as long ids do."""
+    """Return `number`, or NaN if it equals another but is too long for a float to prove that."""
     is_tied = reduce(operator.or_, (number == other for other in others))
     return np.where(is_tied & (abs(number) >= EXACT_WHOLE_NUMBERS), np.nan, number)
 

@@ -1,4 +1,4 @@
-"""Functions of one date. A table has few distinct dates, so it uses these too."""
+"""Functions of one date. A table has few distinct dates, so it calls these once for each."""
 
 import calendar
 import datetime
@@ -53,7 +53,7 @@ def boundaries_before(unit: str, day: date) -> float:
 
 
 def shifted(day: date, months: float, seconds: float) -> date:
-    """A month after 31 January is the last day of February."""
+    """Add months and seconds to a date. A month after 31 January is the last day of February."""
     year, month = divmod(12 * day.year + day.month - 1 + int(months), 12)
     last_day = calendar.monthrange(year, month + 1)[1]
     whole_days = datetime.timedelta(math.floor(seconds / SECONDS_IN["day"]))

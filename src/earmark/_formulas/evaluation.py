@@ -26,7 +26,7 @@ def read_input(table: Table, wanted: Input) -> Cells:
 
 
 def split_undefined(table: Table, name: str) -> tuple[Table, pl.Series | None]:
-    """Blank a computed column where it is undefined, and say in which rows that is, if in any."""
+    """Blank a computed column's undefined cells. Return the table and their mask, or None."""
     stored = table.column(name)
     if stored.name not in table.computed or not stored.dtype.is_float():
         return table, None
@@ -56,7 +56,7 @@ def _read(table: Table, wanted: Input) -> pl.Series:
 
 
 def find_named(table: Table, wanted: Input) -> Found:
-    """For each row, the label in the expression of which it has some spelling."""
+    """Match each row's label, in any spelling, to the labels that the formula names."""
     name = wanted.column
     index = LabelIndex.of(wanted.named, table.style.spelling(name))
     labels = table.labels(name) if wanted.named else pl.Series([None] * len(table), dtype=pl.String)
@@ -118,7 +118,7 @@ def _with_columns(table: Table, columns: list[pl.Series]) -> Table:
 
 @dataclass(frozen=True)
 class _ComputingParquet(ParquetTable):
-    """Each stretch gets its computed columns when it is read."""
+    """A Parquet table that computes its formulas for each range of rows as that is loaded."""
 
     formulas: Sequence[Formula] = ()
 

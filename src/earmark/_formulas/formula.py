@@ -19,7 +19,7 @@ class Formula:
     name: str
     text: str  # as it was written
     tree: Node
-    action: str = ACTION  # the one that it is for, if it is repeated for each
+    action: str = ACTION  # the action's name, once `for_action` has filled it in
     # Whether an undefined number is stored as infinity, and is an error only where it is used.
     may_be_undefined: bool = False
 
@@ -61,7 +61,7 @@ def formula_of(name: str, text: str) -> Formula:
 
 
 def refuse_too_many(texts: Sequence[str]) -> None:
-    """Raise ValueError, before any is parsed, if these are more formulas than Earmark accepts."""
+    """Raise ValueError if the formulas are too many or too long. Call it before parsing them."""
     if len(texts) > limits.ENTRIES:
         raise ValueError(f"{len(texts):,} formulas is past the limit of {limits.ENTRIES:,}")
     if (characters := sum(map(len, texts))) > limits.ALL_CHARACTERS:

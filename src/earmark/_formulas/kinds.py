@@ -1,6 +1,7 @@
-"""The type of each node, and so how each column must be read, told from its place in the formula.
+"""Type inference: find each node's kind, and so how each column must be read.
 
-A text file has no types. To go by the data would read a few rows otherwise than a million.
+Kinds come from the formula alone. A text file has no types, and inferring them from the data could
+read one customer differently from a table of a million.
 """
 
 import datetime
@@ -58,26 +59,28 @@ def inputs_of(tree: Node) -> list[Input]:
 
 
 class _Typing:
+    """One pass of type inference. `shown` has the kinds that the first pass found, by column."""
+
     def __init__(self, shown: Mapping[str, Kind] | None, named: Mapping[str, Named] = {}) -> None:
         self._shown = shown  # None in the first pass, which guesses nothing
         self._named = named
 
     def typed(self, node: Node, wanted: Kind, named: Named = ()) -> Node:
-        """`named` are the labels that the node's value is compared with."""
+        """Type a node as the `wanted` kind. `named` are the labels that it is compared with."""
         if node.operation == COLUMN:
             column = node.value.column
             labels = self._named.get(column, named) if wanted == "text" else ()
             return Node(COLUMN, value=Input(column, wanted, labels), kind=wanted)
         if node.operation == CONSTANT:
-            return _as(wanted, _typed_constant(node, wanted))
+            return _converted(wanted, _typed_constant(node, wanted))
         if node.operation in (CAST, TRY_CAST):
-            return _as(wanted, self._cast(node))
+            return _converted(wanted, self._cast(node))
         if _passes_column_on(node) and wanted != "number":
             is_equal = _with_own_kind(call("=", *node.arguments))
             return self.typed(
                 call("case", is_equal, constant(None), node.arguments[0]), wanted, named
             )
-        return _as(wanted, self._step(node, wanted, named))
+        return _converted(wanted, self._step(node, wanted, named))
 
     def _cast(self, node: Node) -> Node:
         [argument] = node.arguments
@@ -93,7 +96,7 @@ class _Typing:
 
     def _step(self, node: Node, wanted: Kind, named: Named) -> Node:
         operation = OPERATIONS[node.operation]
-        passes_on = operation.result == "alike"  # its value is one of those arguments
+        passes_on = operation.result == "alike"  # it returns one of its "alike" arguments
         if _has_long_ids(node) and (wanted == "any" or not passes_on):
             node = _with_ids_as_labels(node)
         alike = _alike_arguments(node)
@@ -102,7 +105,7 @@ class _Typing:
             named = tuple(each.value for each in alike if _is_text(each))
         arguments = [
             self.typed(argument, shared, named) if kind == "alike" else self.typed(argument, kind)
-            for argument, kind in _with_kinds(node)
+            for argument, kind in _arguments_with_kinds(node)
         ]
         if not passes_on and shared == "number":
             arguments = _guarding_long_numbers(arguments)
@@ -114,7 +117,7 @@ class _Typing:
         )
 
     def _are_unknown_columns(self, alike: Sequence[Node]) -> bool:
-        """Say whether these are two columns of which the formula shows nothing else."""
+        """Say whether these are two columns whose kinds the rest of the formula leaves open."""
         columns = [each.value.column for each in alike if each.operation == COLUMN]
         return len(alike) == len(columns) == 2 and set(columns).isdisjoint(self._shown or ())
 
@@ -128,12 +131,12 @@ class _Typing:
 
 
 def _with_own_kinds(node: Node) -> Node:
-    """Give each node the kind that it has whatever its place. A column has none."""
+    """Give each node the kind that it has in any context, from the leaves up. Columns have none."""
     return _with_own_kind(node._replace(arguments=tuple(map(_with_own_kinds, node.arguments))))
 
 
 def _with_own_kind(node: Node) -> Node:
-    """The node's arguments must have theirs."""
+    """Give one node the kind that it has in any context. Its arguments must already have kinds."""
     if node.operation == CONSTANT:
         is_date = _is_text(node) and _ISO_DATE.fullmatch(node.value)
         return node._replace(kind="date" if is_date else _KINDS.get(type(node.value), "any"))
@@ -146,14 +149,14 @@ def _with_own_kind(node: Node) -> Node:
 
 
 def _passes_column_on(node: Node) -> bool:
-    """Whether it is like `nullif(household, 0)`, whose column may hold ids."""
+    """Say whether a node is like `nullif(household, 0)`, whose column may hold ids."""
     if node.operation != "nullif":
         return False
     return node.arguments[0].operation == COLUMN and _is_whole(node.arguments[1])
 
 
 def _common_kind(alike: Sequence[Node], wanted: Kind) -> Kind:
-    """The kind of values that stand in for each other. A condition may count as a number."""
+    """Find the one kind for a node's "alike" arguments. A condition may count as a number."""
     kinds = [each.kind for each in alike]
     known = [kind for kind in kinds if kind != "any"]
     if "text" in known or (wanted == "text" and "date" in known):
@@ -165,13 +168,13 @@ def _common_kind(alike: Sequence[Node], wanted: Kind) -> Kind:
 
 
 def _mixes_columns_and_conditions(alike: Sequence[Node]) -> bool:
-    """Say whether it is like `greatest(x > 0, y)`, where `y` may be any number."""
+    """Say whether the arguments are like those of `greatest(x > 0, y)`, where `y` is a number."""
     operations = {each.operation for each in _leaves(alike)}
     return COLUMN in operations and bool(operations - {COLUMN, CONSTANT})
 
 
 def _leaves(alike: Sequence[Node]) -> Iterator[Node]:
-    """Yield the nodes whose values these pass on unchanged."""
+    """Yield the nodes whose values may come out unchanged, looking inside `coalesce` and such."""
     pending = list(reversed(alike))
     while pending:
         node = pending.pop()
@@ -181,7 +184,7 @@ def _leaves(alike: Sequence[Node]) -> Iterator[Node]:
             yield node
 
 
-def _with_kinds(node: Node) -> Iterator[tuple[Node, Kind]]:
+def _arguments_with_kinds(node: Node) -> Iterator[tuple[Node, Kind]]:
     kinds = OPERATIONS[node.operation].arguments
     if node.operation == "case":
         kinds *= len(node.arguments) // 2
@@ -190,7 +193,7 @@ def _with_kinds(node: Node) -> Iterator[tuple[Node, Kind]]:
 
 
 def _alike_arguments(node: Node) -> list[Node]:
-    return [argument for argument, kind in _with_kinds(node) if kind == "alike"]
+    return [argument for argument, kind in _arguments_with_kinds(node) if kind == "alike"]
 
 
 def _typed_constant(node: Node, wanted: Kind) -> Node:
@@ -211,7 +214,7 @@ def _date(text: str) -> datetime.date:
         raise BadFormula(f"{limits.shortened(text)!r} is not a date like '2027-03-31'") from None
 
 
-def _as(wanted: Kind, node: Node) -> Node:
+def _converted(wanted: Kind, node: Node) -> Node:
     """Return a typed node as the wanted kind."""
     if wanted in ("any", node.kind):
         return node
@@ -237,7 +240,7 @@ def _check_pattern(node: Node) -> None:
 
 
 def _has_long_ids(node: Node) -> bool:
-    """Whether whole numbers that no float holds are only matched with columns, or passed on."""
+    """Say whether a node only matches or returns integers, some of them too long for a float."""
     alike = _alike_arguments(node)
     is_ordering = OPERATIONS[node.operation].usually == "number"
     if is_ordering or not any(map(_is_long, alike)):
@@ -250,13 +253,13 @@ def _with_ids_as_labels(node: Node) -> Node:
         Node(CONSTANT, value=str(argument.value), kind="text")
         if kind == "alike" and _is_whole(argument)
         else argument
-        for argument, kind in _with_kinds(node)
+        for argument, kind in _arguments_with_kinds(node)
     )
     return call(node.operation, *arguments)
 
 
 def _guarding_long_numbers(compared: list[Node]) -> list[Node]:
-    """Two long ids that are compared as floats might seem equal. That case becomes undefined."""
+    """Make a comparison undefined where two long ids may be equal only because they are floats."""
     first, *others = compared
     others = [each for each in others if _may_be_long(each)]
     if not others or not _may_be_long(first):
@@ -267,7 +270,7 @@ def _guarding_long_numbers(compared: list[Node]) -> list[Node]:
 
 
 def _guarding_numbers_as_labels(first: Node, other: Node) -> list[Node]:
-    """Two amounts that are compared as labels might seem unequal. That case becomes undefined."""
+    """Make a comparison of labels undefined where they spell one number, as 9.90 and 9.9 do."""
     rival = Node("coalesce", (other, Node(CONSTANT, value="", kind="text")), kind="text")
     return [Node("label apart", (first, rival), kind="text"), other]
 

@@ -8,7 +8,7 @@ STEPS = 1_000_000  # nodes of all formulas, once each is repeated for every acti
 
 # Text that `replace` and `concat` build.
 TEXT_LENGTH = 10_000  # characters in one cell
-AVERAGE_TEXT_LENGTH = 500  # over the cells of a column that has more than `SMALL_TEXT` in all
+AVERAGE_TEXT_LENGTH = 500  # characters per cell, in a column with more than `SMALL_TEXT` in all
 SMALL_TEXT = 100_000_000
 
 ECHOED = 200  # characters of a formula that a message shows

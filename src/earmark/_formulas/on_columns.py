@@ -1,4 +1,4 @@
-"""Evaluating a formula's tree for all rows of a table. It gives what `on_values` gives for each.
+"""Evaluate a formula's tree for a whole table, with the result that `on_values` gives each row.
 
 Each node is computed once, as a whole column, so the work is linear in the size of the tree.
 """
@@ -28,10 +28,10 @@ _TYPES: dict[Kind, type[pl.DataType]] = {
 
 
 class Cells(NamedTuple):
-    """A value for each row, or a single one for all rows."""
+    """A node's values: one for each row, or a single value that stands for all rows."""
 
     values: pl.Series  # null for a blank, and where it is undefined
-    undefined: pl.Series | None = None  # None if it is defined in every row
+    undefined: pl.Series | None = None  # a mask, or None if every row is defined
 
     @classmethod
     def of(cls, values: pl.Series, undefined: pl.Series | None) -> "Cells":
@@ -125,7 +125,7 @@ def _on_expressions(operation: Operation, columns: Sequence[pl.Series]) -> pl.Se
 
 
 def _is_listed(column: pl.Series, listed: pl.Series) -> pl.Series:
-    """Look each value up, as a list may have thousands of entries."""
+    """Evaluate `IN` for a list of constants by a lookup, since the list may have thousands."""
     is_listed = column.is_in(listed.drop_nulls().implode())
     return is_listed | pl.Series([None], dtype=pl.Boolean) if listed.has_nulls() else is_listed
 
@@ -189,7 +189,7 @@ def _first_taken(tests: Sequence[Cells], branches: Sequence[Cells]) -> Cells:
 
 
 def _of_one_type(branches: Sequence[Cells]) -> Sequence[Cells]:
-    """Columns that are passed on as stored become text, if floats could not hold them all."""
+    """Convert branches of mixed types to text, unless floats can hold all of them exactly."""
     columns = [each.values for each in branches if each.values.dtype != pl.Null]
     if len({column.dtype for column in columns}) <= 1 or all(map(_fits_floats, columns)):
         return branches

@@ -7,8 +7,8 @@ from typing import Any
 from earmark._formulas.operations import DECISIVE, OPERATIONS, Operation
 from earmark._formulas.tree import COLUMN, Input, Node
 
-# The value of a division by zero and the like. It spreads to all that is computed from it, but a
-# blank outweighs it, and a branch that is not taken drops it.
+# The value of a division by zero and the like. Whatever is computed from it is undefined too,
+# unless another argument is blank or it lies in a branch that is not taken.
 UNDEFINED: Any = object()
 
 Reader = Callable[[Input], Any]

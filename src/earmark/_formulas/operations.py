@@ -1,6 +1,6 @@
-"""All that a formula may do, with the types and the meaning of each step.
+"""Every operation that a formula may use, with its types and its implementations.
 
-None of it sees beyond its own row.
+No operation sees beyond its own row.
 """
 
 import datetime
@@ -27,7 +27,11 @@ OVERFLOWS = "gives a number too large to hold"
 
 @dataclass(frozen=True)
 class Operation:
-    """A table uses `on_columns`. Without one, it applies `on_values` to each distinct row."""
+    """One function or operator, with its signature and its two implementations.
+
+    One customer uses `on_values`. A table uses `on_columns`, or else calls `on_values`: on whole
+    arrays if the operation `is_arithmetic`, and otherwise once for each distinct row.
+    """
 
     result: Kind
     arguments: tuple[Kind, ...]  # the last one repeats
@@ -36,9 +40,9 @@ class Operation:
     counts: tuple[int, int] | None = None  # the fewest and most arguments, if those may vary
     is_arithmetic: bool = False  # whether `on_values` takes NumPy arrays too
     is_strict: bool = True  # whether a blank argument gives a blank
-    usually: Kind = "any"  # what "alike" is where nothing else tells
-    fails: str | None = None  # how its value can be undefined, to follow "it"
-    length: Callable[..., pl.Expr] | None = None  # of the text that it would build
+    usually: Kind = "any"  # the kind of the "alike" arguments if the formula leaves it open
+    fails: str | None = None  # why it can be undefined, such as "divides by zero", for messages
+    length: Callable[..., pl.Expr] | None = None  # predicts the length of the text that it builds
     check_pattern: Callable[[str], object] | None = None  # raises ValueError for its last argument
 
 
@@ -83,7 +87,7 @@ _SEVERAL = (1, MANY)
 _BAD_LOGARITHM = "takes the logarithm of zero or of a negative number"
 _LOST_DIGITS = "of 16 digits or more, which arithmetic cannot hold"
 
-# Those that a formula calls by name.
+# The operations that a formula calls by name.
 FUNCTIONS: dict[str, Operation] = {
     "abs": _arithmetic(abs),
     "sign": _arithmetic(np.sign),
@@ -218,7 +222,7 @@ _STEPS: dict[str, Operation] = {
     "not": Operation("yes or no", ("yes or no",), operator.not_, operator.inv),
     "and": _lenient("yes or no", ("yes or no",), logic.all_hold, pl.all_horizontal, (2, MANY)),
     "or": _lenient("yes or no", ("yes or no",), logic.any_holds, pl.any_horizontal, (2, MANY)),
-    # A test and its value in turn, and last the value for when no test holds.
+    # The arguments are test, value, test, value and so on, and last the value of ELSE.
     "case": _lenient("alike", ("yes or no", "alike"), counts=(3, MANY)),
     # `CASE x WHEN` finds the position of the match, and chooses the value at that position.
     "match": _lenient(

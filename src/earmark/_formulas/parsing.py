@@ -1,4 +1,4 @@
-"""From a formula's text to its tree. Whatever is not named here is refused."""
+"""Parse a formula's text into its tree. Any SQL that this module does not handle is refused."""
 
 import math
 import re
@@ -96,7 +96,7 @@ def _applied(operation: str, *arguments: exp.Expr) -> Node:
 
 
 def _number(digits: str) -> float:
-    """A whole number stays exact until its type is known, as it may be a long id."""
+    """Parse a number. An integer stays an `int` until its kind is known, as it may be a long id."""
     try:
         number = int(digits) if _WHOLE_NUMBER.fullmatch(digits) else float(digits)
     except ValueError:

@@ -42,7 +42,7 @@ _changing_the_stack = threading.Lock()
 
 
 class Formulas(sqlglot.Dialect):
-    """SQL with PostgreSQL's precedence, in which a call is left as it is written."""
+    """The dialect of formulas. It has PostgreSQL's precedence, and rewrites no function call."""
 
     IDENTIFIERS_CAN_START_WITH_DIGIT = True
 
@@ -87,7 +87,7 @@ def read_sql(text: str) -> exp.Expr:
 
 @contextmanager
 def deep_stack() -> Iterator[None]:
-    """Make room for the deepest formula that is allowed, and refuse one that needs more."""
+    """Raise the recursion limit to fit the deepest allowed formula, and refuse a deeper one."""
     with _changing_the_stack:
         usual = sys.getrecursionlimit()
         sys.setrecursionlimit(usual + _FRAMES_PER_LEVEL * limits.DEPTH)
@@ -120,7 +120,10 @@ def _refuse_odd_tokens(words: list[Token], text: str) -> None:
 
 
 def _refuse_odd_neighbours(words: list[Token], text: str) -> None:
-    """sqlglot would pass over a stray comma, and could take long over nested names of types."""
+    """Refuse comments, stray commas and calls of a type's name.
+
+    sqlglot would ignore a stray comma, and can be very slow on nested calls of types.
+    """
     for before, word in pairwise(words):
         pair = text[before.start] + text[word.start]
         is_comment = pair == "--" and before.end + 1 == word.start

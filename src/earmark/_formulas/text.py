@@ -34,7 +34,7 @@ def right_of_each(text: pl.Expr, count: pl.Expr) -> pl.Expr:
 
 
 def substring(text: str, start: float, length: float | None = None) -> str:
-    """Positions count from 1. Those before the text use up `length`, and give nothing."""
+    """Return SQL's `substr`. Positions start at 1, and lower ones still count toward `length`."""
     if length is not None and length < 0:
         raise ValueError
     first = int(start) - 1
@@ -51,7 +51,7 @@ def substring_of_each(text: pl.Expr, start: pl.Expr, length: pl.Expr | None = No
 
 
 def split_part(text: str, separator: str, number: float) -> str:
-    """Parts count from 1, and from -1 at the end."""
+    """Return one part of a split text. The first part is number 1, and the last is -1."""
     parts = text.split(separator) if separator else list(text)
     position = int(number)
     if not 0 < abs(position) <= len(parts):
@@ -92,7 +92,7 @@ def replace_in_each(text: pl.Expr, old: pl.Expr, new: pl.Expr) -> pl.Expr:
 
 
 def length_after_replacing(text: pl.Expr, old: pl.Expr, new: pl.Expr) -> pl.Expr:
-    """Null where the text cannot grow."""
+    """Predict each text's length after `replace`. The result is null where it cannot grow."""
     count = text.str.split(old).list.len().cast(pl.Int64) - 1
     growth = _length(new) - _length(old)
     return pl.when((old != "") & (growth > 0)).then(_length(text) + count * growth)
@@ -132,7 +132,7 @@ def matches(text: str, pattern: str) -> bool:
 
 @lru_cache(1024)
 def _compiled(pattern: str) -> SchemaValidator:
-    """Pydantic has the engine that Polars has. Python's `re` has another syntax, and can hang."""
+    """Compile a pattern with Rust's regex, as Polars does. Python's `re` differs, and can hang."""
     try:
         return SchemaValidator(core_schema.str_schema(pattern=pattern, regex_engine="rust-regex"))
     except SchemaError:
@@ -150,7 +150,7 @@ def with_flags(pattern: str, flags: str) -> str:
 
 
 def unless_same_number(label: str, other: str) -> str:
-    """Return `label`, unless the two are one number in two forms, as 9.90 and 9.9 are."""
+    """Return `label`. Raise ValueError if both spell one number differently, as 9.90 and 9.9."""
     are_numbers = re.fullmatch(_SHORT_NUMBER, label) and re.fullmatch(_SHORT_NUMBER, other)
     if are_numbers and label != other and _plain_number(label) == _plain_number(other):
         raise ValueError

@@ -4,7 +4,8 @@ import datetime
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
-# "alike" is whatever the other such arguments are. "any" is left as it is stored.
+# A node's type. "alike" is a type variable: all "alike" arguments of an operation, and an "alike"
+# result, share one type. "any" means that the type is unknown, so a column is read as it is stored.
 Kind = Literal["number", "text", "date", "yes or no", "alike", "any"]
 Value = float | int | str | bool | datetime.date | None
 

@@ -1,4 +1,4 @@
-"""Formulas that release 4b68ff1 stored, rewritten so that they compute what they did then."""
+"""Rewrite the formulas that release 4b68ff1 stored, so that they compute what they did then."""
 
 from sqlglot import exp
 

@@ -1,5 +1,8 @@
-"""Where a live state is. A mistyped address is refused, since a file of that name would start the
-limits afresh and could carry a password."""
+"""The address of a live state: a SQLite file or a PostgreSQL URL.
+
+A mistyped URL is refused. Taken as a file name, it would start a new state with unused limits, and
+the name could hold a password.
+"""
 
 import os
 import re

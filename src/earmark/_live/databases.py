@@ -1,4 +1,4 @@
-"""SQLite and PostgreSQL behind one interface: a transaction that has the state to itself."""
+"""One interface to SQLite and PostgreSQL, in which each transaction locks the whole state."""
 
 import os
 import re
@@ -18,17 +18,19 @@ from earmark._live.address import Address
 from earmark._tables.secrets import possible_secrets
 from earmark._tables.warehouses.access import library, parsed_url, plain_errors
 
-_WAIT_SECONDS = 60  # for the others to finish
-_HEADER_SECONDS = 3  # for whoever has just made a file to write its first page
+_WAIT_SECONDS = 60  # for another process to release the lock
+_HEADER_SECONDS = 3  # for the process that has just created a file to write its first page
 _RETRY_SECONDS = 0.01
 
-# A server may be set to answer before a commit is on disk. Any other setting is left as it is.
+# With `synchronous_commit = off`, a server answers before a commit is on disk. This turns "off" to
+# "on" for the transaction, and keeps any other value.
 _LOCK_AND_COMMIT_DURABLY = (
     "SELECT pg_advisory_xact_lock(hashtext('earmark'), hashtext(current_schema())), "
     "set_config('synchronous_commit', "
     "replace(current_setting('synchronous_commit'), 'off', 'on'), true)"
 )
-# A plan that was made for an empty log is kept. Its cost is then so high that it would be compiled.
+# PostgreSQL keeps a prepared plan, so a table scan chosen for an empty log would stay as it grows.
+# Turning scans off inflates a plan's cost, which would trigger the JIT, so that is off too.
 _PLAN_BY_INDEX = (
     "SELECT set_config(name, 'off', false) FROM pg_settings WHERE name IN ('enable_seqscan', 'jit')"
 )
@@ -54,7 +56,7 @@ class Connection(Protocol):
         """Run these statements and commit. When this returns, they are on disk."""
 
     def tables(self) -> dict[str, bool]:
-        """Name the tables, each with whether this user may read it and add to it."""
+        """Map each table's name to whether this user may both read it and insert into it."""
 
     def may_create_tables(self) -> bool: ...
 
@@ -103,7 +105,7 @@ class _Sqlite:
             raise
 
     def _write_ahead(self) -> None:
-        """Switch to the write-ahead log. SQLite does not wait for this one lock by itself."""
+        """Switch to the write-ahead log. Retry, as SQLite's timeout does not cover this lock."""
         deadline = time.monotonic() + _WAIT_SECONDS
         while True:
             try:
@@ -115,7 +117,7 @@ class _Sqlite:
                 time.sleep(_RETRY_SECONDS)
 
     def begin(self, query: Statement) -> list[Any]:
-        if not os.path.samestat(self._file, self.path.stat()):  # SQLite would go on in the old one
+        if not os.path.samestat(self._file, self.path.stat()):  # SQLite would keep the old file
             raise sqlite3.DatabaseError("another file has taken its place")
         self._connection.execute("BEGIN IMMEDIATE")
         return self.run(query)
@@ -177,10 +179,11 @@ def _close_inherited_files() -> None:
 
 @contextmanager
 def _as_another_reader(path: Path) -> Iterator[None]:
-    """Hold a read lock that SQLite takes for another process's. Only Linux has such a lock.
+    """Hold a read lock that makes SQLite believe that another process has the file open.
 
-    The last connection to close deletes the write-ahead log. An inherited one may not know of that
-    log, which a worker that was killed may have left full of decisions.
+    The last connection to close deletes the write-ahead log. An inherited connection may not know
+    that the log holds decisions, such as those of a worker that was killed. The lock keeps it from
+    deleting them. Only Linux has this kind of lock, an open file description lock.
     """
     if sys.platform != "linux" or not path.exists():
         yield
@@ -194,7 +197,7 @@ def _as_another_reader(path: Path) -> Iterator[None]:
 
 
 class _Postgres:
-    """Statements are sent together, as each trip to the server costs more than deciding does."""
+    """A PostgreSQL connection. It batches statements, as a round trip outlasts a decision."""
 
     def __init__(self, url: str) -> None:
         psycopg = library("psycopg", "database")

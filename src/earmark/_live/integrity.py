@@ -14,7 +14,7 @@ from earmark._decisions.records import StoredPrices
 
 
 class Damaged(Exception):
-    """A record is missing or altered. The text says which, and is given the state's name later."""
+    """A record is missing or altered. The message says which; the caller adds the state's name."""
 
 
 def checksum(*fields: object) -> int:
@@ -22,7 +22,7 @@ def checksum(*fields: object) -> int:
 
 
 class Forms:
-    """Checks that the JSON in a record has the form that these prices give it."""
+    """Checks that a record's JSON is well formed for the actions and rules of the stored prices."""
 
     def __init__(self, prices: StoredPrices) -> None:
         self._options = set(prices.options)

@@ -1,7 +1,8 @@
 """The live state: every decision in order, in the tables that docs/live.md describes.
 
-An entry is only ever added, under a lock. So each process can keep its own sum of them, and bring
-that up to date as it takes the lock. No record is used before it has been checked.
+The log is append-only, and is written under a lock. So each process can keep its own running
+totals, and add the entries that it has missed when it takes the lock. Every record is checked
+before it is used.
 """
 
 from collections.abc import Iterator
@@ -25,8 +26,9 @@ _TABLES = {
     "earmark_households": "household TEXT NOT NULL, number BIGINT NOT NULL, given TEXT NOT NULL,"
     " PRIMARY KEY (household, number)",
 }
-# A row for each decision: of its record, of its households' records, and of a snapshot taken
-# after it. Row 0 is of the state's own terms. Earlier releases neither read nor write this table.
+# This table has a row for each decision. It holds the checksums of the decision's record, of its
+# households' records, and of the snapshot taken after it, if any. Row 0 holds the checksum of the
+# terms, which are the prices' hash and the arrivals. Earlier releases ignore this table.
 _CHECKSUMS = "earmark_checksums"
 _CHECKSUM_COLUMNS = (
     "number BIGINT PRIMARY KEY, record BIGINT NOT NULL, households BIGINT NOT NULL, snapshot BIGINT"
@@ -37,8 +39,8 @@ _NO_CHECKSUMS = "(SELECT 0 AS number, 0 AS record, 0 AS households, 0 AS snapsho
 class Entry(NamedTuple):
     number: int  # from 1, with no gaps
     id: str | None
-    actions: str  # as JSON, like the next
-    uses: str
+    actions: str  # JSON
+    uses: str  # JSON
 
 
 class Snapshot(NamedTuple):
@@ -50,13 +52,13 @@ class Log(Transactions):
     def __init__(self, address: Address, forms: Forms) -> None:
         super().__init__(address)
         self._forms = forms
-        self._prices = ""  # their hash, once the state is claimed
-        self._checksums = _NO_CHECKSUMS  # the table, once this user is known to have it
+        self._prices = ""  # the hash of the prices, set by `claim`
+        self._checksums = _NO_CHECKSUMS  # an empty stand-in, until the table proves usable
         self._last: Entry | None = None  # the latest entry that was seen committed
         self._added: Entry | None = None  # the latest entry of the open transaction
 
     def claim(self, prices: str, arrivals: int | None, usual_arrivals: int) -> int:
-        """Make the state, or check that it is for these prices. Give the arrivals it expects."""
+        """Create the state, or check that it is for these prices. Return its expected arrivals."""
         name = self._address.name
         with self._transaction(Statement("SELECT 1")):
             if self._is_new():
@@ -104,7 +106,7 @@ class Log(Transactions):
 
     @contextmanager
     def locked(self, known: int, id: str | None) -> Iterator[list[Entry]]:
-        """Take the lock. Give, in order, the entries from number `known` on and any of this id."""
+        """Take the lock. Yield the entries from number `known` on, and this id's, in order."""
         with self.turn:
             last = self._last
             select = self._select_entries()
@@ -150,7 +152,7 @@ class Log(Transactions):
             )
 
     def _is_new(self) -> bool:
-        """Tell whether all the tables are absent or empty. Only some of them are damage."""
+        """Say whether no table has rows. Raise `Damaged` if one has, while another is missing."""
         present = self._connection.tables().keys() & _TABLES
         if not any(self._run(f"SELECT 1 FROM {table} LIMIT 1") for table in present):
             return True
@@ -185,7 +187,7 @@ class Log(Transactions):
         return prices, arrivals
 
     def _start_checksums(self, of_terms: int) -> int:
-        """Keep checksums from now on, if this user may. Give the first one that the terms had."""
+        """Keep checksums from now on, if this user may. Return the terms' stored checksum."""
         if _CHECKSUMS not in self._connection.tables() and self._connection.may_create_tables():
             self._run(f"CREATE TABLE {_CHECKSUMS} ({_CHECKSUM_COLUMNS})")
         if not self._connection.tables().get(_CHECKSUMS):
@@ -246,7 +248,7 @@ class Log(Transactions):
             self._last = checked[-1]
 
     def _select_entries(self, checksums: tuple[str, ...] = ("record",)) -> str:
-        """Start a query, up to its condition. A join could be planned as a scan of the table."""
+        """Build a query of entries, up to WHERE. It uses subqueries, as a join may scan a table."""
         of_entry = ", ".join(
             f"(SELECT {column} FROM {self._checksums} c WHERE c.number = d.number)"
             for column in checksums

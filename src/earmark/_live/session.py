@@ -48,7 +48,7 @@ class Session:
         self._bounds = bounds
         self._solved_for = solved_for
         self._log = Log(address, Forms(stored.prices))
-        # It is left closed, so that a server that now forks hands its workers no connection.
+        # Close the log afterwards, so that a server's forked workers inherit no connection.
         with self._log.reporting(InputError), closing(self._log):
             self.arrivals = self._log.claim(
                 _fingerprint(stored, bounds), arrivals and int(arrivals), solved_for
@@ -118,13 +118,13 @@ class Session:
         if content is not None:
             try:
                 ledger.restore(entries, content)
-            except (ValueError, TypeError, LookupError):  # only one without a checksum gets here
+            except (ValueError, TypeError, LookupError):  # the snapshot had no checksum
                 raise Damaged("its snapshot is altered") from None
         return ledger
 
 
 def _fingerprint(stored: Stored, bounds: list[Bounds]) -> str:
-    """Hash all that decides. Stored states keep this hash, so it must never change."""
+    """Hash everything that affects decisions. States store this hash, so it must never change."""
     of_rules = [
         [
             rule.name,

@@ -16,22 +16,23 @@ from earmark._tables.secrets import without_secrets
 
 
 @dataclass
-class _OfOneProcess:
+class _ProcessState:
     turn: threading.RLock = field(default_factory=threading.RLock)
     connection: Connection | None = None
     unwritten: list[Statement] = field(default_factory=list)
 
 
 class Transactions:
-    """Threads take turns on one connection, and each process opens its own.
+    """Runs transactions on a live state. Each process has one connection, shared by its threads.
 
-    A process is told by its id, because a server such as uWSGI forks without running Python's
-    hooks. What a child inherits stays here unused: closing it would end the parent's session.
+    Connections are kept by process id, because a server such as uWSGI forks without running
+    Python's fork hooks. A child keeps an inherited connection but never uses it, since closing it
+    would end the parent's session.
     """
 
     def __init__(self, address: Address) -> None:
         self._address = address
-        self._by_process: dict[int, _OfOneProcess] = {}
+        self._by_process: dict[int, _ProcessState] = {}
         self._may_be_new = True
         _OPEN.add(self)
 
@@ -70,10 +71,10 @@ class Transactions:
             raise failure(f"{state} cannot be used: {reason}") from None
 
     @property
-    def _own(self) -> _OfOneProcess:
+    def _own(self) -> _ProcessState:
         process = os.getpid()
         return self._by_process.get(process) or self._by_process.setdefault(
-            process, _OfOneProcess()
+            process, _ProcessState()
         )
 
     @property
@@ -85,7 +86,7 @@ class Transactions:
         return own.connection
 
     def _write(self, sql: str, *values: object) -> None:
-        """Send a statement with the next query, or with the commit."""
+        """Queue a statement, to be sent before the next query or with the commit."""
         self._own.unwritten.append(Statement(sql, values))
 
     def _run(self, sql: str, *values: object) -> list[Any]:
@@ -108,7 +109,7 @@ class Transactions:
                 raise
 
 
-# Where the hooks do run, a fork also waits for other threads to end their transactions.
+# Where Python's fork hooks run, a fork first waits for other threads to end their transactions.
 _OPEN: weakref.WeakSet[Transactions] = weakref.WeakSet()
 _held_for_fork: list[threading.RLock] = []
 

@@ -23,7 +23,7 @@ def decode(data: bytes, name: str, stated: str | None) -> Decoded:
         return Decoded(_tidied(data), guess=None)
     is_certain = is_marked or bool(encoding)
     encoding = encoding or _detect(data, name)
-    is_certain |= encoding.startswith(("utf-16", "utf-32"))  # their zero bytes tell them
+    is_certain |= encoding.startswith(("utf-16", "utf-32"))  # zero bytes identify these
     try:
         utf8 = data.decode(encoding, "strict" if is_certain else "replace").encode()
     except UnicodeDecodeError as error:

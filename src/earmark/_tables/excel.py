@@ -101,7 +101,7 @@ def _below_header(
 
     @cache
     def number_cells() -> pl.DataFrame:
-        """Read as floats, digits stored as text convert too. Read as booleans, they are blank."""
+        """Load the sheet as booleans, which blanks text cells. As floats, digits would convert."""
         cells = _load(book, sheet.name, "boolean")
         return _with_merged_cells_filled(cells, marks, header_row).slice(header_row + 1)
 

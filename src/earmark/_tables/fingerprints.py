@@ -63,7 +63,7 @@ def sha256_of(file: Path) -> str:
 
 
 def combined(digests: Mapping[str, str]) -> str:
-    """Make one digest of some files' paths and digests. Stored folders rely on how."""
+    """Combine files' paths and digests into one digest. It is stored, so it must never change."""
     whole = hashlib.sha256()
     for name, sha256 in digests.items():
         whole.update(name.encode())

@@ -1,7 +1,11 @@
-"""Who is who, for a single label and without Polars, which a forked worker cannot use.
+"""Match a single id or label without Polars, which a forked worker cannot use.
 
-`key_of`, `outline_of` and `LabelFinder` are the twins of `keys`, `outlines` and `LabelIndex` in
-`identity`. Tests hold each to its twin.
+A label's key is its text with storage differences removed, such as outer spaces or a trailing ".0".
+Labels with one key are the same. Its outline also drops case, inner spaces and leading zeros.
+Labels with one outline are look-alikes.
+
+`key_of`, `outline_of` and `LabelFinder` do for one label what `keys`, `outlines` and `LabelIndex`
+in `identity` do for a column. Tests check that each pair agrees.
 """
 
 import re
@@ -47,7 +51,7 @@ class Label(NamedTuple):
 
 
 class LabelFinder:
-    """Some distinct labels, and the way to find each again in another spelling."""
+    """Finds a label among some known labels, even if it is spelt another way."""
 
     def __init__(self, labels: Iterable[str], spelling: Spelling, numeric: bool = False) -> None:
         self.labels = frozenset(labels)
@@ -58,7 +62,7 @@ class LabelFinder:
         self._spells_out_answers = not _SPELT_OUT_ANSWERS.isdisjoint(self._by_outline)
 
     def find(self, label: Label, warnings: list[str]) -> str | None:
-        """Return the label that is spelt so, else the one with its key, else with its outline."""
+        """Return the known label with the same text, else the same key, else the same outline."""
         if (found := self.find_without_guessing(label)) is not None or self._spelling.strictness:
             return found
         if (found := self._only_one(label, self.resembling(label.text))) is not None:

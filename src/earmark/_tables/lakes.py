@@ -109,7 +109,7 @@ def _committed_by_jobs(
 def _committed_by_stream(
     files: list[PurePath], names: Collection[PurePath], read: Read
 ) -> list[PurePath]:
-    """Follow a streaming job's log, in which each batch has a version and then a line a part."""
+    """Follow a streaming job's log, whose files have a version line, then a line for each part."""
     batches = [path for path in names if path.match("[0-9]*") and path.parts[0] == _STREAMING_LOG]
     if not batches:
         return files

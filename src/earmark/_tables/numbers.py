@@ -119,7 +119,7 @@ def settle_mark(chunks: Iterable[pl.Series], style: Style, others: pl.DataFrame)
 
 
 def _has_thousands(text: pl.Series, open_to_both: pl.Series) -> bool:
-    """Tell whether "1.500" stands beside "900". A program would write 1.5, or else 900.000."""
+    """Tell whether "1.500" stands beside "900". As decimals, they would be 1.5 or 900.000."""
     return open_to_both.str.ends_with("0").any() and text.str.contains(r"^-?[1-9]\d{0,2}$").any()
 
 

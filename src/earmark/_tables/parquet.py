@@ -21,7 +21,7 @@ from earmark._tables.style import Decimal, Style
 from earmark._tables.table import Table
 
 _INTERVALS = "POLARS_IMPORT_INTERVAL_AS_STRUCT"
-_ANY_STRETCH_BYTES = 2**24  # that a few rows may take, though they are far above the average
+_ANY_STRETCH_BYTES = 2**24  # allowed for any range of rows, however far above the average
 _MOST_AUDITED_BYTES = 64 * 10**6  # larger files have footers that are slow to parse in Python
 
 

@@ -1,7 +1,7 @@
 """Read from a Parquet file's footer how large its columns are once unpacked.
 
-Polars does not tell, and would unpack a page of any size. The footer is a `FileMetaData` of the
-format's `parquet.thrift`, in Thrift's compact protocol.
+Polars does not report these sizes, and would unpack a page of any size. The footer is a
+`FileMetaData` of the format's `parquet.thrift`, in Thrift's compact protocol.
 """
 
 import io

@@ -14,13 +14,13 @@ from earmark._tables.fingerprints import files_under
 
 
 class Gate(NamedTuple):
-    """A file or folder that not everyone may read or enter."""
+    """A restriction on who may read a file or enter a folder."""
 
     group: int | None  # the one group that may; None if only the owner may
 
 
 def gates_of(paths: Iterable[Path]) -> set[Gate]:
-    """Collect what keeps users from reading these files, or entering these folders."""
+    """Collect the restrictions on reading these files, or on entering these folders."""
     gates = set()
     for path in paths:
         with suppress(OSError):  # one that is gone has no readers to compare with
@@ -35,7 +35,7 @@ def gates_of(paths: Iterable[Path]) -> set[Gate]:
 
 
 def gates_of_sources(sources: Sequence[Path], out: Path) -> set[Gate]:
-    """Collect the gates of input files, and of any folder above them that `out` lacks."""
+    """Collect the gates of the input files, and those of their parent folders that `out` lacks."""
     paths = (path for source in sources for path in files_under(source.resolve()))
     files = list(filter(os.path.isfile, paths))  # a pipe has no readers to compare with
     above_sources = gates_of({folder for file in files for folder in file.parents})
@@ -45,7 +45,7 @@ def gates_of_sources(sources: Sequence[Path], out: Path) -> set[Gate]:
 
 
 def restrict(path: Path, gates: set[Gate]) -> None:
-    """Take away the access of all whom any of the gates keeps out."""
+    """Change a path's group and mode, so that it keeps out everyone whom any gate keeps out."""
     if not gates or os.name != "posix":
         return
     groups = {gate.group for gate in gates}

@@ -149,7 +149,10 @@ def _gates_of_old_files(folder: Path, names: Sequence[str]) -> set[Gate]:
 def _restrict_new_files(
     new: Path, folder: Path, names: Sequence[str], of_sources: set[Gate]
 ) -> None:
-    """A file that replaces none, such as a list in another format, is as private as any old one."""
+    """Make each new file as private as the sources, and as the file that it replaces.
+
+    A file that replaces none, such as a list in another format, is as private as every old file.
+    """
     of_all_old = _gates_of_old_files(folder, names)
     for path in new.rglob("*"):
         old = folder / path.relative_to(new)

@@ -1,4 +1,4 @@
-"""Refuse stray quotes, a pair of which makes one row of all the lines between them."""
+"""Refuse stray quotes in a CSV file. Two of them would join the lines between into one row."""
 
 import re
 from collections.abc import Sequence

@@ -17,7 +17,7 @@ class Request:
     only_wanted: bool
     may_be_blank: Collection[str]
     warnings: list[str]
-    asks: bool = True  # about doubts; not for an `EarlierFile`, whose list is already made
+    asks: bool = True  # whether a doubt is an error; False for an `EarlierFile`
 
     def columns(self, header: Sequence[str]) -> list[str]:
         if not self.only_wanted:

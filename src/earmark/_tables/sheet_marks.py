@@ -47,7 +47,7 @@ def refuse_oversized_sheet(data: bytes, sheet: str, name: str) -> None:
 
 
 def _bytes_of_long_texts(data: bytes, xml: bytes) -> int:
-    """A workbook stores each text once, but reading copies it for every cell that shows it."""
+    """Count the bytes of long shared texts once for each cell, since reading copies them so."""
     book = zipfile.ZipFile(io.BytesIO(data))
     if _SHARED_TEXTS not in book.namelist():
         return 0

@@ -113,7 +113,7 @@ def _which_are_rows(body: _Body, header: list[str], request: Request) -> Bools:
 
 
 def _refuse_blank_lines(body: _Body, name: str) -> None:
-    """In a file of one score and no id, a skipped blank would renumber all later customers."""
+    """Refuse an empty line in a file of one score and no id: skipping it renumbers customers."""
     is_blank = body.records.last_filled == 0
     if (is_inside := is_blank[: np.flatnonzero(~is_blank).max(initial=0)]).any():
         raise InputError(

@@ -39,8 +39,8 @@ EDGE_ROWS = _LAST_ROWS + _NEIGHBOURS  # at each end: all that `may_hold_totals` 
 _SHOWN_PRECISION = 1e-3  # relative to the total; a sheet may round it and its terms apart
 _FLOAT_PRECISION = 1e-12
 _FEWEST_TERMS = 3  # with fewer, a row without a label is often their sum by chance
-_TELLING_DIGITS = 4  # an exact sum of so many significant digits is no coincidence
-_TELLING_RATIO = 8  # nor is a sum that is so many times the average term
+_CONVINCING_DIGITS = 4  # an exact sum of so many significant digits is no coincidence
+_CONVINCING_RATIO = 8  # nor is a sum that is so many times the average term
 
 
 class _Label(Enum):
@@ -50,7 +50,7 @@ class _Label(Enum):
 
 
 class _Candidate(NamedTuple):
-    """A row that may be a total, by what it and its neighbours show."""
+    """A row that may be a total, with the evidence from its cells and from the rows near it."""
 
     row: int
     label: _Label
@@ -69,7 +69,7 @@ class _Sum(NamedTuple):
 
     adds_up: bool
     terms: int = 0
-    is_telling: bool = False  # whether it adds up too well for a coincidence
+    is_beyond_chance: bool = False  # whether it adds up too well for a coincidence
 
 
 class _Total(NamedTuple):
@@ -192,15 +192,15 @@ def _judge(table: Table, candidate: _Candidate) -> _Total | None:
     notes = [each for each in below if _is_note(table.frame.row(each))]
     sums = _sums(table, row, body)
     all_add_up = bool(sums) and all(each.adds_up for each in sums)
-    is_telling = any(each.is_telling for each in sums)
+    is_beyond_chance = any(each.is_beyond_chance for each in sums)
     is_last = len(notes) == len(below)
 
-    is_clear = candidate.label is _Label.TOTAL or (candidate.has_gap and is_telling)
+    is_clear = candidate.label is _Label.TOTAL or (candidate.has_gap and is_beyond_chance)
     if candidate.has_only_label and is_clear and all_add_up:
         return _Total(row, notes, None if is_last else "this totals row has other rows below it")
-    if all_add_up and (is_telling or _stands_out(candidate, sums)):
+    if all_add_up and (is_beyond_chance or _stands_out(candidate, sums)):
         return _Total(row, notes, "this row is the sum of the others, but may be no total")
-    if is_telling:
+    if is_beyond_chance:
         return _Total(row, notes, "some amounts of this row are the sums of the other rows")
     if _reads_as_total(candidate, is_last):
         return _Total(row, notes, "this looks like a totals row but does not add up")
@@ -208,7 +208,7 @@ def _judge(table: Table, candidate: _Candidate) -> _Total | None:
 
 
 def _stands_out(candidate: _Candidate, sums: list[_Sum]) -> bool:
-    """Tell whether a row that adds up also differs from its neighbours. In 1, 2, 3 none does."""
+    """Tell whether a row that adds up also looks unlike its neighbours. 3 after 1, 2 does not."""
     if candidate.label is not _Label.NONE:
         return True
     has_enough_terms = any(each.terms >= _FEWEST_TERMS for each in sums)
@@ -254,6 +254,6 @@ def _sum(rows: Table, column: str) -> _Sum | None:
     if not is_exact and error > _SHOWN_PRECISION * abs(total):
         return _Sum(adds_up=False)
     digits = len(f"{abs(total):.12e}".partition("e")[0].replace(".", "").rstrip("0"))
-    is_precise = is_exact and digits >= _TELLING_DIGITS and len(terms) > 1
-    is_large = abs(total) >= _TELLING_RATIO * np.abs(terms).mean()
-    return _Sum(adds_up=True, terms=len(terms), is_telling=bool(is_precise or is_large))
+    is_precise = is_exact and digits >= _CONVINCING_DIGITS and len(terms) > 1
+    is_large = abs(total) >= _CONVINCING_RATIO * np.abs(terms).mean()
+    return _Sum(adds_up=True, terms=len(terms), is_beyond_chance=bool(is_precise or is_large))

@@ -1,4 +1,4 @@
-"""The catalog as plain values by action, which describe the contacts of a customer's history."""
+"""The catalog as plain Python values, from which a history's rows take what they leave out."""
 
 import math
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,4 @@
-"""What the rows of one customer's history count for under one rule."""
+"""Find which rows of one customer's history a rule counts, with their days and amounts."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -22,16 +22,16 @@ from earmark._rules.wording import quantity_words
 from earmark._tables.columns import fold
 
 _FAR_OFF = 400  # days from the catalog's, which no calendar period spans
-_REMEMBERED = 4096  # sorts of contacts
-_PLAIN_TYPES = {str, int, type(None)}  # whose values are equal only if they read alike
+_REMEMBERED = 4096  # contact types in the cache
+_PLAIN_TYPES = {str, int, type(None)}  # safe as cache keys, whereas 1.0 and True equal 1
 
 Slot = tuple[str | None, ...]  # a contact's labels in the catalog's columns of the rule's `per`
 
 _ONE_SLOT: dict[Slot, dict[int, int]] = {(): {0: 0}}
 
 
-class _Sort(NamedTuple):
-    """What a contact is to the rule, apart from its day and its amount."""
+class _ContactType(NamedTuple):
+    """How a rule classifies a contact, apart from its day and its amount."""
 
     action: str | None
     selected: tuple[bool, ...]  # by each of the rule's selections
@@ -39,7 +39,7 @@ class _Sort(NamedTuple):
 
 
 class ContactsReader:
-    """A row has its own values, and those of its action in the catalog for the rest."""
+    """Reads history rows for one rule. A value that a row lacks comes from the catalog."""
 
     def __init__(self, who: str, rule: Rule, actions: Actions) -> None:
         self._who = who
@@ -49,7 +49,7 @@ class ContactsReader:
         self._of: Quantity = getattr(rule, "of", "count")
         self._period = getattr(rule, "period", None)
 
-        # Of a prerequisite, only what is needed counts when it lies in the past.
+        # For a `[[requires]]` rule, only the `needs` actions count in the history.
         is_prerequisite = "needs" in rule.selection_keys
         keys = ["needs"] if is_prerequisite else rule.selection_keys
         tests = {key: _as_tests(getattr(rule, key), actions) for key in keys}
@@ -66,7 +66,7 @@ class ContactsReader:
             if (values := values_in_range(actions, name, test))
         }
         named = [name for name, test in all_tests if named_labels(test)]
-        self._telling = [name for name in [*self._per, *named] if not self._is_day(name)]
+        self._deciding_columns = [name for name in [*self._per, *named] if not self._is_day(name)]
 
         self._planned_days = np.zeros(len(actions.names), np.int64)
         if rule.reads_days:
@@ -76,7 +76,7 @@ class ContactsReader:
             self._planned_days.min() - reach, self._planned_days.max() + reach + 1
         )
         self._options = _ONE_SLOT if is_prerequisite else self._options_by_slot(actions)
-        self._sorts: dict[tuple[Any, ...], _Sort] = {}
+        self._types: dict[tuple[Any, ...], _ContactType] = {}
 
     def earlier(self, rows: Sequence[Fields], warnings: list[str]) -> Earlier:
         options = []
@@ -84,17 +84,17 @@ class ContactsReader:
         amounts = []
         selected = []
         for row in rows:
-            sort = self._sort_of(row, warnings)
-            self._refuse_undated(row, sort.action)
-            if not sort.options:
+            contact_type = self._type_of(row, warnings)
+            self._refuse_undated(row, contact_type.action)
+            if not contact_type.options:
                 continue
-            day = self._day(row, sort.action)
-            option = sort.options.get(self._period_of(day))
+            day = self._day(row, contact_type.action)
+            option = contact_type.options.get(self._period_of(day))
             if option is not None and day in self._in_reach:
                 options.append(option)
                 days.append(day)
-                amounts.append(self._amount(row, sort.action))
-                selected.append(sort.selected)
+                amounts.append(self._amount(row, contact_type.action))
+                selected.append(contact_type.selected)
         by_key = dict(zip(self._selectors, np.array(selected, bool).T, strict=False))
         return Earlier(
             np.array(options, int), np.array(days, int), np.array(amounts, float), by_key
@@ -110,19 +110,19 @@ class ContactsReader:
             options.setdefault(slot, {})[self._period_of(int(self._planned_days[action]))] = action
         return options
 
-    def _sort_of(self, row: Fields, warnings: list[str]) -> _Sort:
+    def _type_of(self, row: Fields, warnings: list[str]) -> _ContactType:
         given = tuple(map(row.get, self._read))
         is_plain = _PLAIN_TYPES.issuperset(map(type, given))
-        if is_plain and (sort := self._sorts.get(given)):
-            return sort
+        if is_plain and (contact_type := self._types.get(given)):
+            return contact_type
         noted: list[str] = []
-        sort = self._sorted_anew(row, noted)
-        if is_plain and not noted and len(self._sorts) < _REMEMBERED:
-            self._sorts[given] = sort
+        contact_type = self._classify(row, noted)
+        if is_plain and not noted and len(self._types) < _REMEMBERED:
+            self._types[given] = contact_type
         warnings.extend(noted)
-        return sort
+        return contact_type
 
-    def _sorted_anew(self, row: Fields, warnings: list[str]) -> _Sort:
+    def _classify(self, row: Fields, warnings: list[str]) -> _ContactType:
         action = self._own_label(row, self._action, warnings)
         labels = {
             name: self._own_label(row, name, warnings) or self._catalog_label(action, name)
@@ -134,7 +134,7 @@ class ContactsReader:
         options = self._options.get(self._slot(row, labels), {}) if any(selected) else {}
         if not options and self._catalog.exists:
             self._refuse_unknown_labels(row, labels)
-        return _Sort(action, selected, options)
+        return _ContactType(action, selected, options)
 
     def _own_label(self, row: Fields, name: str, warnings: list[str]) -> str | None:
         """Return the row's own value in the catalog's spelling, if it has one."""
@@ -156,7 +156,7 @@ class ContactsReader:
 
     def _refuse_unknown_labels(self, row: Fields, labels: Mapping[str, str | None]) -> None:
         """Refuse a contact that escapes the rule by a label that the catalog lacks."""
-        for name in self._telling:
+        for name in self._deciding_columns:
             column = self._catalog.columns[name]
             spelling = column.spelling
             is_known = labels[name] in (None, *spelling.named) or labels[name] in column.met.labels
@@ -182,7 +182,7 @@ class ContactsReader:
         return day
 
     def _refuse_undated(self, row: Fields, action: str | None) -> None:
-        """Refuse to give a contact its action's day, if it may well have had another."""
+        """Refuse an undated contact if the catalog's day for its action could be the wrong one."""
         days = self._catalog.days
         if days is None or days.column in row or not self._rule.reads_days:
             return

@@ -9,8 +9,8 @@ from earmark._arrivals.plain.values import Moment, day_number
 from earmark._data.days import Calendar
 from earmark._tables import dates
 
-_OTHER_SCALE = 10_000  # days: no history lies 27 years off, but a date's number in Excel does
-_REMEMBERED = 4096  # days, of which all histories have the same few
+_OTHER_SCALE = 10_000  # days; a day so far from the catalog's is likely an Excel serial date
+_REMEMBERED = 4096  # days in the cache; all customers' histories share a few days
 # The zones in use reach this far from UTC.
 _FURTHEST_WEST = datetime.timezone(datetime.timedelta(hours=-12))
 _FURTHEST_EAST = datetime.timezone(datetime.timedelta(hours=14))
@@ -89,7 +89,7 @@ class DaysReader:
             return Day(day_number(time))
         if self._zone is not None:
             return Day(day_number(time.astimezone(self._zone)))
-        if offset and not moment.zone_name:  # local time; but servers keep any time in UTC
+        if offset and not moment.zone_name:  # an offset is local time, but UTC may not be
             return Day(day_number(time))
         earliest = day_number(time.astimezone(_FURTHEST_WEST))
         return Day(day_number(time), (earliest, day_number(time.astimezone(_FURTHEST_EAST))))

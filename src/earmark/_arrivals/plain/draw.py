@@ -1,4 +1,4 @@
-"""One customer's lot in the holdout."""
+"""Decide whether one customer is held out, by their lot: a hash of their id or household."""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -21,7 +21,7 @@ _hash = lru_cache(16)(hash_id)  # one decision needs the same hash several times
 
 
 class Lottery:
-    """The holdout's draw. Those who were in the solve keep their lot, however they are spelt."""
+    """The holdout's draw. A customer from the solve keeps their lot, however their id is spelt."""
 
     def __init__(
         self, holdout: Holdout, earlier: EarlierDraw, columns: Mapping[str, Column]

@@ -33,7 +33,7 @@ class Undefined:
 
 
 class Fields:
-    """Values by name, which is found in any case and spacing. Each error names the field."""
+    """One row's values by name. Names match in any case and spacing, and errors name the field."""
 
     def __init__(
         self, given: Mapping[str, Any], table: str, decimal: str | None, row: int | None = None
@@ -62,11 +62,11 @@ class Fields:
         return self[name] if is_there else None
 
     def with_values(self, given: dict[str, Any]) -> "Fields":
-        """Return other values that stand at the same place."""
+        """Return fields with other values, whose errors name the same table and row."""
         return Fields(given, self.table, self._decimal, self._row)
 
     def add(self, name: str, value: Any) -> None:
-        """Add a value. The dict must be its own, as after `with_values`."""
+        """Add a value in place. Use it on a copy from `with_values`, never on the user's dict."""
         assert isinstance(self.given, dict)
         self.given[name] = value
         if self._by_folded_name is not None:
@@ -90,7 +90,7 @@ class Fields:
         return self._read(name, values.number_of, self._decimal)
 
     def quantity(self, name: str) -> float:
-        """Like `number`, but infinity if it is undefined, which matters only if it is used."""
+        """Return a number as `number` does, but infinity instead of an error if it is undefined."""
         value = self[name]
         if type(value) is float and abs(value) <= limits.LARGEST:
             return value
@@ -162,7 +162,7 @@ class Rows:
         return Fields(given, self.columns.table, self._decimal, self.numbers[position])
 
     def take(self, positions: Sequence[int]) -> "Rows":
-        """Return some rows, which still know where they came from."""
+        """Return the rows at these positions. They keep their row numbers for messages."""
         columns = {
             name: [cells[k] for k in positions] for name, cells in self.columns.given.items()
         }

@@ -34,7 +34,7 @@ class FormulasReader:
     def add_to(
         self, customer: Fields, scores: Rows | None, options: Sequence[int], warnings: list[str]
     ) -> Fields:
-        """Return the customer with the computed fields, and add those by row to the `scores`.
+        """Return the customer with computed fields. Those that differ by row go into `scores`.
 
         `options` has the option of each row.
         """
@@ -123,7 +123,7 @@ class _Named:
         self._outlines = frozenset(map(outline_of, [*wanted.named, *self._spelling.named]))
 
     def spelt(self, label: Label, warnings: list[str]) -> str:
-        """Return the named label that this one is, or else its key."""
+        """Return the formula's own spelling of this label if it names it, or else `key_of` it."""
         if (found := self._finder.find(label, warnings)) is not None:
             return found
         refuse_stray(label, self._outlines, self._spelling)

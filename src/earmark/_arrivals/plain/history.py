@@ -1,4 +1,4 @@
-"""Whose each row of one customer's history is: their own, their household's or a stranger's."""
+"""Sort the rows of one customer's history into their own, their household's and strangers'."""
 
 import re
 from collections.abc import Sequence

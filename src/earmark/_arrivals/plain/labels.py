@@ -22,7 +22,7 @@ _SURE_ANSWERS = frozenset(["yes", "true", "false"])
 
 
 class Column:
-    """A column of labels, which brings a new one into the spelling that the solve had."""
+    """The labels that the solve saw in one column. It converts a new label to their spelling."""
 
     def __init__(self, spelling: Spelling) -> None:
         self.spelling = spelling
@@ -44,7 +44,7 @@ class Column:
         return label.text
 
     def household(self, customer: Fields, name: str, needed_by: str, warnings: list[str]) -> Label:
-        """Return the label of the customer's household, unless it is only a placeholder."""
+        """Return the label of the customer's household. Refuse a placeholder such as "unknown"."""
         label = customer.needed_label(name, needed_by)
         is_vouched_for = self.spelling.strictness == "exact" or label.text in self.spelling.named
         if not is_vouched_for and outline_of(label.text) in _PLACEHOLDERS:
@@ -71,7 +71,7 @@ class Column:
 
 
 def refuse_stray(label: Label, named_outlines: Set[str], spelling: Spelling) -> None:
-    """Refuse a label that could mean a named one. It is the twin of `stray_label_doubts`."""
+    """Refuse a label that could mean one that a rule names, like `stray_label_doubts` in tables."""
     if not named_outlines or spelling.strictness == "exact" or spelling.identifies:
         return
     if (outline := outline_of(label.text)) in named_outlines:
@@ -144,7 +144,7 @@ class _Test:
 
 
 class _OneOf:
-    """A list of labels."""
+    """A test that a label is one of those that a rule lists."""
 
     def __init__(self, named: Sequence[Any], column: Column) -> None:
         self._column = column
@@ -161,7 +161,7 @@ class _OneOf:
 
 
 class _Has:
-    """Some labels, of which a list cell must have one; unless told to be exact, in any guise."""
+    """A `has` test: a list cell must hold a named label, or a look-alike unless it is "exact"."""
 
     def __init__(self, named: Sequence[Any], spelling: Spelling) -> None:
         self._spelling = spelling
@@ -194,7 +194,7 @@ def _named_label(value: Any, spelling: Spelling) -> Label:
 
 
 def _finders(named: Sequence[Label], spelling: Spelling) -> list[LabelFinder]:
-    """Return one for the labels that a rule wrote as text, and one for its numbers."""
+    """Return a finder for the labels that a rule wrote as text, and one for its numbers."""
     by_kind = {False: set[str](), True: set[str]()}
     for label in named:
         by_kind[label.numeric].add(label.text)

@@ -23,7 +23,7 @@ _ONE_TABLE_OF_COUNTS = np.array([COUNT])
 
 
 class PairsReader:
-    """Build this reader after all rules have asked `quantities` for their sums."""
+    """Builds one customer's shard. Create it after all rules have asked `quantities` for sums."""
 
     def __init__(self, campaign: Campaign, quantities: Quantities) -> None:
         actions = quantities.actions
@@ -138,11 +138,11 @@ class _Numbers:
             math.nan if number in self._long else customer.quantity(name)
             for number, name in enumerate(columns)
         ]
-        self._wide = np.array([*wide, 0.0, 0.0])  # a source has two negative columns, for none
+        self._wide = np.array([*wide, 0.0, 0.0])  # a source uses -1 and -2 for "no column"
         self.has_undefined = math.inf in wide or any(math.inf in each for each in long.values())
 
     def of_rows(self, values: list[float] | float) -> Floats:
-        """Go from the rows of long scores to the options. One without a row gets NaN."""
+        """Reorder values from the rows of long scores by option, with NaN where there is no row."""
         by_option = np.full(self._options, np.nan)
         by_option[self._scored] = values
         return by_option

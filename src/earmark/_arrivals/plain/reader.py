@@ -52,7 +52,7 @@ _NO_KEY = np.zeros(1, np.uint64)
 
 
 class PlainReader:
-    """Building it takes Polars, and using it does not. Any number of threads may share it."""
+    """Reads one customer. Only building it needs Polars. Any number of threads may share it."""
 
     def __init__(self, stored: Stored) -> None:
         campaign = stored.keys
@@ -140,7 +140,7 @@ class PlainReader:
     def _rules_within(
         self, customer: Fields, id: Label | None, history: Columns | None, warnings: list[str]
     ) -> list[Within]:
-        """List the rules within a unit that cover the customer, each with the past it counts."""
+        """List the contact rules that cover the customer, each with the history that it counts."""
         earlier = self._their_history(history, id, warnings)
         covering = [rule.covering(customer, earlier, warnings) for rule in self._within]
         if earlier is not None:

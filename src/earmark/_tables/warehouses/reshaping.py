@@ -13,7 +13,7 @@ class Fit(NamedTuple):
 
 
 def fit(database: Database, target: Target, names: list[str], role: str) -> Fit:
-    """Match the list's columns, the id first, to the table's. Refuse if it may not get the rest."""
+    """Match the list's columns, id first, to the table's. Refuse if one cannot be added."""
     columns = database.columns(target)
     present = {name: column for name in names if (column := _match(name, names, columns))}
     missing = [name for name in names if name not in present]
@@ -51,7 +51,7 @@ def refuse_other_data(
 
 
 def _match(name: str, names: list[str], columns: list[dict[str, Any]]) -> dict[str, Any] | None:
-    """Find a column by its name, in another letter case if no other name of the list is that."""
+    """Find a column by name. Accept another letter case, unless the list has that name too."""
     exact = [column for column in columns if column["name"] == name]
     alike = [
         column

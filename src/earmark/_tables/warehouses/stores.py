@@ -6,7 +6,7 @@ from typing import Any
 
 from earmark._tables.secrets import SECRET_NAME
 
-# obstore takes these apart from a store's own settings, and without the cloud's prefix.
+# obstore takes these as `client_options`, and without the cloud's prefix such as "aws_".
 _OF_THE_CLIENT = (
     "allow_http",
     "allow_invalid_certificates",

@@ -118,7 +118,7 @@ class _Writer:
         self._check_count(target)
         for name, column in present.items():
             self._check_labels(target, self._frame[name], column)
-        self._to_undo.clear()  # a database that cannot roll back a DROP commits the list first
+        self._to_undo.clear()  # MySQL commits the list before a DROP, so it must not be undone
         for name in stale:
             database.drop_column_if_unused(target, name)
 
@@ -141,7 +141,7 @@ class _Writer:
             postgres.copy_in(connection, self._database.quoted(*target), names, self._frame)
             return
         sql = library("sqlalchemy", "database")
-        keys = [f"c{number}" for number in range(len(names))]  # a name may not do as a parameter's
+        keys = [f"c{number}" for number in range(len(names))]  # valid as parameter names
         columns = [
             sql.Column(name, kind, quote=True, key=key)
             for name, kind, key in zip(names, self._types.values(), keys, strict=True)

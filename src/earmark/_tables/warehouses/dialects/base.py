@@ -1,4 +1,4 @@
-"""A database of which Earmark knows only what SQLAlchemy tells."""
+"""The generic dialect, for a database that Earmark knows only through SQLAlchemy."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -30,11 +30,12 @@ class Place(NamedTuple):
 
 
 class Database:
-    """An open connection. A subclass knows one kind of database better."""
+    """An open connection, with cautious defaults that a subclass refines for its own database."""
 
     changes_columns: ClassVar[bool] = False
     rolls_back_ddl: ClassVar[bool] = False
-    # Without a read-only mode, and where statements need no semicolon, any of these may write.
+    # Keywords that a query may not hold. This database may have no read-only mode, and may run a
+    # second statement without a semicolon before it.
     writing_words: ClassVar[set[str]] = {
         *("INSERT", "UPDATE", "DELETE", "MERGE", "INTO", "TRUNCATE", "COMMIT"),
         *("CREATE", "ALTER", "DROP", "GRANT", "REVOKE", "EXEC", "EXECUTE"),
@@ -109,7 +110,7 @@ class Database:
         return False
 
     def places(self, target: Target) -> set[Place]:
-        """Give each way in which a query that reads this table's rows may have been noted."""
+        """Return every `Place` under which a query of this table's rows may have been recorded."""
         in_the_url = self.connection.engine.url.database or ""  # as earlier releases noted it
         return {Place("", target.name), Place(in_the_url, target.name)}
 

@@ -52,7 +52,7 @@ _OTHER_DEFINITIONS = (
 
 class MySql(Database):
     changes_columns = True
-    writing_words = {"INTO"}  # a file, which even a read-only session may write
+    writing_words = {"INTO"}  # INTO OUTFILE writes a file even in a read-only session
 
     def begin_reading(self) -> None:
         self.run("SET SESSION TRANSACTION READ ONLY")
@@ -104,7 +104,7 @@ class MySql(Database):
         return f"{self.quoted(name)} {type} COMMENT '{MARK}'"
 
     def drop_column_if_unused(self, target: Target, name: str) -> None:
-        self.connection.commit()  # the DROP would, and then a failed commit would pass unseen
+        self.connection.commit()  # DROP commits too, but its errors are suppressed below
         table = target._asdict()
         with suppress(DBAPIError):
             in_use = {str(row[0]).lower() for q in _COLUMNS_IN_USE for row in self.rows(q, **table)}

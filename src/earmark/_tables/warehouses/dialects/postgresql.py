@@ -16,7 +16,7 @@ from earmark._tables.warehouses.dialects.base import (
 )
 
 _LONGEST_NAME = 63  # bytes
-_WAIT_TO_DROP = "2s"  # readers queue behind it, and the column may as well stay
+_WAIT_TO_DROP = "2s"  # short, as readers queue behind a DROP COLUMN, which is optional
 _THE_TABLE = "CAST(CAST(:table AS text) AS regclass)"
 _PLACE = "current_database(), CAST(relnamespace AS regnamespace) || '.' || relname"
 
@@ -82,7 +82,7 @@ class PostgreSql(Database):
 
     def tables_read(self, query: str) -> set[Place]:
         """Plan the query, which locks the tables behind its views but not inside its functions."""
-        with suppress(DBAPIError), self.connection.begin_nested():  # running it will report it
+        with suppress(DBAPIError), self.connection.begin_nested():  # the real run reports errors
             self.run(f"SELECT FROM ({query}\n) AS asked LIMIT 0")
         return self.tables_touched()
 
@@ -92,7 +92,7 @@ class PostgreSql(Database):
     def begin_writing(self) -> None:
         self.run("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")  # to see rows that we waited for
         self.run(f"SET LOCAL lock_timeout = '{WAIT_SECONDS}s'")
-        self.run("SET LOCAL row_security = off")  # an error, in place of old rows that stay unseen
+        self.run("SET LOCAL row_security = off")  # raise an error rather than hide old rows
         if self.rows("SHOW synchronous_commit") == [("off",)]:
             self.run("SET LOCAL synchronous_commit = on")
 
@@ -133,7 +133,7 @@ class PostgreSql(Database):
         self._mark(target, name)
 
     def drop_column_if_unused(self, target: Target, name: str) -> None:
-        """Keep every column of a table with triggers, since their code is not tracked."""
+        """Drop a column that nothing relies on. Any trigger might, as its code is not tracked."""
         [(is_in_use,)] = self.rows(_IS_IN_USE, table=self.quoted(*target), column=name)
         if not is_in_use:
             with suppress(DBAPIError), self.connection.begin_nested():

@@ -45,7 +45,7 @@ class Sqlite(Database):
         return {Place(file, target.name) for file in self._identities()}
 
     def columns(self, target: Target) -> list[dict[str, Any]]:
-        """SQLite has no comments on columns, but it keeps the text of their definitions."""
+        """Describe the columns. SQLite has no column comments, so `MARK` is read from the SQL."""
         [(definition,)] = self.rows(
             "SELECT sql FROM sqlite_master WHERE type = 'table' AND name = :name COLLATE NOCASE",
             name=target.name,
@@ -59,14 +59,14 @@ class Sqlite(Database):
         return f"{self.quoted(name)} /* {MARK} */ {type}"
 
     def drop_column_if_unused(self, target: Target, name: str) -> None:
-        """SQLite guards indexes itself, but it would take a quoted name in a view for text."""
+        """Drop a column unless a view or trigger names it. SQLite itself protects its indexes."""
         views = self.rows("SELECT sql FROM sqlite_master WHERE type IN ('view', 'trigger')")
         if not any(name.lower() in possible_names(definition) for (definition,) in views):
             with suppress(DBAPIError):
                 self.drop_column(target, name)
 
     def _identities(self) -> list[str]:
-        """Identify the file by its path and by its number, which a link or a move keeps."""
+        """Identify the file by its path and by its inode, which a link or a move keeps."""
         [(path,)] = self.rows("SELECT file FROM pragma_database_list WHERE name = 'main'")
         if not path:
             return []
