@@ -1,5 +1,7 @@
 """Who is who: what is folded, what stays apart, what is refused, and the key that settles it."""
 
+import re
+
 import numpy as np
 import polars as pl
 import pytest
@@ -54,6 +56,8 @@ def test_answers_in_any_form_are_one():
         (["yes", "no", "ja"], "could mean yes or no"),
         (["yes", "no", "unknown"], "could mean yes or no"),
         (["Y", "N", "J"], "could mean yes or no"),
+        (["ja", "nein", "yes"], "could mean yes or no"),
+        (["refused", "granted", "(blank)"], "may stand for a blank"),
         (["1", "0", "x"], "could mean yes or no"),
         (["refused", "granted", "refused."], "differs only by punctuation"),
         (["refused", "granted", "NULL"], "may stand for a blank"),
@@ -63,7 +67,7 @@ def test_answers_in_any_form_are_one():
 )
 def test_a_label_that_could_mean_a_banned_one_is_refused(labels, reason):
     banned, _, stray = labels
-    with pytest.raises(InputError, match=f"{stray!r} {reason}.*spelling"):
+    with pytest.raises(InputError, match=f"{re.escape(repr(stray))} {reason}.*spelling"):
         solve({"stop": labels}, **ban(stop=banned))
     named = solve({"stop": labels}, **ban(stop=[banned, stray]))
     assert given(named) == [0, 1, 0] and named.warnings == []
@@ -72,7 +76,16 @@ def test_a_label_that_could_mean_a_banned_one_is_refused(labels, reason):
 
 
 @pytest.mark.parametrize(
-    "labels", [["NO", "SE", "DK"], ["N", "S", "W"], ["F", "M", "X"], ["0", "1", "3+"], ["EU", "NA"]]
+    "labels",
+    [
+        ["NO", "SE", "DK"],
+        ["N", "S", "W"],
+        ["F", "M", "X"],
+        ["0", "1", "3+"],
+        ["EU", "NA"],
+        ["ja", "en", "de"],
+        ["oui", "non"],
+    ],
 )
 def test_codes_that_happen_to_look_like_answers_or_blanks_are_plain_labels(labels):
     result = solve({"code": labels}, **ban(code=labels[0]))
@@ -196,6 +209,21 @@ def test_a_placeholder_is_no_household(placeholder, members):
     apart = solve(homes, contact=rule.replace(where={"home": {"not": placeholder}}))
     assert sum(given(apart)) == members + 30 and apart.warnings == []
     assert solve(homes, contact=rule, spelling={"home": "exact"}).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("homes", "message"),
+    [
+        (["12 High St", "12, High St.", "1 Low Rd"], "differ only by punctuation"),
+        ([0, 0, 0, 101, 101], "3 customers share '0'"),
+        ([-1, -1, 1], "2 customers share '-1'"),
+    ],
+)
+def test_households_that_are_split_or_joined_by_how_they_are_written(homes, message):
+    keys = {"contact": Contact(per="home", max=1)}
+    with pytest.raises(InputError, match=message):
+        solve({"home": homes}, **keys)
+    assert sum(given(solve({"home": homes}, **keys, spelling={"home": "exact"}))) == len(set(homes))
 
 
 def test_a_household_is_held_out_whole_however_it_is_spelt():

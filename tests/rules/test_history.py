@@ -1,5 +1,6 @@
 """An earlier contact counts, or the user is told why not."""
 
+import re
 from datetime import date, datetime
 from zoneinfo import ZoneInfo
 
@@ -106,12 +107,20 @@ def test_a_history_that_matches_nobody_is_refused():
 
 @pytest.mark.parametrize(
     ("customer", "written"),
-    [("1001", "C1001"), ("C-1001", "1001"), ("1001", "1,001"), ("u@x.org", "mailto:u@x.org")],
+    [
+        ("1001", "C1001"),
+        ("C-1001", "1001"),
+        ("1001", "1,001"),
+        ("u@x.org", "mailto:u@x.org"),
+        ("u@x.org", "<u@x.org>"),
+        ("555-1001", "(555) 1001"),
+        ("C001001", "C1001"),
+    ],
 )
 def test_a_customer_written_another_way_is_refused_among_rows_that_match(customer, written):
     other = customer.replace("1001", "1002").replace("u@", "v@")
     with pytest.raises(
-        InputError, match=f"{written!r} is no customer, but looks like {customer!r}"
+        InputError, match=re.escape(f"{written!r} is no customer, but looks like {customer!r}")
     ):
         solve(texted(other, written), customers={"id": [customer, other]})
 

@@ -113,7 +113,8 @@ def test_a_clash_within_one_customer_names_that_one(keys):
         (locks(("C1", "leter", "no")), "unknown action 'leter'"),
         (locks(("C1", "call", "maybe")), "'maybe' is not yes or no"),
         (locks(("C1", "call", "yes"), ("C1", "call", "no")), "row 2: .* both locked in and"),
-        (locks(("C1", "call", "no")).rename({"give": "send"}), "'send' says no for some"),
+        (locks(("C1", "call", "no")).rename({"give": "send"}), "whatever 'send' says"),
+        (locks(("C1", "call", "yes")).rename({"give": "opt_out"}), "whatever 'opt_out' says"),
         (locks(("C1", "call", "no")).drop("action"), "no column 'action'"),
     ],
 )

@@ -1,10 +1,12 @@
-"""Households that are none: a placeholder such as "unknown" joins strangers."""
+"""Doubts about households: a placeholder joins strangers, and punctuation splits a home."""
 
 import numpy as np
+import polars as pl
 
-from earmark._base.arrays import Bools
+from earmark._base.arrays import Bools, Floats
 from earmark._base.doubts import Doubt
 from earmark._data.cells import Grid
+from earmark._data.selectors import Labels
 from earmark._tables.identity import outlines
 from earmark._tables.numbers import BLANKS
 
@@ -12,12 +14,13 @@ PLACEHOLDERS = [
     *BLANKS,
     *("unknown", "unk", "undefined", "unassigned", "notknown", "notset", "notavailable"),
     *("nil", "blank", "(blank)", "empty", "other", "default", "tbd", "?", "-", "--"),
-    *("(null)", "(none)", "nohousehold", "notapplicable", "#ref!", "#value!"),
+    *("(null)", "(none)", "nohousehold", "notapplicable", "#ref!", "#value!", "-1"),
 ]
 # Any other label, such as 0 or 9999, is suspect only if it dwarfs every other of many households.
 _SUSPECT_MEMBERS = 20
 _SUSPECT_RATIO = 10
 _MANY_HOUSEHOLDS = 20
+_STOP = r"[.,](?:\s|$)"  # that ends a word; one inside an e-mail address or a number does not
 
 
 def placeholder_doubts(households: Grid) -> list[Doubt]:
@@ -29,10 +32,11 @@ def placeholder_doubts(households: Grid) -> list[Doubt]:
         spelling = column.spelling
         if spelling.strictness == "exact":
             continue
+        doubts.extend(_punctuation_doubts(column))
         is_suspect = outlines(column.text).is_in(PLACEHOLDERS).fill_null(False).to_numpy()
         is_suspect = is_suspect & (size > 1)
         if not spelling.strictness:
-            is_suspect |= _dwarfs_the_others(households)
+            is_suspect |= _dwarfs_the_others(households) | _is_lone_zero(column.text, size)
         is_suspect &= ~column.text.is_in(spelling.named).fill_null(True).to_numpy()
         if is_suspect.any():
             cell = int(np.argmax(size * is_suspect))
@@ -44,6 +48,32 @@ def placeholder_doubts(households: Grid) -> list[Doubt]:
                 )
             )
     return doubts
+
+
+def _punctuation_doubts(column: Labels) -> list[Doubt]:
+    """Doubt two labels, such as addresses, that differ only by full stops and commas."""
+    if not column.text.str.contains(_STOP).any():
+        return []
+    distinct = column.text.drop_nulls().unique().sort()
+    bare = outlines(distinct.str.replace_all(_STOP, " "))
+    has_twin = bare.is_duplicated() & ~outlines(distinct).is_duplicated()
+    if not has_twin.any():
+        return []
+    one, other = distinct.filter(bare == bare.filter(has_twin)[0])[:2]
+    return [
+        Doubt(
+            f"{column.place}: {one!r} and {other!r} differ only by punctuation; write them alike, "
+            f"or {column.spelling.how_to_say('exact')} if they are different"
+        )
+    ]
+
+
+def _is_lone_zero(labels: pl.Series, size: Floats) -> Bools:
+    """Mark a household 0 that is the largest of all, where the others do not count on from 1."""
+    is_zero = (labels == "0").fill_null(False).to_numpy()
+    if not is_zero.any() or (labels == "1").any():
+        return np.zeros(len(size), bool)
+    return is_zero & (size > max(size[~is_zero].max(initial=0), 1))
 
 
 def _dwarfs_the_others(households: Grid) -> Bools:

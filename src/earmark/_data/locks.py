@@ -184,10 +184,11 @@ def _refuse_answers_under_another_name(table: Table, known: list[str]) -> None:
         if column.dtype.is_nested() or column.dtype == pl.Object:
             continue
         answers = outlines(as_text(column, table.name).drop_nulls()).replace(ANSWERS)
-        if answers.is_in(["yes", "no"]).all() and (answers == "no").any():
+        are_all_ones = (as_text(column, table.name) == "1").all()  # a count, or else a blank
+        if answers.is_in(["yes", "no"]).all() and not are_all_ones:
             raise InputError(
-                f"{table.name} has no column {GIVE!r}, so every pair would be sent, though "
-                f"{column.name!r} says no for some; rename that column, or add {GIVE!r}"
+                f"{table.name} has no column {GIVE!r}, so every pair would be sent, whatever "
+                f"{column.name!r} says; add {GIVE!r}, with yes to send a pair and no to withhold it"
             )
 
 

@@ -11,13 +11,14 @@ from earmark._tables.identity import LabelIndex, outlines
 
 _SAMPLE = 20_000  # customers' ids from which their usual patterns are learnt
 
-# Prefixes, suffixes and marks that an export may add to an id. Each is tried on its own.
+# Prefixes and suffixes that an export may add to an id. Each is tried on its own.
 _ADDITIONS = (
     r"^[^\pL\pN]*[\pL\pN]+[^\pL\pN]+",  # "C-" or "crm:"
     r"[^\pL\pN]+[\pL\pN]+[^\pL\pN]*$",  # "-A"
     r"^\D+0*|\D+$",  # the letters around a number
-    r"[^\pL\pN]",  # quotes, brackets and thousands separators
 )
+_MARKS = r"[^\pL\pN]"  # quotes, brackets, hyphens and thousands separators
+_PADDING = r"(\pL)0+(\d)"  # as in "C003"
 
 
 def nobody_matches(
@@ -64,8 +65,11 @@ def _with_other_patterns(strangers: pl.Series, ids: LabelIndex) -> pl.Series:
     if strangers.dtype.is_integer() and ids.labels.dtype.is_integer():
         return pl.Series(dtype=pl.String)
     distinct = strangers.unique().cast(pl.String)
-    usual = _patterns(ids.labels.gather_every(len(ids.labels) // _SAMPLE + 1).cast(pl.String))
-    return distinct.filter(~_patterns(distinct).is_in(usual.unique().implode()))
+    sample = ids.labels.gather_every(len(ids.labels) // _SAMPLE + 1).cast(pl.String)
+    is_usual = _patterns(distinct).is_in(_patterns(sample).unique().implode())
+    if sample.str.contains(_PADDING).any():  # then their length is part of their pattern
+        is_usual &= distinct.str.len_chars().is_in(sample.str.len_chars().unique().implode())
+    return distinct.filter(~is_usual)
 
 
 def _patterns(ids: pl.Series) -> pl.Series:
@@ -74,8 +78,14 @@ def _patterns(ids: pl.Series) -> pl.Series:
 
 
 def _bare_forms(ids: pl.Series, name: str) -> pl.DataFrame:
-    """List each id's outline, whole and without each of the additions."""
+    """List each id without its marks and padding: whole, and without each of the additions."""
     forms = [ids, *(ids.str.replace_all(addition, "") for addition in _ADDITIONS)]
-    return pl.concat(
-        pl.DataFrame({name: ids, "form": outlines(form), "is_whole": form is ids}) for form in forms
+    listed = pl.concat(
+        pl.DataFrame({name: ids, "form": _unmarked(form), "is_whole": form is ids})
+        for form in forms
     )
+    return listed.filter(pl.col("form") != "")
+
+
+def _unmarked(ids: pl.Series) -> pl.Series:
+    return outlines(ids.str.replace_all(_MARKS, "").str.replace_all(_PADDING, "${1}${2}"))

@@ -13,11 +13,19 @@ from earmark._base.errors import some
 from earmark._tables.identity import ANSWERS, Spelling, outlines
 
 # How programs write a missing value. "NA" may also be a code, and "none" a label of its own.
-MISSING_OUTLINES = ("null", "(null)", "#n/a", "n/a", "<na>", "nan")
+MISSING_OUTLINES = (
+    *("null", "(null)", "n/a", "<na>", "nan", "-", "--", "?"),
+    *("#n/a", "#ref!", "#value!", "(blank)"),
+)
 MISSING_LABELS = ("None", "NA")
 PUNCTUATION = ".,;:!?*'\""
 
-_SURE_ANSWERS = ("yes", "true", "false")  # "NO" is also Norway
+SURE_ANSWERS = ("yes", "true", "false")  # "NO" is also Norway
+# These are recognized as answers, but never taken for the English ones: "ja" is also Japanese.
+_FOREIGN_ANSWERS = {
+    **dict.fromkeys(["ja", "j", "oui", "si", "sí", "sì", "sim", "tak", "da"], "yes"),
+    **dict.fromkeys(["nein", "nee", "nej", "nei", "non", "não", "nie", "ne"], "no"),
+}
 _EXAMPLES = 3
 
 
@@ -69,19 +77,26 @@ def _is_punctuated(counts: pl.DataFrame, named: pl.Series) -> pl.Series:
 
 
 def _is_third_answer(counts: pl.DataFrame, named: pl.Series) -> pl.Series:
-    is_answer = counts["outline"].is_in(list(ANSWERS))
-    if named.is_in(_SURE_ANSWERS).any():
-        return ~is_answer
-    return ~is_answer & (named.is_in(list(ANSWERS)).any() and _holds_answers(counts, is_answer))
+    """Mark what is no answer, or gives a named answer in another language."""
+    any_answer = ANSWERS | _FOREIGN_ANSWERS
+    outline = counts["outline"]
+    is_answer = outline.is_in(list(any_answer))
+    named_answers = named.filter(named.is_in(list(any_answer)))
+    is_sure = named.is_in(SURE_ANSWERS).any()
+    if named_answers.is_empty() or not (is_sure or _holds_answers(counts, is_answer)):
+        return pl.repeat(False, len(counts), eager=True)
+    means_named = outline.replace(any_answer).is_in(named_answers.replace(any_answer).implode())
+    is_taken_for_named = outline.replace(ANSWERS).is_in(named.replace(ANSWERS).implode())
+    return ~is_answer | (means_named & ~is_taken_for_named)
 
 
 def _holds_answers(counts: pl.DataFrame, is_answer: pl.Series) -> bool:
     """Tell a column of yes and no from one of codes or counts, which may also have N, F or 1."""
     answers = counts["outline"].filter(is_answer)
-    if answers.is_in(_SURE_ANSWERS).any():
+    if answers.is_in(SURE_ANSWERS).any():
         return True
     others = counts["outline"].filter(~is_answer)
     are_counts = answers.str.contains(r"\d").all() and others.str.contains(r"\d").any()
-    has_both = answers.replace(ANSWERS).n_unique() == 2
+    has_both = answers.replace(ANSWERS | _FOREIGN_ANSWERS).n_unique() == 2
     are_most = 2 * counts["customers"].filter(is_answer).sum() > counts["customers"].sum()
     return has_both and are_most and not are_counts

@@ -18,7 +18,7 @@ from earmark._tables.rounded_ids import PRINTED_AS_FLOAT
 
 _PRINTED_AS_FLOAT = re.compile(PRINTED_AS_FLOAT)
 _PLACEHOLDERS = frozenset(PLACEHOLDERS)
-_SURE_ANSWERS = frozenset(["yes", "true", "false"])
+_SURE_ANSWERS = frozenset(tested_labels.SURE_ANSWERS)
 
 
 class Column:

@@ -13,7 +13,7 @@ WAIT_SECONDS = 60  # for a table that others have locked
 CASCADES = "deleting its rows would also change the table {!r}, through a foreign key"
 IS_A_VIEW = "it is a view, whose rows belong to other tables"
 
-_WITH_TRANSACTIONS = {"duckdb", "mssql", "oracle", "postgresql", "redshift", "snowflake", "sqlite"}
+_WITH_TRANSACTIONS = {"mssql", "oracle", "postgresql", "redshift", "snowflake", "sqlite"}
 _SQLGLOT_NAMES = {"mariadb": "mysql", "mssql": "tsql", "postgresql": "postgres"}
 
 
