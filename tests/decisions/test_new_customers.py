@@ -96,7 +96,7 @@ def test_an_opt_out_in_another_form_holds_and_an_unknown_one_is_refused(kind):
     for form in ("YES", "y", True, 1, " yes"):
         assert both_ways(result, RICH | {"stop": form}) == []
     assert both_ways(result, RICH | {"stop": False}) == ["card"]
-    with pytest.raises(InputError, match="never met 'unsubscribed', which could mean yes or no"):
+    with pytest.raises(InputError, match="'stop': the solve never met 'unsubscribed'"):
         result.decide(RICH | {"stop": "unsubscribed"})
 
 

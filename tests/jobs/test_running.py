@@ -155,7 +155,9 @@ def test_ctrl_c_in_each_phase_keeps_the_best_so_far(
     result = earmark.solve(club, method=method, progress=interrupt, out=tmp_path)
     assert (result.status, result.summary["stopped_by"]) == ("stopped", "interrupt")
     assert (result.bound is not None) == has_bound
-    assert (tmp_path / "assignment.parquet").exists() == (result.policy is not None)
+    assert (tmp_path / "assignment.parquet").exists() == result.keeps_rules
+    is_attempt = result.policy is not None and not result.keeps_rules
+    assert (tmp_path / "best_attempt.parquet").exists() == is_attempt
     assert has_list in (None, result.policy is not None)
     assert not has_bound or result.bound >= earmark.solve(club).objective * (1 - 1e-9)
 
