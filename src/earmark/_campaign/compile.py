@@ -122,13 +122,12 @@ def _on_choosing_units(problem: Problem, dataset: Dataset) -> Problem:
 
 def _blocks(dataset: Dataset, totals: TotalsIndex) -> list[tuple[int, Block]]:
     """Each with its constraint's number."""
-    blocks = []
-    for number, constraint in enumerate(dataset.constraints):
-        if constraint.decides:
-            blocks += [(number, block) for block in constraint.rows(totals)]
-        else:  # for the faults that they raise, and on totals that the solver need not keep
-            list(constraint.rows(TotalsIndex(dataset.bin_tables, dataset.survey)))
-    return blocks
+    return [
+        (number, block)
+        for number, constraint in enumerate(dataset.constraints)
+        if constraint.decides
+        for block in constraint.rows(totals)
+    ]
 
 
 def _scaled(blocks: list[tuple[int, Block]], typical: Floats) -> _Scaled:

@@ -6,6 +6,7 @@ from functools import cached_property
 from earmark._base.arrays import Hashes
 from earmark._campaign.inputs import Inputs
 from earmark._campaign.model import Campaign
+from earmark._campaign.reported import columns_only_reported
 from earmark._data import ids, long
 from earmark._data.parts import Part, cut
 from earmark._engine.spread import Engine, Spread
@@ -45,7 +46,8 @@ def read_customers(
         numbers_each = _NUMBERS_PER_SCORE * len(inputs.scores) / len(table)
     assert table is not None
 
-    pieces = cut(table, max(numbers_each, len(inputs.amounts)))
+    deciding_amounts = set(inputs.amounts) - columns_only_reported(campaign, inputs.actions)
+    pieces = cut(table, max(numbers_each, len(deciding_amounts)))
     parts = Spread[Part](engine, engine.place(pieces))
     keys = parts.keep(ids.part_keys, campaign.id, campaign.seed)
     if campaign.id:

@@ -9,6 +9,7 @@ from earmark._campaign.customers import Customers
 from earmark._campaign.groups import Groups, form_groups
 from earmark._campaign.inputs import Inputs
 from earmark._campaign.model import Campaign
+from earmark._campaign.reported import only_reported
 from earmark._data.actions import Actions
 from earmark._data.cells import Grid
 from earmark._data.holdout import Draw
@@ -129,18 +130,22 @@ def bind_rules(
     campaign: Campaign, grids: dict[str, list[Grid]], setting: Setting
 ) -> list[Constraint]:
     """The faults of all rules are reported together."""
-    constraints = []
+    rules = campaign._all_rules
+    reported = only_reported(campaign)
+    constraints = {}
     faults = []
-    for name, rule in campaign._all_rules.items():
+    for name, rule in sorted(rules.items(), key=lambda each: each[0] in reported):
+        if name in reported:
+            setting.quantities.close_rows()
         noted: list[str] = []
         try:
-            constraints.append(rule.bind(name, grids[name], replace(setting, warnings=noted)))
+            constraints[name] = rule.bind(name, grids[name], replace(setting, warnings=noted))
         except InputError as fault:
             faults.append(str(fault))
         setting.warnings.extend(_with_absences_judged(noted, rule))
     if faults:
         raise InputError("\n".join(dict.fromkeys([*doubts_among(setting.warnings), *faults])))
-    return constraints
+    return [constraints[name] for name in rules]
 
 
 def _with_absences_judged(noted: list[str], rule: Rule) -> Iterator[str]:

@@ -13,6 +13,9 @@ from earmark._campaign.history import read_history
 from earmark._campaign.holdout import draw_control_group, with_default_holdout_by
 from earmark._campaign.inputs import Inputs
 from earmark._campaign.model import Campaign
+from earmark._campaign.rebinning import under_rules
+from earmark._campaign.reported import only_reported
+from earmark._campaign.totals import TotalsIndex
 from earmark._data import long, regrouping
 from earmark._data.cells import Cut, Grid, find_grid, share_grids
 from earmark._data.drowning import drowning_warning
@@ -22,6 +25,7 @@ from earmark._data.joins import Join
 from earmark._data.locks import Locks, find_locks
 from earmark._data.pair_formulas import pair_formulas
 from earmark._data.pairs import long_columns
+from earmark._data.parts import Part
 from earmark._data.quantities import Quantities
 from earmark._data.segments import refuse_blank_cells
 from earmark._data.shards import Recipe, build_shard
@@ -87,7 +91,7 @@ def read_dataset(
     bin_tables = [_with_sizes(table, sizes) for table in recipe.bin_tables]
     drowning = drowning_warning(shards, sizes.profit) if inputs.complete else None
     warnings[:] = dict.fromkeys([*warnings, *filter(None, [drowning])])
-    return Dataset(
+    dataset = Dataset(
         campaign=campaign,
         inputs=inputs,
         people=customers,
@@ -104,6 +108,23 @@ def read_dataset(
         is_drowned=drowning is not None,
         groups=_form_groups(campaign, customers, shards, grids.all[-1], bin_tables),
     )
+    if inputs.complete:
+        _refuse_negative_reported(dataset)
+    return dataset
+
+
+def _refuse_negative_reported(dataset: Dataset) -> None:
+    """A rule refuses negative amounts as it writes its rows, which a reported one never does."""
+    reported = only_reported(dataset.campaign)
+    rules = [
+        rule
+        for rule in dataset.constraints
+        if rule.name in reported and (len(rule.sums) > 1 or rule.rule.reads_days)
+    ]
+    if rules:
+        binned = under_rules(dataset.keeping(rules), rules)
+        for rule in rules:
+            list(rule.rows(TotalsIndex(binned.bin_tables, binned.survey)))
 
 
 def _read_locks(
@@ -127,9 +148,9 @@ def _find_grids(
 ) -> _Grids:
     cuts_by_rule = {name: rule.cuts(inputs.actions) for name, rule in campaign._all_rules.items()}
     cuts = [cut for rule_cuts in cuts_by_rule.values() for cut in rule_cuts]
-    sharing = share_grids(cuts, customers.table)
-    if all(cuts[members[0]].alone for members in sharing):
-        sharing.insert(0, [])  # the sweeps need a grid on which to keep totals
+    reported = only_reported(campaign) if inputs.complete else set()
+    is_reported = [name in reported for name, rule_cuts in cuts_by_rule.items() for _ in rule_cuts]
+    sharing = _share_grids(cuts, is_reported, customers.table)
     cuts_by_grid = [[cuts[k] for k in members] for members in sharing]
     if campaign.personalize_by:
         cuts_by_grid.append([Cut([campaign.personalize_by])])
@@ -148,6 +169,19 @@ def _find_grids(
         if rule.household_columns(inputs.actions):
             warnings.extend(placeholder_doubts(by_rule[name][-1]))
     return _Grids(grids, by_rule)
+
+
+def _share_grids(cuts: list[Cut], is_reported: list[bool], table: Part) -> list[list[int]]:
+    """List the cuts of each grid. Those of the rules that are only reported come last, apart."""
+
+    def among(chosen: list[int]) -> list[list[int]]:
+        shared = share_grids([cuts[k] for k in chosen], table)
+        return [[chosen[k] for k in members] for members in shared]
+
+    deciding = among([k for k in range(len(cuts)) if not is_reported[k]])
+    if all(cuts[members[0]].alone for members in deciding):
+        deciding.insert(0, [])  # the sweeps need a grid on which to keep totals
+    return deciding + among([k for k in range(len(cuts)) if is_reported[k]])
 
 
 def _refuse_with_plans(campaign: Campaign, constraints: list[Constraint]) -> None:
@@ -171,7 +205,10 @@ def _recipe_for_shards(
     constraints: list[Constraint],
     grids: list[Grid],
 ) -> Recipe:
-    on_totals = [constraint for constraint in constraints if constraint.segments is not None]
+    reported = only_reported(campaign)
+    on_totals = [
+        rule for rule in constraints if rule.segments is not None and rule.name not in reported
+    ]
     totals = [total for constraint in on_totals for total in constraint.sums]
     with_totals = [grids[total.segments.grid] for total in totals] or grids[:1]
     finest = max(with_totals, key=lambda grid: len(grid.size))

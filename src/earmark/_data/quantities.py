@@ -100,6 +100,11 @@ class Quantities:
         )
         return Sum(segments, slots=1, terms=terms)
 
+    def close_rows(self) -> None:
+        """Keep later sums out of the free places in the amount rows so far."""
+        for row in self.amount_rows:
+            row.column[row.column == _UNUSED] = CONSTANT
+
     def look_up(
         self, quantity: Quantity, options: Sequence[str], needed_by: str
     ) -> tuple[Ints, Floats]:

@@ -1,0 +1,28 @@
+"""Rules that are only reported must leave no trace in the problem that is solved.
+
+Among tied or split customers, the list depends on how the solver's sums are laid out, down to their
+last bits. So such a rule has grids and amount rows of its own, after all others, and no bins.
+"""
+
+from earmark._campaign.model import Campaign
+from earmark._data.actions import Actions
+from earmark._data.terms import column_names
+
+
+def only_reported(campaign: Campaign) -> set[str]:
+    """Name the rules with `report_only`. A priority's is not among them, since it decides later."""
+    return {name for name, rule in campaign.rules.items() if rule.role == "report only"}
+
+
+def columns_only_reported(campaign: Campaign, actions: Actions) -> set[str]:
+    """Name the columns of quantities that no objective and no other rule reads."""
+    reported = only_reported(campaign)
+    columns: set[str] = set()
+    needed = {name for goal in campaign._goals for name in column_names(goal, actions.names)}
+    for bundle in campaign.bundle:
+        needed.update(column_names(bundle.value, [bundle.label]))
+    for name, rule in campaign.rules.items():
+        for quantity in rule.amounts():
+            read = column_names(quantity, rule.actions_read(actions))
+            (columns if name in reported else needed).update(read)
+    return columns - needed
