@@ -18,7 +18,7 @@ def run(*arguments):
 def test_solve_writes_the_contracts_files(tmp_path):
     done = run("solve", write_tiny(tmp_path), "--out", tmp_path / "out")
     assert (done.exit_code, done.stderr) == (0, "")
-    assert "1,508.50" in done.stdout and "`cap` binds" in done.stdout and "\x1b" not in done.stdout
+    assert "1,508" in done.stdout and "Without `cap`" in done.stdout and "\x1b" not in done.stdout
     files = {path.name for path in (tmp_path / "out").iterdir()}
     assert files == {
         "actions.csv",
@@ -168,7 +168,9 @@ def test_demo_and_the_chain_from_its_experiment(tmp_path):
 
 def test_the_calendar_demo_and_its_report(tmp_path):
     done = run("demo", "--calendar", "--customers", 20_000, "--out", tmp_path)
-    assert (done.exit_code, done.stderr) == (0, "") and "households at its limit" in done.stdout
+    assert (done.exit_code, done.stderr) == (0, "")
+    dearest = [line.split("`")[1] for line in done.stdout.splitlines() if "- Without" in line]
+    assert dearest[:2] == ["call center after call center", "call center after direct mail"]
     assert "direct mail" in done.stdout and len(done.stdout.splitlines()) < 50
     page = (tmp_path / "report.html").read_text()
     assert "The calendar" in page and "Contacts per customer" in page and "could not" not in page

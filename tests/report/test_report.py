@@ -67,7 +67,7 @@ def test_in_a_browser_labels_are_text_and_pictures_load(tmp_path):
         """,
     )
     assert (seen["title"], seen["scripts"], seen["drawn"]) == ("Earmark report", 1, [True, True])
-    assert f"{ATTACK} binds" in seen["text"]
+    assert f"{ATTACK} is at its limit" in seen["text"]
 
 
 @needs_browser

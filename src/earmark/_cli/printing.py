@@ -93,7 +93,7 @@ def result(solved: "Result", out: Path) -> None:
         table(["", "", ""], figures, text_columns=(0, 2))
     if summary["assignment"] and summary["rules"]:
         say("")
-        _lines(sentences.dearest_rules(summary) or ["No rule binds."])
+        _lines(sentences.dearest_rules(summary) or ["No single rule holds the list back."])
     if proof := key_figures.proof_line(summary):
         say("")
         say(proof)

@@ -237,11 +237,16 @@ def _ranked_row(dataset: Dataset) -> _Row:
     ]
     if ranked.choice_violation:
         broken.append("min_actions")
+    missed = [
+        rule.name for rule, reading in ranked.by_rule if not rule.is_hard and reading.broken.any()
+    ]
+    kept = "keeps hard rules" if missed else "keeps rules"
     return {
         "campaign": "ranked by profit" if dataset.sign > 0 else "ranked by cost",
-        "status": "breaks rules" if broken else "keeps rules",
+        "status": "breaks rules" if broken else kept,
         "objective": dataset.as_objective(ranked.value),
         "breaks": "; ".join(broken) or None,
+        **_misses(missed),
     }
 
 
@@ -249,12 +254,18 @@ def _row(name: str, result: Result) -> _Row:
     row: _Row = {"campaign": name, "status": result.status, "objective": result.objective}
     if assignment := result.summary["assignment"]:
         row |= {"list_objective": assignment["objective"], "keeps_rules": assignment["keeps_rules"]}
+        row |= _misses([miss["rule"] for miss in assignment["missed_rules"]])
         row |= _priorities(each["best"] for each in result.summary["objectives"][:-1])
         counts = assignment["actions"]
         if len(counts) > _MOST_COUNTS:
             counts = next(iter(assignment["by_catalog"].values()), {"all": sum(counts.values())})
         row |= {f"count_{action}": count for action, count in counts.items()}
     return row
+
+
+def _misses(rules: list[str]) -> _Row:
+    """Name the soft and report-only rules that a list misses, if there are any."""
+    return {"misses": "; ".join(rules)} if rules else {}
 
 
 def _priorities(bests: Iterable[float | None]) -> _Row:

@@ -24,14 +24,15 @@ from earmark._jobs.optimum import Aim, Optimum
 from earmark._jobs.options import Options
 from earmark._jobs.prices import Loosenings, prices_to_report, prices_to_store
 from earmark._jobs.result import Result
+from earmark._jobs.rule_costs.removal import gains_if_removed
 from earmark._problem.shard import Choice
 from earmark._report import findings, lists, page
-from earmark._report.earnings import earnings, without_totals
+from earmark._report.earnings import earnings, profit_without_rules, without_totals
 from earmark._report.emptiness import why_empty
 from earmark._report.folder import ASSIGNMENT, BEST_ATTEMPT
 from earmark._report.list_files import ListOnDisk
 from earmark._report.list_summary import summarize_list
-from earmark._report.rules_table import describe_rules
+from earmark._report.rules_table import describe_rules, ranked
 from earmark._report.scores_summary import summarize_scores
 from earmark._report.sentences import POOR_LIST
 from earmark._report.steering import shortfall_warnings, summarize_launches, summarize_objectives
@@ -70,7 +71,7 @@ class Solving:
         with self.control.finishing():
             on_all_pairs = self._on_all_pairs(optimum)
             unconstrained = without_totals(self._dataset, on_all_pairs.problem)
-            figures = findings.figures(self._dataset, optimum.audit, assignment, unconstrained)
+            figures = findings.figures(self._dataset, assignment, unconstrained)
             page.order_pictures(figures)
             actions = self._add_up(optimum, assignment, unconstrained)
             name = ASSIGNMENT if assignment.keeps_rules else BEST_ATTEMPT
@@ -81,6 +82,7 @@ class Solving:
             if stored is not None and self._dataset.draw is not None:
                 frames["holdout"] = self._decide_for_holdout(stored)
                 stored = with_what_measuring_needs(stored, self._dataset, assignment.choices)
+        self._rank_rules(optimum, assignment, on_all_pairs)
         return Result(
             self.summary, rules, _lists=frames, _figures=figures, _stored=stored, _actions=actions
         )
@@ -167,6 +169,19 @@ class Solving:
             measure=Loosenings(optimum.under_its_launches, self.control).earned,
         )
         return table
+
+    def _rank_rules(self, optimum: Optimum, assignment: Assignment, on_all_pairs: Compiled) -> None:
+        summary = self.summary
+        assert summary["baseline"] is not None
+        dataset = self._dataset
+        began = self.control.clock
+        with self.control.finishing():
+            free = profit_without_rules(dataset, on_all_pairs.problem, summary["baseline"])
+        summary["cost_of_rules"] = free - assignment.audit.value
+        seconds_run = began - self.source.loaded_at
+        gains = gains_if_removed(dataset, optimum, free, seconds_run, self.control)
+        summary["rules"] = ranked(summary["rules"], gains, dataset.sign)
+        summary["seconds"]["costing the rules"] = self.control.clock - began
 
     def _on_all_pairs(self, optimum: Optimum) -> Compiled:
         """With those that the launches closed."""

@@ -46,6 +46,17 @@ def without_totals(dataset: Dataset, problem: Problem) -> Spread[Choice]:
     return free if dataset.groups is None else dataset.groups.to_customers(free, dataset.shards)
 
 
+def profit_without_rules(dataset: Dataset, problem: Problem, baseline: Baseline) -> float:
+    """Work out the last objective's optimum under `min_actions` and `max_actions` alone."""
+    if problem.plans is None and dataset.setting.locks is None:
+        return dataset.sign * baseline["unconstrained"]
+    return sum(problem.shards.map(_free_profit))
+
+
+def _free_profit(shard: Shard) -> float:
+    return best_choices(shard.without_households(), None, Pricing.free(shard)).value
+
+
 def earnings(dataset: Dataset, listed: Assignment, unconstrained: Spread[Choice]) -> Earnings:
     actions = dataset.actions
     sums = dict(_sums_by_action(dataset))

@@ -17,7 +17,6 @@ from earmark._report.list_summary import action_counts, groupings
 from earmark._report.painter import COLORS
 from earmark._rounding.incumbent import Assignment
 from earmark._rules.constraint import Band
-from earmark._verify.audit import Audit
 
 _MOST_MIXES = 8
 MOST_CONTACTS = 20  # customers with more are counted together
@@ -58,9 +57,7 @@ class _Counted(NamedTuple):
     mixes: list[Floats]  # segments x kinds; then the profit, and the contacts without the rules
 
 
-def figures(
-    dataset: Dataset, policy: Audit, assignment: Assignment, unconstrained: Spread[Choice]
-) -> Figures:
+def figures(dataset: Dataset, assignment: Assignment, unconstrained: Spread[Choice]) -> Figures:
     actions = dataset.actions
     counts = action_counts(actions, assignment.audit)
     kinds = _kinds(actions, counts)
@@ -86,7 +83,7 @@ def figures(
     return Figures(
         kinds=kinds.names,
         mixes=mixes,
-        bands=[band for rule, reading in policy.by_rule for band in rule.bands(reading)],
+        bands=[band for rule, reading in assignment.audit.by_rule for band in rule.bands(reading)],
         calendar=_calendar(actions, counts, kinds),
         contacts=np.trim_zeros(by_contacts, "b").tolist(),
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from earmark._base.tolerances import BEST_LIST, OPTIMAL, SUMMING
 from earmark._base.words import money, number, percent
+from earmark._report.digits import whole
 from earmark._report.summary import HoldoutSummary, ListSummary, Summary
 
 _MOST_BUDGETS = 4
@@ -28,24 +29,24 @@ def key_figures(summary: Summary) -> list[Figure]:
     return [
         *_objective_figures(summary, listed),
         *_reach_figures(summary, listed),
-        *_spend_figures(summary),
+        *_spend_figures(summary, listed),
         *_baseline_figures(summary, listed),
     ]
 
 
 def _objective_figures(summary: Summary, listed: ListSummary) -> Iterator[Figure]:
     for rank, objective in enumerate(summary["objectives"][:-1], start=1):
-        note = f"{objective['name']}; at best {money(objective['best'] or 0.0)}"
-        yield Figure(f"Priority {rank}", money(objective["value"]), note)
+        note = f"{objective['name']}; at best {whole(objective['best'] or 0.0)}"
+        yield Figure(f"Priority {rank}", whole(objective["value"]), note)
     included = {
         "setup costs": sum(each["cost"] for each in summary["launches"] if each["launched"]),
         "penalties": listed["penalty"],
     }
     parts = " and ".join(
-        f"{money(amount)} of {what}" for what, amount in included.items() if amount
+        f"{whole(amount)} of {what}" for what, amount in included.items() if amount
     )
     preposition = "with" if summary["sense"] == "minimize" else "after"
-    yield Figure(goal_of(summary), money(listed["objective"]), parts and f"{preposition} {parts}")
+    yield Figure(goal_of(summary), whole(listed["objective"]), parts and f"{preposition} {parts}")
 
 
 def _reach_figures(summary: Summary, listed: ListSummary) -> Iterator[Figure]:
@@ -57,10 +58,13 @@ def _reach_figures(summary: Summary, listed: ListSummary) -> Iterator[Figure]:
     yield Figure("Customers reached", f"{customers - listed['no_action']:,}", note)
 
 
-def _spend_figures(summary: Summary) -> Iterator[Figure]:
+def _spend_figures(summary: Summary, listed: ListSummary) -> Iterator[Figure]:
+    missed = {miss["rule"] for miss in [*listed["missed_rules"], *listed["broken_rules"]]}
     for spend in summary["spend"][:_MOST_BUDGETS]:
-        note = "" if spend["max"] is None else f"of {money(spend['max'])}"
-        yield Figure(f"Spent under {spend['rule']}", money(spend["spent"]), note)
+        note = "" if spend["max"] is None else f"of {whole(spend['max'])}"
+        if spend["max"] is not None and (over := spend["spent"] - spend["max"]) > 0:
+            note += f", so {whole(over)} too much" if spend["rule"] in missed else ""
+        yield Figure(f"Spent under {spend['rule']}", whole(spend["spent"]), note)
     if unshown := summary["spend"][_MOST_BUDGETS:]:
         yield Figure("Further budgets", f"{len(unshown):,}", "see the report's rules")
 
@@ -72,19 +76,23 @@ def _baseline_figures(summary: Summary, listed: ListSummary) -> Iterator[Figure]
 
     def lead(one: float, other: float) -> str:
         is_noise = abs(one - other) <= SUMMING * abs(one)
-        return money(0.0 if is_noise else sign * (one - other))
+        return whole(0.0 if is_noise else sign * (one - other))
 
     yield Figure(
         "Gain from targeting",
         lead(listed["objective"], baseline["untargeted"]),
-        f"over the same offers at random: {money(baseline['untargeted'])}",
+        f"over the same offers at random: {whole(baseline['untargeted'])}",
     )
-    if summary["rules"]:
-        yield Figure(
-            "Cost of the rules",
-            lead(baseline["unconstrained"], listed["objective"]),
-            f"without those on totals: {money(baseline['unconstrained'])}",
-        )
+    if not summary["rules"]:
+        return
+    if (cost := summary["cost_of_rules"]) is None:  # an earlier release wrote the summary
+        free = baseline["unconstrained"]
+        without = "those on totals"
+    else:
+        free = listed["objective"] + sign * cost
+        without = "any rule or priority" if len(summary["objectives"]) > 1 else "any rule"
+    note = f"without {without}: {whole(free)}"
+    yield Figure("Cost of the rules", lead(free, listed["objective"]), note)
 
 
 def proof_line(summary: Summary) -> str | None:
@@ -106,6 +114,7 @@ def proof_figures(summary: Summary) -> list[Figure]:
     figures = []
     listed = summary["assignment"]
     if listed:
+        figures.append(Figure("The list, as scored", money(listed["objective"])))
         figures.append(Figure("If customers could be split", money(summary["objective"] or 0.0)))
     if summary["bound"] is not None:
         figures.append(Figure("Proven bound", money(summary["bound"])))

@@ -73,8 +73,9 @@ def _may_be_missing(
 
 
 def _misses(listed: Audit, of_hard_rules: bool) -> list[Miss]:
+    """List the soft rules before those that are only measured."""
     misses: list[Miss] = []
-    for rule, reading in listed.by_rule:
+    for rule, reading in sorted(listed.by_rule, key=lambda each: not each[0].decides):
         if rule.is_hard == of_hard_rules and reading.broken.any():
             worst = rule.worst(reading)
             misses.append(
@@ -84,6 +85,7 @@ def _misses(listed: Audit, of_hard_rules: bool) -> list[Miss]:
                     segment=worst.segment,
                     action=worst.action,
                     by=worst.by,
+                    sentence=worst.sentence,
                 )
             )
     return misses

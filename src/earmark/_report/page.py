@@ -58,6 +58,7 @@ def render_report(
             tables.by_action(summary, actions, _ACTIONS if fit_all else _LARGEST_OF_MORE),
         ],
         launches=tables.launches(summary, _ACTIONS),
+        rule_costs=tables.rule_costs(summary, _RULES),
         contacts=tables.by_contacts(figures.contacts, MOST_CONTACTS),
         reasons=tables.reasons(summary, _ROWS_OF_REASONS),
         legend=list(zip(figures.kinds, COLORS, strict=False)),
@@ -112,7 +113,8 @@ def _mix_picture(mix: Mix) -> Order:
 def _band_picture(bands: list[Band]) -> Order:
     """As plain tuples, so that a helper need not import the rules to read them."""
     panels = [
-        (band.title, band.labels, band.value, band.low, band.high) for band in bands[:_PANELS]
+        (band.title, band.labels, band.value, band.low, band.high, band.is_broken)
+        for band in bands[:_PANELS]
     ]
     return Order("band_picture", (panels,))
 

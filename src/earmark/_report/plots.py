@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._base import words
-from earmark._base.arrays import Array, Floats, Ints
+from earmark._base.arrays import Array, Bools, Floats, Ints
 from earmark._base.tolerances import OPTIMAL, SUMMING
 from earmark._report.painter import COLORS
 
@@ -35,6 +35,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter  # no
 INK = "#1f2933"
 ACCENT = "#1f6fb2"
 ALERT = "#c8501e"
+AT_LIMIT = "#e69f00"
+BROKEN = "#b3001b"
 PALE = "#d5e5f2"
 GREY = "#8894a0"
 
@@ -118,14 +120,15 @@ def mix_picture(labels: list[str], shares: Floats) -> bytes:
 
 class _Panel(NamedTuple):
     title: str
-    labels: list[str]  # segments, like the next three
+    labels: list[str]  # segments, like the rest
     value: Floats
     low: Floats
     high: Floats
+    is_broken: Bools
 
 
-def band_picture(panels: Sequence[tuple[str, list[str], Floats, Floats, Floats]]) -> bytes:
-    """A panel for each action: the segments in order of value, each inside its allowed range."""
+def band_picture(panels: Sequence[tuple[str, list[str], Floats, Floats, Floats, Bools]]) -> bytes:
+    """A panel for each action: the segments in order of value, each with its allowed range."""
     columns = min(len(panels), _PANELS_ACROSS)
     rows = math.ceil(len(panels) / columns)
     with canvas(9, 2.4 * rows) as figure:
@@ -143,17 +146,24 @@ def _draw_panel(axes: Axes, panel: _Panel, most_ticks: int) -> None:
     value = panel.value[shown]
     low = panel.low[shown]
     high = panel.high[shown]
-    finite = np.r_[value, low[np.isfinite(low)], high[np.isfinite(high)]]
+    is_broken = panel.is_broken[shown]
+    has_band = low <= high
+    finite = np.r_[value, low[np.isfinite(low) & has_band], high[np.isfinite(high) & has_band]]
     margin = 0.08 * (np.ptp(finite) or abs(finite[0]) or 1.0)
     bottom = finite.min() - margin
     top = finite.max() + margin
 
     edges = np.arange(len(shown) + 1) - 0.5
-    _fill_steps(axes, edges, low=np.maximum(low, bottom), high=np.minimum(high, top), color=PALE)
+    band_low, band_high = np.where(has_band, np.clip([low, high], bottom, top), np.nan)
+    _fill_steps(axes, edges, low=band_low, high=band_high, color=PALE)
     is_pressed = np.minimum(high - value, value - low) <= OPTIMAL * np.abs(value) + SUMMING
     size = 6 if len(shown) <= _FEW_POINTS else 2.5
-    for which, color in ((~is_pressed, ACCENT), (is_pressed, ALERT)):
-        axes.plot(np.flatnonzero(which), value[which], "o", color=color, ms=size, mew=0)
+    for which, marker, color in (
+        (~is_pressed & ~is_broken, "o", ACCENT),
+        (is_pressed & ~is_broken, "o", AT_LIMIT),
+        (is_broken, "X", BROKEN),
+    ):
+        axes.plot(np.flatnonzero(which), value[which], marker, color=color, ms=size, mew=0)
 
     axes.set(ylim=(bottom, top), xlim=(edges[0], edges[-1]))
     axes.set_title(_short(panel.title, 40), y=1.0)

@@ -2,11 +2,12 @@
 
 import polars as pl
 
+from earmark._base.errors import some
 from earmark._base.terminal import printable
 from earmark._base.words import counted, number, percent
 from earmark._report import tables
 from earmark._report.key_figures import key_figures, proof_line
-from earmark._report.summary import Miss, Summary
+from earmark._report.summary import Miss, RuleSummary, Summary
 
 POOR_LIST = 0.01  # of the bound: a list that may miss more is never called optimal
 _DEAREST_RULES = 3  # on the first screen
@@ -28,13 +29,16 @@ def headline(summary: Summary) -> str:
         return (
             "The policy is optimal, but no list of whole customers was found that keeps every rule."
         )
+    missed = some(f"`{miss['rule']}`" for miss in assignment["missed_rules"])
+    keeps = "keeps the hard rules" if missed else "keeps every rule"
     if assignment["fallback"]:
-        return "The only list found that keeps every rule sends nothing. A better one may exist."
+        return f"The only list found that {keeps} sends nothing. A better one may exist."
     if (missing := assignment["may_be_missing"] or 0.0) > POOR_LIST:
         return (
-            "The list keeps every rule, but may fall short of the best possible by "
-            f"{percent(missing, 2)}."
+            f"The list {keeps}, but may fall short of the best possible by {percent(missing, 2)}."
         )
+    if missed:
+        return f"Optimal, but the list misses {missed}. It breaks no hard rule."
     if assignment["best_possible"]:
         return "Optimal: the list keeps every rule, and is the best possible list."
     return "Optimal: the list keeps every rule."
@@ -58,8 +62,10 @@ def troubles(summary: Summary) -> list[str]:
             name = "The best attempt"
             lines.append("There is no list to send. The figures below are of the best attempt.")
         lines += [_missed(f"{name} breaks", miss) for miss in assignment["broken_rules"]]
-        missing = f"{name} misses the optional rule"
-        lines += [_missed(missing, miss) for miss in assignment["missed_rules"]]
+        kinds = {rule["rule"]: rule["kind"] for rule in summary["rules"]}
+        for miss in assignment["missed_rules"]:
+            kind = "soft" if kinds.get(miss["rule"]) == "soft" else "report-only"
+            lines.append(_missed(f"{name} misses the {kind} rule", miss))
         has_no_good_list = not assignment["keeps_rules"] or assignment["fallback"]
         if summary["status"] == "optimal" and has_no_good_list and not summary["applied"]:
             lines.append("Whole customers need room: widen these rules, or use larger segments.")
@@ -67,6 +73,9 @@ def troubles(summary: Summary) -> list[str]:
 
 
 def _missed(opening: str, miss: Miss) -> str:
+    if disparity := miss.get("sentence"):
+        others = f" It is missed in {miss['rows']:,} comparisons." if miss["rows"] > 1 else ""
+        return f"{opening} `{miss['rule']}`. {disparity}{others}"
     where = ", ".join(filter(None, [miss["segment"], miss["action"]]))
     return (
         f"{opening} `{miss['rule']}` in {counted(miss['rows'], 'place')}, "
@@ -86,15 +95,19 @@ def caveats(summary: Summary) -> list[str]:
 
 
 def dearest_rules(summary: Summary) -> list[str]:
-    lines = [
-        rule["sentence"] for rule in summary["rules"] if rule["binding_rows"] or rule["at_limit"]
-    ]
-    shown = lines[:_DEAREST_RULES]
-    if further := len(lines) - len(shown):
-        shown.append(f"And {counted(further, 'further rule')} at a limit.")
-    if lines and summary["launches"]:
-        shown.append("That is with these launches; under looser rules, others may earn more.")
+    costly = [rule for rule in summary["rules"] if _may_cost(rule)]
+    shown = [rule["sentence"] for rule in costly[:_DEAREST_RULES]]
+    if further := len(costly) - len(shown):
+        shown.append(f"And {counted(further, 'further rule')} in the report.")
+    if summary["launches"] and any(rule["binding_rows"] for rule in costly[:_DEAREST_RULES]):
+        shown.append("What loosening earns is with these launches; others may earn more.")
     return shown
+
+
+def _may_cost(rule: RuleSummary) -> bool:
+    if rule["gain_if_removed"] is None:
+        return bool(rule["binding_rows"] or rule["at_limit"])
+    return bool(rule["gain_if_removed"] or rule["binding_rows"])
 
 
 def as_text(summary: Summary, actions: pl.DataFrame | None) -> str:
@@ -116,4 +129,4 @@ def as_text(summary: Summary, actions: pl.DataFrame | None) -> str:
 
 
 def all_well(summary: Summary) -> bool:
-    return headline(summary).startswith("Optimal")
+    return headline(summary).startswith("Optimal:")

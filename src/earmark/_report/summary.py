@@ -11,6 +11,7 @@ FORMAT_VERSION = 2
 
 Status = Literal["optimal", "infeasible", "stopped"]
 Applying = Literal["at stored prices", "live"]
+GainKind = Literal["exact", "estimate", "upper bound", "same launches"]
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Miss(TypedDict):
     segment: str
     action: str | None
     by: float
+    sentence: NotRequired[str | None]  # for a similarity rule: who gets how much more than whom
 
 
 class ListSummary(TypedDict):
@@ -88,6 +90,8 @@ class RuleSummary(TypedDict):
     kind: str
     binding_rows: int
     at_limit: int | None
+    gain_if_removed: float | None
+    gain_kind: GainKind | None
     gain_if_loosened: float
     sentence: str
 
@@ -155,6 +159,7 @@ class Summary(TypedDict):
     objectives: list[ObjectiveSummary]
     launches: list[LaunchSummary]
     baseline: Baseline | None
+    cost_of_rules: float | None
     spend: list[Spend]
     why_empty: str | None
     holdout: HoldoutSummary | None
@@ -194,6 +199,7 @@ def blank_summary(method: str, tolerance: float) -> Summary:
         objectives=[],
         launches=[],
         baseline=None,
+        cost_of_rules=None,
         spend=[],
         why_empty=None,
         holdout=None,

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from earmark._base.words import money, number
+from earmark._report.digits import rough, whole
 from earmark._report.findings import Mix
 from earmark._report.key_figures import goal_of
 from earmark._report.summary import Summary
@@ -83,7 +84,7 @@ def _earnings(heading: str, actions: pl.DataFrame, by: str, summary: Summary, mo
         together = rest.with_columns(label=pl.lit(f"({len(rest):,} more)")).group_by("label").sum()
         added = pl.concat([added[: most - 1], together])
     rows = [
-        [_cut(label), f"{sent:,}", *map(money, others)] for label, sent, *others in added.rows()
+        [_cut(label), f"{sent:,}", *map(whole, others)] for label, sent, *others in added.rows()
     ]
     return Table(f"By {heading.lower()}", [heading, "Sent", *amounts.values()], rows)
 
@@ -108,6 +109,24 @@ def launches(summary: Summary, most: int) -> Table:
     note += f"; these are the {most:,} largest." if len(launched) > most else "."
     header = ["Launch", "Sent", "Earns" if sign > 0 else "Costs", "Setup cost", "In all"]
     return Table("What each launch earns", header, rows, note)
+
+
+def rule_costs(summary: Summary, most: int) -> Table:
+    """List what the campaign would gain without each rule, the dearest first."""
+    rows = [
+        [_cut(rule["rule"]), whole(gain) if kind == "exact" else rough(gain), kind]
+        for rule in summary["rules"]
+        if (gain := rule["gain_if_removed"]) is not None
+        and (kind := rule["gain_kind"]) is not None
+        and rule["kind"] != "report only"
+    ]
+    note = (
+        "Each rule is removed while the others stay, so the gains do not add up: two rules that "
+        "forbid the same thing each show 0. For exact figures, run earmark compare."
+    )
+    if len(rows) > most:
+        note += f" The {most:,} dearest of {len(rows):,}; summary.json has them all."
+    return Table("What each rule costs", ["Rule", "Gain if removed", "Figure"], rows[:most], note)
 
 
 def reasons(summary: Summary, most: int) -> Table:

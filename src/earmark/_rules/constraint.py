@@ -150,6 +150,7 @@ class Worst(NamedTuple):
     segment: str
     action: str | None
     by: float
+    sentence: str | None = None  # for a rule that compares segments: how they differ
 
 
 class Band(NamedTuple):
@@ -157,10 +158,11 @@ class Band(NamedTuple):
 
     rule: str
     title: str
-    labels: list[str]  # segments, like the next three
+    labels: list[str]  # segments, like the rest
     value: Floats
-    low: Floats
+    low: Floats  # above `high` where the others are too far apart to allow it any value
     high: Floats
+    is_broken: Bools
 
 
 class Loosening(NamedTuple):
@@ -264,5 +266,5 @@ class Constraint:
         """For each bound that a policy breaks."""
         return iter(())
 
-    def bands(self, policy: Any) -> list[Band]:
+    def bands(self, assigned: Any) -> list[Band]:
         return []

@@ -24,6 +24,7 @@ from earmark._rules.constraint import (
     Worst,
 )
 from earmark._rules.on_totals import AVERAGE_STEP, OnTotals, Tally
+from earmark._rules.similarity.disparity import describe_disparity, largest_disparity, weights
 from earmark._rules.similarity.pairs import Level, Pairing, PairList
 from earmark._rules.similarity.tightest import tightest
 from earmark._rules.wording import Clause, heaviest, rounded_outward
@@ -79,7 +80,7 @@ class SimilarityConstraint(OnTotals):
             return pairing.listed
         never_negative = totals.never_negative(self.sums[0])
         chains_are_exact = pairing.levels_suffice(never_negative) and not self.penalty
-        if (chains_are_exact or not self.decides) and pairing.largest_family > _LISTED_UP_TO:
+        if chains_are_exact and pairing.largest_family > _LISTED_UP_TO:
             return None
         limits.require(
             pairing.count(),
@@ -183,9 +184,15 @@ class SimilarityConstraint(OnTotals):
         }
 
     def worst(self, reading: _Pairs) -> Worst:
-        pair = int(np.argmax(reading.missed / reading.size))
-        segment = int(reading.pairs.a[pair])
-        return self.miss_at(segment, int(reading.pairs.slot[pair]), by=reading.missed[pair])
+        broken = reading.pairs.take(reading.broken)
+        pair = largest_disparity(self, self.pairing, broken, reading.values)
+        worst = self.miss_at(pair.a.item(), pair.slot.item(), by=pair.excess(reading.values).item())
+        return worst._replace(sentence=describe_disparity(self, pair, reading.values))
+
+    def remark(self, assigned: _Pairs) -> str | None:
+        if self.decides or not assigned.broken.any():
+            return None
+        return f"`{self.name}` is only measured, and is missed. {self.worst(assigned).sentence}"
 
     def loosening(self, item: int, versus: str | None, raising: bool) -> Loosening:
         segment, slot = divmod(item, self.slots.number)
@@ -231,9 +238,10 @@ class SimilarityConstraint(OnTotals):
                 changes=[Change(self.name, "gap", {}, action, current=gap, needed=needed)],
             )
 
-    def bands(self, policy: _Pairs) -> list[Band]:
-        pairs = policy.pairs
-        values = policy.values
+    def bands(self, assigned: _Pairs) -> list[Band]:
+        """Give one for each slot, with those in which the rule is missed most first."""
+        pairs = assigned.pairs
+        values = assigned.values
         at_a = (pairs.a, pairs.slot)
         at_b = (pairs.b, pairs.slot)
         high = np.full(values.shape, np.inf)
@@ -242,10 +250,21 @@ class SimilarityConstraint(OnTotals):
         np.divide(values[at_a] - pairs.gap, pairs.ratio, out=least_b, where=pairs.ratio > 0)
         low = np.full(values.shape, -np.inf)
         np.maximum.at(low, at_b, least_b)
+        weight = np.zeros(values.shape)
+        for end in (at_a, at_b):
+            np.maximum.at(weight, end, weights(pairs, assigned.missed, self.divisor))
         labels = [self.segments.label(segment) for segment in range(len(self.segments))]
         return [
-            Band(self.name, self.subject(k), labels, values[:, k], low=low[:, k], high=high[:, k])
-            for k in range(min(self.slots.number, _MOST_BANDS))
+            Band(
+                rule=self.name,
+                title=self.subject(slot),
+                labels=labels,
+                value=values[:, slot],
+                low=low[:, slot],
+                high=high[:, slot],
+                is_broken=weight[:, slot] > 0,
+            )
+            for slot in np.argsort(-weight.max(axis=0), kind="stable")[:_MOST_BANDS].tolist()
         ]
 
 

@@ -1,0 +1,53 @@
+"""Choose the launches again without a rule: for all customers, or for a uniform sample of them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from earmark._base.control import Control
+from earmark._campaign.dataset import Dataset
+from earmark._engine.spread import Engine, Spread
+from earmark._jobs.best_policy import best_policy
+from earmark._jobs.optimum import Aim, Optimum
+from earmark._jobs.rule_costs.sampling import draw_uniformly
+from earmark._problem.shard import Shard
+from earmark._rules.constraint import Constraint
+from earmark._rules.launch.constraint import LaunchConstraint
+from earmark._rules.locks import LockConstraint
+
+
+def best_without(
+    dataset: Dataset, rule: int | None, tolerance: float, control: Control
+) -> Optimum | None:
+    """Solve without the constraint of this number. The answer is None unless it is optimal."""
+    others = [each for number, each in enumerate(dataset.constraints) if number != rule]
+    optimum = best_policy(dataset.keeping(others), control, Aim(tolerance))
+    control.check()
+    return optimum if optimum.status == "optimal" else None
+
+
+def thinned(dataset: Dataset, share: float, engine: Engine) -> Dataset:
+    """Keep about this share of the units, each of which then stands for several."""
+    shard, _ = draw_uniformly(dataset.shards, share).of(dataset.shards)
+    weight = dataset.customers / max(shard.customers, 1)
+    sampled = replace(
+        dataset,
+        people=replace(dataset.people, table=dataset.people.table.slice(0, shard.customers)),
+        constraints=[_scaled(rule, shard, weight) for rule in dataset.constraints],
+    )
+    return sampled.on(Spread(engine, [shard._replace(profit=weight * shard.profit)]))
+
+
+def _scaled(rule: Constraint, sample: Shard, weight: float) -> Constraint:
+    if isinstance(rule, LaunchConstraint):
+        return replace(rule, least=rule.least / weight)
+    if isinstance(rule, LockConstraint):
+        is_sampled = np.isin(rule.locks.customer, sample.row)
+        return replace(rule, locks=replace(rule.locks, is_given=rule.locks.is_given * is_sampled))
+    if rule.segments is None:
+        return rule
+    sums = [
+        replace(total, terms=total.terms._replace(factor=weight * total.terms.factor))
+        for total in rule.sums
+    ]
+    return replace(rule, sums=sums)

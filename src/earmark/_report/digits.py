@@ -1,0 +1,25 @@
+"""Sums of money with no more digits than they deserve. The files keep every digit."""
+
+import math
+
+from earmark._base.words import money, number
+
+_WHOLE_FROM = 1000  # beside so much, cents are noise
+_DIGITS_OF_AN_ESTIMATE = 3
+
+
+def whole(amount: float) -> str:
+    """Show a sum of predicted scores, without cents unless it is small."""
+    return number(amount) if abs(amount) >= _WHOLE_FROM else money(amount)
+
+
+def rough(amount: float) -> str:
+    """Show an estimate, to three significant digits."""
+    return number(float(f"{amount:.{_DIGITS_OF_AN_ESTIMATE - 1}e}"))
+
+
+def within(amount: float, uncertainty: float) -> str:
+    """Show an amount down to the second significant digit of its uncertainty."""
+    if not 0 < uncertainty < math.inf:
+        return whole(amount)
+    return whole(round(amount, 1 - math.floor(math.log10(uncertainty))) + 0.0)
