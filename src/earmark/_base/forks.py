@@ -46,10 +46,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=note_process)
 
 
+def _may_use_polars() -> bool:
+    """This is a function of the module, so that a pickled wrapper carries no copy of the id."""
+    return os.getpid() == _process_for_polars
+
+
 def fork_safe(function: F) -> F:
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
-        if os.getpid() == _process_for_polars:
+        if _may_use_polars():
             return function(*args, **keywords)
         keywords.pop("progress", None)
         return _in_fresh_interpreter(_Call(call, args, keywords))
