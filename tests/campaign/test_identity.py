@@ -137,6 +137,31 @@ def test_a_label_that_the_solve_never_met_is_refused_for_new_customers():
     assert given(earmark.apply(exact, customers=new)) == [1]
 
 
+def test_allowing_other_answers_does_not_let_another_spelling_escape():
+    answers = {"id": [1, 2, 3, 4], "stop": ["yes", "no", "pending", "Yes"]}
+    result = solve(answers, **ban(stop="yes"), spelling={"stop": "open"})
+    assert given(result) == [0, 1, 1, 0]
+    assert result.decide({"id": 5, "stop": "later", "p": 1}) == ["card"]
+
+
+def test_the_opposite_of_everyones_answer_is_known():
+    rule = Volume(where={"agreed": {"not": True}}, max=0, may_be_empty=True)
+    result = solve({"id": [1, 2], "agreed": [True, True]}, volume=rule)
+    new = pl.DataFrame({"id": [3, 4], "agreed": [False, True], "p": 1.0})
+    assert given(earmark.apply(result, customers=new)) == [0, 1]
+    assert [result.decide(one) for one in new.to_dicts()] == [[], ["card"]]
+
+
+def test_live_a_new_segment_has_one_limit_however_it_is_spelt(tmp_path):
+    result = solve({"id": [1, 2], "zone": ["north", "south"]}, volume=Volume(per="zone", max=1))
+    decided = []
+    for id, zone in enumerate(["west", "West", "WEST"]):
+        with result.live(tmp_path / "state.sqlite") as live:
+            decided += live.decide({"id": id, "zone": zone, "p": 1000})
+    assert decided == ["card"]
+    assert not (tmp_path / "state.sqlite").stat().st_mode & 0o077
+
+
 def test_all_doubts_are_told_at_once():
     with pytest.raises(InputError) as refusal:
         solve({"id": ["a1", "A1", "b"], "stop": ["yes", "no", "ja"]}, **ban(stop="yes"))

@@ -57,7 +57,8 @@ def test_a_solve_has_the_same_bits(kind, seed, monkeypatch):
     for key in ("status", "objective", "bound", "iterations", "assignment", "reasons", "clashes"):
         assert interpreted.summary[key] == compiled.summary[key]
     if compiled.summary["assignment"]:
-        for table in ("assignment", "policy", "rules"):
+        listed = "assignment" if compiled.keeps_rules else "best_attempt"
+        for table in (listed, "policy", "rules"):
             frames = getattr(interpreted, table), getattr(compiled, table)
             assert_frame_equal(*frames, check_exact=True)
 

@@ -43,6 +43,24 @@ def test_a_label_that_the_catalog_lacks_is_refused():
     assert solve(history, contact=Contact(max=3, days=7)).warnings == []
 
 
+def test_allowing_other_channels_does_not_let_another_spelling_escape():
+    history = {"id": ["Uma", "Uma"], "channel": ["SMS", "call"], "day": [19, 19]}
+    with pytest.raises(InputError, match='channel = "open"'):
+        solve(history)
+    assert sent(solve(history, spelling={"channel": "open"})) == ["post"]
+
+
+def test_a_label_that_the_catalog_lacks_does_no_harm_out_of_reach():
+    history = {"id": ["Uma", "Uma"], "channel": ["call", "mail"], "day": [5, 19]}
+    result = solve(history)
+    assert sent(result) == ["ping", "post"] and result.warnings == []
+    scores = [{"action": "ping", "p": 1.0}]
+    old, recent = ([{"channel": "call", "day": day}] for day in (5, 19))
+    assert result.decide({"id": "Vic"}, scores=scores, history=old) == ["ping"]
+    with pytest.raises(InputError, match="has no 'call'"):
+        result.decide({"id": "Vic"}, scores=scores, history=recent)
+
+
 def test_an_action_that_the_catalog_lacks_is_refused_only_where_it_decides():
     history = {"id": ["Uma"], "action": ["old ping"], "channel": ["sms"], "day": [19]}
     by_channel = solve(history)

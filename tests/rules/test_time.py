@@ -104,7 +104,7 @@ def test_a_capacity_that_the_history_has_filled_stays_shut_for_new_customers():
     assert given(result) == ["monday", "new year", "spring"]
     assert reason(result, "a", "sunday").startswith("barred by `desk`")
     rich = campaign(["z"], dict.fromkeys(DAYS, 1000.0))
-    applied = earmark.apply(result, customers=rich.customers, scores=rich.scores)
+    applied = earmark.apply(result, customers=rich.customers, scores=rich.scores, history=[])
     assert given(applied) == ["monday", "new year", "spring"]
     assert not any("history" in warning for warning in applied.warnings)
 

@@ -218,7 +218,10 @@ class _Drawing:
         if keys["between"] == "fine" and chance(rng, 0.5):
             keys["ratio_within"] = {"area": float(rng.choice([1.0, 1.1, 2.0])), "odd": 1.15}
         if "action" in keys["per"] and chance(rng, 0.3):
-            keys["ratio"] = {self.actions[0]: 1.3, self.actions[-1]: keys["ratio"]}
+            keys["ratio"] = dict.fromkeys(self.actions, 1.0) | {
+                self.actions[0]: 1.3,
+                self.actions[-1]: keys["ratio"],
+            }
             keys["gap"] = {self.actions[-1]: keys["gap"]}
         keys["pairs"] = str(rng.choice(["all", "ascending"]))
         labels = self.frame[keys["between"]].unique().sort().to_list()

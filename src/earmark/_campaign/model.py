@@ -25,7 +25,7 @@ from earmark._rules.rule import Rule
 from earmark._rules.similarity.keys import Similarity
 from earmark._rules.volume.keys import Volume
 from earmark._tables.dates import DateOrder
-from earmark._tables.identity import Strictness
+from earmark._tables.identity import StatedSpelling
 from earmark._tables.source import Source, as_path
 
 KINDS: tuple[type[Rule], ...] = (Volume, Similarity, Contact, Conflict, Requires, Launch)
@@ -78,7 +78,8 @@ class Campaign(Model):
         date_order: Of day, month and year in dates like 03/04/27: "dmy", "mdy" or "ymd".
         time_zone: The one in which days begin and end, such as "Asia/Tokyo".
         spelling: By column, "exact" if labels that resemble each other are different ones, or
-            "loose" if they are the same.
+            "loose" if they are the same. "open" allows labels that rules, the catalog or the
+            customers do not have.
         columns: Computed columns: by name, a SQL expression over one row.
         maximize: The quantity to maximize, or a list of them with the most important first. A blank
             means "not eligible".
@@ -121,7 +122,7 @@ class Campaign(Model):
     day: str | None = None
     date_order: DateOrder | None = None
     time_zone: values.TimeZone | None = None
-    spelling: Mapping[str, Strictness] = {}
+    spelling: Mapping[str, StatedSpelling] = {}
     columns: values.Formulas = {}
     holdout: values.Share | None = None
     holdout_by: str | None = None

@@ -11,6 +11,9 @@ from earmark._data.selectors import Test, named_labels
 from earmark._tables.columns import fold
 from earmark._tables.identity import Settled, Spelling, stated_spelling
 
+_YES_AND_NO = [("yes", "no"), ("true", "false"), ("y", "n"), ("1", "0")]
+_OPPOSITES = dict(_YES_AND_NO) | {no: yes for yes, no in _YES_AND_NO}
+
 
 def column_tests(campaign: Campaign) -> Iterator[tuple[str, Test]]:
     """Those of `where` and of the selectors of actions."""
@@ -61,7 +64,16 @@ def _keeping_to(spelling: Spelling, settled: Mapping[str, Settled]) -> Spelling:
     """Where a solve stored nothing of a column, the labels that rules name still settle it."""
     by_folded_name = {fold(name): labels for name, labels in settled.items()}
     at_least = Settled() if spelling.named else None
-    return replace(spelling, settled=by_folded_name.get(fold(spelling.column), at_least))
+    met = by_folded_name.get(fold(spelling.column), at_least)
+    return replace(spelling, settled=met and _with_opposite_answer(met))
+
+
+def _with_opposite_answer(met: Settled) -> Settled:
+    """If every solved customer gave the same answer, the other answer is no surprise."""
+    if not met.closed or len(met.labels) != 1:
+        return met
+    opposite = _OPPOSITES.get(met.labels[0].lower())
+    return met if opposite is None else met._replace(labels=[*met.labels, opposite])
 
 
 def unused_spelling_warnings(campaign: Campaign, headers: Sequence[str]) -> Iterator[str]:

@@ -93,7 +93,7 @@ class _Skipped(NamedTuple):
     def doubt(self, unlinked: list[str]) -> Doubt | None:
         """`unlinked` are the columns of households that the history lacks."""
         spelling = self.ids.spelling
-        is_vouched_for = spelling.strictness == "exact"
+        is_vouched_for = spelling.allows_others
         place = self.history.column_place(spelling.column)
         strangers = self.history.ids(spelling.column).gather(self.rows)
         if not is_vouched_for and (doubt := self._doubt_about_ids(strangers, place)):
@@ -105,7 +105,7 @@ class _Skipped(NamedTuple):
             f"with someone who is; give the history the column {unlinked[0]!r}"
         )
         if self.complete:
-            doubt_text += f", or {spelling.how_to_say('exact')} to skip such rows"
+            doubt_text += f", or {spelling.how_to_say('open')} to skip such rows"
         return Doubt(doubt_text)
 
     def _doubt_about_ids(self, strangers: pl.Series, place: str) -> Doubt | None:
@@ -116,7 +116,7 @@ class _Skipped(NamedTuple):
 
     def warning(self) -> str | None:
         """A history always has some former customers, so a few go without saying."""
-        if not self.complete or self.ids.spelling.strictness == "exact":
+        if not self.complete or self.ids.spelling.allows_others:
             return None
         if 2 * len(self.rows) < len(self.history):
             return None

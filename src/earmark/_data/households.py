@@ -30,9 +30,10 @@ def placeholder_doubts(households: Grid) -> list[Doubt]:
     for name in households.labels.columns:
         column = households.column(name)
         spelling = column.spelling
-        if spelling.strictness == "exact":
+        if spelling.strictness != "exact":
+            doubts.extend(_punctuation_doubts(column))
+        if spelling.allows_others:
             continue
-        doubts.extend(_punctuation_doubts(column))
         is_suspect = outlines(column.text).is_in(PLACEHOLDERS).fill_null(False).to_numpy()
         is_suspect = is_suspect & (size > 1)
         if not spelling.strictness:
@@ -44,7 +45,7 @@ def placeholder_doubts(households: Grid) -> list[Doubt]:
                 Doubt(
                     f"{column.place}: {size[cell]:,.0f} customers share {column.text[cell]!r}. If "
                     "that is a placeholder, give each a label of their own, such as the id; if "
-                    f"they are one household, {spelling.how_to_say('exact')}"
+                    f"they are one household, {spelling.how_to_say('open')}"
                 )
             )
     return doubts

@@ -143,7 +143,7 @@ def _suppression_doubts(
 ) -> list[Doubt]:
     """Doubt the rows that withhold from no customer, where they may be meant for one."""
     is_lost = (customer < 0) & (is_given == 0)
-    if not is_lost.any() or ids.spelling.strictness == "exact":
+    if not is_lost.any() or ids.spelling.allows_others:
         return []
     strangers = table.ids(ids.spelling.column).filter(is_lost)
     place = table.column_place(ids.spelling.column)

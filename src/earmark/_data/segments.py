@@ -118,7 +118,7 @@ def _passed(who: str, column: str, test: Test, grid: Grid, warnings: list[str]) 
         is_one_of_several = not isinstance(test, Mapping) and passed.any()
         if missing.has_look_alike:
             raise InputError(fault)
-        if not (is_one_of_several and grid.style.spelling(column).strictness == "exact"):
+        if not (is_one_of_several and grid.style.spelling(column).allows_others):
             warnings.append(Absence(fault))
     return passed
 

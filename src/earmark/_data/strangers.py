@@ -52,7 +52,7 @@ def disguised_doubt(strangers: pl.Series, ids: LabelIndex, place: str) -> Doubt 
 
 
 def _remedy(ids: LabelIndex) -> str:
-    how = ids.spelling.how_to_say("exact")
+    how = ids.spelling.how_to_say("open")
     return f"Write the ids alike in both tables, or {how} if these are other people"
 
 

@@ -36,7 +36,7 @@ def stray_label_doubts(
 
     `customers` says how many customers have each of the `labels`.
     """
-    if not spelling.named or spelling.strictness == "exact" or spelling.identifies:
+    if not spelling.named or spelling.allows_others or spelling.identifies:
         return
     counts = pl.DataFrame({"label": labels, "customers": customers}).drop_nulls()
     counts = counts.group_by("label").sum().sort("label")
@@ -53,7 +53,7 @@ def stray_label_doubts(
             yield Doubt(
                 f"{place}: {some(map(repr, strays), _EXAMPLES)} {reason}, and would escape the "
                 "rules on this column. Correct the table, name the label in the rule, or "
-                f"{spelling.how_to_say('exact')} if it is a label of its own"
+                f"{spelling.how_to_say('open')} if it is a label of its own"
             )
             return
 

@@ -89,6 +89,7 @@ class _Sqlite:
         _refuse_emptied(path)
         self.path = path
         self.process = os.getpid()
+        is_new = not path.exists()
         self._connection = sqlite3.connect(
             path,
             timeout=_WAIT_SECONDS,
@@ -97,6 +98,8 @@ class _Sqlite:
         )
         _OPEN_FILES.add(self)
         try:
+            if is_new:
+                path.chmod(0o600)  # it will hold customers' ids and what they were given
             self.run(Statement("PRAGMA synchronous = FULL"))
             self._write_ahead()
             self._file = path.stat()

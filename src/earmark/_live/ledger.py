@@ -12,6 +12,7 @@ from earmark._decisions.records import StoredPrices
 from earmark._live import account as accounts
 from earmark._live.account import FIRST, Account
 from earmark._rules.priced import Priced
+from earmark._tables.identity_of_one import outline_of
 
 # How many arrivals the solved mix of segments weighs as, against the mix that is seen.
 _SOLVED_MIX_WEIGHT = 0.01  # of all that are expected
@@ -101,6 +102,7 @@ class _Book:
         self.rule = rule
         self.bounds = bounds
         self.accounts: dict[Labels, Account] = {}
+        self._first_spelling: dict[Labels, Labels] = {}  # of new segments, by their outlines
         self._scale = scale
         self._used = np.vstack([rule.used, np.zeros(len(rule.subjects))])
         self._profit, self._typical = _contacts_by_slot(rule, prices)
@@ -115,7 +117,15 @@ class _Book:
         self._no_level = np.ones(len(rule.subjects))
 
     def account(self, labels: Labels) -> Account:
+        """Find a segment's account. New segments whose labels resemble each other share one."""
+        if labels not in self.accounts and labels not in self.rule.index:
+            labels = self._first_spelling.get(tuple(map(outline_of, labels)), labels)
+        return self._own_account(labels)
+
+    def _own_account(self, labels: Labels) -> Account:
         if labels not in self.accounts:
+            if labels not in self.rule.index:
+                self._first_spelling.setdefault(tuple(map(outline_of, labels)), labels)
             segment = self.rule.index.get(labels, -1)
             self.accounts[labels] = accounts.opened(
                 self.bounds,
@@ -158,7 +168,7 @@ class _Book:
     def restore(self, snapshot: dict[str, Any]) -> None:
         self._shared[:] = snapshot["shared"]
         for labels, price, sums, seen in snapshot["accounts"]:
-            account = self.account(tuple(labels))
+            account = self._own_account(tuple(labels))
             account.price[:] = price
             account.sums[:] = sums
             account.seen[:] = seen

@@ -59,9 +59,11 @@ def uncounted_doubts(rule: Rule, who: str, contacts: Actions, slot: Ints) -> Ite
         return
     planned = len(contacts.names)
     is_uncounted = (slot < 0) | ~np.isin(slot, slot[:planned])
+    if rule.reads_days:
+        is_uncounted &= ~_is_out_of_reach(contacts, rule.reach, who)
     for column in _telling_columns(rule, contacts):
         spelling = contacts.catalog.style.spelling(column)
-        if not contacts.history.has(column) or spelling.strictness == "exact":
+        if not contacts.history.has(column) or spelling.allows_others:
             continue
         labels = contacts.history.labels(column)
         known = [*contacts.catalog.labels(column).drop_nulls(), *spelling.named]
@@ -70,9 +72,18 @@ def uncounted_doubts(rule: Rule, who: str, contacts: Actions, slot: Ints) -> Ite
             yield Doubt(
                 f"{contacts.history.column_place(column)}: {contacts.catalog.name} has no "
                 f"{some(map(repr, strange.unique().sort()), most=3)}, so {who} would not count "
-                f"{words.counted(len(strange), 'row')}; write the catalog's label, or "
-                f"{spelling.how_to_say('exact')} if that is right"
+                f"{words.counted(len(strange), 'row')}; write the catalog's label, remove "
+                "those rows, or "
+                f"{spelling.how_to_say('open')} if that is right"
             )
+
+
+def _is_out_of_reach(contacts: Actions, reach: int, who: str) -> Bools:
+    """Mark the contacts that are known to lie too far from every action to bear on it."""
+    day = contacts.days(np.zeros(contacts.contacts, bool), who)
+    planned = day[: len(contacts.names)]
+    may_be_blank = day == 0
+    return ((day < planned.min() - reach) | (day > planned.max() + reach)) & ~may_be_blank
 
 
 def _telling_columns(rule: Rule, contacts: Actions) -> list[str]:

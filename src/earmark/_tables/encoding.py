@@ -47,7 +47,8 @@ def is_utf8(data: bytes) -> bool:
 def ask_for_encoding(guess: str) -> str:
     """Return the end of a message about text that depends on a guessed code page."""
     likely = "cp1252" if guess in ("ascii", "utf-8") else guess
-    return f'the file is not UTF-8; save it as UTF-8, or set `encoding`, perhaps to "{likely}"'
+    advice = f'the file is not UTF-8; save it as UTF-8, or set `encoding`, perhaps to "{likely}"'
+    return advice if likely == "cp1252" else f'{advice}, or to "cp1252" for Western European text'
 
 
 def _detect(data: bytes, name: str) -> str:

@@ -24,6 +24,8 @@ from earmark._base.errors import InputError, some
 from earmark._tables.columns import fold
 
 Strictness = Literal["exact", "loose"]
+# With "open", look-alikes are treated as by default, and only other labels are vouched for.
+StatedSpelling = Literal["exact", "loose", "open"]
 
 ANSWERS = {
     **dict.fromkeys(["yes", "y", "true", "t", "1"], "yes"),
@@ -59,8 +61,14 @@ class Spelling:
     named: Sequence[str] = ()  # the labels that rules name
     settled: Settled | None = None
     is_stored: bool = False  # whether it is a solved campaign's, which can no longer be edited
+    is_open: bool = False  # whether the user has stated "open"
 
-    def how_to_say(self, strictness: Strictness) -> str:
+    @property
+    def allows_others(self) -> bool:
+        """Whether the user vouches that a label which matches none is one of its own."""
+        return self.is_open or self.strictness == "exact"
+
+    def how_to_say(self, strictness: StatedSpelling) -> str:
         """The end of a sentence that tells the user how to settle a doubt."""
         name = self.column if self.column.isidentifier() else f'"{self.column}"'
         verb = "solve again with" if self.is_stored else "set"
@@ -71,12 +79,18 @@ class Spelling:
         return f'{self.how_to_say("exact")} if they are different, or "loose" if they are the same'
 
 
-def stated_spelling(column: str, stated: Mapping[str, Strictness], identifies: bool) -> Spelling:
+def stated_spelling(
+    column: str, stated: Mapping[str, StatedSpelling], identifies: bool
+) -> Spelling:
     """Given the user's `spelling`, by column."""
-    if not isinstance(stated, Mapping) or not set(stated.values()) <= set(get_args(Strictness)):
-        raise InputError(f'`spelling` gives "exact" or "loose" for each column, not {stated!r}')
-    by_folded_name = {fold(name): strictness for name, strictness in stated.items()}
-    return Spelling(column, by_folded_name.get(fold(column)), identifies)
+    if not isinstance(stated, Mapping) or not set(stated.values()) <= set(get_args(StatedSpelling)):
+        raise InputError(
+            f'`spelling` gives "exact", "loose" or "open" for each column, not {stated!r}'
+        )
+    word = {fold(name): word for name, word in stated.items()}.get(fold(column))
+    if word == "open":
+        return Spelling(column, None, identifies, is_open=True)
+    return Spelling(column, word, identifies)
 
 
 def keys(labels: pl.Series) -> pl.Series:
@@ -369,7 +383,7 @@ def _anchors(present: pl.Series, spelling: Spelling) -> pl.Series:
 def unseen_warnings(unified: pl.Series, place: str, spelling: Spelling) -> list[Doubt]:
     """Doubt the labels that rules test and the solve never met, since they would escape."""
     settled = spelling.settled
-    if settled is None or not settled.closed or spelling.strictness == "exact":
+    if settled is None or not settled.closed or spelling.allows_others:
         return []
     unseen = unified.filter(~unified.is_in([*settled.labels, *spelling.named])).unique().sort()
     return [] if unseen.is_empty() else [unseen_doubt(unseen.to_list(), place, spelling)]
@@ -380,7 +394,7 @@ def unseen_doubt(unseen: Sequence[str], place: str, spelling: Spelling) -> Doubt
     return Doubt(
         f"{place}: the solve never met {some(map(repr, unseen), _EXAMPLES)}, so the rules on this "
         f"column cannot judge it. Write one of {some(map(repr, met))}, or "
-        f"{spelling.how_to_say('exact')} to take any new label as none that a rule names"
+        f"{spelling.how_to_say('open')} to take any new label as none that a rule names"
     )
 
 

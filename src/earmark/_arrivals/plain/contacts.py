@@ -34,6 +34,7 @@ class _ContactType(NamedTuple):
     """How a rule classifies a contact, apart from its day and its amount."""
 
     action: str | None
+    labels: Mapping[str, str | None]  # by each column that the rule reads
     selected: tuple[bool, ...]  # by each of the rule's selections
     options: Mapping[int, int]  # by period, an action in the same slot; empty if it does not count
 
@@ -87,6 +88,8 @@ class ContactsReader:
             contact_type = self._type_of(row, warnings)
             self._refuse_undated(row, contact_type.action)
             if not contact_type.options:
+                if self._catalog.exists:
+                    self._refuse_unknown_labels(row, contact_type.labels)
                 continue
             day = self._day(row, contact_type.action)
             option = contact_type.options.get(self._period_of(day))
@@ -132,9 +135,7 @@ class ContactsReader:
         contact = row.with_values(compared)
         selected = tuple(each.covers(contact, warnings) for each in self._selectors.values())
         options = self._options.get(self._slot(row, labels), {}) if any(selected) else {}
-        if not options and self._catalog.exists:
-            self._refuse_unknown_labels(row, labels)
-        return _ContactType(action, selected, options)
+        return _ContactType(action, labels, selected, options)
 
     def _own_label(self, row: Fields, name: str, warnings: list[str]) -> str | None:
         """Return the row's own value in the catalog's spelling, if it has one."""
@@ -160,13 +161,19 @@ class ContactsReader:
             column = self._catalog.columns[name]
             spelling = column.spelling
             is_known = labels[name] in (None, *spelling.named) or labels[name] in column.met.labels
-            if not is_known and spelling.strictness != "exact":
+            if not is_known and not spelling.allows_others and not self._is_out_of_reach(row):
                 raise row.fault(
                     name,
                     f"the catalog has no {labels[name]!r}, so {self._who} would not count this "
-                    f"row; write the catalog's label, or {spelling.how_to_say('exact')} if that is "
+                    f"row; write the catalog's label, or {spelling.how_to_say('open')} if that is "
                     "right",
                 )
+
+    def _is_out_of_reach(self, row: Fields) -> bool:
+        if not self._rule.reads_days or (day := self._own_day(row)) is None:
+            return False
+        reach = self._rule.reach
+        return not self._planned_days.min() - reach <= day <= self._planned_days.max() + reach
 
     def _is_day(self, name: str) -> bool:
         days = self._catalog.days
@@ -184,7 +191,9 @@ class ContactsReader:
     def _refuse_undated(self, row: Fields, action: str | None) -> None:
         """Refuse an undated contact if the catalog's day for its action could be the wrong one."""
         days = self._catalog.days
-        if days is None or days.column in row or not self._rule.reads_days:
+        if days is None or not self._rule.reads_days:
+            return
+        if days.column in row and (action not in self._planned or days.read(row) is not None):
             return
         if action in self._planned or any(map(is_date, row.given.values())):
             raise InputError(

@@ -38,7 +38,7 @@ class History:
 
     def refuse_disguised_ids(self) -> None:
         """Refuse a row that no rule took, if its id may be the customer's written another way."""
-        if self._spelling.strictness == "exact":
+        if self._spelling.allows_others:
             return
         id = self._id.text
         strangers = (self._whose(k) for k in self._of_others if k not in self._of_housemates)
@@ -46,7 +46,7 @@ class History:
             if _adds_to(stranger.text, id) or _adds_to(id, stranger.text):
                 raise InputError(
                     f"{stranger.place}: {stranger.text!r} is not the customer, but looks like "
-                    f"{id!r}. Write the ids alike, or {self._spelling.how_to_say('exact')} if "
+                    f"{id!r}. Write the ids alike, or {self._spelling.how_to_say('open')} if "
                     "these are other people"
                 )
 

@@ -39,19 +39,19 @@ class Column:
             return label.text
         if (found := self._known.find(label, warnings)) is not None:
             return found
-        if self.spelling.strictness != "exact" and label.text not in self.spelling.named:
+        if not self.spelling.allows_others and label.text not in self.spelling.named:
             self._refuse_if_in_doubt(label)
         return label.text
 
     def household(self, customer: Fields, name: str, needed_by: str, warnings: list[str]) -> Label:
         """Return the label of the customer's household. Refuse a placeholder such as "unknown"."""
         label = customer.needed_label(name, needed_by)
-        is_vouched_for = self.spelling.strictness == "exact" or label.text in self.spelling.named
+        is_vouched_for = self.spelling.allows_others or label.text in self.spelling.named
         if not is_vouched_for and outline_of(label.text) in _PLACEHOLDERS:
             raise InputError(
                 f"{label.place}: {label.text!r} would join strangers in one household. Give the "
                 "customer a label of their own, such as the id; if it is a household, "
-                f"{self.spelling.how_to_say('exact')}"
+                f"{self.spelling.how_to_say('open')}"
             )
         return label._replace(text=self.as_solved(label, warnings))
 
@@ -72,7 +72,7 @@ class Column:
 
 def refuse_stray(label: Label, named_outlines: Set[str], spelling: Spelling) -> None:
     """Refuse a label that could mean one that a rule names, like `stray_label_doubts` in tables."""
-    if not named_outlines or spelling.strictness == "exact" or spelling.identifies:
+    if not named_outlines or spelling.allows_others or spelling.identifies:
         return
     if (outline := outline_of(label.text)) in named_outlines:
         return
@@ -86,7 +86,7 @@ def refuse_stray(label: Label, named_outlines: Set[str], spelling: Spelling) -> 
         return
     raise InputError(
         f"{label.place}: {label.text!r} {reason}, and would escape the rules on this column. "
-        f"Correct it, or {spelling.how_to_say('exact')} if it is a label of its own"
+        f"Correct it, or {spelling.how_to_say('open')} if it is a label of its own"
     )
 
 
