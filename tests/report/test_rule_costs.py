@@ -138,7 +138,7 @@ def test_a_large_campaign_is_estimated_from_a_sample(kind, sampling):
     result = earmark.solve(large)
     real = real_gains(large)
     found = {name: gains(result)[name] for name in real}
-    assert found == pytest.approx(real, rel=0.15, abs=5e-4 * abs(result.objective))
+    assert found == pytest.approx(real, rel=0.15, abs=1e-3 * abs(result.objective))
     assert "an estimated" in str(result) and result.summary["rules"][0]["gain_kind"] != "exact"
 
 

@@ -20,7 +20,7 @@ FEWEST_UNITS = 200
 _PAIRS_PER_ROW = 35
 _PAIRS_PER_PRICED_RULE = 500
 # What a rule within a unit costs varies much by unit, but takes only one pass to bound.
-_LARGER_FOR_BOUNDS = 6
+_LARGER_FOR_BOUNDS = 4
 
 
 class Effort(NamedTuple):

@@ -40,6 +40,7 @@ _SAMPLE_TOLERANCE = 1e-4
 
 # Such a failure leaves a rule with the figure that it had. It puts the list itself in no doubt.
 _FAILURES = (SolverError, InputError, NoPlanFound)
+_WORTH_A_SOLVE = 1e-3  # of the objective; a sample says little about a smaller gain
 _NOTHING = Gain(0.0, "exact")
 
 
@@ -215,7 +216,9 @@ class _Removals:
                 bounds[rule] = bound
             yield rule, self._gain(bound, self._kind(is_exact) if is_settled else "upper bound")
 
-        for rule in sorted(bounds, key=lambda rule: -bounds[rule])[: effort.solves]:
+        least = 0.0 if is_exact else _WORTH_A_SOLVE * abs(self._value)
+        dearest = sorted(bounds, key=lambda rule: -bounds[rule])[: effort.solves]
+        for rule in [rule for rule in dearest if bounds[rule] > least]:
             with suppress(*_FAILURES):
                 gain = _repriced_gain(rule, bounds[rule], solving, bounding)
                 yield rule, self._gain(gain, self._kind(is_exact))

@@ -16,7 +16,7 @@ from earmark._jobs.optimum import Optimum
 from earmark._jobs.rule_costs.scale_model import ScaleModel
 from earmark._problem.problem import Problem
 from earmark._problem.shard import Choice, Shard
-from earmark._solvers.default.newton import RoughPrices, find_prices
+from earmark._solvers.default.newton import RoughPrices, find_prices, improving_prices
 from earmark._solvers.default.rounds import prove
 from earmark._sweeps import sweep
 
@@ -25,9 +25,11 @@ _FEW_PAIRS = 50_000
 _FEW_ROWS = 1000
 _WARM_BLUR = 0.1
 
-_TOLERANCE = 0.3  # of the gain; column generation aims at a tenth of its tolerance
+_TOLERANCE = 0.8  # of the gain; column generation aims at a tenth of its tolerance
 _FAR_BELOW = 0.25  # of its bound: such a gain was solved for too loosely
 _LARGE_GAIN = 0.003  # of the objective; beside it, the error of Newton's prices is slight
+_NARROW_BLUR = 0.08  # from here on, a step's progress shows how much is left
+_LITTLE_PROGRESS = 0.03  # of the gain, in two steps
 _FLOOR_ROOM = 1e-7  # of an earlier objective, which keeps the next stage well conditioned
 
 
@@ -62,12 +64,22 @@ class Repricing:
         if problem.pairs <= _FEW_PAIRS and len(kept) <= _FEW_ROWS:
             rough = RoughPrices(prices, may_bind=prices > 0, blur=_WARM_BLUR)
         else:
-            rough = find_prices(problem, self._control)
+            rough = self._by_newton_steps(problem)
             if not is_exact and self._gain(problem, rough.prices) > _LARGE_GAIN * size:
                 return rough.prices
         if is_exact:
             return _proven(problem, rough, OPTIMAL, self._control).prices
         return self._by_column_generation(problem, rough, size)
+
+    def _by_newton_steps(self, problem: Problem) -> RoughPrices:
+        """Follow the path until it is sharp, or its steps hardly lower the gain any more."""
+        gains = [np.inf, np.inf]
+        for rough in improving_prices(problem, self._control):
+            if rough.blur <= _NARROW_BLUR and not self._model.sample.is_everyone:
+                gains.append(self._gain(problem, rough.prices))
+                if abs(gains[-3] - gains[-1]) < _LITTLE_PROGRESS * gains[-1]:
+                    break
+        return rough
 
     def _by_column_generation(self, problem: Problem, rough: RoughPrices, size: float) -> Floats:
         """Solve to a tolerance that suits the gain, and again if that turns out much smaller."""

@@ -74,6 +74,14 @@ def find_prices(
     return rough if np.isfinite(rough.prices).all() else unpriced
 
 
+def improving_prices(problem: Problem, control: Control) -> Iterator[RoughPrices]:
+    """Yield the prices at each step of the path, for a caller that may need only the first few."""
+    path = _Path(problem, control, start=None, around=None)
+    for step in path.steps():
+        yield path.outcome(step)
+    yield path.outcome(step)
+
+
 class _Path:
     def __init__(
         self, problem: Problem, control: Control, start: Start | None, around: Floats | None
