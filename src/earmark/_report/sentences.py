@@ -74,7 +74,7 @@ def troubles(summary: Summary) -> list[str]:
 
 def _missed(opening: str, miss: Miss) -> str:
     if disparity := miss.get("sentence"):
-        others = f" It is missed in {miss['rows']:,} comparisons." if miss["rows"] > 1 else ""
+        others = " rules.csv lists further breaches." if miss["rows"] > 1 else ""
         return f"{opening} `{miss['rule']}`. {disparity}{others}"
     where = ", ".join(filter(None, [miss["segment"], miss["action"]]))
     return (

@@ -214,7 +214,8 @@ class _Removals:
             is_settled = bound <= self._noise or (model.compiled.rule == rule).all()
             if not is_settled:
                 bounds[rule] = bound
-            yield rule, self._gain(bound, self._kind(is_exact) if is_settled else "upper bound")
+            is_bound = not is_settled and self._optimum.choosing is None
+            yield rule, self._gain(bound, "upper bound" if is_bound else self._kind(is_exact))
 
         least = 0.0 if is_exact else _WORTH_A_SOLVE * abs(self._value)
         dearest = sorted(bounds, key=lambda rule: -bounds[rule])[: effort.solves]
