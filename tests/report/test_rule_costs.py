@@ -142,6 +142,21 @@ def test_a_large_campaign_is_estimated_from_a_sample(kind, sampling):
     assert "an estimated" in str(result) and result.summary["rules"][0]["gain_kind"] != "exact"
 
 
+def test_a_sample_does_not_overlook_a_tiny_segment_that_holds_everyone_back(sampling):
+    count = 40_000
+    profit = np.random.default_rng(2).random(count)
+    profit[:2] = -1e6
+    people = pl.DataFrame({"p": profit, "region": np.where(np.arange(count) < 2, "isle", "main")})
+    held_back = Campaign(
+        customers=people,
+        actions=["mail"],
+        maximize="p",
+        volume=[Volume(name="cap", max=count / 2)],
+        similarity=[Similarity(name="fair", between="region", gap=0.1)],
+    )
+    assert gains(earmark.solve(held_back)) == pytest.approx(real_gains(held_back), rel=0.15)
+
+
 def test_the_estimate_is_the_same_from_disk(sampling, monkeypatch, tmp_path):
     large = campaign(4000, **within_units(4000))
     in_memory = gains(earmark.solve(large))

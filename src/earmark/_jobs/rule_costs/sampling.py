@@ -21,7 +21,7 @@ from earmark._sweeps.sweep import best_choices
 
 _SALT = 0x5A3B1E  # makes the draw independent of the other uses of a customer's hash
 _BY_REGRET = 0.5  # the share of the sample that is drawn in proportion to regret
-_FOR_NARROW_RULES = 0.5  # the share that is added for the rules that cover few customers
+_FOR_NARROW_RULES = 0.5  # the share that is added for small segments, and rules on few customers
 
 
 class Drawn(NamedTuple):
@@ -105,27 +105,29 @@ def _regrets(shard: Shard, policy: Choice) -> Floats:
 
 
 def _floors(dataset: Dataset, share: float) -> _Floors:
-    """Share some extra draws evenly among the rules, so that none goes unseen."""
+    """Share some extra draws evenly among the rules, so that no small segment goes unseen."""
     if dataset.groups is not None:  # a group can lie in many cells
         return _Floors({}, NO_INDEX, 0.0)
-    covers = list(_covered_cells(dataset))
-    draws_each = _FOR_NARROW_RULES * share * dataset.customers / (len(covers) + 1)
+    by_rule = list(_chances_of_one_draw(dataset))
+    draws_each = _FOR_NARROW_RULES * share * dataset.customers / (len(by_rule) + 1)
     by_cell: dict[int, Floats] = {}
-    for grid, is_covered in covers:
-        chance = draws_each / max(dataset.grids[grid].size[is_covered].sum(), 1)
-        if chance > (1 - _BY_REGRET) * share:
-            by_cell[grid] = np.maximum(by_cell.get(grid, 0.0), chance * is_covered)
+    for grid, chance in by_rule:
+        if draws_each * chance.max() > (1 - _BY_REGRET) * share:
+            by_cell[grid] = np.maximum(by_cell.get(grid, 0.0), draws_each * chance)
     locks = dataset.setting.locks
     locked_rows = NO_INDEX if locks is None else np.unique(locks.customer)
     return _Floors(by_cell, locked_rows, of_locked=draws_each / max(len(locked_rows), 1))
 
 
-def _covered_cells(dataset: Dataset) -> Iterator[tuple[int, Array]]:
+def _chances_of_one_draw(dataset: Dataset) -> Iterator[tuple[int, Floats]]:
+    """Give each rule's grid and, by cell, the chances that spread one draw over its segments."""
     for rule in dataset.constraints:
         if isinstance(rule, WithinUnit):
-            yield rule.cover.scope.grid, rule.cover.scope.covered
-        elif rule.segments is not None and rule.decides:
-            yield rule.segments.grid, rule.segments.of_cell >= 0
+            scope = rule.cover.scope
+            yield scope.grid, scope.covered / max(rule.cover.customers, 1)
+        elif (segments := rule.segments) is not None and rule.decides:
+            by_segment = 1 / np.maximum(len(segments) * segments.size, 1)
+            yield segments.grid, np.r_[by_segment, 0.0][segments.of_cell]  # -1 picks the last
 
 
 def _draw(shard: Shard, regret: Floats, mean_regret: float, floors: _Floors, share: float) -> Drawn:
