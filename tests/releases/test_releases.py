@@ -90,3 +90,13 @@ def test_a_password_in_it_is_not_written_again(of_571591b):
     (of_571591b / "out" / "summary.json").write_text(json.dumps(summary))
     earmark.load(of_571591b / "out").write(of_571591b / "copy")
     assert "tiger42" not in (of_571591b / "copy" / "decisions" / "inputs.json").read_text()
+
+
+def test_a_released_model_still_knows_a_warehouse_null_as_a_label(tmp_path):
+    stored = Path(__file__).parent / "4b68ff1/stored/model.json"
+    (tmp_path / "model.json").write_text(stored.read_text().replace('"west"', '"\\\\N"'))
+    customers = pl.DataFrame({"orders": [1, 2], "region": ["east", "west"]})
+    renamed = customers.with_columns(pl.col("region").replace("west", "\\N"))
+    profits = pl.selectors.starts_with("profit")
+    expected = earmark.score(stored, customers).scores.select(profits)
+    assert earmark.score(tmp_path / "model.json", renamed).scores.select(profits).equals(expected)

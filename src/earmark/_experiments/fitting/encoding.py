@@ -12,6 +12,7 @@ from earmark._base.errors import InputError, some
 from earmark._base.words import number
 from earmark._experiments.fitting.features import Feature, levels_in, numbers_in
 from earmark._tables.identity import LabelIndex, Spelling, resemble
+from earmark._tables.labels import NULL_MARK
 from earmark._tables.table import Table
 
 UNSEEN = -1  # as a level
@@ -47,6 +48,9 @@ def standardized(table: Table, feature: Feature, unlike: list[Difference]) -> Fl
 
 def level_numbers(table: Table, feature: Feature, unlike: list[Difference]) -> Ints:
     labels = levels_in(table, feature.name)
+    if NULL_MARK in feature.shares:  # a model of format 1 or 2 took that for a label
+        written = table.column(feature.name).cast(pl.String).str.strip_chars()
+        labels = labels.set(written.eq_missing(NULL_MARK), NULL_MARK)
     distinct = labels.unique().sort()
     of_distinct = _levels_of(distinct, feature, table.is_numeric(feature.name), unlike)
     level = labels.replace_strict(distinct, of_distinct, return_dtype=pl.Int16).to_numpy()
