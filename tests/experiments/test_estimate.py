@@ -118,7 +118,9 @@ def test_columns_as_they_come(tmp_path):
         costs=1,
     )
     assert found.features == ["kind", "age"] and "leaves out 'opened'" in found.warnings[0]
-    assert found.scores.columns == [*frame.columns, "uplift_mail", "profit_mail", "scored_as"]
+    kinds = ["uplift", "profit", "uplift_sd", "profit_sd", "uplift_bias", "profit_bias"]
+    written = [f"{kind}_mail" for kind in kinds]
+    assert found.scores.columns == [*frame.columns, *written, "scored_as"]
     assert found.scores["id"].equals(frame["id"])
     by_kind = dict(found.scores.group_by("kind").agg(pl.col("profit_mail").mean()).rows())
     assert by_kind == pytest.approx({"web": 5, "shop": -1, "": -1}, abs=0.6)

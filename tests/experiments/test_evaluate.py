@@ -87,9 +87,8 @@ def test_intervals_allow_for_a_list_that_was_made_from_the_other_folds():
     for seed in range(200):
         rng = np.random.default_rng(seed)
         frame = pl.DataFrame({"arm": rng.choice([*"abcde", "none"], 900), "y": rng.random(900)})
-        uplift = (
-            earmark.estimate(frame, features=[], model="lasso", **COLUMNS).scores[:, 2:].to_numpy()
-        )
+        scores = earmark.estimate(frame, features=[], model="lasso", **COLUMNS).scores
+        uplift = scores.select(f"uplift_{action}" for action in "abcde").to_numpy()
         best = (uplift == uplift.max(axis=1, keepdims=True)) & (uplift > 0)
         found = earmark.evaluate(frame, policy=pl.DataFrame(1 * best, [*"abcde"]), **COLUMNS)
         covered.append(found.interval[0] <= 0 <= found.interval[1])

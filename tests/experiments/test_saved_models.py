@@ -38,7 +38,7 @@ def profits(record, folder):
 
 def as_format_2(saved):
     record = deepcopy(saved) | {"format_version": 2}
-    del record["sha256"], record["note"], record["money"]["control_cost"]
+    del record["sha256"], record["note"], record["uncertainty"], record["money"]["control_cost"]
     for feature in record["features"]:
         del feature["spelling"]
     return record

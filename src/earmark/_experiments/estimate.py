@@ -12,15 +12,15 @@ from earmark._base.errors import InputError, some
 from earmark._base.forks import fork_safe
 from earmark._base.notices import issues_warnings
 from earmark._data.provenance import HOLDOUT, NOTE
+from earmark._data.score_errors import ActionError
 from earmark._experiments.checking.design import check_design
 from earmark._experiments.checking.features import chosen_features, named_features
-from earmark._experiments.fitting import payments, targeting
+from earmark._experiments.fitting import payments, targeting, uncertainty
 from earmark._experiments.fitting.design import Design, Rows
 from earmark._experiments.fitting.overlap import fit_effects
 from earmark._experiments.fitting.payments import Payments
 from earmark._experiments.fitting.predictors import Forest, Linear, Predictor
 from earmark._experiments.fitting.scorer import (
-    Predicted,
     Scorer,
     encode_customers,
     features_relied_on,
@@ -29,6 +29,13 @@ from earmark._experiments.fitting.scorer import (
     refuse_taken,
     score_names,
     with_scores,
+)
+from earmark._experiments.fitting.uncertainty import (
+    Errors,
+    Models,
+    Predicted,
+    Uncertainty,
+    UsualMoney,
 )
 from earmark._experiments.reading.checks import Checks, OnFault
 from earmark._experiments.reading.columns import typed
@@ -134,15 +141,16 @@ def estimate(
 
     used = chosen_features(features, table, target, data, roles, found)
     require_columns([*used, *(money.columns if money else ())], target.header, target.name)
-    refuse_taken(target, score_names(data.actions, money, with_cost=bool(paid)))
+    refuse_taken(target, [*score_names(data.actions, money, with_cost=bool(paid)), NOTE])
     if holdout:
         refuse_taken(target, [HOLDOUT])
     target.refuse_guessed_text()
     check_design(table, data, roles, used, money, found)
     found.notes.extend(_untried_notes(data))
 
+    usual_money = _usual_money(money if paid else None, target)
     design = Design.of(table, used, roles.spelling, warnings)
-    fit = _fit(model, design, design.encode(table), data, paid, holdout, seed)
+    fit = _fit(model, design, design.encode(table), data, paid, holdout, seed, usual_money)
     note = Note(
         row="out of fold",
         cluster=cluster,
@@ -152,6 +160,7 @@ def estimate(
         later=list(roles.later),
         seed=seed,
         money=money_to_note(money, arms, outcome),
+        errors=fit.errors_of_totals,
     )
     note_for_new = replace(note, row="new", experiment=data.digest())
     if customers is None:
@@ -205,6 +214,13 @@ def _untried_notes(data: Experiment) -> list[str]:
     ]
 
 
+def _usual_money(money: Money | None, customers: Table) -> UsualMoney | None:
+    if money is None:
+        return None
+    margin, costs = money.read(customers)
+    return UsualMoney(float(margin.mean()), costs.mean(axis=0))
+
+
 @dataclass(frozen=True)
 class _Fit:
     data: Experiment
@@ -216,9 +232,14 @@ class _Fit:
     payments: Payments | None
     drivers: dict[str, float]
     verdict: str
+    uncertainty: Uncertainty
+    errors_of_totals: dict[str, ActionError]
 
     def predicted(self, x: Rows) -> Predicted:
         return predict_all(self.predictor, self.payments, self.design, x)
+
+    def errors(self, predicted: Predicted, x: Rows) -> Errors:
+        return self.uncertainty.errors(predicted, self.payments, self.design, x)
 
 
 def _fit(
@@ -229,6 +250,7 @@ def _fit(
     paid: str | None,
     holdout: float | None,
     seed: int,
+    money: UsualMoney | None,
 ) -> _Fit:
     is_held_out = np.zeros(len(data), bool)
     seen_x = x
@@ -239,39 +261,42 @@ def _fit(
             raise InputError(f"a `holdout` of {holdout} leaves no row to measure on")
         seen_x = x.take(~is_held_out)
         seen = data.take(~is_held_out)
-    out_of_fold, predictor = fit_effects(model, design, seen_x, seen, seed)
+    out_of_fold, predictor, by_fold = fit_effects(model, design, seen_x, seen, seed)
     drivers = targeting.drivers(predictor, design, seen_x)
     of_payments = None
     costs = None
+    payments_by_fold: list[Linear] = []
     if paid:
-        of_payments, costs = payments.fit(paid, design, seen_x, seen, seed)
+        of_payments, costs, payments_by_fold = payments.fit(paid, design, seen_x, seen, seed)
+    predicted = Predicted(out_of_fold, costs)
+    models = Models(predictor, by_fold, of_payments, payments_by_fold)
+    of_customers, of_totals = uncertainty.fit(models, predicted, design, seen_x, seen, seed, money)
     return _Fit(
         data=data,
         design=design,
         x=x,
         is_held_out=is_held_out,
-        out_of_fold=Predicted(out_of_fold, costs),
+        out_of_fold=predicted,
         predictor=predictor,
         payments=of_payments,
         drivers=drivers,
         verdict=targeting.verdict(out_of_fold, seen, seen.folds(seed), drivers),
+        uncertainty=of_customers,
+        errors_of_totals=of_totals,
     )
 
 
 def _with_own_scores(table: Table, fit: _Fit, money: Money | None, note: Note) -> pl.DataFrame:
     held = fit.is_held_out
+    predicted = fit.out_of_fold
     if held.any():
         predicted = fit.predicted(fit.x)
         for of_all, of_seen in zip(predicted, fit.out_of_fold, strict=True):
             if of_all is not None:
                 of_all[~held] = of_seen
-        scores = with_scores(table, predicted, fit.data.actions, money)
+    scores = with_scores(table, predicted, fit.errors(predicted, fit.x), fit.data.actions, money)
+    if held.any():
         scores = scores.with_columns(pl.Series(HOLDOUT, held))
-    else:
-        scores = with_scores(table, fit.out_of_fold, fit.data.actions, money)
-    if note == Note(note.row) and not table.has(HOLDOUT):  # it would say nothing
-        return scores
-    refuse_taken(table, [NOTE])
     return scores.with_columns(note_column([note, replace(note, row="held out")], held))
 
 
@@ -284,11 +309,11 @@ def _with_new_scores(
     note: Note,
     checks: Checks,
 ) -> pl.DataFrame:
-    refuse_taken(customers, [NOTE])
     customers = typed(customers, numbers=fit.design.number_columns, keep=roles.label_columns)
     relied_on = features_relied_on(fit.verdict, fit.drivers, fit.payments)
     x = encode_customers(customers, fit.design, relied_on, checks)
-    scores = with_scores(customers, fit.predicted(x), fit.data.actions, money)
+    predicted = fit.predicted(x)
+    scores = with_scores(customers, predicted, fit.errors(predicted, x), fit.data.actions, money)
 
     fitted = [replace(note, row="fitted on", arm=arm) for arm in fit.data.arms]
     arm = _arm_in_experiment(customers, x, experiment, fit, roles)
@@ -336,4 +361,5 @@ def _to_save(fit: _Fit, roles: Roles, money: Money | None, note: Note) -> Scorer
         drivers=fit.drivers,
         payments=fit.payments,
         note=note,
+        uncertainty=fit.uncertainty,
     )

@@ -42,7 +42,9 @@ class Estimate:
 
     Attributes:
         scores: The input plus `uplift_{action}`, and `profit_{action}` given a margin or costs.
-            Given `paid`, also `cost_{action}`.
+            Given `paid`, also `cost_{action}`. Each has a standard deviation, such as
+            `uplift_sd_{action}`. `uplift_bias_{action}` and `profit_bias_{action}` say how far
+            such scores were too high in the experiment.
         actions: The arms but the control.
         features: The columns that the model used.
         warnings: What was guessed, or looks wrong.
@@ -91,11 +93,14 @@ def score(model: str | os.PathLike[str], customers: Any, *, checks: OnFault = "s
     """
     found = Checks(checks)
     scorer = model_file.load(as_path(model))
+    uncertainty = scorer.uncertainty
     design = Design(scorer.features)
     features = [feature.name for feature in scorer.features]
     table = read_table(customers, "customers", features, found.warnings)
     require_columns(features, table.header, table.name)
-    written = score_names(scorer.actions, scorer.money, scorer.payments is not None)
+    written = score_names(
+        scorer.actions, scorer.money, scorer.payments is not None, uncertainty is not None
+    )
     refuse_taken(table, [*written, NOTE])
     table.refuse_guessed_text()
     table = typed(table, numbers=design.number_columns, keep=scorer.labels)
@@ -103,7 +108,10 @@ def score(model: str | os.PathLike[str], customers: Any, *, checks: OnFault = "s
     x = encode_customers(table, design, relied_on, found)
     predicted = predict_all(scorer.predictor, scorer.payments, design, x)
     note = scorer.note_for_customers()
-    scores = with_scores(table, predicted, scorer.actions, scorer.money)
+    errors = None
+    if uncertainty is not None:
+        errors = uncertainty.errors(predicted, scorer.payments, design, x)
+    scores = with_scores(table, predicted, errors, scorer.actions, scorer.money)
     return Estimate(
         scores=scores.with_columns(note_column([note], np.zeros(len(table), bool))),
         actions=scorer.actions,

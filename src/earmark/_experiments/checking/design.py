@@ -92,7 +92,8 @@ def possible_features(table: Table, data: Experiment, roles: Roles) -> tuple[lis
 def _explained(table: Table, data: Experiment, roles: Roles) -> list[str]:
     """The columns that have a role, or that `estimate` wrote."""
     scores = [name for name in table.header if name.startswith("uplift_")]
-    scores += [f"{kind}_{action}" for kind in ("profit", "cost") for action in data.actions]
+    kinds = ("profit", "profit_sd", "profit_bias", "cost", "cost_sd")
+    scores += [f"{kind}_{action}" for kind in kinds for action in data.actions]
     return [*roles.columns, HOLDOUT, NOTE, *scores]
 
 

@@ -106,7 +106,8 @@ def _from_format_2(content: Record) -> Record:
         for feature in content["features"]
     ]
     money = content["money"] and content["money"] | {"control_cost": 0.0}
-    return {"note": None} | content | {"features": features, "money": money}
+    _require("uncertainty" not in content, "a part is missing or unknown")
+    return {"note": None, "uncertainty": None} | content | {"features": features, "money": money}
 
 
 def _check_parts(scorer: Scorer) -> None:

@@ -33,14 +33,14 @@ class _Comparison(NamedTuple):
 
 def fit_effects(
     model: Any, design: Design, x: Rows, data: Experiment, seed: int
-) -> tuple[Floats, Predictor]:
-    """Return each row's outcomes as predicted out of fold, and the model of all rows."""
+) -> tuple[Floats, Predictor, list[Predictor]]:
+    """Return each row's outcomes out of fold, the model of all rows, and those of the folds."""
     fold = data.folds(seed)
     comparisons = _comparisons(data)
     by_comparison = [_fit(model, design, x, data, fold, seed, each) for each in comparisons]
     maps = _maps_to_all_arms(comparisons, len(data.arms))
     *by_fold, whole = (joined(models, maps) for models in zip(*by_comparison, strict=True))
-    return out_of_fold(by_fold, design, x, fold), whole
+    return out_of_fold(by_fold, design, x, fold), whole, by_fold
 
 
 def _comparisons(data: Experiment) -> list[_Comparison]:

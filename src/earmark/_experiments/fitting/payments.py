@@ -64,22 +64,23 @@ class Payments:
 
 def fit(
     column: str, design: Design, x: Rows, data: Experiment, seed: int
-) -> tuple[Payments, Floats]:
-    """And its costs for these rows, out of fold."""
+) -> tuple[Payments, Floats, list[Linear]]:
+    """Return the model, its costs for these rows out of fold, and the folds' own predictors."""
     paid = data.paid
     assert paid is not None
     paying = np.unique(data.arm[(paid != 0) & data.had_a_choice])
     payments = Payments(column, len(data.arms), paying.tolist(), predictor=None, curves=None)
     if not len(paying):
-        return payments, payments(design, x)
+        return payments, payments(design, x), []
     fitting = _Fitting(design, x, replace(data, outcome=paid), paying, seed)
     if paid.min() < 0:
-        predicted, predictor = fitting.step(fitting.payers)
-        payments = replace(payments, predictor=predictor)
+        predicted, predictors = fitting.step(fitting.payers)
+        curves = None
     else:
-        predicted, predictor, curves = fitting.logistic()
-        payments = replace(payments, predictor=predictor, curves=curves)
-    return payments, payments.as_costs(predicted)
+        predicted, predictors, curves = fitting.logistic()
+    *by_fold, whole = predictors
+    payments = replace(payments, predictor=whole, curves=curves)
+    return payments, payments.as_costs(predicted), by_fold
 
 
 class _Fitting:
@@ -101,14 +102,14 @@ class _Fitting:
             given_weight=data.weight[self._is_payer],
         )
 
-    def step(self, working: Experiment) -> tuple[Floats, Linear]:
-        """Out of fold, as rows x paying arms; and the model of all rows."""
+    def step(self, working: Experiment) -> tuple[Floats, list[Linear]]:
+        """Return rows x paying arms, out of fold; and the folds' models, then that of all rows."""
         x = self._x.take(self._is_payer)
         fold = self._fold[self._is_payer]
-        *by_fold, whole = fit_each(self._design, x, working, fold, ALL_FOLD_SETS, self._seed)
-        return out_of_fold(by_fold, self._design, self._x, self._fold), whole
+        predictors = fit_each(self._design, x, working, fold, ALL_FOLD_SETS, self._seed)
+        return out_of_fold(predictors[:-1], self._design, self._x, self._fold), predictors
 
-    def logistic(self) -> tuple[Floats, Linear, list[Curve]]:
+    def logistic(self) -> tuple[Floats, list[Linear], list[Curve]]:
         payers = self.payers
         of_arms = [payers.arm == arm for arm in range(len(payers.arms))]
         ceiling = np.array([_HEADROOM * payers.outcome[rows].max() for rows in of_arms])
@@ -125,7 +126,7 @@ class _Fitting:
                 outcome=logits + (share - expected) / slope,
                 given_weight=weight / weight.mean(),
             )
-            predicted, predictor = self.step(working)
+            predicted, predictors = self.step(working)
             own = payers.of_own_arm(predicted[self._is_payer])
             logits = np.clip(own, logits - _LONGEST_STEP, logits + _LONGEST_STEP)
 
@@ -133,7 +134,7 @@ class _Fitting:
             _curve(ceiling[arm], usual[arm] + _KNOTS, own[rows], share[rows], payers.weight[rows])
             for arm, rows in enumerate(of_arms)
         ]
-        return predicted, predictor, curves
+        return predicted, predictors, curves
 
 
 def _curve(ceiling: float, knots: Floats, logits: Floats, share: Floats, weight: Floats) -> Curve:

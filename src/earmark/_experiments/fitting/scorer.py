@@ -1,8 +1,9 @@
 """A fitted model that scores customers."""
 
+from collections import Counter
 from dataclasses import dataclass
-from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from earmark._base.arrays import Floats
@@ -12,11 +13,14 @@ from earmark._experiments.fitting.design import Design, Rows
 from earmark._experiments.fitting.features import Feature
 from earmark._experiments.fitting.payments import Payments
 from earmark._experiments.fitting.predictors import Forest, Linear, Predictor, predict
+from earmark._experiments.fitting.uncertainty import Errors, Predicted, Uncertainty
 from earmark._experiments.reading.checks import Checks
 from earmark._experiments.reading.experiment import over_control
 from earmark._experiments.reading.money import Arms, Money
 from earmark._experiments.reading.provenance import Note, ScoredMoney
 from earmark._tables.table import Table
+
+_DIGITS_OF_AN_ERROR = 3  # more would mean nothing, and make the file larger
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Scorer:
     drivers: dict[str, float]
     payments: Payments | None
     note: Note | None  # for the customers that it scores; formats 1 and 2 have none
+    uncertainty: Uncertainty | None  # nor this
 
     def note_for_customers(self) -> Note:
         if self.note is not None:
@@ -68,22 +73,24 @@ def features_relied_on(
     return list(drivers) if payments is not None else targeting.leading(verdict, drivers)
 
 
-def score_names(actions: list[str], money: Money | None, with_cost: bool) -> list[str]:
-    kinds = ["uplift", "profit"] if money else ["uplift"]
-    if with_cost:
-        kinds.append("cost")
-    return [f"{kind}_{action}" for kind in kinds for action in actions]
+def score_names(
+    actions: list[str], money: Money | None, with_cost: bool, with_errors: bool = True
+) -> list[str]:
+    gains = ["uplift", "profit"] if money else ["uplift"]
+    costs = ["cost"] if with_cost else []
+    kinds = [*gains, *costs]
+    if with_errors:
+        kinds += [f"{kind}_sd" for kind in kinds] + [f"{kind}_bias" for kind in gains]
+    names = [f"{kind}_{action}" for kind in kinds for action in actions]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"two scores would be named {repeated[0]!r}; rename one of the arms")
+    return names
 
 
 def refuse_taken(table: Table, names: list[str]) -> None:
     for name in names:
         if name in table.header:
             raise InputError(f"{table.name} already has a column {name!r}; rename or drop it")
-
-
-class Predicted(NamedTuple):
-    outcome: Floats  # rows x arms
-    paid: Floats | None  # rows x actions, against control
 
 
 def predict_all(
@@ -94,16 +101,36 @@ def predict_all(
 
 
 def with_scores(
-    table: Table, predicted: Predicted, actions: list[str], money: Money | None
+    table: Table,
+    predicted: Predicted,
+    errors: Errors | None,
+    actions: list[str],
+    money: Money | None,
 ) -> pl.DataFrame:
     uplift = over_control(predicted.outcome)
-    values = list(uplift.T)
+    scores = {"uplift": uplift}
+    of_errors = {}
+    if errors is not None:
+        of_errors = {"uplift_sd": errors.uplift_sd, "uplift_bias": errors.uplift_bias}
     if money:
         margin, cost = money.read(table)
         if predicted.paid is not None:
-            cost = cost + predicted.paid
-        values += list((margin * uplift - cost).T)
-        if predicted.paid is not None:
-            values += list(cost.T)
-    names = score_names(actions, money, with_cost=predicted.paid is not None)
-    return table.frame.hstack(list(map(pl.Series, names, values)))
+            scores["cost"] = cost = cost + predicted.paid
+        scores["profit"] = margin * uplift - cost
+        if errors is not None:
+            of_errors["cost_sd"] = errors.paid_sd
+            of_errors["profit_sd"] = np.hypot(margin * errors.uplift_sd, errors.paid_sd)
+            of_errors["profit_bias"] = margin * errors.uplift_bias
+    columns = _by_name(scores, actions)
+    for name, column in _by_name(of_errors, actions).items():
+        columns[name] = column.round_sig_figs(_DIGITS_OF_AN_ERROR)
+    names = score_names(actions, money, predicted.paid is not None, errors is not None)
+    return table.frame.hstack([columns[name].alias(name) for name in names])
+
+
+def _by_name(by_kind: dict[str, Floats], actions: list[str]) -> dict[str, pl.Series]:
+    return {
+        f"{kind}_{action}": pl.Series(column)
+        for kind, values in by_kind.items()
+        for action, column in zip(actions, values.T, strict=True)
+    }

@@ -104,7 +104,8 @@ def _disagreement(other: Table, experiment: Table, rows: Ints, skip: list[str]) 
     matched = matched[:: len(matched) // _ROWS_COMPARED + 1]
     both = (experiment.take(matched), other.take(rows[matched]))
     for name in _shared(other, experiment):
-        if find_column(name, skip, other.name) or name.startswith((NOTE, "uplift_", "profit_")):
+        is_a_score = name.startswith((NOTE, "uplift_", "profit_", "cost_sd_"))
+        if is_a_score or find_column(name, skip, other.name):
             continue
         if _agree(*both, name).mean() < _NEARLY_ALL:
             return name

@@ -1,4 +1,4 @@
-"""The column `scored_as`, in which `estimate` tells `evaluate` how the scores were made."""
+"""The column `scored_as`, in which `estimate` tells later steps how the scores were made."""
 
 import json
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 from earmark._base.arrays import Bools, Ints
 from earmark._base.errors import InputError
 from earmark._data.provenance import NOTE, notes_of
+from earmark._data.score_errors import ActionError
 from earmark._experiments.reading.money import Amount
 from earmark._tables.table import Table
 
@@ -42,10 +43,11 @@ class Note:
     seed: int = 0  # of the folds
     experiment: str | None = None  # its digest, for rows that were scored by a model of all of it
     money: ScoredMoney | None = None
+    errors: dict[str, ActionError] | None = None  # by action
 
     def text(self) -> str:
         stated = _NOTE.dump_python(self, exclude_defaults=True)
-        return json.dumps(stated, ensure_ascii=False)
+        return json.dumps(stated, ensure_ascii=False, separators=(",", ":"))
 
 
 _NOTE = TypeAdapter(Note)
