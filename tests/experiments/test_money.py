@@ -49,7 +49,7 @@ def budgeted(scores, **keys):
     )
 
 
-def test_a_budget_is_what_gets_spent_and_the_report_says_in_expectation(tmp_path):
+def test_a_budget_is_what_gets_spent_but_for_the_reserve_that_the_report_names(tmp_path):
     new = shoppers(1).select("id", "keen")
     found = estimated(shoppers(0), customers=new, costs=0.1)
     scores = found.scores
@@ -60,9 +60,10 @@ def test_a_budget_is_what_gets_spent_and_the_report_says_in_expectation(tmp_path
     found.write(tmp_path / "scores.csv")
     result = earmark.solve(budgeted(tmp_path / "scores.csv"), out=tmp_path / "out")
     spent = result.assignment["voucher"].to_numpy() @ (0.1 + VOUCHER * chance(new, 1))
-    assert spent == pytest.approx(5000, rel=0.07) and not result.warnings
+    planned = 5000 - result.rules["reserve"].item()
+    assert spent == pytest.approx(planned, rel=0.07) and spent < 5000 and not result.warnings
     assert "`budget` counts costs that depend on who responds" in repr(result)
-    assert "holds in expectation" in (tmp_path / "out/report.html").read_text()
+    assert "keeps a reserve of" in (tmp_path / "out/report.html").read_text()
 
     found.save(tmp_path / "model.json")
     assert_frame_equal(

@@ -201,9 +201,10 @@ def test_the_voucher_walk_through(tmp_path):
         return done.stdout
 
     run(estimate)
-    assert "holds in expectation" in run(solve)
+    assert "holds with a chance of 95%" in run(solve)
     sent = pl.read_parquet(tmp_path / "out/assignment.parquet")
     results = shoppers(sent["voucher"].to_numpy()).with_columns(id=sent["id"])
-    assert results["redeemed"].sum() == pytest.approx(5000, rel=0.15)
+    planned = 5000 - pl.read_csv(tmp_path / "out/rules.csv")["reserve"].item()
+    assert results["redeemed"].sum() == pytest.approx(planned, rel=0.15)
     results.write_csv(tmp_path / "results.csv")
     assert "Measured gain" in run(evaluate)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from earmark._base.doubts import Doubt
 from earmark._base.errors import InputError
 from earmark._campaign import computed, spellings
+from earmark._campaign.estimates import Estimates, error_columns, find_estimates
 from earmark._campaign.model import Campaign, named_actions
 from earmark._data import provenance
 from earmark._data.actions import Actions
@@ -55,6 +56,7 @@ class Inputs:
     formulas: list[Formula]  # the computed columns that are read, but for the catalog's
     of_pairs: list[Formula]  # computed columns of long scores that read other tables too
     stored: list[str]  # all columns that are read, with a computed one's inputs in its place
+    estimates: Estimates  # none for new customers, who are decided at the stored prices
     most: int | str
     complete: bool  # whether these are all the customers, so that what they lack is a slip
 
@@ -82,11 +84,18 @@ def open_inputs(campaign: Campaign, warnings: list[str], solved: Solved | None =
     quantities = _quantity_columns(campaign, actions)
     amounts = [name for name in quantities if not actions.has(name)]
     traits = _trait_columns(campaign, actions, solved)
-    reading = _Reading(campaign, _spellings(campaign, actions, solved), amounts)
     formulas = computed.other_formulas(campaign, actions)
+    stored = stored_columns([*traits, *amounts], formulas)
+    wanted = [*stored, *error_columns(stored)] if solved is None else stored
+    customers, scores = _open_customers(campaign, actions, wanted, formulas, warnings)
+
+    estimates = Estimates()
+    if solved is None:
+        estimates = find_estimates(campaign, actions, formulas, customers, scores)
+    formulas = [*formulas, *estimates.formulas]
+    amounts = list(dict.fromkeys([*amounts, *estimates.columns]))
     needed = needed_for([*traits, *amounts], formulas)
-    stored = stored_columns([*traits, *amounts], needed)
-    customers, scores = _open_customers(campaign, actions, stored, formulas, warnings)
+    reading = _Reading(campaign, _spellings(campaign, actions, solved), amounts)
 
     # A slip is reported in any formula. New customers need only what the rules read.
     checked = formulas if solved is None else needed
@@ -125,6 +134,7 @@ def open_inputs(campaign: Campaign, warnings: list[str], solved: Solved | None =
         formulas=needed,
         of_pairs=placed.pairs,
         stored=stored,
+        estimates=estimates,
         most=most,
         complete=solved is None,
     )

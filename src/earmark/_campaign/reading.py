@@ -8,6 +8,7 @@ from earmark._base.errors import InputError
 from earmark._campaign.bins import lay_out_bins
 from earmark._campaign.customers import Customers, read_customers
 from earmark._campaign.dataset import Dataset, bind_rules, sign_of, within_units
+from earmark._campaign.forecast import gain_probes
 from earmark._campaign.groups import Groups, form_groups
 from earmark._campaign.history import read_history
 from earmark._campaign.holdout import draw_control_group, with_default_holdout_by
@@ -15,6 +16,7 @@ from earmark._campaign.inputs import Inputs
 from earmark._campaign.model import Campaign
 from earmark._campaign.rebinning import under_rules
 from earmark._campaign.reported import only_reported
+from earmark._campaign.reserves import cost_probes, with_reserves
 from earmark._campaign.totals import TotalsIndex
 from earmark._data import long, regrouping
 from earmark._data.cells import Cut, Grid, find_grid, share_grids
@@ -79,6 +81,10 @@ def read_dataset(
     if inputs.complete:
         refuse_doubts(warnings)
     _refuse_with_plans(campaign, constraints)
+    of_costs = {}
+    if inputs.complete:
+        of_costs = cost_probes(inputs.estimates, constraints, setting)
+        gain_probes(inputs.estimates, grids.all[0], setting)  # for the forecast, which asks again
 
     recipe = _recipe_for_shards(campaign, inputs, setting, constraints, grids.all)
     finest_grid = grids.all[recipe.finest_grid]
@@ -110,6 +116,7 @@ def read_dataset(
     )
     if inputs.complete:
         _refuse_negative_reported(dataset)
+        dataset = with_reserves(dataset, of_costs)
     return dataset
 
 

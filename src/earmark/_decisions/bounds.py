@@ -33,6 +33,7 @@ class Bounds(NamedTuple):
     is_average: bool = False  # whether the user reads it for each customer
     is_ratio: bool = False  # or over the second sum
     is_band: bool = False  # in place of a similarity rule: it moves with all segments together
+    reserve: Floats | None = None  # segments x slots: how far `limit` is under each maximum
 
     @property
     def is_hard(self) -> bool:
@@ -79,6 +80,8 @@ def _of_volume(
     in_table = _in_table(rule, rows)
     limit = for_new_customers(_left_by_history(in_table, rule, keys, rows, is_average))
     written = for_new_customers(in_table)
+    if (reserve := _reserve(rule, rows)) is not None:
+        limit[MAX] -= np.clip(limit[MAX], 0.0, reserve)
     is_any_share = np.concatenate([is_share, by_keys.is_share[:, None]], axis=1)
     relative = (is_ratio | (is_any_share & of_sent)) & np.isfinite(limit)
     return Bounds(
@@ -89,7 +92,16 @@ def _of_volume(
         penalty=keys.get("penalty") or np.inf,
         is_average=is_average,
         is_ratio=is_ratio,
+        reserve=reserve,
     )
+
+
+def _reserve(rule: Priced, rows: pl.DataFrame) -> Floats | None:
+    """Read the reserves for predicted payments. A new segment gets the largest."""
+    if not rows["reserve"].count():
+        return None
+    reserve = rows["reserve"].fill_null(0.0).to_numpy().reshape(np.shape(rule.used))
+    return np.vstack([reserve, reserve.max(axis=0)])
 
 
 def _in_table(rule: Priced, rows: pl.DataFrame) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from earmark._base.arrays import Floats
+from earmark._base.arrays import Floats, Ints
 from earmark._campaign.dataset import Dataset
 from earmark._data.segments import Segments
 from earmark._decisions.bounds import Bounds
@@ -70,17 +70,34 @@ def _as_recounted(recount: VolumeConstraint, solved: Priced, bounds: Bounds) -> 
     if recount.rule.max is None:
         written = _written_at_the_solve(recount, solved, bounds)
     limit = bounds_left(_maxima_alone(written, recount.segments), recount.had)
+    if bounds.reserve is not None:
+        limit[MAX] = _less_a_reserve(limit[MAX], _solved_cells(recount, solved), bounds)
     return replace(recount, rule=_keys_of(solved, bounds), limit=limit)
 
 
-def _written_at_the_solve(recount: VolumeConstraint, solved: Priced, bounds: Bounds) -> Floats:
-    """The maxima of the recount's segments and slots, which may have other runs of days."""
-    segments = recount.segments
-    known = [solved.index.get(labels, -1) for labels in segments.labels.rows() or [()]]
+def _less_a_reserve(maxima: Floats, cells: tuple[Ints, ...], bounds: Bounds) -> Floats:
+    """Scale the solve's reserve to other maxima. It grows like their root at least, or in step."""
+    assert bounds.reserve is not None
+    reserve = bounds.reserve[cells]
+    is_at_risk = np.isfinite(maxima) & (maxima > 0) & (reserve > 0)
+    solved = bounds.limit[MAX][cells] + reserve
+    growth = np.divide(maxima, solved, out=np.zeros(maxima.shape), where=is_at_risk)
+    scaled = reserve * np.maximum(growth, np.sqrt(growth))
+    return np.where(is_at_risk, np.maximum(maxima - scaled, 0.0), maxima)
+
+
+def _solved_cells(recount: VolumeConstraint, solved: Priced) -> tuple[Ints, ...]:
+    """Index the solve's arrays by the recount's segments and slots, which may span other days."""
+    known = [solved.index.get(labels, -1) for labels in recount.segments.labels.rows() or [()]]
     slot_of_subject = {subject: slot for slot, subject in enumerate(solved.subjects)}
     slots = [slot_of_subject[recount.slots.name(slot)] for slot in range(recount.slots.number)]
-    cells = np.ix_(known, slots)
-    customers = _customers(segments) / recount.divisor[:, None]
+    return np.ix_(known, slots)
+
+
+def _written_at_the_solve(recount: VolumeConstraint, solved: Priced, bounds: Bounds) -> Floats:
+    """The maxima of the recount's segments and slots."""
+    cells = _solved_cells(recount, solved)
+    customers = _customers(recount.segments) / recount.divisor[:, None]
     return bounds.written[MAX][cells] * np.where(bounds.per_customer[MAX][cells], customers, 1.0)
 
 

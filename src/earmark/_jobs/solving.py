@@ -33,7 +33,7 @@ from earmark._report.folder import ASSIGNMENT, BEST_ATTEMPT
 from earmark._report.list_files import ListOnDisk
 from earmark._report.list_summary import summarize_list
 from earmark._report.rules_table import describe_rules, ranked
-from earmark._report.scores_summary import summarize_scores
+from earmark._report.scores_summary import summarize_forecast, summarize_scores
 from earmark._report.sentences import POOR_LIST
 from earmark._report.steering import shortfall_warnings, summarize_launches, summarize_objectives
 from earmark._report.summary import Summary, clash_record
@@ -198,6 +198,7 @@ class Solving:
         earned = earnings(self._dataset, assignment, unconstrained)
         self.summary["baseline"] = earned.baseline
         self.summary["spend"] = earned.spend
+        self.summary["forecast"] = summarize_forecast(self._dataset, assignment)
         if optimum.status == "optimal":
             self.summary["why_empty"] = why_empty(
                 optimum.dataset, assignment.audit, unconstrained, optimum.prices or {}

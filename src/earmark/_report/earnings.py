@@ -166,6 +166,6 @@ def _is_budget(rule: VolumeConstraint, dataset: Dataset) -> bool:
 
 def _spend(rule: VolumeConstraint, spent: float, column: str) -> Spend:
     """Runs of days overlap, so their maxima add up to nothing."""
-    most = float((rule.limit[MAX] * rule.divisor[:, None]).sum())
+    most = float(((rule.limit + rule.reserved)[MAX] * rule.divisor[:, None]).sum())
     has_one_max = np.isfinite(most) and not rule.rule.days
     return Spend(rule=rule.name, spent=spent, max=most if has_one_max else None, column=column)

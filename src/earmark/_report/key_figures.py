@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from earmark._base.tolerances import BEST_LIST, OPTIMAL, SUMMING
 from earmark._base.words import money, number, percent
-from earmark._report.digits import whole
+from earmark._report.digits import whole, within
 from earmark._report.summary import HoldoutSummary, ListSummary, Summary
 
 _MOST_BUDGETS = 4
@@ -46,7 +46,14 @@ def _objective_figures(summary: Summary, listed: ListSummary) -> Iterator[Figure
         f"{whole(amount)} of {what}" for what, amount in included.items() if amount
     )
     preposition = "with" if summary["sense"] == "minimize" else "after"
-    yield Figure(goal_of(summary), whole(listed["objective"]), parts and f"{preposition} {parts}")
+    forecast = summary["forecast"]
+    width = forecast["high"] - forecast["low"] if forecast else 0.0
+    scored = within(listed["objective"], width)
+    yield Figure(goal_of(summary), scored, parts and f"{preposition} {parts}")
+    if forecast and width:
+        span = f"{within(forecast['low'], width)} to {within(forecast['high'], width)}"
+        note = f"{percent(forecast['confidence'], 2)} range, allowing for the error in the scores"
+        yield Figure("Forecast", span, note)
 
 
 def _reach_figures(summary: Summary, listed: ListSummary) -> Iterator[Figure]:

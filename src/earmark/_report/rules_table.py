@@ -21,7 +21,7 @@ SCHEMA = pl.Schema(
     dict.fromkeys(("rule", "segment", "action"), pl.String)
     | dict.fromkeys(("value", "min", "max", "slack", "shadow_price"), pl.Float64)
     | {"versus": pl.String}
-    | dict.fromkeys(("assigned", "assigned_missed", "at_limit"), pl.Float64)
+    | dict.fromkeys(("assigned", "assigned_missed", "at_limit", "reserve"), pl.Float64)
 )
 
 Measure = Callable[[int, Loosening], float | None]  # what a loosening of a constraint really earns

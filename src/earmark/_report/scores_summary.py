@@ -1,12 +1,23 @@
 """What the columns beside a campaign's scores say of how `estimate` made them."""
 
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from earmark._campaign.dataset import Dataset
+from earmark._campaign.forecast import CONFIDENCE, gain_probes, gain_range
 from earmark._data import provenance
 from earmark._data.parts import load
 from earmark._data.terms import column_names
-from earmark._report.summary import ScoresSummary
+from earmark._formulas.formula import stored_columns
+from earmark._report.summary import Forecast, ReserveSummary, ScoresSummary
+from earmark._rounding.incumbent import Assignment
+from earmark._rules.rule import Rule
+from earmark._rules.volume.bounds import MAX, MIN
+from earmark._rules.volume.constraint import VolumeConstraint
+
+_ROWS_WITH_A_NOTE = 10_000  # are searched for one, since a join may leave some rows without
 
 
 def summarize_scores(dataset: Dataset) -> ScoresSummary | None:
@@ -24,20 +35,51 @@ def summarize_scores(dataset: Dataset) -> ScoresSummary | None:
     has_profits = set(column_names(dataset.campaign._goal, actions)) == named("profit")
     if not (paid or money or (has_uplifts and has_profits)):
         return None
-    counting_costs = [
-        name
-        for name, rule in dataset.campaign.rules.items()
-        if any(
-            named("cost") & set(column_names(of, rule.actions_read(dataset.actions)))
-            for of in rule.amounts()
-        )
-    ]
     return ScoresSummary(
         paid=paid,
-        in_expectation=counting_costs if paid else [],
+        in_expectation=_counting_payments(dataset) if paid else [],
+        reserves=list(_reserves(dataset)),
         money=money,
         are_maximized=has_profits,
     )
+
+
+def _counting_payments(dataset: Dataset) -> list[str]:
+    """Name the rules that count predicted costs, as they are or through computed columns."""
+    actions = dataset.actions
+    costs = {f"cost_{action}" for action in actions.names}
+
+    def counts_costs(rule: Rule) -> bool:
+        read = (
+            name for of in rule.amounts() for name in column_names(of, rule.actions_read(actions))
+        )
+        return not costs.isdisjoint(stored_columns(read, dataset.inputs.formulas))
+
+    rules = dataset.campaign.rules
+    return [name for name in rules if name in dataset.setting.risks or counts_costs(rules[name])]
+
+
+def _reserves(dataset: Dataset) -> Iterator[ReserveSummary]:
+    for rule in dataset.constraints:
+        if isinstance(rule, VolumeConstraint) and rule.reserve is not None:
+            below_max = rule.reserved[MAX]
+            largest = float((below_max if below_max.any() else rule.reserved[MIN]).max())
+            yield ReserveSummary(
+                rule=rule.name,
+                confidence=rule.reserve.confidence,
+                reserve=largest,
+                bounds=int(np.isfinite(rule.limit).sum()),
+            )
+
+
+def summarize_forecast(dataset: Dataset, listed: Assignment) -> Forecast | None:
+    """Forecast the list's objective, with its setup costs but without soft rules' penalties."""
+    probes = gain_probes(dataset.inputs.estimates, dataset.grids[0], dataset.setting)
+    if probes is None:
+        return None
+    scored = dataset.as_objective(listed.audit.profit - listed.audit.setup_paid)
+    low, high = gain_range(scored, probes, dataset.shards, listed.choices)
+    return Forecast(low=low, high=high, confidence=CONFIDENCE)
 
 
 def with_their_money(solved: ScoresSummary | None, new: Dataset) -> ScoresSummary | None:
@@ -51,7 +93,8 @@ def with_their_money(solved: ScoresSummary | None, new: Dataset) -> ScoresSummar
 
 
 def _noted(dataset: Dataset) -> dict[str, Any]:
-    table = dataset.inputs.main
-    if provenance.NOTE not in table.header:
-        return {}
-    return provenance.design_of(load(table.slice(0, 1), [provenance.NOTE]))
+    for table in (dataset.inputs.scores, dataset.inputs.customers):
+        if table is not None and provenance.NOTE in table.header:
+            first_rows = table.slice(0, _ROWS_WITH_A_NOTE)
+            return provenance.design_of(load(first_rows, [provenance.NOTE]))
+    return {}

@@ -6,8 +6,9 @@ from earmark._base.errors import some
 from earmark._base.terminal import printable
 from earmark._base.words import counted, number, percent
 from earmark._report import tables
+from earmark._report.digits import rough
 from earmark._report.key_figures import key_figures, proof_line
-from earmark._report.summary import Miss, RuleSummary, Summary
+from earmark._report.summary import Miss, ReserveSummary, RuleSummary, Summary
 
 POOR_LIST = 0.01  # of the bound: a list that may miss more is never called optimal
 _DEAREST_RULES = 3  # on the first screen
@@ -87,11 +88,21 @@ def caveats(summary: Summary) -> list[str]:
     scores = summary["scores"]
     if scores is None or not summary["assignment"]:
         return []
+    reserves = {each["rule"]: each for each in scores.get("reserves", [])}
     return [
-        f"`{rule}` counts costs that depend on who responds, so it holds in expectation: what is "
-        "really paid may be somewhat more or less."
+        f"`{rule}` counts costs that depend on who responds, so it {_holding(reserves.get(rule))}."
         for rule in scores["in_expectation"]
     ]
+
+
+def _holding(reserve: ReserveSummary | None) -> str:
+    if reserve is None:
+        return "holds in expectation: what is really paid may be somewhat more or less"
+    amount = rough(reserve["reserve"])
+    chance = percent(reserve["confidence"], 4)
+    if reserve["bounds"] == 1:
+        return f"keeps a reserve of {amount}, and holds with a chance of {chance}"
+    return f"keeps a reserve of up to {amount} at each bound, which holds with a chance of {chance}"
 
 
 def dearest_rules(summary: Summary) -> list[str]:

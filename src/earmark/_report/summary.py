@@ -103,11 +103,29 @@ class HoldoutSummary(TypedDict):
     net: float  # its profit, less the rules' charges
 
 
+class ReserveSummary(TypedDict):
+    """The room that a rule on predicted payments leaves, so that the real totals keep it."""
+
+    rule: str
+    confidence: float
+    reserve: float  # the largest at any of its bounds
+    bounds: int  # how many it has
+
+
+class Forecast(TypedDict):
+    """A range for what the list will truly gain."""
+
+    low: float
+    high: float
+    confidence: float
+
+
 class ScoresSummary(TypedDict):
     """Of profits that `estimate` made."""
 
     paid: str | None  # the column from which their costs were predicted
     in_expectation: list[str]  # the rules that count those costs
+    reserves: NotRequired[list[ReserveSummary]]  # of those among them that leave one
     money: NotRequired[dict[str, Any] | None]  # the margin and costs that they were made with
     are_maximized: NotRequired[bool]  # whether the campaign's objective is these profits
 
@@ -164,6 +182,7 @@ class Summary(TypedDict):
     why_empty: str | None
     holdout: HoldoutSummary | None
     scores: ScoresSummary | None
+    forecast: Forecast | None
     reasons: dict[str, dict[str, int]] | None
     shape: Literal["wide", "long"] | None
     seconds: dict[str, float]
@@ -204,6 +223,7 @@ def blank_summary(method: str, tolerance: float) -> Summary:
         why_empty=None,
         holdout=None,
         scores=None,
+        forecast=None,
         reasons=None,
         shape=None,
         seconds={},

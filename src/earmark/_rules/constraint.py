@@ -141,6 +141,7 @@ class RuleRows(TypedDict, total=False):
     assigned: Floats | float
     assigned_missed: Floats | float
     at_limit: float
+    reserve: Floats
     item: Ints  # not written: what `loosening` is given
 
 

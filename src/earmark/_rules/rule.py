@@ -3,7 +3,8 @@
 These two are the one interface to a rule: nothing outside this package asks what kind it is.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -19,6 +20,7 @@ from earmark._data.joins import Join
 from earmark._data.locks import Locks
 from earmark._data.parts import Part
 from earmark._data.quantities import Quantities
+from earmark._data.score_errors import Risk
 from earmark._data.selectors import Labels
 from earmark._data.terms import Quantity
 from earmark._rules import values
@@ -37,6 +39,7 @@ class Setting:
     warnings: list[str]
     joins: list[Join]
     locks: Locks | None = None
+    risks: Mapping[str, Risk] = field(default_factory=dict)  # by rule, once they are measured
 
     @property
     def actions(self) -> Actions:

@@ -25,6 +25,8 @@ from earmark._rules.constraint import (
 )
 from earmark._rules.on_totals import AVERAGE_STEP, OnTotals, Tally
 from earmark._rules.volume.bounds import MAX, MIN, SIDES, SIGNS
+from earmark._rules.volume.reserve import Reserve
+from earmark._rules.volume.used import bounds_left
 from earmark._rules.wording import Clause, heaviest, rounded_outward
 
 if TYPE_CHECKING:
@@ -50,7 +52,23 @@ class VolumeConstraint(OnTotals):
     is_share: Bools  # likewise: whether it was written as one
     had: Floats  # segments x slots: what the history has used
     history_rows: int
-    limit: Floats  # the bounds that this leaves for the list
+    limit: Floats  # the bounds that this and the reserve leave for the list
+    reserve: Reserve | None = None  # for payments that are only predicted
+
+    @property
+    def reserved(self) -> Floats:
+        """Sides x segments x slots: how far inside each bound the list is planned."""
+        reserved = np.zeros(self.limit.shape)
+        if self.reserve is not None:
+            left = bounds_left(self.written, self.had)
+            np.subtract(left, self.limit, out=reserved, where=np.isfinite(left))
+        return np.abs(reserved)
+
+    def _reserve_by_row(self) -> Floats:
+        """Segments x slots: the reserve under the maximum, or else the one over the minimum."""
+        if self.reserve is None:
+            return np.full(self.shape, np.nan)
+        return np.where(np.isfinite(self.limit[MAX]), self.reserved[MAX], self.reserved[MIN])
 
     @property
     def coverage(self) -> Coverage:
@@ -156,7 +174,7 @@ class VolumeConstraint(OnTotals):
             low, high = self._in_units(policy.denominator)
         slack = np.minimum(high - policy.values, policy.values - low)
         is_noise = np.abs(slack) <= TIE * np.abs(policy.values)
-        if self.history_rows:
+        if self.history_rows or self.reserve is not None:
             low, high = self.written
         segment, slot = np.indices(self.shape).reshape(2, -1)
         return self.rows_about(segment, slot) | {
@@ -167,11 +185,13 @@ class VolumeConstraint(OnTotals):
             "shadow_price": price.ravel(),
             "assigned": (assigned.values + self.had).ravel(),
             "assigned_missed": assigned.missed.ravel(),
+            "reserve": self._reserve_by_row().ravel(),
             "item": np.arange(len(slot)),
         }
 
     def worst(self, reading: Reading) -> Worst:
-        segment, slot = divmod(int(np.argmax(reading.missed / reading.size)), self.slots.number)
+        largest = np.argmax(reading.missed * self.divisor[:, None])
+        segment, slot = divmod(int(largest), self.slots.number)
         return self.miss_at(segment, slot, by=reading.missed[segment, slot])
 
     def loosening(self, item: int, versus: str | None, raising: bool) -> Loosening:
@@ -200,6 +220,9 @@ class VolumeConstraint(OnTotals):
             if self.had[segments, slot].any():
                 had = self._range_words(self.had[:, slot], side, segments, slot)
                 amounts[slot] += f" (the history has {had})"
+            if (reserved := self.reserved[side, :, slot])[segments].any():
+                kept = self._range_words(reserved, side, segments, slot)
+                amounts[slot] += f" (its `confidence` keeps a reserve of {kept})"
         for place, amounts in by_place.items():
             weight = prices[:, list(amounts)].sum()
             yield Clause(weight, f"{_DEMANDS[side]} {some(amounts.values())}{place}")
@@ -207,7 +230,7 @@ class VolumeConstraint(OnTotals):
     def mend(self, reading: _Values) -> Iterator[Remedy]:
         for slots in self._with_one_bound(np.flatnonzero(reading.broken.any(axis=0))):
             for side in (MAX, MIN):
-                reached = reading.values[:, slots] + self.had[:, slots]
+                reached = (self._may_reach(side, reading.values) + self.had)[:, slots]
                 if self.rule.of_sent:
                     is_relative = self._is_relative[side][:, slots]
                     sent = np.where(is_relative, reading.denominator[:, slots], 1.0)
@@ -218,6 +241,9 @@ class VolumeConstraint(OnTotals):
                 if len(beyond := np.flatnonzero(is_beyond.any(axis=1))):
                     outward = np.where(is_beyond, SIGNS[side] * reached, -np.inf)
                     yield self._remedy(side, slots[0], beyond, SIGNS[side] * outward.max(axis=1))
+
+    def _may_reach(self, side: int, predicted: Floats) -> Floats:
+        return predicted if self.reserve is None else self.reserve.reach(side, predicted)
 
     def _with_one_bound(self, slots: Ints) -> list[list[int]]:
         """In groups that differ in nothing but their time."""

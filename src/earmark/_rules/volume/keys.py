@@ -8,7 +8,7 @@ import polars as pl
 from pydantic import model_validator
 
 from earmark._base import words
-from earmark._base.arrays import Bools
+from earmark._base.arrays import Bools, Floats
 from earmark._base.doubts import Doubt
 from earmark._base.errors import InputError
 from earmark._data.actions import Actions, Slots
@@ -21,8 +21,9 @@ from earmark._rules.earlier import past_amounts, uncounted_doubts
 from earmark._rules.on_totals import TotalsRule, divisors
 from earmark._rules.rule import Setting
 from earmark._rules.timing import Timed, in_runs_of_days
-from earmark._rules.volume.bounds import MIN, SIDES, Bounds, BoundsReader, WrittenBounds
+from earmark._rules.volume.bounds import MAX, MIN, SIDES, Bounds, BoundsReader, WrittenBounds
 from earmark._rules.volume.constraint import VolumeConstraint
+from earmark._rules.volume.reserve import Reserve
 from earmark._rules.volume.used import Used, add_up_history, bounds_left, segment_of_history
 from earmark._rules.wording import USE_CONTACT
 from earmark._tables.source import Source
@@ -31,6 +32,10 @@ from earmark._tables.source import Source
 _MANY_SEGMENTS = 200
 _FEW_CUSTOMERS = 5
 _MOST_NAMED = 6  # segments without a bound
+
+_DEFAULT_CONFIDENCE = 0.95
+_EXPECTED = 0.5  # as a confidence: plan to the expected total, with no reserve
+_PLAN_TO_EXPECTED = 'To plan to the expected total instead, set `confidence = "50%"`'
 
 
 class Volume(TotalsRule, Timed):
@@ -53,6 +58,8 @@ class Volume(TotalsRule, Timed):
         period: The bounds hold in each calendar "week", "month", "quarter" or "year" in which the
             catalog has an action that counts, history included.
         count_history: With neither of those, count the whole history toward the bounds.
+        confidence: Where `of` comes from payments that `estimate` predicted: the chance with which
+            the real total keeps each bound. The default is "95%"; "50%" leaves no reserve.
         penalty: Makes the rule soft: the cost of each unit missed.
         report_only: Measure the rule and let it decide nothing.
     """
@@ -67,11 +74,12 @@ class Volume(TotalsRule, Timed):
     bounds: Source | None = None
     over: values.Quantity | None = None
     of_sent: bool = False
+    confidence: values.Share | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         faults = [*self._shared_faults(*SIDES), *self._share_faults(), *self._crossed_bounds()]
-        faults.extend(self._time_faults())
+        faults.extend([*self._time_faults(), *self._confidence_faults()])
         if self.of_sent and self.time_key:
             faults.append(f"`of_sent` does not go with `{self.time_key}`; give a number")
         if self.over is not None and self.days:
@@ -91,6 +99,27 @@ class Volume(TotalsRule, Timed):
             yield "`of_sent` does not go with `over` or `average`"
         if self.of_sent and not has_shares and needs_own_bound:
             yield '`of_sent` needs a bound that is a percentage, like "10%"'
+
+    def _confidence_faults(self) -> Iterator[str]:
+        if self._confidence < _EXPECTED:
+            yield f'`confidence` is at least "50%", not {self.confidence!r}'
+        if self.asks_for_a_reserve and (self.over is not None or self.of_sent):
+            yield "`confidence` is for a sum or an average; a ratio or a share holds in expectation"
+
+    @property
+    def _confidence(self) -> float:
+        return values.share(self.confidence) or _DEFAULT_CONFIDENCE
+
+    @property
+    def takes_a_reserve(self) -> bool:
+        """Whether it is of the kind that leaves a reserve for predicted payments."""
+        return self.over is None and not self.of_sent and not self.report_only
+
+    @property
+    def asks_for_a_reserve(self) -> bool:
+        """Whether the user has stated a confidence that needs one."""
+        is_stated = self.confidence is not None and not self.report_only
+        return is_stated and self._confidence > _EXPECTED
 
     def _crossed_bounds(self) -> Iterator[str]:
         by_action = [side for side in (self.min, self.max) if isinstance(side, Mapping)]
@@ -115,7 +144,7 @@ class Volume(TotalsRule, Timed):
             yield from side.values() if isinstance(side, Mapping) else [side]
 
     def variable_keys(self) -> list[str]:
-        return [*super().variable_keys(), "days"]
+        return [*super().variable_keys(), "days", "confidence"]
 
     def amounts(self) -> list[Quantity]:
         return [self.of] if self.over is None else [self.of, self.over]
@@ -154,6 +183,8 @@ class Volume(TotalsRule, Timed):
         had = used.total / divisor[:, None]
 
         slots = slots.of_first(len(contacts.names))
+        left = bounds_left(bounds.limit, had) if used.rows else bounds.limit
+        reserve = self._reserve(name, slots, divisor, setting)
         constraint = VolumeConstraint(
             name=name,
             rule=self,
@@ -164,11 +195,31 @@ class Volume(TotalsRule, Timed):
             is_share=bounds.is_share,
             had=had,
             history_rows=used.rows,
-            limit=bounds_left(bounds.limit, had) if used.rows else bounds.limit,
+            limit=left if reserve is None else reserve.planned(left),
+            reserve=reserve,
         )
         constraint.refuse_crossed_bounds()
+        if reserve is not None and (constraint.limit[MIN] > constraint.limit[MAX]).any():
+            raise InputError(
+                f"{who}: `min` and `max` are too close for predicted payments to stay between "
+                f"them with a chance of {words.percent(reserve.confidence, 4)}; widen them. "
+                f"{_PLAN_TO_EXPECTED}"
+            )
         setting.warnings.extend(self._warnings(constraint, is_per_id=setting.id in columns))
         return constraint
+
+    def _reserve(
+        self, name: str, slots: Slots, divisor: Floats, setting: Setting
+    ) -> Reserve | None:
+        risk = setting.risks.get(name)
+        if risk is None or self._confidence == _EXPECTED or not self.takes_a_reserve:
+            return None
+        if risk.obstacle is not None:
+            raise InputError(
+                f"rule {name!r} counts predicted payments, but no reserve can be planned, as "
+                f"{risk.obstacle}. {_PLAN_TO_EXPECTED}"
+            )
+        return Reserve.of(risk, self._confidence, slots, divisor) if risk.by_action else None
 
     def _read_bounds(
         self, name: str, segments: Segments, slots: Slots, grid: Grid, setting: Setting

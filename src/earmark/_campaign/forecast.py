@@ -1,0 +1,81 @@
+"""A range for what a list will truly gain, where its scores came from `estimate`.
+
+The middle is the list's scores less their biases, which the experiment showed out of fold. One
+model made all the scores, so a part of each one's error is shared, and those parts add up without
+cancelling. That part is least for a list of everyone, and grows as the list becomes more select.
+"""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from earmark._base.arrays import Floats
+from earmark._campaign.estimates import Estimates
+from earmark._campaign.probes import by_pair, probe
+from earmark._data.cells import Grid
+from earmark._data.segments import find_segments
+from earmark._data.sums import Sum
+from earmark._engine.spread import Spread
+from earmark._problem.shard import Choice, Shard
+from earmark._rules.rule import Setting
+
+CONFIDENCE = 0.9
+_ERROR_OF_A_BIAS = 1 / 3  # as a share of it: a large correction is itself less sure
+_NORMAL = NormalDist()
+_NEARLY_ALL = 1 - 1e-9
+
+
+class GainProbes(NamedTuple):
+    sd: Sum
+    bias: Sum
+    slope: Sum
+    shared: Sum
+    actions: Sum  # how many estimated ones an option has: a bundle may have several
+
+
+def gain_probes(estimates: Estimates, grid: Grid, setting: Setting) -> GainProbes | None:
+    """Ask for the amounts that a forecast needs. The first call must precede the shards."""
+    if not (gains := estimates.gains):
+        return None
+    everyone = find_segments("the forecast", [], {}, grid, setting.customers, warnings=[])
+    quantities = (
+        {action: gain.sd for action, gain in gains.items()},
+        {action: gain.bias for action, gain in gains.items()},
+        {action: gain.slope for action, gain in gains.items()},
+        {action: gain.shared for action, gain in gains.items()},
+        "count",
+    )
+    return GainProbes(*(probe(each, list(gains), everyone, setting) for each in quantities))
+
+
+def gain_range(
+    scored: float, probes: GainProbes, shards: Spread[Shard], listed: Spread[Choice]
+) -> tuple[float, float]:
+    """Return the range for a list whose scores add up to `scored`."""
+    customers = max(probes.sd.segments.size.sum(), 1)
+    bias, shared, unshared, contacts = np.sum(
+        shards.map(_sums, listed, shards.share(probes)), axis=0
+    )
+    from_model = min(shared * _selectness(contacts / customers), shared + unshared)
+    reach = _NORMAL.inv_cdf((1 + CONFIDENCE) / 2) * np.hypot(from_model, _ERROR_OF_A_BIAS * bias)
+    return float(scored - bias - reach), float(scored - bias + reach)
+
+
+def _sums(shard: Shard, choice: Choice, probes: GainProbes) -> Floats:
+    """Add up the list's biases, the two parts of its standard deviations, and its contacts."""
+    given = np.flatnonzero(choice.held)
+    sd, bias, slope, shared, actions = (by_pair(each, shard)[given] for each in probes)
+    slope /= np.maximum(actions, 1)
+    shared /= np.maximum(actions, 1)
+    sd = np.abs(sd * slope)
+    return np.array([np.sum(bias * slope), np.sum(sd * shared), np.sum(sd * (1 - shared)), len(sd)])
+
+
+def _selectness(share: float) -> float:
+    """Return the error of a line's mean over this top share of a normal score, over that of all."""
+    if not share:
+        return 1.0
+    share = min(share, _NEARLY_ALL)
+    mean_score = _NORMAL.pdf(_NORMAL.inv_cdf(share)) / share
+    return float(np.hypot(1.0, mean_score))

@@ -1,0 +1,30 @@
+"""A *probe* carries a quantity in the shards, to be read pair by pair. No rule bounds it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from earmark._base.arrays import Floats
+from earmark._data.actions import Slots
+from earmark._data.segments import Segments
+from earmark._data.sums import Sum
+from earmark._data.terms import Quantity
+from earmark._problem.shard import Shard
+from earmark._rules.rule import Setting
+
+
+def probe(quantity: Quantity, actions: Sequence[str], segments: Segments, setting: Setting) -> Sum:
+    """Ask for a quantity of some actions. It is in any shards that are built afterwards."""
+    slot = np.full(len(setting.actions.names), -1)
+    slot[[setting.actions.index[action] for action in actions]] = 0
+    slots = Slots(slot, [None], pl.DataFrame())
+    setting.quantities.close_rows()  # the solver scales each row by the amounts in it
+    return setting.quantities.sum_of(quantity, segments, slots, "the scores' errors")
+
+
+def by_pair(probed: Sum, shard: Shard) -> Floats:
+    """Read each pair's amount. It is 0 for a blank, and outside the probe's segments."""
+    amounts = np.zeros(len(shard.option))
+    probed.charge(shard, prices=np.full((len(probed.segments), 1), -1.0), net=amounts)
+    return amounts

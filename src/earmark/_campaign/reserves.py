@@ -1,0 +1,148 @@
+"""Measuring what the rules on predicted payments put at risk, and binding them to a reserve.
+
+The rules are first bound as written, since the shards need their sums. The risk is then read off
+the shards, and the rules are bound again. All later steps, the verifier too, see the tighter bound.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from earmark._base.arrays import Floats
+from earmark._base.errors import InputError
+from earmark._campaign.dataset import Dataset
+from earmark._campaign.estimates import Estimates, Payment
+from earmark._campaign.probes import by_pair, probe
+from earmark._data.provenance import NOTE
+from earmark._data.score_errors import ActionRisk, Risk
+from earmark._data.sums import Sum
+from earmark._problem.shard import Shard
+from earmark._rules.constraint import Constraint
+from earmark._rules.rule import Setting
+from earmark._rules.volume.constraint import VolumeConstraint
+
+_MOST_NEGATIVE = 0.1  # of a quantity's positive amounts; with more, its total is no guide to risk
+
+
+class CostProbes(NamedTuple):
+    """The amounts that one rule's risk is measured from."""
+
+    quantity: Sum
+    cost: Sum
+    slope: Sum
+
+
+def cost_probes(
+    estimates: Estimates, constraints: Sequence[Constraint], setting: Setting
+) -> dict[str, CostProbes]:
+    """Ask for the amounts, by rule. This must come before the shards are built."""
+    probes = {}
+    for rule in constraints:
+        if isinstance(rule, VolumeConstraint) and (paid := _counted(rule, estimates, setting)):
+            quantities = (
+                rule.rule.of,
+                {action: each.cost for action, each in paid.items()},
+                {action: each.slope for action, each in paid.items()},
+            )
+            sums = (probe(each, list(paid), rule.segments, setting) for each in quantities)
+            probes[rule.name] = CostProbes(*sums)
+    return probes
+
+
+def _counted(rule: VolumeConstraint, estimates: Estimates, setting: Setting) -> dict[str, Payment]:
+    by_action = estimates.payments.get(rule.name, {})
+    is_counted = rule.slots.of_action >= 0
+    return {
+        name: each for name, each in by_action.items() if is_counted[setting.actions.index[name]]
+    }
+
+
+def with_reserves(dataset: Dataset, probes: Mapping[str, CostProbes]) -> Dataset:
+    rules = dataset.campaign.rules
+    for name, rule in rules.items():
+        if getattr(rule, "asks_for_a_reserve", False) and name not in probes:
+            raise InputError(
+                f"rule {name!r} has a `confidence`, but `of` does not come from the payments that "
+                f"`estimate --paid` predicts. Keep the scores' columns `cost_{{action}}` and "
+                f"`{NOTE}` under those names, or leave out `confidence`"
+            )
+    if not probes:
+        return dataset
+    risks = {name: _risk(dataset, name, each) for name, each in probes.items()}
+    dataset = replace(dataset, setting=replace(dataset.setting, risks=risks))
+    return dataset.changing({name: rules[name] for name in risks})
+
+
+class _Sums(NamedTuple):
+    """One action's sums over the customers whom a rule covers.
+
+    The *exposed* part of a pair's quantity is its cost times its slope.
+    """
+
+    positive: float  # of the quantity, like the next
+    negative: float
+    cost: float
+    exposed: float
+    exposed_squared: float
+    exposed_times_quantity: float
+    exposed_times_slope: float
+    appeal: float
+
+
+def _sums_by_option(shard: Shard, probes: CostProbes, options: int) -> Floats:
+    quantity, cost, slope = (by_pair(total, shard) for total in probes)
+    exposed = cost * slope
+    terms = (
+        np.maximum(quantity, 0.0),
+        np.maximum(-quantity, 0.0),
+        cost,
+        np.abs(exposed),
+        exposed**2,
+        exposed * quantity,
+        np.abs(exposed * slope),
+        np.maximum(shard.profit, 0.0) * (exposed != 0),
+    )
+    return np.column_stack([np.bincount(shard.option, each, options) for each in terms])
+
+
+def _risk(dataset: Dataset, rule: str, probes: CostProbes) -> Risk:
+    covered = max(probes.cost.segments.size.sum(), 1)
+    by_action = {}
+    for action, payment, sums in _exposed_actions(dataset, rule, probes):
+        if payment.error is None or payment.error.cost is None:
+            return Risk({}, obstacle=_not_recorded(payment))
+        if sums.negative > _MOST_NEGATIVE * sums.positive or sums.exposed_times_quantity <= 0:
+            return Risk({}, "its quantity is often negative, or falls as payments rise")
+        if payment.error.cost.dispersion and sums.cost > 0:
+            by_action[action] = ActionRisk(
+                error=payment.error.cost,
+                exposure=sums.exposed_squared / sums.exposed_times_quantity,
+                slope=sums.exposed_times_slope / sums.exposed,
+                whole_cost=sums.cost * (dataset.customers - dataset.held_out) / covered,
+                appeal=sums.appeal,
+            )
+    return Risk(by_action)
+
+
+def _exposed_actions(
+    dataset: Dataset, rule: str, probes: CostProbes
+) -> Iterator[tuple[int, Payment, _Sums]]:
+    shards = dataset.shards
+    options = len(dataset.actions.options)
+    by_option = np.sum(shards.map(_sums_by_option, shards.share(probes), options), axis=0)
+    for name, payment in dataset.inputs.estimates.payments[rule].items():
+        action = dataset.actions.index[name]
+        if (sums := _Sums(*by_option[action].tolist())).exposed:
+            yield action, payment, sums
+
+
+def _not_recorded(payment: Payment) -> str:
+    if payment.error is not None:
+        return f"{payment.cost!r} is largely refunds, whose error is no steady share of a total"
+    return (
+        f"the scores do not say how far {payment.cost!r} may be off: they lack the column "
+        f"`{NOTE}`, or an earlier release made them or their model. Run `estimate` again and keep "
+        "that column"
+    )
