@@ -1,11 +1,9 @@
-"""Whether a sent campaign measures what it earned, and a voucher budget is what gets spent."""
+"""Whether a sent campaign measures what it earned."""
 
-from itertools import product, starmap
 from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import expit
 
 import earmark
 from benchmarks.common import main, table
@@ -76,66 +74,5 @@ def sent(one: float) -> None:
     table(header, (row for design in _DESIGNS for row in rows(design)))
 
 
-_VOUCHERS = {"five": 5.0, "ten": 10.0}
-_MARGIN = 40.0
-_TRIAL_ROWS = 60_000
-
-
-def _shoppers(world: str, rng: np.random.Generator) -> tuple[pl.DataFrame, Any]:
-    """And each one's chance of buying: with no voucher, and with each."""
-    x = rng.normal(size=(_TRIAL_ROWS, 8))
-    tier = rng.integers(3, size=_TRIAL_ROWS)
-    push = np.outer(0.8 + 0.5 * np.tanh(x[:, 2]), [0.0, 0.6, 1.0])
-    people = pl.DataFrame(x).with_columns(tier=tier.astype(str))
-    if world == "additive":
-        usual = 0.02 + 0.4 * expit(2 * x[:, 0]) + 0.1 * tier
-        return people, usual[:, None] + 0.12 * push
-    logit = {
-        "common": -1.0 + x[:, 0] + 0.5 * x[:, 1] + 0.4 * tier,
-        "rare": -3.5 + 0.8 * x[:, 0] + 0.4 * x[:, 1],
-        "tangled": -2.0 + x[:, 0] * (tier - 1) + 0.8 * (x[:, 1] > 0.5) + 0.4 * x[:, 3] ** 2,
-    }[world]
-    return people, expit(logit[:, None] + push)
-
-
-def _spend_over_budget(world: str, share: float, seed: int) -> float:
-    rng = np.random.default_rng(seed)
-    people, chance = _shoppers(world, rng)
-    arm = rng.integers(3, size=_TRIAL_ROWS)
-    bought = rng.random(_TRIAL_ROWS) < chance[np.arange(_TRIAL_ROWS), arm]
-    value = np.array([0.0, *_VOUCHERS.values()])
-    trial = people.with_columns(
-        arm=np.array(["none", *_VOUCHERS])[arm], y=bought, paid=bought * value[arm]
-    )
-    new, chance = _shoppers(world, rng)
-    design = {"treatment": "arm", "control": "none", "outcome": "y", "features": new.columns}
-    scores = earmark.estimate(trial, customers=new, margin=_MARGIN, paid="paid", **design).scores
-    cost = (chance * value)[:, 1:]
-    budget = share * cost[:, 0].sum()
-    campaign = earmark.Campaign(
-        customers=scores,
-        actions=list(_VOUCHERS),
-        maximize="profit_{action}",
-        volume=earmark.Volume(of="cost_{action}", max=budget),
-    )
-    result = earmark.solve(campaign)
-    return (result.assignment[list(_VOUCHERS)].to_numpy() * cost).sum() / result.rules["assigned"][
-        0
-    ]
-
-
-def vouchers(one: float) -> None:
-    """A budget is a share of what the smaller voucher would cost for everyone."""
-
-    def row(world: str, share: float) -> list[str]:
-        ratios = np.array([_spend_over_budget(world, share, seed) for seed in range(11)])
-        off = np.abs(ratios - 1)
-        figures = [f"{np.median(ratios):.3f}", f"{np.median(off):.1%}", f"{off.max():.1%}"]
-        return [world, f"{share:.0%}", *figures]
-
-    header = ["Purchases", "Budget", "True over planned spend", "Median miss", "Worst"]
-    table(header, starmap(row, product(["common", "rare", "tangled", "additive"], [0.05, 0.3])))
-
-
 if __name__ == "__main__":
-    main(__doc__, sent, vouchers)
+    main(__doc__, sent)
