@@ -192,7 +192,8 @@ if __name__ == "__main__":
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     assert (done.returncode, done.stdout, done.stderr) == (0, "interrupt\n", "")
-    assert (tmp_path / "out" / "assignment.parquet").exists() == (phase == "rounding")
+    lists = [tmp_path / "out" / f"{name}.parquet" for name in ("assignment", "best_attempt")]
+    assert sum(path.exists() for path in lists) == (phase == "rounding")
     assert not list((tmp_path / "scratch").glob("earmark*"))
 
 

@@ -32,9 +32,10 @@ def check(campaign, method="auto", tolerance=1e-6):
         result.objective, abs=1e-8 * one
     )
     assert reference.worst_violation(campaign, result.policy) <= tolerance
-    assert result.keeps_rules == (reference.worst_violation(campaign, result.assignment) < 1e-9)
+    listed = result.assignment if result.keeps_rules else result.best_attempt
+    assert result.keeps_rules == (reference.worst_violation(campaign, listed) < 1e-9)
     claimed = result.summary["assignment"]["objective"]
-    assert reference.value(campaign, result.assignment) == pytest.approx(claimed, abs=1e-8 * one)
+    assert reference.value(campaign, listed) == pytest.approx(claimed, abs=1e-8 * one)
 
 
 @pytest.mark.parametrize("seed", range(160))

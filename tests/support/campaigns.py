@@ -180,7 +180,7 @@ class _Drawing:
         keys["per"] = pick(rng, [], [], ["fine"], ["solo"]) + keys["per"]
         keys["average"] = chance(rng, 0.3)
         values = self.sums_under(hidden, keys)
-        if chance(rng, 0.15):
+        if chance(rng, 0.15) and keys["of"] != "cost_{action}":
             sums = self.sums_under(hidden, keys | {"average": False})
             costs = self.sums_under(hidden, keys | {"average": False, "of": "cost_{action}"})
             values = sums / np.maximum(costs, 1e-9)

@@ -14,7 +14,7 @@ PLACEHOLDERS = [
     *BLANKS,
     *("unknown", "unk", "undefined", "unassigned", "notknown", "notset", "notavailable"),
     *("nil", "blank", "(blank)", "empty", "other", "default", "tbd", "?", "-", "--"),
-    *("(null)", "(none)", "nohousehold", "notapplicable", "#ref!", "#value!", "-1"),
+    *("(null)", "(none)", "nohousehold", "notapplicable", "#ref!", "#value!"),
 ]
 # Any other label, such as 0 or 9999, is suspect only if it dwarfs every other of many households.
 _SUSPECT_MEMBERS = 20
@@ -35,7 +35,7 @@ def placeholder_doubts(households: Grid) -> list[Doubt]:
         if spelling.allows_others:
             continue
         is_suspect = outlines(column.text).is_in(PLACEHOLDERS).fill_null(False).to_numpy()
-        is_suspect = is_suspect & (size > 1)
+        is_suspect = (is_suspect | (column.text == "-1").fill_null(False).to_numpy()) & (size > 1)
         if not spelling.strictness:
             is_suspect |= _dwarfs_the_others(households) | _is_lone_zero(column.text, size)
         is_suspect &= ~column.text.is_in(spelling.named).fill_null(True).to_numpy()
@@ -72,7 +72,8 @@ def _punctuation_doubts(column: Labels) -> list[Doubt]:
 def _is_lone_zero(labels: pl.Series, size: Floats) -> Bools:
     """Mark a household 0 that is the largest of all, where the others do not count on from 1."""
     is_zero = (labels == "0").fill_null(False).to_numpy()
-    if not is_zero.any() or (labels == "1").any():
+    others = labels.filter(~is_zero)
+    if not is_zero.any() or others.is_empty() or (others == "1").any():
         return np.zeros(len(size), bool)
     return is_zero & (size > max(size[~is_zero].max(initial=0), 1))
 

@@ -11,7 +11,7 @@ from earmark._base.errors import InputError
 from earmark._formulas.formula import Formula, needed_for, stored_columns, why_undefined
 from earmark._formulas.on_columns import Cells, evaluate, stretched
 from earmark._formulas.tree import BadFormula, Input
-from earmark._tables.columns import fold, found_columns
+from earmark._tables.columns import find_column, fold, found_columns
 from earmark._tables.dates import parse_dates
 from earmark._tables.identity import Found, LabelIndex, keys
 from earmark._tables.numbers import BLANKS
@@ -27,8 +27,9 @@ def read_input(table: Table, wanted: Input) -> Cells:
 
 def split_undefined(table: Table, name: str) -> tuple[Table, pl.Series | None]:
     """Blank a computed column's undefined cells. Return the table and their mask, or None."""
-    stored = table.column(name)
-    if stored.name not in table.computed or not stored.dtype.is_float():
+    if find_column(name, table.header, table.name) not in table.computed:
+        return table, None
+    if not (stored := table.column(name)).dtype.is_float():
         return table, None
     values, undefined = Cells.of(stored, stored.is_infinite())
     return (table if undefined is None else table.with_column(name, values)), undefined
