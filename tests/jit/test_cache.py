@@ -73,11 +73,8 @@ def test_a_first_run_on_a_few_rows_compiles_nothing(tmp_path):
 
 def test_the_helper_meets_the_kernels_that_a_solve_calls(tmp_path):
     script = """
-import earmark
-from earmark._base.jit import interpreting
-from earmark._jobs.rehearsal import Kind, small_campaign
-with interpreting.rehearsal() as calls:
-    earmark.solve(small_campaign(Kind(has_plans=True, has_budget=True)), threads=1)
+from earmark._jobs.rehearsal import Kind, rehearsed_calls
+calls = rehearsed_calls(Kind(has_plans=True, has_budget=True))
 print(*(call.function.__module__ for call in calls))
 """
     modules = {name.split(".")[-1] for name in python(["-c", script], tmp_path).stdout.split()}

@@ -90,11 +90,19 @@ def helper_if_compiling(campaign: Campaign, control: Control) -> Iterator[None]:
             stop_listening()
 
 
+def rehearsed_calls(kind: Kind) -> list[interpreting.Call]:
+    """List the kernels' calls in a solve of this kind, without compiling any."""
+    with interpreting.rehearsal() as calls:
+        result = earmark.solve(small_campaign(kind), threads=1)
+        if not result.keeps_rules:  # its search was cut short, so the last steps were skipped
+            earmark.solve(small_campaign(Kind(kind.has_plans, has_budget=False)), threads=1)
+    return calls
+
+
 def serve(has_plans: bool, has_budget: bool) -> None:
     """The helper's side."""
     gc.disable()  # it would slow the compiler, and this process is short-lived
-    with interpreting.rehearsal() as calls:
-        earmark.solve(small_campaign(Kind(has_plans, has_budget)), threads=1)
+    calls = rehearsed_calls(Kind(has_plans, has_budget))
 
     from earmark._base.jit.compiler import compile_ahead
 
