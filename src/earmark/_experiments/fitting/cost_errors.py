@@ -15,6 +15,9 @@ from earmark._data.score_errors import BUDGET_SHARES, CostError
 from earmark._experiments.reading.experiment import FOLDS, Experiment
 
 _BAND_ENDS = np.array(sorted({*BUDGET_SHARES, 0.5}))  # as shares of the whole cost, best first
+_WIDTHS = np.diff(_BAND_ENDS, prepend=0.0)
+# How far each band stands out: the mean of a normal score over it.
+_LEADS = np.diff(stats.norm.pdf(stats.norm.ppf(np.r_[0.0, _BAND_ENDS]))) / _WIDTHS
 _FEWEST_FOR_DISPERSION = 1 / 16  # a smaller share has too few payments to show it
 _FEWEST_FOR_NOISE = 1 / 4
 
@@ -80,10 +83,11 @@ def _bands(profit: Floats, cost: Floats, fold: Ints) -> Ints:
 
 def _cost_error(rows: _Rows) -> CostError:
     bias, covariance = _bias_by_band(rows)
-    width = np.diff(_BAND_ENDS, prepend=0.0)
     shares = np.array(BUDGET_SHARES)[:, None]
-    in_budget = (shares >= _BAND_ENDS) * width / shares  # budgets x bands
+    in_budget = (shares >= _BAND_ENDS) * _WIDTHS / shares  # budgets x bands
     variance = np.sum(in_budget @ covariance * in_budget, axis=1)
+    # The final model is not one of those checked, and may be wrong about other customers.
+    variance += (_MISFIT * in_budget @ _LEADS) ** 2
     of_one_customer = rows.surprise * np.sqrt(rows.chance)
     dispersion = rows.variance_per_cost(of_one_customer, _FEWEST_FOR_DISPERSION).max()
     return CostError(
@@ -108,10 +112,8 @@ def _bias_by_band(rows: _Rows) -> tuple[Floats, Floats]:
     level_error = np.sqrt(per_cost[-1] / cost.sum())
     noise = np.maximum(per_cost, per_cost[-1] / 2) / cost
 
-    density = stats.norm.pdf(stats.norm.ppf(np.r_[0.0, _BAND_ENDS]))
-    lead = np.diff(density) / np.diff(_BAND_ENDS, prepend=0.0)  # the bands' mean normal scores
-    trend = np.hypot(_TREND * level_error, _MISFIT) * lead
-    stray = np.hypot(_STRAY * level_error, _MISFIT) * lead
+    trend = np.hypot(_TREND * level_error, _MISFIT) * _LEADS
+    stray = np.hypot(_STRAY * level_error, _MISFIT) * _LEADS
     prior = (_TREND * level_error) ** 2 + np.outer(trend, trend) + np.diag(stray**2)
     gain = np.linalg.solve(prior + np.diag(noise), prior).T
     return gain @ (rows.by_band(rows.surprise) / cost), _FOLDS_AGREE * (prior - gain @ prior)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -55,7 +56,7 @@ class VolumeConstraint(OnTotals):
     limit: Floats  # the bounds that this and the reserve leave for the list
     reserve: Reserve | None = None  # for payments that are only predicted
 
-    @property
+    @cached_property
     def reserved(self) -> Floats:
         """Sides x segments x slots: how far inside each bound the list is planned."""
         reserved = np.zeros(self.limit.shape)
