@@ -1,7 +1,7 @@
 """Which of a campaign's quantities rest on scores from `estimate`, and how strongly.
 
 A computed column may stand between a score and a quantity. Its *slope* is then another computed
-column: the same formulas with the score moved a little, less the originals, over that step.
+column: a finite difference of the same formulas with respect to the score.
 """
 
 import re
@@ -26,14 +26,14 @@ _COST_STEP = 0.1  # of the cost; a gain is moved by its standard deviation
 
 
 class _Score(NamedTuple):
-    """A column with the name of one that `estimate` writes."""
+    """A column that is named like a score from `estimate`, such as `uplift_email`."""
 
     column: str
     kind: str
     arm: str | None  # None in long scores, whose rows are of any action
 
     def beside(self, what: str) -> str:
-        """Name the column of its "sd" or its "bias"."""
+        """Name this score's error column. `what` is "sd" or "bias"."""
         return "_".join(filter(None, [self.kind, what, self.arm]))
 
 
@@ -44,7 +44,7 @@ def _scores_among(columns: Iterable[str]) -> Iterator[_Score]:
 
 
 def error_columns(columns: Iterable[str]) -> list[str]:
-    """Name the columns that would hold the errors of these, if they were scores of `estimate`."""
+    """Name the `_sd` and `_bias` columns that `estimate` would write for these score columns."""
     gains = [score for score in _scores_among(columns) if score.kind != "cost"]
     return [score.beside(what) for score in gains for what in ("sd", "bias")]
 
@@ -60,7 +60,7 @@ class Payment(NamedTuple):
 class Gain(NamedTuple):
     """How the objective for one action follows an estimated uplift or profit."""
 
-    sd: str  # a column, like the next
+    sd: str  # `sd` and `bias` are column names
     bias: str
     slope: Term
     shared: float  # as in `ActionError`
@@ -128,7 +128,10 @@ class _Finder:
         return found
 
     def gains(self, objective: Quantity) -> dict[str, Gain]:
-        """Find nothing unless every estimate in the objective has its errors beside it."""
+        """Return how the objective follows the estimates, by action.
+
+        The result is empty if any estimate in the objective lacks its error columns.
+        """
         found = {}
         for action, column, scores in self._scores_behind(objective, self._actions.names):
             gains = [each for each in scores if each.kind != "cost" and self._is_estimate(each)]
@@ -146,7 +149,7 @@ class _Finder:
     def _scores_behind(
         self, quantity: Quantity, actions: Sequence[str]
     ) -> Iterator[tuple[str, str, list[_Score]]]:
-        """Yield each action with its column, and the scores that this is or is computed from."""
+        """Yield each action, its column of `quantity`, and the scores behind that column."""
         for action in actions:
             if isinstance(column := term_for(quantity, action), str):
                 scores = [
@@ -177,7 +180,7 @@ class _Finder:
         return self._noted.has_payments and is_of_an_arm  # an earlier release noted no errors
 
     def _slope(self, column: str, scores: list[_Score]) -> Term:
-        """Return how much a column moves for each unit of the first score, as all of them move."""
+        """Return the change in `column` per unit of the first score, when all the scores move."""
         formulas = needed_for([column], self._formulas)
         if not formulas:
             return 1.0

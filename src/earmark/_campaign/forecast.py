@@ -1,8 +1,8 @@
 """A range for what a list will truly gain, where its scores came from `estimate`.
 
-The middle is the list's scores less their biases, which the experiment showed out of fold. One
-model made all the scores, so a part of each one's error is shared, and those parts add up without
-cancelling. That part is least for a list of everyone, and grows as the list becomes more select.
+The range is centred on the sum of the list's scores, minus their out-of-fold biases. One model made
+all the scores, so their errors have a shared part, which adds up without cancelling. The shared
+part is smallest for a list of everyone, and grows as the list becomes more selective.
 """
 
 from statistics import NormalDist
@@ -21,7 +21,7 @@ from earmark._problem.shard import Choice, Shard
 from earmark._rules.rule import Setting
 
 CONFIDENCE = 0.9
-_ERROR_OF_A_BIAS = 1 / 3  # as a share of it: a large correction is itself less sure
+_ERROR_OF_A_BIAS = 1 / 3  # as a share of the bias: a large correction is itself less sure
 _NORMAL = NormalDist()
 _NEARLY_ALL = 1 - 1e-9
 
@@ -31,11 +31,11 @@ class GainProbes(NamedTuple):
     bias: Sum
     slope: Sum
     shared: Sum
-    actions: Sum  # how many estimated ones an option has: a bundle may have several
+    actions: Sum  # the number of estimated actions in an option; a bundle may have several
 
 
 def gain_probes(estimates: Estimates, grid: Grid, setting: Setting) -> GainProbes | None:
-    """Ask for the amounts that a forecast needs. The first call must precede the shards."""
+    """Register the amounts that a forecast needs. The first call must precede the shards."""
     if not (gains := estimates.gains):
         return None
     everyone = find_segments("the forecast", [], {}, grid, setting.customers, warnings=[])
@@ -73,7 +73,11 @@ def _sums(shard: Shard, choice: Choice, probes: GainProbes) -> Floats:
 
 
 def _selectness(share: float) -> float:
-    """Return the error of a line's mean over this top share of a normal score, over that of all."""
+    """Return the factor by which selecting the top `share` of customers widens the model's error.
+
+    This is the standard error of a regression line at the mean of that top share of a normal score,
+    divided by its standard error at the overall mean.
+    """
     if not share:
         return 1.0
     share = min(share, _NEARLY_ALL)

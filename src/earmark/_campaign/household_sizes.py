@@ -1,4 +1,4 @@
-"""The limits on one household, whose members' plans are searched all together."""
+"""Limits on the size of a household, since one search covers the plans of all its members."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,10 @@ class _Household(NamedTuple):
 
 
 def refuse_large_households(dataset: Dataset) -> None:
-    """Customers who are linked through several columns count as one household."""
+    """Raise an error if a household has too many customers or too many eligible actions.
+
+    Customers who are linked through several columns count as one household.
+    """
     if dataset.survey.units == dataset.customers:
         return
     by_shard = dataset.shards.map(_largest)
@@ -38,7 +41,7 @@ def refuse_large_households(dataset: Dataset) -> None:
 
 
 def _largest(shard: Shard) -> tuple[_Household, _Household]:
-    """The household with the most customers, and the one with the most pairs."""
+    """Find the shard's household with the most customers, and the one with the most pairs."""
     first_member = shard.member_start
 
     def by(start: Ints) -> _Household:

@@ -15,7 +15,7 @@ from earmark._rules.rule import Setting
 
 
 def probe(quantity: Quantity, actions: Sequence[str], segments: Segments, setting: Setting) -> Sum:
-    """Ask for a quantity of some actions. It is in any shards that are built afterwards."""
+    """Register a quantity for these actions, so that shards built afterwards carry it."""
     slot = np.full(len(setting.actions.names), -1)
     slot[[setting.actions.index[action] for action in actions]] = 0
     slots = Slots(slot, [None], pl.DataFrame())

@@ -1,4 +1,4 @@
-"""A dataset under rules on totals that it was not read with, whose sums need other bins."""
+"""Give a dataset new rules on totals, and lay out its bins again for their sums."""
 
 from dataclasses import replace
 
@@ -13,7 +13,10 @@ from earmark._rules.constraint import Constraint
 
 
 def under_rules(dataset: Dataset, constraints: list[Constraint]) -> Dataset:
-    """The constraints must read only grids and amounts that the dataset has."""
+    """Return the dataset with these constraints in place of its own.
+
+    The constraints must read only grids and amounts that the dataset already has.
+    """
     sums = [total for rule in constraints if rule.segments is not None for total in rule.sums]
     grids = [dataset.grids[total.segments.grid] for total in sums]
     finest = max(grids, key=lambda grid: len(grid.size))

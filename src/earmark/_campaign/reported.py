@@ -10,12 +10,12 @@ from earmark._data.terms import column_names
 
 
 def only_reported(campaign: Campaign) -> set[str]:
-    """Name the rules with `report_only`. A priority's is not among them, since it decides later."""
+    """Name the `report_only` rules, except a priority's rule, which constrains a later stage."""
     return {name for name, rule in campaign.rules.items() if rule.role == "report only"}
 
 
 def columns_only_reported(campaign: Campaign, actions: Actions) -> set[str]:
-    """Name the columns of quantities that no objective and no other rule reads."""
+    """Name the quantity columns that only `report_only` rules read."""
     reported = only_reported(campaign)
     columns: set[str] = set()
     needed = {name for goal in campaign._goals for name in column_names(goal, actions.names)}

@@ -1,4 +1,4 @@
-"""Measuring what the rules on predicted payments put at risk, and binding them to a reserve.
+"""Measure the risk in each rule on predicted payments, and tighten its bounds by a reserve.
 
 The rules are first bound as written, since the shards need their sums. The risk is then read off
 the shards, and the rules are bound again. All later steps, the verifier too, see the tighter bound.
@@ -37,7 +37,7 @@ class CostProbes(NamedTuple):
 def cost_probes(
     estimates: Estimates, constraints: Sequence[Constraint], setting: Setting
 ) -> dict[str, CostProbes]:
-    """Ask for the amounts, by rule. This must come before the shards are built."""
+    """Register each rule's probes, by rule name. Call this before the shards are built."""
     probes = {}
     for rule in constraints:
         if isinstance(rule, VolumeConstraint) and (paid := _counted(rule, estimates, setting)):
@@ -81,7 +81,7 @@ class _Sums(NamedTuple):
     The *exposed* part of a pair's quantity is its cost times its slope.
     """
 
-    positive: float  # of the quantity, like the next
+    positive: float  # `positive` and `negative` sum the quantity's amounts of each sign
     negative: float
     cost: float
     exposed: float

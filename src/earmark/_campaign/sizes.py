@@ -12,7 +12,10 @@ _KEYS_OF_COLUMNS = ("per", "where", "ratio_within", "spelling", "holdout_where")
 
 
 def refuse_oversized(keys: Mapping[str, Any], rule_keys: Iterable[str]) -> None:
-    """`rule_keys` are the keys that hold lists of rules."""
+    """Refuse a campaign with too many rules, objectives, bundles or names.
+
+    `rule_keys` are the keys that hold lists of rules.
+    """
     rules = [rule for key in rule_keys for rule in as_items(keys.get(key, []))]
     limits.require(
         len(rules),
@@ -39,7 +42,7 @@ def refuse_oversized(keys: Mapping[str, Any], rule_keys: Iterable[str]) -> None:
 
 
 def _refuse_many_names(block: Mapping[str, Any]) -> None:
-    """`block` has the keys of the campaign, or of one rule."""
+    """Refuse a campaign or a rule, given as `block`, with too many keys or named columns."""
     limits.require(len(block), limits.NAMES, "there are too many keys", "most must be misplaced")
     for key in _KEYS_OF_COLUMNS:
         if isinstance(columns := block.get(key), _CONTAINERS):

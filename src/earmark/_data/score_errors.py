@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-# A budget that pays for one of these shares of an action's whole cost has its error measured.
+# The budget sizes at which errors are measured, as shares of the cost of giving everyone an action.
 BUDGET_SHARES = (1 / 64, 1 / 16, 1 / 4, 1.0)
 
 _Number = Annotated[float, Field(allow_inf_nan=False)]
@@ -19,9 +19,9 @@ _ONE_FOR_EACH_SHARE = Field(min_length=len(BUDGET_SHARES), max_length=len(BUDGET
 
 
 class CostError(NamedTuple):
-    """The error in one action's predicted costs, for those who return most for their cost."""
+    """The error in one action's predicted costs, among the customers with most profit per cost."""
 
-    dispersion: _Size  # the variance of what they are really paid, for each unit of predicted cost
+    dispersion: _Size  # the variance of the real payments, per unit of predicted cost
     # By budget share: how far the true cost is above the predicted, and the error of that figure.
     bias: Annotated[list[_Number], _ONE_FOR_EACH_SHARE]
     sd: Annotated[list[_Size], _ONE_FOR_EACH_SHARE]
@@ -43,7 +43,7 @@ class ActionRisk(NamedTuple):
 
 
 class Risk(NamedTuple):
-    """What is known of a rule whose quantity comes from predicted payments."""
+    """The inputs to the reserve of a rule whose quantity comes from predicted payments."""
 
     by_action: Mapping[int, ActionRisk]
     obstacle: str | None = None  # why no reserve can be worked out, if none can

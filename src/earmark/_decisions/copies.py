@@ -19,7 +19,10 @@ from earmark._tables.table import Table
 
 
 def copy_of(table: Part, key: str, dataset: Dataset) -> pl.DataFrame:
-    """Copy the table that the campaign has under `key`. Parquet cannot hold Python objects."""
+    """Copy the table that the campaign has under `key`.
+
+    Columns of Python objects become text, because Parquet cannot hold them.
+    """
     if key == "locks":  # only the id, the action and `give` are left of it
         return load(table).frame
     if key in ("catalog", "history"):
@@ -37,7 +40,7 @@ def copy_of(table: Part, key: str, dataset: Dataset) -> pl.DataFrame:
 
 
 def note_reading(note: InputNote, table: Part, key: str) -> None:
-    """Note how the source's text was read, which the few columns of a copy may no longer show."""
+    """Record the source's number and date formats, which a copy's few columns may not reveal."""
     if key == "catalog":
         table = load(table).without_computed()
         table = settled(table, numbers=table.header, dates=[])
@@ -50,7 +53,7 @@ def note_reading(note: InputNote, table: Part, key: str) -> None:
 
 
 def as_table(copy: pl.DataFrame, note: InputNote, key: str) -> Table:
-    """Make a copy read as its source did."""
+    """Wrap a stored copy as a table with its source's header, and its number and date formats."""
     style = Style(
         decimal=note.get("decimal"),
         date_order=note.get("date_order"),
@@ -85,7 +88,10 @@ def _columns_about_contacts(dataset: Dataset) -> Iterator[str]:
 
 
 def _with_actions_as_listed(copy: pl.DataFrame, actions: Actions) -> pl.DataFrame:
-    """Where a text file's actions are listed as numbers, later lists must have numbers too."""
+    """Store the catalog's action names as integers if the solve's list had them as integers.
+
+    Later lists then have the same type, even though the catalog came from a text file.
+    """
     assert actions.catalog is not None
     names = actions.catalog.column(actions.column)
     if names.dtype != pl.String or not actions.as_stored(actions.names).dtype.is_integer():

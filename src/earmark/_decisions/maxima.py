@@ -19,7 +19,7 @@ from earmark._rules.volume.used import bounds_left
 
 
 def hard_maxima(dataset: Dataset, bounds: list[Bounds]) -> dict[str, list[VolumeConstraint]]:
-    """By the name of each hard rule with a maximum: its stored bounds, and then any recount.
+    """Map each hard rule with a maximum to its constraints: the stored bounds, then any recount.
 
     `bounds` has an entry for each priced rule of the dataset.
     """
@@ -37,7 +37,7 @@ def hard_maxima(dataset: Dataset, bounds: list[Bounds]) -> dict[str, list[Volume
 
 
 def not_promised(rules: list[Priced], bounds: list[Bounds]) -> Iterator[str]:
-    """The hard rules with a minimum, and the hard similarity rules. Prices only steer to those."""
+    """Name the hard rules that a batch may miss: those with a minimum, and similarity rules."""
     for rule, its_bounds in zip(rules, bounds, strict=True):
         has_bound = np.isfinite(its_bounds.limit[MIN]).any()
         if has_bound and its_bounds.penalty == np.inf:
@@ -45,7 +45,10 @@ def not_promised(rules: list[Priced], bounds: list[Bounds]) -> Iterator[str]:
 
 
 def _as_stored(rule: Charging, bounds: Bounds) -> VolumeConstraint:
-    """A share or an average is of the segment's customers in the batch."""
+    """Build the constraint for a rule's stored maxima.
+
+    A share or an average refers to the segment's customers in the batch.
+    """
     segments = rule.covered
     limit = bounds.limit[MAX, rule.known]
     per_customer = bounds.per_customer[MAX, rule.known]
@@ -65,7 +68,7 @@ def _as_stored(rule: Charging, bounds: Bounds) -> VolumeConstraint:
 
 
 def _as_recounted(recount: VolumeConstraint, solved: Priced, bounds: Bounds) -> VolumeConstraint:
-    """The maxima that the batch's own history and bound columns leave."""
+    """Build the constraint for the maxima that follow from the batch's history and columns."""
     written = recount.written[MAX]
     if recount.rule.max is None:
         written = _written_at_the_solve(recount, solved, bounds)
@@ -76,7 +79,11 @@ def _as_recounted(recount: VolumeConstraint, solved: Priced, bounds: Bounds) -> 
 
 
 def _less_a_reserve(maxima: Floats, cells: tuple[Ints, ...], bounds: Bounds) -> Floats:
-    """Scale the solve's reserve to other maxima. It grows like their root at least, or in step."""
+    """Subtract the solve's reserve from these maxima, after scaling it to their size.
+
+    The reserve grows in proportion to a larger maximum, and shrinks with the square root of a
+    smaller one.
+    """
     assert bounds.reserve is not None
     reserve = bounds.reserve[cells]
     is_at_risk = np.isfinite(maxima) & (maxima > 0) & (reserve > 0)
@@ -95,25 +102,28 @@ def _solved_cells(recount: VolumeConstraint, solved: Priced) -> tuple[Ints, ...]
 
 
 def _written_at_the_solve(recount: VolumeConstraint, solved: Priced, bounds: Bounds) -> Floats:
-    """The maxima of the recount's segments and slots."""
+    """Return the maxima as written at the solve, for the recount's segments and slots."""
     cells = _solved_cells(recount, solved)
     customers = _customers(recount.segments) / recount.divisor[:, None]
     return bounds.written[MAX][cells] * np.where(bounds.per_customer[MAX][cells], customers, 1.0)
 
 
 def _customers(segments: Segments) -> Floats:
-    """A column with each segment's size, and 1 for an empty one."""
+    """Return the segments' sizes as a column vector, with 1 for an empty segment."""
     return np.maximum(segments.size, 1.0)[:, None]
 
 
 def _maxima_alone(maxima: Floats, segments: Segments) -> Floats:
-    """Sides x segments x slots, with no minimum, and no bound on a segment that has nobody."""
+    """Expand maxima to sides x segments x slots, with no minima and no bound on empty segments."""
     maxima = np.where(segments.size[:, None] > 0, maxima, np.inf)
     return np.array([np.full(maxima.shape, -np.inf), maxima])
 
 
 def _keys_of(solved: Priced, bounds: Bounds) -> Volume:
-    """A hard rule on the same sums. The constraint has the bounds, so `max` is a stand-in."""
+    """Make the keys of a hard rule on the same sums as `solved`.
+
+    Its `max` is a placeholder, since the constraint holds the real bounds.
+    """
     first, *second = solved.amounts()
     if bounds.is_ratio:
         return Volume(of=first, over=second[0], where=solved.where, max=0)

@@ -1,6 +1,6 @@
-"""Hard volume rules that are bound again to new customers, whose tables say more about them.
+"""Recompute the maxima of hard volume rules from the tables of a batch of new customers.
 
-The stored bounds know the history and the bound columns of the solve. A batch may bring a later
+The stored bounds use the history and the bound columns of the solve. A batch may bring a later
 history, or other values in a column that gives `max`. A *recount* is a report-only copy of the
 rule, which reads those.
 """
@@ -21,7 +21,10 @@ def recount_name(rule: str) -> str:
 
 
 def recounts(stored: Stored, campaign: Campaign, inputs: Inputs) -> list[Volume]:
-    """A copy has no `max` where that comes from a table, or from a column that the batch lacks."""
+    """Make a recount of each hard maximum that the batch's history or columns may change.
+
+    A recount has no `max` if the rule takes it from a table, or from a column that the batch lacks.
+    """
     copies = []
     for keys in filter(_is_hard_maximum, stored.campaign["volume"]):
         copy = _report_only_copy(keys)

@@ -1,4 +1,4 @@
-"""Where a batch's list falls short of its share of a hard minimum, which no batch promises."""
+"""Warn where a batch falls short of its share of a hard minimum. `apply` enforces no minima."""
 
 from collections.abc import Iterator
 
@@ -36,7 +36,7 @@ def shortfall_warnings(listed: Audit, bounds: list[Bounds]) -> Iterator[str]:
 
 
 def _share_of_minimum(rule: Charging, reading: Used, bounds: Bounds) -> Floats:
-    """Segments x slots: its part for as many customers as these are, of those solved."""
+    """Scale the rule's minima from the solved customers to the batch's, as segments x slots."""
     here = rule.covered.size[:, None]
     solved = np.r_[rule.rule.size, 0.0][rule.known, None]
     part = np.where(solved > 0, here / np.maximum(solved, 1), 1.0)

@@ -42,7 +42,10 @@ def refusal_without_state(stored: Stored, bounds: list[Bounds]) -> str | None:
 
 
 def _limits_a_total(rule: Priced, bounds: Bounds) -> bool:
-    """A ban holds for each customer alone, and any count reaches a minimum of 0."""
+    """Say whether a hard rule bounds a total over several customers.
+
+    A ban does not, since it applies to each customer alone. Nor does a minimum of 0 on a count.
+    """
     if bounds.penalty != np.inf:
         return False
     is_count = rule.charges[0].quantity == "count"

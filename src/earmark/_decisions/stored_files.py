@@ -15,7 +15,7 @@ from earmark._tables.fingerprints import combined, sha256_of
 
 VERSION = 3
 RECORDS = ("campaign", "inputs", "prices")
-_FIRST_SEALED_VERSION = 3  # since which each file has a digest of its own
+_FIRST_SEALED_VERSION = 3  # from this version on, each file has a digest of its own
 
 
 class StoredFile(NamedTuple):
@@ -37,7 +37,7 @@ class StoredFile(NamedTuple):
 
 
 class StoredFiles(NamedTuple):
-    records: dict[str, Any]  # the content of each JSON file, by its stem, like the next two
+    records: dict[str, Any]  # the content of each JSON file; all three dicts are keyed by file stem
     versions: dict[str, int]
     tables: dict[str, StoredFile]
 
@@ -75,7 +75,10 @@ def read_files(manifest: Manifest) -> StoredFiles:
 def _checked_one_by_one(
     manifest: Manifest, noted: dict[str, str], as_read: Mapping[str, str]
 ) -> dict[str, str]:
-    """A private copy that this user may not read is refused only when it is needed."""
+    """Check each file against its own digest, and return the digests.
+
+    A private copy that this user may not read is skipped here, and refused only when it is needed.
+    """
     for name, sha256 in noted.items():
         path = manifest.folder / DECISIONS / name
         with reading(path), suppress(PermissionError):
@@ -87,7 +90,7 @@ def _checked_one_by_one(
 def _checked_together(
     manifest: Manifest, records: Mapping[str, Any], as_read: Mapping[str, str]
 ) -> dict[str, str]:
-    """Earlier releases noted one digest for the whole folder."""
+    """Check the files against the one digest that earlier releases kept for the whole folder."""
     folder = manifest.folder / DECISIONS
     digests = dict(as_read)
     for path in folder.glob("[!.]*.parquet"):
@@ -105,7 +108,7 @@ def _checked_together(
 
 
 def _tables_expected(records: Mapping[str, Any]) -> list[str]:
-    """The note of an input says how its text was read just if the table was copied."""
+    """Name the tables that the folder should hold. Only a copied input has "decimal" noted."""
     copies = [name for name, noted in records["inputs"].items() if "decimal" in noted]
     by_key = {"holdout": "draw", "personalize_by": "groups"}
     return copies + [name for key, name in by_key.items() if records["campaign"].get(key)]

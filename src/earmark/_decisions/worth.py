@@ -16,7 +16,7 @@ _INERTIA = 1e-4
 
 # Under `personalize_by`, as shares of a group's worth.
 _LEAST_IF_DRAWN = 1e-3  # of the typical worth, so that a drawn pair is kept where there is room
-_MOST_IF_NOT_DRAWN = 0.5  # of the member's least drawn pair, so that it is only ever a substitute
+_MOST_IF_NOT_DRAWN = 0.5  # of the member's least valuable drawn pair, so it is only a substitute
 _NOISE = 1e-3  # by hash, so that the members of a group do not tie
 
 
@@ -59,7 +59,11 @@ def _group_means(keys: list[Ints], net: list[Floats]) -> list[Floats]:
 def _with_worth_of_groups(
     shard: Shard, net: Floats, mean: Floats, typical: float, policies: GroupPolicies
 ) -> Shard:
-    """A member gets no more actions than they drew. One whose group has no policy stands alone."""
+    """Replace each group member's profits with values based on the group's means.
+
+    A member may get no more actions than they drew from the group's policy. A customer whose group
+    has no policy keeps their own net values.
+    """
     customer = owners(shard.start)
     is_member = policies.group[shard.row] >= 0
     is_drawn = is_member[customer] & (policies.overruling(shard, net) > 0)

@@ -1,9 +1,9 @@
-"""A batch's list that keeps every hard maximum.
+"""Make a list for a batch of new customers that keeps every hard maximum.
 
-Everyone first chooses at the stored prices. If that passes a maximum, the batch becomes a campaign
+Everyone first chooses at the stored prices. If that exceeds a maximum, the batch becomes a campaign
 of its own, for the usual solver, rounding and verifier. Its rules are the hard maxima, the contact
-rules and the locks. A bound that was passed loses its stored price, since the solver finds a new
-one; every other bound still charges its own.
+rules and the locks. A bound that was exceeded loses its stored price, since the solver finds a new
+one. Every other bound still charges its stored price.
 """
 
 from dataclasses import replace
@@ -40,8 +40,8 @@ class _Maximum(NamedTuple):
 
     rule: str  # as the user named it
     constraint: VolumeConstraint
-    is_passed: Bools  # by the choices at the stored prices
-    refund: Floats  # the stored price, where the bound is passed
+    is_passed: Bools  # whether the choices at the stored prices exceed the bound
+    refund: Floats  # the stored price where the bound is exceeded, and 0 elsewhere
 
 
 def within_maxima(
@@ -127,12 +127,12 @@ def _as_campaign(stored: Stored, chosen: Chosen, maxima: list[_Maximum]) -> Data
 
 
 def _on_maxima(prices: Floats) -> Floats:
-    """As a volume rule's prices, which are sides x segments x slots."""
+    """Expand prices on maxima to a volume rule's sides x segments x slots, with 0 on minima."""
     return np.array([np.zeros_like(prices), prices])
 
 
 def _with_surcharges(stored: Stored, optimum: Optimum, maxima: list[_Maximum]) -> Stored:
-    """The stored prices and what the batch added to them, which `why` and the holdout then use."""
+    """Add the batch's price increases to the stored prices, for `why` and the holdout to use."""
     dataset = optimum.dataset
     rules = list(stored.prices.rules)
     for each in maxima:
@@ -153,7 +153,7 @@ def _with_surcharges(stored: Stored, optimum: Optimum, maxima: list[_Maximum]) -
 
 
 def _at_fault(infeasible: Optimum, maxima: list[_Maximum], control: Control) -> list[str]:
-    """Rules that cannot all be kept, and could be without any one of them."""
+    """Name an irreducible infeasible subset of the maxima, by dropping one at a time."""
     if (ray := infeasible.solution.ray) is None:
         return _passed(maxima)
     weights = infeasible.compiled.prices(ray, profit_scale=1.0)

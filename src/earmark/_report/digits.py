@@ -1,10 +1,10 @@
-"""Sums of money with no more digits than they deserve. The files keep every digit."""
+"""Format sums of money with only their meaningful digits. The output files keep every digit."""
 
 import math
 
 from earmark._base.words import money, number
 
-_WHOLE_FROM = 1000  # beside so much, cents are noise
+_WHOLE_FROM = 1000  # from this amount up, cents are not shown
 _DIGITS_OF_AN_ESTIMATE = 3
 
 

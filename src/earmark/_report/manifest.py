@@ -71,7 +71,7 @@ def reading(path: Path) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Manifest:
-    """What a record says of its folder. Each part is None if the release did not note it."""
+    """The digests that a record lists for its folder. They are None if its release wrote none."""
 
     record: Path
     files: dict[str, str] | None
@@ -79,7 +79,7 @@ class Manifest:
 
     @classmethod
     def of(cls, path: Path, record: Mapping[str, Any]) -> "Manifest":
-        """Check the record against its own checksum. `path` is the record's."""
+        """Read the manifest from the record that was loaded from `path`, and check its checksum."""
         is_sealed = "checksum" in record or "decision_files" in record
         if is_sealed and record.get("checksum") != _checksum(record):
             raise damaged(path)
@@ -105,13 +105,13 @@ class Manifest:
         return self.files is None or self.files.get(name) == found
 
     def checked(self, name: str) -> Path:
-        """The path of a file that is as it was written."""
+        """Return the path of a file, or raise an error if the file does not match its digest."""
         if not self.is_intact(name):
             raise self.mismatch(self.folder / name)
         return self.folder / name
 
     def mismatch(self, path: Path) -> InputError:
-        """Either side may be the stranger, so the error names both."""
+        """Make an error that names both the file and the record, since either may be wrong."""
         return InputError(
             f"{path} is not the one that {self.record.name} describes: it is cut, edited or "
             "another run's; put the original back, or run again"

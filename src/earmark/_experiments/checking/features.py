@@ -28,7 +28,7 @@ def chosen_features(
     roles: Roles,
     checks: Checks,
 ) -> list[str]:
-    """The features of the experiment `table`, which the `target` that is scored must have too."""
+    """Choose the feature columns of the experiment `table`. The scored `target` needs them too."""
     if (named := named_features(features)) is not None:
         roles.check_features(table, named)
         return named

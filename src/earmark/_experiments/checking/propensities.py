@@ -10,7 +10,8 @@ from earmark._experiments.checking.balance import z_scores
 from earmark._experiments.reading.checks import Checks
 from earmark._experiments.reading.experiment import CONTROL, Experiment
 
-# Inverse propensities are off if by more than both so many standard errors and this share.
+# A sum of inverse propensities is wrong if it misses by more than `_MOST_ERRORS` standard errors,
+# and also by more than `_MARGIN` of the rows.
 _MOST_ERRORS = 5
 _MARGIN = 0.02
 _FAR_BETTER = 0.5  # the misfit of another reading of the column, over that of the stated one
@@ -18,7 +19,7 @@ _MEANING = "A `propensity` is each row's chance of the arm that it got, on contr
 
 
 def check_totals(place: str, data: Experiment, checks: Checks) -> None:
-    """The inverse propensities of an arm's rows add up to the rows that could have got it."""
+    """Check that each arm's inverse propensities add up to the number of rows with a choice."""
     had_a_choice = data.blocks == 0
     for arm, name in enumerate(data.arms):
         excess = np.where(data.arm == arm, 1 / data.chance, 0.0)[had_a_choice] - 1
@@ -36,9 +37,10 @@ def check_totals(place: str, data: Experiment, checks: Checks) -> None:
 
 
 def check_meaning(place: str, data: Experiment, columns: Iterable[Floats], checks: Checks) -> None:
-    """With two arms, the column may hold the chance of one of them on every row.
+    """Check that a two-arm experiment's column is not the chance of treatment on every row.
 
-    Such chances can add up well, so compare how the two readings fit the arms and the `columns`.
+    That mistake can pass `check_totals`. So this compares how well each reading of the column
+    balances the arms' sizes and the `columns`.
     """
     rows = np.flatnonzero(data.blocks == 0)
     if len(data.arms) != 2 or not len(rows):

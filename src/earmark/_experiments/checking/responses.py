@@ -28,7 +28,7 @@ _BEFOREHAND = re.compile(
     r"|score|predicted|expected|risk|propensity|likely|segment|tier|band|region|channel|high|low"
 )
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
-_BY_CHANCE = 1e-6  # that no row with a column's usual value has an unusual outcome
+_BY_CHANCE = 1e-6  # the p-value below which "no outcome without this column" is believed
 
 
 def is_response(column: pl.Series, data: Experiment, outcome: str, precedes_the_arm: bool) -> bool:
@@ -43,7 +43,7 @@ def is_response(column: pl.Series, data: Experiment, outcome: str, precedes_the_
 
 
 def needs_an_action(column: pl.Series, data: Experiment) -> bool:
-    """Whether the control always has the usual value, as it does of a click."""
+    """Whether every control row has the column's commonest value, as is true of a click."""
     return bool(_is_usual(column)[data.arm == CONTROL].all())
 
 
@@ -56,7 +56,10 @@ def _has_any(words: list[str], pattern: re.Pattern[str]) -> bool:
 
 
 def _goes_with_the_outcome(column: pl.Series, data: Experiment) -> bool:
-    """Such as a visit, without which no one buys; or an amount, which only buyers have."""
+    """Whether the outcome occurs only with the column, or the column only with the outcome.
+
+    For example, no one buys without a visit, and only buyers have an amount.
+    """
     is_usual = _is_usual(column)
     has_usual_outcome = data.outcome == np.median(data.outcome)
     share = float(has_usual_outcome.mean())

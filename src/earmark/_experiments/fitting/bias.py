@@ -20,7 +20,7 @@ _KNOT_SHARES = stats.norm.cdf(KNOTS)
 # The prior. It is wide, since a model that is wrong is most wrong in its tails.
 _LOCAL_BIAS = 1.5  # in spreads of the uplifts
 _REACH = 2.0  # in normal scores: how far apart customers still have a similar bias
-_EXCESS = 1.0  # for each unit above the mean uplift; 1 is an uplift that is pure noise
+_EXCESS = 1.0  # prior sd of the bias per unit above the mean uplift; a bias of 1 means pure noise
 _ROWS_OF_USUAL_NOISE = 500  # the weight of the overall variance in that of one level of cost
 _TINY = 1e-100
 
@@ -32,7 +32,7 @@ class Bias:
     uplift_knots: list[float]
     cost_knots: list[float]
     mean_uplift: float
-    weights: list[float]  # of each pair of knots, and last of the uplift's lead over the mean
+    weights: list[float]  # one for each pair of knots, then one for (uplift - mean_uplift)
 
     @classmethod
     def at(cls, uplift: Floats, cost: Floats, weights: Floats) -> "Bias":
@@ -48,7 +48,7 @@ class Bias:
         return self.terms(uplift, cost) @ np.array(self.weights)
 
     def terms(self, uplift: Floats, cost: Floats) -> sparse.csr_array:
-        """Rows x weights: a bilinear interpolation between four knots, and the lead."""
+        """Return the design matrix: bilinear weights on four knots, then uplift minus its mean."""
         by_uplift = _nearest_knots(uplift, self.uplift_knots)
         by_cost = _nearest_knots(cost, self.cost_knots)
         columns = [one * len(KNOTS) + other for one, _ in by_uplift for other, _ in by_cost]

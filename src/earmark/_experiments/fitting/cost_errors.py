@@ -1,6 +1,7 @@
 """Checking predicted costs against out-of-fold payments, in the order that a budget takes them.
 
-A budget goes to those who return most for their cost, and so to those whose cost is underestimated.
+A budget goes to the customers with most profit per cost, which favors underestimated costs. So the
+rows are ranked by profit per cost, and cut into *bands* that are checked separately.
 Nothing here trusts the model. A row's *surprise* is a doubly robust estimate of its cost, less the
 prediction, so the mean surprise of any kind of customer is the predictions' bias for that kind.
 """
@@ -22,7 +23,7 @@ _FEWEST_FOR_DISPERSION = 1 / 16  # a smaller share has too few payments to show 
 _FEWEST_FOR_NOISE = 1 / 4
 
 # The priors of a band's bias, for each standard deviation by which its customers stand out.
-_TREND = 2.0  # in standard errors of the mean cost, like the next
+_TREND = 2.0  # `_TREND` and `_STRAY` are in standard errors of the mean cost
 _STRAY = 1.0
 _MISFIT = 0.02  # as a share of the cost: what no amount of data removes from a wrong model
 # Folds train on one another, so their errors agree: the variance is about twice as large.
@@ -35,9 +36,9 @@ _TINY = 1e-30
 def cost_error(
     cost: Floats, surprise: Floats, profit: Floats, data: Experiment, fold: Ints
 ) -> CostError | None:
-    """Check one action on the rows that could have got it.
+    """Measure the error in one action's predicted costs, on the rows that could have got it.
 
-    Costs that are largely refunds give None, since no error is a steady share of those.
+    Return None if the costs are largely refunds, whose error is not a steady share of their total.
     """
     if not surprise.any():  # nothing was paid
         zeros = [0.0] * len(BUDGET_SHARES)
@@ -54,14 +55,18 @@ class _Rows(NamedTuple):
     cost: Floats
     surprise: Floats
     chance: Floats  # of the arm that the row got
-    unit: Ints  # that was randomized
+    unit: Ints  # the unit of randomization
     band: Ints
 
     def by_band(self, values: Floats) -> Floats:
         return np.bincount(self.band, values, len(_BAND_ENDS))
 
     def variance_per_cost(self, surprise: Floats, least_share: float) -> Floats:
-        """By band, over it and all better ones, and over at least that share of the whole cost."""
+        """Return the variance of `surprise` per unit of cost, by band.
+
+        Each band is pooled with all better bands. The pool is extended to cover at least
+        `least_share` of the whole cost.
+        """
         with_its_unit = surprise * np.bincount(self.unit, surprise)[self.unit]
         real_cost = np.cumsum(self.by_band(self.cost + self.surprise))
         predicted = np.cumsum(self.by_band(self.cost))
@@ -71,7 +76,7 @@ class _Rows(NamedTuple):
 
 
 def _bands(profit: Floats, cost: Floats, fold: Ints) -> Ints:
-    """Number the rows' bands, from those who return most for their cost. Folds are ranked apart."""
+    """Assign each row a band, by falling profit per cost. Each fold is ranked separately."""
     band = np.zeros(len(cost), int)
     for k in range(FOLDS):
         rows = np.flatnonzero(fold == k)
@@ -98,7 +103,7 @@ def _cost_error(rows: _Rows) -> CostError:
 
 
 def _to_note(shares: Floats) -> list[float]:
-    """Drop the digits that mean nothing, since a text file repeats them in every row."""
+    """Round shares for the column `scored_as`, which a text file repeats in every row."""
     return (np.round(shares, _DECIMALS) + 0.0).tolist()
 
 

@@ -88,7 +88,7 @@ def _parsed(content: Record, version: int) -> Scorer:
 
 
 def _from_format_1(content: Record) -> Record:
-    """Its default model had the same products always: of each two among the first numbers."""
+    """Upgrade format 1, whose default model multiplied each pair of its first numeric features."""
     predictor = content["predictor"]
     if "slopes" in predictor:
         features = content["features"] if predictor["bent"] else []
@@ -100,7 +100,11 @@ def _from_format_1(content: Record) -> Record:
 
 
 def _from_format_2(content: Record) -> Record:
-    """It knew no cost of the control. Of a feature with many labels, it dropped rare spellings."""
+    """Upgrade format 2, which had no cost of the control and no uncertainty.
+
+    It dropped the rare spellings of a feature with many labels, so such a feature is matched
+    exactly.
+    """
     features = [
         feature | {"spelling": "exact" if len(feature["shares"]) >= MOST_LEVELS else None}
         for feature in content["features"]
@@ -155,7 +159,7 @@ def _check_predictor(predictor: Linear | Forest, design: Design, arms: int) -> N
 
 
 def _is_product(product: Product, design: Design) -> bool:
-    """Whether it is a threshold, or has two factors, of features that the model has."""
+    """Whether a product is one threshold or two factors, and uses only the model's features."""
     is_threshold = [factor.shape for factor in product] == ["above"]
     return (is_threshold or len(product) == 2) and all(_is_known(each, design) for each in product)
 

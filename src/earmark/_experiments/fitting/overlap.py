@@ -19,7 +19,7 @@ from earmark._experiments.fitting.design import Design, Rows
 from earmark._experiments.fitting.predictors import Predictor, joined
 from earmark._experiments.reading.experiment import CONTROL, Experiment
 
-# Of an even share. Where some arm's chance is lower, all arms' rows count for less.
+# A row is down-weighted if any arm's chance on it is below this fraction of an even share.
 _SMALL_CHANCE = 0.1
 
 
@@ -44,7 +44,7 @@ def fit_effects(
 
 
 def _comparisons(data: Experiment) -> list[_Comparison]:
-    """One for each set of rows on which some action ran beside the control, the largest first."""
+    """Group the actions by the rows on which they ran beside the control, largest set first."""
     tried = data.tried()
     by_rows: dict[bytes, _Comparison] = {}
     for action in range(1, len(data.arms)):
@@ -107,7 +107,10 @@ def _with_mean_one(weight: Floats, arm: Ints) -> Floats:
 
 
 def _maps_to_all_arms(comparisons: list[_Comparison], arms: int) -> list[Floats]:
-    """By comparison, its arms x all arms. The first gives the baseline, and each its effects."""
+    """Return for each comparison the matrix that maps its arms' predictions to all arms.
+
+    The first comparison supplies the baseline. Each comparison adds the effects of its own actions.
+    """
     maps = []
     for comparison in comparisons:
         weights = np.zeros((len(comparison.arms), arms))

@@ -36,7 +36,7 @@ class Predicted(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Each is rows x actions."""
+    """The errors of each customer's scores. Every array is rows x actions."""
 
     uplift_bias: Floats
     uplift_sd: Floats
@@ -54,9 +54,10 @@ class Models(NamedTuple):
 
 @dataclass(frozen=True)
 class Uncertainty:
-    outcome_by_fold: Linear | Forest  # it predicts each fold's arms side by side, like the next
-    payments_by_fold: Linear | None
-    level_sd: list[float]  # by action, like the next two: the standard error of its mean uplift
+    outcome_by_fold: Linear | Forest  # the folds' models, joined to predict side by side
+    payments_by_fold: Linear | None  # joined in the same way
+    # These three lists have one item for each action.
+    level_sd: list[float]  # the standard error of the mean uplift
     paid_level_sd: list[float]  # as a share of the predicted payment
     bias: list[Bias]
 
@@ -86,7 +87,7 @@ def _jackknife_variance(by_fold: list[Floats]) -> Floats:
 
 
 class UsualMoney(NamedTuple):
-    """The means over the customers, since the experiment need not have these columns."""
+    """The customers' mean margin and costs. The experiment's own rows may lack those columns."""
 
     margin: float
     fixed_costs: Floats  # by action
@@ -101,7 +102,7 @@ def fit(
     seed: int,
     money: UsualMoney | None,
 ) -> tuple[Uncertainty, dict[str, ActionError]]:
-    """Return the model of each customer's errors, and by action what totals of those need.
+    """Return the model of each customer's errors, and each action's errors for totals of scores.
 
     `money` is given where payments were predicted.
     """

@@ -17,9 +17,9 @@ class Gains:
     noise: float  # the variance of the outcome around its prediction, over all arms
 
     def mean(self, values: Floats, shares: Floats, rows: Bools, extra_error: float = 0.0) -> Mean:
-        """The mean of the `values` that come from weighing the gains by these `shares`.
+        """Return the mean of `values`, which are the gains weighted by `shares`, over `rows`.
 
-        With few buyers an arm looks calmer than it is, so the variance of all arms is a floor.
+        An arm with few buyers understates its variance, so the pooled variance is a floor.
         """
         shares = shares * rows[:, None]
         least_error = 0.0
@@ -49,5 +49,5 @@ class Gains:
         return thin
 
     def _worth(self, shares: Floats) -> Floats:
-        """Rows x arms: what a unit of outcome counts for."""
+        """Return what one unit of outcome adds to the measured gain, as rows x arms."""
         return self.margins * np.c_[-shares.sum(axis=1), shares]

@@ -16,7 +16,7 @@ def money_to_measure(
     outcome: str,
     checks: Checks,
 ) -> Money:
-    """Settle the money, and note what the measured gain then means."""
+    """Choose the margin and the costs, and add a note that says which were used."""
     if scored is None or stated.is_complete:
         money = Money.of(stated, arms, [table], checks)
         source = ""
@@ -39,7 +39,7 @@ def _completed(
     outcome: str,
     checks: Checks,
 ) -> Money:
-    """Take from the scores whichever of the two is not given."""
+    """Fill in the margin or the costs from the scores, where the user has not given them."""
     margin, costs = stated
     if margin is None:
         margin = scored.margin

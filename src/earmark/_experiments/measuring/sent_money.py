@@ -1,4 +1,4 @@
-"""What a sent campaign's scores say of its money, and what it spent beside its budget."""
+"""Read a sent campaign's margin, costs, `paid` column and budget from its output folder."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ _NARROWING_KEYS = ("per", "where", "actions", "over", "average", "days", "period
 
 
 def money_of_scores(sent: Result, stated: StatedMoney, checks: Checks) -> ScoredMoney | None:
-    """The money that the campaign's scores were made with, if its folder has that."""
+    """Return the margin and costs behind the campaign's scores, if its folder records them."""
     if (scores := sent.summary["scores"]) is None:
         return None
     scored = scored_money(scores.get("money"), place="the campaign's summary")
@@ -41,7 +41,11 @@ def paid_column(sent: Result, results: Table, given: str | None, checks: Checks)
 
 
 def predicts_this_gain(sent: Result, stated: StatedMoney) -> bool:
-    """False if the gain is in the scores' money, while the campaign maximized something else."""
+    """Say whether the campaign's objective predicts the gain that is being measured.
+
+    It does not if the gain uses the scores' margin or costs, but the campaign maximized something
+    else.
+    """
     scores = sent.summary["scores"]
     if scores is None or stated.is_complete:
         return True

@@ -7,7 +7,7 @@ from earmark._base.words import number
 from earmark._experiments.intervals import Mean
 from earmark._experiments.measuring.alternatives import RANDOM_LIST, Compared
 
-_ROUNDING = 1e-9  # of the gain's error: what is left of the advantage of a list over itself
+_ROUNDING = 1e-9  # of the gain's error; an advantage with less error compares a list with itself
 
 
 class Verdict(NamedTuple):
@@ -60,7 +60,7 @@ def of_profit(total: Mean, setup_cost: float) -> Verdict:
 
 
 def of_outcome(gain: Mean, outcome: str, lower_is_better: bool) -> Verdict:
-    """What a sent campaign did, where no margin or costs say whether that paid."""
+    """Say how a sent campaign changed the outcome, when no margin or costs are known."""
     if gain.low <= 0 <= gain.high:
         words = f"The holdout does not show that the campaign changed `{outcome}`."
         return Verdict(words, is_good=False)

@@ -25,7 +25,7 @@ class ScoredMoney:
 
     margin: Amount
     costs: Amount | dict[str, list[Amount]]
-    outcome: str | None = None  # whose units earn the margin; an old model does not know it
+    outcome: str | None = None  # the outcome that the margin applies to; None in an old model
     control: str | None = None
 
 
@@ -34,7 +34,7 @@ class Note:
     """How one row was scored. All rows agree on everything but `row` and `arm`."""
 
     row: RowKind
-    arm: str | None = None  # that a customer had in the experiment, if the model was fitted on them
+    arm: str | None = None  # the customer's arm in the experiment, if the model was fitted on them
     cluster: str | None = None
     propensity: str | None = None
     strata: list[str] = field(default_factory=list)

@@ -19,7 +19,7 @@ from earmark._rules.locks import LockConstraint
 def best_without(
     dataset: Dataset, rule: int | None, tolerance: float, control: Control
 ) -> Optimum | None:
-    """Solve without the constraint of this number. The answer is None unless it is optimal."""
+    """Solve the campaign without constraint number `rule`. Return None unless that is optimal."""
     others = [each for number, each in enumerate(dataset.constraints) if number != rule]
     optimum = best_policy(dataset.keeping(others), control, Aim(tolerance))
     control.check()
@@ -27,7 +27,7 @@ def best_without(
 
 
 def thinned(dataset: Dataset, share: float, engine: Engine) -> Dataset:
-    """Keep about this share of the units, each of which then stands for several."""
+    """Sample about `share` of the units uniformly, scaled to stand for the whole campaign."""
     shard, _ = draw_uniformly(dataset.shards, share).of(dataset.shards)
     weight = dataset.customers / max(shard.customers, 1)
     sampled = replace(

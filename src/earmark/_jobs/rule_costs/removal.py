@@ -27,18 +27,18 @@ from earmark._report.summary import GainKind
 from earmark._rules.constraint import Constraint
 from earmark._rules.launch.constraint import LaunchConstraint
 
-# The effort is planned by counting. These only cut short a campaign that is unusually hard.
+# `effort_for` plans the work in pairs. These time limits only stop an unusually hard campaign.
 _MOST_SHARE_OF_THE_RUN = 0.5
 _SECONDS_ALWAYS_ALLOWED = 5.0
 _SHARE_OF_TIME_LEFT = 0.5
 
 # A search over launches is many solves, so it is repeated for each rule only on few pairs.
 _MOST_PAIRS_SEARCHED = 60_000  # in all of those searches together
-_MOST_LAUNCHES_SEARCHED = 200  # likewise
+_MOST_LAUNCHES_SEARCHED = 200  # launches times rules
 _FEWEST_PAIRS_SEARCHED = 15_000  # in a sample
 _SAMPLE_TOLERANCE = 1e-4
 
-# Such a failure leaves a rule with the figure that it had. It puts the list itself in no doubt.
+# If a solve without a rule fails, the rule keeps its earlier figure. The list is not affected.
 _FAILURES = (SolverError, InputError, NoPlanFound)
 _WORTH_A_SOLVE = 1e-3  # of the objective; a sample says little about a smaller gain
 _NOTHING = Gain(0.0, "exact")
@@ -47,7 +47,10 @@ _NOTHING = Gain(0.0, "exact")
 def gains_if_removed(
     dataset: Dataset, optimum: Optimum, without_rules: float, seconds_run: float, control: Control
 ) -> dict[str, Gain]:
-    """Give the gains by rule, as far as time allows. `without_rules` is the profit under none."""
+    """Return the gain from removing each rule, by name, for as many rules as time allows.
+
+    `without_rules` is the campaign's profit with no rules at all.
+    """
     written = [
         rule for rule in dataset.constraints if rule.name not in dataset.campaign._priorities
     ]
@@ -78,7 +81,10 @@ def _until_interrupted(
 
 
 class _Removals:
-    """A rule is known by its number among the constraints, which is the same in every dataset."""
+    """Works out the gain from removing each rule of a solved campaign.
+
+    A rule is identified by its index in `dataset.constraints`, which sampling does not change.
+    """
 
     def __init__(
         self, dataset: Dataset, optimum: Optimum, engine: Engine, control: Control
@@ -95,7 +101,7 @@ class _Removals:
         self._noise = max(OPTIMAL, optimum.gap or 0.0) * size
 
     def gains(self, rules: list[Constraint], without_rules: float) -> Iterator[tuple[str, Gain]]:
-        """Yield rules' gains. A later one for the same rule is the better figure."""
+        """Yield rule names with their gains. A rule may come again, with a more accurate gain."""
         if len(rules) == 1 and not self._optimum.earlier:
             yield rules[0].name, self._gain(without_rules - self._value, "exact")
             return
@@ -176,7 +182,7 @@ class _Removals:
         yield from self._in_stages(model, launching[: max(effort.solves, 1)])
 
     def _has_a_price(self, rule: int) -> bool:
-        """Say whether it has one under any objective. Without one, it holds nothing back."""
+        """Say whether the rule has a dual price under any objective. If not, it costs nothing."""
         stages = [each.under_its_launches for each in [*self._optimum.earlier, self._optimum]]
         return any(
             stage.solution.prices is None
@@ -225,7 +231,10 @@ class _Removals:
                 yield rule, self._gain(gain, self._kind(is_exact))
 
     def _in_stages(self, model: ScaleModel, rules: list[int]) -> Iterator[tuple[int, Gain]]:
-        """Solve from cold, where the prices tell little: for priorities, and for a launch rule."""
+        """Solve without each rule from a cold start, one objective at a time.
+
+        This is for priorities and launch rules, where the campaign's prices are a poor guide.
+        """
         base: Objectives | None = None
         for rule in rules:
             with suppress(*_FAILURES):
@@ -255,7 +264,9 @@ class _Removals:
 
 
 def _repriced_gain(rule: int, bound: float, solving: Repricing, bounding: Repricing) -> float:
-    """Find the best prices on one sample. `bound` is from the other, which may be a larger one.
+    """Estimate a rule's gain from the prices that are optimal without it on the `solving` sample.
+
+    `bound` is the upper bound on the gain from the `bounding` sample, which may be larger.
 
     Prices that fit a small sample understate the gain on it, and overstate it about as much on any
     other. So the two figures are averaged.

@@ -26,17 +26,17 @@ _FEW_ROWS = 1000
 _WARM_BLUR = 0.1
 
 _TOLERANCE = 0.8  # of the gain; column generation aims at a tenth of its tolerance
-_FAR_BELOW = 0.25  # of its bound: such a gain was solved for too loosely
-_LARGE_GAIN = 0.003  # of the objective; beside it, the error of Newton's prices is slight
-_NARROW_BLUR = 0.08  # from here on, a step's progress shows how much is left
+_FAR_BELOW = 0.25  # a gain under this share of its last estimate needs a tighter tolerance
+_LARGE_GAIN = 0.003  # of the objective; for a larger gain, Newton's prices are accurate enough
+_NARROW_BLUR = 0.08  # below this smoothing, a step's progress indicates the remaining error
 _LITTLE_PROGRESS = 0.03  # of the gain, in two steps
 _FLOOR_ROOM = 1e-7  # of an earlier objective, which keeps the next stage well conditioned
 
 
 class Repricing:
-    """Prices for the rows that remain without a rule, in a campaign with one objective.
+    """Finds dual prices for the rows that remain after a rule is removed, under one objective.
 
-    Any such prices bound the gain from above, and the best ones meet it.
+    Any such prices give an upper bound on the rule's gain. The optimal prices give the gain itself.
     """
 
     def __init__(self, model: ScaleModel, prices: Floats, control: Control) -> None:
@@ -49,7 +49,10 @@ class Repricing:
         return sweep.bound(self._model.without([])[0], self._prices)
 
     def gain_at(self, rule: int, prices: Floats | None = None) -> float:
-        """Let every unit choose again at these prices, or else at the campaign's own."""
+        """Bound the gain from removing `rule`, by letting every unit choose again at `prices`.
+
+        The default is the campaign's own optimal prices.
+        """
         problem, kept = self._model.without([rule])
         prices = self._prices[kept] if prices is None else prices
         return self._gain(problem, prices) * self._model.money_per_unit
@@ -72,7 +75,7 @@ class Repricing:
         return self._by_column_generation(problem, rough, size)
 
     def _by_newton_steps(self, problem: Problem) -> RoughPrices:
-        """Follow the path until it is sharp, or its steps hardly lower the gain any more."""
+        """Take Newton steps until the smoothing ends, or until they hardly lower the gain."""
         gains = [np.inf, np.inf]
         for rough in improving_prices(problem, self._control):
             if rough.blur <= _NARROW_BLUR and not self._model.sample.is_everyone:
@@ -82,7 +85,7 @@ class Repricing:
         return rough
 
     def _by_column_generation(self, problem: Problem, rough: RoughPrices, size: float) -> Floats:
-        """Solve to a tolerance that suits the gain, and again if that turns out much smaller."""
+        """Solve to a tolerance relative to the gain, and repeat if the gain proves much smaller."""
         gain = self._gain(problem, rough.prices)
         expected = np.inf
         while OPTIMAL * size < gain < _FAR_BELOW * expected:
@@ -110,7 +113,11 @@ def solve_in_stages(
     base: Objectives | None,
     control: Control,
 ) -> Objectives:
-    """Solve for each objective in turn. An earlier one's floor rises by its gain over `base`."""
+    """Solve the model without the `removed` rules, for each objective in turn.
+
+    A *floor* is the row that keeps an earlier objective near its best value. Each floor rises with
+    its objective's gain over `base`, which holds the values with no rule removed.
+    """
     problem, kept = model.without(removed)
     floors = _floor_rows(model, kept)
     earlier = []
@@ -138,7 +145,10 @@ def _floor_rows(model: ScaleModel, kept: Ints) -> list[int]:
 
 
 def _maximizing(problem: Problem, floor: int, free: list[int]) -> Problem:
-    """Take the sum in a floor's row as the objective. Penalties count in the last one alone."""
+    """Return the problem that maximizes the sum in row `floor`, without the `free` rows.
+
+    Soft rows are dropped too, because penalties count only in the last objective.
+    """
     on_floor = np.zeros(len(problem.rows))
     on_floor[floor] = 1.0
     pricing = problem.pricing(on_floor, profit_scale=0.0)

@@ -28,11 +28,11 @@ class Drawn(NamedTuple):
     """The sampled units of one shard."""
 
     units: Ints
-    weight: Floats  # units: 1 for one that had the least chance, and less for a likelier one
+    weight: Floats  # by unit: inversely proportional to its chance, and 1 at the base chance
 
 
 class _Floors(NamedTuple):
-    """The least chances of customers whom a narrow rule covers."""
+    """Lower bounds on the sampling chances of customers in small segments, or with locks."""
 
     by_cell: dict[int, Floats]  # by grid
     locked_rows: Ints
@@ -49,7 +49,7 @@ class Sample:
         return self.share == 1
 
     def of(self, shards: Spread[Shard]) -> tuple[Shard, Floats]:
-        """Bring the sampled units here as one shard, with their weights."""
+        """Gather the sampled units into one local shard, and return it with their weights."""
         pieces, weights = zip(*shards.map(_take, self.drawn), strict=True)
         return _concatenated(pieces), np.concatenate(weights)
 
@@ -120,7 +120,10 @@ def _floors(dataset: Dataset, share: float) -> _Floors:
 
 
 def _chances_of_one_draw(dataset: Dataset) -> Iterator[tuple[int, Floats]]:
-    """Give each rule's grid and, by cell, the chances that spread one draw over its segments."""
+    """Yield each rule's grid, with a sampling chance for the customers in each of its cells.
+
+    The chances add up to one expected draw per rule, split evenly among the rule's segments.
+    """
     for rule in dataset.constraints:
         if isinstance(rule, WithinUnit):
             scope = rule.cover.scope

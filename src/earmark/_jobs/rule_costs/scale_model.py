@@ -34,7 +34,7 @@ _FIELDS_BY_KIND = {
 
 
 def sampling_error(compiled: Compiled, policy: Spread[Choice], sample: Sample) -> Floats:
-    """By bin: what the sample uses under the policy, less its share of what everyone uses."""
+    """Return, by bin, the sample's total under the policy minus its share of everyone's total."""
     problem = compiled.problem
     if sample.is_everyone:
         return np.zeros(problem.bin_count)
@@ -45,7 +45,7 @@ def sampling_error(compiled: Compiled, policy: Spread[Choice], sample: Sample) -
 
 
 class ScaleModel:
-    """Rules are known by their numbers among the dataset's constraints."""
+    """The campaign's problem on a sample. A rule is identified by its index in the constraints."""
 
     def __init__(self, compiled: Compiled, sample: Sample, error: Floats, engine: Engine) -> None:
         self.compiled = compiled
@@ -96,7 +96,7 @@ def _scaled(problem: Problem, shard: Shard, share: float, error: Floats) -> Prob
 
 
 class _RemovablePlans:
-    """The rules within a unit. Their arrays are built once, and a rule is removed by its rows."""
+    """The arrays of the rules within a unit, built once. Removing a rule drops its rows."""
 
     def __init__(self, compiled: Compiled, shard: Shard) -> None:
         options = len(compiled.dataset.actions.options)
@@ -131,7 +131,7 @@ class _RemovablePlans:
 
 
 def _with_own_pasts(rule: PlanRule, shard: Shard) -> PlanRule:
-    """Keep the earlier contacts of the shard's customers, who are numbered from 0."""
+    """Restrict a rule's history to the shard's customers, and renumber them from 0."""
     pasts: dict[str, Any] = {
         name: past.within(shard) for name, past in rule._asdict().items() if isinstance(past, Past)
     }

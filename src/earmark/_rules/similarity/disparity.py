@@ -1,7 +1,7 @@
 """The disparity that matters most under a similarity rule, and its description in plain words.
 
-A disparity weighs as much as would have to change to close it. So eighty letters too few outweigh
-one phone call too many, though that call is infinitely more than none.
+A disparity's *weight* is the smallest change in a total that would remove it. So eighty letters too
+few outweigh one phone call too many, although one call against none is an infinite ratio.
 """
 
 import numpy as np
@@ -11,13 +11,13 @@ from earmark._base.arrays import Floats, Ints
 from earmark._rules.on_totals import OnTotals
 from earmark._rules.similarity.pairs import Pairing, PairList
 
-_MOST_SEGMENTS = 200  # of the largest, whose every pair is weighed
-_MOST_SLOTS = 24  # in which that is done
+_MOST_SEGMENTS = 200  # every pair among this many of the largest segments is weighed
+_MOST_SLOTS = 24  # those pairs are weighed in at most this many slots
 _DIGITS = 3
 
 
 def weights(pairs: PairList, missed: Floats, divisor: Floats) -> Floats:
-    """By pair: the least amount to take from its first segment, or to add to its second."""
+    """Weigh each pair by the least that its first segment must lose or its second must gain."""
     to_add = np.full(len(missed), np.inf)
     np.divide(divisor[pairs.b], pairs.ratio, out=to_add, where=pairs.ratio > 0)
     return missed * np.minimum(divisor[pairs.a], to_add)
@@ -26,10 +26,10 @@ def weights(pairs: PairList, missed: Floats, divisor: Floats) -> Floats:
 def largest_disparity(
     rule: OnTotals, pairing: Pairing, broken: PairList, values: Floats
 ) -> PairList:
-    """Give the one pair that weighs most. `broken` has each segment's worst.
+    """Return the pair of segments with the greatest weight.
 
-    Those often lead to a tiny segment with an extreme value, so the large segments are also
-    compared with each other.
+    `broken` has each segment's worst pair. Those pairs often involve a tiny segment with an extreme
+    value, so the large segments are also compared with each other.
     """
     candidates = broken
     if pairing.listed is None:

@@ -18,14 +18,14 @@ from earmark._data.score_errors import BUDGET_SHARES, ActionRisk, Risk
 from earmark._rules.volume.bounds import MAX, MIN, SIGNS
 
 _BISECTIONS = 50
-_MOST_FOR_A_MINIMUM = 4.0  # times the minimum, or times the size of one payment's swing
+_MOST_FOR_A_MINIMUM = 4.0  # bisection for a minimum starts at this many times (bound + swing)
 _TINY = 1e-300
 
 
 class _Part(NamedTuple):
     risk: ActionRisk
     slots: Ints
-    weight: Floats  # by slot of those: its share in the slot's total
+    weight: Floats  # for each of `slots`: this action's share of the slot's total
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Reserve:
         return NormalDist().inv_cdf(self.confidence)
 
     def reach(self, side: int, predicted: Floats) -> Floats:
-        """Return how far toward one side's bound the real totals may go, at the confidence."""
+        """Return the real totals' quantiles at the confidence: upper for MAX, and lower for MIN."""
         total = np.maximum(predicted, 0.0) * self.divisor
         bias, shared = self._model_errors(total)
         spread = np.sqrt(self.dispersion * total + shared**2)
@@ -79,7 +79,7 @@ class Reserve:
         return bias, shared
 
     def planned(self, limit: Floats) -> Floats:
-        """Return the bounds for the predicted totals. Both are sides x segments x slots."""
+        """Tighten `limit` into bounds on the predicted totals, as sides x segments x slots."""
         planned = limit.copy()
         for side in (MIN, MAX):
             is_at_risk = np.isfinite(limit[side]) & (limit[side] > 0) & (self.dispersion > 0)
