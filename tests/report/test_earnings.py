@@ -192,3 +192,11 @@ def test_compare_ranks_as_a_spreadsheet_would():
     row = earmark.compare(CAMPAIGN.replace(launch=[])).table.row(-1, named=True)
     assert (row["campaign"], row["breaks"]) == ("ranked by profit", "fair")
     assert row["objective"] == pytest.approx(earned)
+
+
+def test_random_offers_that_would_break_the_budget_are_no_baseline():
+    customers = pl.DataFrame({"p": [1.0, 50.0], "cost": [1.0, 100.0]})
+    budget = earmark.Volume(of="cost", max=1)
+    campaign = earmark.Campaign(customers=customers, actions=["a"], maximize="p", volume=budget)
+    assert "Gain from targeting" not in str(earmark.solve(campaign))
+    assert "Gain from targeting" in str(earmark.solve(campaign.replace(volume=[])))

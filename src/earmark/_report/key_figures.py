@@ -85,11 +85,13 @@ def _baseline_figures(summary: Summary, listed: ListSummary) -> Iterator[Figure]
         is_noise = abs(one - other) <= SUMMING * abs(one)
         return whole(0.0 if is_noise else sign * (one - other))
 
-    yield Figure(
-        "Gain from targeting",
-        lead(listed["objective"], baseline["untargeted"]),
-        f"over the same offers at random: {whole(baseline['untargeted'])}",
-    )
+    # Random offers ignore the rules, so they can earn more. Then they are no fair comparison.
+    if sign * (listed["objective"] - baseline["untargeted"]) >= -SUMMING * abs(listed["objective"]):
+        yield Figure(
+            "Gain from targeting",
+            lead(listed["objective"], baseline["untargeted"]),
+            f"over the same offers at random: {whole(baseline['untargeted'])}",
+        )
     if not summary["rules"]:
         return
     if (cost := summary["cost_of_rules"]) is None:  # an earlier release wrote the summary
