@@ -22,7 +22,7 @@ from earmark._data import long, regrouping
 from earmark._data.cells import Cut, Grid, find_grid, share_grids
 from earmark._data.drowning import drowning_warning
 from earmark._data.holdout import Draw, EarlierDraw
-from earmark._data.households import placeholder_doubts
+from earmark._data.households import household_doubts
 from earmark._data.joins import Join
 from earmark._data.locks import Locks, find_locks
 from earmark._data.pair_formulas import pair_formulas
@@ -174,7 +174,7 @@ def _find_grids(
     by_rule = {name: [next(in_order) for _ in some] for name, some in cuts_by_rule.items()}
     for name, rule in campaign._all_rules.items():
         if rule.household_columns(inputs.actions):
-            warnings.extend(placeholder_doubts(by_rule[name][-1]))
+            warnings.extend(household_doubts(by_rule[name][-1]))
     return _Grids(grids, by_rule)
 
 

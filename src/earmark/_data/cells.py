@@ -19,7 +19,7 @@ from earmark._data.parts import Part, load
 from earmark._data.selectors import Labels, Test, outcomes
 from earmark._data.tested_labels import stray_label_doubts
 from earmark._engine.spread import Spread
-from earmark._tables.identity import unify, unseen_warnings
+from earmark._tables.identity import unify, unseen_doubts
 from earmark._tables.labels import as_text
 from earmark._tables.rounded_ids import refuse_rounded_ids
 from earmark._tables.style import Style
@@ -213,7 +213,7 @@ def _unified(column: Labels, customers: Floats, warnings: list[str]) -> pl.Serie
     )
     spelling = column.spelling
     if spelling.settled is not None and spelling.settled.closed:
-        warnings.extend(unseen_warnings(unified, column.place, spelling))
+        warnings.extend(unseen_doubts(unified, column.place, spelling))
     else:
         warnings.extend(stray_label_doubts(unified, customers, column.place, spelling))
     return unified

@@ -10,7 +10,7 @@ import polars as pl
 from earmark._base.arrays import Bools, Hashes, Ints, is_among, split_like
 from earmark._base.hashing import fractions, mix_all
 from earmark._data.cells import Cut, Grid, find_grid
-from earmark._data.households import placeholder_doubts
+from earmark._data.households import household_doubts
 from earmark._data.ids import Seed, comparable_ids, hash_ids
 from earmark._data.parts import Part, load
 from earmark._data.segments import find_segments, refuse_blank_cells
@@ -150,7 +150,7 @@ def _household_lots(
     households = grid.column(holdout.column)
     labels = households.text
     refuse_blank_cells("`holdout_by`", holdout.column, labels.is_null().to_numpy(), grid, table)
-    warnings.extend(placeholder_doubts(grid))
+    warnings.extend(household_doubts(grid))
     if earlier is None:
         warnings.extend(_untidy_warnings(_untidy(labels), table, holdout.column))
     elif earlier.households is not None:

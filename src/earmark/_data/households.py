@@ -23,8 +23,11 @@ _MANY_HOUSEHOLDS = 20
 _STOP = r"[.,](?:\s|$)"  # that ends a word; one inside an e-mail address or a number does not
 
 
-def placeholder_doubts(households: Grid) -> list[Doubt]:
-    """Doubt the largest placeholder of each column, unless a rule's `where` deals with it."""
+def household_doubts(households: Grid) -> list[Doubt]:
+    """List each column's doubts: two labels split by punctuation, and its largest placeholder.
+
+    A placeholder that a rule's `where` names is no doubt.
+    """
     size = households.size
     doubts = []
     for name in households.labels.columns:
@@ -72,8 +75,7 @@ def _punctuation_doubts(column: Labels) -> list[Doubt]:
 def _is_lone_zero(labels: pl.Series, size: Floats) -> Bools:
     """Mark a household 0 that is the largest of all, where the others do not count on from 1."""
     is_zero = (labels == "0").fill_null(False).to_numpy()
-    others = labels.filter(~is_zero)
-    if not is_zero.any() or others.is_empty() or (others == "1").any():
+    if not is_zero.any() or is_zero.all() or (labels == "1").any():
         return np.zeros(len(size), bool)
     return is_zero & (size > max(size[~is_zero].max(initial=0), 1))
 

@@ -183,8 +183,9 @@ def _refuse_answers_under_another_name(table: Table, known: list[str]) -> None:
     for column in table.frame.drop(found_columns(known, table.header, table.name)):
         if column.dtype.is_nested() or column.dtype == pl.Object:
             continue
-        answers = outlines(as_text(column, table.name).drop_nulls()).replace(ANSWERS)
-        are_all_ones = (as_text(column, table.name) == "1").all()  # a count, or else a blank
+        cells = as_text(column, table.name).drop_nulls()
+        answers = outlines(cells).replace(ANSWERS)
+        are_all_ones = (cells == "1").all()  # as in a column of counts, or one that is empty
         if answers.is_in(["yes", "no"]).all() and not are_all_ones:
             raise InputError(
                 f"{table.name} has no column {GIVE!r}, so every pair would be sent, whatever "

@@ -73,8 +73,7 @@ def uncounted_doubts(rule: Rule, who: str, contacts: Actions, slot: Ints) -> Ite
                 f"{contacts.history.column_place(column)}: {contacts.catalog.name} has no "
                 f"{some(map(repr, strange.unique().sort()), most=3)}, so {who} would not count "
                 f"{words.counted(len(strange), 'row')}; write the catalog's label, remove "
-                "those rows, or "
-                f"{spelling.how_to_say('open')} if that is right"
+                f"those rows, or {spelling.how_to_say('open')} if that is right"
             )
 
 

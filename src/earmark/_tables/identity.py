@@ -380,7 +380,7 @@ def _anchors(present: pl.Series, spelling: Spelling) -> pl.Series:
     return present.filter(keys(present).is_in(keys(named).implode())).unique().sort()
 
 
-def unseen_warnings(unified: pl.Series, place: str, spelling: Spelling) -> list[Doubt]:
+def unseen_doubts(unified: pl.Series, place: str, spelling: Spelling) -> list[Doubt]:
     """Doubt the labels that rules test and the solve never met, since they would escape."""
     settled = spelling.settled
     if settled is None or not settled.closed or spelling.allows_others:
