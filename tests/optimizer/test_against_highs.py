@@ -17,7 +17,7 @@ from earmark._optimizer import solver
 from earmark._optimizer.column_generation import master
 from earmark._optimizer.highs import blocks
 from earmark._optimizer.newton import path_following
-from earmark._optimizer.settings import BlockSettings
+from earmark._optimizer.settings.column_generation import BlockSettings
 from earmark._runtime.control import RunControl
 
 from support import reference

@@ -16,12 +16,11 @@ from earmark._optimizer.highs import blocks
 from earmark._optimizer.newton.path_following import DualEstimate
 from earmark._optimizer.pricing.passes import best_choices, dual_bound, find_farkas_ray
 from earmark._optimizer.sensitivity import smallest_duals
-from earmark._optimizer.settings import (
-    DEFAULT_SETTINGS,
+from earmark._optimizer.settings import DEFAULT_SETTINGS, OptimizerSettings
+from earmark._optimizer.settings.column_generation import (
     BlockSettings,
     ColumnGenerationSettings,
     MasterSettings,
-    OptimizerSettings,
 )
 from earmark._runtime.control import RunControl
 

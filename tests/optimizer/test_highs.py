@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 from earmark._optimizer.highs import blocks
 from earmark._optimizer.highs.interface import HighsResult, LinearProgram, optimize, refine_solution
-from earmark._optimizer.settings import BlockSettings
+from earmark._optimizer.settings.column_generation import BlockSettings
 from earmark._runtime.control import RunControl
 from earmark._runtime.engines.threads import ThreadEngine
 from earmark._runtime.errors import SolverError

@@ -13,13 +13,9 @@ from earmark._optimizer.newton.path_following import estimate_duals, improving_e
 from earmark._optimizer.newton.smoothed_dual import UnitSubset, smoothed_dual
 from earmark._optimizer.pricing.passes import NO_SUMS, best_choices, dual_bound
 from earmark._optimizer.problem.shard import Pricing
-from earmark._optimizer.settings import (
-    ROUGH,
-    KktSettings,
-    NewtonSettings,
-    OptimizerSettings,
-    SubsetSettings,
-)
+from earmark._optimizer.settings import OptimizerSettings
+from earmark._optimizer.settings.newton import KktSettings, NewtonSettings, SubsetSettings
+from earmark._optimizer.settings.plans import ROUGH
 from earmark._runtime.control import RunControl
 
 from support.problems import WeekRules, infeasible_case, random_arrays, random_case

@@ -9,7 +9,8 @@ from earmark._optimizer.pdlp import restarted_pdhg
 from earmark._optimizer.pdlp.projection import RowProjection
 from earmark._optimizer.pdlp.restarted_pdhg import NO_RESTARTS, PAPER_SCHEME, PDLP_SCHEME
 from earmark._optimizer.pricing.passes import dual_bound
-from earmark._optimizer.settings import OptimizerSettings, PdlpSettings
+from earmark._optimizer.settings import OptimizerSettings
+from earmark._optimizer.settings.pdlp import PdlpSettings
 from earmark._runtime.control import RunControl
 
 from support.problems import infeasible_case, probabilities, random_case

@@ -6,7 +6,7 @@ import pytest
 from earmark._optimizer.highs.plan_mip import solve_plan_mip
 from earmark._optimizer.plans.ranking import MAX_PLANS
 from earmark._optimizer.plans.search import SKIPPED, find_best_plan, find_plans
-from earmark._optimizer.settings import CAREFUL
+from earmark._optimizer.settings.plans import CAREFUL
 
 from support.problems import WeekRules, random_arrays
 

@@ -12,7 +12,7 @@ from earmark._api.opening import open_campaign
 from earmark._api.options import Options
 from earmark._optimizer.plans import branch_and_bound
 from earmark._optimizer.plans.search import find_plans
-from earmark._optimizer.settings import HURRIED, THOROUGH
+from earmark._optimizer.settings.plans import HURRIED, THOROUGH
 from earmark._runtime.control import Cancellation, RunControl
 from earmark._runtime.errors import Stopped
 

@@ -5,7 +5,8 @@ import pytest
 
 from earmark._optimizer import solver
 from earmark._optimizer.pricing.passes import best_choices
-from earmark._optimizer.settings import OptimizerSettings, TieBreakingSettings
+from earmark._optimizer.settings import OptimizerSettings
+from earmark._optimizer.settings.tie_breaking import TieBreakingSettings
 from earmark._optimizer.tie_breaking import break_ties
 from earmark._runtime.control import RunControl
 

@@ -13,13 +13,8 @@ from earmark._campaign.keys.campaign import as_campaign
 from earmark._planning.lp.optimum import SolveOptions
 from earmark._planning.priorities.assignment import best_list
 from earmark._planning.priorities.policy import best_policy
-from earmark._planning.settings import (
-    DEFAULT_SETTINGS,
-    LocalSearchSettings,
-    MipSettings,
-    PlanningSettings,
-    RoundingSettings,
-)
+from earmark._planning.settings import DEFAULT_SETTINGS, PlanningSettings
+from earmark._planning.settings.rounding import LocalSearchSettings, MipSettings, RoundingSettings
 from earmark._runtime.control import RunControl
 
 # These settings are for tests that need some list, but not the best one.

@@ -22,12 +22,9 @@ from earmark._optimizer.pricing.passes import (
 from earmark._optimizer.problem.plan_rules import PlanRules, take_units
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Choice, Pricing, Shard
-from earmark._optimizer.settings import (
-    DEFAULT_SETTINGS,
-    OptimizerSettings,
-    PlanSearchSettings,
-    TieBreakingSettings,
-)
+from earmark._optimizer.settings import DEFAULT_SETTINGS, OptimizerSettings
+from earmark._optimizer.settings.plans import PlanSearchSettings
+from earmark._optimizer.settings.tie_breaking import TieBreakingSettings
 from earmark._optimizer.solution import Solution, TieBreak
 from earmark._runtime.arrays import Floats, Ints, indptr_to_row_ids
 from earmark._runtime.control import RunControl

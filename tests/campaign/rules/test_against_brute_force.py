@@ -6,7 +6,7 @@ import pytest
 import earmark
 from earmark._optimizer.pricing.passes import best_choices
 from earmark._optimizer.problem.shard import Pricing
-from earmark._optimizer.settings import THOROUGH
+from earmark._optimizer.settings.plans import THOROUGH
 
 from support.brute_force import keeps_rules, optima
 from support.calendars import random_calendar

@@ -6,7 +6,8 @@ import pytest
 from earmark import Campaign, Contact, Volume
 from earmark._planning.analysis.greedy import audit_greedy_list
 from earmark._planning.pipeline import solve_dataset
-from earmark._planning.settings import PlanningSettings, PriceSettings
+from earmark._planning.settings import PlanningSettings
+from earmark._planning.settings.analysis import PriceSettings
 
 from support.planning import dataset_of
 

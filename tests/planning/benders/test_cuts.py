@@ -9,7 +9,7 @@ from earmark._campaign.compiling.launches import Launches
 from earmark._planning.benders.master import BendersMaster
 from earmark._planning.benders.search import LaunchSearch
 from earmark._planning.lp.optimum import SolveOptions
-from earmark._planning.settings import BendersSettings
+from earmark._planning.settings.benders import BendersSettings
 from earmark._planning.verify.benders_cuts import CutOracle
 from earmark._planning.verify.dual_vector import BendersCut, dual_vector
 

@@ -9,10 +9,8 @@ import pytest
 
 import earmark
 from earmark import Campaign, InputError, Launch, Volume
-from earmark._planning.settings import (
-    BendersSettings,
-    PlanningSettings,
-)
+from earmark._planning.settings import PlanningSettings
+from earmark._planning.settings.benders import BendersSettings
 
 from support.planning import (
     SMALL_SHARDS,

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from earmark._optimizer.problem.rows import LOWER, UPPER, Rows
 from earmark._planning.rounding import best_counts, whole_counts
-from earmark._planning.settings import TargetSettings
+from earmark._planning.settings.rounding import TargetSettings
 
 CHAINS = [([0, 1, 2, 3, 4], 1.4), ([0, 1, 2], 1.15), ([3, 4], 1.1)]  # segments, and their ratio
 

@@ -9,10 +9,8 @@ import pytest
 import earmark
 from earmark import Campaign, Similarity, Volume
 from earmark._cli.synthetic.club import write_club
-from earmark._planning.settings import (
-    PlanningSettings,
-    RepairSettings,
-)
+from earmark._planning.settings import PlanningSettings
+from earmark._planning.settings.rounding import RepairSettings
 
 from support import reference
 from support.campaigns import random_campaign, tiny

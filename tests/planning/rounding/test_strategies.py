@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 
 from earmark import Campaign, Volume
-from earmark._planning.settings import MipSettings, PlanningSettings, RoundingSettings
+from earmark._planning.settings import PlanningSettings
+from earmark._planning.settings.rounding import MipSettings, RoundingSettings
 
 from support import reference
 from support.planning import list_of

@@ -10,9 +10,7 @@ import pytest
 import earmark
 from earmark import Campaign, Conflict, Contact, Launch, Requires, Similarity, Volume
 from earmark._api import opening
-from earmark._planning.settings import (
-    RuleCostSettings,
-)
+from earmark._planning.settings.analysis import RuleCostSettings
 from earmark._runtime.engines.threads import StreamingEngine
 from earmark._serving.migrations.output_folders import upgrade_summary
 

@@ -18,7 +18,7 @@ from earmark._optimizer.pricing.passes import best_plans
 from earmark._optimizer.pricing.subproblem import NO_PAIR
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.shard import NO_INDEX, CandidateColumns, Pricing, Shard
-from earmark._optimizer.settings import CAREFUL, PlanSearchSettings
+from earmark._optimizer.settings.plans import CAREFUL, PlanSearchSettings
 from earmark._runtime.arrays import Bools, Floats, Hashes, Ints, lengths_to_indptr
 from earmark._runtime.hashing import mix
 from earmark._runtime.jit import inlined, kernel

@@ -22,7 +22,8 @@ from earmark._optimizer.highs.interface import (
     refine_solution,
 )
 from earmark._optimizer.problem.rows import NO_CHAIN, Rows
-from earmark._optimizer.settings import DEFAULT_SETTINGS, MasterSettings
+from earmark._optimizer.settings import DEFAULT_SETTINGS
+from earmark._optimizer.settings.column_generation import MasterSettings
 from earmark._runtime.arrays import Bools, Floats, Ints, indptr_to_row_ids
 from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Engine

@@ -13,7 +13,8 @@ from earmark._optimizer.pricing.screening import dual_drift
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Pricing, Shard
-from earmark._optimizer.settings import OptimizerSettings, PlanSearchSettings
+from earmark._optimizer.settings import OptimizerSettings
+from earmark._optimizer.settings.plans import PlanSearchSettings
 from earmark._runtime.arrays import Floats, Ints, dot, indptr_to_row_ids
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.tolerances import TIE_TOL

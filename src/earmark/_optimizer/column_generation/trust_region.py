@@ -7,7 +7,7 @@ Research 23 (1975).
 import numpy as np
 
 from earmark._optimizer.column_generation.master import DualBox
-from earmark._optimizer.settings import TrustRegionSettings
+from earmark._optimizer.settings.column_generation import TrustRegionSettings
 from earmark._runtime.arrays import Bools, Floats
 from earmark._runtime.tolerances import ROUNDOFF
 

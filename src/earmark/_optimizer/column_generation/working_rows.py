@@ -4,7 +4,7 @@ import numpy as np
 
 from earmark._optimizer.column_generation.master import rows_to_add
 from earmark._optimizer.problem.rows import FREE_VIOLATION, Rows
-from earmark._optimizer.settings import ColumnGenerationSettings
+from earmark._optimizer.settings.column_generation import ColumnGenerationSettings
 from earmark._runtime.arrays import Bools, Floats, Ints
 from earmark._runtime.tolerances import FEASIBILITY_TOL
 

@@ -25,7 +25,7 @@ from earmark._optimizer.highs.interface import (
     optimize,
     with_tolerance,
 )
-from earmark._optimizer.settings import BlockSettings
+from earmark._optimizer.settings.column_generation import BlockSettings
 from earmark._runtime.arrays import Floats, Ints, dot, equal_runs_indptr, indptr_to_row_ids
 from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Engine

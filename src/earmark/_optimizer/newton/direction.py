@@ -14,7 +14,7 @@ import numpy as np
 
 from earmark._optimizer.newton.barrier import Barrier, Complementarity, PrimalDualPoint
 from earmark._optimizer.newton.kkt_system import KktSolve
-from earmark._optimizer.settings import DirectionSettings
+from earmark._optimizer.settings.newton import DirectionSettings
 from earmark._runtime.arrays import Floats
 
 

@@ -12,7 +12,8 @@ from earmark._optimizer.pricing.screening import dual_drift, screen_units, scree
 from earmark._optimizer.problem.plan_rules import PlanRules, take_units
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Pricing, Shard
-from earmark._optimizer.settings import PlanSearchSettings, SubsetSettings
+from earmark._optimizer.settings.newton import SubsetSettings
+from earmark._optimizer.settings.plans import PlanSearchSettings
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.jit import kernel

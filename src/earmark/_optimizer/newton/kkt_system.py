@@ -12,7 +12,7 @@ from scipy import sparse
 
 from earmark._optimizer.newton.smoothed_dual import SmoothedDual
 from earmark._optimizer.problem.problem import Problem
-from earmark._optimizer.settings import KktSettings
+from earmark._optimizer.settings.newton import KktSettings
 from earmark._runtime.accumulator import SparseEntries
 from earmark._runtime.arrays import (
     Floats,

@@ -8,7 +8,7 @@ from earmark._optimizer.pricing.passes import best_choices, best_plans
 from earmark._optimizer.problem.plan_rules import PlanRules, take_units
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Pricing, Shard
-from earmark._optimizer.settings import PlanSearchSettings
+from earmark._optimizer.settings.plans import PlanSearchSettings
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.tolerances import INTEGRALITY_TOL
 

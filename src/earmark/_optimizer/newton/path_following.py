@@ -23,7 +23,8 @@ from earmark._optimizer.newton.smoothed_dual import SmoothedDual
 from earmark._optimizer.pricing.passes import dual_bound, find_farkas_ray
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.rows import PLAIN
-from earmark._optimizer.settings import DEFAULT_SETTINGS, NewtonSettings, OptimizerSettings
+from earmark._optimizer.settings import DEFAULT_SETTINGS, OptimizerSettings
+from earmark._optimizer.settings.newton import NewtonSettings
 from earmark._runtime.arrays import Bools, Floats
 from earmark._runtime.control import RunControl
 

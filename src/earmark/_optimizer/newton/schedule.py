@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._optimizer.plans.ranking import MAX_PLANS
-from earmark._optimizer.settings import DampingSettings, ScheduleSettings
+from earmark._optimizer.settings.newton import DampingSettings, ScheduleSettings
 
 MAX_SMOOTHING = 1.0  # This is one typical profit.
 

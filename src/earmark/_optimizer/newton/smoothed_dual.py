@@ -18,7 +18,7 @@ from earmark._optimizer.pricing import subproblem
 from earmark._optimizer.pricing.passes import BinSums, best_plans
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.shard import Pricing, Shard
-from earmark._optimizer.settings import PlanSearchSettings
+from earmark._optimizer.settings.plans import PlanSearchSettings
 from earmark._runtime.accumulator import SparseAccumulator, SparseEntries, add_at
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.jit import inlined, kernel

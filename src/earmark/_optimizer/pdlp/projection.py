@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._optimizer.problem.rows import LOWER, PLAIN, UPPER, Rows
-from earmark._optimizer.settings import PdlpSettings
+from earmark._optimizer.settings.pdlp import PdlpSettings
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.jit import always_compiled_kernel, kernel
 

@@ -6,7 +6,7 @@ from earmark._optimizer.pdlp.step import ActiveUnits, Iterate
 from earmark._optimizer.pricing.screening import dual_drift, screen_units
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Pricing
-from earmark._optimizer.settings import PdlpSettings
+from earmark._optimizer.settings.pdlp import PdlpSettings
 from earmark._runtime.engines.sharded import sum_fields
 
 _MIN_MARGIN = 1e-9  # Units this near to a tie stay active even when the duals have not drifted.

@@ -23,7 +23,7 @@ from earmark._optimizer.pricing import subproblem
 from earmark._optimizer.pricing.passes import NO_SUMS, BinSums, dual_bound
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Pricing, Shard
-from earmark._optimizer.settings import PdlpSettings
+from earmark._optimizer.settings.pdlp import PdlpSettings
 from earmark._optimizer.solution import relative_gap
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.engines.sharded import Sharded

@@ -27,7 +27,7 @@ from earmark._optimizer.plans.unit_rows import (
 )
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.shard import Shard
-from earmark._optimizer.settings import PlanSearchSettings
+from earmark._optimizer.settings.plans import PlanSearchSettings
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.control import current_cancellation
 from earmark._runtime.jit import allocating_subroutine, always_compiled_kernel, inlined

@@ -24,7 +24,7 @@ from earmark._optimizer.plans.items import (
 from earmark._optimizer.plans.ranking import RankedPlans, SearchedUnit, insert_plan, value_to_beat
 from earmark._optimizer.problem.plan_rules import NO_DAYS, PlanRules
 from earmark._optimizer.problem.shard import Shard
-from earmark._optimizer.settings import PlanSearchSettings
+from earmark._optimizer.settings.plans import PlanSearchSettings
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.control import current_cancellation
 from earmark._runtime.jit import inlined, kernel

@@ -13,7 +13,7 @@ from earmark._optimizer.plans.depth_first import search_small_units
 from earmark._optimizer.plans.ranking import RankedPlans
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.shard import Shard
-from earmark._optimizer.settings import HURRIED, PlanSearchSettings
+from earmark._optimizer.settings.plans import HURRIED, PlanSearchSettings
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.control import current_cancellation
 from earmark._runtime.errors import EarmarkError

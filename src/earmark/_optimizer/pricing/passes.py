@@ -15,7 +15,7 @@ from earmark._optimizer.pricing import subproblem
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Choice, Pricing, Shard
-from earmark._optimizer.settings import CAREFUL, THOROUGH, PlanSearchSettings
+from earmark._optimizer.settings.plans import CAREFUL, THOROUGH, PlanSearchSettings
 from earmark._runtime.arrays import Bools, Floats, Ints, dot
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.jit import kernel

@@ -10,7 +10,7 @@ from earmark._optimizer.pricing.passes import BinSums, best_plans, bin_sums
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Pricing, Shard
-from earmark._optimizer.settings import ROUGH, PlanSearchSettings
+from earmark._optimizer.settings.plans import ROUGH, PlanSearchSettings
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.jit import kernel
 

@@ -10,7 +10,7 @@ from earmark._optimizer.pricing.passes import best_choices
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Choice, Pricing, Shard
-from earmark._optimizer.settings import CAREFUL
+from earmark._optimizer.settings.plans import CAREFUL
 from earmark._planning.verify.audit import Audit
 from earmark._runtime.engines.sharded import Sharded
 

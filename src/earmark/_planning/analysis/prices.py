@@ -14,7 +14,7 @@ from earmark._optimizer.pricing import passes
 from earmark._optimizer.sensitivity import smallest_duals
 from earmark._planning.lp.optimum import Method, Optimum, SolveOptions
 from earmark._planning.lp.solve import find_optimum
-from earmark._planning.settings import PriceSettings
+from earmark._planning.settings.analysis import PriceSettings
 from earmark._runtime.control import RunControl
 from earmark._runtime.tolerances import OPTIMALITY_TOL
 

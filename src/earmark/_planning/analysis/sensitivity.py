@@ -14,7 +14,7 @@ from earmark._optimizer.pricing import passes
 from earmark._optimizer.sensitivity import is_quick_to_solve, solve_loosened
 from earmark._planning.analysis.prices import control_for_optional_work, prices_to_report
 from earmark._planning.lp.optimum import Optimum
-from earmark._planning.settings import PriceSettings
+from earmark._planning.settings.analysis import PriceSettings
 from earmark._planning.verify.audit import Audit
 from earmark._runtime.control import RunControl
 from earmark._runtime.tolerances import OPTIMALITY_TOL

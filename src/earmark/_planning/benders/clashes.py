@@ -9,7 +9,8 @@ from earmark._planning.infeasibility.clash import Clash
 from earmark._planning.infeasibility.iis import demands_in_words, find_clashes
 from earmark._planning.lp.optimum import SolveOptions
 from earmark._planning.lp.solve import find_optimum
-from earmark._planning.settings import BendersSettings, PlanningSettings
+from earmark._planning.settings import PlanningSettings
+from earmark._planning.settings.benders import BendersSettings
 from earmark._runtime.control import RunControl
 
 _ANY_POLICY = SolveOptions(tolerance=0.1)

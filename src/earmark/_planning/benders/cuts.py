@@ -24,7 +24,7 @@ from earmark._planning.benders.master import BendersMaster, RelaxedSolution
 from earmark._planning.benders.own_duals import own_row_duals
 from earmark._planning.infeasibility.units import infeasible_units
 from earmark._planning.lp.optimum import Optimum
-from earmark._planning.settings import BendersSettings
+from earmark._planning.settings.benders import BendersSettings
 from earmark._planning.verify.benders_cuts import LAST_TAKEN, NEXT_IN_LINE, CutOracle
 from earmark._planning.verify.bounds import of_hard_rules
 from earmark._planning.verify.dual_vector import BendersCut, DualVector, dual_vector, weighted_sum

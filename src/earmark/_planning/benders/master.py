@@ -13,7 +13,7 @@ from scipy import sparse
 from earmark._campaign.compiling.launches import Launches
 from earmark._optimizer.highs.interface import HighsOptions, HighsResult, LinearProgram, optimize
 from earmark._planning.benders.enumeration import ChoiceTable
-from earmark._planning.settings import BendersSettings
+from earmark._planning.settings.benders import BendersSettings
 from earmark._planning.verify.dual_vector import BendersCut, DualVector
 from earmark._runtime.arrays import Bools, Floats, Ints
 from earmark._runtime.control import RunControl

@@ -18,7 +18,7 @@ from earmark._campaign.rules.constraint import Constraint, PricesByRule
 from earmark._campaign.rules.sides import MAX, MIN
 from earmark._optimizer import solver
 from earmark._optimizer.problem.shard import Shard
-from earmark._planning.settings import BendersSettings
+from earmark._planning.settings.benders import BendersSettings
 from earmark._runtime.arrays import Bools, Floats
 from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Sharded

@@ -15,7 +15,7 @@ from earmark._planning.benders.search import LaunchSearch, Trial
 from earmark._planning.infeasibility.units import unit_clashes
 from earmark._planning.lp.optimum import Optimum, SolveOptions, Status
 from earmark._planning.lp.solve import find_optimum, with_ties_broken
-from earmark._planning.settings import BendersSettings
+from earmark._planning.settings.benders import BendersSettings
 from earmark._planning.verify.audit import audit
 from earmark._planning.verify.bounds import DualBound
 from earmark._runtime.arrays import Bools

@@ -11,7 +11,7 @@ from earmark._planning.benders.cuts import CutGenerator
 from earmark._planning.benders.master import BendersMaster, Proposal
 from earmark._planning.lp.optimum import Optimum, SolveOptions
 from earmark._planning.lp.solve import find_optimum
-from earmark._planning.settings import BendersSettings
+from earmark._planning.settings.benders import BendersSettings
 from earmark._runtime.arrays import Bools
 from earmark._runtime.control import RunControl
 

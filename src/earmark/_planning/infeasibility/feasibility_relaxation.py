@@ -16,7 +16,7 @@ from earmark._optimizer.pricing.passes import profit_and_totals
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.rows import LOWER, NO_CHAIN
 from earmark._optimizer.solution import Solution
-from earmark._planning.settings import InfeasibilitySettings
+from earmark._planning.settings.infeasibility import InfeasibilitySettings
 from earmark._planning.verify.audit import Audit, audit
 from earmark._runtime.control import RunControl
 from earmark._runtime.tolerances import OPTIMALITY_TOL

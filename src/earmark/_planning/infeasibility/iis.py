@@ -21,7 +21,7 @@ from earmark._planning.infeasibility.feasibility_relaxation import (
     elastic_problem,
     least_violating_policies,
 )
-from earmark._planning.settings import InfeasibilitySettings
+from earmark._planning.settings.infeasibility import InfeasibilitySettings
 from earmark._planning.verify.audit import Audit, audit
 from earmark._runtime.arrays import Floats
 from earmark._runtime.control import RunControl

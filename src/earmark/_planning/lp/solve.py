@@ -12,7 +12,7 @@ from earmark._optimizer.newton.barrier import WarmStart
 from earmark._optimizer.newton.path_following import DualEstimate
 from earmark._optimizer.pdlp import restarted_pdhg
 from earmark._optimizer.problem.problem import Problem
-from earmark._optimizer.settings import HURRIED, THOROUGH
+from earmark._optimizer.settings.plans import HURRIED, THOROUGH
 from earmark._optimizer.solution import Solution
 from earmark._optimizer.tie_breaking import break_ties
 from earmark._planning.infeasibility.units import unit_clashes

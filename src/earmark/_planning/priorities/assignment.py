@@ -20,7 +20,8 @@ from earmark._planning.benders.policy import solve_with_launches
 from earmark._planning.lp.optimum import Optimum, SolveOptions
 from earmark._planning.priorities.policy import floor_levels, priority_values
 from earmark._planning.rounding.incumbent import Assignment
-from earmark._planning.settings import PlanningSettings, PrioritySettings
+from earmark._planning.settings import PlanningSettings
+from earmark._planning.settings.priorities import PrioritySettings
 from earmark._planning.verify.audit import Audit, audit
 from earmark._runtime.control import RunControl
 

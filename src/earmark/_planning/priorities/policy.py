@@ -21,7 +21,8 @@ from earmark._optimizer.newton.barrier import WarmStart
 from earmark._optimizer.newton.path_following import DualEstimate
 from earmark._planning.benders.policy import solve_with_launches
 from earmark._planning.lp.optimum import Optimum, SolveOptions
-from earmark._planning.settings import DEFAULT_SETTINGS, PlanningSettings, PrioritySettings
+from earmark._planning.settings import DEFAULT_SETTINGS, PlanningSettings
+from earmark._planning.settings.priorities import PrioritySettings
 from earmark._planning.verify.audit import Audit
 from earmark._runtime.control import RunControl
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from earmark._optimizer.problem.rows import LOWER, PLAIN, UPPER, Rows
 from earmark._planning.rounding.whole_counts import MAX_PASSES, WHOLE_TOLERANCE, intervals
-from earmark._planning.settings import TargetSettings
+from earmark._planning.settings.rounding import TargetSettings
 from earmark._runtime.arrays import (
     Floats,
     Ints,

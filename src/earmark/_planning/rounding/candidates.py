@@ -17,7 +17,7 @@ from earmark._optimizer.pricing.subproblem import NO_PAIR
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Pricing, Shard
-from earmark._optimizer.settings import ROUGH
+from earmark._optimizer.settings.plans import ROUGH
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.hashing import mix, to_uniform

@@ -16,7 +16,7 @@ from earmark._optimizer.column_generation.pools import Pools
 from earmark._planning.rounding.move_sequences import SearchState, descend
 from earmark._planning.rounding.moves import SearchMoves, list_moves
 from earmark._planning.rounding.search_rows import SearchRows
-from earmark._planning.settings import LocalSearchSettings
+from earmark._planning.settings.rounding import LocalSearchSettings
 from earmark._runtime.arrays import Floats, equal_runs_indptr, indptr_to_row_ids
 from earmark._runtime.control import RunControl
 from earmark._runtime.hashing import mix_array, to_uniform_array

@@ -11,7 +11,7 @@ from earmark._optimizer.highs.interface import LinearProgram, optimize
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.rows import PLAIN
 from earmark._optimizer.problem.shard import Choice
-from earmark._planning.settings import MipEffort, MipSettings
+from earmark._planning.settings.rounding import MipEffort, MipSettings
 from earmark._runtime.arrays import Bools, Floats, Ints
 from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Sharded

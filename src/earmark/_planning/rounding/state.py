@@ -12,7 +12,7 @@ from earmark._planning.lp.optimum import Optimum
 from earmark._planning.rounding.incumbent import Assignment, Incumbent
 from earmark._planning.rounding.systematic_sampling import sample_list
 from earmark._planning.rounding.targets import with_whole_limits
-from earmark._planning.settings import RoundingSettings
+from earmark._planning.settings.rounding import RoundingSettings
 from earmark._runtime.arrays import Floats, Ints, dot
 from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Sharded

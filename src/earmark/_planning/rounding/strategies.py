@@ -18,7 +18,8 @@ from earmark._planning.rounding import fixed_partners, mip, pair_bound
 from earmark._planning.rounding.incumbent import Assignment
 from earmark._planning.rounding.repair import repair_near, solve_and_sample
 from earmark._planning.rounding.state import RoundingState
-from earmark._planning.settings import DEFAULT_SETTINGS, MipEffort, RoundingSettings
+from earmark._planning.settings import DEFAULT_SETTINGS
+from earmark._planning.settings.rounding import MipEffort, RoundingSettings
 from earmark._runtime.control import RunControl
 from earmark._runtime.tolerances import OPTIMALITY_TOL
 

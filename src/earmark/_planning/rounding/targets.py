@@ -10,7 +10,7 @@ from earmark._optimizer.problem.rows import PLAIN, Rows
 from earmark._planning.rounding import whole_counts
 from earmark._planning.rounding.best_counts import CountProfit, best_counts_near
 from earmark._planning.rounding.whole_counts import FROM_ABOVE, FROM_BELOW, tolerant_floor
-from earmark._planning.settings import TargetSettings
+from earmark._planning.settings.rounding import TargetSettings
 from earmark._runtime.arrays import Bools, Floats
 from earmark._runtime.tolerances import OPTIMALITY_TOL
 

@@ -4,7 +4,7 @@ import time
 from typing import NamedTuple
 
 from earmark._optimizer.problem.problem import Problem
-from earmark._planning.settings import RuleCostSettings
+from earmark._planning.settings.analysis import RuleCostSettings
 from earmark._runtime.control import RunControl
 
 # These constants model the work of a solve, counted in pairs.

@@ -11,7 +11,7 @@ from earmark._optimizer.pricing import passes
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Choice
 from earmark._planning.rule_costs.sample_problem import SampleProblem
-from earmark._planning.settings import RepricingSettings
+from earmark._planning.settings.analysis import RepricingSettings
 from earmark._runtime.arrays import Floats
 from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Sharded

@@ -27,7 +27,7 @@ from earmark._campaign.compiling.launches import (
 from earmark._optimizer.plans.search import find_best_plan
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.shard import Shard
-from earmark._optimizer.settings import CAREFUL
+from earmark._optimizer.settings.plans import CAREFUL
 from earmark._planning.verify.bounds import SumCharge, safe_reduced_profits
 from earmark._planning.verify.dual_vector import BendersCut, DualVector
 from earmark._runtime.arrays import Bools, Floats, Ints, indptr_to_row_ids

@@ -20,7 +20,7 @@ from earmark._campaign.rules.solver_records import LagrangianTerm
 from earmark._optimizer.plans.search import find_best_plan
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.shard import OPTION_BITS, Shard
-from earmark._optimizer.settings import THOROUGH, PlanSearchSettings
+from earmark._optimizer.settings.plans import THOROUGH, PlanSearchSettings
 from earmark._planning.verify.plan_check import check_plan_bounds
 from earmark._runtime.arrays import Floats, Ints, find_in_sorted
 from earmark._runtime.engines.sharded import Sharded

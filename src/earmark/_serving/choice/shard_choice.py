@@ -13,7 +13,7 @@ from earmark._optimizer.plans.search import find_best_plan
 from earmark._optimizer.pricing.passes import best_choices
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.shard import Pricing, Shard
-from earmark._optimizer.settings import THOROUGH
+from earmark._optimizer.settings.plans import THOROUGH
 from earmark._runtime.arrays import Bools, Floats, Ints
 from earmark._runtime.formatting import money
 from earmark._runtime.tolerances import OPTIMALITY_TOL

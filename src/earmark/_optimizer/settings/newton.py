@@ -1,0 +1,144 @@
+"""The tuning constants of the Newton phase."""
+
+from dataclasses import dataclass
+
+from earmark._optimizer.settings.plans import ROUGH, PlanSearchSettings
+
+
+@dataclass(frozen=True)
+class ScheduleSettings:
+    """How fast the smoothing and the barrier parameter shrink, and when they are small enough.
+
+    The smoothing is in typical profits. The barrier parameter is compared with its square, since a
+    dual that is off by the smoothing leaves about that share of a row's customers as slack.
+    """
+
+    # For each binding row, the Newton phase leaves the master `near_ties_at_one_row / sqrt(rows)`
+    # near ties, clipped to the range below. More rows get fewer each, because the master's time
+    # grows faster than that of a Newton step.
+    near_ties_at_one_row: float = 400
+    near_ties_per_row_range: tuple[float, float] = (1.5, 6.0)
+    min_near_ties: int = 1000
+    # While near ties x binding rows is under `cheap_master_size`, the master is quicker than one
+    # more pricing pass over a large problem. A small problem's pass is cheap too, so this rule
+    # allows only one near tie for every `units_per_cheap_near_tie` units.
+    cheap_master_size: int = 200_000
+    units_per_cheap_near_tie: int = 50
+    # If the share of units that are near ties exceeds this many times the smoothing (in typical
+    # margins), they are taken for exact ties, which no smaller smoothing would remove.
+    max_near_tie_density: float = 8
+    max_final_smoothing: float = 0.03
+
+    # The phase ends when all three of these hold, which puts the iterate near the central path.
+    final_smoothing_slack: float = 1.5  # smoothing <= this x final smoothing
+    centered_barrier: float = 0.01  # barrier parameter <= this x smoothing^2
+    centered_residual: float = 0.05  # primal residual <= this x smoothing
+    # With exact ties, the phase ends once barrier parameter <= this x smoothing^2. The binding rows
+    # can then be told from the slack ones.
+    tied_barrier: float = 3e-4
+
+    # A step aims the barrier parameter no lower than these times the square of the final and of the
+    # present smoothing. Lower aims give short steps.
+    min_barrier_at_final: float = 0.003
+    min_barrier_at_present: float = 1e-4
+
+    # The smoothing stays above the likely error of the duals, or Newton's linear model fails.
+    min_smoothing_ratio: float = 0.4  # A step keeps at least this share of the smoothing.
+    smoothing_per_root_barrier: float = 5
+    smoothing_per_residual: float = 2
+
+    # Exact ties are suspected when halving a narrow smoothing hardly thins out the near ties.
+    narrow_smoothing: float = 0.2  # smoothing < this x typical margin
+    tied_survival: float = 0.75  # near ties > this x near ties at double the smoothing
+    settled_residual: float = 0.2  # primal residual <= this x smoothing
+
+    # After the phase, a row's sum may still move by this x smoothing x the row's customers. A row
+    # with less slack than that starts in the master. The second value applies with exact ties.
+    movement_per_smoothing: float = 0.15
+    tied_movement_per_smoothing: float = 2.0
+    max_movement_smoothing: float = 0.04  # That formula caps the smoothing at this value.
+
+
+@dataclass(frozen=True)
+class DampingSettings:
+    """Levenberg's damping, which is added to the Hessian's diagonal for each customer."""
+
+    initial: float = 0.1
+    minimum: float = 1e-3
+    iterative_minimum: float = 0.03  # This applies while conjugate gradients solve the system.
+    maximum: float = 1e3
+    short_step: float = 0.2  # A shorter step raises the damping.
+    max_backtracked_steps: int = 5  # The phase ends after this many shortened steps in a row.
+
+
+@dataclass(frozen=True)
+class DirectionSettings:
+    """Mehrotra's centering and Gondzio's centrality correctors."""
+
+    centering_range: tuple[float, float] = (0.05, 0.3)  # A step aims at this share of the barrier.
+    max_correctors: int = 3
+    long_step: float = 0.9  # A longer step needs no corrector.
+    step_increase: float = 0.3  # A corrector aims to lengthen the step by this much.
+    min_step_increase: float = 0.01  # A corrector that gains less is dropped.
+    neighborhood: float = 10  # A product is central within this factor of its target.
+
+
+@dataclass(frozen=True)
+class SubsetSettings:
+    """Which units the smoothed dual is evaluated on: a sample at first, and later the near ties."""
+
+    min_sample: int = 50  # A sample has at least this many customers for each total.
+    # A sample also has at least this / smoothing^2 customers for each total, which keeps a total's
+    # sampling error under the smoothing.
+    sample_at_full_smoothing: float = 2
+    # Screening keeps the units whose margin is within this many smoothings, or this many times the
+    # last drift of the duals, which are likely to move as far again.
+    kept_smoothings: float = 6
+    kept_drifts: float = 2
+    max_kept_share: float = 0.4  # With more units kept, screening does not pay for the copy.
+
+
+@dataclass(frozen=True)
+class KktSettings:
+    """When the Newton system is factored whole, and how it is solved otherwise."""
+
+    # A dense factor of more totals than this, all coupled, costs many pricing passes.
+    max_dense_block: int = 700
+    # Conjugate gradients stop early, since a rough direction will do.
+    max_cg_steps: int = 30
+    cg_reduction: float = 1e-3  # The squared residual must fall to this share of its first value.
+
+    @property
+    def max_dense_totals(self) -> int:
+        """How many totals may be coupled with nearly all others. The ordering puts those last."""
+        return self.max_dense_block // 4
+
+
+@dataclass(frozen=True)
+class NewtonSettings:
+    """The Newton phase, which estimates the duals."""
+
+    max_steps: int = 80  # A solve takes 10 to 30.
+    fraction_to_boundary: float = 0.99
+    # Each trial of the line search is a pricing pass, so the search gives up soon.
+    max_line_search_trials: int = 4
+    backtracking: float = 0.3
+    # The warm start is the last point with at least this barrier parameter. It is far enough from
+    # the boundary to absorb a change of the right-hand sides.
+    warm_start_barrier: float = 3e-6
+    # A test for a Farkas ray costs two pricing passes, so it is made only when the largest dual has
+    # grown by these factors.
+    first_ray_test_growth: float = 10
+    next_ray_test_growth: float = 3
+    zero_dual_error: float = 0.3  # Where the phase fails, duals of 0 are taken to be this far off.
+    # The phase may leave a plain row with no near ties, and its dual may then be off by this many
+    # smoothings. A chain's rows get no such allowance, or their separator would stray to where too
+    # few units have columns.
+    plain_row_error: float = 10
+
+    schedule: ScheduleSettings = ScheduleSettings()
+    damping: DampingSettings = DampingSettings()
+    direction: DirectionSettings = DirectionSettings()
+    subset: SubsetSettings = SubsetSettings()
+    kkt: KktSettings = KktSettings()
+    plan_search: PlanSearchSettings = ROUGH

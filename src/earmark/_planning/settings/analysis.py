@@ -1,0 +1,84 @@
+"""The tuning constants for finding prices, and what each rule costs."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class PriceSettings:
+    """How the prices to report and to store are found."""
+
+    # At most this many rules get a solve that measures what loosening them earns.
+    max_loosening_solves: int = 10
+    # In the stored prices, a typical score of an earlier objective is worth this many typical
+    # scores of the next.
+    big_m: float = 1e6
+    # The product of those weights is limited, so that the last objective keeps some digits.
+    max_total_big_m: float = 1e10
+
+
+@dataclass(frozen=True)
+class RepricingSettings:
+    """How accurately a sample is solved again without a rule, starting from the optimal duals."""
+
+    # Up to these sizes, column generation straight from the campaign's duals is quicker than
+    # Newton's method. It treats those duals as an estimate with the smoothing `warm_smoothing`.
+    few_pairs: int = 50_000
+    few_rows: int = 1000
+    warm_smoothing: float = 0.1
+    # For a gain above this share of the objective, Newton's duals are accurate enough.
+    large_gain: float = 0.003
+    # Below `small_smoothing`, the progress of Newton's steps indicates the remaining error. The
+    # steps end when two together change the gain by less than the share `little_progress` of it.
+    small_smoothing: float = 0.08
+    little_progress: float = 0.03
+    # Column generation gets the share `tolerance` of the gain as its tolerance, and aims at a tenth
+    # of that. It runs again if the gain falls under the share `far_below` of its last estimate.
+    tolerance: float = 0.8
+    far_below: float = 0.25
+
+
+@dataclass(frozen=True)
+class RuleCostSettings:
+    """How the gain from removing each rule is found.
+
+    *Work* is counted in pairs solved, and not in seconds, so a campaign always gets the same
+    figures. The time limits only stop an unusually hard campaign.
+    """
+
+    repricing: RepricingSettings = RepricingSettings()
+
+    # The work is this share of the campaign's own solve. But this many pairs are always allowed, as
+    # solving them takes less time than starting the command.
+    work_share: float = 0.1
+    min_work: int = 400_000
+    # The number of rules whose removal gets a solve of its own lies in this range.
+    min_solves: int = 4
+    max_solves: int = 24
+    # A sample says little about a gain under this share of the objective, so it gets no solve.
+    min_gain_for_solve: float = 1e-3
+
+    # A sample of this many pairs has an error of a few percent, so a larger one is of little use.
+    max_sample_pairs: int = 100_000
+    min_sample_units: int = 200
+    # The sample has at least this many pairs for each row, and for each rule with a dual. With
+    # fewer, chance differences between segments would be mistaken for a cost of the rules.
+    min_pairs_per_row: int = 35
+    min_pairs_per_rule: int = 500
+    # The cost of a rule within a unit varies widely between units. To bound it takes only one
+    # pass, so those bounds use a sample that is this many times as large.
+    bound_sample_factor: int = 4
+
+    # A search over launches takes many solves. It is repeated without each rule only if the number
+    # of launches, and the number of pairs, are within these limits when multiplied by the number of
+    # rules.
+    max_launches_searched: int = 200
+    max_pairs_searched: int = 60_000
+    # With more pairs, the search runs on a sample of at least this many pairs, to this tolerance.
+    min_pairs_searched: int = 15_000
+    sample_tolerance: float = 1e-4
+
+    # The time limit is `max_share_of_run` of the run so far, or `min_seconds` if that is more. It
+    # never exceeds `max_share_of_time_left` of the time that the run has left.
+    max_share_of_run: float = 0.5
+    min_seconds: float = 5.0
+    max_share_of_time_left: float = 0.5

@@ -1,0 +1,148 @@
+"""The tuning constants of rounding."""
+
+from dataclasses import dataclass
+
+from earmark._runtime.tolerances import LIST_GAP_TOL
+
+
+@dataclass(frozen=True)
+class TargetSettings:
+    """How rows are tightened for rounding. Margins and distances are in customers."""
+
+    # A row that gets a margin gets `margin` for each of its totals. After a list has broken a row,
+    # its margin is at least `min_widened_margin`.
+    margin: float = 0.5
+    min_widened_margin: float = 0.25
+    # A margin costs next to nothing in a row to which more than this many customers can add.
+    cheap_margin_customers: float = 2000
+    # A total whose allowed range is narrower than this has no room for a margin on each side.
+    min_range_for_margin: float = 2
+    # Bound propagation moves the counts in one direction, and so misses solutions behind its start.
+    # The start is therefore shifted back by each of these offsets in turn.
+    start_offsets: tuple[int, ...] = (0, 2, 50)
+    # The counts are improved by at most this many minimum cuts, and only while each leaves at most
+    # this share of the loss.
+    max_cuts: int = 4
+    max_loss_left_by_cut: float = 0.98
+    # One cut moves a count by at most this share of its customers, and at most this many steps. The
+    # graph has a node for each step.
+    cut_reach: float = 0.01
+    max_cut_steps: int = 6
+
+
+@dataclass(frozen=True)
+class RepairSettings:
+    """How a rounded list is repaired. Losses are shares of the policy's value."""
+
+    attempts: int = 3
+    # The first attempt gathers `first_moves` candidate moves over all kinds of move. Later attempts
+    # grow up to `max_moves`.
+    first_moves: int = 15_000
+    max_moves: int = 2_000_000
+    min_moves_per_kind: int = 3
+    # Each further attempt gathers this many times the moves.
+    move_growth: int = 3
+
+    # The local search stops at this loss.
+    negligible_loss: float = 3e-6
+    # Under `personalize_by`, the local search stops at this loss in surrogate profits instead. That
+    # is about ten changes to the sampled list.
+    negligible_group_loss: float = 1.0
+    # A loss above this one is worth another solve of the LP, or better counts for the target.
+    loss_worth_a_solve: float = 3e-4
+    # A dual bound is loose, so the LP is solved again only if the bound promises this many times
+    # `loss_worth_a_solve`.
+    bound_safety_factor: float = 3
+    # For a target that costs more than this, the LP is solved again before any move is tried.
+    distant_target_loss: float = 5e-3
+
+
+@dataclass(frozen=True)
+class LocalSearchSettings:
+    """How the local search works. *Work* is counted in moves looked at, and never in seconds.
+
+    A *cycle* raises the rows' weights for some passes over the rows, and then lowers them again.
+    """
+
+    # The base work takes about a second. Each pair adds to it, up to `max_pairs_for_work` pairs.
+    base_work: int = 300_000_000
+    work_per_pair: int = 1500
+    max_pairs_for_work: int = 1_000_000
+    # Once the list keeps the rows, the search gets its full work only if the possible gain is this
+    # many times the negligible loss. A smaller gain gets proportionally less.
+    losses_for_full_work: float = 300
+    # Once the list keeps the rows, no new cycle starts after the full work divided by this is
+    # spent.
+    polish_work_divisor: float = 3
+
+    passes_per_cycle: int = 60
+    # The search ends after this many cycles in a row without a better list.
+    max_idle_cycles: int = 40
+    # While rows stay broken, only one cycle in this many lowers the weights.
+    cycles_per_lowering: int = 3
+    # The *effort* limits the work spent on finding one sequence of moves. It starts at the first
+    # value, and doubles with each cycle up to the second.
+    first_effort: int = 800
+    max_effort: int = 3200
+
+    # A row's first weight is the cost, per unit of slack, of the move with this rank among the
+    # moves that change the row. The cheapest move has rank 0.
+    typical_move_rank: int = 12
+    # A row's first weight is at least this factor times (1 + the row's dual).
+    min_weight: float = 1e-6
+    # When a weight on violation is lowered, a random share of it is kept, up to this one. The
+    # result is clipped to these multiples of the first weight (plus the dual, for the upper end).
+    violation_weight_kept: float = 0.3
+    weight_multiples: tuple[float, float] = (0.1, 30)
+    # When a weight on slack is lowered, this share of it is kept.
+    slack_weight_kept: float = 0.1
+
+
+@dataclass(frozen=True)
+class MipEffort:
+    """The limits of one run of HiGHS's MIP solver."""
+
+    work: int  # HiGHS's steps, times the number of rows and columns
+    gap: float  # the relative gap that is good enough
+
+
+@dataclass(frozen=True)
+class MipSettings:
+    """When a whole campaign goes to HiGHS's MIP solver, and for how long."""
+
+    # With up to this many pairs, the MIP comes before repair. It is quick at this size, and mostly
+    # ends in a proof.
+    max_pairs_first: int = 500
+    # With up to this many pairs, the MIP also tries to improve on a list that is already good.
+    max_pairs: int = 5000
+    # With up to this many pairs, the MIP is tried if there is no good list yet.
+    max_pairs_to_rescue: int = 20_000
+    max_rows: int = 50_000
+
+    # The usual effort takes some seconds. The great one is for units with many plans.
+    usual_effort: MipEffort = MipEffort(work=1_500_000, gap=LIST_GAP_TOL)
+    great_effort: MipEffort = MipEffort(work=8_000_000, gap=1e-3)
+    # A campaign with at most `max_pairs_first` pairs gets this many times the work while no list
+    # keeps its rules.
+    work_factor_without_list: int = 5
+
+
+@dataclass(frozen=True)
+class RoundingSettings:
+    """How a policy is rounded. Gains and losses are shares of the policy's value."""
+
+    targets: TargetSettings = TargetSettings()
+    repair: RepairSettings = RepairSettings()
+    local_search: LocalSearchSettings = LocalSearchSettings()
+    mip: MipSettings = MipSettings()
+
+    # A soft similarity rule is rounded in turns, each of which is a solve. Rounding ends after
+    # `max_idle_turns` turns in a row that gain less than `min_turn_gain`. The first turn starts
+    # from a policy's totals rather than a list's, and often gains nothing.
+    max_turns: int = 12
+    max_idle_turns: int = 2
+    min_turn_gain: float = 2e-4
+    # If the list loses more than this, a minimum cut tries to prove that every list loses as much.
+    loss_worth_a_proof: float = 5e-4
+    # This says whether the campaign is also rounded with its soft rules made hard.
+    tries_soft_rules_hard: bool = True
