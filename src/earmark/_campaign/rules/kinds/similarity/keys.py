@@ -53,6 +53,9 @@ class Similarity(TotalsRule):
 
     kind: ClassVar = "similarity"
     table_keys: ClassVar = ("pairs",)
+    table_words: ClassVar = ("all", "ascending")
+    by_action_keys: ClassVar = ("of", "ratio", "gap")
+    column_keys: ClassVar = ("per", "where", "ratio_within")
     default_frontier_keys: ClassVar = ("ratio", "gap")
 
     between: str
