@@ -6,11 +6,17 @@ import numpy as np
 import pytest
 
 import earmark
+from earmark._campaign.compiling.problem import compile_problem
 from earmark._optimizer import solver
 from earmark._optimizer.problem.shard import choice_from_probabilities
+from earmark._optimizer.settings import OptimizerSettings
+from earmark._optimizer.settings.newton import NewtonSettings
+from earmark._planning.lp.optimum import SolveOptions
+from earmark._planning.lp.solve import find_optimum
 from earmark._runtime.arrays import indptr_to_row_ids
 
 from support.campaigns import tiny
+from support.planning import dataset_of
 
 
 def spoil(monkeypatch, change):
@@ -49,3 +55,13 @@ def test_a_false_farkas_ray_is_refused(monkeypatch):
     spoil(monkeypatch, lambda _, solution: replace(solution, farkas_ray=1 + solution.duals))
     with pytest.raises(earmark.SolverError, match="infeasibility"):
         earmark.solve(tiny())
+
+
+def test_the_options_carry_the_optimizers_settings():
+    one_step = OptimizerSettings(newton=NewtonSettings(max_steps=1))
+    with dataset_of(tiny()) as (dataset, control):
+        messages = []
+        control.show_progress = messages.append
+        optimum = find_optimum(compile_problem(dataset), control, SolveOptions(optimizer=one_step))
+    assert optimum.status == "optimal"
+    assert sum("pricing the rules" in message for message in messages) == 1

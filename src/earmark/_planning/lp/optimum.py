@@ -8,6 +8,7 @@ from earmark._campaign.compiling.problem import CompiledProblem
 from earmark._campaign.dataset.dataset import Dataset
 from earmark._campaign.rules.constraint import PricesByRule
 from earmark._optimizer.problem.shard import Choice
+from earmark._optimizer.settings import DEFAULT_SETTINGS, OptimizerSettings
 from earmark._optimizer.solution import Solution, relative_gap
 from earmark._planning.infeasibility.clash import Clash
 from earmark._planning.verify.audit import Audit
@@ -31,6 +32,7 @@ class SolveOptions(NamedTuple):
     method: Method = "auto"
     breaks_ties: bool = False  # whether to choose among equally good policies by hash
     exact: bool = False  # whether to solve to a tolerance of 0, as a later objective's floor needs
+    optimizer: OptimizerSettings = DEFAULT_SETTINGS
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from earmark._runtime.control import RunControl
 from earmark._runtime.errors import InputError, SolverError
 from earmark._runtime.tolerances import INTEGRALITY_TOL
 
-_OTHER_METHODS: dict[Method, Callable[[Problem, float, RunControl], Solution]] = {
+_OTHER_METHODS: dict[Method, Callable[..., Solution]] = {
     "highs": direct.solve,
     "pdlp": partial(restarted_pdhg.solve, scheme=restarted_pdhg.PDLP_SCHEME),
     "pdlp-paper": partial(restarted_pdhg.solve, scheme=restarted_pdhg.PAPER_SCHEME),
@@ -49,14 +49,16 @@ def find_optimum(
         solution = control.unless_stopped(method) or Solution()
         claim = Optimum(compiled, "stopped", solution, solved_at=control.clock)
         if options.breaks_ties and solution.has_ties:
-            claim = _break_ties(claim, control)
+            claim = _break_ties(claim, options, control)
         return _verified(claim, options.tolerance, control)
 
     problem = compiled.problem
     best = solved_by(partial(_run_method, problem, options, start, control))
     if options.method == "auto" and _needs_polishing(best) and not control.stopped_by:
         control.show_progress("solving again more accurately")
-        again = solved_by(partial(solver.polish, problem, best.solution, control))
+        again = solved_by(
+            partial(solver.polish, problem, best.solution, control, options.optimizer)
+        )
         if again.status != "stopped" or best.policy is None:
             best = again
 
@@ -70,7 +72,7 @@ def with_ties_broken(optimum: Optimum, options: SolveOptions, control: RunContro
     if not (options.breaks_ties and optimum.solution.has_ties):
         return optimum
     claim = Optimum(optimum.compiled, "stopped", optimum.solution, optimum.solved_at)
-    return _verified(_break_ties(claim, control), options.tolerance, control)
+    return _verified(_break_ties(claim, options, control), options.tolerance, control)
 
 
 def _run_method(
@@ -80,16 +82,19 @@ def _run_method(
     control: RunControl,
 ) -> Solution:
     if options.method != "auto":
-        return _OTHER_METHODS[options.method](problem, options.tolerance, control)
+        method = _OTHER_METHODS[options.method]
+        return method(problem, options.tolerance, control, settings=options.optimizer)
     tolerance = 0.0 if options.exact else options.tolerance
-    return solver.solve(problem, tolerance, control, start, thorough=True)
+    return solver.solve(
+        problem, tolerance, control, start, thorough=True, settings=options.optimizer
+    )
 
 
-def _break_ties(claim: Optimum, control: RunControl) -> Optimum:
+def _break_ties(claim: Optimum, options: SolveOptions, control: RunControl) -> Optimum:
     began = control.clock
     tied = claim.solution
-    problem = claim.compiled.problem
-    solution = control.unless_stopped(lambda: break_ties(problem, tied, control)) or tied
+    breaking = partial(break_ties, claim.compiled.problem, tied, control, options.optimizer)
+    solution = control.unless_stopped(breaking) or tied
     seconds = {**solution.seconds, "breaking ties": control.clock - began}
     return replace(claim, solution=replace(solution, seconds=seconds))
 
