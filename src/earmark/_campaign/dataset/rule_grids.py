@@ -3,14 +3,16 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from earmark._campaign.data.actions.actions import Actions
 from earmark._campaign.data.customers.grids import Grid, GridRequest, find_grid, share_grids
 from earmark._campaign.data.customers.holdout_draw import HoldoutDraw
-from earmark._campaign.data.customers.households import household_doubts
+from earmark._campaign.data.customers.households import find_household_grid
 from earmark._campaign.data.customers.parts import Part
 from earmark._campaign.dataset.population import Population
 from earmark._campaign.inputs.inputs import Inputs
 from earmark._campaign.keys.campaign import Campaign
 from earmark._campaign.keys.report_only import report_only_rules
+from earmark._campaign.rules.rule import Rule
 
 
 class RuleGrids(NamedTuple):
@@ -29,7 +31,7 @@ def find_rule_grids(
 ) -> RuleGrids:
     """Build the grids, with a cell for the holdout, and check the labels of households."""
     requests_by_rule = {
-        name: rule.grid_requests(inputs.actions) for name, rule in campaign._all_rules.items()
+        name: _requests_of(rule, inputs.actions) for name, rule in campaign._all_rules.items()
     }
     requests = [request for rule_requests in requests_by_rule.values() for request in rule_requests]
     reported = report_only_rules(campaign) if inputs.is_fresh_solve else set()
@@ -43,18 +45,35 @@ def find_rule_grids(
 
     grids = []
     for number, grid_requests in enumerate(requests_by_grid):
-        grid = find_grid(population.table, population.parts, grid_requests, number, warnings)
-        if draw is not None:
-            grid = grid.with_holdout_cell(draw.is_held_out)
+        grid = _build_grid(population, grid_requests, number, draw, warnings)
         grids.append(replace(grid, is_fresh_solve=inputs.is_fresh_solve))
 
     grid_of_request = {k: grids[number] for number, members in enumerate(sharing) for k in members}
     in_order = (grid_of_request[k] for k in range(len(requests)))
     by_rule = {name: [next(in_order) for _ in own] for name, own in requests_by_rule.items()}
-    for name, rule in campaign._all_rules.items():
-        if rule.household_columns(inputs.actions):
-            warnings.extend(household_doubts(by_rule[name][-1]))
     return RuleGrids(grids, by_rule)
+
+
+def _requests_of(rule: Rule, actions: Actions) -> list[GridRequest]:
+    """List a rule's requests. If the rule has households, its last request is for those."""
+    requests = list(rule.grid_requests(actions))
+    if rule.household_columns(actions):
+        requests[-1] = replace(requests[-1], is_households=True)
+    return requests
+
+
+def _build_grid(
+    population: Population,
+    requests: list[GridRequest],
+    number: int,
+    draw: HoldoutDraw | None,
+    warnings: list[str],
+) -> Grid:
+    table, parts = population.table, population.parts
+    if requests and requests[0].is_households:
+        return find_household_grid(table, parts, requests[0].columns, number, warnings)
+    grid = find_grid(table, parts, requests, number, warnings)
+    return grid if draw is None else grid.with_holdout_cell(draw.is_held_out)
 
 
 def _share_grids(

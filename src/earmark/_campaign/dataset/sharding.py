@@ -13,6 +13,7 @@ from earmark._campaign.data.scores import long_scores
 from earmark._campaign.data.scores.pair_formulas import pair_formulas
 from earmark._campaign.dataset.bins import lay_out_bins
 from earmark._campaign.dataset.dataset import objective_sign
+from earmark._campaign.dataset.household_units import join_households, shared_constraints
 from earmark._campaign.dataset.population import Population
 from earmark._campaign.dataset.scaling_check import remove_sentinels
 from earmark._campaign.inputs.inputs import Inputs
@@ -37,6 +38,9 @@ class LayoutSettings:
     # With more cells than this, the customers are ordered by cell. Otherwise a pricing pass would
     # jump among more bins than the processor's cache holds.
     max_unordered_cells: int = 4000
+    # Where rules have different households, the workers follow the links between those this many
+    # times over. The driver joins what remains, so this only decides how much it must hold.
+    household_sweeps: int = 2
 
 
 DEFAULT_LAYOUT = LayoutSettings()
@@ -169,10 +173,8 @@ def _in_solving_order(
     The members of a household must be adjacent. With many cells, the customers of a cell are put
     together for speed. A small campaign is ordered by id hash, so that its row order has no effect.
     """
-    by_rule = [constraint.household_ids(grids, population.table) for constraint in constraints]
-    if households := [numbers for numbers in by_rule if numbers is not None]:
-        keys = regrouping.unit_keys(population.hashes, households)
-        return regrouping.regroup(shards, keys, households=True)
+    if shared := shared_constraints(constraints):
+        return join_households(shards, population, shared, grids, layout.household_sweeps)
     if not inputs.is_fresh_solve:
         return shards
     if len(finest_grid.size) > layout.max_unordered_cells:

@@ -196,7 +196,7 @@ def _solved_labels(dataset: Dataset) -> dict[str, KnownLabels]:
     by_column = {}
     holdout_grid = None if dataset.draw is None else dataset.draw.where_grid
     for grid in filter(None, [holdout_grid, *dataset.grids]):
-        for name in grid.labels.columns:
+        for name in grid.columns:
             if grid.style.spelling(name).named or name == dataset.campaign.personalize_by:
                 by_column[name] = _labels_in_grid(grid, name)
     return by_column

@@ -25,7 +25,7 @@ from earmark._io.labels.unifying import unify_spellings, unseen_doubts
 from earmark._io.tables.style import TableStyle
 from earmark._io.tables.table import Table
 from earmark._runtime import limits
-from earmark._runtime.arrays import Bools, Floats, Hashes, Ints
+from earmark._runtime.arrays import Bools, Floats, Hashes, Ints, split_by_lengths
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.hashing import factorize, mix_array
 
@@ -55,36 +55,133 @@ class GridRequest:
     where: Mapping[str, Condition] = field(default_factory=dict)
     sums_per_cell: int = 1  # about how many sums the rule keeps in each cell
     compared_columns: Sequence[str] = ()  # the columns whose number of labels is limited
-    # This is true if the cells are the rule's households, which no other column may split.
-    is_exclusive: bool = False
+    is_exclusive: bool = False  # whether no other column may split the cells
+    is_households: bool = False  # whether the cells are households, which implies `is_exclusive`
 
     @property
     def all_columns(self) -> list[str]:
         return list(dict.fromkeys([*self.columns, *self.where]))
 
 
-@dataclass(frozen=True)
-class Grid:
-    """A `Grid` holds the cells of some columns, and the cell of each customer."""
+class CellTable(NamedTuple):
+    """A `CellTable` describes some cells: those of a grid, of one part, or of one partition."""
 
-    number: int  # the position among the dataset's grids, or -1 for a grid that no shard holds
     labels: pl.DataFrame  # (cells, columns) the labels, as text
     size: Floats  # (cells,) the number of customers
     first_row: Ints  # (cells,) the input row of one customer in the cell
+    numeric_columns: frozenset[str] = frozenset()  # the columns that were stored as numbers
+    # In these columns, one label stands for many that the rules treat alike.
+    merged_columns: frozenset[str] = frozenset()
+
+    @classmethod
+    def concat(cls, tables: Sequence["CellTable"]) -> "CellTable":
+        return cls(
+            labels=pl.concat([table.labels for table in tables]),
+            size=np.concatenate([table.size for table in tables]),
+            first_row=np.concatenate([table.first_row for table in tables]),
+            numeric_columns=frozenset[str]().union(*(each.numeric_columns for each in tables)),
+            merged_columns=frozenset[str]().union(*(each.merged_columns for each in tables)),
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        return self.labels.columns
+
+    @property
+    def cell_count(self) -> int:
+        return len(self.size)
+
+    @property
+    def blank_cells(self) -> dict[str, Ints]:
+        return {
+            column.name: np.flatnonzero(column.is_null().to_numpy())
+            for column in self.labels
+            if column.null_count()
+        }
+
+    def take(self, cells: Ints) -> "CellTable":
+        return self._replace(
+            labels=self.labels[cells], size=self.size[cells], first_row=self.first_row[cells]
+        )
+
+    def column(self, name: str, table_name: str, style: TableStyle) -> ColumnLabels:
+        return ColumnLabels(self.labels[name], name in self.numeric_columns, table_name, style)
+
+
+@dataclass(frozen=True)
+class PartitionedCells:
+    """`PartitionedCells` describe cells that are about as many as the customers, on the engine."""
+
+    partitions: Sharded[CellTable]
+    indptr: Ints  # (partitions + 1,) the cells are numbered through the partitions in turn
+    columns: list[str]
+    blank_cells: dict[str, Ints]
+
+    @property
+    def cell_count(self) -> int:
+        return int(self.indptr[-1])
+
+    @cached_property
+    def gathered(self) -> CellTable:
+        return CellTable.concat(self.partitions.gather())
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A `Grid` holds the cells of some columns, and the cell of each customer.
+
+    A grid of households leaves its cells on the engine. Reading its `table`, or a property that
+    comes from it, brings them all into this process.
+    """
+
+    number: int  # the position among the dataset's grids, or -1 for a grid that no shard holds
+    stored: CellTable | PartitionedCells
     cells: Sharded[Ints]  # by part: (customers,) each customer's cell
     # This is like `cells`, but held-out customers stay in the cells of their labels.
     cells_ignoring_holdout: Sharded[Ints]
-    numeric_columns: frozenset[str]  # the columns that were stored as numbers
-    # In these columns, one label stands for many that the rules treat alike.
-    merged_columns: frozenset[str]
     table_name: str
     style: TableStyle
     is_fresh_solve: bool = True  # in a fresh solve, a named label that no cell has is a mistake
 
+    @property
+    def columns(self) -> list[str]:
+        return self.stored.columns
+
+    @property
+    def cell_count(self) -> int:
+        return self.stored.cell_count
+
+    @property
+    def blank_cells(self) -> dict[str, Ints]:
+        """Map each column that has blanks to the cells without a label in it."""
+        return self.stored.blank_cells
+
+    @property
+    def table(self) -> CellTable:
+        return self.stored if isinstance(self.stored, CellTable) else self.stored.gathered
+
+    @property
+    def labels(self) -> pl.DataFrame:
+        return self.table.labels
+
+    @property
+    def size(self) -> Floats:
+        return self.table.size
+
+    @property
+    def first_row(self) -> Ints:
+        return self.table.first_row
+
+    @property
+    def numeric_columns(self) -> frozenset[str]:
+        return self.table.numeric_columns
+
+    @property
+    def merged_columns(self) -> frozenset[str]:
+        return self.table.merged_columns
+
     def column(self, name: str) -> ColumnLabels:
-        return ColumnLabels(
-            self.labels[name], name in self.numeric_columns, self.table_name, self.style
-        )
+        return self.table.column(name, self.table_name, self.style)
 
     @cached_property
     def cell_of_customer(self) -> Ints:
@@ -93,34 +190,23 @@ class Grid:
 
     def with_holdout_cell(self, is_held_out: Sharded[Bools]) -> "Grid":
         """Move the held-out customers into a new last cell, whose size counts as 0."""
-        holdout_cell = len(self.size)
+        holdout_cell = self.cell_count
         cells = self.cells.persist(_move_to_holdout_cell, is_held_out, holdout_cell)
         size = np.sum(cells.map(np.bincount, None, holdout_cell + 1), axis=0).astype(float)
         size[holdout_cell] = 0.0
-        return replace(
-            self,
+        table = self.table._replace(
             labels=pl.concat([self.labels, self.labels.head(1)]),
             size=size,
             first_row=np.r_[self.first_row, self.first_row[0]],
-            cells=cells,
         )
+        return replace(self, stored=table, cells=cells)
 
 
-class _PartGrid(NamedTuple):
-    """A `_PartGrid` holds the cells of one part. Its fields mean what those of `Grid` do."""
+class NumberedPart(NamedTuple):
+    """A `NumberedPart` is one part's own grid, before the parts' grids are merged."""
 
-    labels: pl.DataFrame
-    size: Floats
-    first_row: Ints
-    numeric: frozenset[str] = frozenset()
-    merged: frozenset[str] = frozenset()
-
-
-class _NumberedPart(NamedTuple):
-    """A `_NumberedPart` is one part's own grid, before the parts' grids are merged."""
-
-    cell: Ints  # (customers,) each customer's cell in `grid`
-    grid: _PartGrid
+    cell: Ints  # (customers,) each customer's cell in `table`
+    table: CellTable
 
 
 def share_grids(
@@ -163,7 +249,8 @@ def _may_share(
     names = _columns_of(others)
     has_same_columns = set(request.all_columns) == set(names)
     if request.is_exclusive or others[0].is_exclusive:
-        return request.is_exclusive == others[0].is_exclusive and has_same_columns
+        is_alike = request.is_households == others[0].is_households
+        return is_alike and request.is_exclusive == others[0].is_exclusive and has_same_columns
     sums_per_cell = max(other.sums_per_cell for other in others)
     if (
         max(sums_per_cell, request.sums_per_cell) > settings.max_sums_if_split
@@ -198,40 +285,31 @@ def find_grid(
         if name not in grouped_by
     }
     compared = [name for request in requests for name in request.compared_columns]
-    numbered = parts.persist(_number_cells, columns, only_tested, compared, settings)
-    part_grids = numbered.map(_grid_of)
-
-    size = np.concatenate([grid.size for grid in part_grids])
-    numeric = frozenset[str]().union(*(grid.numeric for grid in part_grids))
-    if columns:
-        written = pl.concat([grid.labels for grid in part_grids])
-        as_written = (
-            ColumnLabels(column, column.name in numeric, table.name, table.style)
-            for column in written
-        )
-        labels = pl.DataFrame(_unified(column, size, warnings) for column in as_written)
-        cell, representative = _number_in_label_order(labels, settings.max_sorted_cells)
-        labels = labels[representative]
-        _check_compared(labels, compared)
-    else:
-        labels = pl.DataFrame()
-        cell = np.zeros(len(part_grids), np.int32)
-        representative = np.zeros(1, int)
-
-    part_ends = np.cumsum([len(grid.size) for grid in part_grids])
-    cells = numbered.persist(_renumber, numbered.per_shard(np.split(cell, part_ends[:-1])))
-    return Grid(
-        number=number,
-        labels=labels,
-        size=np.bincount(cell, size),
-        first_row=np.concatenate([grid.first_row for grid in part_grids])[representative],
-        cells=cells,
-        cells_ignoring_holdout=cells,
-        numeric_columns=numeric,
-        merged_columns=frozenset[str]().union(*(grid.merged for grid in part_grids)),
-        table_name=table.name,
-        style=table.style,
+    numbered = parts.persist(number_cells, columns, only_tested, compared, settings)
+    by_part = numbered.map(_table_of)
+    cell, merged = merge_cells(
+        CellTable.concat(by_part), table.name, table.style, settings.max_sorted_cells, warnings
     )
+    _check_compared(merged.labels, compared)
+    cell_by_part = split_by_lengths(cell, [each.cell_count for each in by_part])
+    cells = numbered.persist(renumber, numbered.per_shard(cell_by_part))
+    return Grid(number, merged, cells, cells, table.name, table.style)
+
+
+def merge_cells(
+    written: CellTable, table_name: str, style: TableStyle, max_sorted: int, warnings: list[str]
+) -> tuple[Ints, CellTable]:
+    """Merge the cells whose labels mean the same. Return each one's new cell, and the new cells."""
+    if not written.columns:
+        everyone = written._replace(
+            size=np.array([written.size.sum()], float), first_row=written.first_row[:1]
+        )
+        return np.zeros(written.cell_count, np.int32), everyone
+    as_written = (written.column(name, table_name, style) for name in written.columns)
+    labels = pl.DataFrame(_unified(column, written.size, warnings) for column in as_written)
+    cell, representative = _number_in_label_order(labels, max_sorted)
+    merged = written._replace(labels=labels).take(representative)
+    return cell, merged._replace(size=np.bincount(cell, written.size).astype(float))
 
 
 def _unified(column: ColumnLabels, customers: Floats, warnings: list[str]) -> pl.Series:
@@ -274,21 +352,21 @@ def _distinct_rows(frame: pl.DataFrame) -> tuple[Ints, Ints]:
     return factorize(frame.hash_rows().to_numpy(writable=True))
 
 
-def _number_cells(
+def number_cells(
     part: Part,
     columns: Sequence[str],
     only_tested: Mapping[str, list[Condition]],
     compared: Sequence[str],
     settings: GridSettings,
-) -> _NumberedPart:
+) -> NumberedPart:
     """Find the cells of one part.
 
     `only_tested` has the conditions on the columns that rules test but do not group by. `compared`
     lists the columns that a rule's `between` names.
     """
     if not columns:
-        everyone = _PartGrid(pl.DataFrame(), np.array([len(part)]), np.array([part.offset]))
-        return _NumberedPart(np.zeros(len(part), np.int32), everyone)
+        everyone = CellTable(pl.DataFrame(), np.array([len(part)]), np.array([part.offset]))
+        return NumberedPart(np.zeros(len(part), np.int32), everyone)
     table = load_part(part, columns)
     stored = pl.DataFrame([_hashable(table, name) for name in columns])
     numeric = frozenset(column.name for column in stored if column.dtype.is_numeric())
@@ -306,8 +384,8 @@ def _number_cells(
         representative = representative[kept]
         labels = labels[kept]
     _check_compared(labels, compared)
-    grid = _PartGrid(labels, np.bincount(cell), table.offset + representative, numeric, merged)
-    return _NumberedPart(cell, grid)
+    cells = CellTable(labels, np.bincount(cell), table.offset + representative, numeric, merged)
+    return NumberedPart(cell, cells)
 
 
 def _condition_outcomes(
@@ -349,11 +427,12 @@ def _check_compared(labels: pl.DataFrame, compared: Sequence[str]) -> None:
         )
 
 
-def _grid_of(numbered: _NumberedPart) -> _PartGrid:
-    return numbered.grid
+def _table_of(numbered: NumberedPart) -> CellTable:
+    return numbered.table
 
 
-def _renumber(numbered: _NumberedPart, overall_cell: Ints) -> Ints:
+def renumber(numbered: NumberedPart, overall_cell: Ints) -> Ints:
+    """Return each customer's cell, given the new number of each of the part's own cells."""
     return overall_cell[numbered.cell]
 
 

@@ -9,7 +9,10 @@ import polars as pl
 
 from earmark._campaign.data.customers.conditions import Condition
 from earmark._campaign.data.customers.grids import Grid, GridRequest, find_grid
-from earmark._campaign.data.customers.households import find_ignoring_punctuation, household_doubts
+from earmark._campaign.data.customers.households import (
+    find_household_grid,
+    find_ignoring_punctuation,
+)
 from earmark._campaign.data.customers.ids import Seed, comparable_ids, hash_ids
 from earmark._campaign.data.customers.parts import Part, load_part
 from earmark._campaign.data.customers.segments import find_segments, refuse_blank_cells
@@ -93,8 +96,7 @@ def draw_holdout(
     """Draw the control group. `locked_in` has the rows of customers who must get something."""
     households = None
     if spec.household_column:
-        request = GridRequest([spec.household_column])
-        households = find_grid(table, parts, [request], number=-1, warnings=warnings)
+        households = find_household_grid(table, parts, [spec.household_column], -1, warnings)
         hashes = _household_hashes(spec, households, table, earlier, warnings)
     elif earlier is not None:
         all_hashes = _returning_id_hashes(spec, table, earlier, warnings)
@@ -170,7 +172,6 @@ def _household_hashes(
     households = grid.column(spec.drawn_column)
     labels = households.text
     refuse_blank_cells("`holdout_by`", spec.drawn_column, labels.is_null().to_numpy(), grid, table)
-    warnings.extend(household_doubts(grid))
     if earlier is None:
         warnings.extend(_untidy_warnings(_untidy(labels), table, spec.drawn_column))
     elif earlier.households is not None:

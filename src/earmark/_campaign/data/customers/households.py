@@ -1,21 +1,43 @@
-"""Check the labels of households.
+"""Find the households, and check their labels.
+
+There are about as many households as customers, so their labels stay on the engine. Each goes to a
+hash partition that also holds all labels that resemble it, and the partitions work independently.
 
 A placeholder such as "unknown" would join unrelated customers into one household. A difference in
-punctuation would split one household in two.
+punctuation would split one household in two. Both raise a doubt.
 """
 
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from earmark._campaign.data.customers.conditions import ColumnLabels
-from earmark._campaign.data.customers.grids import Grid
+from earmark._campaign.data.customers.exchange import NOWHERE, exchange, hash_partitions
+from earmark._campaign.data.customers.grids import (
+    DEFAULT_GRIDS,
+    CellTable,
+    Grid,
+    GridSettings,
+    NumberedPart,
+    PartitionedCells,
+    merge_cells,
+    number_cells,
+    renumber,
+)
+from earmark._campaign.data.customers.joins import Join, total_matches
+from earmark._campaign.data.customers.parts import Part
+from earmark._io.labels.index import MatchCounts
 from earmark._io.labels.normal_forms import loose_forms
 from earmark._io.labels.single import loose_form
 from earmark._io.tables.numbers import BLANKS
-from earmark._runtime.arrays import Bools, Floats, Ints
+from earmark._io.tables.style import TableStyle
+from earmark._io.tables.table import Table
+from earmark._runtime.arrays import Array, Bools, Floats, Ints, lengths_to_indptr
 from earmark._runtime.diagnostics import DeferredError
+from earmark._runtime.engines.sharded import Sharded
 
 # These are the loose forms of labels that stand for "no household".
 PLACEHOLDER_FORMS = [
@@ -31,22 +53,269 @@ _SUSPECT_RATIO = 10
 _MANY_HOUSEHOLDS = 20
 # This matches a full stop or comma that ends a word, but not one in an e-mail address or a number.
 WORD_END_PUNCTUATION = r"[.,](?:\s|$)"
+# The loose forms of two labels that may be one household differ only by these characters.
+_IGNORED_BY_PARTITIONS = r"[.,_0-]"
 
 
-def household_doubts(households: Grid) -> list[DeferredError]:
-    """Return doubts about labels that differ only by punctuation, and about placeholders.
+class _Findings(NamedTuple):
+    """`_Findings` are the little that the driver needs to know about one partition."""
 
-    Each column gives at most one doubt of each kind. A placeholder that a rule's `where` names is
-    accepted.
+    cell_count: int
+    blank_cells: dict[str, Ints]
+    suspects: CellTable  # the few cells that decide whether some label is a placeholder
+    warnings: list[str]
+
+
+class _MergedPartition(NamedTuple):
+    """A `_MergedPartition` holds the households that one partition found among its rows."""
+
+    cell: Ints  # (received rows,) each row's cell in `table`
+    table: CellTable
+    findings: _Findings
+
+
+def find_household_grid(
+    table: Part,
+    parts: Sharded[Part],
+    columns: Sequence[str],
+    number: int,
+    warnings: list[str],
+    settings: GridSettings = DEFAULT_GRIDS,
+) -> Grid:
+    """Build the grid whose cells are the households of these columns, and check their labels.
+
+    Held-out customers stay in their households. Each column gives at most one doubt about a
+    placeholder, and a placeholder that a rule's `where` names is accepted.
     """
-    doubts = []
-    for name in households.labels.columns:
-        column = households.column(name)
+    count = len(parts.items)
+    numbered = parts.persist(number_cells, columns, {}, [], settings)
+    numeric = frozenset[str]().union(*numbered.map(_numeric_columns))
+    frames = numbered.persist(_cells_as_frame)
+    sent = exchange(frames, frames.persist(_partition_of_rows, count), count)
+    merged = sent.received.persist(
+        _merge_partition, numeric, table.name, table.style, settings.max_sorted_cells // count
+    )
+    findings = merged.map(_findings_of)
+    warnings.extend(_household_warnings(findings, table))
+
+    indptr = lengths_to_indptr(np.array([found.cell_count for found in findings]))
+    overall_cells = merged.persist(_overall_cells, merged.per_shard(indptr[:-1].tolist()))
+    cells = numbered.persist(renumber, sent.reply(overall_cells))
+    stored = PartitionedCells(
+        merged.persist(_table_of), indptr, list(columns), _blank_cells(findings, indptr)
+    )
+    return Grid(number, stored, cells, cells, table.name, table.style)
+
+
+def _numeric_columns(numbered: NumberedPart) -> frozenset[str]:
+    return numbered.table.numeric_columns
+
+
+def _cells_as_frame(numbered: NumberedPart) -> pl.DataFrame:
+    table = numbered.table
+    return pl.DataFrame(
+        {"labels": table.labels.to_struct(), "size": table.size, "first_row": table.first_row}
+    )
+
+
+def _partition_of_rows(frame: pl.DataFrame, count: int) -> Ints:
+    """Choose each row's partition by its `labels`, in a way that keeps similar labels together."""
+    keys = [
+        loose_forms(column).str.replace_all(_IGNORED_BY_PARTITIONS, "")
+        for column in frame["labels"].struct.unnest()
+    ]
+    return hash_partitions(pl.DataFrame(keys), count)
+
+
+def _merge_partition(
+    received: pl.DataFrame,
+    numeric: frozenset[str],
+    table_name: str,
+    style: TableStyle,
+    max_sorted: int,
+) -> _MergedPartition:
+    written = CellTable(
+        labels=received["labels"].struct.unnest(),
+        size=received["size"].to_numpy(),
+        first_row=received["first_row"].to_numpy(),
+        numeric_columns=numeric,
+    )
+    warnings: list[str] = []
+    cell, table = merge_cells(written, table_name, style, max_sorted, warnings)
+    columns = [table.column(name, table_name, style) for name in table.columns]
+    for column in columns:
         if column.spelling.strictness != "exact":
-            doubts.extend(_punctuation_doubts(column))
+            warnings.extend(_punctuation_doubts(column))
+    suspects = table.take(_placeholder_suspects(columns, table.size))
+    findings = _Findings(table.cell_count, table.blank_cells, suspects, warnings)
+    return _MergedPartition(cell, table, findings)
+
+
+def _findings_of(merged: _MergedPartition) -> _Findings:
+    return merged.findings
+
+
+def _table_of(merged: _MergedPartition) -> CellTable:
+    return merged.table
+
+
+def _overall_cells(merged: _MergedPartition, first_cell: int) -> Ints:
+    return merged.cell + np.int32(first_cell)
+
+
+def _blank_cells(findings: list[_Findings], indptr: Ints) -> dict[str, Ints]:
+    pieces: dict[str, list[Ints]] = {}
+    for found, first_cell in zip(findings, indptr[:-1], strict=True):
+        for name, cells in found.blank_cells.items():
+            pieces.setdefault(name, []).append(first_cell + cells)
+    return {name: np.concatenate(cells) for name, cells in pieces.items()}
+
+
+def _household_warnings(findings: list[_Findings], table: Part) -> list[str]:
+    """Return one partition's warnings, one partition's doubts, and the doubts about placeholders.
+
+    Other partitions would mostly repeat the same faults with other examples.
+    """
+    warnings: list[str] = []
+    for is_doubt in (False, True):
+        by_partition = (
+            [each for each in found.warnings if isinstance(each, DeferredError) == is_doubt]
+            for found in findings
+        )
+        warnings.extend(next(filter(None, by_partition), []))
+    suspects = CellTable.concat([found.suspects for found in findings])
+    for name in suspects.columns:
+        column = suspects.column(name, table.name, table.style)
         if not column.spelling.allows_others:
-            doubts.extend(_placeholder_doubts(column, households.size))
-    return doubts
+            warnings.extend(_placeholder_doubts(column, suspects.size))
+    return warnings
+
+
+def find_households(
+    grid: Grid, tables: Sharded[Table], warnings: list[str], joins: list[Join]
+) -> Sharded[Ints]:
+    """Return the household of each row of another table, by the row's own labels, or -1.
+
+    Labels that differ only by full stops and commas match, unless the column's spelling is "exact".
+    """
+    assert isinstance(grid.stored, PartitionedCells)
+    partitions = grid.stored.partitions
+    count = len(partitions.items)
+    [other, *_] = tables.map(Table.slice, 0, 0)
+    frames = tables.persist(_labels_as_frame, grid.columns)
+    sent = exchange(frames, frames.persist(_partition_of_rows, count), count)
+    first_cells = partitions.per_shard(grid.stored.indptr[:-1].tolist())
+    found = partitions.persist(
+        _find_in_partition, sent.received, first_cells, other, grid.table_name, grid.style
+    )
+    by_column = zip(*found.map(_matches_of), strict=True)
+    for name, by_partition in zip(grid.columns, by_column, strict=True):
+        matches = total_matches(by_partition)
+        warnings.extend(matches.warnings(other.column_place(name), grid.style.spelling(name)))
+        joins.append(Join(other.name, name, grid.table_name, matches))
+    return sent.reply(found.persist(_cells_of))
+
+
+class _FoundHouseholds(NamedTuple):
+    """`_FoundHouseholds` are one partition's answers to the rows that it received."""
+
+    cell: Ints  # (received rows,) each row's cell in the whole grid, or -1
+    matches: list[MatchCounts]  # for each column
+
+
+def _labels_as_frame(table: Table, columns: Sequence[str]) -> pl.DataFrame:
+    return pl.DataFrame(table.labels(name) for name in columns).to_struct("labels").to_frame()
+
+
+def _find_in_partition(
+    known: CellTable,
+    received: pl.DataFrame,
+    first_cell: int,
+    other: Table,
+    table_name: str,
+    style: TableStyle,
+) -> _FoundHouseholds:
+    """Look up rows of the table `other` among the `known` households of one partition."""
+    respelt = []
+    matches = []
+    for written in received["labels"].struct.unnest():
+        name = written.name
+        index = known.column(name, table_name, style).label_index()
+        found = index.find(written, other.column_place(name), other.is_numeric(name))
+        matches.append(found.matches)
+        position = found.position.copy()
+        if index.spelling.strictness != "exact" and (is_unmatched := position < 0).any():
+            unmatched = written.filter(is_unmatched)
+            position[is_unmatched] = find_ignoring_punctuation(unmatched, index.labels)
+        respelt.append(index.at(position).alias(name))
+    numbered = known.labels.with_row_index("\0cell", first_cell)
+    matched = pl.DataFrame(respelt).join(
+        numbered, on=known.columns, how="left", maintain_order="left"
+    )
+    return _FoundHouseholds(matched["\0cell"].cast(pl.Int32).fill_null(-1).to_numpy(), matches)
+
+
+def _matches_of(found: _FoundHouseholds) -> list[MatchCounts]:
+    return found.matches
+
+
+def _cells_of(found: _FoundHouseholds) -> Ints:
+    return found.cell
+
+
+def smallest_in_household(cells: Sharded[Ints], values: Sharded[Array]) -> Sharded[Array]:
+    """Give each customer the least of the `values` in their cell. In cell -1, each is alone."""
+    count = len(cells.items)
+    frames = cells.persist(_values_as_frame, values, count)
+    sent = exchange(frames, cells.persist(_partition_of_cells, count), count)
+    smallest = sent.reply(sent.received.persist(_smallest_by_cell))
+    return cells.persist(_unless_alone, smallest, values)
+
+
+def _values_as_frame(cells: Ints, values: Array, count: int) -> pl.DataFrame:
+    return pl.DataFrame({"cell_in_partition": cells // count, "value": values})
+
+
+def _partition_of_cells(cells: Ints, count: int) -> Ints:
+    return np.where(cells < 0, NOWHERE, cells % count)
+
+
+def _smallest_by_cell(received: pl.DataFrame) -> Array:
+    cell = received["cell_in_partition"].to_numpy()
+    value = received["value"].to_numpy()
+    smallest = np.empty(cell.max(initial=0) + 1, value.dtype)
+    smallest[cell] = value
+    np.minimum.at(smallest, cell, value)
+    return smallest[cell]
+
+
+def _unless_alone(cells: Ints, smallest: Array, own: Array) -> Array:
+    return np.where(cells < 0, own, smallest)
+
+
+def _placeholder_suspects(columns: list[ColumnLabels], size: Floats) -> Ints:
+    """List the cells on which `_placeholder_doubts` would act as it does on all cells.
+
+    They are the largest cells, both of all and of those with each kind of label that it tests.
+    """
+    kinds = [np.ones(len(size), bool)]
+    for column in columns:
+        kinds.append(_is_placeholder(column.text) & ~_is_named(column))
+        kinds.extend(column.text.eq_missing(label).to_numpy() for label in ("0", "1"))
+    suspects = []
+    for is_of_kind in kinds:
+        cells = np.flatnonzero(is_of_kind)
+        suspects.append(cells[np.argsort(-size[cells], kind="stable")[:_MANY_HOUSEHOLDS]])
+    return np.unique(np.concatenate(suspects))
+
+
+def _is_placeholder(labels: pl.Series) -> Bools:
+    return loose_forms(labels).is_in(PLACEHOLDER_FORMS).fill_null(False).to_numpy()
+
+
+def _is_named(column: ColumnLabels) -> Bools:
+    """Mark the labels that a rule names, and the blanks."""
+    return column.text.is_in(column.spelling.named).fill_null(True).to_numpy()
 
 
 def _placeholder_doubts(column: ColumnLabels, size: Floats) -> list[DeferredError]:
@@ -55,11 +324,10 @@ def _placeholder_doubts(column: ColumnLabels, size: Floats) -> list[DeferredErro
     `size` has the number of customers in each cell.
     """
     spelling = column.spelling
-    is_placeholder = loose_forms(column.text).is_in(PLACEHOLDER_FORMS).fill_null(False)
-    is_suspect = is_placeholder.to_numpy() & (size > 1)
+    is_suspect = _is_placeholder(column.text) & (size > 1)
     if not spelling.strictness:
         is_suspect |= _is_far_largest(size) | _is_placeholder_zero(column.text, size)
-    is_suspect &= ~column.text.is_in(spelling.named).fill_null(True).to_numpy()
+    is_suspect &= ~_is_named(column)
     if not is_suspect.any():
         return []
     cell = int(np.argmax(size * is_suspect))

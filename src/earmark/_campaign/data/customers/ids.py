@@ -2,17 +2,21 @@
 
 import hashlib
 import re
+from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from earmark._campaign.data.customers.exchange import exchange, hash_partitions
+from earmark._campaign.data.customers.joins import total_matches
 from earmark._campaign.data.customers.parts import Part, load_part
-from earmark._io.labels.index import LabelIndex, LabelLookup
+from earmark._io.labels.index import LabelIndex, LabelLookup, MatchCounts
 from earmark._io.labels.normal_forms import identity_forms, loose_forms
 from earmark._io.labels.spelling import Spelling
 from earmark._io.labels.unifying import look_alike_doubts
-from earmark._runtime.arrays import Hashes, lengths_to_indptr
+from earmark._runtime.arrays import Hashes, Ints, lengths_to_indptr
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.errors import InputError
 from earmark._runtime.hashing import mix_array, mix_int
@@ -179,3 +183,87 @@ def find_customers(part: Part, index: LabelIndex, column: str) -> LabelLookup:
     table = load_part(part, [column])
     found = index.find(table.ids(column), table.column_place(column), table.is_numeric(column))
     return found._replace(position=found.position.astype(np.int32))
+
+
+class ShardedLookup(NamedTuple):
+    """A `ShardedLookup` holds the customer of each row of another table."""
+
+    position: Sharded[Ints]  # by part of that table: (rows,) the customer's input row, or -1
+    matches: MatchCounts
+
+
+class _IdPartition(NamedTuple):
+    """An `_IdPartition` indexes the ids of one hash partition."""
+
+    ids: LabelIndex
+    input_row: Ints  # (ids,)
+
+
+@dataclass(frozen=True)
+class PartitionedIds:
+    """`PartitionedIds` index all customers on the engine. Ids that look alike share a partition."""
+
+    partitions: Sharded[_IdPartition]
+    column: str
+    dtype: pl.DataType  # the type of the customers' `comparable_ids`
+
+    @classmethod
+    def of(cls, table: Part, parts: Sharded[Part], column: str) -> "PartitionedIds":
+        first_row = load_part(table.slice(0, 1), [column])
+        dtype = first_row.ids(column).dtype
+        count = len(parts.items)
+        frames = parts.persist(_ids_with_rows, column)
+        sent = exchange(frames, frames.persist(_partition_of_ids, dtype, count), count)
+        spelling = table.style.spelling(column)
+        partitions = sent.received.persist(_index_partition, spelling, first_row.is_numeric(column))
+        return cls(partitions, column, dtype)
+
+    def find(self, parts: Sharded[Part]) -> ShardedLookup:
+        """Do what `find_customers` does, for all parts of another table."""
+        count = len(self.partitions.items)
+        [(place, numeric), *_] = parts.map(_describe_column, self.column)
+        frames = parts.persist(_ids_as_frame, self.column)
+        sent = exchange(frames, frames.persist(_partition_of_ids, self.dtype, count), count)
+        found = self.partitions.persist(_find_in_partition, sent.received, place, numeric)
+        matches = total_matches(found.map(matches_of))
+        return ShardedLookup(sent.reply(found.persist(_positions_of)), matches)
+
+
+def _describe_column(part: Part, column: str) -> tuple[str, bool]:
+    """Return a column's name for messages, and whether it is stored as numbers."""
+    first_row = load_part(part.slice(0, 1), [column])
+    return first_row.column_place(column), first_row.is_numeric(column)
+
+
+def _ids_as_frame(part: Part, column: str) -> pl.DataFrame:
+    return comparable_ids(part, column).to_frame("id")
+
+
+def _ids_with_rows(part: Part, column: str) -> pl.DataFrame:
+    return _ids_as_frame(part, column).with_row_index("input_row", part.offset)
+
+
+def _partition_of_ids(frame: pl.DataFrame, dtype: pl.DataType, count: int) -> Ints:
+    """Hash each id's loose form in the customers' type, so that 7 and "007" meet."""
+    return hash_partitions(loose_forms(frame["id"]).cast(dtype, strict=False).to_frame(), count)
+
+
+def _index_partition(received: pl.DataFrame, spelling: Spelling, numeric: bool) -> _IdPartition:
+    ids = LabelIndex(received["id"], spelling, numeric).presorted()
+    return _IdPartition(ids, received["input_row"].cast(pl.Int32).to_numpy())
+
+
+def _find_in_partition(
+    partition: _IdPartition, received: pl.DataFrame, place: str, numeric: bool
+) -> LabelLookup:
+    found = partition.ids.find(received["id"], place, numeric)
+    row_or_none = np.append(partition.input_row, np.int32(-1))
+    return found._replace(position=row_or_none[found.position])
+
+
+def matches_of(found: LabelLookup) -> MatchCounts:
+    return found.matches
+
+
+def _positions_of(found: LabelLookup) -> Ints:
+    return found.position

@@ -6,15 +6,17 @@ former customers. But if a table writes its ids in another way than the customer
 """
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import polars as pl
 
-from earmark._io.labels.index import LabelIndex, MatchCounts
+from earmark._io.labels.index import MAX_EXAMPLES, LabelIndex, MatchCounts
 from earmark._io.labels.normal_forms import loose_forms
 from earmark._io.labels.single import loose_form
 from earmark._io.labels.spelling import Spelling
 from earmark._runtime.diagnostics import DeferredError
+from earmark._runtime.engines.sharded import sum_fields
 
 _SAMPLE_SIZE = 20_000  # the usual patterns of ids are learnt from this many customers
 
@@ -38,6 +40,14 @@ class Join(NamedTuple):
     column: str
     looked_up_in: str  # a name such as "customers.csv" or "the actions"
     matches: MatchCounts
+
+
+def total_matches(by_part: Sequence[MatchCounts]) -> MatchCounts:
+    total: MatchCounts = sum_fields(by_part)
+    return total._replace(
+        guesses=total.guesses[:MAX_EXAMPLES],
+        unmatched_examples=total.unmatched_examples[:MAX_EXAMPLES],
+    )
 
 
 def no_match_doubt(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from earmark._campaign.data.customers.households import smallest_in_household
 from earmark._optimizer.problem.shard import Shard
 from earmark._runtime.arrays import (
     Array,
@@ -12,8 +13,8 @@ from earmark._runtime.arrays import (
     Hashes,
     Ints,
     equal_runs_indptr,
+    find_in_sorted,
     lengths_to_indptr,
-    split_by_lengths,
 )
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.graphs import connected_components
@@ -27,32 +28,40 @@ class _Piece(NamedTuple):
     keys: Hashes
 
 
-def unit_keys(keys: Sharded[Hashes], households: Sequence[Ints]) -> Sharded[Hashes]:
+def unit_keys(
+    keys: Sharded[Hashes], households: Sequence[Sharded[Ints]], sweeps: int
+) -> Sharded[Hashes]:
     """Give all customers who are linked by a household the smallest of their keys.
 
-    Each array in `households` has the shape (customers,), with -1 for no household.
+    Each item of `households` has each customer's household of one kind, or -1. The smallest key
+    spreads through each kind in turn, `sweeps` times over. The few keys that are still linked after
+    that, along chains of households, are joined in this process.
     """
-    by_part = keys.gather()
-    key = np.concatenate(by_part)
-    unit = _linked_customers(households, len(key))
-    min_key = np.full(unit.max() + 1, np.iinfo(np.uint64).max, np.uint64)
-    np.minimum.at(min_key, unit, key)
-    return keys.per_shard(split_by_lengths(min_key[unit], [len(part) for part in by_part]))
+    if len(households) == 1:
+        return smallest_in_household(households[0], keys)
+    for _ in range(sweeps):
+        for cells in households:
+            keys = smallest_in_household(cells, keys)
+    by_kind = [smallest_in_household(cells, keys) for cells in households]
+    links = np.concatenate(keys.map(_linked_keys, *by_kind), axis=1)
+    if not links.size:
+        return keys
+    linked, ends = np.unique(links, return_inverse=True)
+    component = connected_components(len(linked), *ends.reshape(links.shape))
+    _, first_of_component = np.unique(component, return_index=True)
+    replacements = linked[first_of_component][component]
+    return keys.persist(_replace_keys, keys.broadcast(linked), keys.broadcast(replacements))
 
 
-def _linked_customers(households: Sequence[Ints], customers: int) -> Ints:
-    """Number the sets of customers who are linked, directly or not, through any household."""
-    members = []
-    household_nodes = []
-    nodes = customers
-    for household in households:
-        members.append(np.flatnonzero(household >= 0))
-        household_nodes.append(nodes + household[members[-1]].astype(np.int64))
-        nodes += int(household.max()) + 1
-    component = connected_components(
-        nodes, np.concatenate(members), np.concatenate(household_nodes)
-    )
-    return component[:customers]
+def _linked_keys(keys: Hashes, *smallest: Hashes) -> Hashes:
+    """Return, in the shape (2, links), each key with a smaller one in one of its households."""
+    links = [np.array([keys, other])[:, keys != other] for other in smallest]
+    return np.unique(np.concatenate(links, axis=1), axis=1)
+
+
+def _replace_keys(keys: Hashes, sorted_keys: Hashes, replacements: Hashes) -> Hashes:
+    position = find_in_sorted(sorted_keys, keys)
+    return np.where(position >= 0, replacements[position], keys)
 
 
 def cell_keys(shard: Shard, cell_size: Floats) -> Hashes:

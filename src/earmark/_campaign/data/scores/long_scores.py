@@ -12,14 +12,14 @@ import numpy as np
 import polars as pl
 
 from earmark._campaign.data.actions.actions import Actions
-from earmark._campaign.data.customers.ids import find_customers
+from earmark._campaign.data.customers.ids import find_customers, matches_of
 from earmark._campaign.data.customers.joins import Join
 from earmark._campaign.data.customers.parts import Part, concat_tables, load_part, row_place
 from earmark._campaign.data.scores.pair_formulas import PairFormulas
 from earmark._io.column_names import find_columns
 from earmark._io.formulas.computed_columns import split_undefined
 from earmark._io.formulas.formula import stored_columns
-from earmark._io.labels.index import LabelIndex, LabelLookup, MatchCounts
+from earmark._io.labels.index import LabelIndex, LabelLookup
 from earmark._io.labels.normal_forms import canonical_forms, identity_forms, loose_forms
 from earmark._io.labels.text import to_labels
 from earmark._io.tables.table import Table, first_true_row
@@ -122,7 +122,7 @@ def find_score_customers(
     customer_lookup = scores.parts.persist(
         _find_part_customers, scores.parts.broadcast(index), scores.id, customers
     )
-    matches = customer_lookup.map_sum(_matches_of)
+    matches = customer_lookup.map_sum(matches_of)
     warnings.extend(matches.warnings(f"{scores.table.name}, column {scores.id!r}", index.spelling))
     joins.append(Join(scores.table.name, scores.id, customers, matches))
     return customer_lookup
@@ -138,10 +138,6 @@ def _find_part_customers(
             f"{place}: customer {found.matches.unmatched_examples[0]!r} is not in {customers}"
         )
     return found
-
-
-def _matches_of(found: LabelLookup) -> MatchCounts:
-    return found.matches
 
 
 class _PartActions(NamedTuple):
