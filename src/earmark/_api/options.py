@@ -30,7 +30,9 @@ class Options(StrictModel):
     """The validated keywords of `earmark.solve`, whose docstring explains each."""
 
     method: Method = "auto"
-    tolerance: Annotated[float, Field(ge=1e-10, le=0.1)] = OPTIMALITY_TOL
+    stated_tolerance: Annotated[float, Field(ge=1e-10, le=0.1)] | None = Field(
+        default=None, alias="tolerance"
+    )
     time_limit: Annotated[float, Field(ge=0)] | None = None
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None
     workers: Annotated[int, Field(ge=1, le=256)] | None = None
@@ -39,6 +41,15 @@ class Options(StrictModel):
     memory_limit: Annotated[int, Field(gt=0)] | None = None
     format: FileFormat = "parquet"
     shape: ListShape | None = None
+
+    @property
+    def tolerance(self) -> float:
+        """Return the tolerance of a policy: the one that the user stated, or else the default."""
+        return self.stated_tolerance or OPTIMALITY_TOL
+
+    @property
+    def is_tolerance_stated(self) -> bool:
+        return self.stated_tolerance is not None
 
     @property
     def on_cluster(self) -> bool:

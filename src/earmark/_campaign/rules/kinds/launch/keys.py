@@ -39,6 +39,7 @@ class Launch(Rule):
 
     kind: ClassVar = "launch"
     default_frontier_keys: ClassVar = ("at_most",)
+    by_action_keys: ClassVar = ("cost", "min")
     allows_group_policy: ClassVar = False
     closes_new_segments: ClassVar = True
 
@@ -52,7 +53,7 @@ class Launch(Rule):
     def _check(self) -> Self:
         if self.cost is None and self.min is None and self.at_most is None:
             raise ValueError("give `cost`, `min` or `at_most`")
-        for key in ("cost", "min"):
+        for key in self.by_action_keys:
             if isinstance(getattr(self, key), Mapping) and "action" not in self.per:
                 raise ValueError(
                     f'`{key}` is given for each action, so `per` must include "action"'
