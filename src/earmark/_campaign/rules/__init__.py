@@ -55,8 +55,7 @@ To add a kind of rule:
 A rule within a unit must express itself in the three *plan rules* that the plan search knows: a
 limit, a conflict or a requirement (`_campaign/data/pairs/plan_rules.py`). A fourth is a much larger
 job. It needs arrays (`plan_arrays.py` there), a place in each search of `_optimizer/plans` and in
-`_optimizer/highs/plan_rows.py`, and a case wherever `PlanRequirement` has one. A live state must
-also notice when such a rule changes: see `_HASHED_KEYS` in `_serving/live/session.py`.
+`_optimizer/highs/plan_rows.py`, and a case wherever `PlanRequirement` has one.
 
 This package may import `_campaign.data`, `_optimizer`, `_io` and `_runtime`. It imports neither
 `Campaign` nor `Dataset`.

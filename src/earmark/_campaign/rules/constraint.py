@@ -4,7 +4,7 @@ A constraint gives the solver its rows or its rules on plans. It also rechecks a
 that is independent of those, and it supplies the report's sentences about the rule.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Protocol, Self
 
@@ -12,8 +12,6 @@ import numpy as np
 
 from earmark._campaign.data.actions.locks import Locks
 from earmark._campaign.data.customers.conditions import Condition, describe_conditions
-from earmark._campaign.data.customers.grids import Grid
-from earmark._campaign.data.customers.parts import Part
 from earmark._campaign.data.customers.segments import Segments
 from earmark._campaign.data.pairs.plan_rules import PlanRule
 from earmark._campaign.data.pairs.sums import ChosenPairs, Sum
@@ -259,13 +257,6 @@ class Constraint:
     def plan_rules(self) -> list[PlanRule]:
         """Return the rule's limits on the plan of each unit."""
         return []
-
-    def household_ids(self, grids: Sequence[Grid], customers: Part) -> Ints | None:
-        """Give the same number to customers who must choose together, and -1 to any other.
-
-        Return None if the rule links no customers.
-        """
-        return None
 
     def prices(self, rows: RowPrices, totals: TotalsLookup) -> RulePrices:
         """Convert the prices of the rule's rows into prices in terms of the rule as written."""

@@ -89,6 +89,9 @@ class Rule(StrictModel):
         table_keys: The keys whose value may be a table or a file.
         default_frontier_keys: The keys that `frontier` may vary without being told which.
         selection_keys: The keys that select actions.
+        by_action_keys: The keys whose value may be a table with a value for each action.
+        column_keys: The keys that name several columns.
+        table_words: The texts that one of the `table_keys` takes as a word, and not as a path.
         allows_group_policy: Whether the rule's own keys allow `personalize_by`.
         closes_new_segments: Whether a segment that the solve never saw gets nothing. Otherwise it
             pays the average price.
@@ -98,6 +101,9 @@ class Rule(StrictModel):
     table_keys: ClassVar[tuple[str, ...]] = ()
     default_frontier_keys: ClassVar[tuple[str, ...]] = ()
     selection_keys: ClassVar[tuple[str, ...]] = ("actions",)
+    by_action_keys: ClassVar[tuple[str, ...]] = ()
+    column_keys: ClassVar[tuple[str, ...]] = ("per", "where")
+    table_words: ClassVar[tuple[str, ...]] = ()
     allows_group_policy: ClassVar[bool] = True
     closes_new_segments: ClassVar[bool] = False
 

@@ -9,7 +9,6 @@ import numpy as np
 from earmark._campaign.data.actions.actions import Actions
 from earmark._campaign.data.actions.periods import Period
 from earmark._campaign.data.customers.grids import Grid, GridRequest
-from earmark._campaign.data.customers.parts import Part, row_place
 from earmark._campaign.data.customers.segments import Segments, could_be_covered, find_segments
 from earmark._campaign.data.pairs.plan_rules import PastContacts, Scope
 from earmark._campaign.data.pairs.quantity import Quantity
@@ -17,8 +16,7 @@ from earmark._campaign.rules.constraint import Constraint, RuleCheck
 from earmark._campaign.rules.report_records import RuleRows, WorstMiss
 from earmark._campaign.rules.rule import BindingContext, Rule
 from earmark._runtime import formatting, limits
-from earmark._runtime.arrays import Bools, Floats, Ints, first_true
-from earmark._runtime.errors import InputError
+from earmark._runtime.arrays import Bools, Floats, Ints
 from earmark._runtime.formatting import short_list
 
 
@@ -29,13 +27,11 @@ class CoveredUnits(NamedTuple):
         scope: The covered cells, and the grid of households if there is one.
         noun: The word for what shares the rule, such as "customer" or "household".
         customers: The number of covered customers.
-        blanks: For each customer column in `per`, the cells that have no label in it.
     """
 
     scope: Scope
     noun: str
     customers: int
-    blanks: dict[str, Ints]
 
 
 class HistoryUse(NamedTuple):
@@ -95,15 +91,9 @@ class UnitRule(Rule):
         scope = Scope(grids[0].number, covered.of_cell >= 0, household_grid=None)
         customers = int(covered.size.sum())
         if len(grids) == 1:
-            return covered, CoveredUnits(scope, "customer", customers, blanks={})
-        labels = grids[1].labels
-        blanks = {
-            column.name: np.flatnonzero(column.is_null().to_numpy())
-            for column in labels
-            if column.null_count()
-        }
+            return covered, CoveredUnits(scope, "customer", customers)
         shared = replace(scope, household_grid=grids[1].number)
-        return covered, CoveredUnits(shared, " / ".join(labels.columns), customers, blanks)
+        return covered, CoveredUnits(shared, " / ".join(grids[1].columns), customers)
 
     def _past_customers(
         self, cover: CoveredUnits, grids: list[Grid], context: BindingContext
@@ -182,18 +172,6 @@ class UnitConstraint(Constraint):
 
     rule: UnitRule
     cover: CoveredUnits
-
-    def household_ids(self, grids: Sequence[Grid], customers: Part) -> Ints | None:
-        scope = self.cover.scope
-        if scope.household_grid is None:
-            return None
-        cells = {grid: grids[grid].cell_of_customer for grid in (scope.grid, scope.household_grid)}
-        household = scope.group_numbers(cells)
-        for column, blank_cells in self.cover.blanks.items():
-            if (is_blank := np.isin(household, blank_cells)).any():
-                place = row_place(customers, first_true(is_blank), column)
-                raise InputError(f"{place}: blank, but rule {self.name!r} needs it")
-        return household
 
     def check(self, tally: UnitTally, noise: float, smallest: Floats) -> UnitCheck:
         missed = np.full(int(np.ceil(tally.broken)), max(tally.worst_miss))

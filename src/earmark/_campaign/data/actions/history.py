@@ -22,8 +22,10 @@ from earmark._io.column_names import find_columns
 from earmark._io.labels.index import LabelIndex
 from earmark._io.labels.spelling import KnownLabels
 from earmark._io.tables.table import Table
+from earmark._optimizer.problem.shard import Shard
 from earmark._runtime.arrays import Bools, Ints
 from earmark._runtime.diagnostics import DeferredError
+from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.formatting import counted
 
 
@@ -35,6 +37,10 @@ class MatchedHistory:
     customer: Ints  # (rows,) the customer's input row, or -1 for someone else
     # This maps the number of each grid of households to each row's cell in it, or -1 for none.
     household: Mapping[int, Ints]
+
+    def added_to(self, shards: Sharded[Shard]) -> Sharded[Shard]:
+        """Return the parts' shards. The rules hold the contacts, so the shards need none."""
+        return shards
 
     def household_representatives(
         self, households: Grid, covered: Bools, would_be_covered: Bools

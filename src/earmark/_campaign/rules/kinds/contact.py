@@ -1,6 +1,5 @@
 """`[[contact]]`: bounds on what one customer or household gets, in all or over time."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -9,7 +8,7 @@ from pydantic import model_validator
 
 from earmark._campaign.data.actions.actions import Actions
 from earmark._campaign.data.customers.grids import Grid
-from earmark._campaign.data.customers.parts import Part, row_place
+from earmark._campaign.data.customers.parts import row_place
 from earmark._campaign.data.customers.segments import refuse_blank_cells
 from earmark._campaign.data.pairs.plan_rules import PastContacts, PlanLimit, PlanRule
 from earmark._campaign.data.pairs.quantity import Quantity
@@ -36,7 +35,7 @@ from earmark._campaign.rules.unit import (
 from earmark._optimizer.problem.plan_rules import day_keys
 from earmark._optimizer.problem.shard import COUNT
 from earmark._runtime import formatting, limits
-from earmark._runtime.arrays import Floats, Ints, first_true, sorted_unique
+from earmark._runtime.arrays import Floats, Ints, sorted_unique
 from earmark._runtime.errors import InputError
 from earmark._runtime.tolerances import ROUNDOFF
 
@@ -65,6 +64,7 @@ class Contact(UnitRule, TimedRule):
 
     kind: ClassVar = "contact"
     default_frontier_keys: ClassVar = ("min", "max")
+    by_action_keys: ClassVar = ("of",)
 
     of: values.Quantity = "count"
     actions: values.Selection | None = None
@@ -216,22 +216,6 @@ class _ContactConstraint(UnitConstraint):
     @property
     def _slot_count(self) -> int:
         return self.sums[0].slot_count
-
-    def household_ids(self, grids: Sequence[Grid], customers: Part) -> Ints | None:
-        """Number the households, and refuse a column of bounds that differs within one."""
-        household = super().household_ids(grids, customers)
-        for column, by_cell in ((self.rule.min, self.low), (self.rule.max, self.high)):
-            if household is None or not isinstance(column, str):
-                continue
-            by_customer = by_cell[grids[self.cover.scope.grid].cell_of_customer]
-            by_household = np.zeros(household.max() + 2)  # The last entry takes household -1.
-            by_household[household] = by_customer
-            if (differs := (by_household[household] != by_customer) & (household >= 0)).any():
-                place = row_place(customers, first_true(differs), column)
-                raise InputError(
-                    f"{place}: rule {self.name!r} needs one value for each {self.cover.noun}"
-                )
-        return household
 
     def plan_rules(self) -> list[PlanRule]:
         """Return one limit or, for a rule with a `min`, one limit for each slot."""

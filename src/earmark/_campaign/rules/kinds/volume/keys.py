@@ -79,6 +79,7 @@ class Volume(TotalsRule, TimedRule):
     kind: ClassVar = "volume"
     table_keys: ClassVar = ("bounds",)
     default_frontier_keys: ClassVar = SIDES
+    by_action_keys: ClassVar = ("of", "over", *SIDES)
 
     average: bool = False
     min: values.Bound | None = None
