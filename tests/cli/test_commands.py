@@ -204,7 +204,7 @@ def test_demo_and_the_chain_from_its_experiment(tmp_path):
 
 @pytest.mark.long
 def test_the_calendar_demo_and_its_report(tmp_path):
-    done = run("demo", "--calendar", "--customers", 20_000, "--out", tmp_path)
+    done = run("demo", "--calendar", "--customers", 20_000, "--out", tmp_path, "--quiet")
     assert (done.exit_code, done.stderr) == (0, "")
     costliest = [line.split("`")[1] for line in done.stdout.splitlines() if "- Without" in line]
     assert costliest[:2] == ["call center after call center", "call center after direct mail"]
@@ -217,3 +217,19 @@ def test_the_demo_leaves_a_users_campaign_alone(tmp_path):
     path = write_tiny(tmp_path)
     assert run("demo", "--out", tmp_path).exit_code == 2
     assert path.read_text() == TINY_TOML
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_long", "logs"),
+    [
+        ([], False, False),
+        ([], True, True),
+        (["--verbose"], False, True),
+        (["--quiet"], True, False),
+    ],
+)
+def test_a_captured_command_logs_once_it_takes_long(flags, is_long, logs, tmp_path, monkeypatch):
+    monkeypatch.setattr("earmark._runtime.progress._Job.seconds", 60.0 if is_long else 0.0)
+    done = run("solve", write_tiny(tmp_path), "--out", tmp_path / "out", "--threads", 1, *flags)
+    assert done.exit_code == 0 and "reading the customers" not in done.stdout
+    assert ("reading the customers" in done.stderr) == bool(done.stderr) == logs

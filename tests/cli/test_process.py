@@ -36,7 +36,7 @@ def load(*args, real=highs.load, **options):
 highs.load = load
 app.main()
 """
-    flags = ["--method", "highs", *(["--time-limit", 3] if stop == "limit" else [])]
+    flags = ["--quiet", "--method", "highs", *(["--time-limit", 3] if stop == "limit" else [])]
     done = python(script, "solve", write_club(tmp_path, 400_000), "--out", tmp_path, *flags)
     assert (done.returncode, done.stderr) == (4, "")
     assert json.loads((tmp_path / "summary.json").read_text())["status"] == "stopped"

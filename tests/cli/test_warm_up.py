@@ -51,3 +51,16 @@ for name in ("_solve", "_decide", "_choose_launches", "_solve_calendar", "_estim
     done = python(["-m", "earmark", "warm-up"], tmp_path / "cache", PYTHONPATH=search_path)
     assert done.returncode == 2
     assert "No space left on device" in done.stderr
+
+
+@pytest.mark.long
+def test_a_dry_run_finds_the_kernels_of_a_solve_and_compiles_none(tmp_path):
+    script = """
+import sys
+from earmark._cli.precompiling import dry_run
+from earmark._cli.synthetic.small import small_campaign
+calls = dry_run(small_campaign(20_000))
+print("numba" in sys.modules, *(kernel.__name__ for kernel in calls))
+"""
+    has_numba, *kernels = python(["-c", script], tmp_path).stdout.split()
+    assert has_numba == "False" and "descend" in kernels and len(kernels) > 10

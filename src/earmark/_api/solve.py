@@ -30,12 +30,14 @@ from earmark._runtime.control import RunControl, in_background
 from earmark._runtime.diagnostics import with_warnings_issued
 from earmark._runtime.errors import InputError, Stopped
 from earmark._runtime.processes import fork_safe
+from earmark._runtime.progress import as_job
 from earmark._runtime.tolerances import OPTIMALITY_TOL
 from earmark._serving.storing import store_solve
 
 
 @with_warnings_issued
 @fork_safe
+@as_job("solving")
 def solve(
     campaign: Campaign | str | os.PathLike[str],
     *,
@@ -72,7 +74,7 @@ def solve(
         workers: Start this many local Dask workers.
         scheduler: Join the Dask scheduler at this address, instead of starting workers.
         client: Use this Dask client, instead of starting workers or joining a scheduler.
-        progress: Called with a line of text at each step.
+        progress: Called with a line of text at each step, in place of the progress display.
 
     Raises:
         InputError: A table, the campaign or an option cannot be used.

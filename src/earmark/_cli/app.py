@@ -14,6 +14,7 @@ from earmark._cli import (
     demo,
     exit_codes,
     experiments,
+    logs,
     printing,
     process,
     warm_up,
@@ -40,7 +41,7 @@ for command in (
     campaigns.export,
     warm_up.warm_up,
 ):
-    app.command()(exit_codes.with_exit_codes(command))
+    app.command()(exit_codes.with_exit_codes(logs.with_log_flags(command)))
 
 
 def _show_version(asked: bool) -> None:

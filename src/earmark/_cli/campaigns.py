@@ -1,6 +1,7 @@
 """The commands that take a campaign file."""
 
 import json
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
 
@@ -8,6 +9,8 @@ from typer import Argument, Option
 
 import earmark
 from earmark._cli import exit_codes, printing
+from earmark._cli.precompiling import precompiling_process
+from earmark._report.rendering.drawing import drawing_process
 from earmark._runtime.errors import InputError
 from earmark._runtime.tolerances import OPTIMALITY_TOL
 
@@ -56,7 +59,10 @@ def solve(
         raise InputError("--to-database and --to-table go together")
     if to_database and to_table:
         _check_table(campaign, to_database, to_table, replace_table)
-    with printing.progress() as progress:
+    with ExitStack() as helpers:
+        if threads != 1:
+            helpers.enter_context(drawing_process())
+            helpers.enter_context(precompiling_process(campaign))
         result = earmark.solve(
             campaign,
             out=out,
@@ -69,7 +75,6 @@ def solve(
             memory_limit=memory_limit,
             workers=workers,
             scheduler=scheduler,
-            progress=progress,
         )
     printing.print_result(result, out)
     if to_database and to_table and result.keeps_rules and result.status == "optimal":
@@ -97,10 +102,7 @@ def check(
     memory_limit: MemoryLimit = None,
 ) -> None:
     """Show how the tables match and whom each rule covers, without solving."""
-    with printing.progress() as progress:
-        checked = earmark.check(
-            campaign, threads=threads, memory_limit=memory_limit, progress=progress
-        )
+    checked = earmark.check(campaign, threads=threads, memory_limit=memory_limit)
     if as_json:
         print(json.dumps(checked.summary, indent=2))
         return
@@ -120,8 +122,7 @@ def export(
     ] = False,
 ) -> None:
     """Write the campaign's linear program for another solver."""
-    with printing.progress("writing the linear program"):
-        earmark.export(campaign, out, portable=portable)
+    earmark.export(campaign, out, portable=portable)
     printing.say(f"Written to {out}.")
     if not portable:
         printing.say("For CBC or GLPK, add --portable: they cannot be told to maximize.", "dim")
@@ -155,18 +156,16 @@ def frontier(
         chosen = _evenly_spaced(_parse_value(start), _parse_value(stop), points)
     else:
         raise InputError("give either --from and --to, or --values")
-    with printing.progress() as progress:
-        curve = earmark.frontier(
-            campaign,
-            rule,
-            chosen,
-            key=key,
-            action=action,
-            tolerance=tolerance,
-            time_limit=time_limit,
-            threads=threads,
-            progress=progress,
-        )
+    curve = earmark.frontier(
+        campaign,
+        rule,
+        chosen,
+        key=key,
+        action=action,
+        tolerance=tolerance,
+        time_limit=time_limit,
+        threads=threads,
+    )
     printing.warn(curve.warnings)
     named = curve.table.rename({"value": curve.label, "objective": curve.goal})
     printing.print_frame(named, text_columns=0)
@@ -213,15 +212,13 @@ def compare(
     threads: Threads = None,
 ) -> int:
     """Compare campaigns, or show what each rule of one costs."""
-    with printing.progress() as progress:
-        comparison = earmark.compare(
-            campaigns,
-            by=by,
-            tolerance=tolerance,
-            time_limit=time_limit,
-            threads=threads,
-            progress=progress,
-        )
+    comparison = earmark.compare(
+        campaigns,
+        by=by,
+        tolerance=tolerance,
+        time_limit=time_limit,
+        threads=threads,
+    )
     printing.warn(comparison.warnings)
     printing.print_frame(comparison.table, text_columns=2)
     moves = comparison.moves

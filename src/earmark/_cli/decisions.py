@@ -83,17 +83,16 @@ def apply(
     read: ReadSettings = None,
 ) -> None:
     """Decide for new customers at the stored prices, within the hard maxima."""
-    with printing.progress("deciding"):
-        applied = earmark.apply(
-            solved,
-            customers=table_file(customers, read, MAIN_FILE, "customers"),
-            scores=table_file(scores, read, MAIN_FILE, "scores"),
-            history=table_file(history, read, MAIN_FILE, "history"),
-            out=out,
-            format=format,
-            live=live,
-            arrivals=arrivals,
-        )
+    applied = earmark.apply(
+        solved,
+        customers=table_file(customers, read, MAIN_FILE, "customers"),
+        scores=table_file(scores, read, MAIN_FILE, "scores"),
+        history=table_file(history, read, MAIN_FILE, "history"),
+        out=out,
+        format=format,
+        live=live,
+        arrivals=arrivals,
+    )
     printing.warn(applied.warnings)
     objective = money(applied.objective)
     printing.say(

@@ -9,6 +9,7 @@ from typer import Option
 import earmark
 from earmark._cli import campaigns, printing
 from earmark._runtime.errors import InputError
+from earmark._runtime.progress import job
 
 _CUSTOMERS_PER_ZIP = 2000  # A zip this large lets a list keep the rules' narrow bands.
 _MARK = "# A synthetic campaign."  # The demo replaces only a campaign that starts with this.
@@ -62,7 +63,7 @@ def _staged(out: Path) -> AbstractContextManager[Path]:
 def _run_calendar(out: Path, customers: int) -> int:
     from earmark._cli.synthetic.calendars import write_season
 
-    with printing.progress("writing the data"), _staged(out) as stage:
+    with job("writing the data"), _staged(out) as stage:
         write_season(stage, customers, households=True, history=True, named=True)
     printing.say(f"Synthetic data: {customers:,} customers and 175 dated activities.", "bold")
     return campaigns.solve(out / _CAMPAIGN, out)
@@ -81,7 +82,7 @@ def _run_club(out: Path, customers: int) -> int:
     from earmark._cli.synthetic.club import write_club
 
     zips = _announce_club(customers)
-    with printing.progress("writing the data"), _staged(out) as stage:
+    with job("writing the data"), _staged(out) as stage:
         write_club(stage, customers, zips=zips)
     return campaigns.solve(out / _CAMPAIGN, out)
 
@@ -94,7 +95,7 @@ def _run_experiment(out: Path, customers: int) -> int:
     from earmark._io.formats.write import write_frame
 
     zips = _announce_club(customers)
-    with printing.progress("writing the data"), _staged(out) as stage:
+    with job("writing the data"), _staged(out) as stage:
         trial = simulate(customers, zips=zips)
         write_frame(trial.table, stage / "experiment.parquet")
         estimate = earmark.estimate(

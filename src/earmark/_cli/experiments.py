@@ -73,31 +73,30 @@ def estimate(
     protect_inputs([out], [save] if save else [])
     if save:
         check_model_path(save)  # A refusal must come before the fit, and before --out is replaced.
-    with printing.progress("fitting the models"):
-        scored = earmark.estimate(
-            table_file(experiment, read, MAIN_FILE),
-            treatment=treatment,
-            control=control,
-            outcome=outcome,
-            features=_parse_features(features),
-            customers=table_file(customers, read, "customers"),
-            model=model,
-            margin=None if margin is None else _parse_amount(margin),
-            propensity=propensity,
-            strata=_parse_names(strata),
-            costs=_parse_costs(costs),
-            paid=paid,
-            holdout=holdout,
-            cluster=cluster,
-            id=id,
-            seed=seed,
-            spelling=parse_spellings(spelling),
-            later=_parse_names(later),
-            checks=checks,
-        )
-        scored.write(out)
-        if save:
-            scored.save(save)
+    scored = earmark.estimate(
+        table_file(experiment, read, MAIN_FILE),
+        treatment=treatment,
+        control=control,
+        outcome=outcome,
+        features=_parse_features(features),
+        customers=table_file(customers, read, "customers"),
+        model=model,
+        margin=None if margin is None else _parse_amount(margin),
+        propensity=propensity,
+        strata=_parse_names(strata),
+        costs=_parse_costs(costs),
+        paid=paid,
+        holdout=holdout,
+        cluster=cluster,
+        id=id,
+        seed=seed,
+        spelling=parse_spellings(spelling),
+        later=_parse_names(later),
+        checks=checks,
+    )
+    scored.write(out)
+    if save:
+        scored.save(save)
     printing.print_estimate(scored, out)
     for note in scored.notes:
         printing.say(note, "dim")
@@ -151,31 +150,30 @@ def evaluate(
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Measure a policy's gain on an experiment, or a sent campaign's against its holdout."""
-    with printing.progress("measuring the policy"):
-        evaluation = earmark.evaluate(
-            table_file(experiment, read, MAIN_FILE),
-            policy=table_file(policy, read, "policy"),
-            treatment=treatment,
-            control=control,
-            outcome=outcome,
-            features=_parse_features(features),
-            scores=table_file(scores, read, "scores"),
-            model=model,
-            margin=None if margin is None else _parse_amount(margin),
-            costs=_parse_costs(costs),
-            paid=paid,
-            propensity=propensity,
-            strata=_parse_names(strata),
-            cluster=cluster,
-            id=id,
-            seed=seed,
-            spelling=parse_spellings(spelling),
-            later=_parse_names(later),
-            checks=checks,
-            sent=sent,
-            missing=missing,
-            out=out,
-        )
+    evaluation = earmark.evaluate(
+        table_file(experiment, read, MAIN_FILE),
+        policy=table_file(policy, read, "policy"),
+        treatment=treatment,
+        control=control,
+        outcome=outcome,
+        features=_parse_features(features),
+        scores=table_file(scores, read, "scores"),
+        model=model,
+        margin=None if margin is None else _parse_amount(margin),
+        costs=_parse_costs(costs),
+        paid=paid,
+        propensity=propensity,
+        strata=_parse_names(strata),
+        cluster=cluster,
+        id=id,
+        seed=seed,
+        spelling=parse_spellings(spelling),
+        later=_parse_names(later),
+        checks=checks,
+        sent=sent,
+        missing=missing,
+        out=out,
+    )
     if as_json:
         print(json.dumps(evaluation.summary, indent=2))
     else:

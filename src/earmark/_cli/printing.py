@@ -1,7 +1,6 @@
 """What the commands print. Users' text is never read as markup or sent to the terminal raw."""
 
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -34,17 +33,6 @@ def say(text: str, style: str = "", stderr: bool = False) -> None:
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
         say(f"warning: {warning}", "yellow", stderr=True)
-
-
-@contextmanager
-def progress(first: str = "starting") -> Iterator[Callable[[str], None] | None]:
-    """Show a line of progress, and yield the function that updates it, or None when piped."""
-    console = Console(stderr=True)
-    if not (console.file.isatty() and Console().file.isatty()):
-        yield None
-        return
-    with console.status(_plain(first)) as status:
-        yield lambda message: status.update(_plain(message))
 
 
 def print_table(

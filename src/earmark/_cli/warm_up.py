@@ -1,16 +1,14 @@
 """The `warm-up` command, which compiles every kernel by running small synthetic campaigns."""
 
-import os
-import subprocess
 import tempfile
 from pathlib import Path
 
 import earmark
 from earmark._cli import printing
-from earmark._runtime.errors import InputError, SolverError
-from earmark._runtime.processes import command_to_call
+from earmark._runtime.errors import InputError
+from earmark._runtime.helper_process import HelperProcess, RemoteCall
+from earmark._runtime.progress import job
 
-_ACTIONS = ["a", "b", "c"]
 _CUSTOMERS = 20_000  # With this many, a solve samples the customers and then screens them.
 _FEW_CUSTOMERS = 600  # The jobs that solve many times use this many.
 _CALENDAR_CUSTOMERS = 20
@@ -27,29 +25,13 @@ def warm_up() -> None:
         )
     # A container image may run on other processors than the one that built it, so a second process
     # compiles generic code.
-    generic_process = subprocess.Popen(
-        command_to_call(_compile_and_print_error),
-        env=os.environ | cache.GENERIC_PROCESSOR,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
-    with generic_process, printing.progress("compiling"):
-        try:
-            native_write_error = _compile_all()
-            generic_write_error, stderr = generic_process.communicate()
-        finally:
-            generic_process.kill()
-    if generic_process.returncode:
-        raise SolverError(f"compiling for other processors failed: {stderr.strip()}")
+    with job("compiling"), HelperProcess(cache.GENERIC_PROCESSOR, is_silent=True) as generic:
+        generic.send(RemoteCall(_compile_all))
+        native_write_error = _compile_all()
+        generic_write_error = generic.receive()
     if write_error := native_write_error or generic_write_error:
         raise InputError(f"cannot write to {folder}: {write_error}")
     printing.say(f"Compiled into {folder}.")
-
-
-def _compile_and_print_error() -> None:
-    """Run in the process that compiles generic code, whose parent reads what it prints."""
-    print(_compile_all(), end="")
 
 
 def _compile_all() -> str:
@@ -59,41 +41,21 @@ def _compile_all() -> str:
 
     interpreting.stop()
     jit.start_numba(may_use_generic_code=False)
-    for job in (_solve, _decide, _choose_launches, _solve_calendar, _estimate):
+    for exercise in (_solve, _decide, _choose_launches, _solve_calendar, _estimate):
         with tempfile.TemporaryDirectory() as scratch:
-            job(Path(scratch))
+            exercise(Path(scratch))
     cache.mark_complete()
     return next((error.strerror or str(error) for error in cache.write_errors), "")
-
-
-def _campaign(customers: int, has_plans: bool = False) -> "earmark.Campaign":
-    """Make a synthetic campaign. Its budget cannot be used up exactly, so it needs local search."""
-    import numpy as np
-    import polars as pl
-
-    random = np.random.default_rng(0)
-    ids = np.arange(customers)
-    columns: dict[str, object] = {"id": ids, "home": ids // 2, "zip": ids % 8}
-    for action in _ACTIONS:
-        columns[f"profit_{action}"] = random.normal(1.0, 1.0, customers)
-        columns[f"cost_{action}"] = random.uniform(0.5, 1.5, customers)
-    return earmark.Campaign(
-        customers=pl.DataFrame(columns),
-        id="id",
-        actions=_ACTIONS,
-        maximize="profit_{action}",
-        volume=[earmark.Volume(name="cap", of="cost_{action}", max=customers // 3)],
-        similarity=[earmark.Similarity(name="fairness", between="zip", ratio=2.0)],
-        contact=[earmark.Contact(per=["home"], max=1)] if has_plans else [],
-    )
 
 
 def _solve(scratch: Path) -> None:
     import polars as pl
 
+    from earmark._cli.synthetic.small import small_campaign
+
     for has_plans in (False, True):
-        earmark.solve(_campaign(_CUSTOMERS, has_plans), threads=1)
-    campaign = _campaign(_FEW_CUSTOMERS)
+        earmark.solve(small_campaign(_CUSTOMERS, has_plans), threads=1)
+    campaign = small_campaign(_FEW_CUSTOMERS)
     pl.DataFrame(campaign.customers).write_csv(scratch / "customers.csv")
     cap = earmark.Volume(max=_FEW_CUSTOMERS // 2)
     tied = campaign.replace(customers=scratch / "customers.csv", maximize=1.0, volume=[cap])
@@ -103,15 +65,19 @@ def _solve(scratch: Path) -> None:
 
 
 def _decide(scratch: Path) -> None:
-    campaign = _campaign(_FEW_CUSTOMERS)
+    from earmark._cli.synthetic.small import small_campaign
+
+    campaign = small_campaign(_FEW_CUSTOMERS)
     result = earmark.solve(campaign.replace(holdout="10%", seed=0), threads=1)
     earmark.apply(result, customers=campaign.customers, live=scratch / "live.sqlite")
 
 
 def _choose_launches(_: Path) -> None:
+    from earmark._cli.synthetic.small import small_campaign
+
     launch = earmark.Launch(cost=10.0, at_most=2)
     for has_plans in (False, True):
-        earmark.solve(_campaign(_FEW_CUSTOMERS, has_plans).replace(launch=[launch]), threads=1)
+        earmark.solve(small_campaign(_FEW_CUSTOMERS, has_plans).replace(launch=[launch]), threads=1)
 
 
 def _solve_calendar(scratch: Path) -> None:

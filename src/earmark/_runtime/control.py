@@ -18,6 +18,7 @@ from typing import Any, Self, TypeVar
 
 from earmark._runtime.errors import Stopped
 from earmark._runtime.jit.timing import CompileTimer
+from earmark._runtime.progress import hide_display, report_step
 
 T = TypeVar("T")
 
@@ -83,6 +84,8 @@ class RunControl:
 
     def __enter__(self) -> Self:
         self.compile_timer.__enter__()
+        if self._progress:
+            hide_display()
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
@@ -117,6 +120,7 @@ class RunControl:
 
     def show_progress(self, message: str) -> None:
         try:
+            report_step(self._prefix + message)
             if self._progress:
                 self._progress(self._prefix + message)
         except KeyboardInterrupt:

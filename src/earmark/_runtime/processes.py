@@ -1,42 +1,26 @@
-"""Call Earmark's functions in a fresh interpreter, as a forked process must.
+"""Keep Earmark usable in a forked process.
 
 Polars' threads do not survive a fork, and a child that needs them hangs. So in a forked child each
 entry point hands its call to a fresh interpreter. A child is known by its process id, because some
 servers, such as uWSGI, fork without running Python's hooks.
-
-Process pools would not do. They start no process from a pool's daemon worker, they import the
-user's main module first, and they die noisily at Ctrl-C.
 """
 
 import functools
 import io
 import os
 import pickle
-import subprocess
 import sys
-import sysconfig
 import threading
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
-from earmark._runtime.errors import InputError, SolverError
+from earmark._runtime.errors import InputError
+from earmark._runtime.helper_process import HelperProcess, RemoteCall
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _LAZY_FRAME_SECONDS = 20  # Pickling a LazyFrame is instant, or else it hangs.
 _process_for_polars = os.getpid()  # Polars is safe to use in this process only.
-
-
-class _RemoteCall(NamedTuple):
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    keywords: dict[str, Any]
-
-
-class _Reply(NamedTuple):
-    answer: Any = None
-    error: Exception | None = None
 
 
 def note_process() -> None:
@@ -67,56 +51,14 @@ def fork_safe(function: F) -> F:
         if _may_use_polars():
             return function(*args, **keywords)
         keywords.pop("progress", None)
-        return _in_fresh_interpreter(_RemoteCall(call, args, keywords))
+        with HelperProcess() as helper:
+            helper.send(RemoteCall(call, args, keywords), dumps=_pickled)
+            return helper.receive()
 
     return cast(F, call)
 
 
-def command_to_call(function: Callable[[], None]) -> list[str]:
-    """Return the command line that calls a function of a module in a fresh interpreter."""
-    name = function.__name__
-    script = f"from {function.__module__} import {name}; {name}()"
-    return [_python(), "-P", "-c", script]  # With -P, no file of the user's can shadow a library.
-
-
-def _python() -> str:
-    """Find the interpreter. In a server that embeds Python, `sys.executable` is the server."""
-    if Path(sys.executable).name.lower().startswith("python"):
-        return sys.executable
-    beside_scripts = Path(sysconfig.get_path("scripts"), "python3")
-    installed = Path(sys.exec_prefix, "bin", "python3")
-    return str(beside_scripts if beside_scripts.exists() else installed)
-
-
-def _in_fresh_interpreter(call: _RemoteCall) -> Any:
-    process = subprocess.run(
-        command_to_call(_answer_call),
-        input=_pickled(call),
-        stdout=subprocess.PIPE,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-    )
-    if process.returncode:
-        raise SolverError(f"the helper process ended with code {process.returncode}")
-    reply: _Reply = pickle.loads(process.stdout)
-    if reply.error is not None:
-        raise reply.error
-    return reply.answer
-
-
-def _answer_call() -> None:
-    """Read a call from standard input, and write its reply. The fresh interpreter runs this."""
-    pipe = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # Whatever a library prints stays out of the reply.
-    call: _RemoteCall = pickle.load(sys.stdin.buffer)
-    try:
-        reply = _Reply(answer=call.function(*call.args, **call.keywords))
-    except Exception as error:
-        reply = _Reply(error=error)
-    pickle.dump(reply, pipe)
-    pipe.flush()
-
-
-def _pickled(call: _RemoteCall) -> bytes:
+def _pickled(call: RemoteCall) -> bytes:
     """Pickle a call.
 
     A frame is pickled one chunk at a time, since Polars needs its threads to pickle several chunks.

@@ -6,6 +6,7 @@ cannot make a wrong answer pass, because only the verifier calls an answer optim
 
 from dataclasses import dataclass, field
 
+from earmark._optimizer.settings import OptimizerSettings
 from earmark._planning.settings.analysis import PriceSettings, RuleCostSettings
 from earmark._planning.settings.benders import BendersSettings
 from earmark._planning.settings.infeasibility import InfeasibilitySettings
@@ -19,6 +20,7 @@ from earmark._planning.settings.rounding import (
 class PlanningSettings:
     """The settings of all algorithms that `solve_dataset` runs."""
 
+    optimizer: OptimizerSettings = field(default_factory=OptimizerSettings)
     priorities: PrioritySettings = field(default_factory=PrioritySettings)
     benders: BendersSettings = field(default_factory=BendersSettings)
     rounding: RoundingSettings = field(default_factory=RoundingSettings)

@@ -144,5 +144,9 @@ def as_text(summary: Summary, actions: pl.DataFrame | None) -> str:
 
 
 def is_optimal(summary: Summary) -> bool:
-    """Say whether the list is optimal and misses no rule, as its headline then tells."""
-    return headline(summary).startswith("Optimal:")
+    """Say whether a solve ended optimal, with a good list that misses no rule."""
+    listed = summary["assignment"]
+    if summary["applied"] or summary["status"] != "optimal" or listed is None:
+        return False
+    is_poor = listed["fallback"] or (listed["may_be_missing"] or 0.0) > POOR_LIST_GAP
+    return listed["keeps_rules"] and not listed["missed_rules"] and not is_poor

@@ -8,7 +8,7 @@ tiny input (see `interpreting`).
 Kernels release the GIL and run under our own threads on fixed shards, with sums taken in shard
 order. That keeps results identical at any thread count, which Numba's `prange` does not.
 
-This package imports only `arrays` and `version` from the rest of Earmark.
+This package imports only `arrays`, `errors` and `version` from the rest of Earmark.
 """
 
 import functools
@@ -98,7 +98,7 @@ def _kernel(function: F, max_interpreted_items: int | None) -> F:
     def call(*arguments: Any, **keywords: Any) -> Any:
         if keywords:
             arguments = inspect.signature(function).bind(*arguments, **keywords).args
-        if max_interpreted_items is not None and interpreting.is_on():
+        if interpreting.is_on():
             with suppress(interpreting.Declined):
                 return interpreting.run(function, arguments, max_interpreted_items)
         types = _type_key(arguments)

@@ -41,10 +41,20 @@ def compile_for(function: Function, arguments: tuple[Any, ...]) -> Function:
         return _dispatchers[function, signature]
 
 
+def compile_into_cache(function: Function, arguments: tuple[Any, ...]) -> None:
+    """Compile a kernel for another process, unless the cache has it already."""
+    if not _cache_entry(function, tuple(map(numba.typeof, arguments))).find():
+        compile_for(function, arguments)
+
+
+def _cache_entry(function: Function, signature: Signature) -> cache.CacheEntry:
+    options = f"{numba.config.BOUNDSCHECK} {numba.config.DISABLE_JIT}"
+    return cache.CacheEntry(function, signature, options)
+
+
 def _load_or_compile(function: Function, signature: Signature) -> Function:
     _register_subroutines()
-    options = f"{numba.config.BOUNDSCHECK} {numba.config.DISABLE_JIT}"
-    entry = cache.CacheEntry(function, signature, options)
+    entry = _cache_entry(function, signature)
     if dispatcher := _load(function, signature, entry):
         return dispatcher
     with timing.compiling(), entry.locked():

@@ -4,12 +4,15 @@ On a tiny input, Python is quicker than even loading the kernels from the cache.
 on sizes alone. Once a process has met a larger input, or many tiny ones, it interprets no more.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from earmark._runtime.arrays import Array
+from earmark._runtime.errors import Stopped
 from earmark._runtime.jit.registry import Function
 
 # Python runs a kernel on at most this many items. That takes it a few milliseconds.
@@ -31,6 +34,9 @@ class InterpreterBudget:
 
 budget = InterpreterBudget()
 
+FirstCalls = dict[Function, tuple[Any, ...]]  # These are the arguments of each kernel's first call.
+_dry_runs: list[FirstCalls] = []  # This has one item during a dry run, and otherwise none.
+
 
 def is_on() -> bool:
     return budget.calls_left > 0
@@ -41,8 +47,32 @@ def stop() -> None:
     budget.calls_left = 0
 
 
-def run(function: Function, arguments: tuple[Any, ...], max_items: int) -> Any:
-    """Run a kernel in Python, or raise `Declined` if its first argument has too many items."""
+@contextmanager
+def dry_run() -> Iterator[FirstCalls]:
+    """Record the kernels that the block calls, and let Python run them on input of any size.
+
+    A kernel that Python never runs raises `Stopped` instead, which ends that step of a solve.
+    """
+    _dry_runs.append({})
+    try:
+        yield _dry_runs[-1]
+    finally:
+        _dry_runs.pop()
+
+
+def run(function: Function, arguments: tuple[Any, ...], max_items: int | None) -> Any:
+    """Run a kernel in Python, or raise `Declined` if its first argument has too many items.
+
+    `max_items` is None for a kernel that Python never runs.
+    """
+    if _dry_runs:
+        _dry_runs[-1].setdefault(function, arguments)
+        if max_items is None:
+            raise Stopped
+        return _run_on_copies(function, arguments)
+
+    if max_items is None:
+        raise Declined
     items = _item_count(arguments[0])
     if items > max_items:
         stop()
