@@ -131,7 +131,7 @@ def test_a_warm_start_saves_steps_after_a_small_change():
 def test_the_estimates_improve_and_stop_at_the_step_limit():
     problem = random_case(0, customers=2000).problem()
     settings = OptimizerSettings(newton=NewtonSettings(max_steps=4))
-    estimates = list(improving_estimates(problem, RunControl(), settings))
+    estimates = list(improving_estimates(problem, RunControl(), settings=settings))
     assert estimates[-1].steps == 4
     assert dual_bound(problem, estimates[-1].duals) < dual_bound(problem, estimates[0].duals)
 

@@ -72,10 +72,13 @@ def estimate_duals(
 
 
 def improving_estimates(
-    problem: Problem, control: RunControl, settings: OptimizerSettings = DEFAULT_SETTINGS
+    problem: Problem,
+    control: RunControl,
+    start: WarmStart | None = None,
+    settings: OptimizerSettings = DEFAULT_SETTINGS,
 ) -> Iterator[DualEstimate]:
     """Yield the estimate at each Newton step, for a caller that may need only the first few."""
-    path = _CentralPath(problem, control, start=None, around=None, settings=settings.newton)
+    path = _CentralPath(problem, control, start, around=None, settings=settings.newton)
     for step in path.steps():
         yield path.estimate(step)
     yield path.estimate(step)
