@@ -33,6 +33,7 @@ class SolveOptions(NamedTuple):
     breaks_ties: bool = False  # whether to choose among equally good policies by hash
     exact: bool = False  # whether to solve to a tolerance of 0, as a later objective's floor needs
     optimizer: OptimizerSettings = DEFAULT_SETTINGS
+    is_tolerance_stated: bool = False  # if not, the choice of launches may get a looser tolerance
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Optimum:
     dual_bound: DualBound | None = None  # what the prices prove
     unit_clashes: list[Clash] = field(default_factory=list)  # of units that have no choice at all
     earlier: Sequence["Optimum"] = ()  # one for each objective that comes before this one
+    launch_tolerance: float = 0.0  # the gap that the choice of launches was allowed, if it had one
 
     @property
     def dataset(self) -> Dataset:

@@ -50,7 +50,7 @@ def find_optimum(
         claim = Optimum(compiled, "stopped", solution, solved_at=control.clock)
         if options.breaks_ties and solution.has_ties:
             claim = _break_ties(claim, options, control)
-        return _verified(claim, options.tolerance, control)
+        return verified(claim, options.tolerance, control)
 
     problem = compiled.problem
     best = solved_by(partial(_run_method, problem, options, start, control))
@@ -72,7 +72,7 @@ def with_ties_broken(optimum: Optimum, options: SolveOptions, control: RunContro
     if not (options.breaks_ties and optimum.solution.has_ties):
         return optimum
     claim = Optimum(optimum.compiled, "stopped", optimum.solution, optimum.solved_at)
-    return _verified(_break_ties(claim, options, control), options.tolerance, control)
+    return verified(_break_ties(claim, options, control), options.tolerance, control)
 
 
 def _run_method(
@@ -114,7 +114,7 @@ def _needs_polishing(optimum: Optimum) -> bool:
     )
 
 
-def _verified(claim: Optimum, tolerance: float, control: RunControl) -> Optimum:
+def verified(claim: Optimum, tolerance: float, control: RunControl) -> Optimum:
     """Recheck what the optimizer claims, even after a stop, and set the status from that."""
     compiled = claim.compiled
     solution = claim.solution
