@@ -69,6 +69,8 @@ def build_shards(
     recipe = _recipe_for_shards(campaign, inputs, context, constraints, grids)
     finest_grid = grids[recipe.finest_grid]
     as_read = _shards_of_parts(campaign, inputs, population, draw, grids, recipe, context)
+    if context.history is not None:
+        as_read = context.history.added_to(as_read)
     shards = _in_solving_order(as_read, inputs, population, constraints, grids, finest_grid, layout)
     is_regrouped = shards is not as_read
     if inputs.sentinels:

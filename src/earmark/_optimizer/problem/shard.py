@@ -5,6 +5,7 @@ customers who must all choose alike. An *option* is an action or a bundle. A *pa
 with an option that is open to them.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from earmark._runtime.arrays import (
     lengths_to_indptr,
 )
 from earmark._runtime.hashing import mix, to_uniform
-from earmark._runtime.jit import kernel
+from earmark._runtime.jit import inlined, kernel
 
 NO_INDEX = np.empty(0, np.int64)
 COUNT = -1  # As a row of amounts, this means that every pair adds 1.
@@ -52,6 +53,29 @@ class Shard(NamedTuple):
     member_indptr: Ints = NO_INDEX  # (units + 1,) This is empty where every customer is a unit.
     term_indptr: Ints = NO_INDEX  # (pairs + 1,) This is empty unless the units are groups.
     group_size: Floats = np.empty(0)  # (groups,)
+    # A customer's earlier contacts are a range of `past_tag`. The optimizer only carries them
+    # along, and the rules know what each tag stands for.
+    past_indptr: Ints = NO_INDEX  # (customers + 1,) This is empty if there is no history.
+    past_tag: Ints = np.empty(0, np.int32)  # (earlier contacts,)
+
+    @classmethod
+    def concat(cls, shards: Sequence["Shard"]) -> "Shard":
+        """Join some shards into one."""
+
+        def joined(name: str) -> Array:
+            arrays = [getattr(shard, name) for shard in shards]
+            if not name.endswith("indptr"):
+                return np.concatenate(arrays, axis=-1)
+            if not len(arrays[0]):
+                return NO_INDEX
+            return lengths_to_indptr(np.concatenate([np.diff(indptr) for indptr in arrays]))
+
+        names = [name for name in cls._fields if name not in ("amount_row", "max_unit_pairs")]
+        return cls(
+            **{name: joined(name) for name in names},
+            amount_row=shards[0].amount_row,
+            max_unit_pairs=max(shard.max_unit_pairs for shard in shards),
+        )
 
     @property
     def customers(self) -> int:
@@ -105,46 +129,82 @@ class Shard(NamedTuple):
             indptr=np.searchsorted(kept, self.indptr),
             option=self.option[kept],
             profit=self.profit[kept],
-            amounts=_gather(self.amounts, kept),
-            bins=_gather(self.bins, kept),
+            amounts=self.amounts.take(kept, axis=1),
+            bins=self.bins.take(kept, axis=1),
         )
 
     def take(self, units: Ints) -> "Shard":
+        """Return a copy of some units, in the order given."""
         member_indptr = NO_INDEX
-        customers = units
+        customers = np.array(units, np.int64, copy=None, order="C")
         if self.has_households:
-            member_indptr, customers = _take_runs(self.member_indptr, units)
-        indptr, pairs = _take_runs(self.indptr, customers)
+            member_indptr, customers = _take_runs(self.member_indptr, customers)
+        indptr = lengths_to_indptr(self.indptr[1:][customers] - self.indptr[customers])
         term_indptr = NO_INDEX
-        terms = pairs
         if self.has_groups:
-            term_indptr, terms = _take_runs(self.term_indptr, pairs)
-        return Shard(
+            term_indptr, _ = _take_runs(self.term_indptr, _take_runs(self.indptr, customers)[1])
+        past_indptr = past_contacts = NO_INDEX
+        if len(self.past_indptr):
+            past_indptr, past_contacts = _take_runs(self.past_indptr, customers)
+
+        pairs = indptr[-1]
+        terms = term_indptr[-1] if self.has_groups else pairs
+        taken = self._replace(
             indptr=indptr,
-            option=_gather(self.option, pairs),
-            profit=_gather(self.profit, pairs),
-            amounts=_gather(self.amounts, terms),
-            min_options=_gather(self.min_options, customers),
-            max_options=_gather(self.max_options, customers),
-            customer_hash=_gather(self.customer_hash, customers),
-            input_row=_gather(self.input_row, customers),
-            cells=_gather(self.cells, customers),
-            finest_cell=_gather(self.finest_cell, customers),
-            bins=_gather(self.bins, terms),
-            amount_row=self.amount_row,
-            max_unit_pairs=self.max_unit_pairs,
+            option=_unfilled(self.option, pairs),
+            profit=_unfilled(self.profit, pairs),
+            amounts=_unfilled(self.amounts, terms),
+            min_options=_unfilled(self.min_options, len(customers)),
+            max_options=_unfilled(self.max_options, len(customers)),
+            customer_hash=_unfilled(self.customer_hash, len(customers)),
+            input_row=_unfilled(self.input_row, len(customers)),
+            cells=_unfilled(self.cells, len(customers)),
+            finest_cell=_unfilled(self.finest_cell, len(customers)),
+            bins=_unfilled(self.bins, terms),
             member_indptr=member_indptr,
             term_indptr=term_indptr,
             group_size=self.group_size[customers] if self.has_groups else self.group_size,
+            past_indptr=past_indptr,
+            past_tag=self.past_tag[past_contacts],
         )
+        _copy_customers(self, customers, taken)
+        return taken
 
 
-def _gather(array: Array, index: Ints) -> Array:
-    """Return `array[..., index]`. Taking row by row, unchecked, is several times quicker."""
-    taken = np.empty((*array.shape[:-1], len(index)), array.dtype)
-    for row, out in zip(np.atleast_2d(array), np.atleast_2d(taken), strict=True):
-        row.take(index, out=out, mode="clip")
-    return taken
+def _unfilled(like: Array, length: int) -> Array:
+    """Return an array like another, but with this length on its last axis."""
+    return np.empty((*like.shape[:-1], length), like.dtype)
+
+
+@kernel
+def _copy_customers(shard: Shard, customers: Ints, taken: Shard) -> None:
+    """Fill `taken`, whose pointers are set. One pass needs no index of pairs, and is quickest."""
+    for new in range(len(customers)):
+        old = customers[new]
+        taken.min_options[new] = shard.min_options[old]
+        taken.max_options[new] = shard.max_options[old]
+        taken.customer_hash[new] = shard.customer_hash[old]
+        taken.input_row[new] = shard.input_row[old]
+        taken.finest_cell[new] = shard.finest_cell[old]
+        for grid in range(len(shard.cells)):
+            taken.cells[grid, new] = shard.cells[grid, old]
+
+        first, end, new_first = shard.indptr[old], shard.indptr[old + 1], taken.indptr[new]
+        for j in range(end - first):
+            taken.option[np.uint64(new_first + j)] = shard.option[np.uint64(first + j)]
+            taken.profit[np.uint64(new_first + j)] = shard.profit[np.uint64(first + j)]
+        if len(shard.term_indptr):
+            first, end = shard.term_indptr[first], shard.term_indptr[end]
+            new_first = taken.term_indptr[new_first]
+        _copy_columns(shard.amounts, first, end, taken.amounts, new_first)
+        _copy_columns(shard.bins, first, end, taken.bins, new_first)
+
+
+@inlined
+def _copy_columns(source: Array, first: int, end: int, target: Array, new_first: int) -> None:
+    for row in range(len(source)):
+        for j in range(end - first):
+            target[row, np.uint64(new_first + j)] = source[row, np.uint64(first + j)]
 
 
 @kernel

@@ -1,6 +1,6 @@
 """Reorder customers across shards by a key, so that those who belong together are adjacent."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +8,11 @@ import numpy as np
 from earmark._campaign.data.customers.households import smallest_in_household
 from earmark._optimizer.problem.shard import Shard
 from earmark._runtime.arrays import (
-    Array,
     Floats,
     Hashes,
     Ints,
     equal_runs_indptr,
     find_in_sorted,
-    lengths_to_indptr,
 )
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.graphs import connected_components
@@ -93,7 +91,7 @@ def _split_by_key_range(shard: Shard, keys: Hashes, ranges: int) -> dict[int, _P
 
 def _join_pieces(households: bool, *padded: _Piece | None) -> Shard:
     pieces = [piece for piece in padded if piece is not None]
-    shard = _concat_shards([piece.shard for piece in pieces])
+    shard = Shard.concat([piece.shard for piece in pieces])
     keys = np.concatenate([piece.keys for piece in pieces])
     if not households:
         return shard.take(np.argsort(keys))
@@ -102,28 +100,6 @@ def _join_pieces(households: bool, *padded: _Piece | None) -> Shard:
     member_indptr = equal_runs_indptr(keys[order])
     max_unit_pairs = max(int(np.diff(shard.indptr[member_indptr]).max()), 1)
     return shard._replace(member_indptr=member_indptr, max_unit_pairs=max_unit_pairs)
-
-
-def _concat_shards(shards: Sequence[Shard]) -> Shard:
-    """Concatenate shards in which every customer is a unit."""
-
-    def joined(field: Callable[[Shard], Array]) -> Array:
-        return np.concatenate([field(shard) for shard in shards], axis=-1)
-
-    return shards[0]._replace(
-        indptr=lengths_to_indptr(joined(lambda shard: np.diff(shard.indptr))),
-        option=joined(lambda shard: shard.option),
-        profit=joined(lambda shard: shard.profit),
-        amounts=joined(lambda shard: shard.amounts),
-        min_options=joined(lambda shard: shard.min_options),
-        max_options=joined(lambda shard: shard.max_options),
-        customer_hash=joined(lambda shard: shard.customer_hash),
-        input_row=joined(lambda shard: shard.input_row),
-        cells=joined(lambda shard: shard.cells),
-        finest_cell=joined(lambda shard: shard.finest_cell),
-        bins=joined(lambda shard: shard.bins),
-        max_unit_pairs=max(shard.max_unit_pairs for shard in shards),
-    )
 
 
 def _key_range(keys: Hashes, ranges: int) -> Ints:
