@@ -31,8 +31,10 @@ def mix(key: np.uint64, word: int | np.uint64) -> np.uint64:
 def mix_array(keys: Hashes | int, words: Ints | int) -> Hashes:
     """Apply `mix` to arrays."""
     key = np.atleast_1d(keys).astype(np.uint64, copy=False)
-    word = np.atleast_1d(words).astype(np.uint64, copy=False)
-    z = key + np.uint64(GOLDEN_RATIO) * (word + np.uint64(1))
+    word = np.atleast_1d(words).astype(np.uint64)
+    word += np.uint64(1)
+    word *= np.uint64(GOLDEN_RATIO)
+    z = key + word
     z ^= z >> np.uint64(30)
     z *= np.uint64(_FIRST_FACTOR)
     z ^= z >> np.uint64(27)

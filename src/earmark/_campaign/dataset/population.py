@@ -39,10 +39,14 @@ class Population:
         assert self.id
         return ids.index_ids(self.table, self.parts.map(ids.comparable_ids, self.id), self.id)
 
+    @cached_property
+    def _partitioned_ids(self) -> ids.PartitionedIds:
+        assert self.id
+        return ids.PartitionedIds.of(self.table, self.parts, self.id)
+
     def find(self, parts: Sharded[Part]) -> ids.ShardedLookup:
         """Find the customer of each row of another table, without bringing any ids here."""
-        assert self.id
-        return ids.PartitionedIds.of(self.table, self.parts, self.id).find(parts)
+        return self._partitioned_ids.find(parts)
 
     def values_at(
         self, by_part: Sharded[Array], rows: Sharded[Ints], default: int = -1

@@ -66,7 +66,7 @@ def build_shards(
     layout: LayoutSettings,
 ) -> BuiltShards:
     """Build the shards. Every sum and probe must have been registered with `context` by now."""
-    recipe = _recipe_for_shards(campaign, inputs, context, constraints, grids)
+    recipe = _recipe_for_shards(campaign, inputs, population, context, constraints, grids)
     finest_grid = grids[recipe.finest_grid]
     as_read = _shards_of_parts(campaign, inputs, population, draw, grids, recipe, context)
     if context.history is not None:
@@ -81,6 +81,7 @@ def build_shards(
 def _recipe_for_shards(
     campaign: Campaign,
     inputs: Inputs,
+    population: Population,
     context: BindingContext,
     constraints: list[Constraint],
     grids: list[Grid],
@@ -107,6 +108,7 @@ def _recipe_for_shards(
         finest_grid=finest.number,
         grid_count=len(grids),
         locks=context.locks,
+        longest_part=max(map(len, population.local_parts)),
     )
 
 
@@ -146,8 +148,9 @@ def _route_scores(
     options = long_scores.find_score_options(
         scores, inputs.actions, required, context.warnings, context.joins
     )
-    customer_lookup = long_scores.find_score_customers(
-        scores, population.index, population.table.name, context.warnings, context.joins
+    found = population.find(scores.parts)
+    long_scores.check_score_customers(
+        scores, found, population.table, context.warnings, context.joins
     )
     columns = long_columns(context.quantities)
     formulas = pair_formulas(
@@ -157,7 +160,7 @@ def _route_scores(
         population.parts,
     )
     return long_scores.route_scores(
-        scores, customer_lookup, options, population.local_parts, columns, formulas
+        scores, found.position, options, population.local_parts, columns, formulas
     )
 
 

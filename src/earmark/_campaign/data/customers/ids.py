@@ -222,11 +222,12 @@ class PartitionedIds:
         """Do what `find_customers` does, for all parts of another table."""
         count = len(self.partitions.items)
         [(place, numeric), *_] = parts.map(_describe_column, self.column)
-        frames = parts.persist(_ids_as_frame, self.column)
+        frames = parts.persist(_runs_of_ids, self.column)
         sent = exchange(frames, frames.persist(_partition_of_ids, self.dtype, count), count)
         found = self.partitions.persist(_find_in_partition, sent.received, place, numeric)
-        matches = total_matches(found.map(matches_of))
-        return ShardedLookup(sent.reply(found.persist(_positions_of)), matches)
+        matches = total_matches(found.map(_matches_of))
+        by_run = sent.reply(found.persist(_positions_of))
+        return ShardedLookup(frames.persist(_repeat_for_runs, by_run), matches)
 
 
 def _describe_column(part: Part, column: str) -> tuple[str, bool]:
@@ -235,12 +236,18 @@ def _describe_column(part: Part, column: str) -> tuple[str, bool]:
     return first_row.column_place(column), first_row.is_numeric(column)
 
 
-def _ids_as_frame(part: Part, column: str) -> pl.DataFrame:
-    return comparable_ids(part, column).to_frame("id")
+def _runs_of_ids(part: Part, column: str) -> pl.DataFrame:
+    """List each run of equal ids once, with its `rows`. Long tables mostly have such runs."""
+    runs = comparable_ids(part, column).rle().struct.unnest()
+    return runs.select(id="value", rows="len")
+
+
+def _repeat_for_runs(runs: pl.DataFrame, by_run: Ints) -> Ints:
+    return np.repeat(by_run, runs["rows"].to_numpy())
 
 
 def _ids_with_rows(part: Part, column: str) -> pl.DataFrame:
-    return _ids_as_frame(part, column).with_row_index("input_row", part.offset)
+    return comparable_ids(part, column).to_frame("id").with_row_index("input_row", part.offset)
 
 
 def _partition_of_ids(frame: pl.DataFrame, dtype: pl.DataType, count: int) -> Ints:
@@ -256,12 +263,12 @@ def _index_partition(received: pl.DataFrame, spelling: Spelling, numeric: bool) 
 def _find_in_partition(
     partition: _IdPartition, received: pl.DataFrame, place: str, numeric: bool
 ) -> LabelLookup:
-    found = partition.ids.find(received["id"], place, numeric)
+    found = partition.ids.find(received["id"], place, numeric, received["rows"].to_numpy())
     row_or_none = np.append(partition.input_row, np.int32(-1))
     return found._replace(position=row_or_none[found.position])
 
 
-def matches_of(found: LabelLookup) -> MatchCounts:
+def _matches_of(found: LabelLookup) -> MatchCounts:
     return found.matches
 
 

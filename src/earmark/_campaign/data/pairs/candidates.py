@@ -4,27 +4,44 @@ A candidate becomes an eligible pair if its objective is not blank.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from earmark._campaign.data.customers.parts import Part, row_place
 from earmark._campaign.data.pairs.registry import CONSTANT, NumberSource, QuantityRegistry
 from earmark._campaign.data.scores.long_scores import ScoreRows, finite_numbers
 from earmark._io.tables.table import Table
-from earmark._runtime.arrays import Floats, Ints, lengths_to_indptr
+from earmark._runtime.arrays import Floats, Ints
 
 NO_PAIR = -1  # this stands for a pair that does not exist
+_NUMBERS_AT_ONCE = 2**17  # columns are copied in blocks of this size, which stay in the cache
+_MIN_ROWS_AT_ONCE = 2**12  # with fewer rows in a block, the calls would cost more than the copying
+
+
+class AllPairs(NamedTuple):
+    """`AllPairs` pair each of some customers with every option. Shards share these arrays."""
+
+    indptr: Ints  # (customers + 1,)
+    option: Ints  # (pairs,)
+
+    @classmethod
+    def of(cls, customers: int, options: int) -> "AllPairs":
+        option = np.tile(np.arange(options, dtype=np.int16), customers)
+        return cls(np.arange(customers + 1) * options, option)
 
 
 class WidePairs:
     """`WidePairs` pair every customer with every option, and read the customers' own columns."""
 
-    def __init__(self, customers: Table, quantities: QuantityRegistry) -> None:
+    def __init__(self, customers: Table, quantities: QuantityRegistry, pairs: AllPairs) -> None:
+        """`pairs` must be for at least as many customers as there are here."""
         self._customers = customers
         self._columns = quantities.columns
         self._options = len(quantities.actions.options)
-        self.indptr = np.arange(len(customers) + 1) * self._options
-        self.option = np.tile(np.arange(self._options, dtype=np.int16), len(customers))
+        self.indptr = pairs.indptr[: len(customers) + 1]
+        self.option = pairs.option[: self.indptr[-1]]
 
     def with_option(self, pairs: Ints, options: Ints) -> Ints:
         """Return the pairs that have the same customers as `pairs`, and these options."""
@@ -36,8 +53,12 @@ class WidePairs:
             k: finite_numbers(self._customers, self._columns[k]) for k in _columns_used(source)
         }
         values = np.empty((len(self._customers), self._options))
-        for option, column in enumerate(source.column.tolist()):
-            values[:, option] = numbers.get(column, source.constant[option])
+        rows_at_once = max(_NUMBERS_AT_ONCE // self._options, _MIN_ROWS_AT_ONCE)
+        for first in range(0, len(values), rows_at_once):
+            block = values[first : first + rows_at_once]
+            arrays = {k: each.slice(first, len(block)).to_numpy() for k, each in numbers.items()}
+            for option, column in enumerate(source.column.tolist()):
+                block[:, option] = arrays.get(column, source.constant[option])
         return values.ravel()
 
     def place(self, pair: int, source: NumberSource) -> str:
@@ -62,7 +83,7 @@ class LongPairs:
             if column == CONSTANT or self._columns[column] not in self._long_columns:
                 rows = _with_row_for_everyone(rows, bundle, len(customers))
         self._rows = rows
-        self.indptr = lengths_to_indptr(np.bincount(rows.customer, minlength=len(customers)))
+        self.indptr = np.searchsorted(rows.customer, np.arange(len(customers) + 1, dtype=np.int32))
         self.option = rows.option
 
     def with_option(self, pairs: Ints, options: Ints) -> Ints:
@@ -78,7 +99,7 @@ class LongPairs:
         if len(names) == 1 and source.column.min() >= 0 and not reads_other_rows:
             [name] = names.values()
             if name in self._long_columns:  # the usual case, which needs no indexing
-                return self._long_values(name).copy()
+                return self._long_values(name)
 
         values = source.constant[self.option]
         column_of_pair = source.column[self.option]
@@ -88,7 +109,8 @@ class LongPairs:
                 sources = self._source_pairs(pairs, source) if reads_other_rows else pairs
                 values[pairs] = self._long_values(name)[sources]
             else:
-                values[pairs] = finite_numbers(self._customers, name)[self._rows.customer[pairs]]
+                by_customer = finite_numbers(self._customers, name).to_numpy()
+                values[pairs] = by_customer[self._rows.customer[pairs]]
         return values
 
     def place(self, pair: int, source: NumberSource) -> str:
@@ -99,7 +121,9 @@ class LongPairs:
         return row_place(self._scores, int(self._rows.row[source_pair]), name)
 
     def _long_values(self, name: str) -> Floats:
-        return self._rows.values[self._long_columns.index(name)]
+        """Return a new array of a column of the scores, with NaN for a blank."""
+        chunks = self._rows.values[self._long_columns.index(name)].get_chunks()
+        return np.concatenate([chunk.to_numpy() for chunk in chunks])
 
     def _source_pairs(self, pairs: Ints, source: NumberSource) -> Ints:
         """Return the pairs whose rows of the scores hold these pairs' numbers.
@@ -124,10 +148,10 @@ def _columns_used(source: NumberSource) -> Sequence[int]:
 def _with_row_for_everyone(rows: ScoreRows, bundle: int, customers: int) -> ScoreRows:
     """Give every customer a blank row for a bundle whose value does not come from the scores."""
     blank = ScoreRows(
-        customer=np.arange(customers),
+        customer=np.arange(customers, dtype=np.int32),
         option=np.full(customers, bundle, np.int16),
         row=np.zeros(customers, int),
-        values=np.full((len(rows.values), customers), np.nan),
+        values=[pl.Series(np.full(customers, np.nan))] * len(rows.values),
     )
     both = ScoreRows.concat([rows.take(np.flatnonzero(rows.option != bundle)), blank])
     return both.take(np.lexsort((both.option, both.customer)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from earmark._campaign.data.actions.locks import Locks
 from earmark._campaign.data.customers.parts import Part, load_part
 from earmark._campaign.data.pairs.candidates import (
     NO_PAIR,
+    AllPairs,
     CandidatePairs,
     LongPairs,
     WidePairs,
@@ -43,6 +45,11 @@ class ShardRecipe:
     finest_grid: int
     grid_count: int
     locks: Locks | None
+    longest_part: int  # the most customers that a part has
+
+    @cached_property
+    def all_pairs(self) -> AllPairs:
+        return AllPairs.of(self.longest_part, len(self.quantities.actions.options))
 
     @property
     def columns(self) -> list[str]:
@@ -82,12 +89,12 @@ def build_shard(
         amounts = amounts.take(eligible, axis=1)
     shard = Shard(
         indptr=indptr,
-        option=np.array(option),
+        option=option,
         profit=profit,
         amounts=amounts,
         min_options=min_options,
         max_options=max_options,
-        customer_hash=np.array(customer_hash),
+        customer_hash=np.require(customer_hash, requirements=["ENSUREARRAY", "WRITEABLE"]),
         input_row=np.arange(table.offset, table.offset + len(table)),
         cells=cells,
         finest_cell=cells[recipe.finest_grid],
@@ -106,9 +113,11 @@ def _candidate_pairs(
 ) -> CandidatePairs:
     quantities = recipe.quantities
     if recipe.scores is None or recipe.id is None:
-        return WidePairs(table, quantities)
+        return WidePairs(table, quantities, recipe.all_pairs)
     columns = len(long_columns(quantities))
-    rows = join_scores(score_pieces, columns, recipe.scores, recipe.id, quantities.actions)
+    rows = join_scores(
+        score_pieces, table.offset, columns, recipe.scores, recipe.id, quantities.actions
+    )
     return LongPairs(table, quantities, recipe.scores, rows)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from earmark._campaign.data.customers.segments import Segments
 from earmark._campaign.data.pairs.quantity import Quantity
 from earmark._optimizer.problem.shard import COUNT, Choice, Shard
-from earmark._runtime.arrays import Floats, Ints, indptr_to_row_ids, take_ragged
+from earmark._runtime.arrays import Bools, Floats, Ints, indptr_to_row_ids, take_ragged
 from earmark._runtime.jit import kernel
 
 _VALUE, _ERROR, _GROSS = range(3)  # the kernel keeps these three numbers for each sum
@@ -41,15 +41,19 @@ class ChosenPairs:
     def __init__(self, shard: Shard, choice: Choice) -> None:
         self.shard = shard
         self.choice = choice
-        self.pair = choice.selected.view(np.bool_).nonzero()[0]
-        self.certain_count = len(self.pair)
-        self.share = np.ones(self.certain_count)
-        self.customer = _customers_of_pairs(shard.indptr, self.pair)
-        if len(choice.pair):
-            self.pair = np.r_[self.pair, choice.pair]
-            self.share = np.r_[self.share, np.repeat(choice.share, np.diff(choice.indptr))]
-            self.customer = np.r_[self.customer, shard.customer_of(choice.pair)]
-        self.option = shard.option[self.pair]
+        self.certain_count = certain = int(np.count_nonzero(choice.selected))
+        rows = certain + len(choice.pair)
+        pair = np.empty(rows + 1, np.int64)  # the kernel writes one entry too many
+        customer = np.empty(rows + 1, np.int64)
+        _list_selected(shard.indptr, choice.selected.view(np.bool_), pair, customer)
+        self.pair = pair[:rows]
+        self.customer = customer[:rows]
+        self.share = np.ones(rows)
+        if rows > certain:
+            self.pair[certain:] = choice.pair
+            self.customer[certain:] = shard.customer_of(choice.pair)
+            self.share[certain:] = np.repeat(choice.share, np.diff(choice.indptr))
+        self.option = shard.option.take(self.pair)
 
     @cached_property
     def copies(self) -> PlanCopies:
@@ -172,15 +176,14 @@ class _ChosenRows(NamedTuple):
 
 
 @kernel
-def _customers_of_pairs(indptr: Ints, pairs_in_order: Ints) -> Ints:
-    """Return the customer of each pair. The pairs must be in ascending order."""
-    customers = np.empty(len(pairs_in_order), np.int64)
-    customer = 0
-    for k in range(len(pairs_in_order)):
-        while indptr[customer + 1] <= pairs_in_order[k]:
-            customer += 1
-        customers[k] = customer
-    return customers
+def _list_selected(indptr: Ints, selected: Bools, pairs: Ints, customers: Ints) -> None:
+    """List each selected pair and its customer. Any other pair is written, and then overwritten."""
+    count = 0
+    for customer in range(len(indptr) - 1):
+        for pair in range(np.uint64(indptr[customer]), np.uint64(indptr[customer + 1])):
+            pairs[np.uint64(count)] = pair
+            customers[np.uint64(count)] = customer
+            count += selected[pair]
 
 
 @kernel

@@ -12,20 +12,19 @@ import numpy as np
 import polars as pl
 
 from earmark._campaign.data.actions.actions import Actions
-from earmark._campaign.data.customers.ids import find_customers, matches_of
+from earmark._campaign.data.customers.ids import ShardedLookup
 from earmark._campaign.data.customers.joins import Join
 from earmark._campaign.data.customers.parts import Part, concat_tables, load_part, row_place
 from earmark._campaign.data.scores.pair_formulas import PairFormulas
 from earmark._io.column_names import find_columns
 from earmark._io.formulas.computed_columns import split_undefined
 from earmark._io.formulas.formula import stored_columns
-from earmark._io.labels.index import LabelIndex, LabelLookup
 from earmark._io.labels.normal_forms import canonical_forms, identity_forms, loose_forms
 from earmark._io.labels.text import to_labels
 from earmark._io.tables.table import Table, first_true_row
 from earmark._optimizer.problem.shard import OPTION_BITS
 from earmark._runtime import limits
-from earmark._runtime.arrays import Floats, Ints, first_true
+from earmark._runtime.arrays import Ints, first_true
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.errors import InputError, did_you_mean
 from earmark._runtime.formatting import short_list
@@ -35,21 +34,29 @@ from earmark._runtime.hashing import factorize
 class ScoreRows(NamedTuple):
     """`ScoreRows` are some rows of long scores, matched to their customers and options."""
 
-    customer: Ints  # (rows,) the customer's position within their part
+    customer: Ints  # (rows,) the customer's input row or, once joined, their row in their part
     option: Ints  # (rows,)
     row: Ints  # (rows,) the row in the table of scores
-    values: Floats  # (columns, rows)
+    # Each column has one series (rows,). These share the table's memory until a shard is built.
+    values: list[pl.Series]
 
-    def take(self, rows: Ints) -> "ScoreRows":
-        return ScoreRows(*(field.take(rows, axis=-1) for field in self))
+    def take(self, rows: Ints | slice) -> "ScoreRows":
+        values = [column[rows] for column in self.values]
+        return ScoreRows(self.customer[rows], self.option[rows], self.row[rows], values)
 
     @classmethod
     def concat(cls, pieces: Sequence["ScoreRows"]) -> "ScoreRows":
-        return cls(*(np.concatenate(field, axis=-1) for field in zip(*pieces, strict=True)))
+        by_column = zip(*(piece.values for piece in pieces), strict=True)
+        return cls(
+            customer=np.concatenate([piece.customer for piece in pieces]),
+            option=np.concatenate([piece.option for piece in pieces]),
+            row=np.concatenate([piece.row for piece in pieces]),
+            values=[pl.concat(column, rechunk=False) for column in by_column],
+        )
 
 
-def finite_numbers(table: Table, name: str) -> Floats:
-    """Read numbers, with NaN for a blank. A computed column has infinity where it is undefined."""
+def finite_numbers(table: Table, name: str) -> pl.Series:
+    """Read numbers, with null for a blank. A computed column has infinity where it is undefined."""
     table, undefined = split_undefined(table, name)
     values = table.numbers(name)
     extremes = pl.Series([values.min(), values.max()], dtype=pl.Float64)
@@ -58,7 +65,7 @@ def finite_numbers(table: Table, name: str) -> Floats:
         raise InputError(
             f"{place}: numbers beyond {limits.LARGEST:g} count as infinity, which is not allowed"
         )
-    return (values if undefined is None else values.set(undefined, np.inf)).to_numpy()
+    return values if undefined is None else values.set(undefined, np.inf)
 
 
 def customers_of(scores: Sharded[Part], id_column: str, attribute_columns: Sequence[str]) -> Table:
@@ -115,29 +122,26 @@ class LongScores:
     id: str
 
 
-def find_score_customers(
-    scores: LongScores, index: LabelIndex, customers: str, warnings: list[str], joins: list[Join]
-) -> Sharded[LabelLookup]:
-    """Find the customer of each row. An id that is not in the table `customers` is an error."""
-    customer_lookup = scores.parts.persist(
-        _find_part_customers, scores.parts.broadcast(index), scores.id, customers
-    )
-    matches = customer_lookup.map_sum(matches_of)
-    warnings.extend(matches.warnings(f"{scores.table.name}, column {scores.id!r}", index.spelling))
-    joins.append(Join(scores.table.name, scores.id, customers, matches))
-    return customer_lookup
-
-
-def _find_part_customers(
-    part: Part, index: LabelIndex, id_column: str, customers: str
-) -> LabelLookup:
-    found = find_customers(part, index, id_column)
+def check_score_customers(
+    scores: LongScores,
+    found: ShardedLookup,
+    customers: Part,
+    warnings: list[str],
+    joins: list[Join],
+) -> None:
+    """Report how the rows' ids matched. An id that is not in the table `customers` is an error."""
     if found.matches.unmatched:
-        place = row_place(part, int(np.argmax(found.position < 0)))
-        raise InputError(
-            f"{place}: customer {found.matches.unmatched_examples[0]!r} is not in {customers}"
-        )
-    return found
+        row = min(np.concatenate(scores.parts.map(_first_unmatched_row, found.position)).tolist())
+        table = load_part(scores.table.slice(row, 1), [scores.id])
+        stranger = table.labels(scores.id)[0]
+        raise InputError(f"{table.place(0)}: customer {stranger!r} is not in {customers.name}")
+    place = f"{scores.table.name}, column {scores.id!r}"
+    warnings.extend(found.matches.warnings(place, customers.style.spelling(scores.id)))
+    joins.append(Join(scores.table.name, scores.id, customers.name, found.matches))
+
+
+def _first_unmatched_row(part: Part, customer: Ints) -> Ints:
+    return part.offset + np.flatnonzero(customer < 0)[:1]
 
 
 class _PartActions(NamedTuple):
@@ -166,7 +170,8 @@ def find_score_options(
     )
     is_used = found.position >= 0
 
-    scored = {actions.options[option] for option in found.position[is_used]}
+    options = actions.options
+    scored = {options[option] for option in found.position[is_used]}
     if actions.catalog is None or not is_used.any():
         for action in required:
             if action not in scored:
@@ -221,7 +226,7 @@ def _action_column(table: Table, column: str) -> pl.Series:
 
 def route_scores(
     scores: LongScores,
-    customer_lookup: Sharded[LabelLookup],
+    customers: Sharded[Ints],
     options: Sharded[Ints],
     customer_parts: Sequence[Part],
     columns: Sequence[str],
@@ -232,17 +237,17 @@ def route_scores(
     The result has an entry for each part of the scores, which holds its rows by part of the
     customers.
     """
-    first_rows = np.array([part.offset for part in customer_parts])
+    first_rows = np.array([part.offset for part in customer_parts], np.int32)
     shared = scores.parts.broadcast(formulas)
     targets = len(customer_parts)
     return scores.parts.shuffle(
-        _split_by_customer_part, targets, customer_lookup, options, first_rows, columns, shared
+        _split_by_customer_part, targets, customers, options, first_rows, columns, shared
     )
 
 
 def _split_by_customer_part(
     part: Part,
-    customer_lookup: LabelLookup,
+    customer: Ints,
     option: Ints,
     first_rows: Ints,
     columns: Sequence[str],
@@ -250,43 +255,45 @@ def _split_by_customer_part(
 ) -> dict[int, ScoreRows]:
     """Read one part of the scores, and split its rows by the part of their customers."""
     table = load_part(part, stored_columns(columns, formulas.formulas))
-    table = formulas.added_to(table, customer_lookup.position, option)
-    values = np.array([finite_numbers(table, name) for name in columns])
+    table = formulas.added_to(table, customer, option)
     end_row = table.offset + len(table)
     row_type = np.int32 if end_row <= np.iinfo(np.int32).max else np.int64
     rows = ScoreRows(
-        customer=customer_lookup.position,
+        customer=customer,
         option=option,
         row=np.arange(table.offset, end_row, dtype=row_type),
-        values=values.reshape(len(columns), len(table)),
+        values=[finite_numbers(table, name) for name in columns],
     )
     if (rows.option < 0).any() or (rows.customer[1:] < rows.customer[:-1]).any():
         used = np.flatnonzero(rows.option >= 0)
         rows = rows.take(used[np.argsort(rows.customer[used])])
     boundaries = np.r_[np.searchsorted(rows.customer, first_rows), len(rows.row)]
-    pieces = {}
-    for target in np.flatnonzero(np.diff(boundaries)).tolist():
-        piece = ScoreRows(
-            *(field[..., boundaries[target] : boundaries[target + 1]] for field in rows)
-        )
-        within_part = (piece.customer - first_rows[target]).astype(np.int32)
-        pieces[target] = piece._replace(customer=within_part)
-    return pieces
+    return {
+        target: rows.take(slice(boundaries[target], boundaries[target + 1]))
+        for target in np.flatnonzero(np.diff(boundaries)).tolist()
+    }
 
 
 def join_scores(
-    pieces: Sequence[ScoreRows | None], columns: int, scores: Part, id_column: str, actions: Actions
+    pieces: Sequence[ScoreRows | None],
+    first_customer: int,
+    columns: int,
+    scores: Part,
+    id_column: str,
+    actions: Actions,
 ) -> ScoreRows:
     """Join the rows that one part of the customers received, in order of customer and option."""
     no_rows = ScoreRows(
         customer=np.empty(0, np.int32),
         option=np.empty(0, np.int16),
         row=np.empty(0, np.int32),
-        values=np.empty((columns, 0)),
+        values=[pl.Series(dtype=pl.Float64)] * columns,
     )
     rows = ScoreRows.concat([no_rows, *filter(None, pieces)])
-    customer_step = np.diff(rows.customer)
-    if np.all((customer_step > 0) | ((customer_step == 0) & (np.diff(rows.option) > 0))):
+    rows.customer[:] -= first_customer
+    has_later_customer = rows.customer[1:] > rows.customer[:-1]
+    has_same_customer = rows.customer[1:] == rows.customer[:-1]
+    if np.all(has_later_customer | (has_same_customer & (rows.option[1:] > rows.option[:-1]))):
         return rows
     key = rows.customer.astype(np.int64) << OPTION_BITS | rows.option
     order = np.argsort(key, kind="stable")
