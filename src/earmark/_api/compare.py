@@ -33,7 +33,7 @@ from earmark._runtime.diagnostics import with_warnings_issued
 from earmark._runtime.errors import InputError, Stopped
 from earmark._runtime.formatting import printable_lines
 from earmark._runtime.processes import fork_safe
-from earmark._runtime.tolerances import OPTIMALITY_TOL
+from earmark._runtime.progress import as_job
 
 CampaignOrPath = Campaign | str | os.PathLike[str]
 
@@ -80,11 +80,12 @@ class Comparison:
 
 @with_warnings_issued
 @fork_safe
+@as_job("comparing")
 def compare(
     campaigns: CampaignOrPath | Sequence[CampaignOrPath] | Mapping[str, CampaignOrPath],
     *,
     by: str | None = None,
-    tolerance: float = OPTIMALITY_TOL,
+    tolerance: float | None = None,
     time_limit: float | None = None,
     threads: int | None = None,
     progress: Callable[[str], None] | None = None,
@@ -101,9 +102,9 @@ def compare(
         tolerance: The relative gap at which a policy counts as optimal, as in `solve`.
         time_limit: Seconds, for all solves together.
         threads: How many threads to use.
-        progress: Called with a line of text at each step.
+        progress: Called with a line of text at each step, in place of the progress display.
     """
-    options = Options(tolerance=tolerance, time_limit=time_limit, threads=threads)
+    options = Options(tolerance=tolerance, time_limit=time_limit, threads=threads, shape="long")
     control = RunControl(time_limit, progress)
     named = _by_name(campaigns)
     if by and len(named) > 1:
@@ -121,7 +122,7 @@ def compare(
         except Stopped:
             run.rows.append(STOPPED_ROW)
     return Comparison(
-        table=comparison_table(run.rows, tolerance),
+        table=comparison_table(run.rows, options.tolerance),
         moves=pl.concat([pl.DataFrame(schema=MOVES), *run.moves]),
         warnings=list(dict.fromkeys(run.warnings)),
         _inputs=inputs,
@@ -166,9 +167,8 @@ class _ComparisonRun:
 
     def _add_list(self, name: str, campaign: Campaign) -> ListChoices | None:
         self.control.raise_if_stopped()
-        options = self.options.replace(shape="long")
         with self.control.progress_topic(name):
-            result, ids = run_solve(campaign, None, options, self.control, with_ids=True)
+            result, ids = run_solve(campaign, None, self.options, self.control, with_ids=True)
         self.rows.append(solved_row(name, result.summary))
         self.warnings.extend(result.warnings)
         if result.assignment is None or ids is None:
@@ -214,7 +214,9 @@ class _ComparisonRun:
             self._add_policy(name, source.dataset)
 
     def _add_policy(self, name: str, dataset: Dataset) -> None:
-        optimum = best_policy(dataset, self.control, SolveOptions(self.options.tolerance))
+        stated = self.options.is_tolerance_stated
+        options = SolveOptions(self.options.tolerance, is_tolerance_stated=stated)
+        optimum = best_policy(dataset, self.control, options)
         self.rows.append(policy_row(name, optimum))
         self.control.raise_if_stopped()
 

@@ -24,7 +24,7 @@ from earmark._runtime.diagnostics import with_warnings_issued
 from earmark._runtime.errors import InputError, Stopped
 from earmark._runtime.formatting import printable_lines
 from earmark._runtime.processes import fork_safe
-from earmark._runtime.tolerances import OPTIMALITY_TOL
+from earmark._runtime.progress import as_job
 
 _SCHEMA = {"value": pl.Float64, "status": pl.String, "objective": pl.Float64, "bound": pl.Float64}
 _IS_OUR_FILE = has_text_near_start(
@@ -75,6 +75,7 @@ class Frontier:
 
 @with_warnings_issued
 @fork_safe
+@as_job("tracing the frontier")
 def frontier(
     campaign: Campaign | str | os.PathLike[str],
     rule: str,
@@ -82,7 +83,7 @@ def frontier(
     *,
     key: str | None = None,
     action: str | None = None,
-    tolerance: float = OPTIMALITY_TOL,
+    tolerance: float | None = None,
     time_limit: float | None = None,
     threads: int | None = None,
     progress: Callable[[str], None] | None = None,
@@ -99,7 +100,7 @@ def frontier(
         tolerance: The relative gap at which a policy counts as optimal, as in `solve`.
         time_limit: Seconds, for all points together.
         threads: How many threads to use.
-        progress: Called with a line of text at each step.
+        progress: Called with a line of text at each step, in place of the progress display.
     """
     options = Options(tolerance=tolerance, time_limit=time_limit, threads=threads)
     control = RunControl(time_limit, progress)
@@ -134,12 +135,13 @@ def _solve_each(
     variants: list[Campaign], options: Options, control: RunControl, warnings: list[str]
 ) -> Iterator[_Point]:
     """Yield each variant's point. Each solve is warm-started from the one before."""
+    solving = SolveOptions(options.tolerance, is_tolerance_stated=options.is_tolerance_stated)
     start = None
     with open_campaign(variants[0], options, control, warnings) as source:
         for number, variant in enumerate(variants, start=1):
             with control.progress_topic(f"point {number} of {len(variants)}"):
                 dataset = source.dataset.with_campaign(variant)
-                optimum = best_policy(dataset, control, SolveOptions(options.tolerance), start)
+                optimum = best_policy(dataset, control, solving, start)
             control.raise_if_stopped()
             if optimum.status == "optimal" and optimum.upper_bound is not None:
                 bound = source.dataset.sign * optimum.upper_bound

@@ -19,10 +19,10 @@ from support.planning import (
     solve_with,
 )
 
-# These settings treat a few thousand customers as a large campaign, and allow all the time needed.
+# These settings treat a few thousand customers as a large campaign.
 SAMPLING = replace(
     QUICK_ROUNDING,
-    rule_costs=RuleCostSettings(max_sample_pairs=8000, max_pairs_searched=0, min_seconds=600.0),
+    rule_costs=RuleCostSettings(max_sample_pairs=8000, max_pairs_searched=0),
 )
 
 CATALOG = pl.DataFrame(
@@ -206,11 +206,8 @@ def test_of_many_rules_the_costliest_are_solved_for_and_the_rest_bounded():
     assert (kinds[0], kinds[-1]) == ("exact", "upper bound")
 
 
-@pytest.mark.parametrize(
-    "limits", [{"max_share_of_time_left": 0.0}, {"max_share_of_run": 0.0, "min_seconds": 0.0}]
-)
-def test_running_out_of_time_leaves_the_figures_out_and_the_answer_optimal(limits):
-    settings = replace(QUICK_ROUNDING, rule_costs=RuleCostSettings(**limits))
+def test_running_out_of_time_leaves_the_figures_out_and_the_answer_optimal():
+    settings = replace(QUICK_ROUNDING, rule_costs=RuleCostSettings(max_share_of_time_left=0.0))
     result = solve_with(campaign(150, **two_rules(150)), settings, time_limit=600)
     assert result.status == "optimal" and set(gains(result).values()) == {None}
     assert "`budget` is at its limit" in str(result)

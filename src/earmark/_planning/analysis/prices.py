@@ -28,6 +28,26 @@ class SolvedPrices(NamedTuple):
     doubts: list[str]  # warnings for whoever decides at these prices
 
 
+class OptionalWork(RunControl):
+    """A silent control for solves that are no part of the answer.
+
+    It stops when the run is stopped, or after a share of the time that the run has left. Its own
+    stop leaves the run's status alone.
+    """
+
+    def __init__(self, run: RunControl, share_of_time_left: float = 1.0) -> None:
+        left = run.seconds_left
+        super().__init__(None if left is None else share_of_time_left * left)
+        self._run = run
+
+    def show_progress(self, message: str) -> None:
+        pass
+
+    def raise_if_stopped(self) -> None:
+        self.stopped_by = self.stopped_by or self._run.stopped_by
+        super().raise_if_stopped()
+
+
 def prices_to_report(optimum: Optimum, control: RunControl) -> PricesByRule:
     """Return the smallest optimal prices if they can be found, and otherwise the solve's own.
 
@@ -35,7 +55,7 @@ def prices_to_report(optimum: Optimum, control: RunControl) -> PricesByRule:
     """
     if optimum.status == "optimal":
         problem = optimum.compiled.problem
-        optional_control = control_for_optional_work(control)
+        optional_control = OptionalWork(control)
         duals = optional_control.unless_stopped(
             lambda: smallest_duals(problem, optimum.solution, optional_control)
         )
@@ -65,11 +85,6 @@ def prices_to_store(
             "default method"
         )
     return SolvedPrices(optimum.prices, of_priorities, jitter=0.0, doubts=doubts)
-
-
-def control_for_optional_work(control: RunControl) -> RunControl:
-    """Return a silent control with the same deadline, for solves that are no part of the answer."""
-    return RunControl(time_limit=0.0 if control.stopped_by else control.seconds_left)
 
 
 def _priority_prices(

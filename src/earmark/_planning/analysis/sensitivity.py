@@ -12,7 +12,7 @@ from earmark._campaign.rules.constraint import Constraint
 from earmark._campaign.rules.report_records import Loosening, RuleRows
 from earmark._optimizer.pricing import passes
 from earmark._optimizer.sensitivity import is_quick_to_solve, solve_loosened
-from earmark._planning.analysis.prices import control_for_optional_work, prices_to_report
+from earmark._planning.analysis.prices import OptionalWork, prices_to_report
 from earmark._planning.lp.optimum import Optimum
 from earmark._planning.settings.analysis import PriceSettings
 from earmark._planning.verify.audit import Audit
@@ -88,7 +88,7 @@ def _gain_of_loosening(
         return None
     is_moved = (compiled.row_constraint == constraint) & (compiled.row_item == loosening.item)
     step = np.where(is_moved, loosening.step / compiled.row_scale, 0.0)
-    optional_control = control_for_optional_work(control)
+    optional_control = OptionalWork(control)
 
     def solve() -> float | None:
         assert optimum.audit is not None

@@ -20,7 +20,9 @@ def optimum_without(
 ) -> Optimum | None:
     """Solve the campaign without constraint number `rule`. Return None unless that is optimal."""
     others = [each for number, each in enumerate(dataset.constraints) if number != rule]
-    options = SolveOptions(tolerance)
+    options = SolveOptions(tolerance, is_tolerance_stated=True)
+    benders = replace(settings.benders, max_trials=settings.rule_costs.max_launch_trials)
+    settings = replace(settings, benders=benders)
     optimum = best_policy(dataset.with_constraints(others), control, options, settings=settings)
     control.raise_if_stopped()
     return optimum if optimum.status == "optimal" else None

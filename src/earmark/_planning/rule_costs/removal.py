@@ -11,8 +11,9 @@ from earmark._campaign.compiling.problem import compile_problem
 from earmark._campaign.dataset.dataset import Dataset
 from earmark._campaign.rules.constraint import Constraint, LaunchSet
 from earmark._optimizer.plans.search import NoPlanFound
+from earmark._planning.analysis.prices import OptionalWork
 from earmark._planning.lp.optimum import Optimum
-from earmark._planning.rule_costs.budget import TimeBudget, WorkBudget, work_budget
+from earmark._planning.rule_costs.budget import WorkBudget, work_budget
 from earmark._planning.rule_costs.cold_start import ObjectiveValues, solve_each_objective
 from earmark._planning.rule_costs.gain import GainKind, RuleGain
 from earmark._planning.rule_costs.launch_search import optimum_without, sampled_dataset
@@ -42,10 +43,7 @@ def gains_if_removed(
     control: RunControl,
     settings: PlanningSettings,
 ) -> dict[str, RuleGain]:
-    """Return the gain from removing each rule, by name, for as many rules as time allows.
-
-    `seconds_run` is how long the run has taken so far.
-    """
+    """Return the gain from removing each rule, by name. A stop leaves some rules out."""
     written = [
         rule for rule in dataset.constraints if rule.name not in dataset.campaign._priorities
     ]
@@ -55,17 +53,12 @@ def gains_if_removed(
 
     control.show_progress("working out what each rule costs")
     enforced = [rule for rule in written if rule.is_enforced]
-    time_budget = TimeBudget(control, seconds_run, settings.rule_costs)
-    with (
-        control.ignoring_stops(),
-        closing(ThreadEngine(1, time_budget)) as engine,
-        suppress(Stopped),
-    ):
-        removals = _Removals(dataset, optimum, engine, time_budget, settings)
+    optional = OptionalWork(control, settings.rule_costs.max_share_of_time_left)
+    with control.ignoring_stops(), closing(ThreadEngine(1, optional)) as engine, suppress(Stopped):
+        removals = _Removals(dataset, optimum, engine, optional, settings)
         for number, gain in removals.gains(enforced, profit_without_rules):
             gains[dataset.constraints[number].name] = gain
-            if control.stopped_by:
-                break
+            optional.raise_if_stopped()
     return gains
 
 
@@ -107,7 +100,9 @@ class _Removals:
         elif not can_search_launches:
             yield from self._with_the_same_launches(rules)
         elif len(rules) * pairs <= self._settings.max_pairs_searched:
-            yield from self._by_launch_search(rules)
+            searched = dict(self._by_launch_search(rules))
+            yield from searched.items()
+            yield from self._with_the_same_launches([r for r in rules if r not in searched])
         else:
             first_figures = {}
             for rule, gain in self._with_the_same_launches(rules):
@@ -164,10 +159,7 @@ class _Removals:
         if not costly:
             return
 
-        problem = self._subproblem.compiled.problem
-        pairs = max(problem.pairs if problem.grouped else self._dataset.statistics.pairs, 1)
-        objectives = len(self._optimum.earlier) + 1
-        budget = work_budget(problem, pairs, len(costly), len(priced), objectives, self._settings)
+        budget = work_budget(self._optimum, len(costly), len(priced), self._settings)
         sampled = self._sample_problem(budget.share)
         if self._optimum.earlier:
             yield from self._from_a_cold_start(sampled, costly[: budget.solves])

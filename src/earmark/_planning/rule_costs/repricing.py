@@ -1,5 +1,6 @@
 """Solve a sample problem without a rule, starting from the campaign's own optimal duals."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from earmark._optimizer.newton.path_following import DualEstimate, improving_est
 from earmark._optimizer.pricing import passes
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Choice
+from earmark._optimizer.settings import DEFAULT_SETTINGS
 from earmark._planning.rule_costs.sample_problem import SampleProblem
 from earmark._planning.settings.analysis import RepricingSettings
 from earmark._runtime.arrays import Floats
@@ -71,15 +73,20 @@ class Repricing:
         return self._by_column_generation(problem, estimate, size)
 
     def _by_newton_steps(self, problem: Problem) -> DualEstimate:
-        """Take Newton steps until the smoothing ends, or until they hardly lower the gain."""
+        """Take Newton steps until the phase ends, or until a sample's gain is accurate enough."""
         settings = self._settings
         is_exact = self._sampled.sample.is_everyone
-        gains = [np.inf, np.inf]
+        gain = np.inf
         for estimate in improving_estimates(problem, self._control):
-            if estimate.smoothing <= settings.small_smoothing and not is_exact:
-                gains.append(self._gain(problem, estimate.duals))
-                if abs(gains[-3] - gains[-1]) < settings.little_progress * gains[-1]:
-                    break
+            if is_exact or estimate.smoothing > settings.small_smoothing:
+                continue
+            before, gain = gain, self._gain(problem, estimate.duals)
+            error = estimate.smoothing**2 * problem.customers
+            has_settled = abs(before - gain) < settings.little_progress * gain
+            if has_settled and error < settings.max_smoothing_error * gain:
+                break
+            if estimate.steps >= settings.max_steps:
+                break
         return estimate
 
     def _by_column_generation(
@@ -87,12 +94,19 @@ class Repricing:
     ) -> Floats:
         """Solve to a tolerance relative to the gain, and repeat if the gain proves much smaller."""
         settings = self._settings
+        rounds = replace(DEFAULT_SETTINGS.column_generation, max_rounds=settings.max_rounds)
+        limited = replace(DEFAULT_SETTINGS, column_generation=rounds)
         gain = self._gain(problem, estimate.duals)
         expected = np.inf
         while OPTIMALITY_TOL * size < gain < settings.far_below * expected:
             expected = gain
             tolerance = settings.tolerance * expected / size
-            duals = solve_from(problem, estimate, tolerance, self._control).duals
+            solution = generate_columns(
+                problem, estimate, tolerance, self._control, settings=limited
+            )
+            self._control.raise_if_stopped()
+            duals = solution.duals
+            assert duals is not None
             estimate = estimate._replace(duals=duals, may_bind=duals > 0)
             gain = self._gain(problem, duals)
         return estimate.duals

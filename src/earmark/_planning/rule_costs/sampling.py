@@ -5,7 +5,7 @@ grows with its *regret*, which is how much the rules change its profit. A unit i
 its id, so the sample is the same on every engine.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,11 +14,12 @@ import numpy as np
 from earmark._campaign.compiling.problem import CompiledProblem
 from earmark._campaign.dataset.dataset import Dataset
 from earmark._campaign.rules.unit import UnitConstraint
-from earmark._optimizer.pricing.passes import best_choices
-from earmark._optimizer.problem.shard import NO_INDEX, Choice, Pricing, Shard
-from earmark._runtime.arrays import Array, Floats, Ints, indptr_to_row_ids, lengths_to_indptr
+from earmark._optimizer.pricing.subproblem import choose
+from earmark._optimizer.problem.shard import NO_INDEX, Choice, Shard
+from earmark._runtime.arrays import Floats, Ints, indptr_to_row_ids
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.hashing import mix_array, to_uniform_array
+from earmark._runtime.jit import kernel
 
 _SALT = 0x5A3B1E  # makes the draw independent of the other uses of a customer's hash
 _BY_REGRET = 0.5  # the share of the sample that is drawn in proportion to regret
@@ -54,7 +55,7 @@ class UnitSample:
     def gather(self, shards: Sharded[Shard]) -> tuple[Shard, Floats]:
         """Gather the sampled units into one local shard, and return it with their weights."""
         pieces, weights = zip(*shards.map(_take, self.drawn), strict=True)
-        return _concatenated(pieces), np.concatenate(weights)
+        return Shard.concat(pieces), np.concatenate(weights)
 
     def probabilities(self, shards: Sharded[Shard], policy: Sharded[Choice]) -> Floats:
         """Return a policy's probability for each sampled pair."""
@@ -106,11 +107,27 @@ def _everyone(shard: Shard) -> _DrawnUnits:
 
 def _regrets(shard: Shard, policy: Choice) -> Floats:
     """Return how far each unit's profit under the policy is from its profit under no rule."""
-    free = best_choices(shard.without_households(), None, Pricing.with_zero_duals(shard)).selected
-    differs = np.flatnonzero(free != policy.selected)
-    lost = (free[differs] - policy.selected[differs]) * shard.profit[differs]
-    unit = np.searchsorted(shard.indptr[shard.unit_indptr], differs, "right") - 1
-    return np.abs(np.bincount(unit, lost, shard.units))
+    lost = _profit_lost(shard, policy.selected)
+    if shard.has_households:
+        lost = np.add.reduceat(lost, shard.member_indptr[:-1])
+    return np.abs(lost)
+
+
+@kernel
+def _profit_lost(shard: Shard, selected: Ints) -> Floats:
+    """Return, by customer, how much more their best choice earns than the selected pairs."""
+    lost = np.empty(len(shard.max_options))
+    choice = np.empty(shard.max_unit_pairs)
+    for customer in range(len(lost)):
+        first = shard.indptr[customer]
+        count = shard.indptr[customer + 1] - first
+        profit = shard.profit[first:]
+        choose(profit, count, shard.min_options[customer], shard.max_options[customer], choice)
+        total = 0.0
+        for j in range(count):
+            total += (choice[j] - selected[np.uint64(first + j)]) * profit[j]
+        lost[customer] = total
+    return lost
 
 
 def _minimum_chances(dataset: Dataset, share: float) -> _MinimumChances:
@@ -173,29 +190,3 @@ def _take(shard: Shard, drawn: _DrawnUnits) -> tuple[Shard, Floats]:
 
 def _probabilities(shard: Shard, policy: Choice, drawn: _DrawnUnits) -> Floats:
     return policy.probabilities()[shard.pairs_of(drawn.units)]
-
-
-def _concatenated(shards: Sequence[Shard]) -> Shard:
-    """Join some shards into one."""
-
-    def end_to_end(name: str) -> Array:
-        return np.concatenate([getattr(shard, name) for shard in shards], axis=-1)
-
-    def joined_indptr(name: str) -> Ints:
-        if not len(getattr(shards[0], name)):
-            return NO_INDEX
-        lengths = [np.diff(getattr(shard, name)) for shard in shards]
-        return lengths_to_indptr(np.concatenate(lengths))
-
-    indptr_fields = ("indptr", "member_indptr", "term_indptr")
-    plain_fields = [
-        name
-        for name in Shard._fields
-        if name not in (*indptr_fields, "amount_row", "max_unit_pairs")
-    ]
-    return Shard(
-        **{name: end_to_end(name) for name in plain_fields},
-        **{name: joined_indptr(name) for name in indptr_fields},
-        amount_row=shards[0].amount_row,
-        max_unit_pairs=max(shard.max_unit_pairs for shard in shards),
-    )

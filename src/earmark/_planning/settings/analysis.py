@@ -27,30 +27,41 @@ class RepricingSettings:
     warm_smoothing: float = 0.1
     # For a gain above this share of the objective, Newton's duals are accurate enough.
     large_gain: float = 0.003
-    # Below `small_smoothing`, the progress of Newton's steps indicates the remaining error. The
-    # steps end when two together change the gain by less than the share `little_progress` of it.
-    small_smoothing: float = 0.08
-    little_progress: float = 0.03
+    # A smoothing `s` overstates the gain by up to about `s**2` for each customer. Newton's steps
+    # end once that is under the share `max_smoothing_error` of the gain, and the last step has
+    # changed the gain by less than the share `little_progress` of it.
+    max_smoothing_error: float = 0.25
+    little_progress: float = 0.05
+    small_smoothing: float = 0.15  # above this, the gain is not worth a pass to measure it
+    max_steps: int = 20  # on a sample, once the smoothing is small
     # Column generation gets the share `tolerance` of the gain as its tolerance, and aims at a tenth
     # of that. It runs again if the gain falls under the share `far_below` of its last estimate.
     tolerance: float = 0.8
     far_below: float = 0.25
+    # On a sample, column generation ends after this many rounds. Any duals bound the gain.
+    max_rounds: int = 10
 
 
 @dataclass(frozen=True)
 class RuleCostSettings:
     """How the gain from removing each rule is found.
 
-    *Work* is counted in pairs solved, and not in seconds, so a campaign always gets the same
-    figures. The time limits only stop an unusually hard campaign.
+    *Work* is counted in pairs solved.
     """
 
     repricing: RepricingSettings = RepricingSettings()
 
-    # The work is this share of the campaign's own solve. But this many pairs are always allowed, as
-    # solving them takes less time than starting the command.
+    # The work is this share of the campaign's own solve. But `min_work` is always allowed, as it
+    # takes less time than starting the command. That allowance shrinks in proportion if the
+    # campaign took more than `easy_iterations`.
     work_share: float = 0.1
     min_work: int = 400_000
+    easy_iterations: int = 12
+    work_per_solve: int = 5000  # the fixed overhead of a solve of any size
+    work_per_pair_in_plans: float = 2.5
+    # With more pairs per unit than this, each pair of a plan takes many times as long to solve. The
+    # campaign then gets neither `min_work` nor `min_solves`.
+    long_plan_pairs: int = 100
     # The number of rules whose removal gets a solve of its own lies in this range.
     min_solves: int = 4
     max_solves: int = 24
@@ -60,12 +71,14 @@ class RuleCostSettings:
     # A sample of this many pairs has an error of a few percent, so a larger one is of little use.
     max_sample_pairs: int = 100_000
     min_sample_units: int = 200
-    # The sample has at least this many pairs for each row, and for each rule with a dual. With
-    # fewer, chance differences between segments would be mistaken for a cost of the rules.
+    # The sample has at least this many pairs for each row or else for each total, and for each rule
+    # with a dual. With fewer, chance differences between segments would be mistaken for a cost.
     min_pairs_per_row: int = 35
+    min_pairs_per_total: int = 120
     min_pairs_per_rule: int = 500
     # The cost of a rule within a unit varies widely between units. To bound it takes only one
-    # pass, so those bounds use a sample that is this many times as large.
+    # pass, so those bounds use a sample that is this many times as large. So do groups, of which a
+    # sample holds few.
     bound_sample_factor: int = 4
 
     # A search over launches takes many solves. It is repeated without each rule only if the number
@@ -75,10 +88,8 @@ class RuleCostSettings:
     max_pairs_searched: int = 60_000
     # With more pairs, the search runs on a sample of at least this many pairs, to this tolerance.
     min_pairs_searched: int = 15_000
-    sample_tolerance: float = 1e-4
+    sample_tolerance: float = 1e-3
+    max_launch_trials: int = 30  # a search that needs more choices than this is given up
 
-    # The time limit is `max_share_of_run` of the run so far, or `min_seconds` if that is more. It
-    # never exceeds `max_share_of_time_left` of the time that the run has left.
-    max_share_of_run: float = 0.5
-    min_seconds: float = 5.0
+    # Under a time limit, the work ends when it has used this share of the time that was left.
     max_share_of_time_left: float = 0.5
