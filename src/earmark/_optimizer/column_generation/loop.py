@@ -107,7 +107,7 @@ class _ColumnGeneration:
         rows = problem.rows
         duals = np.maximum(estimate.duals, 0.0)
         dual_error = np.full(len(rows), estimate.smoothing) * estimate.error_factor
-        self._working = WorkingRows(rows, estimate.may_bind | (duals > 0), self._settings)
+        self._working = WorkingRows(rows, duals, estimate.may_bind, self._settings.working_rows)
         self._region = TrustRegion(dual_error, self._settings.trust_region)
         self.pricer = Pricer(problem, duals, estimate.smoothing, len(self._working.index), settings)
 
@@ -158,7 +158,7 @@ class _ColumnGeneration:
             if self.ray is not None:
                 break
 
-            has_new_rows = self._working.add_violated(totals)
+            has_new_rows = self._working.extend(totals)
             has_new_pools = not priced.has_same_pools(repriced)
             if has_descended or not has_new_pools or self._is_feasible_without_incumbent:
                 self._region.widen(at_edge)
@@ -173,11 +173,12 @@ class _ColumnGeneration:
     def _solve_master(
         self, priced: PricingResult, center_duals: Floats, likely_totals: Floats | None
     ) -> MasterSolution | None:
-        """Solve the master on the working rows, and give the other rows duals of 0."""
+        """Solve the master on the working rows, while the other rows keep their fixed duals."""
         began = self._control.clock
         working = self._working.index
+        duals = self._working.fixed_duals.copy()
         master = solve_master(
-            pools=priced.pools,
+            pools=priced.pools.charged(self._problem.rows.transposed @ duals),
             rows=self._problem.rows.take(working),
             box=self._region.around(center_duals, guess=priced.duals).take(working),
             control=self._control,
@@ -189,13 +190,12 @@ class _ColumnGeneration:
         self.master_seconds += self._control.clock - began
         if master is None:
             return None
-        duals = np.zeros(len(self._problem.rows))
         duals[working] = master.duals
         return MasterSolution(master.shares, duals)
 
     def _update_incumbent(self, priced: PricingResult, shares: Floats, totals: Floats) -> None:
         rows = self._problem.rows
-        if rows.breaks_a_hard_row(totals, tolerance=FEASIBILITY_TOL):
+        if rows.without_dense.breaks_a_hard_row(totals, tolerance=FEASIBILITY_TOL):
             return
         value = priced.pools.value(shares) - rows.penalty_paid(totals)
         best = self.incumbent
@@ -275,7 +275,7 @@ def _has_ties(problem: Problem, pools: Pools, shares: Floats, duals: Floats) -> 
     np.minimum.at(worst_to_lower, pools.pool[can_fall], reduced_profit[can_fall])
 
     tied_sizes = pools.size[best_to_raise >= worst_to_lower - INTEGRALITY_TOL]
-    binding_rows = np.count_nonzero(duals)
+    binding_rows = min(np.count_nonzero(duals), problem.rows.total_count)
     if problem.grouped:
         return bool(len(tied_sizes) > binding_rows)
     tied_units = tied_sizes.sum()

@@ -152,7 +152,10 @@ def _likely_basis(
     has_guess = np.isfinite(program.row_low[:linking_rows])
     is_binding = np.r_[has_guess, pool_dual >= INTEGRALITY_TOL]
     min_ratio, max_ratio = settings.ties_per_dual_range
-    if not min_ratio * has_guess.sum() < is_tied[: moves.size].sum() < max_ratio * is_binding.sum():
+    # Rows beyond the number of totals are redundant, and need no move of their own.
+    independent_rows = min(has_guess.sum(), moves.coefficients.shape[1])
+    tied_moves = is_tied[: moves.size].sum()
+    if not min_ratio * independent_rows < tied_moves < max_ratio * is_binding.sum():
         return None
     of_variables = np.select([is_tied, reduced_profit > 0], [BASIC, AT_UPPER], AT_LOWER)
     return np.r_[of_variables, np.where(is_binding, AT_UPPER, BASIC)]

@@ -3,7 +3,7 @@
 All members of a pool get the same shares, so any shares of the pools are a real policy.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -60,6 +60,12 @@ class Pools:
     def reduced_profits(self, total_duals: Floats) -> Floats:
         """Return each column's reduced profit per member, given the totals' duals."""
         return self.profit - self.coefficients @ total_duals
+
+    def charged(self, total_duals: Floats) -> "Pools":
+        """Return the pools with their columns' reduced profits as their profits."""
+        if not total_duals.any():
+            return self
+        return replace(self, profit=self.reduced_profits(total_duals))
 
     def rank_within_pool(self) -> Ints:
         """Return 0, 1, ... along each pool's columns, for any order that keeps the pools sorted."""

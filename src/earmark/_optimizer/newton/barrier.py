@@ -45,8 +45,9 @@ class Complementarity(NamedTuple):
 class WarmStart(NamedTuple):
     """A point partway along the central path, from which a similar problem can continue."""
 
-    point: PrimalDualPoint
+    point: PrimalDualPoint  # This is about the rows that are not dense.
     smoothing: float
+    dense_duals: Floats = np.empty(0)  # (dense rows,)
 
 
 class Barrier:
@@ -65,12 +66,11 @@ class Barrier:
         """Return whether a point from another problem is an interior point of this one."""
         return len(point.duals) == len(self.dual_cap) and bool(np.all(point.duals < self.dual_cap))
 
-    def initial_duals(self, around: Floats | None) -> Floats:
+    def initial_duals(self, around: Floats) -> Floats:
         """Return duals that charge each total about one typical profit more than `around` does."""
         totals = self._rows.total_count
         duals = np.full(len(self.dual_cap), totals / max(self._rows.matrix.nnz, totals))
-        if around is not None:
-            duals += self._rows.with_link_duals(around)
+        duals += self._rows.with_link_duals(around)
         return np.minimum(duals, np.maximum(self.dual_cap / 2, self.dual_cap - 1))
 
     def initial_point(self, duals: Floats, totals: Floats) -> PrimalDualPoint:

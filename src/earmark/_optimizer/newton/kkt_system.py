@@ -74,8 +74,7 @@ class KktSystem:
 
     def factor(self, weight: Floats, smoothed: SmoothedDual, damping: Floats) -> KktSolve:
         """Factor the system, and return its solve, which is valid until the next call."""
-        by_field = zip(*smoothed.off_diagonal, strict=True)
-        off_diagonal = SparseEntries(*(np.concatenate(field) for field in by_field))
+        off_diagonal = _joined(smoothed.off_diagonal)
         self._hessian = self._hessian_of_totals(off_diagonal, smoothed.diagonal)
         self._damping = damping
 
@@ -94,6 +93,10 @@ class KktSystem:
         except (RuntimeError, ValueError) as error:
             raise FloatingPointError("a zero pivot") from error
         return self._solve
+
+    def hessian(self, smoothed: SmoothedDual) -> sparse.csr_array:
+        """Return H, with shape (totals, totals)."""
+        return self._hessian_of_totals(_joined(smoothed.off_diagonal), smoothed.diagonal)
 
     def _solve(self, right: Floats) -> Floats:
         change = self._solve_with_factors(np.r_[right, np.zeros(self._totals)])
@@ -243,6 +246,10 @@ class _SparsityPattern:
 
     def _keys_of(self, one: Ints, other: Ints) -> Ints:
         return np.maximum(one, other).astype(np.int64) * self._size + np.minimum(one, other)
+
+
+def _joined(by_shard: list[SparseEntries]) -> SparseEntries:
+    return SparseEntries(*(np.concatenate(field) for field in zip(*by_shard, strict=True)))
 
 
 def _incidence(rows: Ints, columns: Ints, shape: tuple[int, int]) -> sparse.csr_array:

@@ -4,6 +4,9 @@ The units' choices are smoothed, and the rows get a logarithmic barrier. The smo
 barrier parameter shrink together, until only a few units per binding row are near a tie. Nothing
 found here is trusted. Column generation starts from the estimate and proves its own answer, so a
 poor estimate costs time and nothing else.
+
+The dense rows stay out of the barrier. Each step first moves their duals by coordinate descent, and
+then finds the other rows' direction from the totals that this move is predicted to give.
 """
 
 from collections.abc import Iterator
@@ -14,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._optimizer.newton.barrier import Barrier, PrimalDualPoint, WarmStart
+from earmark._optimizer.newton.coordinate_descent import CoordinateDescent, DenseDuals, DenseStep
 from earmark._optimizer.newton.direction import NewtonEquations, SearchDirection
 from earmark._optimizer.newton.evaluator import DualEvaluator
 from earmark._optimizer.newton.kkt_system import KktSystem
@@ -98,18 +102,23 @@ class _CentralPath:
         self._problem = problem
         self._control = control
         self._settings = settings
-        self._barrier = Barrier(problem.rows)
+        self._barrier_rows = problem.rows.without_dense
+        self._barrier = Barrier(self._barrier_rows)
+        self._descent = CoordinateDescent(problem.rows, settings.coordinate_descent)
         self._system = control.run_in_thread(
             lambda: KktSystem(problem, self._barrier.matrix, settings.kkt)
         )
         self._evaluator = DualEvaluator(problem, settings.subset, settings.plan_search)
         self._schedule = SmoothingSchedule(
-            settings.schedule, problem.units, initial_smoothing(problem, settings.plan_search)
+            settings.schedule,
+            problem.units,
+            initial_smoothing(problem, settings.plan_search),
+            has_dense_rows=self._descent.row_count > 0,
         )
         self._history: list[PathProgress] = []
         self._warm_start: WarmStart | None = None
         self._ray: Floats | None = None
-        if start is not None and self._barrier.admits(start.point):
+        if start is not None and self._admits(start):
             self._resume(start)
         else:
             self._start_cold(around)
@@ -122,11 +131,12 @@ class _CentralPath:
             for number in range(1, self._settings.max_steps + 1):
                 self._control.show_progress(f"pricing the rules: step {number}")
                 yield number
-                progress = self._measure()
+                dense_step = self._dense_step()
+                progress = self._measure(dense_step)
                 self._record(progress)
                 if self._schedule.is_finished(progress):
                     return
-                self._take_step(progress)
+                self._take_step(progress, dense_step)
                 self._test_for_ray()
                 if self._ray is not None or self._damping.is_stuck:
                     return
@@ -134,36 +144,55 @@ class _CentralPath:
     def estimate(self, steps: int) -> DualEstimate:
         """Return the present point's duals, with those of the slack rows set to 0."""
         problem = self._problem
-        rows = problem.rows
+        rows = self._barrier_rows
         binding_duals = np.where(self._barrier.is_binding(self._point), self._point.duals, 0.0)
         duals = rows.feasible_duals(binding_duals[: len(rows)])
         movement = self._schedule.remaining_movement(self._smoothing) * rows.customers
-        may_bind = (duals > 0) | (rows.slack(self._totals) < movement)
+        may_bind = np.zeros(len(problem.rows), bool)
+        may_bind[~problem.rows.dense] = (duals > 0) | (rows.slack(self._totals) < movement)
+        all_duals = self._of_all_rows(duals)
         if self._schedule.has_ties and self._ray is None and not self._control.stopped_by:
-            duals = min(self._without_small(duals), duals, key=partial(dual_bound, problem))
+            without_small = self._of_all_rows(self._without_small(duals))
+            all_duals = min(without_small, all_duals, key=partial(dual_bound, problem))
         return DualEstimate(
-            duals=duals,
+            duals=all_duals,
             may_bind=may_bind,
             smoothing=self._smoothing,
             steps=steps,
             farkas_ray=self._ray,
             warm_start=self._warm_start,
-            error_factor=np.where(rows.role == PLAIN, self._settings.plain_row_error, 1.0),
+            error_factor=np.where(problem.rows.role == PLAIN, self._settings.plain_row_error, 1.0),
         )
 
+    def _of_all_rows(self, barrier_duals: Floats) -> Floats:
+        """Merge duals of the barrier's rows with the dense rows' present duals."""
+        is_dense = self._problem.rows.dense
+        duals = np.empty(len(is_dense))
+        duals[~is_dense] = barrier_duals[: len(self._barrier_rows)]
+        duals[is_dense] = self._dense_duals.by_row
+        return duals
+
+    def _admits(self, start: WarmStart) -> bool:
+        has_dense_duals = len(start.dense_duals) == self._descent.row_count
+        return has_dense_duals and self._barrier.admits(start.point)
+
     def _start_cold(self, around: Floats | None) -> None:
-        duals = self._barrier.initial_duals(around)
+        is_dense = self._problem.rows.dense
+        around = np.zeros(len(is_dense)) if around is None else around
+        duals = self._barrier.initial_duals(around[~is_dense])
+        self._dense_duals = self._descent.feasible_duals(around[is_dense])
         self._damping = Damping(self._settings.damping, self._settings.damping.initial)
         self._smoothing = self._schedule.initial_smoothing
-        self._smoothed = self._evaluate(duals, self._smoothing)
+        self._smoothed = self._evaluate(duals, self._dense_duals, self._smoothing)
         self._point = self._barrier.initial_point(duals, self._totals)
 
     def _resume(self, start: WarmStart) -> None:
         """Start from a point. Rows that have moved get more slack, or the steps would be tiny."""
         point = start.point
+        self._dense_duals = self._descent.feasible_duals(start.dense_duals)
         self._damping = Damping(self._settings.damping, self._settings.damping.minimum)
         self._smoothing = start.smoothing
-        self._smoothed = self._evaluate(point.duals, self._smoothing)
+        self._smoothed = self._evaluate(point.duals, self._dense_duals, self._smoothing)
         residual = self._barrier.primal_residual(point, self._totals)
         self._point = point._replace(slack=point.slack + residual)
 
@@ -171,51 +200,74 @@ class _CentralPath:
     def _totals(self) -> Floats:
         return self._problem.totals(self._smoothed.by_bin)
 
-    def _evaluate(self, duals: Floats, smoothing: float) -> SmoothedDual:
-        pricing = self._problem.pricing(duals[: len(self._problem.rows)])
-        return self._evaluator.evaluate(pricing, smoothing)
+    def _evaluate(self, duals: Floats, dense_duals: DenseDuals, smoothing: float) -> SmoothedDual:
+        rows = self._barrier_rows
+        total_duals = rows.transposed @ duals[: len(rows)] + dense_duals.by_total
+        return self._evaluator.evaluate(self._problem.pricing_of_totals(total_duals), smoothing)
 
-    def _measure(self) -> PathProgress:
+    @property
+    def _damping_by_total(self) -> Floats:
+        return self._damping.strength * self._problem.rows.customers_by_total
+
+    def _dense_step(self) -> DenseStep:
+        if not self._descent.row_count:
+            return DenseStep(self._dense_duals, self._totals, dual_change=0.0)
+        hessian = self._system.hessian(self._smoothed)
+        return self._descent.step(
+            self._dense_duals, self._totals, hessian, self._damping_by_total, self._smoothing
+        )
+
+    def _measure(self, dense_step: DenseStep) -> PathProgress:
         is_binding = self._barrier.is_binding(self._point)
         residual = self._barrier.primal_residual(self._point, self._totals)[is_binding].sum()
+        binding_rows = int(is_binding.sum()) + self._descent.compared_totals
         return PathProgress(
             smoothing=self._smoothing,
             near_ties=self._smoothed.near_ties,
             primal_residual=residual / max(self._barrier.customers[is_binding].sum(), 1),
             barrier_parameter=self._barrier.parameter(self._point),
-            binding_rows=min(int(is_binding.sum()), self._problem.rows.total_count),
+            binding_rows=min(binding_rows, self._problem.rows.total_count),
+            dense_dual_change=dense_step.dual_change,
         )
 
     def _record(self, progress: PathProgress) -> None:
         """Save a warm start, and test for exact ties if the history suggests them."""
         self._history.append(progress)
         if progress.barrier_parameter >= self._settings.warm_start_barrier:
-            self._warm_start = WarmStart(self._point, self._smoothing)
+            self._warm_start = WarmStart(self._point, self._smoothing, self._dense_duals.by_row)
         schedule = self._schedule
         if not schedule.has_ties and schedule.suggests_ties(self._history):
-            pricing = self._problem.pricing(self._without_small(self._point.duals))
+            duals = self._of_all_rows(self._without_small(self._point.duals))
+            pricing = self._problem.pricing(duals)
             schedule.has_ties = has_many_ties(self._problem, pricing, self._settings.plan_search)
 
     def _without_small(self, duals: Floats) -> Floats:
         """Zero the duals that are under the smoothing, as they may only serve to split ties."""
-        rows = self._problem.rows
+        rows = self._barrier_rows
         return rows.feasible_duals(np.where(duals > self._smoothing, duals, 0.0)[: len(rows)])
 
-    def _take_step(self, progress: PathProgress) -> None:
+    def _take_step(self, progress: PathProgress, dense_step: DenseStep) -> None:
         """Take one Newton step, and reduce the smoothing as far as that step makes safe."""
-        direction, target = self._control.run_in_thread(lambda: self._search_direction(progress))
+        direction, target = self._control.run_in_thread(
+            lambda: self._search_direction(progress, dense_step.totals)
+        )
         length = min(1.0, self._settings.fraction_to_boundary * direction.step_to_boundary)
         parameter = progress.barrier_parameter + length * (target - progress.barrier_parameter)
         next_smoothing = self._schedule.next_smoothing(progress, parameter)
-        taken = self._line_search(direction.change, length, target, next_smoothing)
+        taken = self._line_search(
+            direction.change, dense_step.duals, length, target, next_smoothing
+        )
         self._damping.adapt(length, taken, self._system.is_iterative)
 
     @np.errstate(all="ignore")  # The method runs on its own thread, which inherits no such setting.
-    def _search_direction(self, progress: PathProgress) -> tuple[SearchDirection, float]:
-        damping = self._damping.strength * self._problem.rows.customers_by_total
-        factor = partial(self._system.factor, smoothed=self._smoothed, damping=damping)
+    def _search_direction(
+        self, progress: PathProgress, totals: Floats
+    ) -> tuple[SearchDirection, float]:
+        factor = partial(
+            self._system.factor, smoothed=self._smoothed, damping=self._damping_by_total
+        )
         equations = NewtonEquations(
-            self._barrier, self._point, self._totals, factor, self._settings.direction
+            self._barrier, self._point, totals, factor, self._settings.direction
         )
         return equations.search_direction(
             parameter=progress.barrier_parameter,
@@ -225,35 +277,44 @@ class _CentralPath:
         )
 
     def _line_search(
-        self, change: PrimalDualPoint, length: float, parameter: float, next_smoothing: float
+        self,
+        change: PrimalDualPoint,
+        dense_end: DenseDuals,
+        length: float,
+        parameter: float,
+        next_smoothing: float,
     ) -> float:
         """Backtrack until the merit does not rise, take the step, and return its length."""
         separators = self._point.separators + change.separators
-        value = self._smoothed.value + self._smoothed.regularizer
+        value = self._smoothed.value + self._smoothed.regularizer + self._dense_duals.rhs_term
         before = self._barrier.merit(self._point.duals, value, separators, parameter)
         stride = self._evaluator.stride
         is_same_sample = stride(self._smoothing) == stride(next_smoothing)
         max_trials = self._settings.max_line_search_trials
+        share = 1.0
         for trials in range(1, max_trials + 1):
-            trial = self._point.moved(change, length)
-            smoothed = self._evaluate(trial.duals, next_smoothing)
+            trial = self._point.moved(change, share * length)
+            dense_duals = self._dense_duals.toward(dense_end, share)
+            smoothed = self._evaluate(trial.duals, dense_duals, next_smoothing)
             # The regularizer is rescaled, so that both merits are at the old smoothing.
             value = smoothed.value + smoothed.regularizer * self._smoothing / next_smoothing
+            value += dense_duals.rhs_term
             after = self._barrier.merit(trial.duals, value, separators, parameter)
             has_descended = after <= before + _MERIT_NOISE * abs(before)
             if has_descended or not is_same_sample or trials == max_trials:
                 break
-            length *= self._settings.backtracking
+            share *= self._settings.backtracking
         self._point = trial
+        self._dense_duals = dense_duals
         self._smoothed = smoothed
         self._smoothing = next_smoothing
-        return length
+        return share * length
 
     def _test_for_ray(self) -> None:
         """Look for a Farkas ray along the duals, if the largest has grown since the last test."""
-        rows = self._problem.rows
+        rows = self._barrier_rows
         duals = self._point.duals[: len(rows)]
         largest_dual = float(np.max(duals * rows.hard))
         if largest_dual > self._ray_test_dual and not self._problem.known_feasible:
             self._ray_test_dual = self._settings.next_ray_test_growth * largest_dual
-            self._ray = find_farkas_ray(self._problem, duals)
+            self._ray = find_farkas_ray(self._problem, self._of_all_rows(duals))

@@ -23,7 +23,8 @@ class PathProgress(NamedTuple):
     near_ties: float  # This many units have a fractional smoothed choice.
     primal_residual: float  # This is the binding rows' residual per customer.
     barrier_parameter: float
-    binding_rows: int
+    binding_rows: int  # Dense rows count as one for each of their totals.
+    dense_dual_change: float = 0.0  # The dense rows are about to move a total's dual by this much.
 
 
 @dataclass
@@ -38,10 +39,13 @@ class SmoothingSchedule:
     settings: ScheduleSettings
     units: int
     initial_smoothing: float  # This is under MAX_SMOOTHING if plans are close in value.
+    has_dense_rows: bool = False
     has_ties: bool = False
 
     def is_finished(self, now: PathProgress) -> bool:
         settings = self.settings
+        if now.dense_dual_change > settings.settled_dual_change * now.smoothing:
+            return False
         if self.has_ties and now.barrier_parameter <= settings.tied_barrier * now.smoothing**2:
             return True
         return (
@@ -72,7 +76,12 @@ class SmoothingSchedule:
     def next_smoothing(self, now: PathProgress, next_barrier_parameter: float) -> float:
         if self.has_ties:
             return now.smoothing
+        for_dense_rows = min(
+            self.settings.smoothing_per_dual_change * now.dense_dual_change,
+            self.settings.dense_smoothing_ratio * now.smoothing,
+        )
         safe = max(
+            for_dense_rows,
             self._final_smoothing(now),
             self.settings.min_smoothing_ratio * now.smoothing,
             self.settings.smoothing_per_root_barrier * np.sqrt(next_barrier_parameter),
@@ -108,6 +117,8 @@ class SmoothingSchedule:
             settings.near_ties_at_one_row / np.sqrt(binding_rows + 1),
             *settings.near_ties_per_row_range,
         )
+        if self.has_dense_rows:  # The master then has several rows for each one that is counted.
+            per_row = settings.near_ties_per_row_range[0]
         cheap = min(
             settings.cheap_master_size / (binding_rows + 1),
             self.units / settings.units_per_cheap_near_tie,

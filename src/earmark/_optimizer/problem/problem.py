@@ -98,7 +98,11 @@ class Problem:
 
     def pricing(self, duals: Floats, profit_scale: float | None = None) -> Pricing:
         """Turn the rows' duals into the bins' duals, which a pricing pass needs."""
-        bin_duals = self.bins_to_totals @ (self.rows.transposed @ duals)
+        return self.pricing_of_totals(self.rows.transposed @ duals, profit_scale)
+
+    def pricing_of_totals(self, total_duals: Floats, profit_scale: float | None = None) -> Pricing:
+        """Turn the totals' duals into the bins' duals."""
+        bin_duals = self.bins_to_totals @ total_duals
         return Pricing(bin_duals, self.profit_scale if profit_scale is None else profit_scale)
 
     def totals(self, by_bin: Floats) -> Floats:

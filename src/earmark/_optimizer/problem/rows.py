@@ -8,6 +8,9 @@ two roles compares each segment with the later ones only.
 
 Written as an ordinary LP, a chain has auxiliary variables, the *separators*, which lie between its
 lower and its upper numbers. A *link* is a row that keeps one separator under the next.
+
+No chain can stand for soft pairwise constraints, since each of those pays its own penalty. They are
+PLAIN rows, and are called *dense* if each total is in many of them.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -29,6 +32,8 @@ NO_CHAIN = -1
 
 # A soft row pays nothing for a violation under this share of its scale.
 FREE_VIOLATION = SUM_ROUNDOFF / 4
+# Soft rows on two totals are dense if there are more than this many for each of their totals.
+DENSE_ROWS_PER_TOTAL = 12
 _MIN_ROW_WEIGHT = 1e-9  # This keeps an empty row from causing a division by 0.
 
 
@@ -112,6 +117,25 @@ class Rows:
     def hard(self) -> Bools:
         return np.isinf(self.penalty)
 
+    @cached_property
+    def dense(self) -> Bools:
+        """Mark the dense rows. One row always stays unmarked, since a barrier needs a row."""
+        is_dense = (self.term_counts == 2) & ~self.hard
+        is_compared = np.zeros(self.total_count, bool)
+        is_compared[self.matrix.indices[np.repeat(is_dense, self.term_counts)]] = True
+        if is_dense.sum() <= DENSE_ROWS_PER_TOTAL * is_compared.sum():
+            return np.zeros(len(self), bool)
+        is_dense[0] &= not is_dense.all()
+        return is_dense
+
+    @property
+    def without_dense(self) -> "Rows":
+        return self._without_dense if self.dense.any() else self
+
+    @cached_property
+    def _without_dense(self) -> "Rows":
+        return self.take(np.flatnonzero(~self.dense))
+
     @property
     def term_counts(self) -> Ints:
         """The number of totals in each row."""
@@ -150,6 +174,8 @@ class Rows:
     def slack(self, totals: Floats) -> Floats:
         """Return each row's slack. For a chain row, that is its tightest constraint's slack."""
         excess = self.excess(totals)
+        if not self.chain_row_count:
+            return -excess
         max_lower, min_upper = _envelope(excess, self.role, self.chain)
         partner = np.select([self.role == LOWER, self.role == UPPER], [min_upper, -max_lower])
         return partner - excess
@@ -184,6 +210,8 @@ class Rows:
         or pairwise constraint gets more than `cap`.
         """
         duals = np.clip(duals, 0.0, self.penalty)
+        if not self.chain_row_count:
+            return np.minimum(duals, cap)
         pairs = self.pair_duals(duals)
         of_pair = np.minimum(pairs.dual, cap)
         ends = np.r_[pairs.lower_row, pairs.upper_row]

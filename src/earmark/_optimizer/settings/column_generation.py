@@ -46,6 +46,25 @@ class TrustRegionSettings:
 
 
 @dataclass(frozen=True)
+class WorkingRowSettings:
+    """Which rows join the restricted master."""
+
+    # With a violated row, the master takes in the rows whose slack is under this share of their
+    # customers. Among ties the totals violate a few more rows each round, so the share grows.
+    initial_slack: float = 0.002
+    slack_growth: float = 4
+    max_slack: float = 1e6
+
+    # A total gets at most this many dense rows at first, and this many more in each round. It gets
+    # at least the third number, even where that takes the rows' other totals past their limits.
+    first_dense_per_total: int = 8
+    new_dense_per_total: int = 30
+    min_dense_per_total: int = 4
+    # A dense row waits if it matters less than this share of the one that matters most.
+    min_priority_share: float = 1e-4
+
+
+@dataclass(frozen=True)
 class ColumnGenerationSettings:
     """Column generation, which goes from estimated duals to an optimal policy."""
 
@@ -71,11 +90,6 @@ class ColumnGenerationSettings:
     base_column_budget: int = 20_000  # HiGHS takes so many columns in less time than a pass.
     column_budget_per_row: int = 30
 
-    # With a violated row, the master takes in the rows whose slack is under this share of their
-    # customers. Among ties the totals violate a few more rows each round, so the share grows.
-    initial_row_slack: float = 0.002
-    row_slack_growth: float = 4
-    max_row_slack: float = 1e6
-
+    working_rows: WorkingRowSettings = WorkingRowSettings()
     trust_region: TrustRegionSettings = TrustRegionSettings()
     master: MasterSettings = MasterSettings()

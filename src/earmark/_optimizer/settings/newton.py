@@ -46,6 +46,12 @@ class ScheduleSettings:
     min_smoothing_ratio: float = 0.4  # A step keeps at least this share of the smoothing.
     smoothing_per_root_barrier: float = 5
     smoothing_per_residual: float = 2
+    # The dense rows' duals catch up slowly once the smoothing is narrow, and the master needs many
+    # rows to correct them. So the smoothing stays above this many times their last change, as far
+    # as it can while shrinking by the second factor.
+    smoothing_per_dual_change: float = 2
+    dense_smoothing_ratio: float = 0.85
+    settled_dual_change: float = 0.1  # The phase ends only at a change <= this x smoothing.
 
     # Exact ties are suspected when halving a narrow smoothing hardly thins out the near ties.
     narrow_smoothing: float = 0.2  # smoothing < this x typical margin
@@ -115,6 +121,16 @@ class KktSettings:
 
 
 @dataclass(frozen=True)
+class CoordinateDescentSettings:
+    """Coordinate descent on the duals of the dense rows."""
+
+    sweeps: int = 30  # Each Newton step goes over the rows this many times.
+    # Each total is damped at least as if it had this many near ties. A total that has none then
+    # moves its dual by a few smoothings a step, and does not jump over the next near tie.
+    min_near_ties: float = 0.03
+
+
+@dataclass(frozen=True)
 class NewtonSettings:
     """The Newton phase, which estimates the duals."""
 
@@ -141,4 +157,5 @@ class NewtonSettings:
     direction: DirectionSettings = DirectionSettings()
     subset: SubsetSettings = SubsetSettings()
     kkt: KktSettings = KktSettings()
+    coordinate_descent: CoordinateDescentSettings = CoordinateDescentSettings()
     plan_search: PlanSearchSettings = ROUGH
