@@ -27,6 +27,8 @@ from earmark._runtime.formatting import short_list
 
 # More segments than this, with one customer each, show that `between` names a column of ids.
 _MOST_IDS_COMPARED = 1000
+# Under a larger ratio, one side of a comparison is lost in the rounding error of the other.
+_MAX_RATIO = 1e9
 
 
 class Similarity(TotalsRule):
@@ -127,9 +129,12 @@ class Similarity(TotalsRule):
         if not segments.has_labels:  # The rule covers nobody.
             return constraint
         if isinstance(self.pairs, str):
+            ratios = np.r_[pairing.ratio, list(self.ratio_within.values())]
+            context.warnings.extend(self._huge_ratio_errors(who, ratios))
             context.warnings.extend(self._warnings(who, constraint))
             return constraint
         listed = read_pairs(self.pairs, constraint, grid, context)
+        context.warnings.extend(self._huge_ratio_errors(who, listed.ratio))
         if not len(listed.a) and (slots.of_action >= 0).any():
             context.warnings.append(
                 NoMatchError(
@@ -154,6 +159,14 @@ class Similarity(TotalsRule):
             yield DeferredError(
                 f"{who}: `ratio_within` names {self.between!r}, on which no two compared segments "
                 "agree, so that ratio would be ignored. Name a coarser column, or use `ratio`"
+            )
+
+    def _huge_ratio_errors(self, who: str, ratios: Floats) -> Iterator[DeferredError]:
+        if (largest := ratios.max(initial=0.0)) > _MAX_RATIO and not self.report_only:
+            yield DeferredError(
+                f"{who}: a ratio of {largest:g} compares an amount with over {_MAX_RATIO:,.0f} "
+                "times the typical one, and such sums lose their digits. Use a smaller ratio; or "
+                "leave those segments uncompared, with `per`, `actions` or `pairs`"
             )
 
     def _refuse_ids(self, who: str, segments: Segments, context: BindingContext) -> None:
