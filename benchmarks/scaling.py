@@ -1,8 +1,10 @@
 """Time and memory against customers, actions, threads, segments and workers."""
 
 import pickle
+import tempfile
 from collections import Counter
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -14,6 +16,7 @@ from benchmarks.common import (
     WHOLE,
     WORK,
     club,
+    command,
     main,
     median_solve,
     rounding,
@@ -25,6 +28,33 @@ from benchmarks.common import (
 from earmark._cli.synthetic.club import PAPER_CUSTOMERS, customer_parts
 
 PHASES = ["preparing", "pricing", "small LPs", "pooling", "verifying", "rounding"]
+OFFERS = ["letter", "coupon", "call"]
+PAST_CONTACTS = 3  # for each customer, on average
+
+HOUSEHOLDS_CAMPAIGN = """
+customers = "customers.parquet"
+id = "id"
+actions = {offers}
+maximize = "profit_{{action}}"
+{history}
+
+[[volume]]
+name = "stock"
+per = "action"
+max = "10%"
+
+[[contact]]
+name = "cap"
+per = "household"
+{cap}
+"""
+# This solves a campaign on local workers, and prints the peak memory of the driver alone, in kB.
+DRIVER_PEAK_SCRIPT = """
+import pathlib, re, sys, earmark
+result = earmark.solve(sys.argv[1], workers=2, out=sys.argv[2])
+assert result.summary["status"] == "optimal" and result.keeps_rules
+print(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+"""
 
 
 def _phases(name: str, found: dict[str, Any], one: float) -> list[str]:
@@ -48,6 +78,63 @@ def customers(one: float) -> None:
 def threads(one: float) -> None:
     rows = (_phases(str(n), median_solve(club(), threads=n), one) for n in (1, 2))
     table(["Threads", "Seconds", "Passes", *PHASES, "Rounding loss"], rows)
+
+
+def two_threads(one: float) -> None:
+    """The solve at ten times the paper's size, in fresh processes, as the better of two runs."""
+    big = club(10 * PAPER_CUSTOMERS)
+    seconds: dict[int, list[float]] = {1: [], 2: []}
+    for count in (1, 2, 1, 2):
+        _, found = command(big, "--threads", count)
+        assert found["status"] == "optimal"
+        seconds[count].append(found["solve_seconds"])
+    alone, together = min(seconds[1]), min(seconds[2])
+    figures = [f"{figure:.2f}" for figure in (alone, together, alone / together)]
+    table(["One thread (s)", "Two threads (s)", "Two over one"], [figures])
+
+
+def _households(customers: int, has_history: bool) -> Path:
+    """A synthetic campaign with text ids and a cap on each household, written on first use."""
+    path = WORK / f"{'history' if has_history else 'households'}-{customers}" / "campaign.toml"
+    if path.exists():
+        return path
+    path.parent.mkdir(parents=True, exist_ok=True)
+    rng = np.random.default_rng(0)
+    ids = "C" + pl.Series(rng.permutation(customers)).cast(pl.String)
+    homes = "H" + pl.Series(rng.integers(customers * 2 // 3, size=customers)).cast(pl.String)
+    profits = {f"profit_{offer}": rng.normal(0, 1, customers) for offer in OFFERS}
+    frame = pl.DataFrame({"id": ids, "household": homes, **profits})
+    frame.write_parquet(path.with_name("customers.parquet"))
+    keys = {"history": "", "cap": "max = 1"}
+    if has_history:
+        rows = PAST_CONTACTS * customers
+        past = {
+            "id": ids.gather(rng.integers(customers, size=rows)),
+            "action": pl.Series(OFFERS).gather(rng.integers(len(OFFERS), size=rows)),
+        }
+        pl.DataFrame(past).write_parquet(path.with_name("history.parquet"))
+        keys = {"history": 'history = "history.parquet"', "cap": "max = 8\ncount_history = true"}
+    path.write_text(HOUSEHOLDS_CAMPAIGN.format(offers=OFFERS, **keys))
+    return path
+
+
+def _driver_memory(customers: int, has_history: bool) -> None:
+    """Print the driver's peak memory on Dask, at this many customers and at five times as many."""
+    sizes = [customers, 5 * customers]
+    peaks = []
+    for campaign in (_households(size, has_history) for size in sizes):
+        with tempfile.TemporaryDirectory(dir=WORK) as out:
+            peaks.append(int(run(["-c", DRIVER_PEAK_SCRIPT, campaign, out]).output) / 1e6)
+    figures = [f"{figure:.2f}" for figure in (*peaks, peaks[1] / peaks[0])]
+    table([*(f"Driver GB at {size:,}" for size in sizes), "Ratio"], [figures])
+
+
+def driver_with_households(one: float) -> None:
+    _driver_memory(1_000_000, has_history=False)
+
+
+def driver_with_history(one: float) -> None:
+    _driver_memory(1_000_000, has_history=True)
 
 
 def actions(one: float) -> None:
@@ -155,6 +242,9 @@ if __name__ == "__main__":
         __doc__,
         customers,
         threads,
+        two_threads,
+        driver_with_households,
+        driver_with_history,
         actions,
         reading,
         engines,
