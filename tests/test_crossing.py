@@ -19,6 +19,7 @@ from earmark import InputError
 from earmark._api import opening
 from earmark._runtime.engines.threads import StreamingEngine
 
+from support.campaigns import solve_until
 from support.crossing import ACTIONS, CUSTOMERS, FEATURES, LOCKED_IN, World
 
 FEASIBLE = [
@@ -112,6 +113,20 @@ def test_every_two_features_meet():
 @worlds(FEASIBLE + INFEASIBLE)
 def test_solve_in_memory(world):
     assert_right(solved(world), world)
+
+
+@pytest.mark.parametrize("step", ["pricing the rules", "rounding"])
+@worlds(FEASIBLE)
+def test_a_stopped_solve(world, step, tmp_path):
+    result = solve_until(step, world.campaign, out=tmp_path)
+    assert result.status == "stopped"
+    if step == "rounding" or not (world.has("launches") or world.has("priorities")):
+        assert result.keeps_rules
+    if result.keeps_rules:
+        assert world.broken(result.assignment) == set()
+        assert not set(result.assignment["id"]) & set(held_out(world))
+        assert (result.holdout is not None) == world.has("holdout")
+        assert earmark.load(tmp_path).why("C031")["actions"]
 
 
 @worlds(FEASIBLE + INFEASIBLE)

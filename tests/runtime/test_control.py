@@ -11,6 +11,8 @@ from earmark._cli.synthetic.club import write_club
 from earmark._runtime.control import RunControl, current_cancellation
 from earmark._runtime.errors import Stopped
 
+from support.campaigns import solve_until
+
 
 def test_the_last_answer_before_a_stop_is_kept():
     control = RunControl(time_limit=-1)
@@ -101,29 +103,22 @@ def optimum(club):
     ("method", "phase", "has_bound", "has_list"),
     [
         ("auto", "reading", False, False),
-        ("auto", "pricing the rules: step 3", True, False),
-        ("auto", "round 1", True, None),
+        ("auto", "pricing the rules: step 3", True, True),
+        ("auto", "round 1", True, True),
         pytest.param("auto", "checking", True, True, marks=pytest.mark.long),
         ("auto", "rounding", True, True),
         pytest.param("pdlp", "iteration 80", True, True, marks=pytest.mark.long),
-        ("highs", "solving the whole LP", False, False),
+        ("highs", "solving the whole LP", True, True),
     ],
 )
 def test_ctrl_c_in_each_phase_keeps_the_best_so_far(
     club, optimum, tmp_path, method, phase, has_bound, has_list
 ):
-    pending = [phase]
-
-    def interrupt(message):
-        if pending and message.startswith(pending[0]):
-            pending.pop()
-            raise KeyboardInterrupt
-
-    result = earmark.solve(club, method=method, progress=interrupt, out=tmp_path)
+    result = solve_until(phase, club, method=method, out=tmp_path)
     assert (result.status, result.summary["stopped_by"]) == ("stopped", "interrupt")
     assert (result.bound is not None) == has_bound
     assert (tmp_path / "assignment.parquet").exists() == result.keeps_rules
     is_attempt = result.policy is not None and not result.keeps_rules
     assert (tmp_path / "best_attempt.parquet").exists() == is_attempt
-    assert has_list in (None, result.policy is not None)
+    assert result.keeps_rules == has_list
     assert not has_bound or result.bound >= optimum * (1 - 1e-9)

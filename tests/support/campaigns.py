@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+import earmark
 from earmark import Bundle, Campaign, Similarity, Volume
 
 from support.draws import chance, pick
@@ -47,6 +48,18 @@ def write_tiny(folder, toml=TINY_TOML, frame=TINY):
     frame.write_csv(folder / "customers.csv")
     (folder / "campaign.toml").write_text(toml)
     return folder / "campaign.toml"
+
+
+def solve_until(step, campaign, **options):
+    """Solve a campaign, and press Ctrl-C at the first progress message that has `step` in it."""
+    pending = [step]
+
+    def interrupt(message):
+        if pending and step in message:
+            pending.pop()
+            raise KeyboardInterrupt
+
+    return earmark.solve(campaign, progress=interrupt, **options)
 
 
 def shared_case(name, folder):

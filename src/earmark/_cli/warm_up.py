@@ -62,6 +62,13 @@ def _solve(scratch: Path) -> None:
     earmark.solve(tied, threads=1)
     earmark.solve(campaign, method="pdlp", tolerance=1e-3, threads=1)
     earmark.compare(campaign, threads=1)
+    earmark.solve(campaign, threads=1, progress=_interrupt_pricing)
+
+
+def _interrupt_pricing(step: str) -> None:
+    """Stop a solve before it has a policy, so that it makes a quick list."""
+    if step == "pricing the rules: step 1":
+        raise KeyboardInterrupt
 
 
 def _decide(scratch: Path) -> None:

@@ -7,6 +7,7 @@ the folders directly. Each folder imports only from those below it here:
 - `model_export` (a file): the campaign as an MPS file.
 - `analysis`: the prices to report and to store, the baselines, and why a list is empty.
 - `rule_costs`: what the campaign would gain without each rule.
+- `quick_list`: a list that keeps the rules, for a run that was stopped.
 - `priorities`: the best policy and list under one or more objectives.
 - `benders`: the choice of launches, by Benders decomposition.
 - `rounding`: from a policy to a list of whole customers.

@@ -16,6 +16,7 @@ from earmark._planning.infeasibility.iis import find_clashes
 from earmark._planning.lp.optimum import Method, Optimum, SolveOptions
 from earmark._planning.priorities.assignment import best_list
 from earmark._planning.priorities.policy import best_policy
+from earmark._planning.quick_list.after_stop import with_quick_assignment, with_quick_policy
 from earmark._planning.rounding.incumbent import Assignment
 from earmark._planning.rule_costs.gain import RuleGain
 from earmark._planning.rule_costs.removal import gains_if_removed
@@ -66,7 +67,7 @@ def solve_dataset(
     is now.
     """
     started_at = control.clock if started_at is None else started_at
-    options = SolveOptions(tolerance, method, breaks_ties=True)
+    options = SolveOptions(tolerance, method, breaks_ties=True, optimizer=settings.optimizer)
     outcomes = _outcomes(dataset, control, options, started_at, settings)
     return control.last_before_stop(outcomes) or Outcome()
 
@@ -81,6 +82,9 @@ def _outcomes(
     """Yield the outcome so far after each step, so that a stopped run can return the last one."""
     seconds = {"preparing": control.clock - started_at}
     optimum = best_policy(dataset, control, options, settings=settings)
+    optimum = with_quick_policy(
+        dataset, optimum, control, control.clock - started_at, settings.quick_list
+    )
     seconds |= optimum.solution.seconds
     seconds["verifying"] = control.clock - optimum.solved_at - seconds.get("breaking ties", 0.0)
     yield Outcome(optimum, seconds=seconds)
@@ -92,6 +96,9 @@ def _outcomes(
 
     began = control.clock
     assignment = best_list(dataset, optimum, control, settings)
+    assignment = with_quick_assignment(
+        dataset, optimum, assignment, control, control.clock - started_at, settings.quick_list
+    )
     seconds["rounding"] = control.clock - began
 
     # The list cannot be reported or stored without these results, so a stop does not end them.

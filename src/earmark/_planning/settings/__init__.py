@@ -11,6 +11,7 @@ from earmark._planning.settings.analysis import PriceSettings, RuleCostSettings
 from earmark._planning.settings.benders import BendersSettings
 from earmark._planning.settings.infeasibility import InfeasibilitySettings
 from earmark._planning.settings.priorities import PrioritySettings
+from earmark._planning.settings.quick_list import QuickListSettings
 from earmark._planning.settings.rounding import (
     RoundingSettings,
 )
@@ -24,6 +25,7 @@ class PlanningSettings:
     priorities: PrioritySettings = field(default_factory=PrioritySettings)
     benders: BendersSettings = field(default_factory=BendersSettings)
     rounding: RoundingSettings = field(default_factory=RoundingSettings)
+    quick_list: QuickListSettings = field(default_factory=QuickListSettings)
     infeasibility: InfeasibilitySettings = field(default_factory=InfeasibilitySettings)
     prices: PriceSettings = field(default_factory=PriceSettings)
     rule_costs: RuleCostSettings = field(default_factory=RuleCostSettings)

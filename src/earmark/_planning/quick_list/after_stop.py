@@ -1,0 +1,93 @@
+"""Put a quick list in the place of the policy or the list that a stopped run did not reach."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from earmark._campaign.compiling.problem import CompiledProblem
+from earmark._campaign.dataset.dataset import Dataset
+from earmark._optimizer.problem.shard import Choice
+from earmark._planning.benders.policy import LaunchOptimum
+from earmark._planning.lp.optimum import Optimum
+from earmark._planning.lp.solve import verified
+from earmark._planning.quick_list.search import find_quick_list
+from earmark._planning.rounding.incumbent import Assignment
+from earmark._planning.settings.quick_list import QuickListSettings
+from earmark._planning.verify.audit import audit
+from earmark._runtime.arrays import Floats
+from earmark._runtime.control import RunControl
+from earmark._runtime.engines.sharded import Sharded
+
+
+def with_quick_policy(
+    dataset: Dataset,
+    optimum: Optimum,
+    control: RunControl,
+    seconds_run: float,
+    settings: QuickListSettings,
+) -> Optimum:
+    """Return the optimum with a quick list as its policy, if a stop has left it without one."""
+    is_stopped = optimum.status == "stopped" and control.stopped_by
+    is_single_solve = not (optimum.has_launches or dataset.campaign._priorities)
+    if optimum.policy is not None or not is_stopped or not is_single_solve:
+        return optimum
+    duals = _duals_so_far(optimum)
+    policy = _quick_list(dataset, optimum.compiled, duals, control, seconds_run, settings)
+    if policy is None:
+        return optimum
+    solution = replace(optimum.solution, policy=policy, duals=duals, farkas_ray=None)
+    checked = verified(replace(optimum, solution=solution), 0.0, control)
+    assert checked.audit is not None
+    return optimum if checked.audit.max_violation else replace(checked, status="stopped")
+
+
+def with_quick_assignment(
+    dataset: Dataset,
+    optimum: Optimum,
+    assignment: Assignment,
+    control: RunControl,
+    seconds_run: float,
+    settings: QuickListSettings,
+) -> Assignment:
+    """Return a quick list in place of one that a stop has left empty or breaking a rule."""
+    if not control.stopped_by or (assignment.keeps_rules and not assignment.is_fallback):
+        return assignment
+    solved = optimum.subproblem
+    duals = _duals_so_far(solved)
+    choices = _quick_list(dataset, solved.compiled, duals, control, seconds_run, settings)
+    if choices is None:
+        return assignment
+    with control.ignoring_stops():
+        choices = solved.compiled.customer_policy(choices)
+        if isinstance(optimum, LaunchOptimum) and optimum.launched is not None:
+            choices = optimum.search.launches.on_all_pairs(choices, optimum.launched)
+        quick = Assignment(choices, audit(dataset, choices, is_list=True), assignment.upper_bound)
+    return quick if quick.rank > assignment.rank else assignment
+
+
+def _duals_so_far(optimum: Optimum) -> Floats:
+    duals = optimum.solution.duals
+    if duals is None or not np.isfinite(duals).all():
+        return np.zeros(len(optimum.compiled.problem.rows))
+    return duals
+
+
+def _quick_list(
+    dataset: Dataset,
+    compiled: CompiledProblem,
+    duals: Floats,
+    control: RunControl,
+    seconds_run: float,
+    settings: QuickListSettings,
+) -> Sharded[Choice] | None:
+    """Return a quick list, unless it sends nothing. It need not keep an objective's floor."""
+    floors = dataset.campaign._priorities
+    is_floor = np.array([rule.name in floors for rule in compiled.dataset.constraints], bool)
+    is_required = compiled.problem.rows.hard & ~is_floor[compiled.row_constraint]
+    seconds = max(settings.min_seconds, settings.share_of_run * seconds_run)
+    with control.ignoring_stops():
+        control.show_progress("making a quick list that keeps the rules")
+        selected = find_quick_list(compiled.problem, duals, is_required, control, seconds, settings)
+        if selected is None or not any(selected.map(np.any)):
+            return None
+        return selected.persist(Choice)
