@@ -30,6 +30,7 @@ docs: .venv/dev
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.cliffs
 	$(BIN)/python -m benchmarks.release
 	$(BIN)/python -m benchmarks.catalogs
 	$(BIN)/python -m benchmarks.decisions

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -13,6 +13,7 @@ from earmark._api.opening import OpenCampaign, open_campaign
 from earmark._api.options import Options, as_bytes
 from earmark._api.result import Result
 from earmark._campaign.data.customers.ids import stored_ids
+from earmark._campaign.dataset.dataset import Dataset
 from earmark._campaign.dataset.sharding import DEFAULT_LAYOUT, LayoutSettings
 from earmark._campaign.keys.campaign import Campaign, as_campaign, input_sources
 from earmark._io.databases.lineage import lineage_of
@@ -33,6 +34,14 @@ from earmark._runtime.processes import fork_safe
 from earmark._runtime.progress import as_job
 from earmark._runtime.tolerances import OPTIMALITY_TOL
 from earmark._serving.storing import store_solve
+
+
+class _ListDestination(NamedTuple):
+    """How a run's lists are laid out, and where they go."""
+
+    shape: ListShape
+    format: FileFormat
+    folder: Path | None  # Lists that may not fit in memory go straight here. Others become frames.
 
 
 @with_warnings_issued
@@ -134,9 +143,9 @@ def run_solve(
                 settings=settings,
             )
             with control.ignoring_stops():
-                result = _describe_and_store(
-                    outcome, source, summary, shape, options.format, stage, control
-                )
+                direct_to = None if source.in_memory else stage
+                destination = _ListDestination(shape, options.format, folder=direct_to)
+                result = _result_of(outcome, source, summary, destination, control)
                 if with_ids and outcome.listed is not None:
                     ids = pl.concat(source.dataset.parts.map(stored_ids, campaign.id))
         _note_how_it_ended(summary, control)
@@ -148,38 +157,24 @@ def run_solve(
     return replace(result, _lists={**result._lists, **written}, _inputs=inputs), ids
 
 
-def _describe_and_store(
+def _result_of(
     outcome: Outcome,
     source: OpenCampaign,
     summary: Summary,
-    shape: ListShape,
-    format: FileFormat,
-    stage: Path | None,
+    destination: _ListDestination,
     control: RunControl,
 ) -> Result:
     """Describe the outcome, lay out its lists, and store its policy."""
     dataset = source.dataset
-    if outcome.optimum is None or outcome.listed is None:
-        describe_solve(summary, dataset, outcome, shape, source.loaded_at)
+    shape = destination.shape
+    # Only a stored policy records its input files. They are digested while the steps below run.
+    has_prices = outcome.listed is not None and outcome.listed.prices_to_store is not None
+    fingerprints = in_background(source.fingerprints if has_prices else dict)
+    report = describe_solve(summary, dataset, outcome, shape, source.loaded_at)
+    if outcome.listed is None:
         return Result(summary, clashes=outcome.clashes)
 
-    fingerprints = in_background(source.fingerprints)
-    report = describe_solve(summary, dataset, outcome, shape, source.loaded_at)
-
-    assignment, policy = outcome.listed.assignment, outcome.optimum.policy
-    assert policy is not None
-    frames: dict[str, pl.DataFrame] = {}
-    for name, choices in [
-        (_list_name(assignment.keeps_rules), assignment.choices),
-        ("policy", policy),
-    ]:
-        list_layout = lists.layout_of(dataset, shape, is_policy=name == "policy")
-        if stage is None or source.in_memory:
-            frames[name] = lists.as_frame(dataset, choices, list_layout)
-        else:  # The list may not fit in memory either, so it goes straight to the folder.
-            control.show_progress(f"writing the {name}")
-            lists.write_parts(dataset, choices, list_layout, stage / f"{name}.{format}")
-
+    frames = _lay_out_lists(dataset, outcome, destination, control)
     stored = store_solve(summary, dataset, outcome, report.rules, control.wait(fingerprints), shape)
     if stored.holdout is not None:
         frames["holdout"] = stored.holdout
@@ -191,6 +186,28 @@ def _describe_and_store(
         _figures=report.figures,
         _stored=stored.policy,
     )
+
+
+def _lay_out_lists(
+    dataset: Dataset, outcome: Outcome, destination: _ListDestination, control: RunControl
+) -> dict[str, pl.DataFrame]:
+    """Return the list and the policy as frames, or else write them to the destination's folder."""
+    assert outcome.listed and outcome.optimum and outcome.optimum.policy
+    assignment = outcome.listed.assignment
+    by_name = {
+        _list_name(assignment.keeps_rules): assignment.choices,
+        "policy": outcome.optimum.policy,
+    }
+    frames = {}
+    for name, choices in by_name.items():
+        layout = lists.layout_of(dataset, destination.shape, is_policy=name == "policy")
+        if destination.folder is None:
+            frames[name] = lists.as_frame(dataset, choices, layout)
+        else:
+            control.show_progress(f"writing the {name}")
+            path = destination.folder / f"{name}.{destination.format}"
+            lists.write_parts(dataset, choices, layout, path)
+    return frames
 
 
 def _list_name(keeps_rules: bool) -> str:

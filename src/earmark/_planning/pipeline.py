@@ -113,10 +113,7 @@ def _outcomes(
     # The last two steps only get the time that is left.
     by_rule = sensitivities(optimum, assignment.audit, control, settings.prices)
     began = control.clock
-    seconds_run = began - started_at
-    gains = gains_if_removed(
-        dataset, optimum, baselines.profit_without_rules, seconds_run, control, settings
-    )
+    gains = gains_if_removed(dataset, optimum, baselines.profit_without_rules, control, settings)
     seconds["costing the rules"] = control.clock - began
 
     listed = ListOutcome(

@@ -39,7 +39,6 @@ def gains_if_removed(
     dataset: Dataset,
     optimum: Optimum,
     profit_without_rules: float,
-    seconds_run: float,
     control: RunControl,
     settings: PlanningSettings,
 ) -> dict[str, RuleGain]:
