@@ -11,7 +11,7 @@ from earmark import Bundle, Campaign, Contact, Launch, Similarity, Volume
 
 OFFERS = ["email", "sms", "postcard", "coupon", "call"]
 COST = np.array([0.05, 0.12, 0.7, 1.5, 4.0])
-CAPS = dict(email=0.25, sms=0.15, postcard=0.15, coupon=0.10, call=0.03)
+CAPS = {"email": 0.25, "sms": 0.15, "postcard": 0.15, "coupon": 0.10, "call": 0.03}
 CASES = {}
 
 
@@ -61,13 +61,18 @@ def people(n, seed=0, scores="fine", zips=200, flat_costs=False):
     profit = profit.round(2 if scores == "cents" else 6)
     household = np.empty(n, np.int64)  # housemates share a zip
     household[np.argsort(zip_, kind="stable")] = homes(rng, n) + np.sort(zip_)
-    columns = dict(
-        id=np.arange(n), zip=zip_, store=zip_ * 40 // zips, region=zip_ * 8 // zips, persona=persona
-    )
-    columns |= dict(household=household, tier=rng.choice(5, n, p=[0.4, 0.3, 0.15, 0.1, 0.05]))
-    columns |= dict(
-        age=rng.integers(18, 85, n), churn=(1 / (1 + np.exp(1 - traits[:, 4]))).round(4)
-    )
+    columns = {
+        "id": np.arange(n),
+        "zip": zip_,
+        "store": zip_ * 40 // zips,
+        "region": zip_ * 8 // zips,
+        "persona": persona,
+    }
+    columns |= {"household": household, "tier": rng.choice(5, n, p=[0.4, 0.3, 0.15, 0.1, 0.05])}
+    columns |= {
+        "age": rng.integers(18, 85, n),
+        "churn": (1 / (1 + np.exp(1 - traits[:, 4]))).round(4),
+    }
     for j, offer in enumerate(OFFERS):
         columns[f"profit_{offer}"] = profit[:, j]
         columns[f"cost_{offer}"] = cost[:, j].round(2 if flat_costs else 4)
@@ -286,11 +291,11 @@ def shelf(n, seed, count, each, days=None):
     channel = rng.choice(3, count, p=[0.5, 0.3, 0.2])
     cost = np.array([0.05, 0.7, 2.0])[channel]
     catalog = pl.DataFrame(
-        dict(
-            action=[f"o{j}" for j in range(count)],
-            cost=cost,
-            channel=np.array(["email", "mail", "call"])[channel],
-        )
+        {
+            "action": [f"o{j}" for j in range(count)],
+            "cost": cost,
+            "channel": np.array(["email", "mail", "call"])[channel],
+        }
     )
     if days is not None:
         catalog = catalog.with_columns(day=pl.Series(days))
@@ -302,12 +307,18 @@ def shelf(n, seed, count, each, days=None):
         pull[what] * rng.lognormal(0, 0.5, n)[who] * rng.lognormal(0, 0.5, len(who)) - cost[what]
     )
     scores = pl.DataFrame(
-        dict(id=who, action=catalog["action"].gather(what), profit=profit.round(5))
+        {"id": who, "action": catalog["action"].gather(what), "profit": profit.round(5)}
     )
     customers = pl.DataFrame(
-        dict(id=np.arange(n), household=homes(rng, n), store=segments(rng, n, 40))
+        {"id": np.arange(n), "household": homes(rng, n), "store": segments(rng, n, 40)}
     )
-    return dict(customers=customers, catalog=catalog, scores=scores, id="id", maximize="profit")
+    return {
+        "customers": customers,
+        "catalog": catalog,
+        "scores": scores,
+        "id": "id",
+        "maximize": "profit",
+    }
 
 
 def budget(n, each):
@@ -353,11 +364,11 @@ def locks(n, seed):
     rng = np.random.default_rng(seed)
     ids = rng.choice(n, int(0.3 * n), replace=False)
     return pl.DataFrame(
-        dict(
-            id=ids,
-            action=rng.choice(OFFERS[:3], len(ids), p=[0.6, 0.3, 0.1]),
-            give=rng.random(len(ids)) < 0.7,
-        )
+        {
+            "id": ids,
+            "action": rng.choice(OFFERS[:3], len(ids), p=[0.6, 0.3, 0.1]),
+            "give": rng.random(len(ids)) < 0.7,
+        }
     )
 
 
@@ -423,12 +434,12 @@ def monthly_history(n, seed=0):
     keys = shelf(n, seed, 36, 10, start + np.arange(36) * 5 // 2)
     channel = rng.choice(3, 12 * n, p=[0.7, 0.2, 0.1])
     history = pl.DataFrame(
-        dict(
-            id=rng.integers(n, size=12 * n),
-            day=start - rng.integers(1, 366, 12 * n),
-            channel=pl.Series(["email", "mail", "call"]).gather(channel),
-            cost=np.array([0.05, 0.7, 2.0])[channel],
-        )
+        {
+            "id": rng.integers(n, size=12 * n),
+            "day": start - rng.integers(1, 366, 12 * n),
+            "channel": pl.Series(["email", "mail", "call"]).gather(channel),
+            "cost": np.array([0.05, 0.7, 2.0])[channel],
+        }
     )
     return Campaign(
         **keys,
