@@ -60,6 +60,33 @@ def test_branch_and_bound_proves_the_best_plan_and_finds_runners_up(seed):
     assert_plans_are_allowed_and_valued_rightly(shard, ranked)
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("finds_runners_up", [True, False])
+def test_the_margin_that_branch_and_bound_proves_is_true(seed, finds_runners_up):
+    shard, plan_rules, values = week_case(seed)
+    effort = BRANCH_AND_BOUND._replace(finds_runners_up=finds_runners_up)
+    ranked = find_plans(shard, plan_rules, shard.profit, 0.8, 2, effort)
+    margin = np.array([own[0] - own[1] if len(own) > 1 else np.inf for own in values])
+    proven = ranked.proven_margin(0.8)
+    assert (proven <= margin + 1e-9).all() and (proven > 0).sum() >= 5
+    assert ranked.plan_count.max() == 1 + finds_runners_up
+
+
+@pytest.mark.parametrize("options", [61, 62, 63])
+def test_a_unit_at_the_size_of_a_bitmask_gets_its_best_plans(options):
+    case = random_arrays(0, 1, options=options, min_options=0, max_options=2)
+    case.profit[:] = 1 + np.random.default_rng(0).permutation(options)
+    shard = case.shard()
+    no_limits = WEEK.as_arrays(shard, options)._replace(
+        limit_days=np.empty(0, np.int64),
+        conflict_days=np.empty(0, np.int64),
+        requirement_scope=np.empty(0, np.int64),
+    )
+    ranked = find_plans(shard, no_limits, shard.profit, 1.5, MAX_PLANS, CAREFUL)
+    assert ranked.value[0, : ranked.plan_count[0]].tolist() == [2 * options - 1, 2 * options - 2]
+    assert ranked.is_exhaustive[0] == (options <= 62)
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_a_search_without_work_keeps_a_true_bound_and_highs_closes_its_gap(seed):
     shard, plan_rules, values = week_case(seed, customers=8)

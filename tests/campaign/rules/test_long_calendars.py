@@ -9,9 +9,11 @@ import earmark
 from earmark import Campaign, Contact, SolverError
 from earmark._optimizer.plans import branch_and_bound, search
 from earmark._optimizer.problem.shard import CandidateColumns, choice_with_shares
+from earmark._optimizer.settings.plans import THOROUGH
 from earmark._planning.verify import bounds
 
 from support.long_calendars import PlainProgram, long_calendar
+from support.planning import dataset_of
 from support.seeds import mostly_long
 
 # These are the first seeds, without those whose plain program takes seconds to solve.
@@ -30,6 +32,22 @@ def test_the_list_and_the_bound(seed):
     assert result.status == "optimal" and program.allows(result.assignment)
     assert result.bound >= best * (1 - 1e-9)
     assert result.summary["assignment"]["objective"] >= best * (1 - 1e-3)
+
+
+@pytest.mark.parametrize("seed", mostly_long(range(12), quick=3))
+def test_the_two_searches_agree_on_households_with_dozens_of_items(seed):
+    with dataset_of(long_calendar(seed)) as (dataset, _):
+        [shard] = dataset.shards.items
+        [plans] = dataset.plan_rules().items
+    # This price leaves each unit at most about 40 pairs that earn something.
+    share_left = min(40 / shard.max_unit_pairs, 1.0)
+    profit = shard.profit - np.quantile(shard.profit, 1 - share_left)
+    patient = THOROUGH._replace(max_depth_first_items=62, max_depth_first_nodes=10**6)
+    enumerated = search.find_best_plan(shard, plans, profit, patient)
+    branched = search.find_best_plan(
+        shard, plans, profit, patient._replace(max_depth_first_nodes=0)
+    )
+    assert enumerated.best_value == pytest.approx(branched.best_value)
 
 
 def test_a_plan_with_a_tiny_share_keeps_its_unit_split():

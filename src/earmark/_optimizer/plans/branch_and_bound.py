@@ -13,13 +13,21 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._optimizer.plans import dual_simplex
-from earmark._optimizer.plans.dual_simplex import GAVE_UP, INFEASIBLE, OPTIMAL, WORK_LEFT, Tableau
+from earmark._optimizer.plans.dual_simplex import (
+    GAVE_UP,
+    INFEASIBLE,
+    ITEMS,
+    OPTIMAL,
+    WORK_LEFT,
+    Tableau,
+)
 from earmark._optimizer.plans.items import UnitItems, list_items, unit_at
 from earmark._optimizer.plans.ranking import RankedPlans, SearchedUnit, insert_plan, value_to_beat
 from earmark._optimizer.plans.unit_rows import (
     NO_ITEM,
     ROWS,
     UNFINISHED,
+    SortSpace,
     UnitRows,
     add_cliques,
     are_kept_exactly,
@@ -30,10 +38,8 @@ from earmark._optimizer.problem.shard import Shard
 from earmark._optimizer.settings.plans import PlanSearchSettings
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.control import current_cancellation
-from earmark._runtime.jit import allocating_subroutine, always_compiled_kernel, inlined
+from earmark._runtime.jit import always_compiled_kernel, inlined, subroutine
 from earmark._runtime.tolerances import INTEGRALITY_TOL, SUM_ROUNDOFF
-
-_MAX_TABLEAU_SIZE = 2**24  # This reserves 130 MB, of which only the pages written to take memory.
 
 _WORK_PER_CONFLICT_TEST = 8
 _MIN_CONFLICT_TESTS = 5_000_000  # This many are allowed even when a unit's work is spent.
@@ -53,6 +59,16 @@ class _BranchResult(NamedTuple):
     upper_bound: float
 
 
+class _Scratch(NamedTuple):
+    items: UnitItems
+    rows: UnitRows
+    sorting: SortSpace
+    tableau: Tableau
+    tree: _BranchStack
+    flip_bound: Floats  # (items,) This bounds the plans in which the item differs from the best.
+    flipped: Floats  # (items,) In those plans, the item has this value.
+
+
 def search_by_branching(
     shard: Shard,
     rules: PlanRules,
@@ -63,25 +79,21 @@ def search_by_branching(
     ranked: RankedPlans,
 ) -> None:
     """Search these `units`, and write their plans and upper bounds into `ranked`."""
-    _, day_rank = np.unique(rules.day, return_inverse=True)
-    scratch = _BranchScratch(
-        items=UnitItems.for_shard(shard),
+    items = UnitItems.for_shard(shard)
+    size = len(items.value)
+    cancelled = np.frombuffer(current_cancellation().flag, np.uint8)
+    scratch = _Scratch(
+        items=items,
         rows=UnitRows.for_shard(shard, rules),
-        buffer=np.empty(min(shard.max_unit_pairs**2, _MAX_TABLEAU_SIZE)),
-        day_rank=day_rank,
-        cancelled=np.frombuffer(current_cancellation().flag, np.uint8),
+        sorting=SortSpace.for_shard(shard, rules),
+        tableau=Tableau.with_space(items.value, cancelled),
+        tree=_BranchStack(np.empty(size), np.empty(size), np.empty(size, np.int64), np.empty(size)),
+        flip_bound=np.empty(size),
+        flipped=np.empty(size),
     )
     _search(
         shard, rules, shard.unit_indptr, reduced_profit, max_margin, units, effort, scratch, ranked
     )
-
-
-class _BranchScratch(NamedTuple):
-    items: UnitItems
-    rows: UnitRows
-    buffer: Floats  # A unit's tableau lives here.
-    day_rank: Ints  # (options,)
-    cancelled: Ints  # (1,) Another thread sets this to end the search.
 
 
 @always_compiled_kernel
@@ -93,37 +105,33 @@ def _search(
     max_margin: Floats,
     units: Ints,
     effort: PlanSearchSettings,
-    scratch: _BranchScratch,
+    scratch: _Scratch,
     ranked: RankedPlans,
 ) -> None:
-    items = scratch.items
+    items, rows, sorting, tableau, tree, _, _ = scratch
     shared_work = effort.shared_work
     for number in units:
-        if scratch.cancelled[0]:
+        if tableau.cancelled[0]:
             return
         unit = unit_at(shard, unit_indptr, number, max_margin[number])
         count = list_items(shard, rules, unit, reduced_profit, items)
-        write_rows(shard, rules, unit, items, count, scratch.day_rank, scratch.rows)
+        write_rows(shard, rules, unit, items, count, sorting, rows)
         first_plan_work = min(effort.first_plan_work_per_item * count, effort.max_first_plan_work)
-        tableau = dual_simplex.initial_tableau(
-            items.value[:count], scratch.buffer, first_plan_work, scratch.cancelled
-        )
-        tree = _BranchStack(
-            np.empty(count), np.empty(count), np.empty(count, np.int64), np.empty(count)
-        )
+        dual_simplex.start(tableau, count, first_plan_work)
 
         shared_work += effort.work_per_item * count
         work = min(shared_work, effort.max_work_per_unit + effort.work_per_item * count)
-        best = _branch(rules, scratch, tableau, tree, -np.inf, work, np.inf)
+        best = _branch(rules, scratch, -np.inf, work, np.inf)
         shared_work -= work - min(max(tableau.counters[WORK_LEFT], 0), work)
-        if best.value < 0 and _allows_empty_plan(scratch.rows):
-            tree.plan[:] = 0.0
+        if best.value < 0 and _allows_empty_plan(rows):
+            for item in range(count):
+                tree.plan[item] = 0.0
             best = _BranchResult(0.0, best.upper_bound)
         ranked.upper_bound[number] = best.upper_bound
         if best.value > -np.inf:
-            _record(ranked, unit, items, tree.plan, best.value)
+            _record(ranked, unit, scratch, best.value)
             if ranked.value.shape[1] > 1 and unit.max_margin > 0:
-                _add_runners_up(rules, unit, scratch, tableau, tree, effort, ranked)
+                _add_runners_up(rules, unit, scratch, effort, ranked)
             ranked.upper_bound[number] = max(best.upper_bound, ranked.value[number, 0])
 
 
@@ -137,24 +145,16 @@ def _allows_empty_plan(rows: UnitRows) -> bool:
 
 
 @inlined
-def _record(
-    ranked: RankedPlans, unit: SearchedUnit, items: UnitItems, plan: Floats, value: float
-) -> None:
+def _record(ranked: RankedPlans, unit: SearchedUnit, scratch: _Scratch, value: float) -> None:
+    """Rank the incumbent among the unit's plans."""
     bit = insert_plan(ranked, unit, value)
-    for item in range(len(plan)):
-        if plan[item]:
-            ranked.plan_bits[items.pair[item]] |= bit
+    for item in range(scratch.tableau.counters[ITEMS]):
+        ranked.plan_bits[scratch.items.pair[item]] |= bit if scratch.tree.plan[item] else 0
 
 
-@allocating_subroutine
+@subroutine
 def _branch(
-    rules: PlanRules,
-    scratch: _BranchScratch,
-    tableau: Tableau,
-    tree: _BranchStack,
-    floor: float,
-    work_to_improve: int,
-    max_nodes: float,
+    rules: PlanRules, scratch: _Scratch, floor: float, work_to_improve: int, max_nodes: float
 ) -> _BranchResult:
     """Find the best plan that is worth more than `floor`, and leave it in `tree.plan`.
 
@@ -162,6 +162,8 @@ def _branch(
     fixes is free again when it returns.
     """
     rows = scratch.rows
+    tableau = scratch.tableau
+    tree = scratch.tree
     best = -np.inf
     upper_bound = -np.inf
     depth = 0
@@ -169,7 +171,7 @@ def _branch(
     while True:
         cutoff = max(best, floor)
         strict_cutoff = cutoff * (1 + SUM_ROUNDOFF if cutoff > 0 else 1 - SUM_ROUNDOFF)
-        state = _solve_relaxation(rules, scratch, tableau, strict_cutoff)
+        state = _solve_relaxation(rules, scratch, strict_cutoff)
         nodes += 1
         node_bound = -np.inf if state == INFEASIBLE else dual_simplex.safe_bound(tableau, rows)
         item = _branching_item(tableau, tree.rounded) if state == OPTIMAL else NO_ITEM
@@ -183,7 +185,7 @@ def _branch(
                 if best == -np.inf:
                     tableau.counters[WORK_LEFT] = work_to_improve
                 best = value
-                for k in range(len(tree.plan)):
+                for k in range(tableau.counters[ITEMS]):
                     tree.plan[k] = tree.rounded[k]
 
         has_to_stop = dual_simplex.must_stop(tableau) or nodes >= max_nodes
@@ -211,18 +213,18 @@ def _branch(
         dual_simplex.set_bounds(tableau, item, 1 - tableau.low[item], 1 - tableau.low[item])
 
 
-@allocating_subroutine
-def _solve_relaxation(
-    rules: PlanRules, scratch: _BranchScratch, tableau: Tableau, cutoff: float
-) -> int:
+@inlined
+def _solve_relaxation(rules: PlanRules, scratch: _Scratch, cutoff: float) -> int:
     """Solve the node's LP, adding clique rows for the conflicts that it would violate."""
+    tableau = scratch.tableau
+    x = tableau.x[: tableau.counters[ITEMS]]
     while True:
         state = dual_simplex.solve(tableau, scratch.rows, cutoff)
         if state != OPTIMAL or len(rules.conflict_days) == 0:
             return state
         max_tests = max(tableau.counters[WORK_LEFT] // _WORK_PER_CONFLICT_TEST, _MIN_CONFLICT_TESTS)
         added, tests = add_cliques(
-            rules, scratch.items, tableau.x, scratch.rows, max_tests, scratch.cancelled
+            rules, scratch.items, x, scratch.sorting, scratch.rows, max_tests, tableau.cancelled
         )
         tableau.counters[WORK_LEFT] -= _WORK_PER_CONFLICT_TEST * tests
         if added == UNFINISHED:
@@ -236,7 +238,7 @@ def _branching_item(tableau: Tableau, rounded: Floats) -> int:
     """Round the optimum up into `rounded`, and return the fractional item that earns most."""
     chosen = NO_ITEM
     best_gain = -np.inf
-    for item in range(len(rounded)):
+    for item in range(tableau.counters[ITEMS]):
         x = tableau.x[item]
         rounded[item] = 1.0 if x > 2 * INTEGRALITY_TOL else 0.0
         is_fractional = 2 * INTEGRALITY_TOL < x < 1 - 2 * INTEGRALITY_TOL
@@ -250,7 +252,7 @@ def _branching_item(tableau: Tableau, rounded: Floats) -> int:
 def _any_unfixed_item(tableau: Tableau, rounded: Floats) -> int:
     """Return an item that is not fixed, preferring one that is taken, or else NO_ITEM."""
     chosen = NO_ITEM
-    for item in range(len(rounded)):
+    for item in range(tableau.counters[ITEMS]):
         if tableau.low[item] < tableau.high[item] and (chosen == NO_ITEM or rounded[item]):
             chosen = item
     return chosen
@@ -259,49 +261,59 @@ def _any_unfixed_item(tableau: Tableau, rounded: Floats) -> int:
 @inlined
 def _plan_value(tableau: Tableau, rounded: Floats) -> float:
     value = 0.0
-    for item in range(len(rounded)):
-        if rounded[item]:
-            value += tableau.value[item]
+    for item in range(tableau.counters[ITEMS]):
+        value += tableau.value[item] if rounded[item] else 0.0
     return value
 
 
-@allocating_subroutine
+@inlined
 def _add_runners_up(
     rules: PlanRules,
     unit: SearchedUnit,
-    scratch: _BranchScratch,
-    tableau: Tableau,
-    tree: _BranchStack,
+    scratch: _Scratch,
     effort: PlanSearchSettings,
     ranked: RankedPlans,
 ) -> None:
     """Flip the item that may cost least, find the best plan with that flip, and repeat."""
-    count = len(tree.plan)
+    tableau = scratch.tableau
+    flip_bound = scratch.flip_bound
+    count = tableau.counters[ITEMS]
     work = effort.runner_up_work_per_item * count + effort.runner_up_work
     tableau.counters[WORK_LEFT] = work
-    if _solve_relaxation(rules, scratch, tableau, -np.inf) != OPTIMAL:
+    if _solve_relaxation(rules, scratch, -np.inf) != OPTIMAL:
         return
-    changed = np.empty(count)
-    optimistic_value = np.empty(count)  # This bounds the plans in which each item is flipped.
-    for item in range(count):
-        changed[item] = 1 - tree.plan[item]
-        loss = dual_simplex.min_loss(tableau, item, changed[item])
-        optimistic_value[item] = tableau.objective[0] - loss
+    margin = ranked.value[unit.number, 0] - _bound_flips(scratch)
+    ranked.lp_margin[unit.number] = min(max(margin, 0.0), unit.max_margin)
+    if count == 0 or not effort.finds_runners_up:
+        return
 
-    for _ in range(ranked.value.shape[1] + effort.extra_runner_up_tries if count else 0):
+    for _ in range(ranked.value.shape[1] + effort.extra_runner_up_tries):
         item = 0
         for other in range(count):
-            item = other if optimistic_value[other] > optimistic_value[item] else item
+            item = other if flip_bound[other] > flip_bound[item] else item
         floor = value_to_beat(ranked, unit)
-        if optimistic_value[item] <= floor:
+        if flip_bound[item] <= floor:
             return
-        optimistic_value[item] = -np.inf
+        flip_bound[item] = -np.inf
         tableau.counters[WORK_LEFT] = work
-        dual_simplex.set_bounds(tableau, item, changed[item], changed[item])
-        value, _ = _branch(rules, scratch, tableau, tree, floor, work, effort.max_runner_up_nodes)
+        dual_simplex.set_bounds(tableau, item, scratch.flipped[item], scratch.flipped[item])
+        value, _ = _branch(rules, scratch, floor, work, effort.max_runner_up_nodes)
         dual_simplex.set_bounds(tableau, item, 0.0, 1.0)
         if value > floor:
-            _record(ranked, unit, scratch.items, tree.plan, value)
+            _record(ranked, unit, scratch, value)
             for other in range(count):  # This keeps a plan from being found twice.
-                if tree.plan[other] == changed[other]:
-                    optimistic_value[other] = -np.inf
+                if scratch.tree.plan[other] == scratch.flipped[other]:
+                    flip_bound[other] = -np.inf
+
+
+@inlined
+def _bound_flips(scratch: _Scratch) -> float:
+    """Fill in `flipped` and `flip_bound` for the incumbent, and return the highest such bound."""
+    tableau = scratch.tableau
+    highest = -np.inf
+    for item in range(tableau.counters[ITEMS]):
+        scratch.flipped[item] = 1 - scratch.tree.plan[item]
+        loss = dual_simplex.min_loss(tableau, item, scratch.flipped[item])
+        scratch.flip_bound[item] = tableau.objective[0] - loss
+        highest = max(highest, scratch.flip_bound[item])
+    return highest

@@ -1,7 +1,10 @@
 """The quick search for small units: enumerate sets of items depth first, best items first.
 
-The search checks each set against the rules themselves, and prunes by the values of the items that
-could still join the set.
+A set of items is a bitmask, in which an item's bit is its *rank* by value. Taking an item removes
+from the *candidates* all items that conflict with it, or that are in a row which is now full.
+
+The search prunes by a relaxation in which the items fall into disjoint *groups*, and a plan takes
+only so many from each group. That is a partition matroid, so the greedy choice is the best one.
 """
 
 from typing import NamedTuple
@@ -10,34 +13,93 @@ import numpy as np
 
 from earmark._optimizer.plans.items import (
     UnitItems,
-    amount_in,
     are_in_conflict,
-    day_of,
     list_items,
-    needs_prerequisite,
-    of_customer,
-    scope_in,
-    set_item,
-    slot_in,
+    may_share_a_conflict,
     unit_at,
 )
-from earmark._optimizer.plans.ranking import RankedPlans, SearchedUnit, insert_plan, value_to_beat
-from earmark._optimizer.problem.plan_rules import NO_DAYS, PlanRules
+from earmark._optimizer.plans.ranking import RankedPlans, SearchedUnit, insert_value, value_to_beat
+from earmark._optimizer.plans.unit_rows import NO_ITEM, ROWS, SortSpace, UnitRows, write_rows
+from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.shard import Shard
 from earmark._optimizer.settings.plans import PlanSearchSettings
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.control import current_cancellation
 from earmark._runtime.jit import inlined, kernel
-from earmark._runtime.tolerances import ROUNDOFF
+from earmark._runtime.tolerances import INTEGRALITY_TOL
 
 _UNITS_AT_ONCE = 2**15  # The search looks for a cancellation after this many units.
+_MAX_ITEMS = 62  # A set of this many items fits in a signed 64-bit integer.
+_MAX_ROWS = 128
 
 
-class _PartialPlan(NamedTuple):
-    """Scratch space for the set of items at hand."""
+class _SmallUnit(NamedTuple):
+    """Scratch space for one unit, with its items in the order of their ranks."""
 
-    item: Ints  # (depths,)
-    plan_value: Floats  # (depths,) This is the value of the items before each depth.
+    rank_of_item: Ints  # (items,)
+    value: Floats  # (ranks,)
+    conflicts: Ints  # (ranks,) These are the items of later rank that conflict with each item.
+    amount: Floats  # (ranks, rows)
+    smallest: Floats  # (rows,) This is a maximum's smallest amount, and -inf for any other row.
+    # A plan takes at most `capacity` of the `members` of each row, and then of each clique.
+    members: Ints
+    capacity: Ints
+    group: Ints  # (ranks,)
+    room: Ints  # (groups,) The set at hand may take this many more items of each group.
+    spare: Ints  # (groups,) The relaxation works on this copy of `room`.
+
+
+class _Stack(NamedTuple):
+    """Scratch space for the search. At each depth, the set at hand has that many items."""
+
+    rank: Ints  # (depths,) This item was taken next.
+    value: Floats  # (depths,)
+    candidates: Ints  # (depths,)
+    slack: Floats  # (depths, rows)
+    kept: Ints  # (plans,) These sets are the unit's best plans so far.
+
+
+class _Sizes(NamedTuple):
+    items: int
+    positive_items: int
+    rows: int
+    groups: int
+    max_taken: int
+
+
+class _Scratch(NamedTuple):
+    items: UnitItems
+    rows: UnitRows
+    sorting: SortSpace
+    small: _SmallUnit
+    stack: _Stack
+
+    @classmethod
+    def for_shard(cls, shard: Shard, rules: PlanRules, max_plans: int) -> "_Scratch":
+        size = min(shard.max_unit_pairs, _MAX_ITEMS) + 1
+        small = _SmallUnit(
+            rank_of_item=np.zeros(size, np.int64),
+            value=np.zeros(size),
+            conflicts=np.zeros(size, np.int64),
+            amount=np.zeros((size, _MAX_ROWS)),
+            smallest=np.zeros(_MAX_ROWS),
+            members=np.zeros(_MAX_ROWS + size, np.int64),
+            capacity=np.zeros(_MAX_ROWS + size, np.int64),
+            group=np.zeros(size, np.int64),
+            room=np.zeros(size, np.int64),
+            spare=np.zeros(size, np.int64),
+        )
+        stack = _Stack(
+            rank=np.zeros(size, np.int64),
+            value=np.zeros(size),
+            candidates=np.zeros(size, np.int64),
+            slack=np.zeros((size, _MAX_ROWS)),
+            kept=np.zeros(max_plans, np.int64),
+        )
+        rows = UnitRows.for_shard(shard, rules)
+        return cls(
+            UnitItems.for_shard(shard), rows, SortSpace.for_shard(shard, rules), small, stack
+        )
 
 
 def search_small_units(
@@ -53,23 +115,13 @@ def search_small_units(
 
     All other units are left with no plan.
     """
-    items = UnitItems.for_shard(shard)
-    partial = _PartialPlan(np.zeros(len(items.pair), np.int64), np.zeros(len(items.pair)))
+    scratch = _Scratch.for_shard(shard, rules, max_plans=ranked.value.shape[1])
     unit_indptr = shard.unit_indptr
     for first in range(0, len(units), _UNITS_AT_ONCE):
         current_cancellation().raise_if_cancelled()
         some = units[first : first + _UNITS_AT_ONCE]
         _search(
-            shard,
-            rules,
-            unit_indptr,
-            reduced_profit,
-            max_margin,
-            some,
-            effort,
-            items,
-            partial,
-            ranked,
+            shard, rules, unit_indptr, reduced_profit, max_margin, some, effort, scratch, ranked
         )
 
 
@@ -82,244 +134,262 @@ def _search(
     max_margin: Floats,
     units: Ints,
     effort: PlanSearchSettings,
-    items: UnitItems,
-    partial: _PartialPlan,
+    scratch: _Scratch,
     ranked: RankedPlans,
 ) -> None:
-    has_lower_limits = len(rules.requirement_scope) > 0
-    for low in rules.limit_min.ravel():
-        has_lower_limits |= low > 0
+    items, rows, sorting, small, stack = scratch
     for number in units:
         unit = unit_at(shard, unit_indptr, number, max_margin[number])
+        count = list_items(shard, rules, unit, reduced_profit, items)
         max_taken = 0
-        must_check = has_lower_limits
         for customer in range(unit.first_member, unit.end_member):
             max_taken += shard.max_options[customer]
-            must_check |= shard.min_options[customer] > 0
-        has_many_pairs = unit.end_pair - unit.first_pair > effort.max_depth_first_pairs
-        if has_many_pairs and max_taken > effort.max_depth_first_taken:
+        has_many_items = count > effort.max_depth_first_items
+        if count > _MAX_ITEMS or (has_many_items and max_taken > effort.max_depth_first_taken):
             continue
-        count = list_items(shard, rules, unit, reduced_profit, items)
-        if count > effort.max_depth_first_items:
+        write_rows(shard, rules, unit, items, count, sorting, rows)
+        if rows.used[ROWS] > _MAX_ROWS:
             continue
 
-        _sort_best_first(items, count)
-        size = 0  # The set at hand has this many items.
-        item = 0  # This item is tried next.
-        is_new_set = True
-        cutoff = -np.inf
-        for _ in range(effort.max_depth_first_nodes):
-            plan_value = partial.plan_value[size]
-            if is_new_set and plan_value > cutoff:  # noqa: SIM102
-                if not must_check or _is_complete(shard, rules, unit, items, partial, size):
-                    bit = insert_plan(ranked, unit, plan_value)
-                    for depth in range(size):
-                        ranked.plan_bits[items.pair[partial.item[depth]]] |= bit
-                    cutoff = value_to_beat(ranked, unit)
-
-            end = min(item + max_taken - size, count)
-            if _optimistic_value(items, item, end, plan_value) > cutoff:
-                is_new_set = _fits(shard, rules, items, partial, size, item)
-                if is_new_set:
-                    partial.item[size] = item
-                    partial.plan_value[size + 1] = plan_value + items.value[item]
-                    size += 1
-                item += 1
-            elif size > 0:
-                size -= 1
-                item = partial.item[size] + 1
-                is_new_set = False
-            else:
-                ranked.is_exhaustive[number] = True
-                ranked.upper_bound[number] = (
-                    ranked.value[number, 0] if ranked.plan_count[number] else -np.inf
-                )
-                break
+        positive = _rank_items(items, count, small)
+        _load_rows(rows, count, small, stack)
+        sets = _add_conflicts(rules, unit, items, count, rows.used[ROWS], small)
+        groups = _form_groups(small, count, positive, sets)
+        sizes = _Sizes(count, positive, rows.used[ROWS], groups, max_taken)
+        if _enumerate(small, stack, sizes, effort.max_depth_first_nodes, unit, ranked):
+            _record(items, count, small, stack, unit, ranked)
         else:
             ranked.plan_count[number] = 0
 
 
 @inlined
-def _sort_best_first(items: UnitItems, count: int) -> None:
-    for item in range(1, count):
-        pair = items.pair[item]
-        customer = items.customer[item]
-        option = items.option[item]
+def _rank_items(items: UnitItems, count: int, small: _SmallUnit) -> int:
+    """Rank the items by falling value, with the earlier of equal ones first. Count the positive."""
+    positive = 0
+    for item in range(count):
         value = items.value[item]
-        at = item
-        while at > 0 and items.value[at - 1] < value:
-            at -= 1
-            set_item(
-                items, at + 1, items.pair[at], items.customer[at], items.option[at], items.value[at]
-            )
-        set_item(items, at, pair, customer, option, value)
+        rank = 0
+        for other in range(count):
+            rank += (items.value[other] > value) | ((items.value[other] == value) & (other < item))
+        small.rank_of_item[item] = rank
+        small.value[rank] = value
+        positive += value > 0
+    return positive
 
 
 @inlined
-def _optimistic_value(items: UnitItems, first: int, end: int, plan_value: float) -> float:
-    """Bound the value of a set that takes one or more of the items from `first` to `end`."""
-    if first >= end:
-        return -np.inf
-    plan_value += items.value[np.uint64(first)]
-    for item in range(np.uint64(first + 1), np.uint64(end)):
-        plan_value += max(items.value[item], 0.0)
-    return plan_value
+def _load_rows(rows: UnitRows, count: int, small: _SmallUnit, stack: _Stack) -> None:
+    """Copy the rows into a dense matrix, and start the search from the empty set."""
+    candidates = (1 << count) - 1
+    for row in range(rows.used[ROWS]):
+        for rank in range(count):
+            small.amount[rank, row] = 0.0
+        members = 0
+        smallest = np.inf
+        for entry in range(rows.first[row], rows.end[row]):
+            rank = small.rank_of_item[rows.item[entry]]
+            small.amount[np.uint64(rank), row] = rows.amount[entry]
+            members |= 1 << rank
+            smallest = min(smallest, rows.amount[entry])
+        if rows.extra[row] != NO_ITEM:
+            small.amount[small.rank_of_item[rows.extra[row]], row] += 1.0
+
+        rhs = rows.rhs[row]
+        is_maximum = rhs >= 0 and rows.extra[row] == NO_ITEM and smallest > 0
+        small.smallest[row] = smallest if is_maximum else -np.inf
+        small.members[row] = members if is_maximum else 0
+        fitting = rhs / smallest + INTEGRALITY_TOL if is_maximum else 0.0
+        small.capacity[row] = int(min(fitting, count))
+        stack.slack[0, row] = rhs
+        candidates &= ~members if rhs < small.smallest[row] else -1
+    stack.candidates[0] = candidates
 
 
 @inlined
-def _fits(
-    shard: Shard, rules: PlanRules, items: UnitItems, partial: _PartialPlan, size: int, new: int
-) -> bool:
-    """Return whether the set still keeps the maxima and the conflicts with one more item."""
-    customer = items.customer[np.uint64(new)]
-    taken = 0
-    is_conflict = False
-    for depth in range(size):
-        taken += items.customer[np.uint64(partial.item[depth])] == customer
-        is_conflict |= are_in_conflict(rules, items, partial.item[depth], new)
-    if is_conflict | (taken >= shard.max_options[np.uint64(customer)]):
-        return False
-    for limit in range(len(rules.limit_days)):
-        if _exceeds_limit(shard, rules, limit, items, partial, size, new):
-            return False
-    return True
+def _add_conflicts(
+    rules: PlanRules, unit: SearchedUnit, items: UnitItems, count: int, sets: int, small: _SmallUnit
+) -> int:
+    """Find the conflicts, and add disjoint cliques to the first `sets` of `members`. Count all."""
+    for rank in range(count):
+        small.conflicts[rank] = 0
+    if len(rules.conflict_days) == 0:
+        return sets
+    are_members_linked = may_share_a_conflict(rules, unit)
+    first_rival = 0
+    for item in range(count):
+        if not are_members_linked and items.customer[item] != items.customer[first_rival]:
+            first_rival = item
+        for other in range(first_rival, item):
+            earlier = min(small.rank_of_item[item], small.rank_of_item[other])
+            later = max(small.rank_of_item[item], small.rank_of_item[other])
+            bit = 1 if are_in_conflict(rules, items, item, other) else 0
+            small.conflicts[np.uint64(earlier)] |= bit << later
 
-
-class _Window(NamedTuple):
-    """One sum of a limit: a scope, a slot and a range of days."""
-
-    limit: int
-    customer: int  # This is any customer in the scope.
-    slot: int
-    first_day: int  # A limit without days ignores this and `end_day`.
-    end_day: int
-
-
-@inlined
-def _exceeds_limit(
-    shard: Shard,
-    rules: PlanRules,
-    limit: int,
-    items: UnitItems,
-    partial: _PartialPlan,
-    size: int,
-    new: int,
-) -> bool:
-    """Return whether one more item takes some window of a limit over its maximum."""
-    customer = items.customer[np.uint64(new)]
-    slot = slot_in(rules, limit, items, new)
-    amount = amount_in(shard, rules, limit, items, new)
-    counts = (slot >= 0) & (scope_in(rules, limit, customer) >= 0) & (amount != 0)
-    unused = of_customer(rules.limit_max, limit, customer) * (1 + ROUNDOFF) - amount
-    new_day = day_of(rules, items, new)
-    days = rules.limit_days[limit]
-    all_its_windows = _Window(limit, customer, slot, new_day - days + 1, new_day + days)
-    nearby = _window_sum(all_its_windows, shard, rules, items, partial, size)
-    may_exceed = counts & (nearby > unused)
-    if not may_exceed or days == NO_DAYS:
-        return may_exceed
-
-    # The fullest window with the new item starts on that item's day, or on another contact's day.
-    first_past = of_customer(rules.past_from, limit, customer)
-    others = size + of_customer(rules.past_to, limit, customer) - first_past
-    for other in range(-1, others):
-        if other < 0:
-            day = new_day
-        elif other < size:
-            day = day_of(rules, items, partial.item[other])
-        else:
-            day = rules.past_day[first_past + other - size]
-        if other < 0 or 0 < new_day - day < days:
-            window = _Window(limit, customer, slot, day, day + days)
-            if _window_sum(window, shard, rules, items, partial, size) > unused:
-                return True
-    return False
+    uncovered = (1 << count) - 1
+    for rank in range(count):
+        joinable = small.conflicts[rank] & uncovered
+        if joinable and uncovered >> rank & 1:
+            clique = 1 << rank
+            while joinable:
+                joining = _first_rank(joinable)
+                clique |= 1 << joining
+                joinable &= small.conflicts[joining]
+            uncovered &= ~clique
+            small.members[sets] = clique
+            small.capacity[sets] = 1
+            sets += 1
+    return sets
 
 
 @inlined
-def _window_sum(
-    window: _Window,
-    shard: Shard,
-    rules: PlanRules,
-    items: UnitItems,
-    partial: _PartialPlan,
-    size: int,
-) -> float:
-    """Return the sum of the set's items and the past contacts in a window."""
-    limit = window.limit
-    scope = scope_in(rules, limit, window.customer)
-    total = 0.0
-    for depth in range(size):
-        item = partial.item[depth]
-        slot = slot_in(rules, limit, items, item)
-        is_in_window = _is_in_window(window, rules, slot, day_of(rules, items, item))
-        is_in_scope = scope_in(rules, limit, items.customer[np.uint64(item)]) == scope
-        amount = amount_in(shard, rules, limit, items, item)
-        # This form has no branch to mispredict.
-        total += amount if is_in_window & is_in_scope else 0.0
-    if len(rules.past_day):
-        first_past = of_customer(rules.past_from, limit, window.customer)
-        for past in range(first_past, of_customer(rules.past_to, limit, window.customer)):
-            if _is_in_window(window, rules, rules.past_slot[past], rules.past_day[past]):
-                total += rules.past_amount[past]
-    return total
+def _form_groups(small: _SmallUnit, count: int, positive: int, sets: int) -> int:
+    """Make groups of the rows and cliques that exclude the largest share of their items.
+
+    Group 0 has all other items, and no limit. Return the number of groups.
+    """
+    for rank in range(count):
+        small.group[rank] = 0
+    small.room[0] = count
+    groups = 1
+    ungrouped = (1 << positive) - 1
+    while True:
+        tightest = 0
+        least_share = 1.0
+        for candidate in range(sets):
+            size = _count_items(small.members[candidate] & ungrouped)
+            share = small.capacity[candidate] / size if size else 1.0
+            tightest = candidate if share < least_share else tightest
+            least_share = min(share, least_share)
+        if least_share == 1:
+            return groups
+        members = small.members[tightest] & ungrouped
+        for rank in range(positive):
+            small.group[rank] += groups * (members >> rank & 1)
+        small.room[groups] = small.capacity[tightest]
+        ungrouped &= ~members
+        groups += 1
 
 
 @inlined
-def _is_in_window(window: _Window, rules: PlanRules, slot: int, day: int) -> bool:
-    is_inside = (window.first_day <= day) & (day < window.end_day)
-    return (slot == window.slot) & (is_inside | (rules.limit_days[window.limit] == NO_DAYS))
+def _count_items(bitmask: int) -> int:
+    count = 0
+    while bitmask:  # The compiler makes one instruction of this loop.
+        bitmask &= bitmask - 1
+        count += 1
+    return count
 
 
 @inlined
-def _is_complete(
-    shard: Shard,
-    rules: PlanRules,
+def _first_rank(bitmask: int) -> int:
+    return _count_items((bitmask & -bitmask) - 1)
+
+
+@inlined
+def _enumerate(
+    small: _SmallUnit,
+    stack: _Stack,
+    sizes: _Sizes,
+    max_nodes: int,
     unit: SearchedUnit,
-    items: UnitItems,
-    partial: _PartialPlan,
-    size: int,
+    ranked: RankedPlans,
 ) -> bool:
-    """Return whether the set meets every minimum and requirement, which `_fits` ignores."""
-    for customer in range(unit.first_member, unit.end_member):
-        taken = 0
-        for depth in range(size):
-            taken += items.customer[partial.item[depth]] == customer
-        if taken < shard.min_options[customer]:
-            return False
-        for limit in range(len(rules.limit_days)):
-            minimum = of_customer(rules.limit_min, limit, customer) * (1 - ROUNDOFF)
-            whole = _Window(limit, customer, slot=0, first_day=0, end_day=0)
-            if minimum > 0 and _window_sum(whole, shard, rules, items, partial, size) < minimum:
-                return False
-    for requirement in range(len(rules.requirement_scope)):
-        for depth in range(size):
-            item = partial.item[depth]
-            if not needs_prerequisite(rules, requirement, items, item):
-                continue
-            if not _has_prerequisite(rules, requirement, items, partial, size, item):
-                return False
-    return True
+    """Keep the best plans in `stack.kept`. Return whether `max_nodes` sufficed to see them all."""
+    depth = 0
+    taken = 0
+    is_new_set = True
+    cutoff = -np.inf
+    for _ in range(max_nodes):
+        if is_new_set and stack.value[depth] > cutoff and _keeps_all_rows(stack, depth, sizes):
+            place = insert_value(ranked, unit, stack.value[depth])
+            for plan in range(ranked.plan_count[unit.number] - 1, place, -1):
+                stack.kept[plan] = stack.kept[plan - 1]
+            stack.kept[place] = taken
+            cutoff = value_to_beat(ranked, unit)
 
-
-@inlined
-def _has_prerequisite(
-    rules: PlanRules,
-    requirement: int,
-    items: UnitItems,
-    partial: _PartialPlan,
-    size: int,
-    dependent: int,
-) -> bool:
-    """Return whether the set has an item that meets a dependent item's requirement."""
-    days = rules.requirement_days[requirement]
-    for depth in range(size):
-        item = partial.item[depth]
-        lag = day_of(rules, items, dependent) - day_of(rules, items, item)
-        if (
-            rules.is_prerequisite[requirement, items.option[item]]
-            and items.customer[item] == items.customer[dependent]
-            and (days == NO_DAYS or 0 < lag <= days)
-        ):
+        candidates = stack.candidates[depth]
+        if candidates and _may_beat(small, stack, depth, sizes, cutoff):
+            rank = _first_rank(candidates)
+            stack.candidates[depth] = candidates & (candidates - 1)
+            is_new_set = _extend(small, stack, depth, rank, sizes)
+            if is_new_set:
+                small.room[np.uint64(small.group[rank])] -= 1
+                taken |= 1 << rank
+                depth += 1
+        elif depth > 0:
+            depth -= 1
+            rank = stack.rank[depth]
+            small.room[np.uint64(small.group[np.uint64(rank)])] += 1
+            taken &= ~(1 << rank)
+            is_new_set = False
+        else:
             return True
     return False
+
+
+@inlined
+def _keeps_all_rows(stack: _Stack, depth: int, sizes: _Sizes) -> bool:
+    """Return whether the set also meets the minima and requirements, which `_extend` ignores."""
+    keeps_all = True
+    for row in range(sizes.rows):
+        keeps_all &= stack.slack[depth, row] >= 0
+    return keeps_all
+
+
+@inlined
+def _may_beat(small: _SmallUnit, stack: _Stack, depth: int, sizes: _Sizes, cutoff: float) -> bool:
+    """Return whether the relaxation beats `cutoff`, if it must take at least one more candidate."""
+    candidates = stack.candidates[depth]
+    first = _first_rank(candidates)
+    total = stack.value[depth] + small.value[first]
+    if total > cutoff:
+        return True
+
+    for group in range(sizes.groups):
+        small.spare[group] = small.room[group]
+    small.spare[np.uint64(small.group[first])] -= 1
+    places = sizes.max_taken - depth - 1
+    others = candidates & (candidates - 1) & ((1 << sizes.positive_items) - 1)
+    while others and places > 0:
+        rank = _first_rank(others)
+        others &= others - 1
+        its_group = np.uint64(small.group[rank])
+        fits = 1 if small.spare[its_group] > 0 else 0
+        small.spare[its_group] -= fits
+        places -= fits
+        total += fits * small.value[rank]
+    return bool(total > cutoff)
+
+
+@inlined
+def _extend(small: _SmallUnit, stack: _Stack, depth: int, rank: int, sizes: _Sizes) -> bool:
+    """Write the next depth, for the set with one more item. Return whether it keeps the maxima."""
+    excluded = small.conflicts[rank]
+    fits = True
+    for row in range(sizes.rows):
+        slack = stack.slack[depth, row] - small.amount[rank, row]
+        stack.slack[depth + 1, row] = slack
+        fits &= (slack >= 0) | (small.smallest[row] < 0)
+        excluded |= small.members[row] * (slack < small.smallest[row])
+    stack.rank[depth] = rank
+    stack.value[depth + 1] = stack.value[depth] + small.value[rank]
+    stack.candidates[depth + 1] = stack.candidates[depth] & ~excluded
+    return fits
+
+
+@inlined
+def _record(
+    items: UnitItems,
+    count: int,
+    small: _SmallUnit,
+    stack: _Stack,
+    unit: SearchedUnit,
+    ranked: RankedPlans,
+) -> None:
+    """Write the pairs of the plans that a finished search has kept."""
+    plan_count = ranked.plan_count[unit.number]
+    ranked.is_exhaustive[unit.number] = True
+    ranked.upper_bound[unit.number] = ranked.value[unit.number, 0] if plan_count else -np.inf
+    for plan in range(plan_count):
+        for item in range(count):
+            has_item = stack.kept[plan] >> small.rank_of_item[item] & 1
+            ranked.plan_bits[np.uint64(items.pair[item])] |= has_item << plan

@@ -24,20 +24,22 @@ from earmark._optimizer.plans.unit_rows import (
     update_running_sums,
 )
 from earmark._runtime.arrays import Floats, Ints
-from earmark._runtime.jit import allocating_subroutine, inlined, subroutine
+from earmark._runtime.jit import inlined, subroutine
 from earmark._runtime.tolerances import INTEGRALITY_TOL, SUM_ROUNDOFF
 
 OPTIMAL, CUT_OFF, INFEASIBLE, GAVE_UP = range(4)  # `solve` ends in one of these states.
-LINES = 0  # This and WORK_LEFT are the positions in `Tableau.counters`.
-WORK_LEFT = 1  # One unit of work is one number read.
+ITEMS = 0  # This, LINES and WORK_LEFT are the positions in `Tableau.counters`.
+LINES = 1
+WORK_LEFT = 2  # One unit of work is one number read.
 
 _NONE = -1  # This stands for no line, no column or no row.
 _MIN_PIVOT = 1e-9
 _ZERO = 1e-12  # A smaller entry of the tableau is rounding error, and counts as 0.
+_MAX_TABLEAU_SIZE = 2**24  # This reserves 130 MB, of which only the pages written to take memory.
 
 
 class Tableau(NamedTuple):
-    """The state of the simplex method for one unit."""
+    """The state of the simplex method for one unit, in arrays that fit the largest unit."""
 
     value: Floats  # (items,)
     x: Floats  # (items,)
@@ -54,43 +56,54 @@ class Tableau(NamedTuple):
     ratio: Floats  # This and `candidate` are scratch space for the ratio test's heap.
     candidate: Ints
     objective: Floats  # (1,)
-    counters: Ints  # (2,) These are the LINES in use and the WORK_LEFT.
+    counters: Ints  # (3,) These are the ITEMS and the LINES in use, and the WORK_LEFT.
     cancelled: Ints  # (1,) Another thread sets this to end the search.
 
+    @classmethod
+    def with_space(cls, value: Floats, cancelled: Ints) -> "Tableau":
+        """Allocate for as many items as `value` has space for. It will hold each unit's values."""
+        size = len(value)
+        max_lines = min(size, _MAX_TABLEAU_SIZE // size)
+        return cls(
+            value=value,
+            x=np.empty(size),
+            low=np.empty(size),
+            high=np.empty(size),
+            line_of=np.empty(size, np.int64),
+            column_of=np.empty(size, np.int64),
+            basic=np.empty(max_lines, np.int64),
+            lines=np.empty((max_lines, size)),
+            variable=np.empty(size, np.int64),
+            reduced_profit=np.empty(size),
+            direction=np.empty(size),
+            pivot_row=np.empty(size),
+            ratio=np.empty(size + 1),
+            candidate=np.empty(size + 1, np.int64),
+            objective=np.zeros(1),
+            counters=np.zeros(3, np.int64),
+            cancelled=cancelled,
+        )
 
-@allocating_subroutine
-def initial_tableau(value: Floats, buffer: Floats, work: int, cancelled: Ints) -> Tableau:
-    """Return the optimum without rows. The tableau gets as many lines as fit in `buffer`."""
-    count = len(value)
-    max_lines = min(count, len(buffer) // max(count, 1))
-    tableau = Tableau(
-        value=value,
-        x=np.zeros(count),
-        low=np.zeros(count),
-        high=np.ones(count),
-        line_of=np.empty(count, np.int64),
-        column_of=np.arange(count),
-        basic=np.empty(max_lines, np.int64),
-        lines=buffer[: max_lines * count].reshape(max_lines, count),
-        variable=np.arange(count),
-        reduced_profit=np.empty(count),
-        direction=np.ones(count),
-        pivot_row=np.empty(count),
-        ratio=np.empty(count + 1),
-        candidate=np.empty(count + 1, np.int64),
-        objective=np.zeros(1),
-        counters=np.zeros(2, np.int64),
-        cancelled=cancelled,
-    )
+
+@inlined
+def start(tableau: Tableau, count: int, work: int) -> None:
+    """Set the tableau to the optimum of the first `count` items, without rows."""
+    tableau.counters[ITEMS] = count
+    tableau.counters[LINES] = 0
     tableau.counters[WORK_LEFT] = work
+    objective = 0.0
     for item in range(count):
+        value = tableau.value[item]
+        tableau.low[item] = 0.0
+        tableau.high[item] = 1.0
+        tableau.x[item] = 1.0 if value > 0 else 0.0
+        tableau.direction[item] = -1.0 if value > 0 else 1.0
         tableau.line_of[item] = _NONE
-        tableau.reduced_profit[item] = value[item]
-        if value[item] > 0:
-            tableau.x[item] = 1.0
-            tableau.direction[item] = -1.0
-            tableau.objective[0] += value[item]
-    return tableau
+        tableau.column_of[item] = item
+        tableau.variable[item] = item
+        tableau.reduced_profit[item] = value
+        objective += max(value, 0.0)
+    tableau.objective[0] = objective
 
 
 @subroutine
@@ -110,19 +123,20 @@ def set_bounds(tableau: Tableau, item: int, low: float, high: float) -> None:
 @subroutine
 def solve(tableau: Tableau, rows: UnitRows, cutoff: float) -> int:
     """Pivot until the LP is solved. The objective only falls, so stop once it reaches `cutoff`."""
+    count = tableau.counters[ITEMS]
     while tableau.objective[0] > cutoff:
         item, row, infeasibility = _most_violated(tableau, rows)
         if infeasibility == 0:
             return OPTIMAL
-        tableau.counters[WORK_LEFT] -= rows.used[ENTRIES] + rows.used[ROWS] + 2 * len(tableau.x)
-        is_full = item == NO_ITEM and tableau.counters[LINES] == len(tableau.basic) < len(tableau.x)
+        tableau.counters[WORK_LEFT] -= rows.used[ENTRIES] + rows.used[ROWS] + 2 * count
+        is_full = item == NO_ITEM and tableau.counters[LINES] == len(tableau.basic) < count
         if is_full or must_stop(tableau):
             return GAVE_UP
 
         if item == NO_ITEM:
             _load_slack_row(tableau, rows, row)
         else:
-            _copy(tableau.lines[tableau.line_of[item]], tableau.pivot_row)
+            _copy(tableau, tableau.lines[tableau.line_of[item]], tableau.pivot_row)
         entering, left = _ratio_test(tableau, infeasibility)
         if entering == _NONE:
             return INFEASIBLE if _proves_infeasible(tableau, rows, row, infeasibility) else GAVE_UP
@@ -144,14 +158,14 @@ def _direction(tableau: Tableau, item: int) -> float:
 
 
 @inlined
-def _copy(source: Floats, target: Floats) -> None:
-    for column in range(len(target)):
+def _copy(tableau: Tableau, source: Floats, target: Floats) -> None:
+    for column in range(tableau.counters[ITEMS]):
         target[column] = source[column]
 
 
 @inlined
-def _add_multiple(factor: float, source: Floats, target: Floats) -> None:
-    for column in range(len(target)):
+def _add_multiple(tableau: Tableau, factor: float, source: Floats, target: Floats) -> None:
+    for column in range(tableau.counters[ITEMS]):
         target[column] += factor * source[column]
 
 
@@ -192,17 +206,15 @@ def _most_violated(tableau: Tableau, rows: UnitRows) -> tuple[int, int, float]:
     update_running_sums(rows, tableau.x)
     for row in range(rows.used[ROWS]):
         over = excess(rows, row, tableau.x)
-        if over > worst:
-            infeasibility = over
-            worst = over
-            worst_row = row
-    return worst_item, worst_row, infeasibility
+        worst_row = row if over > worst else worst_row
+        worst = max(worst, over)
+    return NO_ITEM, worst_row, 0.0 if worst_row == _NONE else worst
 
 
 @inlined
 def _load_slack_row(tableau: Tableau, rows: UnitRows, row: int) -> None:
     """Express a row's slack in the nonbasic variables, as the pivot row."""
-    for column in range(len(tableau.pivot_row)):
+    for column in range(tableau.counters[ITEMS]):
         tableau.pivot_row[column] = 0.0
     for entry in range(rows.first[row], rows.end[row]):
         _subtract_from_pivot_row(tableau, rows.item[entry], rows.amount[entry])
@@ -216,8 +228,8 @@ def _subtract_from_pivot_row(tableau: Tableau, item: int, amount: float) -> None
     if line == _NONE:
         tableau.pivot_row[tableau.column_of[item]] -= amount
     else:
-        _add_multiple(-amount, tableau.lines[line], tableau.pivot_row)
-        tableau.counters[WORK_LEFT] -= len(tableau.pivot_row) // 4
+        _add_multiple(tableau, -amount, tableau.lines[line], tableau.pivot_row)
+        tableau.counters[WORK_LEFT] -= tableau.counters[ITEMS] // 4
 
 
 @inlined
@@ -229,7 +241,7 @@ def _ratio_test(tableau: Tableau, infeasibility: float) -> tuple[int, float]:
     """
     sign = 1.0 if infeasibility > 0 else -1.0
     count = 0
-    for column in range(len(tableau.pivot_row)):
+    for column in range(tableau.counters[ITEMS]):
         tableau.candidate[count] = column
         count += sign * tableau.pivot_row[column] * tableau.direction[column] > _MIN_PIVOT
     for k in range(count):
@@ -287,30 +299,30 @@ def _pivot(tableau: Tableau, column: int, leaving: int) -> None:
 
     of_entering = tableau.pivot_row
     inverse = 1.0 / of_entering[column]
-    for other in range(len(of_entering)):
+    for other in range(tableau.counters[ITEMS]):
         of_entering[other] *= -inverse
     of_entering[column] = inverse
-    _substitute(tableau.reduced_profit, column, of_entering)
+    _substitute(tableau, tableau.reduced_profit, column, of_entering)
     for line in range(tableau.counters[LINES]):
         if abs(tableau.lines[line, column]) > _ZERO:
-            _substitute(tableau.lines[line], column, of_entering)
-            tableau.counters[WORK_LEFT] -= len(of_entering) // 4
+            _substitute(tableau, tableau.lines[line], column, of_entering)
+            tableau.counters[WORK_LEFT] -= tableau.counters[ITEMS] // 4
         else:
             tableau.lines[line, column] = 0.0
 
     if entering >= 0:
         line = tableau.counters[LINES]
-        _copy(of_entering, tableau.lines[line])
+        _copy(tableau, of_entering, tableau.lines[line])
         tableau.basic[line] = entering
         tableau.line_of[entering] = line
         tableau.counters[LINES] += 1
 
 
 @inlined
-def _substitute(line: Floats, column: int, of_entering: Floats) -> None:
+def _substitute(tableau: Tableau, line: Floats, column: int, of_entering: Floats) -> None:
     factor = line[column]
     line[column] = 0.0
-    _add_multiple(factor, of_entering, line)
+    _add_multiple(tableau, factor, of_entering, line)
 
 
 @inlined
@@ -318,7 +330,7 @@ def _drop_line(tableau: Tableau, item: int) -> None:
     tableau.counters[LINES] -= 1
     last = tableau.counters[LINES]
     line = tableau.line_of[item]
-    _copy(tableau.lines[last], tableau.lines[line])
+    _copy(tableau, tableau.lines[last], tableau.lines[line])
     tableau.basic[line] = tableau.basic[last]
     tableau.line_of[tableau.basic[line]] = line
     tableau.line_of[item] = _NONE
@@ -327,10 +339,10 @@ def _drop_line(tableau: Tableau, item: int) -> None:
 @subroutine
 def safe_bound(tableau: Tableau, rows: UnitRows) -> float:
     """Return a bound by weak duality, from the rows as written. Wrong duals only weaken it."""
-    reduced = tableau.ratio[: len(tableau.x)]
-    _copy(tableau.value, reduced)
+    reduced = tableau.ratio
+    _copy(tableau, tableau.value, reduced)
     rhs_value = 0.0
-    for column in range(len(tableau.variable)):
+    for column in range(tableau.counters[ITEMS]):
         if tableau.variable[column] < 0:
             dual = -tableau.reduced_profit[column]
             rhs_value += _price_row(rows, ~tableau.variable[column], dual, reduced)
@@ -342,19 +354,19 @@ def _proves_infeasible(
     tableau: Tableau, rows: UnitRows, violated_row: int, infeasibility: float
 ) -> bool:
     """Check the pivot row as a Farkas ray, against the rows as written."""
-    reduced = tableau.ratio[: len(tableau.x)]
-    for item in range(len(reduced)):
+    reduced = tableau.ratio
+    for item in range(tableau.counters[ITEMS]):
         reduced[item] = 0.0
     rhs_value = 0.0 if violated_row == _NONE else _price_row(rows, violated_row, 1.0, reduced)
     sign = 1.0 if infeasibility > 0 else -1.0
-    for column in range(len(tableau.variable)):
+    for column in range(tableau.counters[ITEMS]):
         if tableau.variable[column] < 0:
             dual = -sign * tableau.pivot_row[column]
             rhs_value += _price_row(rows, ~tableau.variable[column], dual, reduced)
     return rhs_value + _best_within_bounds(tableau, reduced) < -SUM_ROUNDOFF * (1 + abs(rhs_value))
 
 
-@subroutine
+@inlined
 def _price_row(rows: UnitRows, row: int, dual: float, reduced: Floats) -> float:
     """Subtract a row times its dual from `reduced`, and return the dual times its right side."""
     if dual <= 0:
@@ -369,12 +381,12 @@ def _price_row(rows: UnitRows, row: int, dual: float, reduced: Floats) -> float:
 @inlined
 def _best_within_bounds(tableau: Tableau, reduced: Floats) -> float:
     total = 0.0
-    for item in range(len(reduced)):
+    for item in range(tableau.counters[ITEMS]):
         total += reduced[item] * (tableau.high[item] if reduced[item] > 0 else tableau.low[item])
     return total
 
 
-@subroutine
+@inlined
 def min_loss(tableau: Tableau, item: int, target: float) -> float:
     """Return the least that the optimum loses if an item must be at `target`."""
     distance = target - tableau.x[item]
@@ -384,8 +396,9 @@ def min_loss(tableau: Tableau, item: int, target: float) -> float:
     if line == _NONE:
         return abs(tableau.reduced_profit[tableau.column_of[item]])
     cheapest = np.inf
-    for column in range(len(tableau.reduced_profit)):
+    for column in range(tableau.counters[ITEMS]):
         coefficient = tableau.lines[line, column]
-        if distance * coefficient * tableau.direction[column] > _MIN_PIVOT:
-            cheapest = min(cheapest, abs(tableau.reduced_profit[column] / coefficient))
+        helps = distance * coefficient * tableau.direction[column] > _MIN_PIVOT
+        loss = abs(tableau.reduced_profit[column]) / max(abs(coefficient), _MIN_PIVOT)
+        cheapest = min(cheapest, loss if helps else np.inf)
     return cheapest * abs(distance)

@@ -62,20 +62,13 @@ def list_items(
         for pair in range(np.uint64(shard.indptr[customer]), np.uint64(shard.indptr[customer + 1])):
             option = shard.option[pair]
             may_help = rules.may_be_required[option] | (shard.min_options[customer] > 0)
-            set_item(items, count, pair, customer, option, reduced_profit[pair])
+            items.pair[count] = pair
+            items.customer[count] = customer
+            items.option[count] = option
+            items.value[count] = reduced_profit[pair]
             is_promising = may_help | (reduced_profit[pair] > -unit.max_margin)
             count += is_promising & ~rules.barred[pair]
     return count
-
-
-@inlined
-def set_item(
-    items: UnitItems, item: int, pair: int, customer: int, option: int, value: float
-) -> None:
-    items.pair[item] = pair
-    items.customer[item] = customer
-    items.option[item] = option
-    items.value[item] = value
 
 
 @inlined
@@ -92,11 +85,6 @@ def day_of(rules: PlanRules, items: UnitItems, item: int) -> int:
 @inlined
 def scope_in(rules: PlanRules, limit: int, customer: int) -> int:
     return rules.scopes[np.uint64(rules.limit_scope[limit]), np.uint64(customer)]
-
-
-@inlined
-def slot_in(rules: PlanRules, limit: int, items: UnitItems, item: int) -> int:
-    return rules.limit_slot[limit, np.uint64(items.option[np.uint64(item)])]
 
 
 @inlined
@@ -117,6 +105,18 @@ def needs_prerequisite(rules: PlanRules, requirement: int, items: UnitItems, ite
         and rules.scopes[rules.requirement_scope[requirement], items.customer[item]] >= 0
         and not rules.requirement_is_met[requirement, items.pair[item]]
     )
+
+
+@inlined
+def may_share_a_conflict(rules: PlanRules, unit: SearchedUnit) -> bool:
+    """Return False if no two members can conflict, because each conflict's scopes only rise."""
+    may_share = False
+    for scopes in rules.conflict_scope:
+        highest = -1
+        for customer in range(unit.first_member, unit.end_member):
+            may_share |= 0 <= rules.scopes[scopes, customer] <= highest
+            highest = max(highest, rules.scopes[scopes, customer])
+    return may_share
 
 
 @inlined

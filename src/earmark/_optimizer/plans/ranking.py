@@ -18,6 +18,8 @@ class RankedPlans(NamedTuple):
     plan_bits: Ints  # (pairs,) Bit k says if plan k has the pair, for k under `plan_count`.
     upper_bound: Floats  # (units,) No plan is worth more. This is -inf if no plan is allowed.
     is_exhaustive: Bools  # (units,) If true, no plan was missed that beats one of those kept.
+    # (units,) Under branch and bound, the unit's LP proves a margin of at least this much.
+    lp_margin: Floats
 
     @classmethod
     def empty(cls, units: int, pairs: int, max_plans: int) -> "RankedPlans":
@@ -27,6 +29,7 @@ class RankedPlans(NamedTuple):
             plan_bits=np.zeros(pairs, np.uint8),
             upper_bound=np.zeros(units),
             is_exhaustive=np.zeros(units, bool),
+            lp_margin=np.zeros(units),
         )
 
     @property
@@ -50,6 +53,10 @@ class RankedPlans(NamedTuple):
         if len(units := np.flatnonzero(self.plan_count > 1)):
             margin[units] = self.value[units, 0] - self.value[units, 1]
         return margin
+
+    def proven_margin(self, max_margin: Floats | float) -> Floats:
+        """Return a margin that each best plan has over all other plans, found or not."""
+        return np.where(self.is_exhaustive, self.margin(max_margin), self.lp_margin)
 
 
 class SearchedUnit(NamedTuple):
@@ -82,8 +89,8 @@ def value_to_beat(ranked: RankedPlans, unit: SearchedUnit) -> float:
 
 
 @inlined
-def insert_plan(ranked: RankedPlans, unit: SearchedUnit, value: float) -> int:
-    """Rank a plan that has no pairs yet, and return its bit. Drop plans now outside the margin."""
+def insert_value(ranked: RankedPlans, unit: SearchedUnit, value: float) -> int:
+    """Rank one more plan's value, and return its place. Drop plans now outside the margin."""
     number = unit.number
     count = min(ranked.plan_count[number] + 1, ranked.value.shape[1])
     rank = count - 1
@@ -95,6 +102,13 @@ def insert_plan(ranked: RankedPlans, unit: SearchedUnit, value: float) -> int:
     while count > 1 and ranked.value[number, count - 1] <= within_margin:
         count -= 1
     ranked.plan_count[number] = count
+    return rank
+
+
+@inlined
+def insert_plan(ranked: RankedPlans, unit: SearchedUnit, value: float) -> int:
+    """Rank a plan that has no pairs yet, and return its bit."""
+    rank = insert_value(ranked, unit, value)
 
     # The better plans keep their bits, and the worse plans' bits move up by one.
     better = np.uint8((1 << rank) - 1)

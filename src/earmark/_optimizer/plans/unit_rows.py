@@ -24,7 +24,7 @@ from earmark._optimizer.plans.ranking import SearchedUnit
 from earmark._optimizer.problem.plan_rules import NO_DAYS, PlanRules
 from earmark._optimizer.problem.shard import OPTION_BITS, Shard
 from earmark._runtime.arrays import Floats, Ints
-from earmark._runtime.jit import allocating_subroutine, inlined, subroutine
+from earmark._runtime.jit import inlined, subroutine
 from earmark._runtime.tolerances import INTEGRALITY_TOL, ROUNDOFF
 
 NO_ITEM = -1
@@ -35,6 +35,7 @@ UNFINISHED = -1  # As a number of cliques, this means that space or work ran out
 # There is this much space for clique rows, for each item. A unit that needs more goes to HiGHS.
 _CLIQUES_PER_ITEM = 16
 _CLIQUE_ENTRIES_PER_ITEM = 200
+_ADDITION_ERROR = 2.0**-53  # One addition of floats is off by at most this share.
 
 
 class UnitRows(NamedTuple):
@@ -52,7 +53,7 @@ class UnitRows(NamedTuple):
     @classmethod
     def for_shard(cls, shard: Shard, rules: PlanRules) -> "UnitRows":
         """Allocate for the largest unit. Only the pages that are written to take up memory."""
-        members = int(np.diff(shard.unit_indptr).max())
+        members = _max_members(shard)
         sums = 1 + len(rules.limit_days) + len(rules.requirement_scope)
         entries = 2 * sums * shard.max_unit_pairs + 1
         rows = entries + 2 * sums * members
@@ -79,138 +80,205 @@ class _ContactList(NamedTuple):
     amount: Floats  # These are all above 0.
 
 
-@allocating_subroutine
+class SortSpace(NamedTuple):
+    """Scratch space for putting one unit's items in order, so that a search allocates nothing."""
+
+    day_rank: Ints  # (options,) This is the place of each option's day among all days.
+    key: Ints  # (keys,) This is the input of `_sort_keys`.
+    order: Ints  # (keys,) This is its result.
+    merged: Ints  # (keys,)
+    item: Ints  # (keys,) Each key stands for this item of this customer.
+    customer: Ints  # (keys,)
+    contacts: _ContactList
+
+    @classmethod
+    def for_shard(cls, shard: Shard, rules: PlanRules) -> "SortSpace":
+        size = shard.max_unit_pairs + _max_members(shard) + 1
+        key, order, merged, item, customer, contact, day = np.zeros((7, size), np.int64)
+        day_rank = np.sort(rules.day).searchsorted(rules.day)
+        contacts = _ContactList(contact, day, amount=np.zeros(size))
+        return cls(day_rank, key, order, merged, item, customer, contacts)
+
+
+def _max_members(shard: Shard) -> int:
+    return int(np.diff(shard.member_indptr).max()) if shard.units < shard.customers else 1
+
+
+@inlined
 def write_rows(
     shard: Shard,
     rules: PlanRules,
     unit: SearchedUnit,
     items: UnitItems,
     count: int,
-    day_rank: Ints,
+    sorting: SortSpace,
     rows: UnitRows,
 ) -> None:
-    """Write all rows but those of conflicts, which `add_cliques` adds once they are violated."""
+    """Write all rows that can bind, except those of conflicts."""
     rows.used[ENTRIES] = 0
     rows.used[ROWS] = 0
-    each = _ContactList(np.arange(count), np.zeros(count, np.int64), np.ones(count))
     end = 0
     for customer in range(unit.first_member, unit.end_member):
         first = end
         while end < count and items.customer[end] == customer:
             end += 1
-        own = _slice(each, first, end)
-        _add_minimum(rows, own, float(shard.min_options[customer]))
-        _add_maxima(rows, own, _slice(each, 0, 0), float(shard.max_options[customer]), 1)
+        if shard.min_options[customer] > 0:
+            _add_count_row(rows, first, end, -1.0, shard.min_options[customer])
+        if shard.max_options[customer] < end - first:
+            _add_count_row(rows, first, end, 1.0, shard.max_options[customer])
         for requirement in range(len(rules.requirement_scope)):
-            _add_requirement(rows, rules, requirement, items, own.item)
+            _add_requirement(rows, rules, requirement, items, first, end, sorting)
     for limit in range(len(rules.limit_days)):
-        _add_limit(rows, shard, rules, limit, unit, items, count, day_rank)
+        keys = _list_keys(rules, limit, unit, items, count, sorting)
+        _sort_keys(sorting, keys)
+        _add_limit(rows, shard, rules, limit, items, keys, sorting)
 
 
-@allocating_subroutine
-def _slice(contacts: _ContactList, first: int, end: int) -> _ContactList:
-    return _ContactList(
-        contacts.item[first:end], contacts.day[first:end], contacts.amount[first:end]
-    )
+@inlined
+def _add_count_row(rows: UnitRows, first_item: int, end_item: int, sign: float, limit: int) -> None:
+    """Limit how many items of a range are taken: from above if `sign` is 1, or else from below."""
+    first = rows.used[ENTRIES]
+    for item in range(first_item, end_item):
+        _add_entry(rows, item, sign)
+    _add_row(rows, first, rows.used[ENTRIES], NO_ITEM, sign * limit)
 
 
-@allocating_subroutine
-def _add_limit(
-    rows: UnitRows,
-    shard: Shard,
+@inlined
+def _list_keys(
     rules: PlanRules,
     limit: int,
     unit: SearchedUnit,
     items: UnitItems,
     count: int,
-    day_rank: Ints,
-) -> None:
-    """Sort the items by scope, slot and day, and add the rows of each scope and slot."""
-    capacity = count + unit.end_member - unit.first_member
-    key = np.empty(capacity, np.int64)
-    item_of_key = np.empty(capacity, np.int64)
-    customer_of_key = np.empty(capacity, np.int64)
+    sorting: SortSpace,
+) -> int:
+    """Give each item that a limit counts a key of its scope, slot and day. Count the keys."""
     keys = 0
-    for item in range(capacity):
-        if item < count:
-            customer = items.customer[item]
-            slot = rules.limit_slot[limit, items.option[item]]
-            rank = day_rank[items.option[item]]
-        else:  # Each member gets a stand-in item, so that a minimum with no items has its row too.
-            customer = unit.first_member + item - count
-            slot = 0 if of_customer(rules.limit_min, limit, customer) > 0 else -1
-            rank = 0
-        scope = np.int64(scope_in(rules, limit, customer))
-        key[keys] = (scope << OPTION_BITS | slot) << OPTION_BITS | rank
-        item_of_key[keys] = item
-        customer_of_key[keys] = customer
-        if scope >= 0 and slot >= 0:
-            keys += 1
-    order = _argsort(key[:keys])
+    for item in range(count):
+        option = np.uint64(items.option[item])
+        slot = rules.limit_slot[limit, option]
+        scope = np.int64(scope_in(rules, limit, items.customer[item]))
+        sorting.key[keys] = (scope << OPTION_BITS | slot) << OPTION_BITS | sorting.day_rank[option]
+        sorting.item[keys] = item
+        sorting.customer[keys] = items.customer[item]
+        keys += (scope >= 0) & (slot >= 0)
+    # Each member with a minimum gets a key too, so that a minimum with no items has its row.
+    for customer in range(unit.first_member, unit.end_member):
+        if of_customer(rules.limit_min, limit, customer) > 0:
+            scope = np.int64(scope_in(rules, limit, customer))
+            sorting.key[keys] = scope << 2 * OPTION_BITS
+            sorting.item[keys] = NO_ITEM
+            sorting.customer[keys] = customer
+            keys += scope >= 0
+    return keys
 
+
+@inlined
+def _add_limit(
+    rows: UnitRows,
+    shard: Shard,
+    rules: PlanRules,
+    limit: int,
+    items: UnitItems,
+    keys: int,
+    sorting: SortSpace,
+) -> None:
+    """Add the rows of each scope and slot of a limit, whose keys have been sorted."""
     days = rules.limit_days[limit]
-    contacts = _ContactList(np.empty(keys, np.int64), np.zeros(keys, np.int64), np.empty(keys))
+    contacts = sorting.contacts
     size = 0
     for at in range(keys):
-        item = item_of_key[order[at]]
-        if item < count:
+        listed = np.uint64(sorting.order[at])
+        item = sorting.item[listed]
+        if item != NO_ITEM:
             contacts.item[size] = item
             contacts.day[size] = 0 if days == NO_DAYS else day_of(rules, items, item)
             contacts.amount[size] = amount_in(shard, rules, limit, items, item)
             size += contacts.amount[size] > 0
-        scope_and_slot = key[order[at]] >> OPTION_BITS
-        if at + 1 < keys and key[order[at + 1]] >> OPTION_BITS == scope_and_slot:
+        scope_and_slot = sorting.key[listed] >> OPTION_BITS
+        if at + 1 < keys and sorting.key[sorting.order[at + 1]] >> OPTION_BITS == scope_and_slot:
             continue
 
-        customer = customer_of_key[order[at]]
-        planned = _slice(contacts, 0, size)
-        past = _history(rules, limit, customer, scope_and_slot & ((1 << OPTION_BITS) - 1))
+        customer = sorting.customer[listed]
+        first, end = _past_range(rules, limit, customer, scope_and_slot & ((1 << OPTION_BITS) - 1))
+        planned = _ContactList(contacts.item[:size], contacts.day[:size], contacts.amount[:size])
+        past = _ContactList(
+            contacts.item[:0], rules.past_day[first:end], rules.past_amount[first:end]
+        )
         missing = of_customer(rules.limit_min, limit, customer) * (1 - ROUNDOFF)
         for amount in past.amount:
             missing -= amount
-        _add_minimum(rows, planned, missing)
+        if missing > 0:
+            _add_minimum(rows, planned, missing)
         maximum = of_customer(rules.limit_max, limit, customer)
-        _add_maxima(rows, planned, past, maximum, max(days, 1))
+        if _may_exceed(planned, past, maximum):
+            _add_maxima(rows, planned, past, maximum, max(days, 1))
         size = 0
 
 
-@allocating_subroutine
-def _argsort(keys: Ints) -> Ints:
-    """Sort by merging, which is quick on keys mostly in order and compiles sooner than NumPy's."""
-    count = len(keys)
-    order = np.arange(count)
-    merged = np.empty(count, np.int64)
-    width = 1
+@inlined
+def _may_exceed(planned: _ContactList, past: _ContactList, maximum: float) -> bool:
+    """Return whether all contacts together exceed a maximum, or might but for rounding errors."""
+    total = 0.0
+    for amount in planned.amount:
+        total += amount
+    for amount in past.amount:
+        total += amount
+    error = (len(planned.amount) + len(past.amount)) * _ADDITION_ERROR
+    return total * (1 + error) > maximum * (1 + ROUNDOFF)
+
+
+@inlined
+def _sort_keys(sorting: SortSpace, count: int) -> None:
+    """Put the positions of the first `count` keys in `order`, by a merge sort.
+
+    That is quick on keys that are mostly in order already.
+    """
+    keys = sorting.key
+    order = sorting.order
+    is_sorted = True
+    for at in range(count):
+        order[at] = at
+        is_sorted &= keys[max(at - 1, 0)] <= keys[at]
+    width = count if is_sorted else 1
     while width < count:
-        for first in range(0, count - width, 2 * width):
-            middle = first + width
-            end = min(middle + width, count)
-            if keys[order[middle - 1]] <= keys[order[middle]]:
-                continue
-            left = first
-            right = middle
-            for at in range(first, end):
-                if right == end or (left < middle and keys[order[left]] <= keys[order[right]]):
-                    merged[at] = order[left]
-                    left += 1
-                else:
-                    merged[at] = order[right]
-                    right += 1
-            for at in range(first, end):
-                order[at] = merged[at]
+        first = 0
+        while first + width < count:
+            if keys[order[first + width - 1]] > keys[order[first + width]]:
+                _merge(keys, order, sorting.merged, first, width, min(first + 2 * width, count))
+            first += 2 * width
         width *= 2
-    return order
 
 
-@allocating_subroutine
-def _history(rules: PlanRules, limit: int, customer: int, slot: int) -> _ContactList:
+@inlined
+def _merge(keys: Ints, order: Ints, merged: Ints, first: int, width: int, end: int) -> None:
+    """Merge the sorted run of this `width` with the one that follows it, up to `end`."""
+    middle = first + width
+    left = first
+    right = middle
+    at = first
+    while left < middle and right < end:
+        takes_right = keys[np.uint64(order[right])] < keys[np.uint64(order[left])]
+        merged[at] = order[right] if takes_right else order[left]
+        right += takes_right
+        left += not takes_right
+        at += 1
+    for rest in range(middle - left):  # What is left of the right run is in place already.
+        merged[at + rest] = order[left + rest]
+    for place in range(first, right):
+        order[place] = merged[place]
+
+
+@inlined
+def _past_range(rules: PlanRules, limit: int, customer: int, slot: int) -> tuple[int, int]:
+    """Return the first past contact in a customer's scope and a slot, and the end of them."""
     first = of_customer(rules.past_from, limit, customer)
     end = of_customer(rules.past_to, limit, customer)
     while first < end and rules.past_slot[first] < slot:
         first += 1
     while first < end and rules.past_slot[end - 1] > slot:
         end -= 1
-    return _ContactList(rules.past_day[:0], rules.past_day[first:end], rules.past_amount[first:end])
+    return first, end
 
 
 @inlined
@@ -250,21 +318,17 @@ def _add_row(rows: UnitRows, first: int, end: int, extra: int, rhs: float) -> No
 
 @subroutine
 def _add_minimum(rows: UnitRows, contacts: _ContactList, minimum: float) -> None:
-    if minimum <= 0:
-        return
     first = rows.used[ENTRIES]
     scale, is_count = _add_entries(rows, contacts, -1.0, minimum)
     needed = np.ceil(minimum / scale) if is_count else minimum / scale
     _add_row(rows, first, rows.used[ENTRIES], NO_ITEM, -needed if len(contacts.item) else -1.0)
 
 
-@subroutine
+@inlined
 def _add_maxima(
     rows: UnitRows, planned: _ContactList, past: _ContactList, maximum: float, days: int
 ) -> None:
     """Add a row for each window that starts on a contact's day, can bind, and lies in no other."""
-    if maximum == np.inf:
-        return
     offset = rows.used[ENTRIES]
     rows_before = rows.used[ROWS]
     # An amount at the cap exceeds the maximum by itself, so clipping there allows the same plans.
@@ -306,36 +370,49 @@ def _add_maxima(
         rows.used[ENTRIES] = offset
 
 
-@allocating_subroutine
+@inlined
 def _add_requirement(
-    rows: UnitRows, rules: PlanRules, requirement: int, items: UnitItems, own: Ints
+    rows: UnitRows,
+    rules: PlanRules,
+    requirement: int,
+    items: UnitItems,
+    first_item: int,
+    end_item: int,
+    sorting: SortSpace,
 ) -> None:
     """Add a row for each dependent item of one customer: it is at most its prerequisites' sum."""
-    day = np.empty(len(own), np.int64)
-    for k in range(len(own)):
-        day[k] = day_of(rules, items, own[k])
-    order = _argsort(day)
+    count = end_item - first_item
+    for k in range(count):
+        sorting.key[k] = day_of(rules, items, first_item + k)
+    _sort_keys(sorting, count)
     first = rows.used[ENTRIES]
-    for k in order:
-        if rules.is_prerequisite[requirement, items.option[own[k]]]:
-            _add_entry(rows, own[k], -1.0)
+    for k in sorting.order[:count]:
+        if rules.is_prerequisite[requirement, items.option[first_item + k]]:
+            _add_entry(rows, first_item + k, -1.0)
 
     days = rules.requirement_days[requirement]
     last_end = rows.used[ENTRIES]
     end = last_end if days == NO_DAYS else first
-    for k in order:
+    for k in sorting.order[:count]:
+        day = sorting.key[k]
         if days != NO_DAYS:
-            while end < last_end and day_of(rules, items, rows.item[end]) < day[k]:
+            while end < last_end and day_of(rules, items, rows.item[end]) < day:
                 end += 1
-            while first < end and day_of(rules, items, rows.item[first]) < day[k] - days:
+            while first < end and day_of(rules, items, rows.item[first]) < day - days:
                 first += 1
-        if needs_prerequisite(rules, requirement, items, own[k]):
-            _add_row(rows, first, end, own[k], 0.0)
+        if needs_prerequisite(rules, requirement, items, first_item + k):
+            _add_row(rows, first, end, first_item + k, 0.0)
 
 
-@allocating_subroutine
+@subroutine
 def add_cliques(
-    rules: PlanRules, items: UnitItems, x: Floats, rows: UnitRows, max_tests: int, cancelled: Ints
+    rules: PlanRules,
+    items: UnitItems,
+    x: Floats,
+    sorting: SortSpace,
+    rows: UnitRows,
+    max_tests: int,
+    cancelled: Ints,
 ) -> tuple[int, int]:
     """Add rows for the cliques of conflicting items on which `x` sums to more than 1.
 
@@ -343,14 +420,15 @@ def add_cliques(
     before any row is added, the first number is UNFINISHED.
     """
     count = len(x)
-    key = np.empty(count, np.int64)
+    is_covered = sorting.item
     used = 0
     for item in range(count):
-        key[item] = -int(x[item] / INTEGRALITY_TOL)
-        used += key[item] < 0
-    order = _argsort(key)  # The items with the largest `x` come first.
+        is_covered[item] = False
+        sorting.key[item] = -int(x[item] / INTEGRALITY_TOL)
+        used += sorting.key[item] < 0
+    _sort_keys(sorting, count)
+    order = sorting.order  # The items with the largest `x` come first.
 
-    is_covered = np.zeros(count, np.bool_)
     added = 0
     tests = 0
     for seed in order[:used]:

@@ -22,14 +22,14 @@ class PlanSearchSettings(NamedTuple):
     max_first_plan_work: int = 2**62
     needs_plans: bool = True  # If false, a unit may end with an upper bound and no plan.
 
-    # Depth-first enumeration is tried on a unit that has few pairs, or may take few of them. Past
+    # Depth-first enumeration is tried on a unit that has few items, or may take few of them. Past
     # these sizes, branch and bound is quicker.
-    max_depth_first_pairs: int = 40
+    max_depth_first_items: int = 45
     max_depth_first_taken: int = 4
-    max_depth_first_items: int = 100
-    max_depth_first_nodes: int = 1500
+    max_depth_first_nodes: int = 500
 
     # Each try for a runner-up is a short branch and bound of its own.
+    finds_runners_up: bool = True  # If false, branch and bound only proves a margin.
     extra_runner_up_tries: int = 2  # There are this many more tries than plans wanted.
     max_runner_up_nodes: float = 12.0
     runner_up_work: int = 1_000_000
