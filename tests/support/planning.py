@@ -21,7 +21,7 @@ from earmark._runtime.control import RunControl
 QUICK_ROUNDING = PlanningSettings(
     rounding=RoundingSettings(
         mip=MipSettings(max_pairs=0, max_pairs_to_rescue=0),
-        local_search=LocalSearchSettings(base_work=1_000_000),
+        local_search=LocalSearchSettings(base_work=1_000_000, max_work_without_gain=1_000_000),
     )
 )
 # This layout splits even a tiny campaign into several shards.

@@ -6,8 +6,11 @@ Against the dual bound, a list loses the reduced profit that its units give up, 
 slack times its dual. The search lowers that loss, plus a weight on each row's violation, by short
 sequences of moves (`move_sequences`). The weights start low and rise on the rows that stay
 violated, as in the breakout method (Morris, AAAI 1993), so the cheapest repairs come first.
+
+Once the rows hold, the search goes on only while its recent work has gained something.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +20,7 @@ from earmark._planning.rounding.move_sequences import SearchState, descend
 from earmark._planning.rounding.moves import SearchMoves, list_moves
 from earmark._planning.rounding.search_rows import SearchRows
 from earmark._planning.settings.rounding import LocalSearchSettings
-from earmark._runtime.arrays import Floats, equal_runs_indptr, indptr_to_row_ids
+from earmark._runtime.arrays import Floats, equal_runs_indptr, take_ragged
 from earmark._runtime.control import RunControl
 from earmark._runtime.hashing import mix_array, to_uniform_array
 from earmark._runtime.tolerances import FEASIBILITY_TOL, SUM_ROUNDOFF
@@ -32,21 +35,35 @@ class _Score(NamedTuple):
     loss: float
 
 
+class _Gain(NamedTuple):
+    """The best score just after it had improved noticeably, and the work done by then."""
+
+    score: _Score
+    work: int
+
+
+class SearchScale(NamedTuple):
+    """The sizes by which the search judges how much work a problem deserves."""
+
+    negligible_loss: float  # in scaled profit
+    pairs: int
+
+
 def local_search(
     pools: Pools,
     levels: Floats,
     rows: SearchRows,
-    negligible_loss: float,
-    max_work: int,
+    scale: SearchScale,
     control: RunControl,
     settings: LocalSearchSettings,
 ) -> Floats:
     """Round the columns' fractional `levels`, and improve them by whole moves.
 
-    The search ends once the rows hold at a negligible loss, or with the best levels that it has met
-    within `max_work`.
+    Return the best levels that the search has met, even if the run is stopped.
     """
-    return _LocalSearch(pools, levels, rows, negligible_loss, max_work, settings).run(control)
+    search = _LocalSearch(pools, levels, rows, scale, settings)
+    control.unless_stopped(lambda: search.run(control))
+    return search.best
 
 
 class _LocalSearch:
@@ -55,49 +72,60 @@ class _LocalSearch:
         pools: Pools,
         levels: Floats,
         rows: SearchRows,
-        negligible_loss: float,
-        max_work: int,
+        scale: SearchScale,
         settings: LocalSearchSettings,
     ) -> None:
         self._pools = pools
         self._rows = rows
-        self._negligible_loss = negligible_loss
-        self._max_work = max_work
+        self._negligible_loss = scale.negligible_loss
         self._settings = settings
         self._work = 0
+        self._max_work = (
+            settings.base_work
+            + settings.work_per_pair * min(scale.pairs, settings.max_pairs_for_work)
+            + settings.work_per_column * len(levels)
+        )
         self._reduced_profit = pools.reduced_profits(rows.total_duals)
         self._violation_cost = np.maximum(rows.penalty - rows.duals, 0.0)  # inf for a hard row
         ideal = _unconstrained_levels(pools, self._reduced_profit)
         self._ideal_loss = float(np.sum(self._reduced_profit * (pools.base_level - ideal)))
-        self._best = _largest_remainders(pools, levels)
-        self._best_score = self._score(self._best)
+        self.best = _largest_remainders(pools, levels)
+        self._best_score = self._score(self.best)
+        self._last_gain = _Gain(self._best_score, work=0)
 
-    def run(self, control: RunControl) -> Floats:
+    def run(self, control: RunControl) -> None:
         settings = self._settings
-        is_good = self._best_score <= _Score(0.0, self._ideal_loss + self._negligible_loss)
-        if is_good or not len(self._rows.rhs):
-            return self._best
-        moves = list_moves(self._pools, self._reduced_profit, self._best, self._rows)
-        first_weight = _first_weights(moves, self._best, self._rows, settings)
+        if not len(self._rows.rhs) or not self._is_worth_more_work():
+            return
+        moves, first_weight = control.run_in_thread(self._moves_and_first_weights)
         state = self._first_state(first_weight)
 
-        cycles = 0
         idle_cycles = 0
         effort = settings.first_effort
-        while idle_cycles < settings.max_idle_cycles and self._is_worth_a_cycle():
+        for cycle in itertools.count(1):
             score_before = self._best_score
+            work_before = self._work
             reached = self._cycle(moves, state, effort, control)
-            cycles += 1
+            self._note_any_gain()
             idle_cycles = idle_cycles + 1 if self._best_score is score_before else 0
+            is_stuck = idle_cycles == settings.max_idle_cycles
+            if is_stuck or not self._is_worth_a_cycle(likely_work=self._work - work_before):
+                return
             effort = min(2 * effort, settings.max_effort)
-            if not reached.violation > 0 or cycles % settings.cycles_per_lowering == 0:
-                _lower_weights(state, first_weight, cycles, settings)
-        return self._best
+            if not reached.violation > 0 or cycle % settings.cycles_per_lowering == 0:
+                _lower_weights(state, first_weight, cycle, settings)
+
+    def _moves_and_first_weights(self) -> tuple[SearchMoves, Floats]:
+        settings = self._settings
+        moves = list_moves(
+            self._pools, self._reduced_profit, self.best, self._rows, settings.columns_per_unit
+        )
+        return moves, _first_weights(moves, self.best, self._rows, settings)
 
     def _first_state(self, first_weight: Floats) -> SearchState:
         rows = self._rows
         return SearchState(
-            levels=self._best.copy(),
+            levels=self.best.copy(),
             loss=np.zeros(1),
             slack=np.zeros(len(rows.rhs)),
             tolerance=rows.tolerance,
@@ -119,13 +147,14 @@ class _LocalSearch:
         passes = self._settings.passes_per_cycle
         while True:
             control.raise_if_stopped()
+            control.show_progress(self._progress())
             passes, work = descend(
                 moves, state, effort, passes, _WORK_PER_CALL, levels, violation_and_loss
             )
             self._work += work
             score = self._score(levels)
             if score < self._best_score._replace(loss=self._best_score.loss - SUM_ROUNDOFF):
-                self._best = levels.copy()
+                self.best = levels.copy()
                 self._best_score = score
             if not passes or not self._is_worth_more_work():
                 return score
@@ -138,9 +167,22 @@ class _LocalSearch:
         share = min(relative_loss / self._settings.losses_for_full_work, 1.0)
         return relative_loss > 1 and self._work < self._max_work * share
 
-    def _is_worth_a_cycle(self) -> bool:
-        is_early = self._work < self._max_work / self._settings.polish_work_divisor
-        return self._is_worth_more_work() and (self._best_score.violation > 0 or is_early)
+    def _is_worth_a_cycle(self, likely_work: int) -> bool:
+        """Say whether to start a cycle. Once the rows hold, it must end soon after a gain."""
+        work_without_gain = self._work + likely_work - self._last_gain.work
+        is_gaining = work_without_gain < self._settings.max_work_without_gain
+        return self._is_worth_more_work() and (self._best_score.violation > 0 or is_gaining)
+
+    def _note_any_gain(self) -> None:
+        before = self._last_gain.score
+        min_gain = self._settings.losses_for_a_gain * self._negligible_loss
+        if self._best_score < before._replace(loss=before.loss - min_gain):
+            self._last_gain = _Gain(self._best_score, self._work)
+
+    def _progress(self) -> str:
+        if self._best_score.violation > 0:
+            return "rounding to whole customers: looking for a list that keeps the rules"
+        return "rounding to whole customers: improving the list"
 
     def _score(self, levels: Floats) -> _Score:
         rows = self._rows
@@ -157,11 +199,11 @@ def _first_weights(
     moves: SearchMoves, levels: Floats, rows: SearchRows, settings: LocalSearchSettings
 ) -> Floats:
     """Estimate, for each row, what it costs to change its slack by one unit."""
-    move = indptr_to_row_ids(moves.effect_indptr)
     can_move = (levels[moves.source] > 0) & (levels[moves.destination] < moves.max_level)
-    is_possible = can_move[move]
-    row = moves.row[is_possible]
-    cost = np.abs(moves.loss[move[is_possible]] / moves.change[is_possible])
+    move = np.flatnonzero(can_move)
+    indptr, effect = take_ragged(moves.effect_indptr, move)
+    row = moves.row[effect]
+    cost = np.abs(np.repeat(moves.loss[move], np.diff(indptr)) / moves.change[effect])
     cheapest_first = np.lexsort((cost, row))
     indptr = equal_runs_indptr(row[cheapest_first])
     typical = cheapest_first[np.minimum(indptr[:-1] + settings.typical_move_rank, indptr[1:] - 1)]

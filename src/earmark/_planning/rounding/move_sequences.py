@@ -29,6 +29,7 @@ _WORK_PER_LIST = 1000
 _WORK_TO_START = 8
 _WORK_TO_EVALUATE = 4
 _WORK_PER_EFFECT = 2
+_LISTED_PER_WORK = 2  # filtering this many entries of the lists counts as one move looked at
 
 # After each pass, the weights of the rows that are still violated or slack grow by these factors.
 # The weight on slack can safely grow faster, because slack breaks no rule.
@@ -65,7 +66,8 @@ class _Workspace(NamedTuple):
     saved_slack: Floats  # a stack of earlier slacks, to undo moves exactly
     row_touches: Ints  # rows: how often the sequence has changed each
     pool_touches: Ints  # pools: how often the sequence has moved each
-    # These two hold the lists, with only the moves that were possible when the pass began.
+    was_possible: Bools  # moves: whether each was possible when the pass began
+    # These two hold the lists, with only those moves.
     list_indptr: Ints
     listed: Ints
 
@@ -100,13 +102,14 @@ def descend(
         saved_slack=np.empty(depths * max_effects),
         row_touches=np.zeros(rows, np.int64),
         pool_touches=np.zeros(len(state.levels), np.int64),
+        was_possible=np.empty(len(moves.loss), np.bool_),
         list_indptr=np.zeros(len(moves.list_indptr), np.int64),
         listed=np.empty(len(moves.listed) + 1, np.int32),
     )
     work = 0
     while passes > 0 and work < max_work:
         _list_possible_moves(moves, state, space)
-        work += len(moves.listed) + rows
+        work += len(moves.listed) // _LISTED_PER_WORK + rows
         for move_list in range(2 * rows):
             row = move_list // 2
             slack = state.slack[row]
@@ -316,11 +319,13 @@ def _pop_move(
 
 @inlined
 def _list_possible_moves(moves: SearchMoves, state: SearchState, space: _Workspace) -> None:
+    for move in range(len(moves.loss)):  # a byte for each move stays in the cache
+        space.was_possible[move] = _is_possible(moves, state, move)
     count = 0
     for move_list in range(len(moves.list_indptr) - 1):
         for position in range(moves.list_indptr[move_list], moves.list_indptr[move_list + 1]):
             space.listed[count] = moves.listed[position]
-            count += _is_possible(moves, state, moves.listed[position])  # this avoids a branch
+            count += space.was_possible[moves.listed[position]]  # this avoids a branch
         space.list_indptr[move_list + 1] = count
 
 

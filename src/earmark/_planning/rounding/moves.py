@@ -13,12 +13,7 @@ from earmark._runtime.arrays import (
     concatenate_ranges,
     equal_runs_indptr,
     indptr_to_row_ids,
-    lengths_to_indptr,
 )
-
-# Moves are made among this many of a unit's best columns, plus those that it has selected. The
-# number of moves grows as the square of this.
-_COLUMNS_PER_UNIT = 7
 
 
 class SearchMoves(NamedTuple):
@@ -42,14 +37,16 @@ class SearchMoves(NamedTuple):
 
 
 def list_moves(
-    pools: Pools, reduced_profit: Floats, levels: Floats, rows: SearchRows
+    pools: Pools, reduced_profit: Floats, levels: Floats, rows: SearchRows, columns_per_unit: int
 ) -> SearchMoves:
     """Return the moves, cheapest first. `reduced_profit` and `levels` are by candidate column."""
-    source, destination = _column_pairs(pools, reduced_profit, levels)
+    source, destination = _sources_and_destinations(pools, reduced_profit, levels, columns_per_unit)
     on_rows = sparse.csr_array(pools.coefficients @ rows.matrix.T)
     change = on_rows[source] - on_rows[destination]
-    move_of_effect = indptr_to_row_ids(change.indptr)
     list_of_effect = 2 * change.indices + (change.data > 0)
+    # Transposing is a counting sort, which keeps each list's moves in the order of their losses.
+    is_listed = (np.ones(change.nnz, bool), list_of_effect, change.indptr)
+    lists = sparse.csr_array(is_listed, shape=(len(source), 2 * len(rows.rhs))).tocsc()
     return SearchMoves(
         pool=pools.pool[source].astype(np.int32),
         source=source.astype(np.int32),
@@ -59,16 +56,18 @@ def list_moves(
         effect_indptr=change.indptr.astype(np.int64),
         row=change.indices.astype(np.int32),
         change=change.data,
-        list_indptr=lengths_to_indptr(np.bincount(list_of_effect, minlength=2 * len(rows.rhs))),
-        listed=move_of_effect[np.argsort(list_of_effect, kind="stable")].astype(np.int32),
+        list_indptr=lists.indptr.astype(np.int64),
+        listed=lists.indices.astype(np.int32),
     )
 
 
-def _column_pairs(pools: Pools, reduced_profit: Floats, levels: Floats) -> tuple[Ints, Ints]:
-    """Return every ordered pair of a pool's kept columns, sorted by the loss of that move."""
+def _sources_and_destinations(
+    pools: Pools, reduced_profit: Floats, levels: Floats, columns_per_unit: int
+) -> tuple[Ints, Ints]:
+    """Return the moves among each pool's best and selected columns, sorted by their losses."""
     is_selected = levels > 0
     best_first = np.lexsort((-reduced_profit, is_selected, pools.pool))
-    is_kept = (pools.rank_within_pool() < _COLUMNS_PER_UNIT) | is_selected[best_first]
+    is_kept = (pools.rank_within_pool() < columns_per_unit) | is_selected[best_first]
     kept = np.sort(best_first[is_kept])
     indptr = equal_runs_indptr(pools.pool[kept])
     pool = indptr_to_row_ids(indptr)

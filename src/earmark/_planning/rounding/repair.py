@@ -24,7 +24,7 @@ from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Choice
 from earmark._planning.rounding.candidate_lp import CandidateSolution, solve_candidate_lp
 from earmark._planning.rounding.candidates import count_move_kinds, gather_candidates
-from earmark._planning.rounding.local_search import local_search
+from earmark._planning.rounding.local_search import SearchScale, local_search
 from earmark._planning.rounding.search_rows import search_rows
 from earmark._planning.rounding.state import RoundingState, StartingPoint
 from earmark._planning.rounding.systematic_sampling import sample_list
@@ -107,8 +107,7 @@ class _Repair:
                     is_hopeless = True  # not even a policy keeps the target, so try only once
 
             levels = self._search(candidates, relaxed)
-            self._selected = candidates.policy(self._selected, levels).persist(_selected_pairs)
-            if self._state.incumbent.offer(self._selected):
+            if self._offer(candidates, levels):
                 return _Repaired(self._selected, keeps_rules=True)
             if is_hopeless:
                 break
@@ -125,21 +124,27 @@ class _Repair:
     def _search(self, candidates: PooledColumns, relaxed: CandidateSolution) -> Floats:
         """Return a whole level for each candidate column."""
         state = self._state
-        settings = state.settings.local_search
         totals = candidates.pools.totals(relaxed.levels)
         negligible_loss = _scaled_share_of_value(state, self._settings.negligible_loss)
         if state.is_grouped:
             negligible_loss = self._settings.negligible_group_loss
-        pairs = min(self._problem.pairs, settings.max_pairs_for_work)
         return local_search(
             candidates.pools,
             relaxed.levels,
             search_rows(self._target, totals, relaxed.duals, self._problem.is_count),
-            negligible_loss=negligible_loss,
-            max_work=settings.base_work + settings.work_per_pair * pairs,
-            control=state.control,
-            settings=settings,
+            SearchScale(negligible_loss, self._problem.pairs),
+            state.control,
+            state.settings.local_search,
         )
+
+    def _offer(self, candidates: PooledColumns, levels: Floats) -> bool:
+        """Offer the list with these levels, even after a stop. Say whether it keeps the rules."""
+        control = self._state.control
+        with control.ignoring_stops():
+            self._selected = candidates.policy(self._selected, levels).persist(_selected_pairs)
+            keeps_rules = self._state.incumbent.offer(self._selected)
+        control.raise_if_stopped()
+        return keeps_rules
 
     def _widen(self, totals: Floats) -> None:
         """Widen the margins that a list with these totals broke, and allow more candidates."""

@@ -209,8 +209,9 @@ def _round_hardened(state: RoundingState, names: list[str]) -> None:
     with control.progress_topic("with the soft rules hard"):
         compiled = compile_problem(dataset.with_rules(rules))
         hard = find_optimum(compiled, control, SolveOptions(breaks_ties=True))
-        cannot_be_better = best.keeps_rules and (hard.upper_bound or 0.0) <= best.audit.value
-        if hard.policy is None or cannot_be_better:
+        upper_bound = np.inf if hard.upper_bound is None else hard.upper_bound
+        if hard.policy is None or (best.keeps_rules and upper_bound <= best.audit.value):
             return
         listed = round_optimum(hard, control, replace(state.settings, tries_soft_rules_hard=False))
-    state.incumbent.offer_assignment(listed)
+    with control.ignoring_stops():  # a stopped rounding still returns its best list
+        state.incumbent.offer_assignment(listed)

@@ -64,17 +64,23 @@ class LocalSearchSettings:
     A *cycle* raises the rows' weights for some passes over the rows, and then lowers them again.
     """
 
-    # The base work takes about a second. Each pair adds to it, up to `max_pairs_for_work` pairs.
+    # The work is limited to a base, which takes about a second, plus some for each candidate column
+    # and for each of up to `max_pairs_for_work` pairs.
     base_work: int = 300_000_000
+    work_per_column: int = 2000
     work_per_pair: int = 1500
     max_pairs_for_work: int = 1_000_000
     # Once the list keeps the rows, the search gets its full work only if the possible gain is this
     # many times the negligible loss. A smaller gain gets proportionally less.
     losses_for_full_work: float = 300
-    # Once the list keeps the rows, no new cycle starts after the full work divided by this is
-    # spent.
-    polish_work_divisor: float = 3
+    # Once the list keeps the rows, a cycle starts only if it will likely end within this much work
+    # of the last gain. A *gain* lowers the loss by this many times the negligible loss.
+    max_work_without_gain: int = 100_000_000
+    losses_for_a_gain: float = 100
 
+    # Moves are made among this many of a unit's best columns, plus those that it has selected. The
+    # number of moves grows as the square of this.
+    columns_per_unit: int = 7
     passes_per_cycle: int = 60
     # The search ends after this many cycles in a row without a better list.
     max_idle_cycles: int = 40
