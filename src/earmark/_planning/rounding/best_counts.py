@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark._optimizer.problem.rows import LOWER, PLAIN, UPPER, Rows
-from earmark._planning.rounding.whole_counts import MAX_PASSES, WHOLE_TOLERANCE, intervals
+from earmark._optimizer.problem.rows import LOWER, PLAIN, Rows
+from earmark._planning.rounding.whole_counts import WHOLE_TOLERANCE, intervals, narrowed
 from earmark._planning.settings.rounding import TargetSettings
 from earmark._runtime.arrays import (
     Floats,
@@ -41,10 +41,13 @@ class CountProfit(NamedTuple):
     def slope(self, at: Floats, total: Ints | slice = slice(None)) -> Floats:
         return self.duals[total] - (at - self.totals[total]) / self.customers[total]
 
-    def loss(self, low: Floats, high: Floats) -> float:
-        """Return the loss against the policy, with each count at its best within an interval."""
-        best = np.clip(self.totals + self.duals * self.customers, low, high)
-        return float(np.sum((self.totals - best) * self.slope((self.totals + best) / 2)))
+    def best_within(self, low: Floats, high: Floats) -> Floats:
+        return np.clip(self.totals + self.duals * self.customers, low, high)
+
+    def losses(self, low: Floats, high: Floats) -> Floats:
+        """Return what each count loses against the policy, at its best within an interval."""
+        best = self.best_within(low, high)
+        return (self.totals - best) * self.slope((self.totals + best) / 2)
 
 
 class _LevelNodes(NamedTuple):
@@ -78,9 +81,10 @@ def best_counts_near(
     low, high = intervals(rows.take(np.flatnonzero(~is_free)), separators[~is_free])
     low = np.minimum(np.maximum(np.maximum(low, 0.0), counts - max_steps), counts)
     high = np.maximum(np.minimum(high, counts + max_steps), counts)
-    low, high = _narrowed(chains, low, high)
+    low, high = narrowed(chains, low, high)
+    high = np.maximum(low, high)
     indptr = lengths_to_indptr((high - low).astype(int))
-    if not indptr[-1]:
+    if not 0 < np.diff(indptr)[chains.matrix.indices].sum() <= settings.max_cut_edges:
         return counts
 
     total = indptr_to_row_ids(indptr)
@@ -95,25 +99,6 @@ def best_counts_near(
         ),
     )
     return low + np.bincount(total[closure], minlength=len(low))
-
-
-def _narrowed(chains: Rows, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """Narrow the counts' ranges, which must hold a solution of the chains, by bound propagation.
-
-    The new ends are the least and the greatest solution.
-    """
-    for _ in range(MAX_PASSES):
-        loosest_separators = np.where(
-            chains.role == UPPER,
-            chains.envelope(low).max_lower,
-            chains.envelope(high).min_upper,
-        )
-        least, most = intervals(chains, loosest_separators)
-        if np.all((least <= low) & (high <= most)):
-            break
-        low = np.maximum(low, least)
-        high = np.minimum(high, most)
-    return low, np.maximum(low, high)
 
 
 def _chain_implications(

@@ -32,12 +32,17 @@ class CandidateSolution(NamedTuple):
     is_feasible: bool  # whether the candidates can keep the target's rows at all
 
 
+def unmoved_candidates(pools: Pools, target: Target) -> CandidateSolution:
+    """Return the candidates as they are, in place of the LP's solution."""
+    return CandidateSolution(pools.base_level, target.duals, is_feasible=True)
+
+
 def solve_candidate_lp(
     pools: Pools, target: Target, control: RunControl, engine: Engine
 ) -> CandidateSolution:
     rows = target.rows_with_margin
     guess = target.duals
-    unmoved = CandidateSolution(pools.base_level, guess, is_feasible=True)
+    unmoved = unmoved_candidates(pools, target)
     dense = is_dense(rows)
     if dense.any() and not target.margin.any():  # the policy has already solved this large LP
         return unmoved
@@ -57,7 +62,9 @@ def solve_candidate_lp(
         is_working[rows_to_add(rows, is_working, slack - _SLACK_LATER)] = True
 
     if not (slack[rows.hard] > -_CLEAR_VIOLATION).all():
-        return CandidateSolution(solution.shares, guess, is_feasible=False)
+        slack += target.margin - target.needed_margin
+        is_feasible = bool((slack[rows.hard] > -_CLEAR_VIOLATION).all())
+        return CandidateSolution(solution.shares, guess, is_feasible)
     duals = np.zeros(len(rows))
     duals[working] = solution.duals
     return CandidateSolution(solution.shares, duals, is_feasible=True)

@@ -12,23 +12,32 @@ After a failure, the next attempt has more candidates, and wider margins on the 
 target can also lie so far from the policy that moving a few units reaches it only at a large loss,
 or not at all. Repair then *restarts*, once, from a sample of the best policy under the target's own
 rows.
+
+The candidate LP takes time in proportion to its binding rows times its columns. So with thousands
+of binding rows, the first attempt omits it, and restarts unless the policy nearly keeps the target.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from enum import Enum, auto
+
+import numpy as np
 
 from earmark._optimizer import solver
 from earmark._optimizer.column_generation.pooling import PooledColumns
 from earmark._optimizer.pricing import passes
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Choice
-from earmark._planning.rounding.candidate_lp import CandidateSolution, solve_candidate_lp
+from earmark._planning.rounding.candidate_lp import (
+    CandidateSolution,
+    solve_candidate_lp,
+    unmoved_candidates,
+)
 from earmark._planning.rounding.candidates import count_move_kinds, gather_candidates
 from earmark._planning.rounding.local_search import SearchScale, local_search
 from earmark._planning.rounding.search_rows import search_rows
 from earmark._planning.rounding.state import RoundingState, StartingPoint
 from earmark._planning.rounding.systematic_sampling import sample_list
-from earmark._planning.rounding.targets import Target, fixed_separator_target, plain_target
+from earmark._planning.rounding.targets import Target, plain_target, whole_count_targets
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Sharded
@@ -38,28 +47,26 @@ from earmark._runtime.tolerances import OPTIMALITY_TOL
 def repair_near(state: RoundingState, problem: Problem, start: StartingPoint) -> Sharded[Ints]:
     """Repair the sample of a policy for `problem`, and return the last list that was tried.
 
-    The first target fixes the chains' separators, which leaves a quick LP. If that fails, the
-    second leaves them free.
+    The first targets give each count an interval, which leaves a quick LP. If they fail, the last
+    one has the comparisons themselves.
     """
     settings = state.settings
-    attempts = settings.repair.attempts
-    free = plain_target(problem.rows, start.duals, problem.is_count, settings.targets)
-    small_loss = _scaled_share_of_value(state, settings.repair.loss_worth_a_solve)
-    fixed = state.control.run_in_thread(
-        lambda: fixed_separator_target(
-            problem, start.duals, start.totals, small_loss, settings.targets
-        )
-    )
-    if fixed is None:
-        return _Repair(state, problem, free, start.selected).run(attempts).selected
-    if fixed.is_infeasible:  # one attempt still gives a list that breaks the rules only a little
-        state.tighten_bound(float("-inf"))  # no list keeps the rules
-        return _Repair(state, problem, fixed, start.selected).run(attempts=1).selected
+    small_loss = state.scaled_share_of_value(settings.repair.loss_worth_a_solve)
+    targets = whole_count_targets(problem, start.duals, start.totals, small_loss, settings.targets)
+    while target := state.control.run_in_thread(lambda: next(targets, None)):
+        if target.is_infeasible:
+            state.tighten_bound(-np.inf)  # no list keeps the rules
+        repair = _Repair(state, problem, target, start)
+        ending = repair.run()
+        if ending is _Ending.KEEPS_RULES or state.is_infeasible or not target.fixes_separators:
+            return repair.selected
+        if ending is _Ending.BREAKS_RULES:
+            break
 
-    repaired = _Repair(state, problem, fixed, start.selected).run(attempts)
-    if not repaired.keeps_rules and fixed.rows.chain_row_count < free.rows.chain_row_count:
-        repaired = _Repair(state, problem, free, start.selected).run(attempts)
-    return repaired.selected
+    target = plain_target(problem.rows, start.duals, problem.is_count, settings.targets)
+    repair = _Repair(state, problem, target, start)
+    repair.run()
+    return repair.selected
 
 
 def solve_and_sample(problem: Problem, control: RunControl) -> StartingPoint | None:
@@ -72,52 +79,62 @@ def solve_and_sample(problem: Problem, control: RunControl) -> StartingPoint | N
     return StartingPoint(selected, totals, solution.duals)
 
 
-class _Repaired(NamedTuple):
-    selected: Sharded[Ints]
-    keeps_rules: bool
+class _Ending(Enum):
+    KEEPS_RULES = auto()
+    BREAKS_RULES = auto()
+    OUT_OF_REACH = auto()  # not even a policy keeps the target
 
 
 class _Repair:
-    """The repair of one list toward one target."""
+    """The repair of one list toward one target. `selected` is the latest list."""
 
     def __init__(
-        self, state: RoundingState, problem: Problem, target: Target, selected: Sharded[Ints]
+        self, state: RoundingState, problem: Problem, target: Target, start: StartingPoint
     ) -> None:
         self._state = state
         self._settings = settings = state.settings.repair
-        self._problem = replace(problem, rows=target.rows)
+        self._problem = replace(problem, rows=target.rows, known_feasible=False)
         self._target = target
-        self._selected = selected
+        self._policy_totals = start.totals
+        self.selected = start.selected
         self._kinds = count_move_kinds(problem)
         self._moves_per_kind = max(settings.min_moves_per_kind, settings.first_moves // self._kinds)
+        self._omits_lp = self._is_lp_large()
+        # If no list can keep the rules, one attempt gives a list that breaks them only a little.
+        self._is_hopeless = state.is_infeasible
+        self._may_restart = not state.is_infeasible
 
-    def run(self, attempts: int) -> _Repaired:
-        may_restart = attempts > 1
-        if may_restart and self._is_target_distant():
-            may_restart = not self._restart()  # if it fails now, the loop may try again
-
-        is_hopeless = False
-        for _ in range(attempts):
-            candidates, relaxed = self._gather_and_solve()
-            if may_restart and self._are_candidates_too_few(candidates, relaxed):
-                may_restart = False
-                if self._restart():
-                    candidates, relaxed = self._gather_and_solve()
-                else:
-                    is_hopeless = True  # not even a policy keeps the target, so try only once
-
+    def run(self) -> _Ending:
+        if self._may_restart and self._is_target_distant():
+            self._restart()
+        for _ in range(self._settings.attempts):
+            if (prepared := self._prepare()) is None:
+                return _Ending.OUT_OF_REACH
+            candidates, relaxed = prepared
             levels = self._search(candidates, relaxed)
             if self._offer(candidates, levels):
-                return _Repaired(self._selected, keeps_rules=True)
-            if is_hopeless:
+                return _Ending.KEEPS_RULES
+            if self._is_hopeless:
                 break
             self._widen(candidates.pools.totals(levels))
-        return _Repaired(self._selected, keeps_rules=False)
+        return _Ending.BREAKS_RULES
+
+    def _prepare(self) -> tuple[PooledColumns, CandidateSolution] | None:
+        """Return the candidates and their LP's solution, or None to try another target."""
+        if self._is_hopeless and self._target.fixes_separators and not self._state.is_infeasible:
+            return None
+        candidates, relaxed = self._gather_and_solve()
+        if self._may_restart and self._are_candidates_too_few(candidates, relaxed):
+            self._restart()
+            return self._prepare()
+        return candidates, relaxed
 
     def _gather_and_solve(self) -> tuple[PooledColumns, CandidateSolution]:
         problem = self._problem
         target = self._target
-        candidates = gather_candidates(problem, self._selected, target.duals, self._moves_per_kind)
+        candidates = gather_candidates(problem, self.selected, target.duals, self._moves_per_kind)
+        if self._omits_lp:
+            return candidates, unmoved_candidates(candidates.pools, target)
         engine = problem.shards.engine
         return candidates, solve_candidate_lp(candidates.pools, target, self._state.control, engine)
 
@@ -125,7 +142,7 @@ class _Repair:
         """Return a whole level for each candidate column."""
         state = self._state
         totals = candidates.pools.totals(relaxed.levels)
-        negligible_loss = _scaled_share_of_value(state, self._settings.negligible_loss)
+        negligible_loss = state.scaled_share_of_value(self._settings.negligible_loss)
         if state.is_grouped:
             negligible_loss = self._settings.negligible_group_loss
         return local_search(
@@ -141,33 +158,47 @@ class _Repair:
         """Offer the list with these levels, even after a stop. Say whether it keeps the rules."""
         control = self._state.control
         with control.ignoring_stops():
-            self._selected = candidates.policy(self._selected, levels).persist(_selected_pairs)
-            keeps_rules = self._state.incumbent.offer(self._selected)
+            self.selected = candidates.policy(self.selected, levels).persist(_selected_pairs)
+            keeps_rules = self._state.incumbent.offer(self.selected)
         control.raise_if_stopped()
         return keeps_rules
 
     def _widen(self, totals: Floats) -> None:
         """Widen the margins that a list with these totals broke, and allow more candidates."""
         self._target = self._target.widened(totals, self._state.settings.targets)
+        self._omits_lp = False
         more_moves = self._settings.move_growth * self._moves_per_kind
         if more_moves * self._kinds <= self._settings.max_moves:
             self._moves_per_kind = more_moves
 
-    def _restart(self) -> bool:
-        """Restart from the best policy under the target's rows. Return False if there is none."""
-        problem = replace(self._problem, rows=self._target.rows_with_margin)
-        if (start := solve_and_sample(problem, self._state.control)) is None:
-            return False
-        self._selected = start.selected
+    def _restart(self) -> None:
+        """Restart from the best policy under the target's rows, if there is one."""
+        self._may_restart = False
+        control = self._state.control
+        rows = self._target.rows.tightened(self._target.needed_margin)
+        with control.progress_topic("rounding to whole customers"):
+            start = solve_and_sample(replace(self._problem, rows=rows), control)
+        if start is None:
+            self._is_hopeless = True
+            return
+        self.selected = start.selected
         self._target = replace(self._target, duals=start.duals)
-        return True
+
+    def _is_lp_large(self) -> bool:
+        """Say whether the LP is slow, and the search can do without the margins that it keeps."""
+        target = self._target
+        binding_rows = np.count_nonzero(target.duals)
+        return bool(binding_rows > self._settings.max_lp_rows and not target.needed_margin.any())
 
     def _is_target_distant(self) -> bool:
         state = self._state
         if state.is_grouped:
             return False
-        loss = self._target.estimated_loss * state.money_per_scaled_profit
-        return loss > self._settings.distant_target_loss * state.value_scale
+        worst_violation = self._target.rows.violation(self._policy_totals).max(initial=0.0)
+        if self._omits_lp and worst_violation > self._settings.max_violation_without_lp:
+            return True
+        distant_loss = state.scaled_share_of_value(self._settings.distant_target_loss)
+        return self._target.estimated_loss > distant_loss
 
     def _are_candidates_too_few(
         self, candidates: PooledColumns, relaxed: CandidateSolution
@@ -176,20 +207,15 @@ class _Repair:
         state = self._state
         if not relaxed.is_feasible:
             return True
-        if state.is_grouped or not self._problem.rows.hard.all():
+        if state.is_grouped or self._omits_lp or not self._problem.rows.hard.all():
             return False
-        worth_a_solve = _scaled_share_of_value(state, self._settings.loss_worth_a_solve)
+        worth_a_solve = state.scaled_share_of_value(self._settings.loss_worth_a_solve)
         value = candidates.pools.value(relaxed.levels)
         if state.upper_bound / state.money_per_scaled_profit - value <= worth_a_solve:
             return False
         problem = replace(self._problem, rows=self._target.rows_with_margin)
         possible_gain = passes.dual_bound(problem, relaxed.duals) - value
         return possible_gain > self._settings.bound_safety_factor * worth_a_solve
-
-
-def _scaled_share_of_value(state: RoundingState, share: float) -> float:
-    """Return this share of the policy's value, in the problem's scaled units."""
-    return share * state.value_scale / state.money_per_scaled_profit
 
 
 def _selected_pairs(choice: Choice) -> Ints:

@@ -93,6 +93,10 @@ class RoundingState:
         """Return how far the best list is under the bound on all lists."""
         return self.upper_bound - self.incumbent.best.audit.value
 
+    def scaled_share_of_value(self, share: float) -> float:
+        """Return this share of the policy's value, in the problem's scaled units."""
+        return share * self.value_scale / self.money_per_scaled_profit
+
     def tighten_bound(self, upper_bound: float) -> None:
         self.upper_bound = min(self.upper_bound, upper_bound)
 

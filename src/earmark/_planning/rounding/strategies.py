@@ -15,13 +15,14 @@ from earmark._optimizer.pricing.passes import profit_and_totals
 from earmark._planning.lp.optimum import Optimum, SolveOptions
 from earmark._planning.lp.solve import find_optimum
 from earmark._planning.rounding import fixed_partners, mip, pair_bound
+from earmark._planning.rounding.branching import bound_by_branching
 from earmark._planning.rounding.incumbent import Assignment
 from earmark._planning.rounding.repair import repair_near, solve_and_sample
 from earmark._planning.rounding.state import RoundingState
 from earmark._planning.settings import DEFAULT_SETTINGS
 from earmark._planning.settings.rounding import MipEffort, RoundingSettings
 from earmark._runtime.control import RunControl
-from earmark._runtime.tolerances import OPTIMALITY_TOL
+from earmark._runtime.tolerances import LIST_GAP_TOL, OPTIMALITY_TOL
 
 Strategy = Callable[[RoundingState], None]
 
@@ -32,6 +33,8 @@ def round_optimum(
     """Return the best list for an optimum that has a policy. A stop returns the best so far."""
     strategies: list[Strategy] = [
         solve_mip_if_tiny,
+        bound_by_branching,
+        send_nothing_if_no_list_earns,
         repair_against_fixed_partners,
         repair_the_sample,
         solve_mip_if_small,
@@ -57,6 +60,12 @@ def solve_mip_if_tiny(state: RoundingState) -> None:
     """Hand a tiny campaign to the MIP solver before anything else."""
     if _is_tiny(state):
         _solve_mip(state)
+
+
+def send_nothing_if_no_list_earns(state: RoundingState) -> None:
+    """Offer the empty list at once, if the bound says that no list earns more."""
+    if abs(state.upper_bound) <= LIST_GAP_TOL * state.value_scale:
+        send_nothing(state)
 
 
 def repair_against_fixed_partners(state: RoundingState) -> None:

@@ -1,19 +1,23 @@
 """Find whole counts that keep rows on one count each, by bound propagation.
 
-Each plain row bounds one count, and each pair in a chain bounds one count by an increasing function
-of another. These are monotone inequalities in two variables (Hochbaum and Naor, SIAM J. Computing
-23, 1994). The elementwise maximum of two solutions is a solution, and so is the minimum.
+Each plain row bounds one count, and each comparison in a chain bounds one count by an increasing
+function of another. These are monotone inequalities in two variables (Hochbaum and Naor, SIAM J.
+Computing 23, 1994). The elementwise maximum of two solutions is a solution, and so is the minimum.
 """
 
 import numpy as np
 
-from earmark._optimizer.problem.rows import PLAIN, Rows
+from earmark._optimizer.problem.rows import PLAIN, UPPER, Rows
 from earmark._runtime.arrays import Floats
 from earmark._runtime.tolerances import INTEGRALITY_TOL, SUM_ROUNDOFF
 
-MAX_PASSES = 100  # a propagation that has not ended by then is given up
 FROM_ABOVE = 1
 FROM_BELOW = -1
+
+# A pass carries a limit across one chain. A propagation is given up after the first number of
+# passes, plus one for each of up to the second number of chains.
+_BASE_PASSES = 100
+_MAX_CHAINS_CROSSED = 1000
 
 # A count is rounded up to a whole number that it misses by at most this, plus a share of its size.
 WHOLE_TOLERANCE = INTEGRALITY_TOL / 10
@@ -46,14 +50,32 @@ def intervals(rows: Rows, separators: Floats) -> tuple[Floats, Floats]:
     return -tolerant_floor(-low), tolerant_floor(high)
 
 
+def narrowed(rows: Rows, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Narrow the counts' ranges, without excluding any whole counts that keep the rows.
+
+    If the propagation ends, finite ends are the least and the greatest solution. If the ends of any
+    range cross, there is no solution.
+    """
+    for _ in range(_max_passes(rows)):
+        loosest_separators = np.where(
+            rows.role == UPPER, rows.envelope(low).max_lower, rows.envelope(high).min_upper
+        )
+        least, most = intervals(rows, loosest_separators)
+        if np.all((least <= low) & (high <= most)) or np.any(low > high):
+            break
+        low = np.maximum(low, least)
+        high = np.minimum(high, most)
+    return low, high
+
+
 def feasible_counts(rows: Rows, counts: Floats, first_side: int) -> Floats | None:
     """Move whole `counts` until they keep the rows. Return None if the propagation does not end.
 
     If no whole counts keep the rows, the result breaks some of them.
 
-    With `first_side` FROM_ABOVE, the counts are lowered until no upper limit or pair is broken, and
-    then raised until no lower limit or pair is. Raising breaks an upper limit only if no whole
-    counts keep all rows. With FROM_BELOW, the directions are reversed.
+    With `first_side` FROM_ABOVE, the counts are lowered until no upper limit or comparison is
+    broken, and then raised until no lower limit or comparison is. Raising breaks an upper limit
+    only if no whole counts keep all rows. With FROM_BELOW, the directions are reversed.
     """
     moved = _propagate(rows, counts, first_side)
     return None if moved is None else _propagate(rows, moved, -first_side)
@@ -64,7 +86,7 @@ def _propagate(rows: Rows, counts: Floats, side: int) -> Floats | None:
     limiting = np.flatnonzero(side * rows.matrix.data > 0)
     total = rows.matrix.indices[limiting]
     weight = np.abs(rows.matrix.data[limiting])
-    for _ in range(MAX_PASSES):
+    for _ in range(_max_passes(rows)):
         slack = tolerant_floor(rows.slack(counts)[limiting] / weight, size=counts[total])
         excess = np.zeros(len(counts))
         np.maximum.at(excess, total, -slack)
@@ -72,3 +94,8 @@ def _propagate(rows: Rows, counts: Floats, side: int) -> Floats | None:
             return counts
         counts = counts - side * excess
     return None
+
+
+def _max_passes(rows: Rows) -> int:
+    chains = int(np.count_nonzero(np.diff(rows.chain)))
+    return _BASE_PASSES + min(chains, _MAX_CHAINS_CROSSED)

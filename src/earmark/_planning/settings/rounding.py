@@ -20,14 +20,30 @@ class TargetSettings:
     # Bound propagation moves the counts in one direction, and so misses solutions behind its start.
     # The start is therefore shifted back by each of these offsets in turn.
     start_offsets: tuple[int, ...] = (0, 2, 50)
-    # The counts are improved by at most this many minimum cuts, and only while each leaves at most
-    # this share of the loss.
-    max_cuts: int = 4
+    # The counts are improved by at most this many minimum cuts, while each leaves at most this
+    # share of the loss. Where a cap limits a sum of compared counts, a few in a row may leave more.
+    max_cuts: int = 8
     max_loss_left_by_cut: float = 0.98
+    max_idle_cuts: int = 2
+    # If the intervals miss such a cap, each customer too many counts as this many typical profits.
+    loss_per_shortfall: float = 100
     # One cut moves a count by at most this share of its customers, and at most this many steps. The
     # graph has a node for each step.
     cut_reach: float = 0.01
     max_cut_steps: int = 6
+    max_cut_edges: int = 3_000_000  # no cut is made in a larger graph
+
+
+@dataclass(frozen=True)
+class BranchingSettings:
+    """When the bound on all lists is lowered by branching on small counts."""
+
+    # Up to `max_trials` counts are tried, of those that are under `max_count` in the policy.
+    max_count: float = 10
+    max_trials: int = 6
+    # The two LPs are solved only if both branches seem to lose this share of the policy's value.
+    loss_worth_branching: float = 3e-3
+    max_depth: int = 10
 
 
 @dataclass(frozen=True)
@@ -55,6 +71,10 @@ class RepairSettings:
     bound_safety_factor: float = 3
     # For a target that costs more than this, the LP is solved again before any move is tried.
     distant_target_loss: float = 5e-3
+    # With more binding rows than this, the first attempt omits the candidate LP. It then restarts
+    # if the policy misses a row of the target by more than this many customers.
+    max_lp_rows: int = 2000
+    max_violation_without_lp: float = 1
 
 
 @dataclass(frozen=True)
@@ -138,6 +158,7 @@ class RoundingSettings:
     """How a policy is rounded. Gains and losses are shares of the policy's value."""
 
     targets: TargetSettings = TargetSettings()
+    branching: BranchingSettings = BranchingSettings()
     repair: RepairSettings = RepairSettings()
     local_search: LocalSearchSettings = LocalSearchSettings()
     mip: MipSettings = MipSettings()

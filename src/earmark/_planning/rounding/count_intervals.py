@@ -1,0 +1,161 @@
+"""Give each count an interval of whole numbers, within which it keeps every limit and comparison.
+
+Fixing the chains' separators gives such intervals. The separators start midway between a policy's
+totals. Where an interval would then be empty, bound propagation shifts them downward or upward, and
+minimum cuts then improve them.
+
+A cap on a sum of compared counts has no place in a minimum cut. It gets a Lagrange multiplier
+instead, which is corrected after each cut.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from earmark._optimizer.problem.rows import NO_CHAIN
+from earmark._planning.rounding import whole_counts
+from earmark._planning.rounding.best_counts import best_counts_near
+from earmark._planning.rounding.count_rows import CountRows
+from earmark._planning.rounding.whole_counts import FROM_ABOVE, FROM_BELOW
+from earmark._planning.settings.rounding import TargetSettings
+from earmark._runtime.arrays import Floats, Ints
+from earmark._runtime.graphs import connected_components
+from earmark._runtime.tolerances import OPTIMALITY_TOL
+
+
+class CountIntervals(NamedTuple):
+    """Some whole counts, separators that fit them, and each count's interval under those."""
+
+    is_infeasible: bool  # whether the counts break a row, which proves that all whole counts do
+    counts: Floats  # totals
+    separators: Floats  # rows
+    low: Floats  # totals
+    high: Floats  # totals
+    losses: Floats  # totals: the estimated cost of each interval against the policy, scaled
+
+    @property
+    def loss(self) -> float:
+        return float(self.losses.sum())
+
+
+class IntervalSearch:
+    """Finds intervals for the counts near a policy's. `sums` is from `sums_of_compared`."""
+
+    def __init__(self, counts: CountRows, sums: sparse.csr_array, settings: TargetSettings) -> None:
+        self._rows = rows = counts.rows
+        self._profit = counts.profit
+        self._sums = sums
+        self._is_sum = np.diff(sums.indptr) > 0
+        self._settings = settings
+        self._ideal_separators = rows.mid_separators(counts.profit.totals)
+        low, high = whole_counts.intervals(rows, self._ideal_separators)
+        nearest = np.round(counts.profit.totals)
+        self._start = np.where(low <= high, np.clip(nearest, low, high), nearest)
+
+    def choices(self, small_loss: float) -> Iterator[CountIntervals]:
+        """Yield the best intervals found, and then others, in case the other rows rule those out.
+
+        The search for the best ends at `small_loss`. Nothing is yielded if no whole counts come
+        near, as when shares must be exactly equal.
+        """
+        if (best := self._best(small_loss)) is None:
+            return
+        yield best
+        for other in (self._lowered, self._raised):
+            if other is not None and not np.array_equal(other.counts, best.counts):
+                yield other
+
+    def _best(self, small_loss: float) -> CountIntervals | None:
+        def may_improve(intervals: CountIntervals) -> bool:
+            has_chains = self._rows.chain_row_count > 0
+            return has_chains and intervals.loss > small_loss and not intervals.is_infeasible
+
+        best = self._lowered or self._raised
+        if best is None or not may_improve(best):
+            return best
+        if self._lowered and self._raised:
+            best = self._best_of(self._lowered, self._raised)
+
+        multipliers = np.zeros(self._rows.total_count)
+        latest = best
+        idle_cuts = 0
+        for _ in range(self._settings.max_cuts):
+            if not may_improve(best) or idle_cuts > self._max_idle_cuts:
+                break
+            latest = self._after_a_cut(latest, multipliers)
+            multipliers = self._corrected(multipliers, latest)
+            loss_before = best.loss
+            best = self._best_of(best, latest)
+            has_gained = best.loss < self._settings.max_loss_left_by_cut * loss_before
+            idle_cuts = 0 if has_gained else idle_cuts + 1
+        return best
+
+    @property
+    def _max_idle_cuts(self) -> int:
+        """Allow cuts that gain nothing only if corrected multipliers may help the next one."""
+        return self._settings.max_idle_cuts if self._is_sum.any() else 0
+
+    @cached_property
+    def _lowered(self) -> CountIntervals | None:
+        return self._feasible_from(FROM_ABOVE)
+
+    @cached_property
+    def _raised(self) -> CountIntervals | None:
+        return self._feasible_from(FROM_BELOW)
+
+    def _feasible_from(self, side: int) -> CountIntervals | None:
+        for offset in self._settings.start_offsets:
+            counts = whole_counts.feasible_counts(self._rows, self._start + side * offset, side)
+            if counts is not None:
+                return self._intervals_around(counts)
+        return None
+
+    def _after_a_cut(self, intervals: CountIntervals, multipliers: Floats) -> CountIntervals:
+        profit = self._profit._replace(duals=self._profit.duals - self._sums.T @ multipliers)
+        counts = best_counts_near(
+            self._rows, intervals.counts, intervals.separators, profit, self._settings
+        )
+        return self._intervals_around(counts)
+
+    def _corrected(self, multipliers: Floats, intervals: CountIntervals) -> Floats:
+        """Take a Newton step toward multipliers at which each sum equals its parts."""
+        profit = self._profit._replace(duals=self._profit.duals + multipliers)
+        excess = self._sums @ intervals.counts - profit.best_within(intervals.low, intervals.high)
+        response = self._sums @ profit.customers
+        return multipliers + np.divide(excess, response, out=0 * excess, where=self._is_sum)
+
+    def _best_of(self, one: CountIntervals, other: CountIntervals) -> CountIntervals:
+        """Take the better counts for each set of counts that no row or sum ties to the rest."""
+        if other.is_infeasible:
+            return one
+        gain = np.bincount(self._component, one.losses - other.losses)[self._component]
+        return self._intervals_around(np.where(gain > 0, other.counts, one.counts))
+
+    @cached_property
+    def _component(self) -> Ints:
+        chain = self._rows.chain
+        total = self._rows.matrix.indices
+        continues = np.flatnonzero((np.diff(chain) == 0) & (chain[1:] != NO_CHAIN))
+        whole, part = self._sums.nonzero()
+        return connected_components(
+            nodes=self._rows.total_count,
+            one_end=np.r_[total[continues], whole],
+            other_end=np.r_[total[continues + 1], part],
+        )
+
+    def _intervals_around(self, counts: Floats) -> CountIntervals:
+        rows = self._rows
+        separators = np.clip(self._ideal_separators, *rows.envelope(counts))
+        low, high = whole_counts.intervals(rows, separators)
+        is_infeasible = bool(np.any(rows.slack(counts) < -OPTIMALITY_TOL))
+        return CountIntervals(is_infeasible, counts, separators, low, high, self._losses(low, high))
+
+    def _losses(self, low: Floats, high: Floats) -> Floats:
+        """Estimate each interval's loss. A sum can only go as far as its parts' intervals allow."""
+        low = np.where(self._is_sum, np.maximum(low, self._sums @ low), low)
+        high = np.where(self._is_sum, np.minimum(high, self._sums @ high), high)
+        shortfall = np.maximum(low - high, 0.0)
+        return self._profit.losses(low, high) + self._settings.loss_per_shortfall * shortfall

@@ -1,0 +1,108 @@
+"""Pick out the hard rows that limit one count or compare two, and model what those counts earn.
+
+A listed comparison of two counts is rewritten as a chain of two rows. So all comparisons, listed or
+not, have separators, and the same methods find whole counts for them.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from earmark._optimizer.problem.problem import Problem
+from earmark._optimizer.problem.rows import LOWER, PLAIN, UPPER, Rows
+from earmark._planning.rounding.best_counts import CountProfit
+from earmark._runtime.arrays import Bools, Floats, Ints
+
+
+class CountRows(NamedTuple):
+    """A problem's hard rows on counts, and what a policy says about those counts."""
+
+    rows: Rows  # each is on one count
+    others: Ints  # the problem's rows for which these do not stand
+    profit: CountProfit
+
+    @property
+    def is_compared(self) -> Bools:
+        """Mark the totals that are in a chain."""
+        return self.rows.magnitudes.T @ (self.rows.role != PLAIN) > 0
+
+
+def count_rows(problem: Problem, totals: Floats, duals: Floats) -> CountRows:
+    """Return the problem's rows on counts. `totals` and `duals` are those of its best policy."""
+    rows = problem.rows
+    is_hard_on_counts = (rows.magnitudes @ ~problem.is_count == 0) & rows.hard
+    is_on_one = is_hard_on_counts & (rows.term_counts == 1)
+    is_in_mixed_chain = np.isin(rows.chain, rows.chain[~is_on_one]) & (rows.role != PLAIN)
+    on_one = np.flatnonzero(is_on_one & ~is_in_mixed_chain)
+    listed = _comparisons(problem, np.flatnonzero(is_hard_on_counts & (rows.term_counts == 2)))
+
+    is_taken = np.zeros(len(rows), bool)
+    is_taken[np.r_[on_one, listed]] = True
+    chains = _as_chains(rows.take(listed), first_chain=int(rows.chain.max(initial=0)) + 1)
+    total_duals = rows.transposed @ np.where(is_taken, duals, 0.0)
+    return CountRows(
+        rows=rows.take(on_one).joined(chains),
+        others=np.flatnonzero(~is_taken),
+        profit=CountProfit(totals, total_duals, rows.customers_by_total),
+    )
+
+
+def limits_as_rows(rows: Rows, low: Floats, high: Floats) -> Rows:
+    """Return hard rows that keep each of the totals of `rows` between `low` and `high`."""
+    ends = np.stack([high, low])
+    side, total = np.nonzero(np.isfinite(ends))
+    sign = np.array([1.0, -1.0])[side]
+    return rows.bounds_on_totals(
+        total, sign, ends[side, total], penalty=np.full(len(total), np.inf)
+    )
+
+
+def sums_of_compared(problem: Problem, is_compared: Bools) -> sparse.csr_array:
+    """Return, as totals x totals, a 1 for each compared count in each count that only adds them up.
+
+    A cap on an action limits such a sum, when a similarity rule compares that action's counts.
+    """
+    by_bin = problem.bins_to_totals
+    size = by_bin.power(2).sum(axis=0)
+    is_whole = problem.is_count & ~is_compared
+    overlap = ((by_bin * is_whole).T @ (by_bin * is_compared)).tocoo()
+    is_part = (overlap.data > 0) & (overlap.data == size[overlap.col])
+    whole = overlap.row[is_part]
+    part = overlap.col[is_part]
+    is_covered = (np.bincount(whole, size[part], len(size)) == size)[whole]
+    entries = (np.ones(is_covered.sum()), (whole[is_covered], part[is_covered]))
+    return sparse.csr_array(entries, shape=overlap.shape)
+
+
+def _comparisons(problem: Problem, on_two: Ints) -> Ints:
+    """Return those of some rows on two counts that hold one under a multiple of the other.
+
+    A count and a part of it, as in a minimum share of all that is sent, cannot be chosen apart.
+    Such rows are left out.
+    """
+    terms = problem.rows.matrix[on_two]
+    first, second = terms.indices.reshape(-1, 2).T
+    bins_of = problem.bins_to_totals.T.tocsr()
+    share_a_bin = abs(bins_of[first] * bins_of[second]).sum(axis=1) > 0
+    have_opposite_signs = terms.data.reshape(-1, 2).prod(axis=1) < 0
+    is_plain = problem.rows.role[on_two] == PLAIN
+    return on_two[have_opposite_signs & ~share_a_bin & is_plain]
+
+
+def _as_chains(comparisons: Rows, first_chain: int) -> Rows:
+    """Split each row `a x - b y <= rhs` into a lower row for `a x - rhs` and an upper for `b y`."""
+    terms = comparisons.matrix
+    comparison = np.repeat(np.arange(len(comparisons)), 2)
+    lower_first = np.lexsort((terms.data < 0, comparison))
+    coefficient = terms.data[lower_first]
+    entries = (coefficient, terms.indices[lower_first], np.arange(len(comparison) + 1))
+    doubled = comparisons.take(comparison)
+    return replace(
+        doubled,
+        matrix=sparse.csr_array(entries, shape=doubled.matrix.shape),
+        rhs=np.where(coefficient > 0, doubled.rhs, 0.0),
+        role=np.where(coefficient > 0, LOWER, UPPER).astype(np.int8),
+        chain=first_chain + comparison,
+    )
