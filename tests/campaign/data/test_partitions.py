@@ -22,6 +22,8 @@ from earmark._runtime.diagnostics import DeferredError
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.engines.threads import StreamingEngine, ThreadEngine
 
+FIVE_PARTS = PartitionSettings(parts=5, min_rows=1)
+
 
 @pytest.fixture(params=[ThreadEngine, StreamingEngine])
 def engine(request):
@@ -41,7 +43,7 @@ def table_of(**columns):
 
 
 def in_parts(engine, table):
-    return Sharded(engine, split_into_parts(table, 1, PartitionSettings(parts=5, min_rows=1)))
+    return Sharded(engine, split_into_parts(table, 1, FIVE_PARTS))
 
 
 def in_pieces(engine, values):
@@ -55,7 +57,9 @@ def whole(sharded):
 def population_of(engine, ids):
     table = table_of(id=ids)
     parts = in_parts(engine, table)
-    return Population(table, "id", list(parts.items), parts, hashes=None, scores=None)
+    return Population(
+        table, "id", list(parts.items), parts, hashes=None, scores=None, partition=FIVE_PARTS
+    )
 
 
 def test_each_row_reaches_its_target_and_gets_its_own_answer(engine):

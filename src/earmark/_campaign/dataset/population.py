@@ -32,6 +32,7 @@ class Population:
     parts: Sharded[Part]  # these are the `local_parts`, placed on the engine
     hashes: Sharded[Hashes]  # by part: (customers,) a hash of the seed and the id
     scores: long_scores.LongScores | None
+    partition: PartitionSettings  # other tables are split by the same settings
 
     @cached_property
     def index(self) -> LabelIndex:
@@ -52,16 +53,16 @@ class Population:
         self, by_part: Sharded[Array], rows: Sharded[Ints], default: int = -1
     ) -> Sharded[Array]:
         """Fetch the values of the customers in these input rows, and `default` for row -1."""
-        sent = self._send_to_parts(rows.persist(_rows_as_frame))
+        sent = self.send_to_parts(rows.persist(_rows_as_frame))
         return sent.reply(by_part.persist(_values_of_rows, sent.received, self.parts), default)
 
     def shard_of_customer(self, shards: Sharded[Shard]) -> Sharded[Ints]:
         """Return, by part, the position in `shards` of the shard that holds each customer."""
         numbers = shards.per_shard(range(len(shards.items)))
-        sent = self._send_to_parts(shards.persist(_customers_as_frame, numbers))
+        sent = self.send_to_parts(shards.persist(_customers_as_frame, numbers))
         return sent.received.persist(_shard_by_row)
 
-    def _send_to_parts(self, frames: Sharded[pl.DataFrame]) -> Exchange:
+    def send_to_parts(self, frames: Sharded[pl.DataFrame]) -> Exchange:
         """Send each row to the part that holds the customer in its column `input_row`."""
         first_rows = np.array([part.offset for part in self.local_parts])
         return exchange(frames, frames.persist(_part_of_rows, first_rows), len(first_rows))
@@ -118,4 +119,4 @@ def read_population(
     hashes = parts.persist(ids.customer_hashes, campaign.id, campaign.seed)
     if campaign.id:
         ids.check_ids(table, parts, hashes, campaign.id, warnings)
-    return Population(table, campaign.id, local_parts, parts, hashes, scores)
+    return Population(table, campaign.id, local_parts, parts, hashes, scores, partition)

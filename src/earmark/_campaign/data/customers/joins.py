@@ -18,7 +18,7 @@ from earmark._io.labels.spelling import Spelling
 from earmark._runtime.diagnostics import DeferredError
 from earmark._runtime.engines.sharded import sum_fields
 
-_SAMPLE_SIZE = 20_000  # the usual patterns of ids are learnt from this many customers
+PATTERN_SAMPLE_SIZE = 20_000  # the usual patterns of ids are learnt from this many customers
 
 # These patterns mean the same to Polars, which checks tables, and to `re`, which checks one id.
 _LETTERS = r"[^\W\d_]+"
@@ -94,7 +94,7 @@ def bare_forms_of(id: str) -> list[str]:
 
 def disguised_id_doubt(strangers: pl.Series, ids: LabelIndex, place: str) -> DeferredError | None:
     """Return a doubt if a stranger's id looks like a customer's id written another way."""
-    unusual = _with_other_patterns(strangers, ids)
+    unusual = with_other_patterns(strangers, ids)
     if unusual.is_empty():
         return None
     theirs = bare_forms_table(unusual, "stranger")
@@ -118,15 +118,15 @@ def _remedy(spelling: Spelling) -> str:
 
 def all_have_other_patterns(strangers: pl.Series, ids: LabelIndex) -> bool:
     """Say whether no stranger's id has the same pattern of letters and digits as a customer's."""
-    return len(_with_other_patterns(strangers, ids)) == strangers.n_unique()
+    return len(with_other_patterns(strangers, ids)) == strangers.n_unique()
 
 
-def _with_other_patterns(strangers: pl.Series, ids: LabelIndex) -> pl.Series:
+def with_other_patterns(strangers: pl.Series, ids: LabelIndex) -> pl.Series:
     """Return the distinct strangers whose pattern of letters and digits no customer has."""
     if strangers.dtype.is_integer() and ids.labels.dtype.is_integer():
         return pl.Series(dtype=pl.String)
     distinct = strangers.unique().cast(pl.String)
-    sample = ids.labels.gather_every(len(ids.labels) // _SAMPLE_SIZE + 1).cast(pl.String)
+    sample = ids.labels.gather_every(len(ids.labels) // PATTERN_SAMPLE_SIZE + 1).cast(pl.String)
     is_usual = _patterns(distinct).is_in(_patterns(sample).unique().implode())
     if sample.str.contains(_PADDING).any():  # the length of padded ids is part of their pattern
         is_usual &= distinct.str.len_chars().is_in(sample.str.len_chars().unique().implode())
