@@ -184,22 +184,25 @@ def _refuse_huge_demands(scaled: _ScaledRows, dataset: Dataset) -> None:
 
 def _problem_rows(scaled: _ScaledRows, totals: TotalStatistics, penalty: Floats) -> Rows:
     count = len(scaled.first_total)
-    index = (np.tile(np.arange(count), 2), np.r_[scaled.first_total, scaled.second_total])
-    shape = (count, len(totals.typical))
-    coefficients = np.r_[scaled.first_coefficient, scaled.second_coefficient]
-    matrix = sparse.csr_array((coefficients, index), shape=shape)
+    coefficients = np.c_[scaled.first_coefficient, scaled.second_coefficient].ravel()
+    columns = np.c_[scaled.first_total, scaled.second_total].ravel()
+    indptr = 2 * np.arange(count + 1)
+    matrix = sparse.csr_array((coefficients, columns, indptr), shape=(count, len(totals.typical)))
+    matrix.sum_duplicates()
     matrix.eliminate_zeros()
     smallest = (
         np.minimum(np.abs(scaled.first_coefficient), 1.0) * totals.smallest[scaled.first_total]
     )
     smallest = np.where(scaled.rhs != 0, np.minimum(smallest, np.abs(scaled.rhs)), smallest)
+    weights = abs(matrix)
+    weights.data = np.minimum(weights.data, _MAX_TERM_RATIO)
     return Rows(
         matrix=matrix,
         rhs=scaled.rhs,
         penalty=penalty,
         role=scaled.role.astype(np.int8),
         chain=scaled.chain.astype(np.int64),
-        customers=np.maximum(abs(matrix).minimum(_MAX_TERM_RATIO) @ totals.customers, 1.0),
+        customers=np.maximum(weights @ totals.customers, 1.0),
         min_scale=smallest + _TINY,
     )
 

@@ -117,8 +117,8 @@ class SmoothingSchedule:
             settings.near_ties_at_one_row / np.sqrt(binding_rows + 1),
             *settings.near_ties_per_row_range,
         )
-        if self.has_dense_rows:  # The master then has several rows for each one that is counted.
-            per_row = settings.near_ties_per_row_range[0]
+        if self.has_dense_rows:
+            per_row = settings.near_ties_per_dense_total
         cheap = min(
             settings.cheap_master_size / (binding_rows + 1),
             self.units / settings.units_per_cheap_near_tie,

@@ -57,9 +57,9 @@ class WorkingRowSettings:
 
     # A total gets at most this many dense rows at first, and this many more in each round. It gets
     # at least the third number, even where that takes the rows' other totals past their limits.
-    first_dense_per_total: int = 8
-    new_dense_per_total: int = 30
-    min_dense_per_total: int = 4
+    first_dense_per_total: int = 4
+    new_dense_per_total: int = 12
+    min_dense_per_total: int = 2
     # A dense row waits if it matters less than this share of the one that matters most.
     min_priority_share: float = 1e-4
 

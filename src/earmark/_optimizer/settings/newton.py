@@ -18,6 +18,8 @@ class ScheduleSettings:
     # grows faster than that of a Newton step.
     near_ties_at_one_row: float = 400
     near_ties_per_row_range: tuple[float, float] = (1.5, 6.0)
+    # With dense rows, the master has several rows for each one that is counted, so it gets fewer.
+    near_ties_per_dense_total: float = 0.75
     min_near_ties: int = 1000
     # While near ties x binding rows is under `cheap_master_size`, the master is quicker than one
     # more pricing pass over a large problem. A small problem's pass is cheap too, so this rule
@@ -49,8 +51,8 @@ class ScheduleSettings:
     # The dense rows' duals catch up slowly once the smoothing is narrow, and the master needs many
     # rows to correct them. So the smoothing stays above this many times their last change, as far
     # as it can while shrinking by the second factor.
-    smoothing_per_dual_change: float = 2
-    dense_smoothing_ratio: float = 0.85
+    smoothing_per_dual_change: float = 4
+    dense_smoothing_ratio: float = 0.9
     settled_dual_change: float = 0.1  # The phase ends only at a change <= this x smoothing.
 
     # Exact ties are suspected when halving a narrow smoothing hardly thins out the near ties.

@@ -13,14 +13,14 @@ from earmark._planning.rounding.targets import is_dense
 from earmark._runtime.arrays import Bools, Floats
 
 # The cost is exact at these distances from a total, in customers, and a little too high in between.
-_DISTANCES = np.array([1, 2, 3, 4, 8, 16, 64, 256])
+_DISTANCES = np.array([1, 2, 4, 16, 128])
 _OFFSETS = np.r_[-_DISTANCES[::-1], 0, _DISTANCES]
 _NOISE = 1e-9  # a change of slope under this share of all changes is only rounding error
 
 
 def is_soft_pair(rows: Rows) -> Bools:
     """Mark the soft rows that compare two totals, if there are too many for the local search."""
-    return is_dense(rows) & ~rows.hard
+    return rows.dense | (is_dense(rows) & ~rows.hard)
 
 
 def with_fixed_partners(problem: Problem, totals: Floats) -> Rows:
@@ -30,9 +30,9 @@ def with_fixed_partners(problem: Problem, totals: Floats) -> Rows:
     """
     rows = problem.rows
     is_pair = is_soft_pair(rows)
-    breakpoints = np.where(problem.is_count, np.round(totals), totals)[:, None] + _OFFSETS
-    cost = _cost_at(breakpoints, rows.take(np.flatnonzero(is_pair)), totals)
-    slope = np.diff(cost) / np.diff(_OFFSETS)
+    centers = np.where(problem.is_count, np.round(totals), totals)
+    breakpoints = centers[:, None] + _OFFSETS
+    slope = _slopes(rows.take(np.flatnonzero(is_pair)), totals, centers)
     steepening_upward = np.diff(np.maximum(slope, 0.0), prepend=0.0)
     steepening_downward = np.diff(np.minimum(slope, 0.0), append=0.0)
     return (
@@ -42,16 +42,27 @@ def with_fixed_partners(problem: Problem, totals: Floats) -> Rows:
     )
 
 
-def _cost_at(breakpoints: Floats, pairs: Rows, totals: Floats) -> Floats:
-    """Return, as totals x breakpoints, the penalties of a total's pairs if it alone moved there."""
-    terms = pairs.matrix.tocoo()
-    excess = pairs.excess(totals)[terms.row]
-    penalty = pairs.penalty[terms.row]
-    cost = np.empty(breakpoints.shape)
-    for number, moved_to in enumerate(breakpoints.T):
-        violation = np.maximum(excess + terms.data * (moved_to - totals)[terms.col], 0.0)
-        cost[:, number] = np.bincount(terms.col, penalty * violation, len(totals))
-    return cost
+def _slopes(pairs: Rows, totals: Floats, centers: Floats) -> Floats:
+    """Return each total's cost per unit between its breakpoints, as totals x intervals.
+
+    As a function of one of its totals, a row's penalty is a hinge. A hinge that lies between two
+    breakpoints is divided between them, which leaves its values at all breakpoints as they are.
+    """
+    total = pairs.matrix.indices
+    coefficient = pairs.matrix.data
+    hinge = (totals - centers)[total] - np.repeat(pairs.excess(totals), 2) / coefficient
+    steepening = np.repeat(pairs.penalty, 2) * np.abs(coefficient)
+    place = np.interp(hinge, _OFFSETS, np.arange(len(_OFFSETS)))
+    interval = np.minimum(place.astype(np.int64), len(_OFFSETS) - 2)
+    in_interval = steepening * (place - interval)
+
+    def by_interval(weights: Floats) -> Floats:
+        shape = (len(totals), len(_OFFSETS) - 1)
+        return np.bincount(total * shape[1] + interval, weights, np.prod(shape)).reshape(shape)
+
+    first_slope = -np.bincount(total, steepening * (coefficient < 0), len(totals))
+    passed = np.cumsum(by_interval(steepening), axis=1) - by_interval(in_interval)
+    return first_slope[:, None] + passed
 
 
 def _soft_limits(rows: Rows, sign: float, level: Floats, penalty: Floats) -> Rows:

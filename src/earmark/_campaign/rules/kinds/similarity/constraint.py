@@ -320,9 +320,17 @@ def _pairs_to_show(
     if prices is not None:
         pairs = SegmentPairs.joined([pairs, prices.pairs])
         price = np.r_[price, prices.price]
-    keys = np.c_[pairs.slot, pairs.a, pairs.b, pairs.ratio, pairs.gap]
-    _, distinct, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    return _SimilarityPrices(pairs.take(distinct), np.bincount(same, price, len(distinct)))
+    return _merged(pairs, price)
+
+
+def _merged(pairs: SegmentPairs, price: Floats) -> _SimilarityPrices:
+    """Sort the comparisons by slot and segments, and add up the prices of those that repeat."""
+    order = np.lexsort((pairs.gap, pairs.ratio, pairs.b, pairs.a, pairs.slot))
+    in_order = pairs.take(order)
+    is_new = np.ones(len(order), bool)
+    is_new[1:] = np.any([field[1:] != field[:-1] for field in in_order], axis=0)
+    summed = np.bincount(np.cumsum(is_new) - 1, price[order], is_new.sum())
+    return _SimilarityPrices(in_order.take(is_new), summed)
 
 
 def _has_partner(role: Ints, chain: Ints) -> Bools:
