@@ -57,12 +57,13 @@ def best_choices(
     max_plans = 2 if max_margin > 0 else 1
     ranked = best_plans(shard, plan_rules, pricing, max_margin, max_plans, effort)
     if ranked is not None:
-        margin = np.minimum(ranked.margin(max_margin), _MAX_STORED_MARGIN).astype(np.float32)
+        proven = ranked.proven_margin(max_margin)
+        margin = ranked.margin(max_margin) if effort.finds_runners_up else proven
         return BestChoices(
             ranked.selected,
-            margin,
+            np.minimum(margin, _MAX_STORED_MARGIN).astype(np.float32),
             float(ranked.best_value.sum()),
-            is_margin_exact=ranked.is_exhaustive,
+            is_margin_exact=margin <= proven,
         )
     selected = np.empty(len(shard.option), np.int8)
     margin = np.empty(shard.units, np.float32)
