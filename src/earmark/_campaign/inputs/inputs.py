@@ -43,7 +43,7 @@ class Inputs:
     actions: Actions
     customers: Part | None  # None if the campaign has only long scores
     scores: Part | None  # the long scores, or None if the scores are columns of `customers`
-    history: Table | None  # None if no rule counts it
+    history: Part | None  # None if no rule counts it
     locks: Table | None
     attribute_columns: list[str]  # these describe the customer, whatever the action
     amount_columns: list[str]  # these hold quantities, and are not in the catalog

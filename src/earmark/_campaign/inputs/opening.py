@@ -315,15 +315,17 @@ def _require_amounts(
 
 def _open_history(
     campaign: Campaign, actions: Actions, solved: SolveContext | None, warnings: list[str]
-) -> Table | None:
-    """Read the history, unless it is empty or no rule counts it."""
+) -> Part | None:
+    """Open the history, unless it is empty or no rule counts it."""
     if campaign.history is None:
         if solved is None:
             warnings.extend(_doubts_without_history(campaign))
         return None
     assert campaign.id
     wanted = [campaign.id, *filter(None, [campaign.day]), actions.column]
-    history = read_table(campaign.history, "history", wanted, warnings, may_be_empty=True)
+    history = open_table(
+        campaign.history, "history", wanted, warnings, only_wanted=False, may_be_empty=True
+    )
     if not len(history):
         return None
     if any(rule.history_days for rule in campaign._all_rules.values()):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from earmark._campaign.data.pairs.plan_rules import PastContacts, Scope
+from earmark._campaign.data.pairs.plan_rules import History, PastContacts, Scope
 from earmark._campaign.data.pairs.sums import ChosenPairs
-from earmark._runtime.arrays import Ints, concatenate_ranges
+from earmark._runtime.arrays import Ints, indptr_to_row_ids, lengths_to_indptr, take_ragged
 
 # A plan's number and a household's are packed into one integer. The household takes these bits.
 _SCOPE_BITS = 32
@@ -44,20 +44,19 @@ class HouseholdCopies:
         """One covered customer of each household copy."""
         return self._chosen.copies.customer[self.one_copy]
 
-    def of_past(self, past: PastContacts) -> tuple[Ints, PastContacts]:
+    def of_past(self, history: History) -> tuple[Ints, PastContacts]:
         """Repeat each earlier contact for every household copy that its customer is in.
 
         Return the household copy of each repeated contact, and those contacts.
         """
-        past = past.of_shard(self._chosen.shard)
+        past = history.of_shard(self._chosen.shard)
         if not past.size:
             return np.empty(0, int), past
         customer = self._chosen.copies.customer
         by_customer = np.argsort(customer, kind="stable")
-        first = np.searchsorted(customer[by_customer], past.customer, "left")
-        copy_counts = np.searchsorted(customer[by_customer], past.customer, "right") - first
-        household = self._of_copy[by_customer[concatenate_ranges(first, copy_counts)]]
-        contact = np.repeat(np.arange(past.size), copy_counts)
+        indptr, copies = take_ragged(lengths_to_indptr(np.bincount(customer)), past.customer)
+        household = self._of_copy[by_customer[copies]]
+        contact = indptr_to_row_ids(indptr)
         return household[household >= 0], past.take(contact[household >= 0])
 
     def expected_count(self, households: Ints) -> float:

@@ -59,7 +59,7 @@ class BindingContext:
         """Return the actions, followed by the earlier contacts if `rule` counts those."""
         if self.history is None or not rule.history_days:
             return self.actions
-        return self.actions.with_history(self.history.table)
+        return self.actions.with_history(self.history.types)
 
     def match_labels(self, table: Table, column: str, among: ColumnLabels, what: str) -> pl.Series:
         """Return a column of a rule's own table, with each label spelt as it is in `among`.

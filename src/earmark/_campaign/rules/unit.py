@@ -9,12 +9,13 @@ import numpy as np
 from earmark._campaign.data.actions.actions import Actions
 from earmark._campaign.data.actions.periods import Period
 from earmark._campaign.data.customers.grids import Grid, GridRequest
-from earmark._campaign.data.customers.segments import Segments, could_be_covered, find_segments
-from earmark._campaign.data.pairs.plan_rules import PastContacts, Scope
+from earmark._campaign.data.customers.segments import Segments, find_segments
+from earmark._campaign.data.pairs.plan_rules import History, PastContacts, Scope, TaggedContacts
 from earmark._campaign.data.pairs.quantity import Quantity
 from earmark._campaign.rules.constraint import Constraint, RuleCheck
 from earmark._campaign.rules.report_records import RuleRows, WorstMiss
 from earmark._campaign.rules.rule import BindingContext, Rule
+from earmark._optimizer.problem.shard import Shard
 from earmark._runtime import formatting, limits
 from earmark._runtime.arrays import Bools, Floats, Ints
 from earmark._runtime.formatting import short_list
@@ -32,6 +33,40 @@ class CoveredUnits(NamedTuple):
     scope: Scope
     noun: str
     customers: int
+
+
+class CoveredHistory(NamedTuple):
+    """The earlier contacts of the customers whom a rule within a unit covers.
+
+    Attributes:
+        scope: The covered cells.
+        rows: The number of contacts, as routes x types.
+        routes: The routes by which a contact counts toward the rule.
+    """
+
+    scope: Scope
+    rows: Ints
+    routes: list[int]
+
+    def counting(
+        self, counted: Bools, day: Ints, slot: Ints, amount: Floats | None = None
+    ) -> TaggedContacts:
+        """Say how the `counted` types count.
+
+        Each array has an entry for each action, followed by one for each type of contact.
+        """
+        route_count, type_count = self.rows.shape
+        types = slice(len(counted) - type_count, None)
+        slot_by_route = np.full(self.rows.shape, -1)
+        slot_by_route[self.routes] = np.where(counted[types], slot[types], -1)
+        amounts = np.ones(type_count) if amount is None else amount[types]
+        return TaggedContacts(
+            scope=self.scope,
+            slot=slot_by_route.ravel(),
+            day=np.tile(day[types], route_count),
+            amount=np.tile(amounts, route_count),
+            rows=self.rows.ravel(),
+        )
 
 
 class HistoryUse(NamedTuple):
@@ -95,19 +130,14 @@ class UnitRule(Rule):
         shared = replace(scope, household_grid=grids[1].number)
         return covered, CoveredUnits(shared, " / ".join(grids[1].columns), customers)
 
-    def _past_customers(
-        self, cover: CoveredUnits, grids: list[Grid], context: BindingContext
-    ) -> Ints:
-        """Return the covered customer against whom each row of the history counts, or -1."""
-        if context.history is None or not self.history_days:
-            return np.empty(0, np.int64)
-        covered = cover.scope.is_covered[grids[0].cell_of_customer]
-        if not cover.scope.is_shared:
-            customer = context.history.customer
-            return np.where((customer >= 0) & covered[customer], customer, -1)
-        cell_by_label = np.concatenate(grids[0].cells_ignoring_holdout.gather())
-        would_be_covered = could_be_covered(self.where, grids[0])[cell_by_label]
-        return context.history.household_representatives(grids[1], covered, would_be_covered)
+    def _covered_history(
+        self, name: str, cover: CoveredUnits, grids: list[Grid], context: BindingContext
+    ) -> CoveredHistory:
+        """Find the earlier contacts of the covered customers, if the rule counts any."""
+        if (history := context.history) is None or not self.history_days:
+            return CoveredHistory(cover.scope, rows=np.zeros((1, 0), int), routes=[])
+        rows = history.count_rows(grids[0].cells, cover.scope.is_covered)
+        return CoveredHistory(cover.scope, rows, history.routes_of(name))
 
 
 def contact_days(actions: Actions, counted: Bools, days: int | None, who: str) -> Ints:
@@ -123,21 +153,6 @@ def contacted_phrase(days: Ints, actions: Actions) -> str | None:
     if actions.has_dates:
         return f"contacted on {short_list(map(actions.calendar.in_words, distinct))}"
     return f"contacted on day {short_list(map(str, distinct))}"
-
-
-def past_contacts(
-    customer: Ints, counted: Bools, day: Ints, slot: Ints, amount: Floats | None = None
-) -> PastContacts:
-    """Collect the earlier contacts that are `counted` and belong to a covered customer.
-
-    `customer` has an entry for each row of the history. The other arrays have one for each action,
-    followed by one for each of those rows.
-    """
-    planned = len(counted) - len(customer)
-    rows = np.flatnonzero(counted[planned:] & (customer >= 0))
-    contacts = planned + rows
-    amounts = np.ones(len(rows)) if amount is None else amount[contacts]
-    return PastContacts(customer[rows], day[contacts], slot[contacts], amounts)
 
 
 class UnitTally(NamedTuple):
@@ -187,13 +202,17 @@ class UnitConstraint(Constraint):
     def worst_miss(self, check: RuleCheck) -> WorstMiss:
         return WorstMiss(f"each {self.cover.noun}", action=None, by=float(check.missed.max()))
 
-    def history_phrase(self, row: int, option: int, actions: Actions) -> str | None:
-        """Describe the earlier contacts that bar an option for the customer in table row `row`.
-
-        The constraint must be bound to that customer's household alone. Return None if no earlier
-        contact bars the option.
-        """
+    def history_phrase(
+        self, shard: Shard, customer: int, option: int, actions: Actions
+    ) -> str | None:
+        """Describe the earlier contacts that bar an option for a customer of a shard, if any do."""
         return None
+
+    def _contacts_in_scope(self, history: History, shard: Shard, customer: int) -> PastContacts:
+        """List the earlier contacts of a customer, and of all who share the rule with them."""
+        past = history.of_shard(shard)
+        group = self.cover.scope.group_numbers(shard.cells)
+        return past.take(np.flatnonzero(group[past.customer] == group[customer]))
 
     def unpriced_sentence(self, assigned: UnitCheck) -> str:
         whom = formatting.counted(assigned.tally.at_limit, self.cover.noun)

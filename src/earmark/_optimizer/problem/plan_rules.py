@@ -20,6 +20,7 @@ from earmark._runtime.arrays import Array, Bools, Floats, Ints
 NO_DAYS = 0  # As a number of days, this means that the rule ignores days.
 # `day_keys` leaves this many bits for the day, so that no window of days spans two groups' keys.
 _DAY_BITS = 33
+_MAX_GROUP = 2**29  # Larger numbers of groups would not fit beside the day.
 
 
 class PlanRules(NamedTuple):
@@ -84,8 +85,9 @@ def take_units(
 
 def day_keys(group: Ints, day: Ints) -> Ints:
     """Return keys that sort by group and then by day, with no window spanning two groups."""
-    _, rank = np.unique(group, return_inverse=True)
-    return (rank.astype(np.int64) << _DAY_BITS) + day + 2**31
+    if np.abs(group).max(initial=0) >= _MAX_GROUP:
+        _, group = np.unique(group, return_inverse=True)
+    return (group.astype(np.int64) << _DAY_BITS) + day + 2**31
 
 
 def scope_and_slot(scope: Ints, slot: Ints) -> Ints:

@@ -7,18 +7,15 @@ bind just where they do in the campaign. Only the response to a change carries s
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from earmark._campaign.compiling.problem import CompiledProblem
 from earmark._campaign.data.pairs.plan_arrays import build_plan_rules
 from earmark._campaign.data.pairs.plan_rules import (
-    PastContacts,
     PlanConflict,
     PlanLimit,
     PlanRequirement,
-    PlanRule,
 )
 from earmark._optimizer.pricing.passes import bin_sums
 from earmark._optimizer.problem.plan_rules import PlanRules
@@ -122,11 +119,11 @@ class _RemovablePlans:
     def __init__(self, compiled: CompiledProblem, shard: Shard) -> None:
         options = len(compiled.dataset.actions.options)
         self._rules = [
-            (number, _with_history_of_shard(rule, shard))
+            (number, rule)
             for number, constraint in enumerate(compiled.dataset.constraints)
             for rule in constraint.plan_rules()
         ]
-        self.shard = shard._replace(input_row=np.arange(shard.customers)) if self._rules else shard
+        self.shard = shard
         rules = [rule for _, rule in self._rules]
         self._all = build_plan_rules(self.shard, rules, options) if rules else None
         self._barred_by: dict[int, Bools] = {}
@@ -149,13 +146,3 @@ class _RemovablePlans:
             is_kept = ~np.isin(of_kind, removed)
             changes |= {name: getattr(self._all, name)[is_kept] for name in fields}
         return self._all._replace(**changes)
-
-
-def _with_history_of_shard(rule: PlanRule, shard: Shard) -> PlanRule:
-    """Restrict a rule's history to the shard's customers, and renumber them from 0."""
-    histories: dict[str, Any] = {
-        name: past.of_shard(shard)
-        for name, past in rule._asdict().items()
-        if isinstance(past, PastContacts)
-    }
-    return rule._replace(**histories)

@@ -9,11 +9,16 @@ import numpy as np
 import polars as pl
 
 from earmark._campaign.data.customers.ids import comparable_ids
-from earmark._campaign.data.pairs.plan_rules import PastContacts, PlanLimit, PlanRule
+from earmark._campaign.data.pairs.plan_rules import (
+    PastContacts,
+    PlanLimit,
+    PlanRule,
+    TaggedContacts,
+)
 from earmark._campaign.dataset.dataset import Dataset, unit_constraints
 from earmark._campaign.rules.stored.prices import PricedConstraint
 from earmark._campaign.rules.unit import UnitConstraint
-from earmark._optimizer.problem.shard import Shard
+from earmark._optimizer.problem.shard import NO_INDEX, Shard
 from earmark._runtime.arrays import Ints
 from earmark._serving.choice.dataset_choice import priced_constraints
 from earmark._serving.choice.group_policies import group_policies
@@ -53,7 +58,11 @@ def arrivals_of(
         yield Arrival(
             identity=identity,
             shard=shard._replace(
-                input_row=np.zeros(1, int), cells=SINGLE_CELL, finest_cell=SINGLE_CELL[0]
+                input_row=np.zeros(1, int),
+                cells=SINGLE_CELL,
+                finest_cell=SINGLE_CELL[0],
+                past_indptr=NO_INDEX,  # The arrival's rules list its earlier contacts.
+                past_tag=shard.past_tag[:0],
             ),
             is_held_out=bool(is_held_out[row]),
             priced_rules=[covering for rule in priced_rules for covering in rule.covering(cells)],
@@ -151,9 +160,9 @@ class _UnitRuleScopes:
         # For each plan rule, the earlier contacts in each of its fields, indexed by scope.
         self._pasts = [
             {
-                name: _ContactsByScope(past, self._scope_of_row)
+                name: _ContactsByScope(past, dataset, self._scope_of_row)
                 for name, past in plan_rule._asdict().items()
-                if isinstance(past, PastContacts)
+                if isinstance(past, TaggedContacts)
             }
             for plan_rule in self._plan_rules
         ]
@@ -189,10 +198,17 @@ def _in_cell(rule: PlanRule, cell: int) -> PlanRule:
     return rule._replace(scope=SINGLE_SCOPE)
 
 
+def _by_input_row(shard: Shard, history: TaggedContacts) -> PastContacts:
+    past = history.of_shard(shard)
+    return past._replace(customer=shard.input_row[past.customer])
+
+
 class _ContactsByScope:
     """`_ContactsByScope` finds the earlier contacts of one customer or household."""
 
-    def __init__(self, past: PastContacts, scope_of_row: Ints) -> None:
+    def __init__(self, history: TaggedContacts, dataset: Dataset, scope_of_row: Ints) -> None:
+        by_shard = dataset.shards.map(_by_input_row, history)
+        past = PastContacts(*map(np.concatenate, zip(*by_shard, strict=True)))
         order = np.argsort(scope_of_row[past.customer], kind="stable")
         self._scope = scope_of_row[past.customer[order]]
         self._past = past.take(order)._replace(customer=np.zeros(past.size, int))

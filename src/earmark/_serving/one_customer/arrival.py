@@ -13,6 +13,7 @@ from earmark._campaign.data.actions.locks import with_lock_bonus
 from earmark._campaign.data.customers.segments import Segments
 from earmark._campaign.data.pairs.plan_arrays import plan_rules_without_history, with_past_contacts
 from earmark._campaign.data.pairs.plan_rules import (
+    History,
     PastContacts,
     PlanConflict,
     PlanLimit,
@@ -252,9 +253,7 @@ def _with_earlier(rule: PlanRule, earlier: EarlierContacts) -> PlanRule:
     """Return a plan rule with these earlier contacts added to those that it has."""
     day = earlier.day if rule.days else 0 * earlier.day
 
-    def extended(
-        past: PastContacts, key: str, selects_option: Bools, slot_of_option: Ints
-    ) -> PastContacts:
+    def extended(past: History, key: str, selects_option: Bools, slot_of_option: Ints) -> History:
         slot = slot_of_option[earlier.option]
         selected = earlier.selected[key] if earlier.selected else selects_option[earlier.option]
         [contacts] = (selected & (slot >= 0)).nonzero()
@@ -263,6 +262,7 @@ def _with_earlier(rule: PlanRule, earlier: EarlierContacts) -> PlanRule:
         more = PastContacts(0 * contacts, day[contacts], slot[contacts], earlier.amount[contacts])
         if not past.size:
             return more
+        assert isinstance(past, PastContacts)  # An arrival's shard carries no tags.
         return PastContacts(*map(np.concatenate, zip(past, more, strict=True)))
 
     if isinstance(rule, PlanLimit):

@@ -160,12 +160,12 @@ class CustomerExplainer:
                 return f"barred by `{priced.name}`, which allows none{priced.where_phrase}"
         alone = np.zeros_like(self._selected)
         alone[pair] = 1
-        row = shard.input_row[self._customer]
+        option = int(shard.option[pair])
         broken_by_empty_plan = [rule.name for rule in self._broken_by(np.zeros_like(alone))]
         for rule in self._broken_by(alone):
             if rule.name in broken_by_empty_plan:
                 continue
-            if history := rule.history_phrase(row, int(shard.option[pair]), self._dataset.actions):
+            if history := rule.history_phrase(shard, self._customer, option, self._dataset.actions):
                 return f"barred by `{rule.name}`: {history}"
         return None
 

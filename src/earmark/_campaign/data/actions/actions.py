@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from earmark._campaign.data.actions.contact_types import ContactTypes
 from earmark._campaign.data.actions.days import Calendar, gather_catalog_rows
 from earmark._campaign.data.customers.conditions import (
     ColumnLabels,
@@ -75,7 +76,7 @@ class Slots(NamedTuple):
         return Slots(of_action, [self.action[slot] for slot in slots.tolist()], labels)
 
     def without_history(self, actions: int) -> "Slots":
-        """Keep the first `actions` contacts, which drops the history's rows."""
+        """Keep the first `actions` contacts, which drops those of the history."""
         span = None if self.span is None else self.span[:actions]
         return self._replace(of_action=self.of_action[:actions], span=span)
 
@@ -101,7 +102,7 @@ class Actions:
     """`Actions` are a campaign's actions and bundles, with the catalog that describes them.
 
     Many methods return a value for each *contact*. The contacts are the actions and then, after
-    `with_history`, the rows of the history.
+    `with_history`, the history's types of contact.
     """
 
     names: list[str]
@@ -110,7 +111,8 @@ class Actions:
     calendar: Calendar | None = None
     catalog: Table | None = None
     catalog_row: Ints | None = None  # (contacts,) the row in the catalog, or -1 for none
-    history: Table | None = None  # the history, with labels spelt as in the catalog
+    history: Table | None = None  # a row for each type, with labels spelt as in the catalog
+    history_rows: Ints | None = None  # (types,) how many rows of the history each stands for
     # In a fresh solve, a selector that matches no contact is a mistake; at stored prices it is not.
     is_fresh_solve: bool = True
 
@@ -179,14 +181,16 @@ class Actions:
         is_option = found.position < len(self.options)
         return found._replace(position=np.where(is_option, found.position, -1))
 
-    def with_history(self, history: Table) -> "Actions":
-        """Return the actions with the history's rows as further contacts."""
+    def with_history(self, types: ContactTypes) -> "Actions":
+        """Return the actions with the history's types of contact as further contacts."""
+        history = types.table
+        extended = replace(self, history=history, history_rows=types.rows)
         if self.catalog is None or self.catalog_row is None:
-            return replace(self, history=history)
+            return extended
         rows = np.full(len(history), -1)
         if history.has(self.column):
             rows = _positions(history.labels(self.column), self.catalog.labels(self.column))
-        return replace(self, history=history, catalog_row=np.r_[self.catalog_row, rows])
+        return replace(extended, catalog_row=np.r_[self.catalog_row, rows])
 
     def labels(self, name: str, needed_by: str) -> ColumnLabels:
         """Return each contact's label in a column.

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from earmark._campaign.data.pairs.plan_rules import (
+    History,
     PastContacts,
     PlanConflict,
     PlanLimit,
@@ -238,12 +239,12 @@ def _pairs_near_contacts(
     shard: Shard,
     scope: Scope,
     options: _CountedOptions,
-    past: PastContacts,
+    history: History,
     days: int,
     direction: Literal["backward", "forward"],
 ) -> Ints:
-    """Return the pairs that have a contact of `past` less than `days` away in `direction`."""
-    past = past.of_shard(shard)
+    """Return the pairs that have a contact in `history` less than `days` away in `direction`."""
+    past = history.of_shard(shard)
     if not past.size:
         return np.empty(0, np.int64)
     group = scope.group_numbers(shard.cells)

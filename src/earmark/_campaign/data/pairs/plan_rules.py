@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,9 +43,9 @@ class Scope:
 
 
 class PastContacts(NamedTuple):
-    """`PastContacts` are the earlier contacts that a rule counts, with an entry for each."""
+    """`PastContacts` list the earlier contacts that a rule counts in one shard."""
 
-    customer: Ints = np.empty(0, int)  # the customer's input row
+    customer: Ints = np.empty(0, int)  # the customer's position in the shard
     day: Ints = np.empty(0, int)
     slot: Ints = np.empty(0, int)
     amount: Floats = np.empty(0)
@@ -57,13 +58,37 @@ class PastContacts(NamedTuple):
         return PastContacts(*(field[contacts] for field in self))
 
     def of_shard(self, shard: Shard) -> "PastContacts":
-        """Return the contacts of a shard's customers, with customers numbered as in the shard."""
+        return self
+
+
+@dataclass(frozen=True)
+class TaggedContacts:
+    """`TaggedContacts` say how a rule counts the earlier contacts that the shards carry as tags."""
+
+    scope: Scope
+    slot: Ints  # (tags,) the slot, or -1 if the rule does not count the contact
+    day: Ints  # (tags,)
+    amount: Floats  # (tags,)
+    rows: Ints  # (tags,) how many contacts the covered customers have
+
+    @cached_property
+    def size(self) -> int:
+        """Return the number of contacts that count, in all shards."""
+        return int(self.rows[self.slot >= 0].sum())
+
+    def of_shard(self, shard: Shard) -> PastContacts:
+        """List the contacts that count in a shard, in the order of its customers."""
         if not self.size:
-            return self
-        number_of_row = np.full(max(shard.input_row.max(), self.customer.max()) + 1, -1, np.int32)
-        number_of_row[shard.input_row] = np.arange(shard.customers)
-        renumbered = self._replace(customer=number_of_row[self.customer])
-        return renumbered.take(np.flatnonzero(renumbered.customer >= 0))
+            return PastContacts()
+        contacts = np.flatnonzero((self.slot >= 0).take(shard.past_tag))
+        customer = np.searchsorted(shard.past_indptr, contacts, "right") - 1
+        is_covered = self.scope.is_covered[shard.cells[self.scope.grid, customer]]
+        tag = shard.past_tag[contacts[is_covered]]
+        return PastContacts(customer[is_covered], self.day[tag], self.slot[tag], self.amount[tag])
+
+
+# A rule that is bound to a dataset has tags. For one arriving customer, the contacts are listed.
+History = TaggedContacts | PastContacts
 
 
 class PlanLimit(NamedTuple):
@@ -77,7 +102,7 @@ class PlanLimit(NamedTuple):
     days: int
     low: Floats  # (cells,) by cell of the scope's grid; a limit with a minimum has one slot
     high: Floats  # (cells,)
-    past: PastContacts
+    past: History
 
 
 class PlanConflict(NamedTuple):
@@ -89,8 +114,8 @@ class PlanConflict(NamedTuple):
     slot: Ints
     day: Ints
     days: int
-    past_firsts: PastContacts
-    past_thens: PastContacts  # contacts in the history that a planned `first` would precede
+    past_firsts: History
+    past_thens: History  # contacts in the history that a planned `first` would precede
 
 
 class PlanRequirement(NamedTuple):
@@ -101,7 +126,7 @@ class PlanRequirement(NamedTuple):
     is_prerequisite: Bools
     day: Ints
     days: int
-    past_prerequisites: PastContacts
+    past_prerequisites: History
 
 
 PlanRule = PlanLimit | PlanConflict | PlanRequirement

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-import polars as pl
 
 from earmark._campaign.data.actions.actions import Actions
 from earmark._campaign.data.customers.conditions import named_labels
@@ -39,6 +38,21 @@ def past_amounts(of: Quantity, contacts: Actions, counted: Bools, who: str) -> F
     return amount
 
 
+def amount_columns(rule: Rule) -> list[str]:
+    """Name the columns of the history in which `past_amounts` may look for a rule's amounts."""
+    terms = [
+        term
+        for quantity in rule.quantities()
+        for term in (quantity.values() if isinstance(quantity, Mapping) else [quantity])
+    ]
+    return [_history_column(term) for term in terms if isinstance(term, str) and term != "count"]
+
+
+def _history_column(term: str) -> str:
+    """Name the history's column for a term, which is "cost" for "cost_{action}"."""
+    return quantity_phrase(term) if "{action}" in term else term
+
+
 def _by_contact(term: ColumnOrNumber, contacts: Actions, who: str) -> Floats:
     """Return a term's value for each contact, or NaN if the history and catalog both lack it."""
     if term == "count":
@@ -48,8 +62,7 @@ def _by_contact(term: ColumnOrNumber, contacts: Actions, who: str) -> Floats:
     if contacts.has_column(term):
         return contacts.labels(term, who).numbers().to_numpy()
     amount = np.full(contacts.contact_count, np.nan)
-    # For "cost_{action}", the history's column is "cost".
-    column = quantity_phrase(term) if "{action}" in term else term
+    column = _history_column(term)
     if contacts.history is not None and contacts.history.has(column):
         amount[len(contacts.names) :] = contacts.history.numbers(column).to_numpy()
     return amount
@@ -62,7 +75,7 @@ def uncounted_errors(
 
     `slot` has each contact's slot, or -1 if the rule does not count it.
     """
-    if contacts.history is None or contacts.catalog is None:
+    if contacts.history is None or contacts.history_rows is None or contacts.catalog is None:
         return
     planned = len(contacts.names)
     is_uncounted = (slot < 0) | ~np.isin(slot, slot[:planned])
@@ -74,12 +87,13 @@ def uncounted_errors(
             continue
         labels = contacts.history.labels(column)
         known = [*contacts.catalog.labels(column).drop_nulls(), *spelling.named]
-        unknown = labels.filter(~labels.is_in(known) & pl.Series(is_uncounted[planned:]))
-        if len(unknown):
+        is_unknown = (~labels.is_in(known)).fill_null(False).to_numpy() & is_uncounted[planned:]
+        if rows := int(contacts.history_rows[is_unknown].sum()):
+            unknown = labels.filter(is_unknown)
             yield DeferredError(
                 f"{contacts.history.column_place(column)}: {contacts.catalog.name} has no "
                 f"{short_list(map(repr, unknown.unique().sort()), most=3)}, so {who} would not "
-                f"count {formatting.counted(len(unknown), 'row')}; write the catalog's label, "
+                f"count {formatting.counted(rows, 'row')}; write the catalog's label, "
                 f"remove those rows, or {spelling.advice_to_set('open')} if that is right"
             )
 

@@ -23,10 +23,9 @@ from earmark._campaign.rules.unit import (
     UnitTally,
     contact_days,
     contacted_phrase,
-    past_contacts,
 )
 from earmark._optimizer.problem.plan_rules import day_keys
-from earmark._optimizer.problem.shard import OPTION_BITS
+from earmark._optimizer.problem.shard import OPTION_BITS, Shard
 from earmark._runtime import formatting, limits
 from earmark._runtime.arrays import Bools, Ints
 from earmark._runtime.diagnostics import NoMatchError
@@ -74,7 +73,7 @@ class Conflict(UnitRule):
         counted = slot >= 0
         day = contact_days(contacts, counted, self.days, who)
         _, cover = self._cover(name, grids, context)
-        customer = self._past_customers(cover, grids, context)
+        history = self._covered_history(name, cover, grids, context)
         planned = len(contacts.names)
         return _ConflictConstraint(
             name=name,
@@ -88,10 +87,10 @@ class Conflict(UnitRule):
                 slot=slot[:planned],
                 day=day[:planned],
                 days=self.days or 0,
-                past_firsts=past_contacts(customer, first & counted, day, slot),
-                past_thens=past_contacts(customer, then & counted, day, slot),
+                past_firsts=history.counting(first & counted, day, slot),
+                past_thens=history.counting(then & counted, day, slot),
             ),
-            history_rows=past_contacts(customer, counted, day, slot).size,
+            history_rows=history.counting(counted, day, slot).size,
         )
 
 
@@ -201,22 +200,22 @@ class _ConflictConstraint(UnitConstraint):
         too_early = np.searchsorted(firsts, seconds - (self.rule.days or 1), "right")
         return np.searchsorted(firsts, seconds, "right") - too_early
 
-    def history_phrase(self, row: int, option: int, actions: Actions) -> str | None:
+    def history_phrase(
+        self, shard: Shard, customer: int, option: int, actions: Actions
+    ) -> str | None:
         conflict = self.plan_conflict
 
         def days_in_window(past: plan_rules.PastContacts, days_apart: Ints) -> Ints:
             near = (days_apart >= 0) & (days_apart < conflict.days)
             near &= past.slot == conflict.slot[option]
-            if not self.cover.scope.is_shared:
-                near &= past.customer == row
             return past.day[near]
 
         days = [np.empty(0, np.int64)]
         if conflict.then[option]:
-            past = conflict.past_firsts
+            past = self._contacts_in_scope(conflict.past_firsts, shard, customer)
             days.append(days_in_window(past, conflict.day[option] - past.day))
         if conflict.first[option]:
-            booked = conflict.past_thens
+            booked = self._contacts_in_scope(conflict.past_thens, shard, customer)
             days.append(days_in_window(booked, booked.day - conflict.day[option]))
         return contacted_phrase(np.concatenate(days), actions)
 

@@ -1,6 +1,6 @@
 """`[[contact]]`: bounds on what one customer or household gets, in all or over time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ from earmark._campaign.data.actions.actions import Actions
 from earmark._campaign.data.customers.grids import Grid
 from earmark._campaign.data.customers.parts import row_place
 from earmark._campaign.data.customers.segments import refuse_blank_cells
-from earmark._campaign.data.pairs.plan_rules import PastContacts, PlanLimit, PlanRule
+from earmark._campaign.data.pairs.plan_rules import PlanLimit, PlanRule, TaggedContacts
 from earmark._campaign.data.pairs.quantity import Quantity
 from earmark._campaign.data.pairs.sums import ChosenPairs
 from earmark._campaign.rules import values
@@ -30,10 +30,9 @@ from earmark._campaign.rules.unit import (
     UnitTally,
     contact_days,
     contacted_phrase,
-    past_contacts,
 )
 from earmark._optimizer.problem.plan_rules import day_keys
-from earmark._optimizer.problem.shard import COUNT
+from earmark._optimizer.problem.shard import COUNT, Shard
 from earmark._runtime import formatting, limits
 from earmark._runtime.arrays import Floats, Ints, sorted_unique
 from earmark._runtime.errors import InputError
@@ -128,8 +127,7 @@ class Contact(UnitRule, TimedRule):
                 "shorten `per`, or lengthen `period`",
             )
         value = context.quantities.sum_of(self.of, covered, slots, who)
-        past = past_contacts(
-            self._past_customers(cover, grids, context),
+        past = self._covered_history(name, cover, grids, context).counting(
             counted=counted,
             day=day,
             slot=slots.of_action,
@@ -207,7 +205,7 @@ class _ContactConstraint(UnitConstraint):
     day: Ints
     low: Floats
     high: Floats
-    past: PastContacts
+    past: TaggedContacts
 
     @property
     def coverage(self) -> Coverage:
@@ -232,7 +230,7 @@ class _ContactConstraint(UnitConstraint):
         )
         if self.rule.min is None:
             return [limit]
-        return [_in_one_slot(limit, slot) for slot in range(self._slot_count)]
+        return [_in_one_slot(limit, self.past, slot) for slot in range(self._slot_count)]
 
     def tally(self, chosen: ChosenPairs) -> UnitTally:
         households = HouseholdCopies(self.cover.scope, chosen)
@@ -323,11 +321,11 @@ class _ContactConstraint(UnitConstraint):
             rows["max"] = self.rule.max
         return rows
 
-    def history_phrase(self, row: int, option: int, actions: Actions) -> str | None:
-        past = self.past
+    def history_phrase(
+        self, shard: Shard, customer: int, option: int, actions: Actions
+    ) -> str | None:
+        past = self._contacts_in_scope(self.past, shard, customer)
         is_near = past.slot == self.slot[option]
-        if not self.cover.scope.is_shared:
-            is_near &= past.customer == row
         if self.rule.days:
             is_near &= np.abs(past.day - self.day[option]) < self.rule.days
             return contacted_phrase(past.day[is_near], actions)
@@ -348,12 +346,10 @@ class _ContactConstraint(UnitConstraint):
         return f"gives each {self.cover.noun} {' and '.join(sides)} {what}{rule.time_phrase}"
 
 
-def _in_one_slot(limit: PlanLimit, slot: int) -> PlanLimit:
+def _in_one_slot(limit: PlanLimit, past: TaggedContacts, slot: int) -> PlanLimit:
     """Restrict a limit to the options and the earlier contacts of one slot."""
-    past = limit.past.take(np.flatnonzero(limit.past.slot == slot))
-    return limit._replace(
-        slot=np.where(limit.slot == slot, 0, -1), past=past._replace(slot=np.zeros_like(past.slot))
-    )
+    past = replace(past, slot=np.where(past.slot == slot, 0, -1))
+    return limit._replace(slot=np.where(limit.slot == slot, 0, -1), past=past)
 
 
 def _bound_phrase(bound: float | str) -> str:

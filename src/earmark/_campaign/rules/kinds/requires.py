@@ -25,7 +25,6 @@ from earmark._campaign.rules.unit import (
     UnitRule,
     UnitTally,
     contact_days,
-    past_contacts,
 )
 from earmark._optimizer.problem.plan_rules import day_keys
 from earmark._runtime.arrays import Bools, first_true
@@ -92,15 +91,14 @@ class Requires(UnitRule):
             if not self.any_order:
                 context.warnings.extend(_order_errors(who, is_dependent, is_prerequisite, contacts))
         _, cover = self._cover(name, grids, context)
+        history = self._covered_history(name, cover, grids, context)
         requirement = PlanRequirement(
             scope=cover.scope,
             is_dependent=is_dependent,
             is_prerequisite=is_prerequisite[:planned],
             day=day[:planned],
             days=self.days or 0,
-            past_prerequisites=past_contacts(
-                self._past_customers(cover, grids, context), is_prerequisite, day, slot
-            ),
+            past_prerequisites=history.counting(is_prerequisite, day, slot),
         )
         return _RequiresConstraint(name, rule=self, sums=[], cover=cover, requirement=requirement)
 

@@ -1,17 +1,20 @@
 """Add up how much of a volume rule's totals the history has used."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from earmark._campaign.data.actions.actions import Slots
-from earmark._campaign.data.actions.history import MatchedHistory
+from earmark._campaign.data.actions.history import OWN_ROUTE, MatchedHistory, PartHistory
 from earmark._campaign.data.customers.grids import Grid
 from earmark._campaign.data.customers.segments import Segments, could_be_covered
 from earmark._campaign.rules.binding.rule_tables import match_rows
 from earmark._campaign.rules.sides import without_cancellation_error
 from earmark._campaign.rules.values import Where
-from earmark._runtime.arrays import Floats, Ints
+from earmark._runtime.arrays import Bools, Floats, Ints
+from earmark._runtime.engines.sharded import Sharded
 
 
 class HistoryTotals(NamedTuple):
@@ -26,39 +29,90 @@ class HistoryTotals(NamedTuple):
     rows: int
 
 
-def segment_of_history(
-    history: MatchedHistory, segments: Segments, grid: Grid, where: Where
-) -> Ints:
-    """Return the segment of each row of the history, or -1 if the rule does not cover it.
+@dataclass(frozen=True)
+class SegmentedHistory:
+    """The history, with the segment in which a volume rule counts each customer's contacts.
 
-    A customer who is held out counts in the segment that their labels would put them in.
+    Attributes:
+        history: The earlier contacts.
+        cells: Each customer's cell, by part. A held-out customer is in the cell of their labels.
+        segment_of_cell: Each cell's segment, or -1. It is None if the rule has one segment that
+            counts every row, even those of people who are no customers.
+        segment_count: The number of segments.
     """
-    if not segments.has_labels and not where:
-        return np.zeros(len(history.table), np.int64)
-    cells = np.flatnonzero(could_be_covered(where, grid))
-    keys = [grid.labels[column].gather(cells) for column in segments.labels.columns]
-    position, segment = match_rows(keys, segments.labels, len(cells), len(segments))
-    of_cell = np.full(len(grid.size), -1)
-    of_cell[cells[position]] = segment
-    of_customer = of_cell[np.concatenate(grid.cells_ignoring_holdout.gather())]
-    return np.where(history.customer >= 0, of_customer[history.customer], -1)
+
+    history: MatchedHistory
+    cells: Sharded[Ints]
+    segment_of_cell: Ints | None
+    segment_count: int
+
+    @classmethod
+    def of(cls, history: MatchedHistory, segments: Segments, grid: Grid, where: Where) -> Self:
+        of_cell = None
+        if segments.has_labels or where:
+            cells = np.flatnonzero(could_be_covered(where, grid))
+            keys = [grid.labels[column].gather(cells) for column in segments.labels.columns]
+            position, segment = match_rows(keys, segments.labels, len(cells), len(segments))
+            of_cell = np.full(len(grid.size), -1)
+            of_cell[cells[position]] = segment
+        return cls(history, grid.cells_ignoring_holdout, of_cell, len(segments))
+
+    @cached_property
+    def rows(self) -> Ints:
+        """The number of covered rows of each type of contact."""
+        if self.segment_of_cell is None:
+            return self.history.types.rows
+        return np.asarray(self.history.count_rows(self.cells, self.segment_of_cell >= 0)[OWN_ROUTE])
+
+    def add_up(self, amount: Floats, slots: Slots) -> HistoryTotals:
+        """Add up the history's amounts by segment and slot.
+
+        `amount` has an entry for each action, followed by one for each type of contact.
+        """
+        types = slice(len(amount) - len(self.rows), None)
+        first_slot = slots.of_action[types]
+        end_slot = first_slot + (1 if slots.span is None else slots.span[types])
+        is_counted = (first_slot >= 0) & (self.rows > 0)
+        shape = (self.segment_count, slots.slot_count + 1)
+        counting = _Counting(is_counted, amount[types], first_slot, end_slot, shape)
+        if self.segment_of_cell is None:
+            counted = np.flatnonzero(is_counted)
+            change = counting.changes(np.zeros_like(counted), counted, self.rows[counted])
+        else:
+            by_part = self.history.by_part
+            changes = by_part.map(_changes_in_part, self.cells, self.segment_of_cell, counting)
+            change = np.sum(changes, axis=0)
+        total = np.cumsum(change, axis=1)[:, :-1].astype(float)
+        largest_term = np.abs(change).max(axis=1, keepdims=True)
+        rows = int(self.rows[is_counted].sum())
+        return HistoryTotals(without_cancellation_error(total, largest_term), rows)
 
 
-def add_up_history(segment: Ints, amount: Floats, segments: int, slots: Slots) -> HistoryTotals:
-    """Add up the history's amounts by segment and slot.
+class _Counting(NamedTuple):
+    """How a rule counts each type of contact: in the slots from `first_slot` to `end_slot`."""
 
-    `segment` has an entry for each row of the history. `amount` has one for each action, followed
-    by one for each of those rows.
-    """
-    planned = len(amount) - len(segment)
-    rows = np.flatnonzero((segment >= 0) & (slots.of_action[planned:] >= 0))
-    first_slot = slots.of_action[planned + rows]
-    span = np.ones(len(rows), int) if slots.span is None else slots.span[planned + rows]
+    is_counted: Bools
+    amount: Floats
+    first_slot: Ints
+    end_slot: Ints
+    shape: tuple[int, int]
 
-    # Each contact joins the sum at its first slot and leaves it after its last.
-    change = np.zeros((segments, slots.slot_count + 1), np.longdouble)
-    np.add.at(change, (segment[rows], first_slot), amount[planned + rows])
-    np.subtract.at(change, (segment[rows], first_slot + span), amount[planned + rows])
-    total = np.cumsum(change, axis=1)[:, :-1].astype(float)
-    largest_term = np.abs(change).max(axis=1, keepdims=True)
-    return HistoryTotals(without_cancellation_error(total, largest_term), len(rows))
+    def changes(self, segment: Ints, contact_type: Ints, rows: Ints) -> Floats:
+        """Return by how much each segment's total differs in each slot from the slot before."""
+        amount = self.amount[contact_type].astype(np.longdouble) * rows
+        change = np.zeros(self.shape, np.longdouble)
+        np.add.at(change, (segment, self.first_slot[contact_type]), amount)
+        np.subtract.at(change, (segment, self.end_slot[contact_type]), amount)
+        return change
+
+
+def _changes_in_part(
+    history: PartHistory, cells: Ints, segment_of_cell: Ints, counting: _Counting
+) -> Floats:
+    type_count = len(counting.is_counted)
+    own = np.flatnonzero(history.tag < type_count)
+    own = own[counting.is_counted[history.tag[own]]]
+    segment = segment_of_cell[cells[history.customer[own]]]
+    keys = (segment * type_count + history.tag[own])[segment >= 0]
+    distinct, rows = np.unique(keys, return_counts=True)
+    return counting.changes(distinct // type_count, distinct % type_count, rows)

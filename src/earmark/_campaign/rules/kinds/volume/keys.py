@@ -19,11 +19,7 @@ from earmark._campaign.rules.binding.time_keys import TimedRule, split_into_wind
 from earmark._campaign.rules.kinds.volume import stored
 from earmark._campaign.rules.kinds.volume.bounds import BoundsReader, SegmentBounds, WrittenBounds
 from earmark._campaign.rules.kinds.volume.constraint import VolumeConstraint
-from earmark._campaign.rules.kinds.volume.history_totals import (
-    HistoryTotals,
-    add_up_history,
-    segment_of_history,
-)
+from earmark._campaign.rules.kinds.volume.history_totals import HistoryTotals, SegmentedHistory
 from earmark._campaign.rules.kinds.volume.reserve import Reserve
 from earmark._campaign.rules.phrases import CONTACT_RULE_ADVICE
 from earmark._campaign.rules.rule import BindingContext
@@ -301,8 +297,8 @@ class Volume(TotalsRule, TimedRule):
         self._refuse_too_many_totals(who, segments, slots)
         if contacts.history is None or context.history is None:
             return HistoryTotals(np.zeros((len(segments), slots.slot_count)), rows=0)
-        segment = segment_of_history(context.history, segments, grid, self.where)
-        is_covered = np.r_[np.zeros(len(contacts.names), bool), segment >= 0]
+        history = SegmentedHistory.of(context.history, segments, grid, self.where)
+        is_covered = np.r_[np.zeros(len(contacts.names), bool), history.rows > 0]
         counted = is_covered & (slots.of_action >= 0)
         if self.over is not None and counted.any():
             raise InputError(
@@ -310,7 +306,7 @@ class Volume(TotalsRule, TimedRule):
                 f"`{self.time_key}`, or bound each sum in a rule of its own"
             )
         amount = past_amounts(self.of, contacts, counted, who)
-        return add_up_history(segment, amount, len(segments), slots)
+        return history.add_up(amount, slots)
 
     def _sums(
         self, who: str, segments: Segments, slots: Slots, context: BindingContext

@@ -1,0 +1,98 @@
+"""Reduce a history to its *types of contact*: its distinct rows, in the columns that rules read.
+
+A history of millions of rows has few types, such as one for each day and channel. So labels are
+matched and days are parsed once for each type, and the rows stay on the engine as numbers.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from earmark._campaign.data.customers.parts import Part, concat_tables, load_part
+from earmark._io.tables.table import Table
+from earmark._runtime.arrays import Bools, Ints, split_by_lengths
+from earmark._runtime.engines.sharded import Sharded
+
+NO_TYPE = -1  # A row that no rule counts has this type.
+
+
+class ContactTypes(NamedTuple):
+    """`ContactTypes` are the distinct rows of a history, in the order of their first appearance."""
+
+    table: Table  # Each type has its first row here, which keeps its line number for messages.
+    rows: Ints  # (types,) the number of rows of each type
+
+
+class _TypedPart(NamedTuple):
+    """A `_TypedPart` has one part's own types, before the parts' types are merged."""
+
+    types: ContactTypes
+    type_of_row: Ints  # (rows,)
+
+
+def find_contact_types(
+    parts: Sharded[Part], is_counted: Sharded[Bools], columns: Sequence[str], day: str | None
+) -> tuple[ContactTypes, Sharded[Ints]]:
+    """Return the types of the counted rows, and the type of each row of each part.
+
+    `columns` tell the types apart, and `day` names the column of days, if there is one.
+    """
+    typed = parts.persist(_type_part, is_counted, columns, day)
+    by_part = typed.map(_types_of)
+    table = concat_tables([types.table for types in by_part])
+    first, number = _number_distinct(table, columns)
+    rows = np.bincount(number, np.concatenate([types.rows for types in by_part]), len(first))
+    numbers = split_by_lengths(number, [len(types.rows) for types in by_part])
+    type_of_row = typed.persist(_renumber, typed.per_shard(numbers))
+    return ContactTypes(table.take(first), rows.astype(np.int64)), type_of_row
+
+
+def _type_part(
+    part: Part, is_counted: Bools, columns: Sequence[str], day: str | None
+) -> _TypedPart:
+    table = load_part(part, columns).only(columns)
+    if not is_counted.all():
+        table = table.take(np.flatnonzero(is_counted))
+    if day is not None and table.has(day):
+        table = table.with_column(day, _coarse_times(table.column(day)))
+    first, number = _number_distinct(table, columns)
+    type_of_row = np.full(len(is_counted), NO_TYPE, np.int32)
+    type_of_row[is_counted] = number
+    return _TypedPart(ContactTypes(table.take(first), np.bincount(number)), type_of_row)
+
+
+def _coarse_times(days: pl.Series) -> pl.Series:
+    """Round any times down, as far as that changes their date in no time zone."""
+    if not isinstance(days.dtype, pl.Datetime):
+        return days
+    if (zone := days.dtype.time_zone) is None:
+        return days.dt.truncate("1d")
+    # Every zone is a whole number of quarter hours away from UTC.
+    return days.dt.convert_time_zone("UTC").dt.truncate("15m").dt.convert_time_zone(zone)
+
+
+def _number_distinct(table: Table, columns: Sequence[str]) -> tuple[Ints, Ints]:
+    """Return the first of each set of rows that agree in `columns`, and each row's set."""
+    first_equal = np.zeros(len(table), np.int64)
+    if columns and len(table):
+        keys = pl.DataFrame({str(k): _comparable(table, name) for k, name in enumerate(columns)})
+        first_of_group = pl.col("row").first().over(keys.columns)
+        first_equal = keys.with_row_index("row").select(first_of_group).to_series().to_numpy()
+    is_first = first_equal == np.arange(len(table))
+    return np.flatnonzero(is_first), (np.cumsum(is_first, dtype=np.int32) - 1)[first_equal]
+
+
+def _comparable(table: Table, name: str) -> pl.Series:
+    """Return a column as it is stored or, if it holds Python objects, as text."""
+    stored = table.frame[name]
+    return table.labels(name) if stored.dtype == pl.Object else stored
+
+
+def _types_of(typed: _TypedPart) -> ContactTypes:
+    return typed.types
+
+
+def _renumber(typed: _TypedPart, overall_type: Ints) -> Ints:
+    return np.append(overall_type, np.int32(NO_TYPE))[typed.type_of_row]
