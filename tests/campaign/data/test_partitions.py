@@ -93,12 +93,13 @@ def test_partitions_find_the_customers_that_one_index_finds(threads, ids, wanted
     assert (expected.position >= 0).any()
 
 
-def test_values_are_fetched_from_the_parts_that_hold_them(engine):
+def test_rows_reach_the_parts_that_hold_their_customers(engine):
     population = population_of(engine, list(range(23)))
-    squares = population.parts.persist(lambda part: part.frame["id"].to_numpy() ** 2)
     rows = np.random.default_rng(0).integers(-1, 23, 60)
-    fetched = population.values_at(squares, in_pieces(engine, rows))
-    assert whole(fetched).tolist() == np.where(rows < 0, -1, rows**2).tolist()
+    frames = in_pieces(engine, rows).persist(lambda some: pl.DataFrame({"input_row": some}))
+    received = population.send_to_parts(frames).received.gather()
+    for part, its_rows in zip(population.local_parts, received, strict=True):
+        assert its_rows["input_row"].to_list() == [row for row in rows if row in part.frame["id"]]
 
 
 def test_households_are_the_groups_of_equal_labels(engine):

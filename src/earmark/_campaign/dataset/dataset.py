@@ -117,11 +117,13 @@ class Dataset:
         groups = self.groups
         if groups is not None and (column := self.campaign.personalize_by):
             grid = self.grids[groups.grid]
-            groups = form_groups(shards, grid, column, self.bin_tables, self.campaign.seed)
+            groups = form_groups(
+                shards, grid, column, self.bin_tables, self.campaign.seed, self.population.partition
+            )
         return replace(self, shards=shards, statistics=statistics, groups=groups)
 
     def with_rules(self, rules: Mapping[str, Rule]) -> "Dataset":
-        """Bind some rules again, by name. They may differ from the originals only in bounds."""
+        """Bind some rules again, by name. They may differ from the originals only in limits."""
         scratch_context = replace(self.context, warnings=[], joins=[])
         constraints = [
             rules[each.name].bind(each.name, self.rule_grids[each.name], scratch_context)
@@ -132,7 +134,7 @@ class Dataset:
         return replace(self, constraints=constraints)
 
     def with_campaign(self, campaign: Campaign) -> "Dataset":
-        """Return the dataset for a campaign with some of these rules. Their bounds may differ."""
+        """Return the dataset for a campaign with some of these rules. Their limits may differ."""
         scratch_context = replace(self.context, warnings=[], joins=[])
         constraints = bind_rules(campaign, self.rule_grids, scratch_context)
         return replace(self.with_constraints(constraints), campaign=campaign)

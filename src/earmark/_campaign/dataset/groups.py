@@ -9,6 +9,7 @@ import polars as pl
 
 from earmark._campaign.data.customers.grids import Grid
 from earmark._campaign.data.customers.ids import Seed, hash_ids
+from earmark._campaign.data.customers.parts import PartitionSettings
 from earmark._optimizer.problem.problem import BinTable
 from earmark._optimizer.problem.shard import OPTION_BITS, Choice, Shard, choice_from_probabilities
 from earmark._runtime.arrays import (
@@ -25,8 +26,6 @@ from earmark._runtime.arrays import (
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.errors import InputError
 from earmark._runtime.hashing import factorize, mix_array
-
-_GROUPS_PER_SHARD = 2**17
 
 # These number the rows of `_GroupTerms.sums`. The amount rows follow the count of members.
 _PROFIT = 0
@@ -93,7 +92,12 @@ class _GroupLimits(NamedTuple):
 
 
 def form_groups(
-    customers: Sharded[Shard], grid: Grid, column: str, tables: Sequence[BinTable], seed: Seed
+    customers: Sharded[Shard],
+    grid: Grid,
+    column: str,
+    tables: Sequence[BinTable],
+    seed: Seed,
+    partition: PartitionSettings,
 ) -> PolicyGroups:
     """Add up the customers' shards by group, and keep the options that a whole group can share."""
     labels = grid.labels[column]
@@ -121,7 +125,7 @@ def form_groups(
         pair_key=pairs,
         min_options=limits.min_options,
         max_options=limits.max_options,
-        shards=_split_into_shards(all_groups),
+        shards=_split_into_shards(all_groups, partition.groups_per_shard),
         infeasible_labels=labels.filter(np.diff(all_groups.indptr) < limits.min_options).to_list(),
     )
 
@@ -214,17 +218,17 @@ def _as_shard(
     )
 
 
-def _split_into_shards(all_groups: Shard) -> list[Shard]:
+def _split_into_shards(all_groups: Shard, groups_per_shard: int) -> list[Shard]:
     """Split the groups into shards.
 
     If they fit in one shard, they are ordered by hash, as the customers of a small campaign are.
     """
     groups = all_groups.customers
     order = (
-        np.argsort(all_groups.customer_hash) if groups <= _GROUPS_PER_SHARD else np.arange(groups)
+        np.argsort(all_groups.customer_hash) if groups <= groups_per_shard else np.arange(groups)
     )
-    firsts = range(0, groups, _GROUPS_PER_SHARD)
-    return [all_groups.take(order[first : first + _GROUPS_PER_SHARD]) for first in firsts]
+    firsts = range(0, groups, groups_per_shard)
+    return [all_groups.take(order[first : first + groups_per_shard]) for first in firsts]
 
 
 def _members_choice(shard: Shard, grid: int, group_pairs: Ints, probability: Floats) -> Choice:

@@ -14,8 +14,7 @@ from earmark._campaign.inputs.inputs import Inputs
 from earmark._campaign.keys.campaign import Campaign
 from earmark._campaign.keys.report_only import report_only_columns
 from earmark._io.labels.index import LabelIndex
-from earmark._optimizer.problem.shard import Shard
-from earmark._runtime.arrays import Array, Hashes, Ints
+from earmark._runtime.arrays import Hashes, Ints
 from earmark._runtime.engines.sharded import Engine, Sharded
 
 _NUMBERS_PER_SCORE = 4  # a row of long scores takes about this much room while it is routed
@@ -49,44 +48,15 @@ class Population:
         """Find the customer of each row of another table, without bringing any ids here."""
         return self._partitioned_ids.find(parts)
 
-    def values_at(
-        self, by_part: Sharded[Array], rows: Sharded[Ints], default: int = -1
-    ) -> Sharded[Array]:
-        """Fetch the values of the customers in these input rows, and `default` for row -1."""
-        sent = self.send_to_parts(rows.persist(_rows_as_frame))
-        return sent.reply(by_part.persist(_values_of_rows, sent.received, self.parts), default)
-
-    def shard_of_customer(self, shards: Sharded[Shard]) -> Sharded[Ints]:
-        """Return, by part, the position in `shards` of the shard that holds each customer."""
-        numbers = shards.per_shard(range(len(shards.items)))
-        sent = self.send_to_parts(shards.persist(_customers_as_frame, numbers))
-        return sent.received.persist(_shard_by_row)
-
     def send_to_parts(self, frames: Sharded[pl.DataFrame]) -> Exchange:
         """Send each row to the part that holds the customer in its column `input_row`."""
         first_rows = np.array([part.offset for part in self.local_parts])
         return exchange(frames, frames.persist(_part_of_rows, first_rows), len(first_rows))
 
 
-def _rows_as_frame(rows: Ints) -> pl.DataFrame:
-    return pl.DataFrame({"input_row": rows})
-
-
-def _customers_as_frame(shard: Shard, number: int) -> pl.DataFrame:
-    return _rows_as_frame(shard.input_row).with_columns(shard=pl.lit(number, pl.Int32))
-
-
 def _part_of_rows(frame: pl.DataFrame, first_rows: Ints) -> Ints:
     rows = frame["input_row"].to_numpy()
     return np.where(rows < 0, NOWHERE, np.searchsorted(first_rows, rows, "right") - 1)
-
-
-def _values_of_rows(values: Array, received: pl.DataFrame, part: Part) -> Array:
-    return values[received["input_row"].to_numpy() - part.offset]
-
-
-def _shard_by_row(received: pl.DataFrame) -> Ints:
-    return received.sort("input_row")["shard"].to_numpy()
 
 
 def read_population(

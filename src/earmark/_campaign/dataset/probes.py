@@ -1,4 +1,4 @@
-"""Store a quantity in the shards as a *probe*: a sum that no rule bounds.
+"""Store a quantity in the shards as a *probe*: a sum that no rule limits.
 
 The reserves and the forecast use probes to read their inputs pair by pair.
 """

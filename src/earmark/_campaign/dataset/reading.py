@@ -192,4 +192,4 @@ def _form_groups(
         return None
     is_blank = grid.labels[column].is_null().to_numpy()
     refuse_blank_cells("`personalize_by`", column, is_blank, grid, population.table)
-    return form_groups(shards, grid, column, bin_tables, campaign.seed)
+    return form_groups(shards, grid, column, bin_tables, campaign.seed, population.partition)

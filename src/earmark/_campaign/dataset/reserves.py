@@ -1,7 +1,7 @@
-"""Measure the risk in each rule on predicted payments, and tighten its bounds by a reserve.
+"""Measure the risk in each rule on predicted payments, and tighten its limits by a reserve.
 
 The rules are first bound as written, since the shards need their sums. The risk is then read off
-the shards, and the rules are bound again. All later steps, the verifier too, see the tighter bound.
+the shards, and the rules are bound again. All later steps, the verifier too, see the tighter limit.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Pricing passes: every unit's best choice at given duals, and the bounds that follow from it.
+"""Pricing passes: every unit's best choice at given duals, and the dual bound that follows.
 
 With the linking rows priced out, the problem separates by unit. The sum of the units' best reduced
 profits, plus `duals . rhs`, is the Lagrangian dual bound. See Geoffrion, "Lagrangean relaxation for
@@ -120,9 +120,9 @@ def profit_and_totals(
 
 
 def dual_bound(problem: Problem, duals: Floats) -> float:
-    """Return the Lagrangian bound on what any policy can earn. The duals must be feasible.
+    """Return the dual bound on what any policy can earn. The duals must be feasible.
 
-    Under plan rules, the best plans found count as the best, so the bound omits any search's gap.
+    Under plan rules, the best plans found count as the best, so any search's gap is left out.
     """
     values = problem.shards.map(best_value, problem.plan_rules, problem.pricing(duals))
     return sum(values) + dot(duals, problem.rows.rhs)

@@ -95,7 +95,7 @@ def _rows_about(customers: Ints, table: Part | None, index: LabelIndex) -> Table
 def _recounts(stored: StoredPolicy, campaign: Campaign, inputs: Inputs) -> list[Rule]:
     """Make a recount of each hard maximum that the batch's history or columns may change.
 
-    The stored bounds use the history and the bound columns of the solve. A batch may bring a later
+    The stored limits come from the history and the columns of the solve. A batch may bring a later
     history, or other values in a column that gives `max`. A *recount* is a report-only copy of the
     rule, which reads those. It has no `max` if the rule takes that from a table, or from a column
     that the batch lacks.

@@ -156,14 +156,14 @@ def _priced_rule(
     grid = dataset.grids[constraint.segments.grid]
     prices = solved.by_rule.get(name)
     priced = PricedRule.of(constraint, prices, priority_prices, used, grid, dataset.actions)
-    # The rule's keys show which bounds are shares, except for those in a table of bounds.
+    # The rule's keys show which limits are shares, except for those in a table of `bounds`.
     if (shares := constraint.listed_shares) is None:
         return priced
     return priced.model_copy(update={"listed_shares": shares.cells})
 
 
 def _shares_of_sent(constraints: list[TotalsConstraint]) -> dict[str, list[float]]:
-    """Collect the bounds given as shares of what is sent, which rules.csv has only as amounts."""
+    """Collect the limits given as shares of what is sent, which rules.csv has only as amounts."""
     return {
         constraint.name: shares.of_sent
         for constraint in constraints

@@ -299,7 +299,7 @@ def _is_empty_placeholder(table: Any) -> bool:
 
 @fork_safe
 def read_stored_bounds(stored: StoredPolicy, rules: pl.DataFrame) -> list[StoredBounds]:
-    """Return the bounds of each priced rule. `rules` is the content of rules.csv."""
+    """Return the limits of each priced rule. `rules` is the content of rules.csv."""
     by_rule = rows_by_rule(rules)
     bounds = []
     for priced in stored.prices.rules:

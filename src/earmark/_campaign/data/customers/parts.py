@@ -25,6 +25,7 @@ class PartitionSettings:
     min_rows: int = 2**15  # a smaller part costs more to hand out than to price
     max_rows: int = 2**20
     max_numbers: int = 12 * 2**20  # about 100 MB, which a worker can hold several times over
+    groups_per_shard: int = 2**17  # under `personalize_by`, each group stands as one customer
 
 
 DEFAULT_PARTITION = PartitionSettings()

@@ -148,7 +148,7 @@ class Sum:
         """Subtract from each pair's `net` the cost of its amounts at `prices` (segments, slots).
 
         If the `sizes` of those prices are given, also add the size of each charge to the pair's
-        `gross`, from which the verifier bounds the rounding error.
+        `gross`, from which the verifier finds the most that rounding can change.
         """
         if sizes is None or gross is None:
             sizes = prices
