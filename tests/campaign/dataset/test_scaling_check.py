@@ -20,8 +20,8 @@ def one_action(volume=(), maximize="profit", keys=None, **columns):
 
 # In these campaigns, large amounts cancel or a tiny share of a customer earns a fortune.
 HARD_SEEDS = [1205, 1567, 1663, 2199, 2330, 2518, 2904, 4778, 7930]
-# These have outliers just within the range, or a huge ratio or penalty. They may stop unproven.
-MAY_LACK_A_PROOF = {26, 84, 1205, 4778}
+# These have a huge ratio or penalty, or amounts or profits that are nearly all sentinels.
+HARD_SEEDS += [1031, 1290, 1383, 1445, 1536, 1696, 1706, 1753, 1867, 1903]
 
 
 @pytest.mark.filterwarnings("ignore::earmark.EarmarkWarning")
@@ -37,10 +37,10 @@ def test_wild_numbers_are_refused_by_name_or_solved_with_a_proof(seed):
         campaign = with_removed_pairs_banned(wild_campaign(seed))
         result, wrong = false_claims(campaign)
     except InputError as error:
-        assert re.search(r"(row \d|^rule '.*'): .* times the typical", str(error))
+        assert re.search(r"(row \d|^rule '.*'): .* times the (typical|limit)", str(error))
         return
     assert not wrong
-    assert result.status != "stopped" or seed in MAY_LACK_A_PROOF
+    assert result.status != "stopped"
 
 
 @pytest.mark.parametrize(
@@ -127,6 +127,54 @@ def test_huge_amounts_that_could_cancel_are_refused():
     campaign = one_action(Volume(of="x", max=1), profit=[1.0] * 5, x=[3e38, -3e38, *ORDINARY])
     with pytest.raises(InputError, match=r"'x' for 'a' is 3e\+38.* typical 1.\d in rule"):
         earmark.solve(campaign)
+
+
+def test_a_sentinel_that_no_rule_excludes_is_refused_whatever_the_typical_amount():
+    rules = {"similarity": Similarity(of="x", between="zip")}
+    columns = {"profit": [1.0] * 4, "x": [999_999_999, 20, 30, 40], "zip": [1, 1, 2, 2]}
+    with pytest.raises(InputError, match=r"row 1: .* over 10,000,000 times the typical"):
+        eligible_pairs(one_action(keys=rules, **columns))
+
+
+def test_amounts_that_are_all_sentinels_are_measured_against_the_limit():
+    def eligible(**limit):
+        return eligible_pairs(one_action(Volume(of="x", **limit), profit=ORDINARY, x=[1e20] * 3))
+
+    assert not eligible(max=900).any()
+    assert eligible(max=2e20).all() and eligible(min=1e19).all()
+    with pytest.raises(InputError, match=r"is 1e\+20, .* times the limit 9e\+02 in rule"):
+        eligible(min=900)
+
+
+def test_a_profit_that_is_huge_only_beside_the_pairs_that_remain_is_refused():
+    campaign = Campaign(
+        customers=pl.DataFrame({"p_a": ORDINARY, "p_b": [1e12] * 3, "x": [1.0, 3e38, 3e38]}),
+        actions=["a", "b"],
+        maximize="p_{action}",
+        volume=Volume(of="x", actions="b", max=2),
+    )
+    with pytest.raises(InputError, match=r"row 1: 'p_b' for 'b' is 1e\+12"):
+        eligible_pairs(campaign)
+
+
+def test_a_huge_penalty_is_refused_only_on_an_outlier():
+    def eligible(amount, penalty):
+        rule = Volume(of="x", max=3, penalty=penalty)
+        return eligible_pairs(one_action(rule, profit=[1.0] * 4, x=[amount, *ORDINARY]))
+
+    assert eligible(9.0, penalty=1e15).all() and eligible(1e6, penalty=100).all()
+    with pytest.raises(InputError, match=r"row 1: 'x' for 'a' is 1e\+06, whose penalty in rule"):
+        eligible(1e6, penalty=1e6)
+
+
+def test_a_huge_ratio_is_refused():
+    def eligible(ratio):
+        rules = {"similarity": Similarity(between="zip", ratio=ratio)}
+        return eligible_pairs(one_action(keys=rules, profit=ORDINARY, zip=[1, 1, 2]))
+
+    assert eligible(1e6).all()
+    with pytest.raises(InputError, match=r"rule 'similarity 1': a ratio of 1e\+12"):
+        eligible(1e12)
 
 
 def test_a_bound_that_no_list_could_reach_is_refused():
