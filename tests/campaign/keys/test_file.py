@@ -27,6 +27,14 @@ def test_reading_options_and_side_tables_in_a_file(tmp_path):
     assert result.objective == pytest.approx(1500.5 + 0.002 * 5 + 0.999 * 2.5)
 
 
+def test_a_rules_table_is_a_path_beside_the_file_unless_it_is_one_of_the_rules_words(tmp_path):
+    rule = '[[similarity]]\nbetween = "zip"\npairs = "{}"\n'
+    text = WHOLE + rule.format("ascending") + rule.format(r"data\new.csv")
+    (path := tmp_path / "c.toml").write_text(text)
+    in_words, in_a_file = Campaign.from_file(path).similarity
+    assert (in_words.pairs, in_a_file.pairs.path) == ("ascending", tmp_path / "data" / "new.csv")
+
+
 def test_all_faults_of_a_file_come_at_once(tmp_path):
     text = (
         TINY_TOML.replace("maximize", "maximise")

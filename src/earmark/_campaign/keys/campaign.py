@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import PrivateAttr, model_validator
 
@@ -29,11 +29,7 @@ from earmark._runtime.limits import OPTIONS
 from earmark._runtime.validation import StrictModel, as_items, item_label
 
 TABLE_KEYS = ("customers", "scores", "catalog", "history", "locks")
-
-# These keys of a rule may list actions.
-_LISTS_OF_ACTIONS = ("actions", "first", "then", "needs")
-# These keys may map actions to values.
-_KEYS_BY_ACTION = ("maximize", "minimize", "of", "over", "min", "max", "ratio", "gap", "cost")
+_OBJECTIVE_KEYS = ("maximize", "minimize")
 
 
 class Bundle(StrictModel):
@@ -44,6 +40,10 @@ class Bundle(StrictModel):
         value: A column or a number, which replaces the actions' own objective values.
         name: The bundle's name in the outputs. The default is the actions, joined by "+".
     """
+
+    # These two have the same meaning as in `Rule`.
+    selection_keys: ClassVar[tuple[str, ...]] = ("actions",)
+    by_action_keys: ClassVar[tuple[str, ...]] = ()
 
     actions: values.Names
     value: values.Quantity
@@ -145,7 +145,7 @@ class Campaign(StrictModel):
     def from_file(cls, path: str | os.PathLike[str]) -> "Campaign":
         """Read a TOML campaign file. Paths in it are relative to the file."""
         path = as_path(path)
-        keys = read_keys(path, TABLE_KEYS, {kind.kind: kind.table_keys for kind in KINDS})
+        keys = read_keys(path, TABLE_KEYS)
         try:
             campaign = cls(**keys)
         except InputError as error:
@@ -276,7 +276,7 @@ class Campaign(StrictModel):
 
     @classmethod
     def _refuse_oversized(cls, data: dict[str, Any]) -> None:
-        refuse_oversized(data, rule_keys=[kind.kind for kind in KINDS])
+        refuse_oversized(data)
 
     @classmethod
     def _faults_across(cls, data: dict[str, Any]) -> list[str]:
@@ -293,32 +293,43 @@ class Campaign(StrictModel):
 def _unknown_actions(data: dict[str, Any]) -> Iterator[str]:
     """Yield a message for each unknown action in keys that have not been validated yet."""
     known = dict.fromkeys(map(str, data["actions"]))
-    blocks = [("", {key: data.get(key) for key in ("maximize", "minimize")})]
-    for key in (*(kind.kind for kind in KINDS), "bundle"):
-        for index, item in enumerate(as_items(data.get(key, []))):
-            if isinstance(item, StrictModel | Mapping):
-                blocks.append((f"{item_label(key, index, item)}: ", dict(item)))
-    for place, block in blocks:
-        for key, action in _actions_named(block):
-            if action not in known:
-                yield f"{place}`{key}`: unknown action {action!r}; {did_you_mean(action, known)}"
+    for place, action in _actions_named(data):
+        if action not in known:
+            yield f"{place}: unknown action {action!r}; {did_you_mean(action, known)}"
 
 
 def named_actions(campaign: Campaign) -> list[str]:
     """List the actions that the campaign's objectives, rules and bundles name."""
-    blocks = [{"maximize": campaign._goals}, *campaign.rules.values(), *campaign.bundle]
-    names = (action for block in blocks for _, action in _actions_named(dict(block)))
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(action for _, action in _actions_named(dict(campaign))))
 
 
-def _actions_named(block: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    """Yield the key and the action for each action that a rule or bundle names."""
-    for key, value in block.items():
-        if key in _LISTS_OF_ACTIONS and isinstance(value, str | list | tuple):
+def _actions_named(keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Yield each action that a campaign's keys name, after the place where it stands."""
+    for key in _OBJECTIVE_KEYS:
+        yield from ((f"`{key}`", action) for action in _actions_in_tables(keys.get(key)))
+    models: dict[str, type[Rule | Bundle]] = {kind.kind: kind for kind in KINDS}
+    for list_key, model in (models | {"bundle": Bundle}).items():
+        for index, item in enumerate(as_items(keys.get(list_key, []))):
+            if isinstance(item, StrictModel | Mapping):
+                for key, action in _actions_in_item(dict(item), model):
+                    yield f"{item_label(list_key, index, item)}: `{key}`", action
+
+
+def _actions_in_item(
+    item: Mapping[str, Any], model: type[Rule | Bundle]
+) -> Iterator[tuple[str, str]]:
+    """Yield the key and the action for each action that one rule or bundle names."""
+    for key, value in item.items():
+        if key in model.selection_keys and isinstance(value, str | list | tuple):
             yield from ((key, str(action)) for action in as_items(value))
-        elif key in _KEYS_BY_ACTION:
-            tables = [item for item in as_items(value) if isinstance(item, Mapping)]
-            yield from ((key, str(action)) for table in tables for action in table)
+        elif key in model.by_action_keys:
+            yield from ((key, action) for action in _actions_in_tables(value))
+
+
+def _actions_in_tables(value: Any) -> list[str]:
+    """List the actions of a key that is a table with a value for each action, or a list of such."""
+    tables = [item for item in as_items(value) if isinstance(item, Mapping)]
+    return [str(action) for table in tables for action in table]
 
 
 def _repeated(names: list[str]) -> list[str]:

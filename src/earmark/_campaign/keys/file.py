@@ -2,11 +2,12 @@
 
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from earmark._campaign.keys.size_limits import refuse_deep_nesting, too_deep
+from earmark._campaign.rules.registry import KINDS
 from earmark._io.addresses import scheme_of
 from earmark._io.tables.encoding import decode
 from earmark._io.tables.source import as_url
@@ -14,44 +15,38 @@ from earmark._runtime import limits
 from earmark._runtime.errors import InputError
 from earmark._runtime.validation import as_items
 
-_PATH_WITH_BACKSLASH = re.compile(
-    r"(?P<key>\b(?:customers|scores|catalog|history|locks|bounds|pairs|path)\s*=\s*)"
-    r'"(?P<path>[^"\n\\]*+\\[^"\n]*+)"'
-)
 _SEPARATOR = re.compile(r"\\+(?!u[0-9a-fA-F]{4})")  # this leaves a Unicode escape alone
 _RELATIVE_SQLITE = re.compile(r"^sqlite:///(?![/$:]|\w+:)")
 # `_DEEP_KEY` matches a dotted key like a.b.c with very many parts. Such a key is refused before
 # parsing, since the TOML parser's time and memory grow with the square of the number of parts.
 _PART_OF_KEY = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(f"(?:{_PART_OF_KEY}){{{5 * limits.NESTING}}}")
-_PAIRS_IN_WORDS = ("all", "ascending")  # these values of `pairs` are not paths
 
 
-def read_keys(
-    path: Path, table_keys: Sequence[str], table_keys_by_kind: Mapping[str, Sequence[str]]
-) -> dict[str, Any]:
+def read_keys(path: Path, table_keys: Sequence[str]) -> dict[str, Any]:
     """Parse a campaign file, and make the paths of its tables absolute.
 
-    `table_keys` are the campaign's keys that name a table. `table_keys_by_kind` has the same for
-    each kind of rule.
+    `table_keys` are the campaign's own keys that name a table. Each kind of rule may have more.
     """
-    keys = _parse(path)
+    of_rules = [key for kind in KINDS for key in kind.table_keys]
+    keys = _parse(path, path_keys=[*table_keys, *of_rules, "path"])
     folder = path.absolute().parent
     _resolve_tables(keys, table_keys, folder)
-    for kind, rule_table_keys in table_keys_by_kind.items():
-        for rule in as_items(keys.get(kind, [])):
+    for kind in KINDS:
+        for rule in as_items(keys.get(kind.kind, [])):
             if isinstance(rule, dict):
-                _resolve_tables(rule, rule_table_keys, folder)
+                tables = [key for key in kind.table_keys if rule.get(key) not in kind.table_words]
+                _resolve_tables(rule, tables, folder)
     return keys
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def _parse(path: Path, path_keys: Sequence[str]) -> dict[str, Any]:
     utf8, guessed_encoding = decode(_read(path), path.name, stated=None)
     text = utf8.decode()
     if _DEEP_KEY.search(text):
         raise too_deep(path.name)
     try:
-        keys = tomllib.loads(_PATH_WITH_BACKSLASH.sub(_with_slashes, text))
+        keys = tomllib.loads(_with_slashes_in_paths(text, path_keys))
     except RecursionError:
         raise too_deep(path.name) from None
     except ValueError as error:  # a whole number of thousands of digits also raises this
@@ -81,8 +76,14 @@ def _read(path: Path) -> bytes:
     return data
 
 
+def _with_slashes_in_paths(text: str, path_keys: Sequence[str]) -> str:
+    r"""Turn the paths' backslashes into slashes. TOML would see a line break in "data\new.csv"."""
+    key = rf"(?P<key>\b(?:{'|'.join(path_keys)})\s*=\s*)"
+    path_with_backslash = r'"(?P<path>[^"\n\\]*+\\[^"\n]*+)"'
+    return re.sub(key + path_with_backslash, _with_slashes, text)
+
+
 def _with_slashes(line: re.Match[str]) -> str:
-    r"""Turn a path's backslashes into slashes. TOML would see a line break in "data\new.csv"."""
     path = line["path"]
     if path.startswith("\\\\"):  # this is a network share
         path = "//" + path.lstrip("\\")
@@ -96,7 +97,7 @@ def _resolve_tables(block: dict[str, Any], table_keys: Sequence[str], folder: Pa
                 block[key]["path"] = _resolve(name, folder)
             case {"database": str(url)} if relative := _RELATIVE_SQLITE.match(url):
                 block[key]["database"] = f"sqlite:///{folder.as_posix()}/{url[relative.end() :]}"
-            case str(name) if key != "pairs" or name not in _PAIRS_IN_WORDS:
+            case str(name):
                 block[key] = _resolve(name, folder)
 
 

@@ -3,20 +3,18 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from earmark._campaign.rules.registry import KINDS
 from earmark._runtime import limits
 from earmark._runtime.errors import InputError
 from earmark._runtime.validation import StrictModel, as_items
 
 _CONTAINERS = (Mapping, list, tuple)
-_KEYS_OF_COLUMNS = ("per", "where", "ratio_within", "spelling", "holdout_where")
+_COLUMN_KEYS = ("spelling", "holdout_where")  # the campaign's own keys that name several columns
 
 
-def refuse_oversized(keys: Mapping[str, Any], rule_keys: Iterable[str]) -> None:
-    """Refuse a campaign with too many rules, objectives, bundles or names.
-
-    `rule_keys` are the keys that hold lists of rules.
-    """
-    rules = [rule for key in rule_keys for rule in as_items(keys.get(key, []))]
+def refuse_oversized(keys: Mapping[str, Any]) -> None:
+    """Refuse a campaign with too many rules, objectives, bundles or names."""
+    rules = [(kind, rule) for kind in KINDS for rule in as_items(keys.get(kind.kind, []))]
     limits.require_at_most(
         len(rules),
         limits.RULES,
@@ -36,17 +34,18 @@ def refuse_oversized(keys: Mapping[str, Any], rule_keys: Iterable[str]) -> None:
         what="the campaign has too many bundles",
         advice="list only those that can pay",
     )
-    for block in [keys, *rules]:
-        if isinstance(block, Mapping | StrictModel):
-            _refuse_many_names(dict(block))
+    _refuse_many_names(keys, _COLUMN_KEYS)
+    for kind, rule in rules:
+        if isinstance(rule, Mapping | StrictModel):
+            _refuse_many_names(dict(rule), kind.column_keys)
 
 
-def _refuse_many_names(block: Mapping[str, Any]) -> None:
+def _refuse_many_names(block: Mapping[str, Any], column_keys: Iterable[str]) -> None:
     """Refuse a campaign or a rule, given as `block`, with too many keys or named columns."""
     limits.require_at_most(
         len(block), limits.NAMES, "there are too many keys", "most must be misplaced"
     )
-    for key in _KEYS_OF_COLUMNS:
+    for key in column_keys:
         if isinstance(columns := block.get(key), _CONTAINERS):
             advice = "name only those that it needs"
             limits.require_at_most(

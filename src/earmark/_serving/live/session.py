@@ -8,7 +8,9 @@ from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
+from earmark._campaign.rules.registry import KINDS
 from earmark._campaign.rules.stored_records import StoredBounds
+from earmark._campaign.rules.unit import UnitRule
 from earmark._io.labels.spelling import Spelling, stated_spelling
 from earmark._runtime.errors import InputError, SolverError
 from earmark._serving.live.address import StateAddress
@@ -22,13 +24,9 @@ from earmark._serving.live.within_limits import decide_within_limits
 from earmark._serving.one_customer.arrival import Arrival, Identity
 from earmark._serving.policy.stored_policy import StoredPolicy
 
-# The hash of a state's prices covers these keys of the campaign. States store that hash, so this
-# list must never change. The keys of a new kind of rule within a unit must join the hash
-# separately, and only in a campaign that has such a rule.
-_HASHED_KEYS = (
-    *("contact", "conflict", "requires", "columns"),
-    *("holdout", "holdout_by", "holdout_where", "seed"),
-)
+# The hash of a state's prices covers these keys of the campaign, besides the rules. States store
+# that hash, so this list must never change.
+_HASHED_KEYS = ("columns", "holdout", "holdout_by", "holdout_where", "seed")
 
 
 @dataclass(frozen=True)
@@ -196,7 +194,11 @@ def _prices_hash(stored: StoredPolicy, bounds: list[StoredBounds]) -> str:
         ]
         for rule, its_bounds in zip(stored.prices.rules, bounds, strict=True)
     ]
-    keys = [stored.campaign_keys.get(key) for key in _HASHED_KEYS]
+    # A stored campaign has a list, perhaps empty, for each kind of rule that its release knew. So a
+    # kind that is added later leaves the hash of that campaign as it was.
+    unit_kinds = [kind.kind for kind in KINDS if issubclass(kind, UnitRule)]
+    keys = [stored.campaign_keys[kind] for kind in unit_kinds if kind in stored.campaign_keys]
+    keys += [stored.campaign_keys.get(key) for key in _HASHED_KEYS]
     keys.append(stored.prices.locks_digest)
     text = json.dumps([stored.prices.options, of_rules, keys], default=str, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()
