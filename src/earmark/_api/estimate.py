@@ -10,7 +10,7 @@ from earmark._uplift.outputs import input_paths
 from earmark._uplift.reading.checks import Checks, OnFault
 from earmark._uplift.reading.experiment import checked_seed
 from earmark._uplift.reading.money import Amount, Costs, StatedMoney
-from earmark._uplift.reading.roles import Roles, as_list
+from earmark._uplift.reading.roles import Roles
 from earmark._uplift.scoring.inputs import (
     check_estimate_inputs,
     check_holdout,
@@ -75,16 +75,8 @@ def estimate(
     check_holdout(holdout, customers)
     seed = checked_seed(seed)
     findings = Checks(checks)
-    roles = Roles(
-        treatment=treatment,
-        outcome=outcome,
-        cluster=cluster,
-        id=id,
-        propensity=propensity,
-        strata=as_list(strata),
-        paid=paid,
-        later=as_list(later),
-        spelling=spelling or {},
+    roles = Roles.as_given(
+        treatment, outcome, cluster, id, propensity, strata, paid, later, spelling
     )
     inputs = read_estimate_inputs(
         experiment,

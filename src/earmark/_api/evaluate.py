@@ -14,10 +14,12 @@ from earmark._uplift.outputs import input_paths
 from earmark._uplift.reading.checks import Checks, OnFault
 from earmark._uplift.reading.experiment import checked_seed
 from earmark._uplift.reading.money import Amount, Costs, StatedMoney
-from earmark._uplift.reading.roles import Roles, as_list
+from earmark._uplift.reading.roles import Roles
 
 if TYPE_CHECKING:
     from earmark._uplift.measuring.sent_campaign import SentCampaign
+
+_DEFAULT_MODEL = "lasso"
 
 
 @with_warnings_issued
@@ -31,7 +33,7 @@ def evaluate(
     control: str | float | None = None,
     features: Sequence[str] | Literal["all"] | None = None,
     scores: Any = None,
-    model: Any = "lasso",
+    model: Any = _DEFAULT_MODEL,
     margin: Amount | None = None,
     costs: Costs = None,
     propensity: str | None = None,
@@ -69,7 +71,8 @@ def evaluate(
         id: The column that rows match on. By default, an id that the tables share.
         seed: The seed of the random folds. By default, that of the scores.
         sent: A `Result` or an `Applied` with a holdout, or its folder. `experiment` is then the
-            campaign's results, with the id and the outcome; no policy or arms are needed.
+            campaign's results, with the id and the outcome; no policy, arms, model or seed
+            may be given.
         missing: With `sent`, what it means that a customer has no result: "zero", or "skip" for
             unknown. If there are such customers, it must be given.
         out: A folder for a page and a JSON file.
@@ -88,6 +91,8 @@ def evaluate(
             control=control,
             features=features,
             scores=scores,
+            model=None if model == _DEFAULT_MODEL else model,
+            seed=seed,
             propensity=propensity,
             strata=strata,
             cluster=cluster,
@@ -113,16 +118,8 @@ def evaluate(
             "give `policy`, `treatment` and `control`; or `sent`, which alone takes `missing`"
         )
     else:
-        roles = Roles(
-            treatment=treatment,
-            outcome=outcome,
-            cluster=cluster,
-            id=id,
-            propensity=propensity,
-            strata=as_list(strata),
-            paid=paid,
-            later=as_list(later),
-            spelling=spelling or {},
+        roles = Roles.as_given(
+            treatment, outcome, cluster, id, propensity, strata, paid, later, spelling
         )
         inputs = read_off_policy_inputs(
             experiment,

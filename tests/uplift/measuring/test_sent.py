@@ -166,6 +166,8 @@ def test_customers_who_could_not_be_held_out_are_not_in_the_base():
         (lambda results: results.with_columns(pl.col("id") + 200), {}, "no 'id' in common"),
         (lambda results: results[:6], {"missing": "skip"}, "too few of the held-out"),
         (lambda results: results, {"missing": "drop"}, '"zero" or "skip"'),
+        (lambda results: results, {"seed": 0}, "`seed` does not go with `sent`"),
+        (lambda results: results, {"model": "boosting"}, "`model` does not go with `sent`"),
     ],
 )
 def test_results_that_cannot_be_measured_are_refused(change, keys, message):

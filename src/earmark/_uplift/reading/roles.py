@@ -26,6 +26,24 @@ class Roles:
     later: Sequence[str] = ()
     spelling: Mapping[str, Strictness] = field(default_factory=dict)
 
+    @classmethod
+    def as_given(
+        cls,
+        treatment: str,
+        outcome: str,
+        cluster: str | None,
+        id: str | None,
+        propensity: str | None,
+        strata: str | Sequence[str] | None,
+        paid: str | None,
+        later: str | Sequence[str] | None,
+        spelling: Mapping[str, Strictness] | None,
+    ) -> "Roles":
+        """Take the arguments of `estimate` or `evaluate`, where one name may stand for a list."""
+        strata = as_list(strata)
+        later = as_list(later)
+        return cls(treatment, outcome, cluster, id, propensity, strata, paid, later, spelling or {})
+
     def __post_init__(self) -> None:
         optional = {
             "cluster": self.cluster,

@@ -135,24 +135,28 @@ def reads_list_cells(condition: Condition) -> bool:
 def describe_conditions(conditions: Mapping[str, Condition]) -> str:
     """Return a phrase such as "state is MA or CT and age is from 30 to 50"."""
     return " and ".join(
-        f"{column} {_in_words(condition)}" for column, condition in conditions.items()
+        f"{column} {' and '.join(_clauses(condition))}" for column, condition in conditions.items()
     )
 
 
-def _in_words(condition: Condition) -> str:
+def _clauses(condition: Condition, negated: bool = False) -> list[str]:
+    """Word each test of a condition, or the opposite of each if `negated`."""
+    is_, has = ("is not", "lacks") if negated else ("is", "has")
     if not isinstance(condition, Mapping):
-        return f"is {_choice_in_words(condition)}"
+        return [f"{is_} {_choice_in_words(condition)}"]
     clauses = []
     if _is_range(condition):
         words_for = {"from": "from", "to": "up to"}
         ends = [f"{words} {condition[key]}" for key, words in words_for.items() if key in condition]
-        clauses.append(f"is {' '.join(ends)}")
+        clauses.append(f"{is_} {' '.join(ends)}")
     if "has" in condition:
-        clauses.append(f"has {_choice_in_words(condition['has'])}")
+        clauses.append(f"{has} {_choice_in_words(condition['has'])}")
     if "not" in condition:
-        verb, _, rest = _in_words(condition["not"]).partition(" ")
-        clauses.append(f"is not {rest}" if verb == "is" else f"lacks {rest}")
-    return " and ".join(clauses)
+        inner = _clauses(condition["not"], not negated)
+        # A condition fails if any one of its tests fails, so negated clauses are joined by "or".
+        joined = (" and " if negated else " or ").join(inner)
+        clauses.append(f"({joined})" if len(inner) > 1 else joined)
+    return clauses
 
 
 def _choice_in_words(values: list[Any]) -> str:
