@@ -15,6 +15,7 @@ from earmark._runtime.diagnostics import with_warnings_issued
 from earmark._runtime.errors import InputError
 from earmark._runtime.formatting import money, printable
 from earmark._runtime.processes import fork_safe
+from earmark._runtime.progress import as_job
 from earmark._serving.applying import AppliedBatch, apply_policy, write_applied
 from earmark._serving.policy.stored_policy import CustomerTables
 
@@ -73,6 +74,7 @@ class Applied:
 
 @with_warnings_issued
 @fork_safe
+@as_job("deciding")
 def apply(
     solved: Result | str | os.PathLike[str],
     *,

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from earmark._api.score import Estimate
 from earmark._runtime.diagnostics import with_warnings_issued
 from earmark._runtime.processes import fork_safe
+from earmark._runtime.progress import as_job, report_step
 from earmark._uplift.outputs import input_paths
 from earmark._uplift.reading.checks import Checks, OnFault
 from earmark._uplift.reading.experiment import checked_seed
@@ -22,6 +23,7 @@ from earmark._uplift.scoring.training import train_scorer
 
 @with_warnings_issued
 @fork_safe
+@as_job("estimating the effects")
 def estimate(
     experiment: Any,
     *,
@@ -87,8 +89,10 @@ def estimate(
         stated=StatedMoney(margin, costs),
         checks=findings,
     )
+    report_step("checking the experiment")
     check_estimate_inputs(inputs, with_holdout=bool(holdout), checks=findings)
     trained = train_scorer(inputs, model, holdout, seed, findings.warnings)
+    report_step("scoring")
     if customers is None:
         scores = score_experiment_rows(inputs, trained)
     else:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from earmark._runtime.diagnostics import with_warnings_issued
 from earmark._runtime.errors import InputError
 from earmark._runtime.processes import fork_safe
+from earmark._runtime.progress import as_job
 from earmark._uplift.measuring.evaluation import Evaluation
 from earmark._uplift.measuring.off_policy import measure_policy, read_off_policy_inputs
 from earmark._uplift.outputs import input_paths
@@ -24,6 +25,7 @@ _DEFAULT_MODEL = "lasso"
 
 @with_warnings_issued
 @fork_safe
+@as_job("measuring the gain")
 def evaluate(
     experiment: Any,
     *,

@@ -13,9 +13,11 @@ from earmark._runtime.control import RunControl
 from earmark._runtime.diagnostics import issue_warnings
 from earmark._runtime.errors import InputError
 from earmark._runtime.processes import fork_safe
+from earmark._runtime.progress import as_job
 
 
 @fork_safe
+@as_job("writing the linear program")
 def export(
     campaign: Campaign | str | os.PathLike[str],
     out: str | os.PathLike[str],

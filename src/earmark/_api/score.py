@@ -12,6 +12,7 @@ from earmark._io.tables.source import as_path
 from earmark._runtime.diagnostics import with_warnings_issued
 from earmark._runtime.formatting import printable_lines
 from earmark._runtime.processes import fork_safe
+from earmark._runtime.progress import as_job
 from earmark._uplift.outputs import input_paths, write_model, write_scores
 from earmark._uplift.reading.checks import Checks, OnFault
 from earmark._uplift.scoring.model_file import load_model, model_text
@@ -67,6 +68,7 @@ class Estimate:
 
 @with_warnings_issued
 @fork_safe
+@as_job("scoring")
 def score(model: str | os.PathLike[str], customers: Any, *, checks: OnFault = "stop") -> Estimate:
     """Score customers with a saved model, without the experiment.
 

@@ -20,6 +20,7 @@ from earmark._report.output import folder
 from earmark._report.output.lists import FileFormat
 from earmark._report.output.manifest import DECISIONS, manifest_keys
 from earmark._report.summary import DecisionMode, Summary
+from earmark._runtime.progress import report_step
 from earmark._serving.batch import deciding
 from earmark._serving.batch.within_maxima import list_within_maxima, not_promised
 from earmark._serving.choice.reading import open_priced_dataset
@@ -95,6 +96,7 @@ def _apply(
     with open_priced_dataset(
         policy, tables, with_holdout=True, warnings=warnings, recount=how != "live"
     ) as dataset:
+        report_step(f"deciding for {dataset.customer_count:,} customers")
         decided = deciding.decide_batch(policy, dataset, make_list, decider.shape, warnings)
         listed = decided.batch_list
         sources = {

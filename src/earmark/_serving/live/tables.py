@@ -10,6 +10,7 @@ from earmark._planning.verify.audit import audit
 from earmark._report.output.lists import ListRows
 from earmark._runtime.arrays import Ints, indptr_to_row_ids, is_among
 from earmark._runtime.diagnostics import raise_deferred_errors
+from earmark._runtime.progress import report_step
 from earmark._serving.batch.deciding import BatchList
 from earmark._serving.live.session import LiveSession
 from earmark._serving.live.table_arrivals import arrivals_of, identities_of
@@ -32,6 +33,7 @@ def list_through_state(
     while chunk := list(islice(arrivals, _CUSTOMERS_PER_TRANSACTION)):
         raise_deferred_errors(warnings)  # the first arrival may have added some
         by_row += session.decide(chunk, warnings)
+        report_step(f"recorded {len(by_row):,} of {len(identities):,} customers")
     warnings[:] = dict.fromkeys(warnings)
 
     row = np.repeat(np.arange(len(by_row)), [len(options) for options in by_row])

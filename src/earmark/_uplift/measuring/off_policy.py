@@ -19,6 +19,7 @@ from earmark._io.tables.table import Table
 from earmark._runtime.arrays import Bools, Floats, Ints
 from earmark._runtime.errors import InputError
 from earmark._runtime.formatting import short_list
+from earmark._runtime.progress import report_step
 from earmark._runtime.tolerances import INTEGRALITY_TOL
 from earmark._uplift.checking.balance import measure_imbalance
 from earmark._uplift.checking.costs import check_profits
@@ -108,6 +109,7 @@ def read_off_policy_inputs(
     money = choose_money(stated, noted_money, arms, table, roles.outcome, checks)
     if noted_money is None and stated.margin is None:
         checks.notes.append("Higher counts as better; if lower is, give a negative `margin`.")
+    report_step("checking the experiment")
     check_randomization(table, experiment, roles, chosen, money, checks)
     return OffPolicyInputs(
         table=table,
@@ -128,6 +130,7 @@ def measure_policy(inputs: OffPolicyInputs, model: Any, checks: Checks) -> Evalu
     rows, base = _measurable_rows(inputs, checks)
     _check_policy_is_blind_to_arms(inputs, rows, checks)
     shares = inputs.policy.shares[rows]
+    report_step("fitting the models")
     gains = _measure_gains(inputs, rows, model, checks.warnings)
 
     is_held_out = inputs.scores.is_held_out is not None

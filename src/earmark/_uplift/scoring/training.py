@@ -8,6 +8,7 @@ import numpy as np
 from earmark._campaign.data.scores.score_errors import ActionError
 from earmark._runtime.arrays import Bools
 from earmark._runtime.errors import InputError
+from earmark._runtime.progress import report_step
 from earmark._uplift.encoding.design_matrix import EncodedRows, Encoder
 from earmark._uplift.fitting.folds import TrainingSet
 from earmark._uplift.fitting.overlap import fit_effects
@@ -49,8 +50,10 @@ def train_scorer(
     is_held_out = _draw_holdout(inputs.experiment, holdout, seed)
     training = _training_set(encoder, x, inputs.experiment, ~is_held_out, seed)
 
+    report_step("fitting the models")
     outcome = fit_effects(model, training)
     payments = fit_payments(roles.paid, training, PaymentSettings()) if roles.paid else None
+    report_step("measuring the models' errors")
     error_model, errors_of_totals = fit_error_model(training, outcome, payments, mean_money)
     importance = permutation_importance(outcome.model, encoder, training.x)
     scorer = Scorer(
