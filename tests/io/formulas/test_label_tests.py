@@ -1,6 +1,5 @@
 """A formula reports the labels that it looks for, however the column reaches the comparison."""
 
-import polars as pl
 import pytest
 
 from earmark._io.formulas.compared_labels import compared_columns
@@ -49,7 +48,6 @@ def test_a_whole_comparison_names_its_labels(texts):
 def test_a_spelling_that_the_formula_does_not_match_is_missed(text, missed):
     labels = ["yes", "yes ", "YES", "Y", "true", "1", "no", "opted out"]
     column = compared(text)["x"].knowing(labels)
-    assert column.missed_among(pl.Series([*labels, None])) == missed
     assert sorted(filter(column.is_missed, labels)) == missed
 
 

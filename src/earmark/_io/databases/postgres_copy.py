@@ -8,9 +8,7 @@ from typing import Any
 import polars as pl
 
 from earmark._io.databases.dialects.base import Connection
-
-# A number of this size or more is kept as text: it is a label, and a float would lose its digits.
-EXACT_FLOATS = 1e15
+from earmark._io.labels.text import EXACT_IN_64_BITS
 
 _BATCH_ROWS = 50_000
 _BATCH_BYTES = 2**21
@@ -158,5 +156,6 @@ def _parse_text(text: pl.Series, type_name: str, zone: str) -> pl.Series:
         return text.str.to_datetime(f"{_TIMESTAMP_FORMAT}%#z").dt.convert_time_zone(zone)
     if type_name == "numeric":
         numbers = text.cast(pl.Float64)
-        return text if (numbers.fill_nan(None).abs() >= EXACT_FLOATS).any() else numbers
+        # A larger number is a label, and a float would lose its digits.
+        return text if (numbers.fill_nan(None).abs() >= EXACT_IN_64_BITS).any() else numbers
     return text

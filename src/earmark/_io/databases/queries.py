@@ -8,6 +8,7 @@ from earmark._io.databases import postgres_copy
 from earmark._io.databases.connecting import open_for_reading
 from earmark._io.databases.dialects.base import Database
 from earmark._io.databases.lineage import record_tables_touched
+from earmark._io.labels.text import EXACT_IN_64_BITS
 from earmark._io.tables.request import ReadRequest
 from earmark._io.tables.source import Query
 from earmark._runtime.errors import InputError
@@ -67,7 +68,7 @@ def _series(name: str, values: tuple[Any, ...]) -> pl.Series:
     if len(type_names) == 1 and type_names <= _NATIVE_TYPES:
         return pl.Series(name, values, strict=False)
     as_number = type_names <= _NUMBER_TYPES and not any(
-        abs(float(value)) >= postgres_copy.EXACT_FLOATS for value in values if value is not None
+        abs(float(value)) >= EXACT_IN_64_BITS for value in values if value is not None
     )
     convert = float if as_number else str
     return pl.Series(name, [None if value is None else convert(value) for value in values])

@@ -15,15 +15,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
-import polars as pl
-
 from earmark._io.column_names import fold_name
 from earmark._io.formulas import row_evaluator
 from earmark._io.formulas.formula import Formula
 from earmark._io.formulas.operations import OPERATIONS
 from earmark._io.formulas.tree import COLUMN, CONSTANT, FormulaNode
 from earmark._io.formulas.type_inference import alike_arguments
-from earmark._io.labels.normal_forms import ANSWERS, loose_forms
+from earmark._io.labels.normal_forms import ANSWERS
 from earmark._io.labels.single import LabelFinder, canonical_form, loose_form
 from earmark._io.labels.spelling import Spelling
 from earmark._runtime.diagnostics import DeferredError
@@ -126,12 +124,6 @@ class ComparedColumn:
     def is_missed(self, label: str) -> bool:
         """Tell whether a formula looks for a label like this one, and yet does not match it."""
         return any(each.misses(label) for each in self.by_formula)
-
-    def missed_among(self, labels: pl.Series) -> list[str]:
-        """Return the distinct labels of a column for which `is_missed` holds, in order."""
-        meanings = loose_forms(labels).replace(ANSWERS)
-        similar = labels.filter(meanings.is_in(list(map(_meaning, self.labels))))
-        return [label for label in similar.unique().sort() if self.is_missed(label)]
 
 
 def compared_columns(formulas: Sequence[Formula]) -> list[ComparedColumn]:

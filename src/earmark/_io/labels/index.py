@@ -11,7 +11,6 @@ import polars as pl
 from earmark._io.labels.normal_forms import canonical_forms, loose_forms, with_answers_merged
 from earmark._io.labels.spelling import Spelling
 from earmark._runtime.arrays import Ints, lengths_to_indptr
-from earmark._runtime.errors import InputError
 
 MAX_EXAMPLES = 3  # A message shows at most this many labels.
 
@@ -150,10 +149,7 @@ class LabelIndex:
         if (second_match >= 0).any():
             row = int(np.argmax(second_match >= 0))
             one, other = self.at(np.array([position[row], second_match[row]]))
-            raise InputError(
-                f"{place}: {str(labels[row])!r} could be {one!r} or {other!r}; write it as one of "
-                f"them, or {self.spelling.advice_to_choose}"
-            )
+            raise self.spelling.ambiguity_error(place, str(labels[row]), one, other)
         return position
 
     @cached_property

@@ -9,7 +9,12 @@ as one label is a guess. A column's `Spelling` says whether that guess is allowe
 made with a warning.
 
 An *answer* is a label that means yes or no, such as "Y", "true" or "0".
+
+Each form is a list of rewrites. Polars applies them to a column here, and `single` applies the same
+ones to one label. Stored holdouts and live states hash these forms, so they must never change.
 """
+
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -23,29 +28,40 @@ ANSWERS = {
 SPELT_OUT_ANSWERS = ["yes", "no", "true", "false"]
 
 # Only the labels that match these patterns need the slow rewriting. Most labels match neither.
-_MAY_NOT_BE_CANONICAL = r"^ | $|  |[^ -~]|\.00?$|^(?i:true|false)$"
-_MAY_DIFFER_FROM_LOWER_CASE = r"^-?0|\.|[^!-~]|[A-Za-z][-_]+[A-Za-z]"
+MAY_NOT_BE_CANONICAL = r"^ | $|  |[^ -~]|\.00?$|^(?i:true|false)$"
+MAY_DIFFER_FROM_LOWER_CASE = r"^-?0|\.|[^!-~]|[A-Za-z][-_]+[A-Za-z]"
 
-_HYPHEN = r"(\pL)[-_]+(\pL)"
+# A rewrite is a pattern, and the replacement for all of its matches.
+Rewrites = Sequence[tuple[str, str]]
+
+# These follow Unicode's normalization NFKC.
+CANONICAL_REWRITES: Rewrites = (
+    ("[\u200b\u2060\ufeff]", ""),  # These are spaces of no width.
+    (r"[^\S\x1c-\x1f]+", " "),  # This is white space, less four codes that only Python counts.
+    (r"^ | $", ""),
+    (r"^(-?\d+)\.00?$", "${1}"),  # "1.000" stays, as it may be a thousand.
+    (r"^(?i:true)$", "true"),
+    (r"^(?i:false)$", "false"),
+)
+# These follow the canonical form, and a change to upper and then lower case, which turns "ß" into
+# "ss".
+LOOSE_REWRITES: Rewrites = (
+    (" ", ""),
+    (r"(\pL)[-_]+(\pL)", "${1}${2}"),
+    (r"(\pL)[-_]+(\pL)", "${1}${2}"),  # This runs twice, since the two matches in "a-b-c" overlap.
+    (r"^(-?)0+(\d+(\.\d+)?)$", "${1}${2}"),  # This drops leading zeros.
+    (r"^(-?\d+)(?:(\.\d*[1-9])0*|\.0+)$", "${1}${2}"),  # This drops the zeros that end a fraction.
+)
 
 
 def canonical_forms(labels: pl.Series) -> pl.Series:
     """Return each label without the traces of how it was stored."""
     if labels.dtype != pl.String:
         return labels
-    untidy = labels.str.contains(_MAY_NOT_BE_CANONICAL).arg_true()
+    untidy = labels.str.contains(MAY_NOT_BE_CANONICAL).arg_true()
     if untidy.is_empty():
         return labels
-    tidied = (
-        labels.gather(untidy)
-        .str.normalize("NFKC")
-        .str.replace_all("[\u200b\u2060\ufeff]", "")  # These are spaces of no width.
-        .str.replace_all(r"\s+", " ")
-        .str.strip_chars()
-        .str.replace(r"^(-?\d+)\.00?$", "${1}")  # "1.000" stays, as it may be a thousand.
-        .str.replace(r"^(?i:true)$", "true")
-        .str.replace(r"^(?i:false)$", "false")
-    )
+    tidied = _rewritten(labels.gather(untidy).str.normalize("NFKC"), CANONICAL_REWRITES)
     return labels.clone().scatter(untidy, tidied)
 
 
@@ -54,20 +70,17 @@ def loose_forms(labels: pl.Series) -> pl.Series:
     if labels.dtype != pl.String:
         return labels
     lower_case = labels.str.to_lowercase()
-    unusual = labels.str.contains(_MAY_DIFFER_FROM_LOWER_CASE).arg_true()
+    unusual = labels.str.contains(MAY_DIFFER_FROM_LOWER_CASE).arg_true()
     if unusual.is_empty():
         return lower_case
-    forms = (
-        canonical_forms(labels.gather(unusual))
-        .str.to_uppercase()  # Going through upper case turns "ß" into "ss".
-        .str.to_lowercase()
-        .str.replace_all(" ", "", literal=True)
-        .str.replace_all(_HYPHEN, "${1}${2}")
-        .str.replace_all(_HYPHEN, "${1}${2}")  # In "a-b-c" the two matches overlap.
-        .str.replace(r"^(-?)0+(\d+(\.\d+)?)$", "${1}${2}")
-        .str.replace(r"^(-?\d+)(?:(\.\d*[1-9])0*|\.0+)$", "${1}${2}")
-    )
-    return lower_case.scatter(unusual, forms)
+    caseless = canonical_forms(labels.gather(unusual)).str.to_uppercase().str.to_lowercase()
+    return lower_case.scatter(unusual, _rewritten(caseless, LOOSE_REWRITES))
+
+
+def _rewritten(labels: pl.Series, rewrites: Rewrites) -> pl.Series:
+    for pattern, replacement in rewrites:
+        labels = labels.str.replace_all(pattern, replacement)
+    return labels
 
 
 def with_answers_merged(forms: pl.Series, spelling: Spelling) -> pl.Series:

@@ -1,8 +1,8 @@
 """Match a single id or label without Polars, which a forked worker cannot use.
 
 `canonical_form`, `loose_form` and `LabelFinder` do for one label what `canonical_forms`,
-`loose_forms` and `LabelIndex` do for a column. `normal_forms` defines the two forms. Tests check
-that each pair agrees.
+`loose_forms` and `LabelIndex` do for a column. `normal_forms` defines the two forms for both.
+Tests check that a label alone gets the same result as in a column.
 """
 
 import re
@@ -12,33 +12,47 @@ from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from earmark._io.labels.normal_forms import ANSWERS, SPELT_OUT_ANSWERS
+from earmark._io.labels import normal_forms
+from earmark._io.labels.normal_forms import ANSWERS, SPELT_OUT_ANSWERS, Rewrites
 from earmark._io.labels.spelling import Spelling
-from earmark._runtime.errors import InputError
 
 _CACHED_LABELS = 256  # One decision asks for the same few labels several times.
 _SPELT_OUT_ANSWERS = frozenset(SPELT_OUT_ANSWERS)
 
-_NO_WIDTH = re.compile("[\u200b\u2060\ufeff]")
-# Python counts the characters 0x1c to 0x1f as white space, but Polars does not.
-_SPACES = re.compile(r"[^\S\x1c-\x1f]+")
-_POINT_ZERO = re.compile(r"^(-?\d+)\.00?$")
-_HYPHEN = re.compile(r"(?<=[^\W\d_])[-_]+(?=[^\W\d_])")
-_LEADING_ZEROS = re.compile(r"^(-?)0+(\d+(\.\d+)?)$")
-_TRAILING_ZEROS = re.compile(r"^(-?\d+)(?:(\.\d*[1-9])0*|\.0+)$")
+
+def _rewriter(rewrites: Rewrites) -> Callable[[str], str]:
+    """Translate rewrites from the syntax of Polars to that of `re`, which lacks a letter class."""
+    compiled = [
+        (re.compile(pattern.replace(r"\pL", r"[^\W\d_]")), re.sub(r"\$\{(\d)}", r"\\\1", template))
+        for pattern, template in rewrites
+    ]
+
+    def rewrite(label: str) -> str:
+        for pattern, replacement in compiled:
+            label = pattern.sub(replacement, label)
+        return label
+
+    return rewrite
+
+
+_to_canonical = _rewriter(normal_forms.CANONICAL_REWRITES)
+_to_loose = _rewriter(normal_forms.LOOSE_REWRITES)
+_MAY_NOT_BE_CANONICAL = re.compile(normal_forms.MAY_NOT_BE_CANONICAL)
+_MAY_DIFFER_FROM_LOWER_CASE = re.compile(normal_forms.MAY_DIFFER_FROM_LOWER_CASE)
 
 
 @lru_cache(_CACHED_LABELS)
 def canonical_form(label: str) -> str:
-    tidied = _NO_WIDTH.sub("", unicodedata.normalize("NFKC", label))
-    tidied = _POINT_ZERO.sub(r"\1", _SPACES.sub(" ", tidied).strip(" "))
-    return tidied.lower() if tidied.lower() in ("true", "false") else tidied
+    if not _MAY_NOT_BE_CANONICAL.search(label):
+        return label
+    return _to_canonical(unicodedata.normalize("NFKC", label))
 
 
 @lru_cache(_CACHED_LABELS)
 def loose_form(label: str) -> str:
-    form = _HYPHEN.sub("", canonical_form(label).upper().lower().replace(" ", ""))
-    return _TRAILING_ZEROS.sub(r"\1\2", _LEADING_ZEROS.sub(r"\1\2", form))
+    if not _MAY_DIFFER_FROM_LOWER_CASE.search(label):
+        return label.lower()
+    return _to_loose(canonical_form(label).upper().lower())
 
 
 class GivenLabel(NamedTuple):
@@ -96,10 +110,7 @@ class LabelFinder:
 
     def _only_one(self, label: GivenLabel, candidates: list[str]) -> str | None:
         if len(candidates) > 1:
-            raise InputError(
-                f"{label.place}: {label.text!r} could be {candidates[0]!r} or {candidates[1]!r}; "
-                f"write it as one of them, or {self._spelling.advice_to_choose}"
-            )
+            raise self._spelling.ambiguity_error(label.place, label.text, *candidates[:2])
         return candidates[0] if candidates else None
 
 

@@ -55,6 +55,13 @@ class Spelling:
             f'{self.advice_to_set("exact")} if they are different, or "loose" if they are the same'
         )
 
+    def ambiguity_error(self, place: str, label: str, one: str, other: str) -> InputError:
+        """Return the error for a label that matches two known labels equally well."""
+        return InputError(
+            f"{place}: {label!r} could be {one!r} or {other!r}; write it as one of them, or "
+            f"{self.advice_to_choose}"
+        )
+
 
 def stated_spelling(
     column: str, stated: Mapping[str, StatedSpelling], identifies: bool

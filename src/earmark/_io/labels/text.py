@@ -12,8 +12,8 @@ from earmark._runtime.errors import InputError
 NULL_MARK = "\\N"  # PostgreSQL, MySQL and Hive write this for a missing value in a text file.
 
 # From these sizes on, a float may have lost digits of a whole number.
-_EXACT_IN_32_BITS = 2**24
-_EXACT_IN_64_BITS = 1e15
+EXACT_IN_32_BITS = 2**24
+EXACT_IN_64_BITS = 1e15
 # These two patterns match bytes that are written in hexadecimal.
 _PRINTABLE_UTF8 = r"^([2-7].|[cd].[89ab].|e.([89ab].){2}|f[0-4]([89ab].){3})*$"
 _UUID_PARTS = r"^(.{8})(.{4})(.{4})(.{4})(.{12})$"
@@ -44,7 +44,7 @@ def to_labels(column: pl.Series, place: str, keeps_null_marks: bool = False) -> 
 
 def _floats_as_text(column: pl.Series, place: str) -> pl.Series:
     column = column.fill_nan(None)
-    exact_below = _EXACT_IN_32_BITS if column.dtype == pl.Float32 else _EXACT_IN_64_BITS
+    exact_below = EXACT_IN_32_BITS if column.dtype == pl.Float32 else EXACT_IN_64_BITS
     if (column.abs() >= exact_below).any():
         raise InputError(
             f"{place}: labels this long lose digits when stored as decimals; store them as text"

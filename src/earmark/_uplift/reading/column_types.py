@@ -7,6 +7,7 @@ from dataclasses import replace
 import polars as pl
 
 from earmark._io.column_names import find_columns, fold_name
+from earmark._io.labels.text import EXACT_IN_64_BITS
 from earmark._io.tables.numbers import BLANKS
 from earmark._io.tables.table import NotNumbersError, Table
 from earmark._runtime.arrays import Ints
@@ -17,7 +18,6 @@ _CODE = r"^\s*(0\d+(-\d+)?|\d{16,}|\d+[eE]\d+|\+\d{7,})\s*$"
 _PLAIN_NUMBER = r"^-?\d+([.,]\d+)?([eE][+-]\d+)?$"
 _ISO_DATE = r"^(\d{4}-\d\d-\d\d)(?:[ T](\d\d:\d\d)(:\d\d)?(?:\.\d+)?\s*(?:Z|UTC|[+-]\d\d:?\d*)?)?$"
 _ID_NAME = re.compile(r"(^|_)(id|key|uuid|code|no|nr|number|customer|row|index)(_|$)|id$")
-_EXACT_WHOLE_FLOATS = 1e15
 _ROWS_FOR_DIGITS = 10_000  # A column with no digit in this many rows holds no numbers.
 _ROWS_FOR_DATES = 100  # A column with no date among this many values holds no dates.
 _NEARLY_ALL = 0.95  # A column in which this share of the rows are distinct may be an id.
@@ -52,7 +52,7 @@ def _as_numbers(table: Table, text: pl.Series, needed: bool) -> pl.Series:
         return text
     if not needed and values.n_unique() != text.n_unique():
         return text
-    are_whole = ((values % 1 == 0) & (values.abs() < _EXACT_WHOLE_FLOATS)).all()
+    are_whole = ((values % 1 == 0) & (values.abs() < EXACT_IN_64_BITS)).all()
     return values.cast(pl.Int64) if are_whole else values
 
 

@@ -202,12 +202,17 @@ def _has_item(values: list[Any], labels: ColumnLabels, findings: ConditionFindin
 
     certain = _holds_any(items, _as_the_column_spells(values, every_item, ConditionFindings()))
     for cell in labels.text.filter(likely & ~certain).sort()[:1]:
-        findings.warnings.append(
-            f"{labels.place}: {cell!r} is taken to have {_choice_in_words(values)}; "
-            f'{spelling.advice_to_set("loose")} to confirm that, or "exact" to part items at '
-            "semicolons alone and match them to the letter"
-        )
+        item = _choice_in_words(values)
+        findings.warnings.append(likely_item_warning(labels.place, cell, item, spelling))
     return likely
+
+
+def likely_item_warning(place: str, cell: str, item: str, spelling: Spelling) -> str:
+    """Report that a list cell holds an item only in another spelling, or with other separators."""
+    return (
+        f"{place}: {cell!r} is taken to have {item}; {spelling.advice_to_set('loose')} to confirm "
+        'that, or "exact" to part items at semicolons alone and match them to the letter'
+    )
 
 
 def _items(cells: pl.Series) -> pl.Series:

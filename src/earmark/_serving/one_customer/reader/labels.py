@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from earmark._campaign.data.customers.conditions import LIKELY_ITEM, Condition
+from earmark._campaign.data.customers.conditions import LIKELY_ITEM, Condition, likely_item_warning
 from earmark._campaign.data.customers.households import PLACEHOLDER_FORMS
 from earmark._campaign.data.customers.stray_labels import (
     ComparedLabelCheck,
@@ -196,11 +196,7 @@ class _Has:
             for label in finder.resembling(item)
         ]
         if alike and not self._spelling.strictness:
-            warnings.append(
-                f"{cell.place}: {cell.text!r} is taken to have {alike[0]}; "
-                f'{self._spelling.advice_to_set("loose")} to confirm that, or "exact" to part '
-                "items at semicolons alone and match them to the letter"
-            )
+            warnings.append(likely_item_warning(cell.place, cell.text, alike[0], self._spelling))
         return bool(alike)
 
 

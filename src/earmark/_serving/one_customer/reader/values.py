@@ -11,7 +11,7 @@ from uuid import UUID
 
 import numpy as np
 
-from earmark._io.labels.text import NULL_MARK, to_label
+from earmark._io.labels.text import EXACT_IN_32_BITS, EXACT_IN_64_BITS, NULL_MARK, to_label
 from earmark._io.tables import dates
 from earmark._io.tables.numbers import BLANKS
 
@@ -22,9 +22,6 @@ _ZONE_NAME = re.compile(r"(?<=\d)[ \[(]+([A-Za-z][\w/+-]*)[\])]?$")
 _STARTS_LIKE_A_DATE = re.compile(r"\s*\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}\b")
 _NO_TEXT = re.compile("[\0\ud800-\udfff]")  # JSON can hold these, but a database cannot
 _EPOCH_ORDINAL = datetime.date(1970, 1, 1).toordinal()
-# From these sizes on, a float no longer holds every whole number.
-_EXACT_IN_32_BITS = 2**24
-_EXACT_IN_64_BITS = 1e15
 _MISSING_IN_PANDAS = ("NAType", "NaTType")
 
 NUMBERS = (float, int, np.number, Decimal)
@@ -131,7 +128,7 @@ def _is_nested(value: Any) -> bool:
 
 
 def _float_as_label(number: float | np.floating[Any]) -> str:
-    exact_below = _EXACT_IN_32_BITS if isinstance(number, np.float32) else _EXACT_IN_64_BITS
+    exact_below = EXACT_IN_32_BITS if isinstance(number, np.float32) else EXACT_IN_64_BITS
     if abs(float(number)) >= exact_below:
         raise FieldValueError(
             "labels this long lose digits when given as decimals; give them as text"
