@@ -62,7 +62,7 @@ class Applied:
     def _result(self) -> Result:
         """The result that `load` would give for the written folder."""
         batch = self._batch
-        return Result(batch.summary, batch.rules, _lists=batch.lists, _stored=batch.policy)
+        return Result(batch.summary, batch.rules, _lists=batch.lists, _stored=batch.stored)
 
     def __repr__(self) -> str:
         lines = [

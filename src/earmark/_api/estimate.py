@@ -14,7 +14,7 @@ from earmark._uplift.reading.money import Amount, Costs, StatedMoney
 from earmark._uplift.reading.roles import Roles
 from earmark._uplift.scoring.inputs import (
     check_estimate_inputs,
-    check_holdout,
+    check_test_share,
     read_estimate_inputs,
 )
 from earmark._uplift.scoring.score_tables import score_customers, score_experiment_rows
@@ -74,7 +74,7 @@ def estimate(
         later: Other columns that were measured after the treatment, so may differ between arms.
         checks: What to do if a check finds that the scores would be wrong: "stop" or "warn".
     """
-    check_holdout(holdout, customers)
+    check_test_share(holdout, customers)
     seed = checked_seed(seed)
     findings = Checks(checks)
     roles = Roles.as_given(
@@ -90,7 +90,7 @@ def estimate(
         checks=findings,
     )
     report_step("checking the experiment")
-    check_estimate_inputs(inputs, with_holdout=bool(holdout), checks=findings)
+    check_estimate_inputs(inputs, with_test_rows=bool(holdout), checks=findings)
     trained = train_scorer(inputs, model, holdout, seed, findings.warnings)
     report_step("scoring")
     if customers is None:

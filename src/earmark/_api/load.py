@@ -35,7 +35,7 @@ def read_folder(out: str | os.PathLike[str]) -> Result:
         rules=loaded.rules,
         clashes=[clash_from(record) for record in loaded.summary["clashes"]],
         _lists=loaded.lists,
-        _stored=loaded.policy,
+        _stored=loaded.stored,
         _actions=loaded.actions,
         _actions_error=loaded.actions_error,
         _figures=ChartData() if loaded.report_page is None else loaded.report_page,

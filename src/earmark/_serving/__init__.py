@@ -2,7 +2,8 @@
 
 A *stored policy* is the price of each rule on totals, with the campaign's other rules and small
 tables. It is the folder `decisions` of an output. A customer decides at those prices by taking the
-allowed plan with the highest reduced profit, which is the profit less what the prices charge.
+allowed plan with the highest reduced profit, which is the profit less what the prices charge. In
+names, a stored policy is `stored`, and `policy` alone is a probability for each pair.
 
 These words recur in the package:
 

@@ -54,11 +54,11 @@ class AppliedBatch:
     objective: float  # the list's profit or cost
     customers: int
     summary: Summary
-    policy: StoredPolicy  # the solve's prices, with these customers in place of the solved ones
+    stored: StoredPolicy  # the solve's prices, with these customers in place of the solved ones
     limited_by: list[str]  # the rules whose maxima made the list give up contacts
     not_promised: list[str]  # the hard rules that the list may miss, such as those with a minimum
     input_paths: list[Path]  # the paths of the tables that are files
-    copied_paths: list[Path]  # the solve's files whose content `policy` holds
+    copied_paths: list[Path]  # the solve's files whose content `stored` holds
 
 
 def apply_policy(
@@ -72,10 +72,10 @@ def apply_policy(
 
     With a `live_state`, the customers are decided one by one and recorded in that state.
     """
-    policy = decider.policy
+    stored = decider.policy
     # Without a state, the batch's history also counts toward the rules on totals.
-    require_history(decider.expects_history if live_state else policy.had_history, tables.history)
-    tables = policy.with_read_options(tables)
+    require_history(decider.expects_history if live_state else stored.had_history, tables.history)
+    tables = stored.with_read_options(tables)
     if live_state is None:
         make_list = partial(list_within_maxima, decider.bounds)
         return _apply(decider, solve_summary, tables, make_list, "at stored prices")
@@ -90,25 +90,25 @@ def _apply(
     make_list: deciding.ListMaker,
     how: DecisionMode,
 ) -> AppliedBatch:
-    policy = decider.policy
+    stored = decider.policy
     warnings = list(decider.warnings)
     fingerprints = InputWatcher(map(underlying_source, tables))
     with open_priced_dataset(
-        policy, tables, with_holdout=True, warnings=warnings, recount=how != "live"
+        stored, tables, with_holdout=True, warnings=warnings, recount=how != "live"
     ) as dataset:
         report_step(f"deciding for {dataset.customer_count:,} customers")
-        decided = deciding.decide_batch(policy, dataset, make_list, decider.shape, warnings)
+        decided = deciding.decide_batch(stored, dataset, make_list, decider.shape, warnings)
         listed = decided.batch_list
         sources = {
             key: underlying_source(getattr(dataset.campaign, key)) for key in CustomerTables._fields
         }
-        applied_policy = capture_applied_policy(
+        applied = capture_applied_policy(
             listed.stored, listed.dataset, listed.choices, fingerprints.fingerprints(sources)
         )
         lists = {"assignment": decided.assignment}
         if decided.holdout is not None:
             lists["holdout"] = decided.holdout
-            applied_policy = with_holdout_tables(applied_policy, listed.dataset, listed.choices)
+            applied = with_holdout_tables(applied, listed.dataset, listed.choices)
         summary = _summarize(solve_summary, listed, how, warnings)
     return AppliedBatch(
         lists=lists,
@@ -116,18 +116,18 @@ def _apply(
         objective=dataset.as_objective(listed.audit.profit),
         customers=dataset.customer_count,
         summary=summary,
-        policy=applied_policy,
+        stored=applied,
         limited_by=list(listed.limited_by),
-        not_promised=list(not_promised(policy.prices.rules, decider.bounds)),
+        not_promised=list(not_promised(stored.prices.rules, decider.bounds)),
         input_paths=paths_of(table.source for table in tables if table is not None),
-        copied_paths=_copied_paths(policy),
+        copied_paths=_copied_paths(stored),
     )
 
 
-def _copied_paths(policy: StoredPolicy) -> list[Path]:
-    if policy.folder is None:
+def _copied_paths(stored: StoredPolicy) -> list[Path]:
+    if stored.folder is None:
         return []
-    return [policy.folder / DECISIONS / name for name in _FILES_FROM_SOLVE]
+    return [stored.folder / DECISIONS / name for name in _FILES_FROM_SOLVE]
 
 
 def _summarize(
@@ -174,7 +174,7 @@ def write_applied(
         for name, frame in applied.lists.items():
             write_frame(frame, stage / f"{name}.{format}")
         write_frame(applied.rules, stage / folder.RULES)
-        applied.policy.with_table(RULES_TABLE, applied.rules).write(stage)
+        applied.stored.with_table(RULES_TABLE, applied.rules).write(stage)
         record = {
             "format_version": APPLIED_VERSION,
             "objective": applied.objective,

@@ -91,12 +91,12 @@ class Decider:
     @fork_safe
     def _decide_table(self, tables: CustomerTables) -> tuple[pl.DataFrame, list[str]]:
         """Return the list, and the warnings about the tables."""
-        policy = self.policy
+        stored = self.policy
         warnings: list[str] = []
-        tables = policy.with_read_options(tables)
-        with open_priced_dataset(policy, tables, with_holdout=True, warnings=warnings) as dataset:
+        tables = stored.with_read_options(tables)
+        with open_priced_dataset(stored, tables, with_holdout=True, warnings=warnings) as dataset:
             decided = deciding.decide_batch(
-                policy, dataset, deciding.list_at_stored_prices, self.shape, warnings
+                stored, dataset, deciding.list_at_stored_prices, self.shape, warnings
             )
         return decided.assignment, warnings
 
@@ -140,6 +140,6 @@ class LiveDecider:
 
 
 @fork_safe
-def _expects_history(policy: StoredPolicy) -> bool:
-    """Read the policy's property, in a fresh process if this one cannot use Polars."""
-    return policy.expects_history
+def _expects_history(stored: StoredPolicy) -> bool:
+    """Read the stored policy's property, in a fresh process if this one cannot use Polars."""
+    return stored.expects_history

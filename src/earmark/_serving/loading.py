@@ -40,7 +40,7 @@ class LoadedFolder:
     summary: Summary
     rules: pl.DataFrame
     lists: dict[str, ListOnDisk]  # by name, such as "assignment"
-    policy: StoredPolicy | None
+    stored: StoredPolicy | None
     warnings: Sequence[str]  # warnings about edits that change no decision
     # The remaining fields are set only for a folder that `solve` wrote.
     path: Path | None = None
@@ -79,7 +79,7 @@ def _read_solved(path: Path) -> LoadedFolder:
         summary=summary,
         rules=rules,
         lists=lists,
-        policy=stored,
+        stored=stored,
         warnings=_edited_rules_warnings(manifest) if stored else [],
         path=path,
         report_page=_parsed(manifest, folder.REPORT, lambda page: page.read_text(encoding="utf-8")),
@@ -112,12 +112,12 @@ def _read_stored(
     stored = StoredPolicy.read(
         manifest, lambda: _parsed(manifest, folder.RULES, parse_rules), summary["warnings"]
     )
-    if not _summary_matches_policy(summary, stored):
+    if not _summary_matches_stored_policy(summary, stored):
         raise damaged_file_error(manifest.record)
     return stored
 
 
-def _summary_matches_policy(summary: Summary, stored: StoredPolicy) -> bool:
+def _summary_matches_stored_policy(summary: Summary, stored: StoredPolicy) -> bool:
     """Tell whether the summary's keys that affect decisions are valid, and fit the stored policy.
 
     An earlier release's summary has no checksum, so only this check can notice an edit to it.

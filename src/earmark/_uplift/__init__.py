@@ -14,4 +14,7 @@ This package may import `_serving` and all packages below it, but not `_api` or 
 
 An *arm* is the control or one action. An *uplift* is a conditional average treatment effect: the
 expected outcome under an action, minus that under the control, given a customer's features.
+
+A *test row* is a row of the experiment that no model sees; the argument `holdout` of `estimate`
+gives their share. In the code, *holdout* means only the control group of a campaign that was sent.
 """

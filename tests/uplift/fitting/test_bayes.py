@@ -1,4 +1,4 @@
-"""The default model finds effects that no single slope shows, and takes no luck for one."""
+"""The default model finds effects that no single slope shows, and takes no noise for one."""
 
 import numpy as np
 import polars as pl
@@ -60,7 +60,7 @@ def test_screening_finds_effects_that_no_single_slope_shows(effect, tmp_path):
 
 
 @pytest.mark.long
-def test_luck_among_many_products_is_not_taken_for_an_effect():
+def test_noise_among_many_products_is_not_taken_for_an_effect():
     promised = []
     for seed in range(4):
         frame, features = wide_trial(0.0, seed)

@@ -58,8 +58,8 @@ def test_a_propensity_of_one_marks_those_who_had_no_choice():
 def test_what_the_unlisted_are_paid_does_not_leak_into_the_costs():
     trial = targeted_trial().filter(pl.col("listed") != "letter")
     chance = 0.05 + 0.5 * (pl.col("listed") == "call") + 0.2 * (pl.col("arm") == "call")
-    luck = pl.Series(np.random.default_rng(1).random(len(trial)))
-    trial = trial.with_columns(paid=5.0 * (chance > luck))
+    draw = pl.Series(np.random.default_rng(1).random(len(trial)))
+    trial = trial.with_columns(paid=5.0 * (chance > draw))
     scores = earmark.estimate(trial, strata="listed", paid="paid", **KEYS).scores
     assert scores.filter(listed="call")["cost_call"].to_numpy() == pytest.approx(1, abs=0.35)
 

@@ -114,8 +114,8 @@ def is_parquet(file: Path) -> bool:
 
 def partition_values(file: PurePath) -> dict[str, str | None]:
     """Return the columns that `key=value` folders give a part, as text."""
-    pairs = (name.split("=", 1) for name in file.parts[:-1] if "=" in name)
+    entries = (name.split("=", 1) for name in file.parts[:-1] if "=" in name)
     return {
         key: None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-        for key, value in pairs
+        for key, value in entries
     }

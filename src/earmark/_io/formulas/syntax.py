@@ -67,7 +67,7 @@ def read_sql(text: str) -> exp.Expr:
     try:
         words = dialect.tokenize(text)
         _refuse_unknown_tokens(words, text)
-        _refuse_bad_token_pairs(words, text)
+        _refuse_bad_neighbours(words, text)
         _refuse_deep_brackets(words)
         [expression] = dialect.parser().parse(words, text)
     except sqlglot.TokenError:
@@ -112,15 +112,15 @@ def _refuse_unknown_tokens(words: list[Token], text: str) -> None:
             raise FormulaError(f"{_unreadable(text, word)}{hint}")
 
 
-def _refuse_bad_token_pairs(words: list[Token], text: str) -> None:
+def _refuse_bad_neighbours(words: list[Token], text: str) -> None:
     """Refuse comments, stray commas and calls of a type's name.
 
     sqlglot would ignore a stray comma, and can be very slow on nested calls of types.
     """
     for before, word in pairwise(words):
-        pair = text[before.start] + text[word.start]
-        is_comment = pair == "--" and before.end + 1 == word.start
-        if is_comment or pair in (",,", "(,", ",)"):
+        both = text[before.start] + text[word.start]
+        is_comment = both == "--" and before.end + 1 == word.start
+        if is_comment or both in (",,", "(,", ",)"):
             raise FormulaError(_unreadable(text, before))
     for before, word, after in zip([words[0], *words], words, words[1:], strict=False):
         is_type = word.token_type in FormulaDialect.Parser.TYPE_TOKENS

@@ -21,7 +21,7 @@ from earmark._serving.policy.stored_policy import StoredPolicy
 class BatchList(NamedTuple):
     """A `BatchList` is the verified list for a batch of new customers."""
 
-    stored: StoredPolicy  # the policy, with the prices at which the list was chosen
+    stored: StoredPolicy  # this has the prices at which the list was chosen
     contacts: lists.ListRows
     dataset: Dataset  # the dataset to whose pairs the choices refer
     choices: Sharded[Choice]

@@ -5,8 +5,8 @@ from typing import Any
 
 Record = dict[str, Any]
 
-# The default model of format 1 multiplied each pair among this many of its first numeric features.
-_PAIRED_FEATURES_IN_FORMAT_1 = 14
+# The default model of format 1 multiplied each two among this many of its first numeric features.
+_MULTIPLIED_FEATURES_IN_FORMAT_1 = 14
 # Format 2 kept at most this many labels of a feature.
 _MOST_LABELS_IN_FORMAT_2 = 500
 
@@ -25,8 +25,8 @@ def _format_1_to_2(record: Record) -> Record:
         features = record["features"] if predictor["bent"] else []
         numeric = [k for k, feature in enumerate(features) if feature["kind"] != "label"]
         products = [
-            [{"feature": feature, "shape": "side", "at": 0.0, "mean": 0.0} for feature in pair]
-            for pair in combinations(numeric[:_PAIRED_FEATURES_IN_FORMAT_1], 2)
+            [{"feature": feature, "shape": "side", "at": 0.0, "mean": 0.0} for feature in factors]
+            for factors in combinations(numeric[:_MULTIPLIED_FEATURES_IN_FORMAT_1], 2)
         ]
         predictor = predictor | {"products": products}
     return {"payments": None} | record | {"predictor": predictor}

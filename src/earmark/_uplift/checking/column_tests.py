@@ -182,5 +182,5 @@ def _numeric_covariates(column: pl.Series) -> Floats | None:
 
 
 def _is_constant_within(column: pl.Series, group: pl.Series | Ints) -> bool:
-    pairs = pl.DataFrame({"value": column.to_physical(), "group": group})
-    return pairs.n_unique() == pairs["group"].n_unique()
+    both = pl.DataFrame({"value": column.to_physical(), "group": group})
+    return both.n_unique() == both["group"].n_unique()

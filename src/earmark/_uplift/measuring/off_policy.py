@@ -62,7 +62,7 @@ class OffPolicyInputs:
         money: The margin and the costs to measure with.
         should_match_profits: Whether `money` ought to give the profits that the scores have.
         policy: The policy to measure.
-        scores: What the scores predicted, and which rows they held out.
+        scores: What the scores predicted, and which rows are their test rows.
         seed: The seed of the folds.
     """
 
@@ -133,9 +133,9 @@ def measure_policy(inputs: OffPolicyInputs, model: Any, checks: Checks) -> Evalu
     report_step("fitting the models")
     gains = _measure_gains(inputs, rows, model, checks.warnings)
 
-    is_held_out = inputs.scores.is_held_out is not None
+    has_test_rows = inputs.scores.is_test_row is not None
     fold_error = 0.0
-    if not is_held_out:
+    if not has_test_rows:
         fold_of_estimate = inputs.experiment.folds(inputs.seed)[rows]
         fold_error = _between_fold_error(shares, gains.by_action, fold_of_estimate)
     value = _policy_value(shares, gains, fold_error, checks)
@@ -148,7 +148,7 @@ def measure_policy(inputs: OffPolicyInputs, model: Any, checks: Checks) -> Evalu
         interval=(value.low, value.high),
         predicted=calibration.predicted,
         customers=len(rows),
-        held_out=is_held_out,
+        held_out=has_test_rows,
         comparisons=comparison_table(value, len(rows), comparisons),
         warnings=checks.warnings,
         base=base,
@@ -167,8 +167,8 @@ def _measurable_rows(inputs: OffPolicyInputs, checks: Checks) -> tuple[Ints, int
     """
     whole = inputs.experiment
     covers = inputs.policy.covers
-    is_held_out = inputs.scores.is_held_out
-    rows = np.flatnonzero(covers if is_held_out is None else covers & is_held_out)
+    is_test_row = inputs.scores.is_test_row
+    rows = np.flatnonzero(covers if is_test_row is None else covers & is_test_row)
     if not len(rows):
         raise InputError("no rows can be measured: none of the policy's rows was held out")
     usable = whole.take(rows)

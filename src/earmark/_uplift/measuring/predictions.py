@@ -26,13 +26,13 @@ class ScoresOnExperiment(NamedTuple):
 
     Attributes:
         uplift: The predicted effects, as rows x actions. A row that was not scored has NaN.
-        is_held_out: For each row, whether no model saw its outcome.
+        is_test_row: For each row, whether no model saw its outcome.
         profit: The predicted profits, as rows x actions.
         cost: The costs, as rows x actions, but only if they were predicted from `paid`.
     """
 
     uplift: Floats | None
-    is_held_out: Bools | None
+    is_test_row: Bools | None
     profit: Floats | None = None
     cost: Floats | None = None
 
@@ -73,7 +73,7 @@ def read_scores(
         id_column = matching.shared_id(scores, table, experiment.arms, roles.id)
         row = matching.matching_rows(scores, table, id_column, roles, experiment.arms, checks)
     if not all(scores.has(name) for name in names):
-        return ScoresOnExperiment(uplift=None, is_held_out=None)
+        return ScoresOnExperiment(uplift=None, is_test_row=None)
 
     def by_action(kind: str) -> Floats | None:
         names = [f"{kind}_{action}" for action in experiment.actions]
@@ -86,13 +86,13 @@ def read_scores(
     note = notes.shared
     return ScoresOnExperiment(
         uplift=by_action("uplift"),
-        is_held_out=_held_out_rows(scores, notes, row, experiment, checks),
+        is_test_row=_test_rows(scores, notes, row, experiment, checks),
         profit=by_action("profit"),
         cost=by_action("cost") if note is not None and note.paid else None,
     )
 
 
-def _held_out_rows(
+def _test_rows(
     scores: Table, notes: ScoreNotes, row: Ints, experiment: Experiment, checks: Checks
 ) -> Bools | None:
     """Mark the experiment's rows whose outcome no model saw, or return None if there are none."""
@@ -105,11 +105,11 @@ def _held_out_rows(
             "without `customers`, and with `holdout`"
         )
         return None
-    is_held_out = notes.rows("held out")
+    is_test_row = notes.rows("held out")
     if note is None and scores.has(HOLDOUT_COLUMN):
-        is_held_out = scores.numbers(HOLDOUT_COLUMN, yes_no=True).to_numpy() == 1
-    if is_held_out.any():
-        return is_held_out[row] | (row < 0)
+        is_test_row = scores.numbers(HOLDOUT_COLUMN, yes_no=True).to_numpy() == 1
+    if is_test_row.any():
+        return is_test_row[row] | (row < 0)
     checks.warn("the scores were fitted on these rows; `holdout` in estimate gives a cleaner test")
     return None
 

@@ -44,7 +44,8 @@ class EstimateInputs:
     money: Money | None
 
 
-def check_holdout(holdout: object, customers: Any) -> None:
+def check_test_share(holdout: object, customers: Any) -> None:
+    """Check the argument `holdout` of `estimate`, which is the share of test rows."""
     if holdout is not None and not (isinstance(holdout, float | np.floating) and 0 < holdout < 1):
         raise InputError(f"`holdout` is a share between 0 and 1, not {holdout}")
     if holdout and customers is not None:
@@ -77,7 +78,7 @@ def read_estimate_inputs(
     return EstimateInputs(table, to_score, experiment, roles, chosen, money)
 
 
-def check_estimate_inputs(inputs: EstimateInputs, with_holdout: bool, checks: Checks) -> None:
+def check_estimate_inputs(inputs: EstimateInputs, with_test_rows: bool, checks: Checks) -> None:
     """Check that the table to score has the right columns, and that the experiment is sound."""
     to_score = inputs.to_score
     experiment = inputs.experiment
@@ -88,7 +89,7 @@ def check_estimate_inputs(inputs: EstimateInputs, with_holdout: bool, checks: Ch
         *score_columns(experiment.actions, money, with_cost=bool(inputs.roles.paid)),
         NOTE_COLUMN,
     ]
-    refuse_taken_columns(to_score, [*written, HOLDOUT_COLUMN] if with_holdout else written)
+    refuse_taken_columns(to_score, [*written, HOLDOUT_COLUMN] if with_test_rows else written)
     to_score.refuse_guessed_text()
     check_randomization(inputs.table, experiment, inputs.roles, inputs.features, money, checks)
     _note_missing_overlap(experiment, checks)

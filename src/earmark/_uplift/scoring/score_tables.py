@@ -29,15 +29,15 @@ _MORE_THAN_A_FEW = 0.1
 
 
 def score_experiment_rows(inputs: EstimateInputs, trained: TrainedScorer) -> pl.DataFrame:
-    """Score the experiment's rows out of fold, and any held-out rows with the final model."""
+    """Score the experiment's rows out of fold, and any test rows with the final model."""
     scorer = trained.scorer
-    is_held_out = trained.is_held_out
+    is_test_row = trained.is_test_row
     scores = scorer.with_scores(inputs.table, trained.x, _predict_experiment_rows(trained))
-    if is_held_out.any():
-        scores = scores.with_columns(pl.Series(HOLDOUT_COLUMN, is_held_out))
+    if is_test_row.any():
+        scores = scores.with_columns(pl.Series(HOLDOUT_COLUMN, is_test_row))
     out_of_fold = replace(scorer.note_for_new_rows, row="out of fold", experiment=None)
-    held_out = replace(out_of_fold, row="held out")
-    return scores.with_columns(note_column([out_of_fold, held_out], is_held_out))
+    of_test_rows = replace(out_of_fold, row="held out")
+    return scores.with_columns(note_column([out_of_fold, of_test_rows], is_test_row))
 
 
 def score_customers(inputs: EstimateInputs, trained: TrainedScorer, checks: Checks) -> pl.DataFrame:
@@ -73,12 +73,12 @@ def _with_model_types(customers: Table, scorer: Scorer) -> Table:
 
 
 def _predict_experiment_rows(trained: TrainedScorer) -> Predictions:
-    if not trained.is_held_out.any():
+    if not trained.is_test_row.any():
         return trained.out_of_fold
     predicted = trained.scorer.predict(trained.x)
     for of_all_rows, out_of_fold in zip(predicted, trained.out_of_fold, strict=True):
         if of_all_rows is not None:
-            of_all_rows[~trained.is_held_out] = out_of_fold
+            of_all_rows[~trained.is_test_row] = out_of_fold
     return predicted
 
 

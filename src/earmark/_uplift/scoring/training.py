@@ -27,28 +27,28 @@ class TrainedScorer:
     """A scorer, and what its training knows about the experiment's own rows.
 
     Attributes:
-        scorer: The models that were fitted on all rows that are not held out.
+        scorer: The models that were fitted on all but the test rows.
         x: The features of all rows.
-        is_held_out: For each row, whether it was hidden from every model.
+        is_test_row: For each row, whether it was hidden from every model.
         out_of_fold: The predictions for the other rows.
     """
 
     scorer: Scorer
     x: EncodedRows
-    is_held_out: Bools
+    is_test_row: Bools
     out_of_fold: Predictions
 
 
 def train_scorer(
-    inputs: EstimateInputs, model: Any, holdout: float | None, seed: int, warnings: list[str]
+    inputs: EstimateInputs, model: Any, test_share: float | None, seed: int, warnings: list[str]
 ) -> TrainedScorer:
     """Fit the effects and any payments, measure their errors, and test whether targeting pays."""
     roles = inputs.roles
     mean_money = _mean_money(inputs) if roles.paid else None
     encoder = Encoder.fit(inputs.table, inputs.features, roles.spelling, warnings)
     x = encoder.encode(inputs.table)
-    is_held_out = _draw_holdout(inputs.experiment, holdout, seed)
-    training = _training_set(encoder, x, inputs.experiment, ~is_held_out, seed)
+    is_test_row = _draw_test_rows(inputs.experiment, test_share, seed)
+    training = _training_set(encoder, x, inputs.experiment, ~is_test_row, seed)
 
     report_step("fitting the models")
     outcome = fit_effects(model, training)
@@ -68,7 +68,7 @@ def train_scorer(
         note=_note_for_new_rows(inputs, seed, errors_of_totals),
         uncertainty=error_model,
     )
-    return TrainedScorer(scorer, x, is_held_out, Predictions.out_of_fold(outcome, payments))
+    return TrainedScorer(scorer, x, is_test_row, Predictions.out_of_fold(outcome, payments))
 
 
 def _mean_money(inputs: EstimateInputs) -> MeanMoney:
@@ -77,13 +77,13 @@ def _mean_money(inputs: EstimateInputs) -> MeanMoney:
     return MeanMoney(float(margin.mean()), costs.mean(axis=0))
 
 
-def _draw_holdout(experiment: Experiment, share: float | None, seed: int) -> Bools:
+def _draw_test_rows(experiment: Experiment, share: float | None, seed: int) -> Bools:
     if not share:
         return np.zeros(len(experiment), bool)
-    is_held_out = experiment.random_ranks(seed + 1) < share
-    if not is_held_out.any():
+    is_test_row = experiment.random_ranks(seed + 1) < share
+    if not is_test_row.any():
         raise InputError(f"a `holdout` of {share} leaves no row to measure on")
-    return is_held_out
+    return is_test_row
 
 
 def _training_set(

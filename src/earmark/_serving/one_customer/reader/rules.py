@@ -120,7 +120,7 @@ class UnitRuleReader:
         return covering.with_earlier_contacts(self._contacts.read(rows, warnings))
 
     def _template_at_own_bounds(self, customer: Fields) -> PlanTemplate:
-        own = {side: self._own_bound(customer, name) for side, name in self._bound_columns.items()}
+        own = {side: self._own_limit(customer, name) for side, name in self._bound_columns.items()}
         if (template := self._template_by_bounds.get(tuple(own.values()))) is None:
             limits = [rule for rule in self._template.plan_rules if isinstance(rule, PlanLimit)]
             low = own.get("min", 1.0)
@@ -132,12 +132,12 @@ class UnitRuleReader:
             self._template_by_bounds[tuple(own.values())] = template
         return template
 
-    def _own_bound(self, customer: Fields, name: str) -> float:
-        if math.isnan(bound := customer.number(name)):
+    def _own_limit(self, customer: Fields, name: str) -> float:
+        if math.isnan(limit := customer.number(name)):
             raise customer.blank_error(name, self._needed_by)
-        if bound < 0:
+        if limit < 0:
             raise customer.error(name, f"a bound of {self._needed_by} cannot be negative")
-        return bound
+        return limit
 
 
 def unit_rule_readers(

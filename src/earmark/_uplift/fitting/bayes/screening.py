@@ -3,7 +3,7 @@
 There are far too many to fit them all. So each is tried alone on the residuals of a ridge
 regression, and the best few are kept. This is marginal screening, as in Fan and Lv, "Sure
 Independence Screening for Ultrahigh Dimensional Feature Space", JRSS B, 2008. Each term that is
-kept gets a prior that allows for how many were tried, so that luck is not taken for an effect.
+kept gets a prior that allows for how many were tried, so that noise is not taken for an effect.
 """
 
 from collections.abc import Iterator, Sequence
@@ -38,7 +38,7 @@ class ScreeningSettings:
         sure_log_odds: The posterior log odds above which a term is taken to be real.
         chance_if_sure: The prior of such a term, which need only beat columns that resemble it.
         most_thresholds: The most thresholds that are kept.
-        most_pairs: The most pairs of features that are kept.
+        most_interactions: The most interactions of two features that are kept.
         most_products: The most columns that all kept terms may add.
     """
 
@@ -56,7 +56,7 @@ class ScreeningSettings:
     sure_log_odds: float = 4.0
     chance_if_sure: float = 0.4
     most_thresholds: int = 6
-    most_pairs: int = 10
+    most_interactions: int = 10
     most_products: int = 100
 
 
@@ -128,11 +128,11 @@ class _TermScreen:
         evidence = self._residuals.evidence(families, families)
         is_promising = evidence + np.log(settings.chance_of_any / trials) > settings.least_log_odds
         lefts, rights = np.nonzero(is_promising & (feature[:, None] < feature))
-        best_of_pair: dict[tuple[int, int], tuple[Family, Family]] = {}
+        best_of_interaction: dict[tuple[int, int], tuple[Family, Family]] = {}
         for k in np.argsort(-evidence[lefts, rights], kind="stable"):
-            pair = (feature[lefts[k]], feature[rights[k]])
-            best_of_pair.setdefault(pair, (families[lefts[k]], families[rights[k]]))
-        for left, right in list(best_of_pair.values())[: settings.most_pairs]:
+            interaction = (feature[lefts[k]], feature[rights[k]])
+            best_of_interaction.setdefault(interaction, (families[lefts[k]], families[rights[k]]))
+        for left, right in list(best_of_interaction.values())[: settings.most_interactions]:
             yield from self._refine(left, right, trials)
 
     def _refine(self, left: Family, right: Family, trials: float) -> Iterator[ScreenedTerm]:
