@@ -1,6 +1,7 @@
 """Warn if a batch is unlike the solved customers, or misses its share of a hard minimum."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,13 +15,23 @@ from earmark._runtime.tolerances import SUM_ROUNDOFF
 from earmark._serving.choice.dataset_choice import DatasetChoice
 from earmark._serving.policy.stored_policy import StoredPolicy
 
-# An option's share of the customers has drifted if it moves by more than this fraction of the
-# solved share plus this many standard errors. They are enough that chance alone gives no warning.
-_HARMLESS_DRIFT = 0.02
-_STANDARD_ERRORS = 5
 _MAX_NAMED = 3  # a warning of drift names at most this many options, and as many rules
 
 _MINIMUM_ADVICE = "stored prices only steer toward a minimum; to keep it, solve for these customers"
+
+
+@dataclass(frozen=True)
+class DriftSettings:
+    """`DriftSettings` say how far an option's share of the customers may move without a warning.
+
+    The two allowances add up. They are enough that chance alone gives no warning.
+    """
+
+    fraction_of_share: float = 0.02  # this is a fraction of the option's share in the solved list
+    standard_errors: float = 5
+
+
+DEFAULT_DRIFT = DriftSettings()
 
 
 def shortfall_warnings(listed: Audit, bounds: list[StoredBounds]) -> Iterator[str]:
@@ -56,7 +67,7 @@ def _share_of_minimum(rule: PricedConstraint, check: UsageCheck, bounds: StoredB
 
 
 def usage_checks(listed: Audit) -> list[tuple[PricedConstraint, UsageCheck]]:
-    """Pair each priced rule with what the list uses of it."""
+    """List each priced rule with what the list uses of it."""
     return [
         (rule, check)
         for rule, check in listed.by_rule
@@ -64,7 +75,9 @@ def usage_checks(listed: Audit) -> list[tuple[PricedConstraint, UsageCheck]]:
     ]
 
 
-def drift_warnings(stored: StoredPolicy, chosen: DatasetChoice) -> list[str]:
+def drift_warnings(
+    stored: StoredPolicy, chosen: DatasetChoice, settings: DriftSettings = DEFAULT_DRIFT
+) -> list[str]:
     """Warn if the choices at the stored prices are far from those of the solved list."""
     actions = chosen.dataset.actions
     solved = max(stored.prices.customers, 1)
@@ -74,7 +87,9 @@ def drift_warnings(stored: StoredPolicy, chosen: DatasetChoice) -> list[str]:
 
     inverse_size = 1 / solved + 1 / decided
     standard_error = np.sqrt(np.maximum(share_then, share_now) * inverse_size) + inverse_size
-    allowed_drift = _HARMLESS_DRIFT * share_then + _STANDARD_ERRORS * standard_error
+    allowed_drift = (
+        settings.fraction_of_share * share_then + settings.standard_errors * standard_error
+    )
     has_moved = np.abs(share_now - share_then) > allowed_drift
     action_drifts = [
         f"{actions.options[k]} goes to {share_now[k]:.1%}, not {share_then[k]:.1%}"

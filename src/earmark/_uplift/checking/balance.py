@@ -11,10 +11,9 @@ import numpy as np
 from scipy import stats
 
 from earmark._runtime.arrays import Floats, Ints
+from earmark._uplift.checking.settings import DEFAULT_CHECKS, CheckSettings
 from earmark._uplift.reading.experiment import Experiment
 
-_SIGNIFICANCE_LEVEL = 1e-6  # At this level, a hundred columns of a sound experiment raise no alarm.
-_CHANCE_Z = 2  # This many standard errors of a statistic are put down to chance.
 _ROUNDING_ERROR = 1e-9  # Rounding can leave this much of a constant column's centered sum.
 _TINY = 1e-300
 
@@ -33,13 +32,16 @@ class Imbalance(NamedTuple):
 _BALANCED = Imbalance(is_significant=False, r_squared=0.0)
 
 
-def measure_imbalance(columns: Floats, experiment: Experiment) -> Imbalance:
+def measure_imbalance(
+    columns: Floats, experiment: Experiment, settings: CheckSettings = DEFAULT_CHECKS
+) -> Imbalance:
     """Return the worst imbalance of any of these columns, which are rows x columns.
 
     Each arm is compared with the others, on the rows that could have got either.
     """
     columns = np.asarray(columns, float)
-    critical_z = stats.norm.isf(_SIGNIFICANCE_LEVEL / columns.shape[1] / len(experiment.arms))
+    level = settings.significance_level / columns.shape[1] / len(experiment.arms)
+    critical_z = stats.norm.isf(level)
     is_possible = experiment.possible_arms()
     by_arm = [_BALANCED]
     for arm in range(len(experiment.arms)):
@@ -85,7 +87,7 @@ def z_scores(columns: Floats, contrast: Floats, cluster: Ints | None) -> Floats:
     return np.abs(contrast @ columns) / (np.sqrt(variance) + _ROUNDING_ERROR)
 
 
-def confounding_bias(columns: Floats, experiment: Experiment) -> float:
+def confounding_bias(columns: Floats, experiment: Experiment, settings: CheckSettings) -> float:
     """Return the most that an arm's mean outcome moves when it is adjusted for one of the columns.
 
     The answer is in standard errors of that mean, and leaves out what chance alone could move.
@@ -105,13 +107,13 @@ def confounding_bias(columns: Floats, experiment: Experiment) -> float:
         sd = np.sqrt(weight @ (in_arm - offset) ** 2) + _ROUNDING_ERROR
         outcome = experiment.outcome[rows] - weight @ experiment.outcome[rows]
         outcome /= np.sqrt(weight @ outcome**2) + _ROUNDING_ERROR
-        correlation = np.abs((weight * outcome) @ in_arm) / sd - _CHANCE_Z * std_error
+        correlation = np.abs((weight * outcome) @ in_arm) / sd - settings.chance_z * std_error
         bias = np.abs(offset) / sd / std_error * correlation
         largest = max(largest, float(np.max(bias)))
     return largest
 
 
-def design_effect(group: Ints, experiment: Experiment) -> float:
+def design_effect(group: Ints, experiment: Experiment, settings: CheckSettings) -> float:
     """Return the design effect of randomizing these groups whole, less what chance could add."""
     arm_size = np.maximum(np.bincount(experiment.arm), 1)
     arm_mean = np.bincount(experiment.arm, experiment.outcome) / arm_size
@@ -119,4 +121,5 @@ def design_effect(group: Ints, experiment: Experiment) -> float:
     squares = np.bincount(group, residual**2)
     cross_products = np.bincount(group, residual) ** 2 - squares
     std_error = np.sqrt(2 * np.sum(squares**2 - np.bincount(group, residual**4)).clip(0))
-    return 1 + float((cross_products.sum() - _CHANCE_Z * std_error) / (squares.sum() + _TINY))
+    beyond_chance = cross_products.sum() - settings.chance_z * std_error
+    return 1 + float(beyond_chance / (squares.sum() + _TINY))

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from earmark._runtime.arrays import Bools
+from earmark._uplift.checking.settings import CheckSettings
 from earmark._uplift.reading.column_types import value_codes
 from earmark._uplift.reading.experiment import CONTROL, Experiment
 
@@ -28,11 +29,14 @@ _PRE_TREATMENT_WORDS = re.compile(
     r"|score|predicted|expected|risk|propensity|likely|segment|tier|band|region|channel|high|low"
 )
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
-_SIGNIFICANCE_LEVEL = 1e-6  # This is the level of the test that an outcome needs a column.
 
 
 def looks_post_treatment(
-    column: pl.Series, experiment: Experiment, outcome: str, precedes_the_arm: bool
+    column: pl.Series,
+    experiment: Experiment,
+    outcome: str,
+    precedes_the_arm: bool,
+    settings: CheckSettings,
 ) -> bool:
     """Say whether a column looks as if it was measured after the treatment."""
     words = _words(column.name)
@@ -43,7 +47,7 @@ def looks_post_treatment(
     is_like_the_outcome = set(words) >= set(_words(outcome)) or _has_any(words, _AMOUNT_WORDS)
     if is_like_the_outcome and not precedes_the_arm:
         return True
-    return _goes_with_the_outcome(column, experiment)
+    return _goes_with_the_outcome(column, experiment, settings.significance_level)
 
 
 def is_constant_in_control(column: pl.Series, experiment: Experiment) -> bool:
@@ -59,7 +63,7 @@ def _has_any(words: list[str], pattern: re.Pattern[str]) -> bool:
     return any(pattern.fullmatch(word) for word in words)
 
 
-def _goes_with_the_outcome(column: pl.Series, experiment: Experiment) -> bool:
+def _goes_with_the_outcome(column: pl.Series, experiment: Experiment, level: float) -> bool:
     """Say whether the outcome occurs only with the column, or the column only with the outcome.
 
     For example, no one buys without a visit, and only buyers have an amount.
@@ -67,9 +71,7 @@ def _goes_with_the_outcome(column: pl.Series, experiment: Experiment) -> bool:
     is_mode = _is_mode(column)
     has_usual_outcome = experiment.outcome == np.median(experiment.outcome)
     share = float(has_usual_outcome.mean())
-    is_needed = (
-        has_usual_outcome[is_mode].all() and share ** int(is_mode.sum()) < _SIGNIFICANCE_LEVEL
-    )
+    is_needed = has_usual_outcome[is_mode].all() and share ** int(is_mode.sum()) < level
     needs_the_outcome = share > 0.5 and is_mode[has_usual_outcome].all()
     return bool(is_needed or needs_the_outcome)
 

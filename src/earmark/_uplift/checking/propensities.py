@@ -7,27 +7,26 @@ import numpy as np
 from earmark._runtime.arrays import Floats
 from earmark._runtime.errors import InputError
 from earmark._uplift.checking.balance import z_scores
+from earmark._uplift.checking.settings import CheckSettings
 from earmark._uplift.reading.checks import Checks
 from earmark._uplift.reading.experiment import CONTROL, Experiment
 
-# A sum of inverse propensities is wrong if it misses by more than `_CRITICAL_Z` standard errors,
-# and also by more than `_TOLERANCE` of the rows.
-_CRITICAL_Z = 5
-_TOLERANCE = 0.02
-# The column is taken for the chance of treatment if, read that way, it leaves less than this share
-# of the imbalance that it leaves as stated.
-_FAR_BETTER = 0.5
 _MEANING = "A `propensity` is each row's chance of the arm that it got, on control rows too"
 
 
-def check_inverse_sums(place: str, experiment: Experiment, checks: Checks) -> None:
+def check_inverse_sums(
+    place: str, experiment: Experiment, checks: Checks, settings: CheckSettings
+) -> None:
     """Check that each arm's inverse propensities add up to the number of randomized rows."""
     was_randomized = experiment.block == 0
     for arm, name in enumerate(experiment.arms):
         excess = np.where(experiment.arm == arm, 1 / experiment.propensity, 0.0)[was_randomized] - 1
         by_unit = np.bincount(experiment.randomization_unit[was_randomized], excess)
         std_error = np.sqrt(by_unit @ by_unit)
-        if abs(excess.sum()) <= max(_CRITICAL_Z * std_error, _TOLERANCE * len(excess)):
+        allowed = max(
+            settings.propensity_z * std_error, settings.propensity_tolerance * len(excess)
+        )
+        if abs(excess.sum()) <= allowed:
             continue
         fault = (
             f"{place}: the inverses on arm {name!r} add up to {1 + excess.mean():.2f} times the "
@@ -39,7 +38,11 @@ def check_inverse_sums(place: str, experiment: Experiment, checks: Checks) -> No
 
 
 def check_not_chance_of_treatment(
-    place: str, experiment: Experiment, columns: Iterable[Floats], checks: Checks
+    place: str,
+    experiment: Experiment,
+    columns: Iterable[Floats],
+    checks: Checks,
+    settings: CheckSettings,
 ) -> None:
     """Check that a two-arm experiment's column is not the chance of treatment on every row.
 
@@ -60,7 +63,10 @@ def check_not_chance_of_treatment(
     centered = (values[rows] - values[rows].mean(axis=0) for values in columns)
     by_column = [largest_z_scores(np.ones((len(rows), 1))), *map(largest_z_scores, centered)]
     as_stated, if_flipped = np.max(by_column, axis=0)
-    if as_stated > _CRITICAL_Z and if_flipped < _FAR_BETTER * as_stated:
+    if (
+        as_stated > settings.propensity_z
+        and if_flipped < settings.flipped_imbalance_share * as_stated
+    ):
         checks.fail(
             f"{place}: this looks like the chance of one arm on every row. {_MEANING}; there, "
             "give 1 less the chance of treatment"

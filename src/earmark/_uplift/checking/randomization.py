@@ -16,13 +16,12 @@ from earmark._runtime.formatting import short_list
 from earmark._uplift.checking import propensities
 from earmark._uplift.checking.column_tests import RowSample, SampledColumn
 from earmark._uplift.checking.costs import check_costs, check_margin
+from earmark._uplift.checking.settings import DEFAULT_CHECKS, CheckSettings
 from earmark._uplift.reading.checks import Checks
 from earmark._uplift.reading.column_types import candidate_features
 from earmark._uplift.reading.experiment import Experiment
 from earmark._uplift.reading.money import Money
 from earmark._uplift.reading.roles import Roles
-
-_SMALL_ARM_ROWS = 50
 
 
 def check_randomization(
@@ -32,6 +31,7 @@ def check_randomization(
     features: Sequence[str],
     money: Money | None,
     checks: Checks,
+    settings: CheckSettings = DEFAULT_CHECKS,
 ) -> None:
     """Report each way in which the experiment was not run as `roles` describes it."""
     named = find_columns(features, table.header, table.name)
@@ -39,16 +39,18 @@ def check_randomization(
     if money is not None:
         accounted_for += money.columns
     skipped = set(find_columns(accounted_for, table.header, table.name)) - set(named)
-    sample = RowSample(table, experiment, roles)
+    sample = RowSample(table, experiment, roles, settings)
     names = [name for name in table.frame.columns if name not in skipped]
 
     if roles.propensity:
         place = table.column_place(roles.propensity)
-        propensities.check_inverse_sums(place, experiment, checks)
+        propensities.check_inverse_sums(place, experiment, checks, settings)
         pre_treatment = (column for column in sample.columns(names) if not column.is_post_treatment)
         numbers = (column.numbers for column in pre_treatment)
-        propensities.check_not_chance_of_treatment(place, sample.experiment, numbers, checks)
-    _warn_of_small_arms(experiment, checks)
+        propensities.check_not_chance_of_treatment(
+            place, sample.experiment, numbers, checks, settings
+        )
+    _warn_of_small_arms(experiment, checks, settings.small_arm_rows)
 
     clusters = []
     imbalanced = []
@@ -67,13 +69,13 @@ def check_randomization(
 
 
 def possible_features(
-    table: Table, experiment: Experiment, roles: Roles
+    table: Table, experiment: Experiment, roles: Roles, settings: CheckSettings = DEFAULT_CHECKS
 ) -> tuple[list[str], list[str]]:
     """Return the columns that could be features, and those that are evidently post-treatment."""
     candidates = candidate_features(table, taken=_columns_with_a_role(table, experiment, roles))
     later = [
         column.name
-        for column in RowSample(table, experiment, roles).columns(candidates)
+        for column in RowSample(table, experiment, roles, settings).columns(candidates)
         if column.r_squared is not None and (column.is_post_treatment or column.is_copy_of_the_arm)
     ]
     return [name for name in candidates if name not in later], later
@@ -87,9 +89,9 @@ def _columns_with_a_role(table: Table, experiment: Experiment, roles: Roles) -> 
     return [*roles.columns, HOLDOUT_COLUMN, NOTE_COLUMN, *scores]
 
 
-def _warn_of_small_arms(experiment: Experiment, checks: Checks) -> None:
+def _warn_of_small_arms(experiment: Experiment, checks: Checks, fewest_rows: int) -> None:
     sizes = np.bincount(experiment.arm, minlength=len(experiment.arms))
-    if experiment.cluster is None and (small := np.flatnonzero(sizes < _SMALL_ARM_ROWS)).size:
+    if experiment.cluster is None and (small := np.flatnonzero(sizes < fewest_rows)).size:
         arms = short_list(f"{experiment.arms[arm]!r} has {sizes[arm]} rows" for arm in small)
         checks.warn(f"arm {arms}: too few to tell its effect from luck")
 

@@ -12,7 +12,14 @@ from earmark._io.tables.table import Table
 from earmark._runtime import limits
 from earmark._runtime.arrays import Bools, Floats, Ints
 from earmark._uplift.encoding.features import Feature, describe_feature
-from earmark._uplift.encoding.values import UNSEEN, CovariateShift, read_levels, read_standardized
+from earmark._uplift.encoding.values import (
+    DEFAULT_SHIFTS,
+    UNSEEN,
+    CovariateShift,
+    ShiftSettings,
+    read_levels,
+    read_standardized,
+)
 
 # These are the kinds of column. Each categorical feature is a kind of its own, and those kinds are
 # numbered from `FIRST_CATEGORICAL` up.
@@ -128,15 +135,17 @@ class Encoder:
     def encode(self, table: Table) -> EncodedRows:
         return self.encode_and_compare(table)[0]
 
-    def encode_and_compare(self, table: Table) -> tuple[EncodedRows, list[CovariateShift]]:
+    def encode_and_compare(
+        self, table: Table, settings: ShiftSettings = DEFAULT_SHIFTS
+    ) -> tuple[EncodedRows, list[CovariateShift]]:
         """Encode a table, and list the ways in which its features differ from the experiment's."""
         numbers = np.empty((len(table), len(self.numeric)), np.float32)
         levels = np.empty((len(table), len(self.categorical)), np.int16)
         shifts: list[CovariateShift] = []
         for k, feature in enumerate(self.numeric):
-            numbers[:, k] = read_standardized(table, feature, shifts)
+            numbers[:, k] = read_standardized(table, feature, shifts, settings)
         for k, feature in enumerate(self.categorical):
-            levels[:, k] = read_levels(table, feature, shifts)
+            levels[:, k] = read_levels(table, feature, shifts, settings)
         return EncodedRows(numbers, levels), shifts
 
     def matrix(

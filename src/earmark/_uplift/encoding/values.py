@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -21,16 +22,26 @@ UNSEEN = -1  # This is the level of a label that the experiment did not have.
 _ROUNDING_ERROR = 1e-6  # Standardized values that differ by less than this differ only by rounding.
 _LARGEST = 1e9  # Standardized values are clipped to this, so that their products fit in 32 bits.
 
-# A table may differ this far before a shift is reported. Small tables get more room.
-# Unseen labels may fill this share of the rows, plus twice the share of levels too rare to keep.
-_MORE_UNSEEN = 0.02
-_MORE_BLANKS = 0.1  # The share of blanks may rise by this much.
-_MEAN_MOVED = 1.5  # This is in the experiment's standard deviations.
-_SPREAD_RATIOS = (0.04, 8)  # The spread may be within these multiples of the experiment's.
-_ROWS_FOR_SPREAD = 200  # The spread is tested only on more rows than this.
-# If this many more rows have a value that the model cannot use, the column has changed its meaning.
-_LOST_SHARE = 0.25
-_FEW_ROWS = 20  # This many rows may all be unusual by chance.
+
+@dataclass(frozen=True)
+class ShiftSettings:
+    """`ShiftSettings` say how far a table may differ from the experiment before that is reported.
+
+    A small table gets more room, for its sampling error.
+    """
+
+    # Unseen labels may fill this share of the rows, plus twice that of the levels too rare to keep.
+    unseen_share: float = 0.02
+    rise_in_blanks: float = 0.1  # The share of blanks may rise by this much.
+    move_of_mean: float = 1.5  # This is in the experiment's standard deviations.
+    spread_ratios: tuple[float, float] = (0.04, 8)  # These multiply the experiment's spread.
+    rows_for_spread: int = 200  # The spread is tested only on more rows than this.
+    # If this share more of the rows has a value that the model cannot use, the shift is grave.
+    grave_share: float = 0.25
+    few_rows: int = 20  # This many rows may all be unusual by chance.
+
+
+DEFAULT_SHIFTS = ShiftSettings()
 
 
 class CovariateShift(NamedTuple):
@@ -44,15 +55,19 @@ class CovariateShift(NamedTuple):
     is_grave: bool
 
 
-def read_standardized(table: Table, feature: Feature, shifts: list[CovariateShift]) -> Floats:
+def read_standardized(
+    table: Table, feature: Feature, shifts: list[CovariateShift], settings: ShiftSettings
+) -> Floats:
     """Standardize a numeric feature, with NaN for a blank. Add what looks different to `shifts`."""
     values = numeric_values(table, feature.name, feature.kind).to_numpy()
-    shifts.extend(_shift_in_blanks(values, feature))
-    shifts.extend(_shift_in_distribution(values[~np.isnan(values)], feature))
+    shifts.extend(_shift_in_blanks(values, feature, settings))
+    shifts.extend(_shift_in_distribution(values[~np.isnan(values)], feature, settings))
     return np.clip((values - feature.mean) / (feature.spread or np.inf), -_LARGEST, _LARGEST)
 
 
-def read_levels(table: Table, feature: Feature, shifts: list[CovariateShift]) -> Ints:
+def read_levels(
+    table: Table, feature: Feature, shifts: list[CovariateShift], settings: ShiftSettings
+) -> Ints:
     """Return each row's level of a categorical feature. Add what looks different to `shifts`."""
     labels = categorical_values(table, feature.name)
     if NULL_MARK in feature.shares:  # A model of format 1 or 2 took the mark for a label.
@@ -62,13 +77,13 @@ def read_levels(table: Table, feature: Feature, shifts: list[CovariateShift]) ->
     of_distinct = _match_levels(distinct, feature, table.is_numeric(feature.name), shifts)
     level = labels.replace_strict(distinct, of_distinct, return_dtype=pl.Int16).to_numpy()
     rare = 1 - sum(feature.shares.values())
-    if (unseen := float(np.mean(level == UNSEEN))) > _MORE_UNSEEN + 2 * rare:
+    if (unseen := float(np.mean(level == UNSEEN))) > settings.unseen_share + 2 * rare:
         unseen_labels = short_list(map(repr, distinct.filter(of_distinct == UNSEEN)))
         description = (
             f"{unseen:.0%} of the rows have a label that the experiment lacks ({unseen_labels}; it "
             f"has {short_list(map(repr, feature.shares))}), so they count as average in it"
         )
-        is_grave = _is_large_share(unseen - rare, len(level))
+        is_grave = _is_large_share(unseen - rare, len(level), settings)
         shifts.append(CovariateShift(feature.name, description, is_grave))
     return level
 
@@ -98,27 +113,31 @@ def _match_levels(
     return level
 
 
-def _is_large_share(share: float, rows: int) -> bool:
-    return rows > _FEW_ROWS and share > _LOST_SHARE
+def _is_large_share(share: float, rows: int, settings: ShiftSettings) -> bool:
+    return rows > settings.few_rows and share > settings.grave_share
 
 
-def _shift_in_blanks(values: Floats, feature: Feature) -> Iterator[CovariateShift]:
+def _shift_in_blanks(
+    values: Floats, feature: Feature, settings: ShiftSettings
+) -> Iterator[CovariateShift]:
     blank = float(np.isnan(values).mean())
-    if blank > feature.blank + _MORE_BLANKS + 0.5 / np.sqrt(len(values)):
+    if blank > feature.blank + settings.rise_in_blanks + 0.5 / np.sqrt(len(values)):
         description = (
             f"{blank:.0%} of the rows are blank, against {feature.blank:.0%} in the experiment"
         )
-        is_grave = _is_large_share(blank - feature.blank, len(values))
+        is_grave = _is_large_share(blank - feature.blank, len(values), settings)
         yield CovariateShift(feature.name, description, is_grave)
 
 
-def _shift_in_distribution(given: Floats, feature: Feature) -> Iterator[CovariateShift]:
+def _shift_in_distribution(
+    given: Floats, feature: Feature, settings: ShiftSettings
+) -> Iterator[CovariateShift]:
     """Yield any shift in mean or scale. A shift within the experiment's range is not grave."""
     if not len(given) or not feature.spread:
         return
     standard = (given - feature.mean) / feature.spread
-    has_moved = abs(standard.mean()) > _MEAN_MOVED + 4 / np.sqrt(len(given))
-    has_other_scale = feature.bends and _has_other_scale(standard)
+    has_moved = abs(standard.mean()) > settings.move_of_mean + 4 / np.sqrt(len(given))
+    has_other_scale = feature.bends and _has_other_scale(standard, settings)
     if not (has_moved or has_other_scale):
         return
     if feature.kind == "date":
@@ -133,11 +152,12 @@ def _shift_in_distribution(given: Floats, feature: Feature) -> Iterator[Covariat
     outside = float(
         np.mean((standard < low - _ROUNDING_ERROR) | (standard > high + _ROUNDING_ERROR))
     )
-    is_grave = has_other_scale or _is_large_share(outside, len(given))
+    is_grave = has_other_scale or _is_large_share(outside, len(given), settings)
     yield CovariateShift(feature.name, description, is_grave)
 
 
-def _has_other_scale(standard: Floats) -> bool:
+def _has_other_scale(standard: Floats, settings: ShiftSettings) -> bool:
     ratio = float(standard.std())
-    is_extreme = _ROUNDING_ERROR < ratio < _SPREAD_RATIOS[0] or ratio > _SPREAD_RATIOS[1]
-    return len(standard) > _ROWS_FOR_SPREAD and is_extreme
+    lowest, highest = settings.spread_ratios
+    is_extreme = _ROUNDING_ERROR < ratio < lowest or ratio > highest
+    return len(standard) > settings.rows_for_spread and is_extreme

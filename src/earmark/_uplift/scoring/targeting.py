@@ -5,6 +5,8 @@ fold. The features are ranked by permutation importance (Breiman, "Random Forest
 Learning, 2001).
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from earmark._runtime.arrays import Array, Floats
@@ -16,16 +18,28 @@ from earmark._uplift.intervals import estimate_mean
 from earmark._uplift.reading.experiment import FOLDS, minus_control
 
 _PAYS = "Targeting beats no targeting"  # Saved models store the verdict, so this must not change.
-_SAMPLE_ROWS = 2000
-_LEADING_SHARE = 0.05  # The scores rely on a feature that has this share of the importance.
 _DECIMALS = 12  # Scores that agree to this many decimals count as tied.
 
 
+@dataclass(frozen=True)
+class ImportanceSettings:
+    """`ImportanceSettings` tune the ranking of the features."""
+
+    sample_rows: int = 2000  # Each feature is permuted among this many rows.
+    leading_share: float = 0.05  # The scores rely on a feature with this share of the importance.
+
+
+DEFAULT_IMPORTANCE = ImportanceSettings()
+
+
 def permutation_importance(
-    predictor: Predictor, encoder: Encoder, x: EncodedRows
+    predictor: Predictor,
+    encoder: Encoder,
+    x: EncodedRows,
+    settings: ImportanceSettings = DEFAULT_IMPORTANCE,
 ) -> dict[str, float]:
     """Return each feature's share in how far the uplifts move when it alone is permuted."""
-    sample = x.take(np.random.default_rng(0).integers(x.size, size=_SAMPLE_ROWS))
+    sample = x.take(np.random.default_rng(0).integers(x.size, size=settings.sample_rows))
     before = predictor(encoder, sample)
 
     def movement(permuted: EncodedRows) -> float:
@@ -66,11 +80,13 @@ def targeting_verdict(
     return f"{_PAYS}: {finding}. The scores mostly follow {followed}."
 
 
-def leading_features(verdict: str, importance: dict[str, float]) -> list[str]:
+def leading_features(
+    verdict: str, importance: dict[str, float], settings: ImportanceSettings = DEFAULT_IMPORTANCE
+) -> list[str]:
     """Return the features that the scores mostly follow, if the verdict is that targeting pays."""
     if not verdict.startswith(_PAYS):
         return []
-    return [name for name, share in importance.items() if share >= _LEADING_SHARE]
+    return [name for name, share in importance.items() if share >= settings.leading_share]
 
 
 def _advantage_by_row(training: TrainingSet, out_of_fold: Floats) -> Floats:
