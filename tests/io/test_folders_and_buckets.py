@@ -2,6 +2,7 @@
 
 import io
 import json
+from pathlib import Path
 
 import pandas as pd
 import polars as pl
@@ -211,6 +212,12 @@ def test_a_remote_file_keeps_the_ids_that_pandas_stored_as_a_range(bucket):
     bucket.client.put_object_acl(Bucket=bucket.name, Key="a", ACL="public-read")
     web = f"{bucket.options['aws_endpoint_url']}/{bucket.name}/a?signature=x"
     assert ids_of(bucket.at("a")) == ids_of(web) == [10, 15]
+
+
+@pytest.mark.long
+def test_a_remote_file_may_have_a_column_of_intervals(bucket):
+    bucket.put({"t.parquet": (Path(__file__).parent / "formats/intervals.parquet").read_bytes()})
+    assert len(ids_of(bucket.at("t.parquet"))) == 5000
 
 
 @pytest.mark.long

@@ -1,15 +1,17 @@
 """Read Parquet files and Delta tables from an object store or a web address.
 
-obstore finds the files and reads their footers, and Polars reads their rows. A prefix is treated
+obstore finds the files and fetches their footers, and Polars reads their rows. A prefix is treated
 as a folder on a disk is, by the same code.
 """
 
+import io
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import PurePath, PurePosixPath
-from typing import Any
+from typing import IO, Any
 
 import polars as pl
 
@@ -29,7 +31,6 @@ from earmark._io.formats.folders import (
     partition_values,
 )
 from earmark._io.formats.parquet import ParquetFile, open_parquet
-from earmark._io.formats.parquet_footer import footer_of
 from earmark._io.tables.request import ReadRequest
 from earmark._io.tables.source import RemoteTable
 from earmark._io.tables.style import TableStyle
@@ -82,16 +83,15 @@ def _read(url: str, options: _Options, source: RemoteTable, request: ReadRequest
     if _is_one_file(root, store, key):
         if lakes.may_be_part(PurePosixPath(key)):
             _refuse_inside_table(store, PurePosixPath(key), request)
-        files = [ParquetFile(url, keys={}, storage_options=options)]
+        files = [ParquetFile(url, {}, options, partial(_open_object, store, key))]
     elif (parts := _parts_under(store, key, request)) is None:
         return _read_delta(url, options, source, request)
     else:
-        files = [ParquetFile(f"{root}/{path}", keys, options) for path, keys in parts.items()]
-
-    def read_footer(file: ParquetFile) -> bytes:
-        return _read_footer(store, key=_split_address(str(file.path))[1])
-
-    return open_parquet(files, source.decimal, request, read_footer).load()
+        files = [
+            ParquetFile(f"{root}/{path}", keys, options, partial(_open_object, store, str(path)))
+            for path, keys in parts.items()
+        ]
+    return open_parquet(files, source.decimal, request).load()
 
 
 def _read_delta(url: str, options: _Options, source: RemoteTable, request: ReadRequest) -> Table:
@@ -131,15 +131,35 @@ def _is_one_file(root: str, store: _Store, key: str) -> bool:
         return not _FROM_THE_FIRST_WILDCARD.search(key)
 
 
-def _read_footer(store: _Store, key: str) -> bytes:
-    """Return a file's footer, or no bytes. If the file cannot be read, Polars will say why."""
+def _open_object(store: _Store, key: str) -> IO[bytes]:
     from obstore import open_reader
     from obstore.exceptions import BaseError
 
-    with suppress(BaseError, OSError):
-        reader: Any = open_reader(store, key)
-        return footer_of(reader)
-    return b""
+    try:
+        return io.BufferedReader(_RawObject(open_reader(store, key)))
+    except BaseError as error:
+        raise OSError(error) from None
+
+
+class _RawObject(io.RawIOBase):
+    """A `_RawObject` makes a Python file of obstore's reader, which pyarrow does not take."""
+
+    def __init__(self, reader: Any) -> None:
+        self._reader = reader
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._reader.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._reader.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
 
 
 def _parts_under(

@@ -30,7 +30,7 @@ from earmark._io.formats.folders import (
 )
 from earmark._io.formats.lakes import DELTA_LOG, may_be_part
 from earmark._io.formats.parquet import ParquetFile, ParquetTable, open_parquet
-from earmark._io.formats.parquet_footer import footer_of, unpacked_size
+from earmark._io.formats.parquet_footer import Footer
 from earmark._io.inference import with_style
 from earmark._io.object_stores import read_remote
 from earmark._io.tables.frames import read_frame
@@ -214,7 +214,7 @@ def _read_content(data: bytes, file: TableFile, request: ReadRequest) -> Table:
 def _stated_size(data: bytes, name: str) -> int:
     """Return the unpacked size that the metadata of Parquet or Arrow states, and otherwise 0."""
     if data.startswith(PARQUET_SIGNATURE):
-        return unpacked_size(footer_of(io.BytesIO(data)), name)
+        return Footer(io.BytesIO(data), name).unpacked_size()
     return unpacked_arrow_size(data) if data.startswith((FILE_SIGNATURE, STREAM_SIGNATURE)) else 0
 
 

@@ -16,7 +16,7 @@ import xlsxwriter
 from earmark import InputError
 from earmark._io.formats import compression
 from earmark._io.formats.arrow_metadata import unpacked_arrow_size
-from earmark._io.formats.parquet_footer import footer_of, unpacked_size
+from earmark._io.formats.parquet_footer import Footer
 from earmark._io.read import open_table
 
 REPEATED = b"p,t\n" + b"1,1\n" * 500_000
@@ -82,13 +82,15 @@ def test_parquet_that_unpacks_too_far_is_refused(column, options, tmp_path):
     assert_refused(tmp_path / "t")
 
 
-def test_the_footer_is_read_as_pyarrow_reads_it():
-    texts = [f"a text of more than eight bytes {k}" for k in range(200)]
-    table = pa.table({"t": texts, "nested": [[{"a": 1.5}]] * 200, "flag": [True] * 200})
-    pq.write_table(table, file := io.BytesIO(), row_group_size=10)
-    footer = pq.read_metadata(file)
-    stated = sum(footer.row_group(k).column(0).total_uncompressed_size for k in range(20))
-    assert unpacked_size(footer_of(file), "t", ["t"]) == stated
+def test_only_the_wanted_columns_count_toward_the_size_of_parquet():
+    nested = [{"a": 1.5, "b": 2.5}] * 200
+    table = pa.table({"p": [1.5] * 200, "p2": [1.5] * 200, "x.y": [1.5] * 200, "nested": nested})
+    pq.write_table(table, file := io.BytesIO(), row_group_size=100)
+    footer = Footer(file, "t")
+    one_column = 8 * 200
+    assert footer.unpacked_size(["p"]) == footer.unpacked_size(["x.y"]) == one_column
+    assert footer.unpacked_size(["nested"]) == 2 * one_column
+    assert footer.unpacked_size() == 5 * one_column
 
 
 @pytest.mark.parametrize("write", ["write_ipc", "write_ipc_stream"])

@@ -1,8 +1,11 @@
 """Read from the metadata of an Arrow file or stream how large it is once unpacked.
 
-Polars does not report this size, and would unpack a buffer of any size. The layout is that of
-"Serialization and Interprocess Communication" in the Arrow columnar format. Each message is a
-FlatBuffers table of the format's `Message.fbs`, followed by a body.
+Polars does not report this size, and would unpack a buffer of any size. Neither do pyarrow and
+nanoarrow: they give a batch's buffers only after unpacking them, and pyarrow gives a message's
+metadata only as raw bytes. So this module reads those bytes itself.
+
+The layout is that of "Serialization and Interprocess Communication" in the Arrow columnar format.
+Each message is a FlatBuffers table of the format's `Message.fbs`, followed by a body.
 """
 
 import struct

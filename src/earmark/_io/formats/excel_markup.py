@@ -2,6 +2,14 @@
 
 An .xlsx file is searched and parsed as XML (ECMA-376), and only if it has any of these. An .xls
 file is read with xlrd.
+
+No library reads an .xlsx file in a way that could replace this:
+
+- fastexcel and python-calamine report no number formats, and do not say which cells are formulas.
+  They also allocate the whole rectangle of a sheet before they can say how large it is.
+- openpyxl gives either the formulas or their saved values, so it would load each workbook twice.
+  One load takes dozens of times as long as fastexcel's, even for a sheet without any markup. Its
+  read-only mode gives no merges, and its other mode makes an object for each cell of a merge.
 """
 
 import io

@@ -1,46 +1,34 @@
-"""Open a Parquet file or folder, so that any process can read one range of rows at a time."""
+"""Open a Parquet file or folder, so that any process can read one range of rows at a time.
 
-import json
+Polars reads the rows, except in a file with a column of intervals, as DuckDB writes them. Polars
+fails on such a file even if that column is not used, so pyarrow reads it.
+"""
+
 import math
-import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from earmark._io.column_names import find_columns
 from earmark._io.formats.compression import SizeLimit, columnar_size_limit
-from earmark._io.formats.parquet_footer import custom_metadata, footer_of, unpacked_size
+from earmark._io.formats.parquet_footer import Footer, RangeIndex
 from earmark._io.labels.text import to_labels
 from earmark._io.tables.request import ReadRequest
 from earmark._io.tables.style import DecimalMark, TableStyle
 from earmark._io.tables.table import Table
+from earmark._runtime.arrays import lengths_to_indptr
 from earmark._runtime.errors import InputError
 from earmark._runtime.machine import available_memory
 
-_INTERVALS_AS_STRUCTS = "POLARS_IMPORT_INTERVAL_AS_STRUCT"
 # A loaded range of rows up to this size is accepted without a check of `row_size_limit`.
 _UNCHECKED_RANGE_BYTES = 2**24
-# Parsing a megabyte of footers takes 0.4 s, so a large table has only this many bytes of them
-# parsed. A table of up to `_SMALL_TABLE_BYTES` has all of its footers parsed.
-_PARSED_FOOTER_BYTES = 500_000
-_SMALL_TABLE_BYTES = 64 * 10**6
-_NAMED_RANGE_INDEX = re.compile(rb'"kind": ?"range", ?"name": ?(?!null)\S')
-
 _NO_LIMIT = SizeLimit(math.inf, refusal="")
 
 _Schema = dict[str, pl.DataType]
-
-
-class _RangeIndex(NamedTuple):
-    """A `_RangeIndex` is an index of evenly spaced ids, which pandas stores as metadata only."""
-
-    name: str
-    start: int
-    step: int
 
 
 class ParquetFile(NamedTuple):
@@ -48,7 +36,12 @@ class ParquetFile(NamedTuple):
 
     path: Path | str  # a path on a disk, or an address in an object store
     keys: dict[str, str | None]  # the columns that `key=value` folders give it, as text
-    storage_options: Mapping[str, str] = {}  # for a file in an object store
+    # The next two are for a file in an object store. `open_remote` raises an `OSError` if it fails.
+    storage_options: Mapping[str, str] = {}
+    open_remote: Callable[[], IO[bytes]] | None = None
+
+    def open(self) -> IO[bytes]:
+        return self.open_remote() if self.open_remote else Path(self.path).open("rb")
 
 
 class _RowRange(NamedTuple):
@@ -57,12 +50,36 @@ class _RowRange(NamedTuple):
     file: ParquetFile
     start: int
     rows: int
-    range_index: _RangeIndex | None
+    range_index: RangeIndex | None = None
+    has_intervals: bool = False
 
     def scan(self, columns: list[str]) -> pl.LazyFrame:
+        """Return these columns, which may come from the range index or from the file's folders."""
+        rows = self.scan_stored(columns)
+        if (index := self.range_index) is not None:
+            position = pl.col(index.name).cast(pl.Int64) + self.start
+            rows = rows.with_row_index(index.name).with_columns(position * index.step + index.start)
         keys = [pl.lit(value, pl.String).alias(key) for key, value in self.file.keys.items()]
-        rows = _scan(self.file, self.range_index).slice(self.start, self.rows)
-        return rows.with_columns(keys).select(pl.col(_escaped_name(name)) for name in columns)
+        return rows.with_columns(keys).select(map(_column_named, columns))
+
+    def scan_stored(self, columns: list[str] | None = None) -> pl.LazyFrame:
+        """Return the columns that the file itself holds. It may skip those not in `columns`."""
+        if self.has_intervals:
+            return self._read_with_pyarrow(columns).lazy()
+        return _scan(self.file).slice(self.start, self.rows)
+
+    def _read_with_pyarrow(self, columns: list[str] | None) -> pl.DataFrame:
+        """Read the row groups that hold these rows. An interval is read as its twelve bytes."""
+        from pyarrow import parquet
+
+        with self.file.open() as stream:
+            reader = parquet.ParquetFile(stream, arrow_extensions_enabled=False)
+            groups = map(reader.metadata.row_group, range(reader.num_row_groups))
+            indptr = lengths_to_indptr(np.array([group.num_rows for group in groups], int))
+            first = np.searchsorted(indptr, self.start, side="right") - 1
+            end = np.searchsorted(indptr, self.start + self.rows)
+            table = reader.read_row_groups(range(first, end), columns)
+        return pl.DataFrame(table.slice(self.start - indptr[first], self.rows))
 
 
 @dataclass(frozen=True)
@@ -120,30 +137,17 @@ class ParquetTable:
 
 
 def open_parquet(
-    files: list[ParquetFile],
-    decimal: DecimalMark | None,
-    request: ReadRequest,
-    read_footer: Callable[[ParquetFile], bytes] | None = None,
+    files: list[ParquetFile], decimal: DecimalMark | None, request: ReadRequest
 ) -> ParquetTable:
-    """Open some files as one table, and refuse it if the footers show that it unpacks too far.
-
-    Files in an object store need `read_footer`, which may return no bytes if it cannot tell.
-    """
-    packed = sum(file.path.stat().st_size for file in files if isinstance(file.path, Path))
-    is_small = 0 < packed <= _SMALL_TABLE_BYTES
-    footers = _FootersToParse(bytes_left=math.inf if is_small else _PARSED_FOOTER_BYTES)
-    opened = []
-    for file in files:
-        footer = (read_footer or _read_local_footer)(file)
-        footers.offer(footer)
-        opened.append(_whole_file(file, footer, request.name))
-    row_ranges, schemas = zip(*opened, strict=True)
+    """Open some files as one table, and refuse it if the footers show that it unpacks too far."""
+    opened = [_open_file(file, request) for file in files]
+    row_ranges, schemas, unpacked_sizes = zip(*opened, strict=True)
     header = _header(schemas, request)
     columns = request.columns(header)
     _require_in_every_file(columns, files, schemas, request.name)
 
-    limit = _size_limit(packed, request)
-    limit.require(sum(unpacked_size(footer, request.name, columns) for footer in footers.kept))
+    limit = _size_limit(files, request)
+    limit.require(sum(unpacked_sizes))
     rows = max(sum(row_range.rows for row_range in row_ranges), 1)
     stored = {name: {schema[name] for schema in schemas} for name in columns}
     return ParquetTable(
@@ -157,9 +161,28 @@ def open_parquet(
     )
 
 
-def _read_local_footer(file: ParquetFile) -> bytes:
-    with open(file.path, "rb") as stream:
-        return footer_of(stream)
+def _open_file(file: ParquetFile, request: ReadRequest) -> tuple[_RowRange, _Schema, int]:
+    """Return all rows of a file, its schema, and the unpacked size of its wanted columns."""
+    try:
+        with file.open() as stream:
+            footer = Footer(stream, request.name)
+        whole = _RowRange(file, 0, footer.rows, footer.range_index, footer.has_intervals)
+    except OSError:
+        if file.open_remote is None:
+            raise
+        # Polars may reach a bucket that obstore cannot. The size is then checked on loading.
+        footer = None
+        whole = _RowRange(file, 0, rows=_scan(file).select(pl.len()).collect().item())
+
+    schema = dict(whole._replace(rows=0).scan_stored().collect_schema())
+    size = 0 if footer is None else footer.unpacked_size(set(request.columns(list(schema))))
+    if whole.range_index is None or whole.range_index.name in schema:
+        whole = whole._replace(range_index=None)
+    else:
+        schema = {whole.range_index.name: pl.Int64(), **schema}
+    keys = {key: value for key, value in file.keys.items() if key not in schema}
+    whole = whole._replace(file=file._replace(keys=keys))
+    return whole, schema | dict.fromkeys(keys, pl.String()), size
 
 
 def _header(schemas: Sequence[_Schema], request: ReadRequest) -> list[str]:
@@ -177,41 +200,14 @@ def _require_in_every_file(
             raise InputError(f"{name}: {Path(file.path).name} has no column {min(absent)!r}")
 
 
-def _size_limit(packed: int, request: ReadRequest) -> SizeLimit:
-    """Return the size limit for files that take `packed` bytes on a disk, or 0 if remote."""
-    if packed:
+def _size_limit(files: list[ParquetFile], request: ReadRequest) -> SizeLimit:
+    if packed := sum(file.path.stat().st_size for file in files if isinstance(file.path, Path)):
         return columnar_size_limit(packed, request)
     return SizeLimit(  # The files of an object store are read into memory at once.
         max_bytes=available_memory(),
         refusal=f"{request.name} unpacks to more than the memory that is free; copy it to a disk, "
         "where it is read in parts",
     )
-
-
-@dataclass
-class _FootersToParse:
-    """`_FootersToParse` collects footers up to a budget of bytes, to check their stated sizes.
-
-    A file whose footer does not fit is checked only when its rows are loaded.
-    """
-
-    bytes_left: float
-    kept: list[bytes] = field(default_factory=list)
-
-    def offer(self, footer: bytes) -> None:
-        if 0 < len(footer) <= self.bytes_left:
-            self.bytes_left -= len(footer)
-            self.kept.append(footer)
-
-
-def _whole_file(file: ParquetFile, footer: bytes, name: str) -> tuple[_RowRange, _Schema]:
-    """Return all rows of a file, and its schema with the columns that its folders give it."""
-    rows = _scan(file).select(pl.len()).collect().item()
-    index = _range_index(footer, name)
-    schema = dict(_scan(file, index).collect_schema())
-    keys = {key: value for key, value in file.keys.items() if key not in schema}
-    row_range = _RowRange(file._replace(keys=keys), start=0, rows=rows, range_index=index)
-    return row_range, schema | dict.fromkeys(keys, pl.String())
 
 
 def _common_type(stored: set[pl.DataType]) -> pl.DataType:
@@ -226,29 +222,11 @@ def _common_type(stored: set[pl.DataType]) -> pl.DataType:
     return pl.String()
 
 
-def _escaped_name(column: str) -> str:
-    """Escape a column's name if Polars would take it for a pattern, as it does "*" and "^...$"."""
-    return f"^{pl.escape_regex(column)}$" if column == "*" or column[:1] == "^" else column
+def _column_named(name: str) -> pl.Expr:
+    """Select one column, even if Polars would take its name for a pattern, such as "*" or "^a$"."""
+    return pl.col(f"^{pl.escape_regex(name)}$" if name == "*" or name[:1] == "^" else name)
 
 
-def _scan(file: ParquetFile, index: _RangeIndex | None = None) -> pl.LazyFrame:
-    # Without this setting, Polars fails on a file with a column of intervals, even an unused one.
-    if _INTERVALS_AS_STRUCTS not in os.environ:
-        os.environ[_INTERVALS_AS_STRUCTS] = "1"
-        pl.Config.reload_env_vars()
+def _scan(file: ParquetFile) -> pl.LazyFrame:
     options = dict(file.storage_options) or None
-    scan = pl.scan_parquet(file.path, glob=False, hive_partitioning=False, storage_options=options)
-    if index is None or index.name in scan.collect_schema():
-        return scan
-    position = pl.col(index.name).cast(pl.Int64)
-    return scan.with_row_index(index.name).with_columns(position * index.step + index.start)
-
-
-def _range_index(footer: bytes, name: str) -> _RangeIndex | None:
-    if not _NAMED_RANGE_INDEX.search(footer):  # This is much faster than parsing the footer.
-        return None
-    try:
-        (index,) = json.loads(custom_metadata(footer, name)[b"pandas"])["index_columns"]
-        return _RangeIndex(index["name"], index["start"], index["step"]) if index["name"] else None
-    except (KeyError, TypeError, ValueError):
-        return None
+    return pl.scan_parquet(file.path, glob=False, hive_partitioning=False, storage_options=options)
