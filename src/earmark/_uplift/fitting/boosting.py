@@ -1,8 +1,9 @@
 """Fit boosted trees whose differences between arms count only as far as they hold out of fold.
 
 One ensemble models the part of the outcome that all arms share. Each arm then gets a level and an
-ensemble of its own, fitted on the residuals. Both are shrunk toward no effect by the positive-part
-rule of James and Stein ("Estimation with Quadratic Loss", Fourth Berkeley Symposium, 1961).
+ensemble of its own, fitted on the residuals. Both are shrunk toward no effect by the estimator of
+James and Stein ("Estimation with Quadratic Loss", Fourth Berkeley Symposium, 1961), in its
+positive-part form.
 """
 
 from dataclasses import dataclass, field
