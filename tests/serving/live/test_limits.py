@@ -73,7 +73,7 @@ EARNED = pl.col("got_card") * pl.col("card") + pl.col("got_gift") * pl.col("gift
 
 @pytest.mark.parametrize("lift", mostly_long([0.6, 1.0, 2.5], quick=1))
 @pytest.mark.parametrize("most", mostly_long([1, 2], quick=1))
-def test_the_limits_last_and_are_used(lift, most, tmp_path):
+def test_the_limits_last_until_the_last_arrivals_and_are_used_up(lift, most, tmp_path):
     new = people(1, lift=lift)
     live = solved(max_actions=most).live(tmp_path / "state.sqlite")
     sent = served(live, new)
@@ -250,7 +250,7 @@ def test_a_full_disk_gives_no_answer_and_loses_nothing(tmp_path):
 
 
 @pytest.mark.long
-def test_threads(state):
+def test_threads_that_share_a_state_pass_no_limit(state):
     live = solved().live(state, arrivals=600)
     customers = people(1, 600, lift=3).to_dicts()
     with ThreadPoolExecutor(6) as pool:
@@ -268,7 +268,7 @@ for customer in json.load(open(sys.argv[3])):
 
 
 @pytest.mark.long
-def test_processes_of_which_one_is_killed(state, tmp_path):
+def test_processes_pass_no_limit_though_one_is_killed(state, tmp_path):
     result = solved(tmp_path / "out")
     new = people(1, 900, lift=3)
     workers = []

@@ -110,7 +110,7 @@ def assert_alone_as_in_a_table(result, customers, scores=None, history=None):
     ],
 )
 @pytest.mark.long
-def test_the_crossed_features(features):
+def test_one_customer_gets_the_tables_decision_in_the_feature_matrix(features):
     world = World(frozenset(features.split()))
     tables = World(world.features, seed=1).tables
     result = earmark.solve(world.campaign)

@@ -33,7 +33,7 @@ def letters(tmp_path):
     )
 
 
-def test_why_by_hand(tmp_path):
+def test_why_gives_the_numbers_worked_out_by_hand(tmp_path):
     result = earmark.solve(letters(tmp_path), out=tmp_path / "out", format="csv")
     loaded = earmark.load(tmp_path / "out")
     assert_frame_equal(loaded.assignment, result.assignment)

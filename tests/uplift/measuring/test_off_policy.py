@@ -66,7 +66,7 @@ def test_a_uniform_policy_is_the_difference_in_means():
     assert found.std_error == pytest.approx(2 * error, rel=0.02)
 
 
-def test_with_no_effect_the_chain_predicts_a_gain_and_measures_none():
+def test_with_no_effect_a_solved_list_predicts_a_gain_and_measures_none():
     rng = np.random.default_rng(0)
     names = [f"x{k}" for k in range(30)]
     frame = pl.DataFrame(rng.normal(size=(8000, 31)), [*names, "y"]).with_columns(
@@ -174,7 +174,9 @@ def differences(frame, treatment, control, outcome, arm, strata):
     ],
 )
 @pytest.mark.long
-def test_the_chain_on_published_experiments(name, columns, features, strata, sense):
+def test_estimate_solve_and_evaluate_on_published_experiments(
+    name, columns, features, strata, sense
+):
     path, strata = SHARED / "data" / name, strata.split()
     keys = dict(zip(ROLES, columns, strict=True)) | {"features": features.split() + strata}
     found = earmark.estimate(path, model="lasso", strata=strata, **keys)

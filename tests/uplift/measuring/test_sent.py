@@ -57,7 +57,7 @@ def measured(customers, result, effect=(0.0, 0.0)):
 
 @pytest.mark.parametrize("rules", RULES)
 @pytest.mark.long
-def test_the_errors_average_out(rules):
+def test_the_errors_of_a_sent_campaigns_estimate_average_out(rules):
     effect = np.array([0.5, -0.2])
     errors = []
     for seed in range(9):

@@ -230,7 +230,7 @@ def test_a_bound_from_the_batchs_own_column_keeps_a_reserve_too(scores, solved):
     assert spent == pytest.approx(BUDGET / 4 - reserve_of(solved) / 2, abs=VOUCHER)
 
 
-def test_the_least_change_allows_for_the_reserve(scores):
+def test_the_feasibility_relaxation_allows_for_the_reserve(scores):
     def with_budget(budget):
         rules = [{"name": "budget", "of": "cost_{action}", "max": budget}, {"min": 1500}]
         return solve(campaign(scores).replace(volume=rules))
