@@ -18,6 +18,7 @@ from earmark._runtime.control import RunControl
 from earmark._runtime.diagnostics import with_warnings_issued
 from earmark._runtime.formatting import printable
 from earmark._runtime.processes import fork_safe
+from earmark._runtime.progress import as_job
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,6 +55,7 @@ class Checked:
 
 @with_warnings_issued
 @fork_safe
+@as_job("checking the campaign")
 def check(
     campaign: Campaign | str | os.PathLike[str],
     *,
@@ -67,7 +69,7 @@ def check(
         campaign: A `Campaign`, or the path of its file.
         threads: How many threads to use, as in `solve`.
         memory_limit: Data larger than this is streamed from disk, as in `solve`.
-        progress: Called with a line of text at each step.
+        progress: Called with a line of text at each step, in place of the progress display.
 
     Raises:
         InputError: The input has a fault for which `solve` would refuse it.
