@@ -71,8 +71,9 @@ class Pricer:
         self._max_margin = self._settings.first_max_margin * smoothing * problem.smoothing_factor
         self._first_pricing = problem.pricing(duals)
         searched_margin = self._settings.runner_up_margins * self._max_margin.max()
+        margins_only = self.effort._replace(finds_runners_up=False)
         self._first_choices = problem.shards.persist(
-            best_choices, problem.plan_rules, self._first_pricing, searched_margin, self.effort
+            best_choices, problem.plan_rules, self._first_pricing, searched_margin, margins_only
         )
         self.base_choice = self._first_choices.persist(_selected)
 
