@@ -118,6 +118,7 @@ class _CentralPath:
         self._history: list[PathProgress] = []
         self._warm_start: WarmStart | None = None
         self._ray: Floats | None = None
+        self._last_dual_change = 0.0
         if start is not None and self._admits(start):
             self._resume(start)
         else:
@@ -161,8 +162,17 @@ class _CentralPath:
             steps=steps,
             farkas_ray=self._ray,
             warm_start=self._warm_start,
-            error_factor=np.where(problem.rows.role == PLAIN, self._settings.plain_row_error, 1.0),
+            error_factor=self._error_factor(),
         )
+
+    def _error_factor(self) -> Floats:
+        """Return by how many smoothings each row's dual may be off."""
+        settings = self._settings
+        rows = self._problem.rows
+        near_ties = rows.customers * (self._smoothed.near_ties / self._problem.customers)
+        scarcity = settings.few_near_ties / np.maximum(near_ties, settings.few_near_ties)
+        of_plain_rows = np.maximum(settings.plain_row_error * scarcity, 1.0)
+        return np.where(rows.role == PLAIN, of_plain_rows, 1.0)
 
     def _of_all_rows(self, barrier_duals: Floats) -> Floats:
         """Merge duals of the barrier's rows with the dense rows' present duals."""
@@ -181,7 +191,9 @@ class _CentralPath:
         around = np.zeros(len(is_dense)) if around is None else around
         duals = self._barrier.initial_duals(around[~is_dense])
         self._dense_duals = self._descent.feasible_duals(around[is_dense])
-        self._damping = Damping(self._settings.damping, self._settings.damping.initial)
+        self._damping = Damping(
+            self._settings.damping, self._settings.damping.initial, self._min_damping
+        )
         self._smoothing = self._schedule.initial_smoothing
         self._smoothed = self._evaluate(duals, self._dense_duals, self._smoothing)
         self._point = self._barrier.initial_point(duals, self._totals)
@@ -190,7 +202,7 @@ class _CentralPath:
         """Start from a point. Rows that have moved get more slack, or the steps would be tiny."""
         point = start.point
         self._dense_duals = self._descent.feasible_duals(start.dense_duals)
-        self._damping = Damping(self._settings.damping, self._settings.damping.minimum)
+        self._damping = Damping(self._settings.damping, self._min_damping, self._min_damping)
         self._smoothing = start.smoothing
         self._smoothed = self._evaluate(point.duals, self._dense_duals, self._smoothing)
         residual = self._barrier.primal_residual(point, self._totals)
@@ -204,6 +216,12 @@ class _CentralPath:
         rows = self._barrier_rows
         total_duals = rows.transposed @ duals[: len(rows)] + dense_duals.by_total
         return self._evaluator.evaluate(self._problem.pricing_of_totals(total_duals), smoothing)
+
+    @property
+    def _min_damping(self) -> float:
+        settings = self._settings.damping
+        customers = float(np.median(self._problem.rows.customers_by_total))
+        return settings.minimum * min(1.0, settings.customers_at_minimum / customers)
 
     @property
     def _damping_by_total(self) -> Floats:
@@ -227,6 +245,7 @@ class _CentralPath:
             primal_residual=residual / max(self._barrier.customers[is_binding].sum(), 1),
             barrier_parameter=self._barrier.parameter(self._point),
             binding_rows=min(binding_rows, self._problem.rows.total_count),
+            last_dual_change=self._last_dual_change,
             dense_dual_change=dense_step.dual_change,
         )
 
@@ -258,6 +277,9 @@ class _CentralPath:
             direction.change, dense_step.duals, length, target, next_smoothing
         )
         self._damping.adapt(length, taken, self._system.is_iterative)
+        customers = self._problem.rows.customers_by_total
+        by_total = (self._barrier.transposed @ direction.change.duals)[: len(customers)]
+        self._last_dual_change = taken * float(np.average(np.abs(by_total), weights=customers))
 
     @np.errstate(all="ignore")  # The method runs on its own thread, which inherits no such setting.
     def _search_direction(

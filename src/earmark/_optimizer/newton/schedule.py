@@ -24,6 +24,7 @@ class PathProgress(NamedTuple):
     primal_residual: float  # This is the binding rows' residual per customer.
     barrier_parameter: float
     binding_rows: int  # Dense rows count as one for each of their totals.
+    last_dual_change: float = 0.0  # The last step moved a customer's total's dual by this much.
     dense_dual_change: float = 0.0  # The dense rows are about to move a total's dual by this much.
 
 
@@ -44,12 +45,13 @@ class SmoothingSchedule:
 
     def is_finished(self, now: PathProgress) -> bool:
         settings = self.settings
-        if now.dense_dual_change > settings.settled_dual_change * now.smoothing:
+        if now.dense_dual_change > settings.max_dense_dual_change * now.smoothing:
             return False
         if self.has_ties and now.barrier_parameter <= settings.tied_barrier * now.smoothing**2:
             return True
         return (
-            now.smoothing <= settings.final_smoothing_slack * self._final_smoothing(now)
+            now.last_dual_change <= settings.max_last_dual_change * now.smoothing
+            and now.smoothing <= settings.final_smoothing_slack * self._final_smoothing(now)
             and now.barrier_parameter <= settings.centered_barrier * now.smoothing**2
             and now.primal_residual <= settings.centered_residual * now.smoothing
         )
@@ -132,6 +134,7 @@ class Damping:
 
     settings: DampingSettings
     strength: float
+    minimum: float
     backtracked_steps: int = 0  # The line search has shortened this many steps in a row.
 
     @property
@@ -149,5 +152,5 @@ class Damping:
         if proposed < settings.short_step:
             self.strength = max(self.strength, min(2 * self.strength, settings.initial))
         else:
-            minimum = settings.iterative_minimum if is_iterative else settings.minimum
+            minimum = settings.iterative_minimum if is_iterative else self.minimum
             self.strength = max(self.strength / 2, minimum)

@@ -35,6 +35,9 @@ class ScheduleSettings:
     final_smoothing_slack: float = 1.5  # smoothing <= this x final smoothing
     centered_barrier: float = 0.01  # barrier parameter <= this x smoothing^2
     centered_residual: float = 0.05  # primal residual <= this x smoothing
+    # The phase never ends after a step that moved the totals' duals by this many smoothings. Along
+    # a nearly flat direction, the residual is small although the duals have far to go.
+    max_last_dual_change: float = 3
     # With exact ties, the phase ends once barrier parameter <= this x smoothing^2. The binding rows
     # can then be told from the slack ones.
     tied_barrier: float = 3e-4
@@ -53,7 +56,7 @@ class ScheduleSettings:
     # as it can while shrinking by the second factor.
     smoothing_per_dual_change: float = 4
     dense_smoothing_ratio: float = 0.9
-    settled_dual_change: float = 0.1  # The phase ends only at a change <= this x smoothing.
+    max_dense_dual_change: float = 0.1  # The phase ends only at a change <= this x smoothing.
 
     # Exact ties are suspected when halving a narrow smoothing hardly thins out the near ties.
     narrow_smoothing: float = 0.2  # smoothing < this x typical margin
@@ -73,6 +76,9 @@ class DampingSettings:
 
     initial: float = 0.1
     minimum: float = 1e-3
+    # Where the median total has more customers than this, the minimum shrinks in proportion. Many
+    # overlapping totals can have a nearly flat direction, which that much damping would swamp.
+    customers_at_minimum: float = 1000
     iterative_minimum: float = 0.03  # This applies while conjugate gradients solve the system.
     maximum: float = 1e3
     short_step: float = 0.2  # A shorter step raises the damping.
@@ -153,6 +159,9 @@ class NewtonSettings:
     # smoothings. A chain's rows get no such allowance, or their separator would stray to where too
     # few units have columns.
     plain_row_error: float = 10
+    # That allowance shrinks in proportion for a row that is likely to have more near ties than
+    # this. Its dual is better known, and a long move of it would give columns to very many units.
+    few_near_ties: float = 10
 
     schedule: ScheduleSettings = ScheduleSettings()
     damping: DampingSettings = DampingSettings()
