@@ -4,14 +4,16 @@ While the smoothing is wide, a stratified sample is exact enough. Once it is nar
 leaves only the units that are near a tie.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from earmark._optimizer.newton.smoothed_dual import SmoothedDual, UnitSubset, smoothed_dual
-from earmark._optimizer.pricing.passes import NO_SUMS
+from earmark._optimizer.pricing.passes import NO_SUMS, BinSums
 from earmark._optimizer.pricing.screening import dual_drift, screen_units, screening_pays
 from earmark._optimizer.problem.plan_rules import PlanRules, take_units
 from earmark._optimizer.problem.problem import Problem
-from earmark._optimizer.problem.shard import Pricing, Shard
+from earmark._optimizer.problem.shard import NO_INDEX, Pricing, Shard
 from earmark._optimizer.settings.newton import SubsetSettings
 from earmark._optimizer.settings.plans import PlanSearchSettings
 from earmark._runtime.arrays import Floats, Ints
@@ -24,6 +26,17 @@ _STRIDE_BASE = 4  # Strides are powers of this, so that one sample serves severa
 # near ties add to the diagonal alone.
 _OFF_DIAGONAL_RANGE = (100_000, 2_000_000)
 _COUPLED_CLASSES = 50  # At most about this many classes of options are coupled within one cell.
+
+
+class _UnitsInPlace(NamedTuple):
+    """A subset that is read from its shard. The fields mean what those of `UnitSubset` do."""
+
+    weight: Floats
+    fixed: BinSums
+    units: Ints
+
+
+_Subset = UnitSubset | _UnitsInPlace
 
 
 class DualEvaluator:
@@ -39,7 +52,7 @@ class DualEvaluator:
         self._customers_per_total = min(
             np.median(problem.segment_size), np.median(problem.rows.customers_by_total)
         )
-        self._subset: Sharded[UnitSubset] | None = None  # None stands for all units.
+        self._subset: Sharded[_Subset] | None = None  # None stands for all units.
         self._stride = 1
         self._screened_at = np.zeros(problem.bin_count)  # (bins,) The last screen had these duals.
         self._max_margin = np.zeros(1)  # (finest cells,) The last screen kept units within this.
@@ -61,14 +74,13 @@ class DualEvaluator:
         if stride == 1:
             self._screen(pricing, smoothing, by_cell)
         elif stride != self._stride:
-            self._subset = problem.shards.persist(_sample, problem.plan_rules, stride, len(by_cell))
+            self._subset = problem.shards.persist(
+                _sample, problem.plan_rules, stride, len(by_cell), self._settings
+            )
         self._stride = stride
 
         arguments = (pricing, by_cell, self._max_off_diagonal, self._effort)
-        if self._subset is None:
-            smoothed = problem.shards.map_sum(_on_all_units, problem.plan_rules, *arguments)
-        else:
-            smoothed = self._subset.map_sum(smoothed_dual, *arguments)
+        smoothed = problem.shards.map_sum(_on_subset, problem.plan_rules, self._subset, *arguments)
         self._near_ties_per_smoothing = smoothed.near_ties / smoothing
         return smoothed
 
@@ -90,7 +102,7 @@ class DualEvaluator:
         if likely_kept < settings.max_kept_share * problem.units and screening_pays(problem):
             self._max_margin = max_margin
             self._subset = problem.shards.persist(
-                _near_ties, problem.plan_rules, pricing, max_margin, self._effort
+                _near_ties, problem.plan_rules, pricing, max_margin, self._effort, settings
             )
 
 
@@ -111,24 +123,39 @@ def _max_off_diagonal(problem: Problem) -> int:
     return min(possible + 1, int(np.clip(likely, *_OFF_DIAGONAL_RANGE)))
 
 
-def _on_all_units(
+def _on_subset(
     shard: Shard,
     plan_rules: PlanRules | None,
+    subset: _Subset | None,
     pricing: Pricing,
     smoothing: Floats,
     max_off_diagonal: int,
     effort: PlanSearchSettings,
 ) -> SmoothedDual:
-    all_units = UnitSubset(shard, plan_rules, weight=np.ones(len(smoothing)), fixed=NO_SUMS)
-    return smoothed_dual(all_units, pricing, smoothing, max_off_diagonal, effort)
+    if subset is None:
+        subset = _UnitsInPlace(np.ones(len(smoothing)), NO_SUMS, NO_INDEX)
+    if isinstance(subset, _UnitsInPlace):
+        subset = UnitSubset(shard, plan_rules, *subset)
+    return smoothed_dual(subset, pricing, smoothing, max_off_diagonal, effort)
 
 
-def _sample(shard: Shard, plan_rules: PlanRules | None, stride: int, cells: int) -> UnitSubset:
+def _copied_if_small(
+    shard: Shard, plan_rules: PlanRules | None, subset: _UnitsInPlace, settings: SubsetSettings
+) -> _Subset:
+    """Copy a subset's units, unless they are many. A plan search always needs a copy."""
+    if plan_rules is None and len(subset.units) > settings.max_copied_share * shard.units:
+        return subset
+    return UnitSubset(*take_units(shard, plan_rules, subset.units), subset.weight, subset.fixed)
+
+
+def _sample(
+    shard: Shard, plan_rules: PlanRules | None, stride: int, cells: int, settings: SubsetSettings
+) -> _Subset:
     """Take every `stride`-th unit of each cell, weighted to stand for the whole cell."""
     units, in_cell = _strided_units(shard.cell_of_unit, stride, cells)
     sampled = np.ceil(in_cell / stride)
     weight = in_cell / np.maximum(sampled, 1)
-    return UnitSubset(*take_units(shard, plan_rules, units), weight=weight, fixed=NO_SUMS)
+    return _copied_if_small(shard, plan_rules, _UnitsInPlace(weight, NO_SUMS, units), settings)
 
 
 @kernel
@@ -150,7 +177,8 @@ def _near_ties(
     pricing: Pricing,
     max_margin: Floats,
     effort: PlanSearchSettings,
-) -> UnitSubset:
+    settings: SubsetSettings,
+) -> _Subset:
     units, fixed = screen_units(shard, plan_rules, np.empty(0), pricing, max_margin, effort)
     weight = np.ones(len(max_margin))
-    return UnitSubset(*take_units(shard, plan_rules, units), weight=weight, fixed=fixed)
+    return _copied_if_small(shard, plan_rules, _UnitsInPlace(weight, fixed, units), settings)
