@@ -9,7 +9,7 @@ from support.problems import random_case
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_violations_and_penalties_are_those_of_the_explicit_pairs(seed):
+def test_violations_and_penalties_are_those_of_the_explicit_comparisons(seed):
     case = random_case(seed)
     rows = case.problem().rows
     totals = np.random.default_rng(seed).uniform(0, 40, rows.total_count)

@@ -19,7 +19,7 @@ from earmark._runtime.errors import InputError
 
 # A row is divided by the larger of its two terms, but by at most this many times its first term.
 _MAX_TERM_RATIO = 1e3
-# A bound may demand at most this many typical amounts, since a float has about 16 digits.
+# A limit may demand at most this many typical amounts, since a float has about 16 digits.
 _MAX_DEMAND = 1e15
 _TINY = 1e-300  # this keeps a row's scale above 0
 
@@ -62,21 +62,21 @@ class CompiledProblem:
         The duals are those of a problem whose profits were multiplied by `profit_scale`.
         """
         rows = self.problem.rows
-        pairs = rows.pair_duals(duals)
+        in_chains = rows.comparison_duals(duals)
         is_priced = (rows.role == PLAIN) & (duals > 0)
         by_rule = {}
         for number, constraint in enumerate(self.dataset.constraints):
             if constraint.segments is None or not constraint.is_enforced:
                 continue
             plain = np.flatnonzero(is_priced & (self.row_constraint == number))
-            is_own_pair = self.row_constraint[pairs.upper_row] == number
-            upper_row = pairs.upper_row[is_own_pair]
+            is_own = self.row_constraint[in_chains.upper_row] == number
+            upper_row = in_chains.upper_row[is_own]
             priced = RowPrices(
                 item=self.row_item[plain],
                 price=duals[plain] / self.row_scale[plain] / profit_scale,
-                lower_item=self.row_item[pairs.lower_row[is_own_pair]],
+                lower_item=self.row_item[in_chains.lower_row[is_own]],
                 upper_item=self.row_item[upper_row],
-                pair_price=pairs.dual[is_own_pair] / self.row_scale[upper_row] / profit_scale,
+                comparison_price=in_chains.dual[is_own] / self.row_scale[upper_row] / profit_scale,
             )
             by_rule[constraint.name] = constraint.prices(priced, self.totals)
         return by_rule

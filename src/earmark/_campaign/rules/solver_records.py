@@ -6,7 +6,7 @@ from earmark._campaign.data.pairs.sums import Sum
 from earmark._optimizer.problem.rows import NO_CHAIN, PLAIN
 from earmark._runtime.arrays import Floats, Ints
 
-# As a `RowBlock.shared_key`, this says that a row has a bound of its own.
+# As a `RowBlock.shared_key`, this says that a row has a limit of its own.
 NO_SHARED_KEY = -1
 
 
@@ -25,7 +25,7 @@ class RowBlock(NamedTuple):
             kinds/similarity/constraint.py explains chains.
         row_scale: The user's units in one unit of the scaled row. By default it follows from the
             terms.
-        shared_key: A number for the key that sets this row's bound along with others', such as a
+        shared_key: A number for the key that sets this row's limit along with others', such as a
             gap.
     """
 
@@ -59,17 +59,17 @@ class RowPrices(NamedTuple):
     Attributes:
         item: The item of each plain row with a price.
         price: The price of each of those rows.
-        lower_item: The item of the lower row of each priced pair. The prices of a chain's rows are
-            split among pairs of a lower and an upper row.
-        upper_item: The item of the upper row of each of those pairs.
-        pair_price: The price of each of those pairs.
+        lower_item: The item of the lower row of each priced comparison. The prices of a chain's
+            rows are split among comparisons of a lower with an upper row.
+        upper_item: The item of the upper row of each of those comparisons.
+        comparison_price: The price of each of those comparisons.
     """
 
     item: Ints
     price: Floats
     lower_item: Ints
     upper_item: Ints
-    pair_price: Floats
+    comparison_price: Floats
 
 
 class LagrangianTerm(NamedTuple):

@@ -73,9 +73,9 @@ class RowProjection:
                 settings.max_projection_cycles,
                 settings.projection_tolerance,
             )
-            is_pair = active.one != active.other
-            ends = np.r_[active.one, active.other[is_pair]]
-            duals = np.r_[active.dual, active.dual[is_pair]]
+            has_two_rows = active.one != active.other
+            ends = np.r_[active.one, active.other[has_two_rows]]
+            duals = np.r_[active.dual, active.dual[has_two_rows]]
             self._duals = np.bincount(ends, duals, len(rows)).astype(float)
         return self._duals
 
@@ -84,8 +84,8 @@ class RowProjection:
         rows = self._rows
         excess = rows.excess(totals)
         plain = np.flatnonzero((rows.role == PLAIN) & ((self._duals > 0) | (excess > 0)))
-        with_duals = rows.pair_duals(self._duals)
-        violated_lower, violated_upper = _violated_pairs(excess, rows.role, rows.chain)
+        with_duals = rows.comparison_duals(self._duals)
+        violated_lower, violated_upper = _violated_comparisons(excess, rows.role, rows.chain)
         return _ActiveSet(
             one=np.r_[plain, with_duals.lower_row, violated_lower],
             other=np.r_[plain, with_duals.upper_row, violated_upper],
@@ -94,8 +94,8 @@ class RowProjection:
 
 
 @kernel
-def _violated_pairs(excess: Floats, role: Ints, chain: Ints) -> tuple[Ints, Ints]:
-    """Return violated pairs of a LOWER and an UPPER row.
+def _violated_comparisons(excess: Floats, role: Ints, chain: Ints) -> tuple[Ints, Ints]:
+    """Return violated comparisons of a LOWER with an UPPER row.
 
     A backward scan pairs each LOWER row with its tightest UPPER row, and a forward scan pairs each
     UPPER row with its tightest LOWER row.

@@ -52,7 +52,7 @@ class ChainEnvelope(NamedTuple):
     min_upper: Floats  # (rows,) This is the smallest upper number from each row on.
 
 
-class ChainPairDuals(NamedTuple):
+class ComparisonDuals(NamedTuple):
     """The chains' duals, split among the pairwise constraints that the chains stand for."""
 
     lower_row: Ints  # (constraints,)
@@ -200,8 +200,8 @@ class Rows:
         charged = ~self.hard & (violation > FREE_VIOLATION * self.scale(totals))
         return dot(self.penalty[charged], violation[charged])
 
-    def pair_duals(self, duals: Floats) -> ChainPairDuals:
-        return ChainPairDuals(*_pair_duals(duals, self.role, self.chain))
+    def comparison_duals(self, duals: Floats) -> ComparisonDuals:
+        return ComparisonDuals(*_comparison_duals(duals, self.role, self.chain))
 
     def feasible_duals(self, duals: Floats, cap: float = np.inf) -> Floats:
         """Return nearby duals that are feasible, so that the Lagrangian is a true upper bound.
@@ -212,10 +212,10 @@ class Rows:
         duals = np.clip(duals, 0.0, self.penalty)
         if not self.chain_row_count:
             return np.minimum(duals, cap)
-        pairs = self.pair_duals(duals)
-        of_pair = np.minimum(pairs.dual, cap)
-        ends = np.r_[pairs.lower_row, pairs.upper_row]
-        of_chain_rows = np.bincount(ends, np.r_[of_pair, of_pair], len(self))
+        comparisons = self.comparison_duals(duals)
+        of_comparison = np.minimum(comparisons.dual, cap)
+        ends = np.r_[comparisons.lower_row, comparisons.upper_row]
+        of_chain_rows = np.bincount(ends, np.r_[of_comparison, of_comparison], len(self))
         return np.where(self.role == PLAIN, np.minimum(duals, cap), of_chain_rows)
 
     @cached_property
@@ -272,16 +272,16 @@ def _envelope(excess: Floats, role: Ints, chain: Ints) -> tuple[Floats, Floats]:
 
 
 @light_kernel
-def _pair_duals(duals: Floats, role: Ints, chain: Ints) -> tuple[Ints, Ints, Floats]:
-    """Split the chains' duals among pairs of a LOWER row and a later UPPER row.
+def _comparison_duals(duals: Floats, role: Ints, chain: Ints) -> tuple[Ints, Ints, Floats]:
+    """Split the chains' duals among comparisons of a LOWER row with a later UPPER row.
 
     The LOWER rows go on a stack, and each UPPER row takes its dual from the top of that stack.
     """
     count = len(duals)
     lower_row = np.empty(count, np.int64)
     upper_row = np.empty(count, np.int64)
-    pair_dual = np.empty(count)
-    pairs = 0
+    comparison_dual = np.empty(count)
+    found = 0
     waiting_row = np.empty(count, np.int64)
     waiting_dual = np.empty(count)
     waiting = 0
@@ -296,12 +296,12 @@ def _pair_duals(duals: Floats, role: Ints, chain: Ints) -> tuple[Ints, Ints, Flo
             needed = duals[row]
             while needed > 0 and waiting > 0:
                 taken = min(needed, waiting_dual[waiting - 1])
-                lower_row[pairs] = waiting_row[waiting - 1]
-                upper_row[pairs] = row
-                pair_dual[pairs] = taken
-                pairs += 1
+                lower_row[found] = waiting_row[waiting - 1]
+                upper_row[found] = row
+                comparison_dual[found] = taken
+                found += 1
                 needed -= taken
                 waiting_dual[waiting - 1] -= taken
                 if waiting_dual[waiting - 1] <= 0:
                     waiting -= 1
-    return lower_row[:pairs], upper_row[:pairs], pair_dual[:pairs]
+    return lower_row[:found], upper_row[:found], comparison_dual[:found]

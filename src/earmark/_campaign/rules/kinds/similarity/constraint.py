@@ -1,4 +1,4 @@
-"""A similarity rule that is bound to the data: its rows, its recheck and its wording.
+"""A similarity rule on a dataset: its rows, its recheck and its wording.
 
 Comparing n segments pair by pair takes about n * n rows. A *chain* says the same in 2n rows. Each
 segment has a *lower* row for its value, and an *upper* row for `ratio * value + gap`. The rows are
@@ -17,8 +17,8 @@ from earmark._campaign.rules.kinds.similarity.disparity import (
     disparity_weights,
     largest_disparity,
 )
-from earmark._campaign.rules.kinds.similarity.pairing import Pairing, RatioLevel, SegmentPairs
-from earmark._campaign.rules.kinds.similarity.tightest import tightest_pairs
+from earmark._campaign.rules.kinds.similarity.pairing import Comparisons, Pairing, RatioLevel
+from earmark._campaign.rules.kinds.similarity.tightest import tightest_comparisons
 from earmark._campaign.rules.phrases import WeightedClause, join_heaviest, rounded_outward
 from earmark._campaign.rules.report_records import (
     AllowedRanges,
@@ -35,7 +35,7 @@ from earmark._runtime import formatting, limits
 from earmark._runtime.arrays import Bools, Floats, Ints
 from earmark._runtime.tolerances import FEASIBILITY_TOL, SUM_ROUNDOFF, TIE_TOL
 
-# The pairs of a family with at most this many segments are listed, as chains would save little.
+# In families of at most this many segments the comparisons are listed, as chains would save little.
 _LISTED_UP_TO = 6
 # The ranges of this many slots are kept, which is more than the report draws.
 _MOST_BANDS = 24
@@ -44,7 +44,7 @@ _MOST_BANDS = 24
 class _SimilarityPrices(NamedTuple):
     """The pairs of segments that have a price, which is the profit for one more unit of gap."""
 
-    pairs: SegmentPairs
+    comparisons: Comparisons
     price: Floats
 
 
@@ -54,18 +54,18 @@ class _SimilarityCheck(RuleCheck):
 
     Attributes:
         values: The value of each segment and slot.
-        pairs: The pairs that `missed` is about, which include each segment's tightest pair.
+        comparisons: Those that `missed` is about, which include each segment's tightest one.
     """
 
     values: Floats
-    pairs: SegmentPairs
+    comparisons: Comparisons
 
 
 @dataclass(frozen=True)
 class SimilarityConstraint(TotalsConstraint):
-    """Bounds on how much the values of two segments may differ.
+    """Limits on how much the values of two segments may differ.
 
-    The item of a row is the number of a listed pair or, in a chain, `segment * slots + slot`.
+    The item of a row is the number of a listed comparison or, in a chain, `segment * slots + slot`.
     """
 
     rule: TotalsRule
@@ -81,15 +81,15 @@ class SimilarityConstraint(TotalsConstraint):
 
     def rows(self, totals: TotalsLookup) -> Iterator[RowBlock]:
         total = totals.index(self.sums[0])
-        if (pairs := self._listed(totals)) is not None:
+        if (comparisons := self._listed(totals)) is not None:
             yield RowBlock(
-                first_total=total[pairs.a, pairs.slot],
-                first_coefficient=1.0 / self.divisor[pairs.a],
-                second_total=total[pairs.b, pairs.slot],
-                second_coefficient=-pairs.ratio / self.divisor[pairs.b],
-                rhs=pairs.gap,
-                item=np.arange(len(pairs.a)),
-                shared_key=pairs.slot,
+                first_total=total[comparisons.a, comparisons.slot],
+                first_coefficient=1.0 / self.divisor[comparisons.a],
+                second_total=total[comparisons.b, comparisons.slot],
+                second_coefficient=-comparisons.ratio / self.divisor[comparisons.b],
+                rhs=comparisons.gap,
+                item=np.arange(len(comparisons.a)),
+                shared_key=comparisons.slot,
             )
             return
         never_negative = totals.never_negative(self.sums[0])
@@ -98,8 +98,8 @@ class SimilarityConstraint(TotalsConstraint):
             for level in self.pairing.levels(slot):
                 yield from self._chains(level, slot, total[:, slot], unit[slot], never_negative)
 
-    def _listed(self, totals: TotalsLookup) -> SegmentPairs | None:
-        """List every pair, or return None if chains can stand for the pairs."""
+    def _listed(self, totals: TotalsLookup) -> Comparisons | None:
+        """List every comparison, or return None if chains can stand for the comparisons."""
         pairing = self.pairing
         if pairing.listed is not None:
             return pairing.listed
@@ -114,7 +114,7 @@ class SimilarityConstraint(TotalsConstraint):
             advice="a rule with a `penalty`, or with `ratio_within` on negative values or above "
             "`ratio`, lists every pair; use coarser segments",
         )
-        return pairing.all_pairs()
+        return pairing.all_comparisons()
 
     def _chains(
         self, level: RatioLevel, slot: int, total: Ints, unit: Floats, never_negative: bool
@@ -128,8 +128,8 @@ class SimilarityConstraint(TotalsConstraint):
         all_lower_first = (segment, role)
         each_with_the_later = (-role, segment)
         each_with_the_earlier = (-role, -segment)
-        # One chain with all lower rows first compares every pair. But it also compares a segment
-        # with itself, and where that could fail, two chains compare in the two directions.
+        # One chain with all lower rows first makes every comparison. But it also compares a
+        # segment with itself. Where that could fail, two chains compare in the two directions.
         self_comparison_holds = gap >= 0 and (
             level.ratio == 1 or (level.ratio > 1 and never_negative)
         )
@@ -160,72 +160,74 @@ class SimilarityConstraint(TotalsConstraint):
             )
 
     def prices(self, rows: RowPrices, totals: TotalsLookup) -> _SimilarityPrices:
-        if (pairs := self._listed(totals)) is not None:
-            return _SimilarityPrices(pairs.take(rows.item), rows.price)
-        is_true_pair = rows.lower_item != rows.upper_item
-        a, slot = np.divmod(rows.lower_item[is_true_pair], self.slots.slot_count)
-        b = rows.upper_item[is_true_pair] // self.slots.slot_count
-        distinct, pair = np.unique(np.c_[a, b, slot], axis=0, return_inverse=True)
-        price = np.bincount(pair, rows.pair_price[is_true_pair], len(distinct))
-        return _SimilarityPrices(self.pairing.pairs(*distinct.T), price)
+        if (comparisons := self._listed(totals)) is not None:
+            return _SimilarityPrices(comparisons.take(rows.item), rows.price)
+        is_of_two_segments = rows.lower_item != rows.upper_item
+        a, slot = np.divmod(rows.lower_item[is_of_two_segments], self.slots.slot_count)
+        b = rows.upper_item[is_of_two_segments] // self.slots.slot_count
+        distinct, comparison = np.unique(np.c_[a, b, slot], axis=0, return_inverse=True)
+        price = np.bincount(comparison, rows.comparison_price[is_of_two_segments], len(distinct))
+        return _SimilarityPrices(self.pairing.comparisons(*distinct.T), price)
 
     def check(self, tally: TotalsTally, noise: float, smallest: Floats) -> _SimilarityCheck:
         values = tally.value.total / self.divisor[:, None]
         gross = tally.value.gross / self.divisor[:, None]
         error = noise * (gross + np.where(gross > 0, np.abs(self.pairing.gap), 0.0))
-        pairs, total_miss = tightest_pairs(
+        comparisons, total_miss = tightest_comparisons(
             self.pairing, values, error, needs_total=bool(self.penalty)
         )
-        least_amount = self.sums[0].smallest_amount(smallest) / self.divisor[pairs.a]
+        least_amount = self.sums[0].smallest_amount(smallest) / self.divisor[comparisons.a]
         sizes = [
-            gross[pairs.a, pairs.slot],
-            pairs.ratio * gross[pairs.b, pairs.slot],
-            np.where(pairs.gap == 0, least_amount, np.abs(pairs.gap)),
+            gross[comparisons.a, comparisons.slot],
+            comparisons.ratio * gross[comparisons.b, comparisons.slot],
+            np.where(comparisons.gap == 0, least_amount, np.abs(comparisons.gap)),
         ]
         return _SimilarityCheck(
-            missed=pairs.missed(values, error),
+            missed=comparisons.missed(values, error),
             scale=np.max(sizes, axis=0),
             penalty_paid=(self.penalty or 0.0) * total_miss,
             values=values,
-            pairs=pairs,
+            comparisons=comparisons,
         )
 
     def lagrangian_term(self, prices: _SimilarityPrices) -> LagrangianTerm:
-        pairs = prices.pairs
+        comparisons = prices.comparisons
         price = np.clip(prices.price, 0.0, self.penalty)
         as_a = np.zeros(self.shape)
         as_b = np.zeros(self.shape)
-        np.add.at(as_a, (pairs.a, pairs.slot), price)
-        np.add.at(as_b, (pairs.b, pairs.slot), -price * pairs.ratio)
+        np.add.at(as_a, (comparisons.a, comparisons.slot), price)
+        np.add.at(as_b, (comparisons.b, comparisons.slot), -price * comparisons.ratio)
         sum_prices = [
             (self.sums[0], end / self.divisor[:, None]) for end in (as_a, as_b) if end.any()
         ]
-        return LagrangianTerm(sum_prices, constants=price * pairs.gap)
+        return LagrangianTerm(sum_prices, constants=price * comparisons.gap)
 
     def report_rows(
         self, policy: _SimilarityCheck, assigned: _SimilarityCheck, prices: _SimilarityPrices | None
     ) -> RuleRows:
-        pairs, price = _pairs_to_show(policy, assigned, prices)
-        value = policy.values[pairs.a, pairs.slot]
-        slack = -pairs.excess(policy.values)
-        return self.label_columns(pairs.a, pairs.slot) | {
+        comparisons, price = _comparisons_to_show(policy, assigned, prices)
+        value = policy.values[comparisons.a, comparisons.slot]
+        slack = -comparisons.excess(policy.values)
+        return self.label_columns(comparisons.a, comparisons.slot) | {
             "value": value,
             "max": value + slack,
             "slack": np.where(np.abs(slack) <= TIE_TOL * np.abs(value), 0.0, slack),
             "shadow_price": price,
-            "versus": self.joined_labels(pairs.b, pairs.slot),
-            "assigned": assigned.values[pairs.a, pairs.slot],
-            "assigned_missed": pairs.missed(
+            "versus": self.joined_labels(comparisons.b, comparisons.slot),
+            "assigned": assigned.values[comparisons.a, comparisons.slot],
+            "assigned_missed": comparisons.missed(
                 assigned.values, SUM_ROUNDOFF * np.abs(assigned.values)
             ),
-            "item": pairs.a * self.slots.slot_count + pairs.slot,
+            "item": comparisons.a * self.slots.slot_count + comparisons.slot,
         }
 
     def worst_miss(self, check: _SimilarityCheck) -> WorstMiss:
-        broken = check.pairs.take(check.is_broken)
-        pair = largest_disparity(self, self.pairing, broken, check.values)
-        worst = self.miss_at(pair.a.item(), pair.slot.item(), by=pair.excess(check.values).item())
-        return worst._replace(sentence=describe_disparity(self, pair, check.values))
+        broken = check.comparisons.take(check.is_broken)
+        comparison = largest_disparity(self, self.pairing, broken, check.values)
+        worst = self.miss_at(
+            comparison.a.item(), comparison.slot.item(), by=comparison.excess(check.values).item()
+        )
+        return worst._replace(sentence=describe_disparity(self, comparison, check.values))
 
     def unpriced_sentence(self, assigned: _SimilarityCheck) -> str | None:
         if self.is_enforced or not assigned.is_broken.any():
@@ -246,13 +248,13 @@ class SimilarityConstraint(TotalsConstraint):
     def demand_phrase(self, prices: _SimilarityPrices | None) -> str:
         if prices is None:
             return join_heaviest([])
-        slots = np.unique(prices.pairs.slot).tolist()
+        slots = np.unique(prices.comparisons.slot).tolist()
         return join_heaviest([self._demand_on(slot, prices) for slot in slots])
 
     def _demand_on(self, slot: int, prices: _SimilarityPrices) -> WeightedClause:
-        """State the rule's demand on one slot, in terms of the pair with the highest price."""
-        priced = np.flatnonzero(prices.pairs.slot == slot)
-        costliest = prices.pairs.take(priced[prices.price[priced].argmax()])
+        """State the rule's demand on one slot, by the comparison with the highest price."""
+        priced = np.flatnonzero(prices.comparisons.slot == slot)
+        costliest = prices.comparisons.take(priced[prices.price[priced].argmax()])
         limit = f"that{self.segments.location_phrase([int(costliest.b)])}"
         if costliest.ratio != 1:
             limit = f"{formatting.number(float(costliest.ratio))} times {limit}"
@@ -264,9 +266,9 @@ class SimilarityConstraint(TotalsConstraint):
         return WeightedClause(prices.price[priced].sum(), f"holds {what} to at most {limit}")
 
     def remedies(self, check: _SimilarityCheck) -> Iterator[Remedy]:
-        for slot in np.unique(check.pairs.slot[check.is_broken]).tolist():
+        for slot in np.unique(check.comparisons.slot[check.is_broken]).tolist():
             gap = float(self.pairing.gap[slot])
-            worst_miss = float(check.missed[check.pairs.slot == slot].max())
+            worst_miss = float(check.missed[check.comparisons.slot == slot].max())
             needed = rounded_outward(gap + worst_miss, sign=1)
             if self.pairing.listed is None:
                 move = f"from {formatting.number(gap)} to {formatting.number(needed, 6)}"
@@ -280,19 +282,26 @@ class SimilarityConstraint(TotalsConstraint):
 
     def bands(self, assigned: _SimilarityCheck) -> list[AllowedRanges]:
         """Return the allowed ranges of each slot, with the slots that are missed most first."""
-        pairs = assigned.pairs
+        comparisons = assigned.comparisons
         values = assigned.values
-        at_a = (pairs.a, pairs.slot)
-        at_b = (pairs.b, pairs.slot)
+        at_a = (comparisons.a, comparisons.slot)
+        at_b = (comparisons.b, comparisons.slot)
         high = np.full(values.shape, np.inf)
-        np.minimum.at(high, at_a, pairs.ratio * values[at_b] + pairs.gap)
-        least_b = np.full(len(pairs.a), -np.inf)
-        np.divide(values[at_a] - pairs.gap, pairs.ratio, out=least_b, where=pairs.ratio > 0)
+        np.minimum.at(high, at_a, comparisons.ratio * values[at_b] + comparisons.gap)
+        least_b = np.full(len(comparisons.a), -np.inf)
+        np.divide(
+            values[at_a] - comparisons.gap,
+            comparisons.ratio,
+            out=least_b,
+            where=comparisons.ratio > 0,
+        )
         low = np.full(values.shape, -np.inf)
         np.maximum.at(low, at_b, least_b)
         weight = np.zeros(values.shape)
         for end in (at_a, at_b):
-            np.maximum.at(weight, end, disparity_weights(pairs, assigned.missed, self.divisor))
+            np.maximum.at(
+                weight, end, disparity_weights(comparisons, assigned.missed, self.divisor)
+            )
         labels = [self.segments.label(segment) for segment in range(len(self.segments))]
         return [
             AllowedRanges(
@@ -308,25 +317,27 @@ class SimilarityConstraint(TotalsConstraint):
         ]
 
 
-def _pairs_to_show(
+def _comparisons_to_show(
     policy: _SimilarityCheck, assigned: _SimilarityCheck, prices: _SimilarityPrices | None
 ) -> _SimilarityPrices:
-    """Choose the pairs for rules.csv: those with a price, and the tightest that bind or break."""
-    is_binding = policy.pairs.excess(policy.values) >= -FEASIBILITY_TOL * policy.scale
-    pairs = SegmentPairs.joined(
-        [policy.pairs.take(is_binding), assigned.pairs.take(assigned.is_broken)]
+    """Choose the comparisons for rules.csv: the priced, and the tightest that bind or break."""
+    is_binding = policy.comparisons.excess(policy.values) >= -FEASIBILITY_TOL * policy.scale
+    comparisons = Comparisons.joined(
+        [policy.comparisons.take(is_binding), assigned.comparisons.take(assigned.is_broken)]
     )
-    price: Floats = np.zeros(len(pairs.a))
+    price: Floats = np.zeros(len(comparisons.a))
     if prices is not None:
-        pairs = SegmentPairs.joined([pairs, prices.pairs])
+        comparisons = Comparisons.joined([comparisons, prices.comparisons])
         price = np.r_[price, prices.price]
-    return _merged(pairs, price)
+    return _merged(comparisons, price)
 
 
-def _merged(pairs: SegmentPairs, price: Floats) -> _SimilarityPrices:
+def _merged(comparisons: Comparisons, price: Floats) -> _SimilarityPrices:
     """Sort the comparisons by slot and segments, and add up the prices of those that repeat."""
-    order = np.lexsort((pairs.gap, pairs.ratio, pairs.b, pairs.a, pairs.slot))
-    in_order = pairs.take(order)
+    order = np.lexsort(
+        (comparisons.gap, comparisons.ratio, comparisons.b, comparisons.a, comparisons.slot)
+    )
+    in_order = comparisons.take(order)
     is_new = np.ones(len(order), bool)
     is_new[1:] = np.any([field[1:] != field[:-1] for field in in_order], axis=0)
     summed = np.bincount(np.cumsum(is_new) - 1, price[order], is_new.sum())

@@ -6,31 +6,31 @@ few outweigh one phone call too many, although one call against none is an infin
 
 import numpy as np
 
-from earmark._campaign.rules.kinds.similarity.pairing import Pairing, SegmentPairs
+from earmark._campaign.rules.kinds.similarity.pairing import Comparisons, Pairing
 from earmark._campaign.rules.totals import TotalsConstraint
 from earmark._runtime import formatting
 from earmark._runtime.arrays import Floats, Ints
 
-# Every pair among this many of the largest segments is weighed, in at most this many slots.
+# Every comparison among this many of the largest segments is weighed, in at most this many slots.
 _MOST_SEGMENTS = 200
 _MOST_SLOTS = 24
 _DIGITS = 3
 
 
-def disparity_weights(pairs: SegmentPairs, missed: Floats, divisor: Floats) -> Floats:
-    """Weigh each pair by the least that its first segment must lose or its second must gain."""
+def disparity_weights(comparisons: Comparisons, missed: Floats, divisor: Floats) -> Floats:
+    """Weigh each comparison by the least that its `a` must lose or its `b` must gain."""
     to_add = np.full(len(missed), np.inf)
-    np.divide(divisor[pairs.b], pairs.ratio, out=to_add, where=pairs.ratio > 0)
-    return missed * np.minimum(divisor[pairs.a], to_add)
+    np.divide(divisor[comparisons.b], comparisons.ratio, out=to_add, where=comparisons.ratio > 0)
+    return missed * np.minimum(divisor[comparisons.a], to_add)
 
 
 def largest_disparity(
-    constraint: TotalsConstraint, pairing: Pairing, broken: SegmentPairs, values: Floats
-) -> SegmentPairs:
+    constraint: TotalsConstraint, pairing: Pairing, broken: Comparisons, values: Floats
+) -> Comparisons:
     """Return the pair of segments with the greatest weight.
 
-    `broken` has each segment's worst pair. Those pairs often involve a tiny segment with an extreme
-    value, so the large segments are also compared with each other.
+    `broken` has each segment's worst comparison. Those often involve a tiny segment with an
+    extreme value, so the large segments are also compared with each other.
     """
     candidates = broken
     if pairing.listed is None:
@@ -38,25 +38,27 @@ def largest_disparity(
         deviation = np.abs(values - np.average(values, axis=0, weights=constraint.divisor))
         spread = (constraint.divisor @ deviation)[slots]
         slots = slots[np.argsort(-spread, kind="stable")[:_MOST_SLOTS]]
-        candidates = SegmentPairs.joined(
+        candidates = Comparisons.joined(
             [broken, _among_the_largest(pairing, constraint.divisor, slots)]
         )
     weight = disparity_weights(candidates, candidates.excess(values), constraint.divisor)
     return candidates.take(np.argmax(weight, keepdims=True))
 
 
-def _among_the_largest(pairing: Pairing, size: Floats, slots: Ints) -> SegmentPairs:
-    """List the pairs that the rule compares among the largest segments, in these slots."""
+def _among_the_largest(pairing: Pairing, size: Floats, slots: Ints) -> Comparisons:
+    """List the comparisons that the rule makes among the largest segments, in these slots."""
     largest = np.argsort(-size, kind="stable")[:_MOST_SEGMENTS]
     a, b, slot = (each.ravel() for each in np.meshgrid(largest, largest, slots))
     is_in_order = a < b if pairing.ascending else a != b
     is_compared = (pairing.family[a] == pairing.family[b]) & is_in_order
-    return pairing.pairs(a[is_compared], b[is_compared], slot[is_compared])
+    return pairing.comparisons(a[is_compared], b[is_compared], slot[is_compared])
 
 
-def describe_disparity(constraint: TotalsConstraint, pair: SegmentPairs, values: Floats) -> str:
+def describe_disparity(
+    constraint: TotalsConstraint, comparison: Comparisons, values: Floats
+) -> str:
     """Say who gets how much more than whom, and what the rule allows."""
-    a, b, slot, ratio, gap = (field.item() for field in pair)
+    a, b, slot, ratio, gap = (field.item() for field in comparison)
     one, other = (_customers(constraint, segment) for segment in (a, b))
     high, low = values[[a, b], slot]
     subject = constraint.subject(slot)
@@ -88,7 +90,7 @@ def _customers(constraint: TotalsConstraint, segment: int) -> str:
 
 
 def _allowance(ratio: float, gap: float, unit: str) -> str:
-    """Say in words what the rule allows the higher segment of a pair."""
+    """Say in words what the rule allows the higher segment of a comparison."""
     amount = f"{formatting.number(abs(gap))}{unit}"
     if ratio == 1:
         return f"a difference of at most {'-' if gap < 0 else ''}{amount}" if gap else "no excess"

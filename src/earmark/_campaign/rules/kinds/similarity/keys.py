@@ -14,7 +14,7 @@ from earmark._campaign.rules import values
 from earmark._campaign.rules.binding.ineffective import unused_entry_errors
 from earmark._campaign.rules.kinds.similarity.constraint import SimilarityConstraint
 from earmark._campaign.rules.kinds.similarity.pairing import Pairing, RatioLevel
-from earmark._campaign.rules.kinds.similarity.pairs_table import read_pairs
+from earmark._campaign.rules.kinds.similarity.pairs_table import read_comparisons
 from earmark._campaign.rules.kinds.similarity.stored import stored_band
 from earmark._campaign.rules.rule import BindingContext
 from earmark._campaign.rules.stored_records import SolvedRule, StoredBounds
@@ -133,7 +133,7 @@ class Similarity(TotalsRule):
             context.warnings.extend(self._huge_ratio_errors(who, ratios))
             context.warnings.extend(self._warnings(who, constraint))
             return constraint
-        listed = read_pairs(self.pairs, constraint, grid, context)
+        listed = read_comparisons(self.pairs, constraint, grid, context)
         context.warnings.extend(self._huge_ratio_errors(who, listed.ratio))
         if not len(listed.a) and (slots.of_action >= 0).any():
             context.warnings.append(

@@ -9,8 +9,8 @@ import numpy as np
 from earmark._runtime.arrays import Array, Floats, Ints, concatenate_ranges
 
 
-class SegmentPairs(NamedTuple):
-    """Comparisons `value(a) <= ratio * value(b) + gap`. Each array has an entry for each pair.
+class Comparisons(NamedTuple):
+    """Comparisons `value(a) <= ratio * value(b) + gap`. Each array has an entry for each.
 
     `a` and `b` are segments.
     """
@@ -22,21 +22,21 @@ class SegmentPairs(NamedTuple):
     gap: Floats
 
     @classmethod
-    def joined(cls, lists: Sequence["SegmentPairs"]) -> "SegmentPairs":
+    def joined(cls, lists: Sequence["Comparisons"]) -> "Comparisons":
         return cls(*(np.concatenate(field) for field in zip(*lists, strict=True)))
 
-    def take(self, index: Array) -> "SegmentPairs":
-        return SegmentPairs(*(field[index] for field in self))
+    def take(self, index: Array) -> "Comparisons":
+        return Comparisons(*(field[index] for field in self))
 
     def excess(self, values: Floats) -> Floats:
-        """Return `value(a) - ratio * value(b) - gap` for each pair, which is positive if broken.
+        """Return `value(a) - ratio * value(b) - gap` for each, which is positive if it is broken.
 
         `values` is segments x slots.
         """
         return values[self.a, self.slot] - self.ratio * values[self.b, self.slot] - self.gap
 
     def missed(self, values: Floats, noise: Floats) -> Floats:
-        """Return each pair's excess, or 0 where the values' rounding error explains it."""
+        """Return each comparison's excess, or 0 where the values' rounding error explains it."""
         excess = self.excess(values)
         explained = noise[self.a, self.slot] + self.ratio * noise[self.b, self.slot]
         return np.where(excess > explained, excess, 0)
@@ -55,16 +55,16 @@ class RatioLevel(NamedTuple):
 
 @dataclass(frozen=True)
 class Pairing:
-    """The pairs that a similarity rule compares, described without listing them.
+    """The comparisons that a similarity rule makes, described without listing them.
 
     Attributes:
         family: Each segment's family. Segments with the same `per` labels form one, and only they
             are compared. The segments of a family are adjacent.
         within: A level for each `ratio_within` column.
-        ratio: Each slot's ratio, for the pairs that agree on no such column.
+        ratio: Each slot's ratio, for the comparisons that agree on no such column.
         gap: Each slot's gap.
-        ascending: Whether only the pairs with `a < b` are compared.
-        listed: The pairs of the rule's own table, if it has one. They replace all others.
+        ascending: Whether only the comparisons with `a < b` are compared.
+        listed: The comparisons of the rule's own table, if it has one. They replace all others.
     """
 
     family: Ints
@@ -72,27 +72,27 @@ class Pairing:
     ratio: Floats
     gap: Floats
     ascending: bool
-    listed: SegmentPairs | None = None
+    listed: Comparisons | None = None
 
     @property
     def largest_family(self) -> int:
         return int(np.bincount(self.family).max())
 
-    def pairs(self, a: Ints, b: Ints, slot: Ints) -> SegmentPairs:
-        """Return these pairs, with the ratio and the gap that the rule's keys give them."""
+    def comparisons(self, a: Ints, b: Ints, slot: Ints) -> Comparisons:
+        """Return these comparisons, with the ratio and the gap that the rule's keys give them."""
         tightest = np.full(len(a), np.inf)
         for group, ratio in self.within:
             tightest = np.where(group[a] == group[b], np.minimum(tightest, ratio), tightest)
         ratios = np.where(np.isinf(tightest), self.ratio[slot], tightest)
-        return SegmentPairs(a, b, slot, ratios, self.gap[slot])
+        return Comparisons(a, b, slot, ratios, self.gap[slot])
 
     def count(self) -> int:
-        """Count the pairs that `all_pairs` would list."""
+        """Count the comparisons that `all_comparisons` would list."""
         sizes = np.bincount(self.family)
         both_ways = int(sizes @ (sizes - 1)) * len(self.ratio)
         return both_ways // 2 if self.ascending else both_ways
 
-    def all_pairs(self) -> SegmentPairs:
+    def all_comparisons(self) -> Comparisons:
         segment = np.arange(len(self.family))
         family_end = np.cumsum(np.bincount(self.family))[self.family]
         later = family_end - segment - 1
@@ -101,7 +101,7 @@ class Pairing:
         if not self.ascending:
             a, b = np.r_[a, b], np.r_[b, a]
         slots = len(self.ratio)
-        return self.pairs(
+        return self.comparisons(
             np.repeat(a, slots), np.repeat(b, slots), np.tile(np.arange(slots), len(a))
         )
 
@@ -110,9 +110,9 @@ class Pairing:
         return [RatioLevel(self.family, float(self.ratio[slot])), *self.within]
 
     def levels_suffice(self, never_negative: bool) -> bool:
-        """Say whether it is enough to apply each level's ratio to all pairs in the level's groups.
+        """Say whether it is enough to apply each level's ratio throughout the level's groups.
 
-        That is enough if each pair's own ratio is the tightest among the levels that it is in.
+        That is enough if each comparison's own ratio is the tightest among its levels.
         """
         if self.listed is not None:
             return False

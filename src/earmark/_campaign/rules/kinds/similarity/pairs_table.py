@@ -6,7 +6,7 @@ import polars as pl
 from earmark._campaign.data.customers.grids import Grid
 from earmark._campaign.rules.binding import rule_tables
 from earmark._campaign.rules.kinds.similarity.constraint import SimilarityConstraint
-from earmark._campaign.rules.kinds.similarity.pairing import SegmentPairs
+from earmark._campaign.rules.kinds.similarity.pairing import Comparisons
 from earmark._campaign.rules.rule import BindingContext
 from earmark._io.column_names import require_columns
 from earmark._io.read import read_table
@@ -17,10 +17,10 @@ from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.errors import InputError
 
 
-def read_pairs(
+def read_comparisons(
     source: TableSource, constraint: SimilarityConstraint, grid: Grid, context: BindingContext
-) -> SegmentPairs:
-    """Return a pair for each row of the table, in each family and slot that the row is about."""
+) -> Comparisons:
+    """Return a comparison for each row of the table, in each of the row's families and slots."""
     table = _open(source, constraint, grid, context)
     as_a = _segments_named("a", table, constraint, grid, context)
     as_b = _segments_named("b", table, constraint, grid, context)
@@ -35,15 +35,15 @@ def read_pairs(
     )
     ends = ends[position]
     row = ends["row"].to_numpy()
-    pairs = constraint.pairing.pairs(ends["a"].to_numpy(), ends["b"].to_numpy(), slot)
-    pairs = pairs._replace(
-        ratio=_overridden(pairs.ratio, table, "ratio", row),
-        gap=_overridden(pairs.gap, table, "gap", row),
+    comparisons = constraint.pairing.comparisons(ends["a"].to_numpy(), ends["b"].to_numpy(), slot)
+    comparisons = comparisons._replace(
+        ratio=_overridden(comparisons.ratio, table, "ratio", row),
+        gap=_overridden(comparisons.gap, table, "gap", row),
     )
-    if (pairs.ratio < 0).any():
-        place = table.place(int(row[pairs.ratio.argmin()]), "ratio")
+    if (comparisons.ratio < 0).any():
+        place = table.place(int(row[comparisons.ratio.argmin()]), "ratio")
         raise InputError(f"{place}: cannot be negative")
-    return pairs
+    return comparisons
 
 
 def _open(
@@ -95,7 +95,7 @@ def _segments_named(
 
 
 def _overridden(of_rule: Floats, table: Table, column: str, row: Ints) -> Floats:
-    """Replace the rule's ratio or gap by the table's, for each pair whose row gives one."""
+    """Replace the rule's ratio or gap by the table's, for each comparison whose row gives one."""
     if not table.has(column):
         return of_rule
     given = table.numbers(column).to_numpy()[row]

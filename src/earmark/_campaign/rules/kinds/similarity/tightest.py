@@ -1,33 +1,33 @@
-"""Find each segment's tightest pair, if possible without listing all pairs."""
+"""Find each segment's tightest comparison, if possible without listing all comparisons."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from earmark._campaign.rules.kinds.similarity.pairing import Pairing, SegmentPairs
+from earmark._campaign.rules.kinds.similarity.pairing import Comparisons, Pairing
 from earmark._runtime.arrays import Floats, Ints, sorted_unique
 
-# This many pairs take about 100 MB.
-_PAIRS_AT_ONCE = 2_000_000
+# This many comparisons take about 100 MB.
+_COMPARISONS_AT_ONCE = 2_000_000
 
 
-class _PairEnds(NamedTuple):
-    """The two segments of each of some pairs."""
+class _Ends(NamedTuple):
+    """The two segments of each of some comparisons."""
 
     a: Ints
     b: Ints
 
 
-def tightest_pairs(
+def tightest_comparisons(
     pairing: Pairing, values: Floats, noise: Floats, needs_total: bool
-) -> tuple[SegmentPairs, float]:
-    """Return some pairs, and the total miss over all pairs.
+) -> tuple[Comparisons, float]:
+    """Return some comparisons, and the total miss over all comparisons.
 
-    The pairs include each segment's tightest pair as `a`, and its tightest pair as `b`. The
-    *tightest* pair is the one with the greatest excess over what the rule allows.
+    The comparisons include each segment's tightest one as `a`, and its tightest one as `b`. The
+    *tightest* comparison is the one with the greatest excess over what the rule allows.
 
     `values` and their rounding error `noise` are segments x slots. The total is right only if
-    `needs_total` is set, since working it out means visiting every pair.
+    `needs_total` is set, since working it out means visiting every comparison.
     """
     if pairing.listed is not None:
         return pairing.listed, float(pairing.listed.missed(values, noise).sum())
@@ -46,10 +46,10 @@ def tightest_pairs(
             total += missed
         keys += [(a * segments + b) * slots + slot for a, b in ends]
     each_once = sorted_unique(np.concatenate(keys))
-    return pairing.pairs(*np.unravel_index(each_once, (segments, segments, slots))), total
+    return pairing.comparisons(*np.unravel_index(each_once, (segments, segments, slots))), total
 
 
-def _by_extremes(group: Ints, value: Floats, ascending: bool) -> _PairEnds:
+def _by_extremes(group: Ints, value: Floats, ascending: bool) -> _Ends:
     """Pair each segment with the highest before it, and with the lowest after it, in its group."""
     in_order = np.argsort(group, kind="stable")
     a = []
@@ -59,7 +59,7 @@ def _by_extremes(group: Ints, value: Floats, ascending: bool) -> _PairEnds:
         lowest_after, earlier = _highest_predecessors(order[::-1], group, -value)
         a += [highest_before, earlier]
         b += [later, lowest_after]
-    return _PairEnds(np.concatenate(a), np.concatenate(b))
+    return _Ends(np.concatenate(a), np.concatenate(b))
 
 
 def _highest_predecessors(order: Ints, group: Ints, value: Floats) -> tuple[Ints, Ints]:
@@ -81,23 +81,23 @@ def _highest_predecessors(order: Ints, group: Ints, value: Floats) -> tuple[Ints
 
 def _by_enumeration(
     pairing: Pairing, values: Floats, noise: Floats, slot: int
-) -> tuple[list[_PairEnds], float]:
-    """Find one slot's tightest pairs and total miss from all pairs, a block at a time."""
+) -> tuple[list[_Ends], float]:
+    """Find one slot's tightest comparisons and total miss by listing all, a block at a time."""
     ends = []
     total = 0.0
     for family in np.split(np.arange(len(values)), np.flatnonzero(np.diff(pairing.family)) + 1):
-        blocks = min(len(family), len(family) ** 2 // _PAIRS_AT_ONCE + 1)
+        blocks = min(len(family), len(family) ** 2 // _COMPARISONS_AT_ONCE + 1)
         for block in np.array_split(family, blocks):
             these = np.repeat(block, len(family))
             others = np.tile(family, len(block))
             for a, b in ((these, others), (others, these)):
-                pairs = pairing.pairs(a, b, np.full(len(a), slot))
-                excess = pairs.excess(values)
+                comparisons = pairing.comparisons(a, b, np.full(len(a), slot))
+                excess = comparisons.excess(values)
                 excess[a >= b if pairing.ascending else a == b] = -np.inf
                 first_of_each = np.arange(len(block)) * len(family)
                 worst = first_of_each + excess.reshape(len(block), -1).argmax(axis=1)
                 worst = worst[np.isfinite(excess[worst])]
-                ends.append(_PairEnds(a[worst], b[worst]))
-            # Only the last of the two directions is added, so that each pair counts once.
-            total += float(pairs.take(excess > 0).missed(values, noise).sum())
+                ends.append(_Ends(a[worst], b[worst]))
+            # Only the last of the two directions is added, so that each comparison counts once.
+            total += float(comparisons.take(excess > 0).missed(values, noise).sum())
     return ends, total
