@@ -149,4 +149,4 @@ def test_exact_ties_are_told_from_near_ties(digits):
     case.profit = case.profit.round(digits)
     problem = case.problem()
     pricing = problem.pricing(np.zeros(len(problem.rows)))
-    assert has_many_ties(problem, pricing, ROUGH) == (digits == 0)
+    assert has_many_ties(problem, pricing, NewtonSettings()) == (digits == 0)

@@ -35,6 +35,6 @@ class Solution:
     tie_break: TieBreak | None = None
 
 
-def relative_gap(value: float, bound: float, least: float) -> float:
-    """Return the gap between a value and its bound, relative to the larger of them or `least`."""
-    return float(abs(bound - value) / max(abs(value), abs(bound), least))
+def relative_gap(value: float, upper_bound: float, min_scale: float) -> float:
+    """Return the gap from a value to its upper bound, over the larger of them or `min_scale`."""
+    return float(abs(upper_bound - value) / max(abs(value), abs(upper_bound), min_scale))

@@ -2,11 +2,11 @@
 
 Each round solves the master, and makes a pricing pass at its duals. The pass gives a dual bound,
 adds columns, and splits any pool whose members disagree. If a round changes no pool, adds no row,
-and is not restricted by the trust region, the master's value equals that bound. Pools only split,
-and the rows and the region only grow, so such a round must come.
+and is not restricted by the trust region, the master's value equals the dual bound. Pools only
+split, and the rows and the region only grow, so such a round must come.
 
-Under plan rules, the bound counts the best plans found as the best. `plan_gap` says how much more
-the plans that were not found may be worth.
+Under plan rules, the dual bound counts the best plans found as the best. `plan_gap` says how much
+more the plans that were not found may be worth.
 
 Dantzig and Wolfe, "Decomposition principle for linear programs", Operations Research 8 (1960).
 Lübbecke and Desrosiers, "Selected topics in column generation", Operations Research 53 (2005).
@@ -18,7 +18,6 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._optimizer.column_generation.master import MasterSolution, solve_master
-from earmark._optimizer.column_generation.pools import Pools
 from earmark._optimizer.column_generation.pricer import Pricer, PricingResult
 from earmark._optimizer.column_generation.trust_region import TrustRegion
 from earmark._optimizer.column_generation.working_rows import WorkingRows
@@ -26,17 +25,17 @@ from earmark._optimizer.newton.path_following import DualEstimate
 from earmark._optimizer.pricing.passes import find_farkas_ray
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.settings import DEFAULT_SETTINGS, OptimizerSettings
+from earmark._optimizer.settings.column_generation import ColumnGenerationSettings
 from earmark._optimizer.solution import Solution, relative_gap
 from earmark._runtime.arrays import Bools, Floats
 from earmark._runtime.control import RunControl
 from earmark._runtime.tolerances import FEASIBILITY_TOL, INTEGRALITY_TOL, SUM_ROUNDOFF
 
 # A relative rise of the dual bound this small counts as a descent.
-_BOUND_NOISE = SUM_ROUNDOFF / 1e3
+_DUAL_BOUND_NOISE = SUM_ROUNDOFF / 1e3
 # An objective of more than this per customer comes from a few extreme profits. A relative gap would
 # then hide what all the other customers earn.
 _EXTREME_PROFIT = 1e4
-_TIED_POOL_SIZE = 1.2  # Tied pools with more members than this on average are surely exact ties.
 
 
 class _MasterIncumbent(NamedTuple):
@@ -70,7 +69,7 @@ def generate_columns(
     has_ties = False
     duals = state.center.duals
     if (best := state.incumbent) is not None and state.ray is None:
-        has_ties = _has_ties(problem, best.priced.pools, best.shares, duals)
+        has_ties = _has_ties(problem, best, duals, settings.column_generation)
         with control.ignoring_stops():
             policy = best.priced.pooled.policy(state.pricer.base_choice, best.shares)
     pricing_seconds = control.clock - began - state.master_seconds
@@ -203,9 +202,9 @@ class _ColumnGeneration:
             self.incumbent = _MasterIncumbent(value, priced, shares)
 
     def _update_center(self, priced: PricingResult) -> bool:
-        """Make a pass the stability center if its bound is no worse, and return whether it was."""
-        best_bound = self.center.dual_bound
-        has_descended = priced.dual_bound < best_bound + _BOUND_NOISE * abs(best_bound)
+        """Make a pass the stability center if its dual bound is no worse. Return whether it was."""
+        lowest = self.center.dual_bound
+        has_descended = priced.dual_bound < lowest + _DUAL_BOUND_NOISE * abs(lowest)
         if has_descended:
             self.center = priced
         return has_descended
@@ -264,8 +263,12 @@ class _ColumnGeneration:
                 return
 
 
-def _has_ties(problem: Problem, pools: Pools, shares: Floats, duals: Floats) -> bool:
+def _has_ties(
+    problem: Problem, best: _MasterIncumbent, duals: Floats, settings: ColumnGenerationSettings
+) -> bool:
     """Return whether more units are indifferent than it takes to meet the binding rows."""
+    pools = best.priced.pools
+    shares = best.shares
     reduced_profit = pools.reduced_profits(problem.rows.transposed @ duals)
     can_rise = shares < pools.max_level
     can_fall = shares > 0
@@ -279,4 +282,4 @@ def _has_ties(problem: Problem, pools: Pools, shares: Floats, duals: Floats) -> 
     if problem.grouped:
         return bool(len(tied_sizes) > binding_rows)
     tied_units = tied_sizes.sum()
-    return bool(tied_units > binding_rows or tied_units > _TIED_POOL_SIZE * len(tied_sizes))
+    return bool(tied_units > min(binding_rows, settings.tied_pool_size * len(tied_sizes)))

@@ -23,7 +23,7 @@ from earmark._optimizer.highs.interface import (
 )
 from earmark._optimizer.problem.rows import NO_CHAIN, Rows
 from earmark._optimizer.settings import DEFAULT_SETTINGS
-from earmark._optimizer.settings.column_generation import MasterSettings
+from earmark._optimizer.settings.column_generation import MasterSettings, WorkingRowSettings
 from earmark._runtime.arrays import Bools, Floats, Ints, indptr_to_row_ids
 from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Engine
@@ -37,9 +37,6 @@ _WARM_SIMPLEX: HighsOptions = {
     # Devex pricing needs no more pivots here than steepest edge, and each pivot costs less.
     "simplex_dual_edge_weight_strategy": 1,
 }
-
-# Only a total's worst few violated rows join the master at once. Most others then hold too.
-_NEW_ROWS_PER_TOTAL = 3
 
 
 class DualBox(NamedTuple):
@@ -169,7 +166,12 @@ def _shares(pools: Pools, x: Floats, noise: float) -> Floats:
     return np.where(is_whole, np.round(shares), shares)
 
 
-def rows_to_add(rows: Rows, working: Bools, slack: Floats) -> Ints:
+def rows_to_add(
+    rows: Rows,
+    working: Bools,
+    slack: Floats,
+    settings: WorkingRowSettings = DEFAULT_SETTINGS.column_generation.working_rows,
+) -> Ints:
     """Choose which rows with negative slack, and not yet `working`, should join the master.
 
     All such chain rows are chosen, and the worst few plain rows of each total.
@@ -180,6 +182,6 @@ def rows_to_add(rows: Rows, working: Bools, slack: Floats) -> Ints:
     plain = plain[np.argsort(slack[plain], kind="stable")]
     by_total = rows.matrix[plain].tocsc()  # Each total's rows now come worst first.
     rank = np.arange(by_total.nnz) - by_total.indptr[indptr_to_row_ids(by_total.indptr)]
-    worst = plain[np.unique(by_total.indices[rank < _NEW_ROWS_PER_TOTAL])]
+    worst = plain[np.unique(by_total.indices[rank < settings.new_per_total])]
     on_no_total = plain[rows.term_counts[plain] == 0]
     return np.r_[chained, worst, on_no_total]

@@ -22,7 +22,7 @@ class PoolMoves(NamedTuple):
     to_columns: sparse.csr_array  # (moves, columns) This is 1 at the target and -1 at the source.
     profit: Floats  # (moves,) This is per member.
     coefficients: sparse.csr_array  # (moves, totals) These are per member.
-    low: Floats  # (moves,) The bounds are in members.
+    low: Floats  # (moves,) This and `high` are in members.
     high: Floats  # (moves,)
     sums: sparse.csr_array  # (pools with several moves, moves) This sums what leaves each source.
     sum_low: Floats  # (pools with several moves,)
@@ -87,7 +87,7 @@ class Pools:
 
         can_lose = self.base_level * self.members
         can_gain = (self.max_level - self.base_level) * self.members
-        # The source's own bounds limit the sum of a pool's moves: a row, unless there is one move.
+        # The source's own range limits the sum of a pool's moves: a row, unless there is one move.
         has_row = np.bincount(pool, minlength=len(source_of_pool)) > 1
         in_row = has_row[pool]
         row_of_pool = np.cumsum(has_row) - 1

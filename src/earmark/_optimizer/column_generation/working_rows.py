@@ -31,7 +31,8 @@ class WorkingRows:
         self._settings = settings
         self._slack_share = settings.initial_slack
         self._is_working = (may_bind | (duals > 0)) & ~rows.dense
-        self.fixed_duals = np.where(rows.dense, duals, 0.0)  # (rows,) A working row has 0 here.
+        # (rows,) The master pays these duals. A working row has 0 here.
+        self.fixed_duals = np.where(rows.dense, np.minimum(duals, rows.penalty), 0.0)
 
         priced = np.flatnonzero(self.fixed_duals)
         room = np.minimum(duals[priced], rows.penalty[priced] - duals[priced])
@@ -53,12 +54,12 @@ class WorkingRows:
         is_working = self._is_working[~self._rows.dense]
         slack = rows.slack(totals)
         noise = np.where(rows.hard, _HARD_ROW_NOISE, FREE_VIOLATION) * rows.scale(totals)
-        violated = rows_to_add(rows, is_working, slack + noise)
+        violated = rows_to_add(rows, is_working, slack + noise, self._settings)
         if not len(violated):
             return False
         is_working[violated] = True
-        near = rows_to_add(rows, is_working, slack - self._slack_share * rows.customers)
-        is_working[near] = True
+        reduced_slack = slack - self._slack_share * rows.customers
+        is_working[rows_to_add(rows, is_working, reduced_slack, self._settings)] = True
         self._is_working[~self._rows.dense] = is_working
         grown = self._settings.slack_growth * self._slack_share
         self._slack_share = min(grown, self._settings.max_slack)

@@ -2,9 +2,9 @@
 
 The blocks may be joined by a few *linking* columns: free columns in very many rows, such as the
 separator over all segments. With those fixed, each block gives its value and a subgradient, which
-make an optimality cut. The cuts bound the value from above, and their best point within a trust
-region is tried next, until the bound meets the value. The cuts' duals then mix the blocks' duals
-into those of the whole LP.
+make an optimality cut. The cuts give an upper bound, and their best point within a trust region is
+tried next, until that upper bound meets the value. The cuts' duals then mix the blocks' duals into
+those of the whole LP.
 
 Benders, "Partitioning procedures for solving mixed-variables programming problems", Numerische
 Mathematik 4 (1962).

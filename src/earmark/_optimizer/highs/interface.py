@@ -26,7 +26,7 @@ AT_LOWER, BASIC, AT_UPPER = range(3)  # A column or a row has one of these statu
 
 _BASE_OPTIONS: HighsOptions = {"output_flag": False, "threads": 1, "small_matrix_value": 1e-12}
 _GRACE_SECONDS = 1.0  # HiGHS's time limit is this much later, so `RunControl` stops it first.
-# Each tuple is (largest matrix entry, largest cost or bound). HiGHS's absolute tolerances are
+# Each tuple is (largest matrix entry, largest cost or rhs). HiGHS's absolute tolerances are
 # meaningful up to `_WELL_SCALED`, and HiGHS accepts numbers as finite up to `_IN_RANGE`.
 _WELL_SCALED = (1e8, 1e13)
 _IN_RANGE = (1e15, 1e20)
@@ -90,10 +90,10 @@ def _largest(values: Floats) -> float:
 
 class HighsResult(NamedTuple):
     x: Floats | None  # (columns,) This is None if no feasible point was found.
-    duals: Floats  # (rows,) The objective gains this much for each unit of the row's bound.
+    duals: Floats  # (rows,) The objective gains this much for each unit of the row's rhs.
     optimal: bool
     infeasible: bool = False
-    dual_bound: float = np.inf  # Only an integer program has this bound.
+    dual_bound: float = np.inf  # Only an integer program has one.
 
 
 def load(program: LinearProgram, options: HighsOptions) -> highspy.Highs:

@@ -15,7 +15,6 @@ from earmark._optimizer.problem.rows import Rows
 from earmark._runtime.arrays import Bools, Floats, dot
 
 _DUAL_CAP_RANGE = (1e-9, 1e4)  # A hard row's cap is far above any ordinary dual.
-_INITIAL_SLACK = 0.3  # The first point leaves at least this share of a row's customers as slack.
 _MIN_APPROACH_RATE = 1e-9  # This keeps the step to the boundary finite.
 
 
@@ -73,13 +72,16 @@ class Barrier:
         duals += self._rows.with_link_duals(around)
         return np.minimum(duals, np.maximum(self.dual_cap / 2, self.dual_cap - 1))
 
-    def initial_point(self, duals: Floats, totals: Floats) -> PrimalDualPoint:
-        """Return a point with each separator at the mean of its rows, and both products equal."""
+    def initial_point(self, duals: Floats, totals: Floats, min_slack: float) -> PrimalDualPoint:
+        """Return a point with each separator at the mean of its rows, and both products equal.
+
+        `min_slack` is a share of each row's customers.
+        """
         in_rows = self._rows.separators.in_rows
         rows_per_separator = np.maximum(abs(in_rows).sum(axis=0), 1)
         separators = -(in_rows.T @ self._rows.excess(totals)) / rows_per_separator
         unused = self.unused_rhs(totals, separators)
-        distance = np.maximum(np.abs(unused), _INITIAL_SLACK * self.customers)
+        distance = np.maximum(np.abs(unused), min_slack * self.customers)
         slack = distance / np.maximum(duals, 1.0)
         return PrimalDualPoint(duals, slack, slack * duals / (self.dual_cap - duals), separators)
 

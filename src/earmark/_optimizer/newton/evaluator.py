@@ -20,13 +20,6 @@ from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.jit import kernel
 
-_STRIDE_BASE = 4  # Strides are powers of this, so that one sample serves several Newton steps.
-
-# A shard's capacity for off-diagonal Hessian entries is in this range. Once it is used up, further
-# near ties add to the diagonal alone.
-_OFF_DIAGONAL_RANGE = (100_000, 2_000_000)
-_COUPLED_CLASSES = 50  # At most about this many classes of options are coupled within one cell.
-
 
 class _UnitsInPlace(NamedTuple):
     """A subset that is read from its shard. The fields mean what those of `UnitSubset` do."""
@@ -48,7 +41,7 @@ class DualEvaluator:
         self._problem = problem
         self._settings = settings
         self._effort = effort
-        self._max_off_diagonal = _max_off_diagonal(problem)
+        self._max_off_diagonal = _max_off_diagonal(problem, settings)
         self._customers_per_total = min(
             np.median(problem.segment_size), np.median(problem.rows.customers_by_total)
         )
@@ -65,7 +58,8 @@ class DualEvaluator:
         settings = self._settings
         needed = max(settings.min_sample, settings.sample_at_full_smoothing / smoothing**2)
         longest = max(self._customers_per_total / needed, 1.0)
-        return int(_STRIDE_BASE ** np.floor(np.log(longest) / np.log(_STRIDE_BASE)))
+        base = settings.stride_base
+        return int(base ** np.floor(np.log(longest) / np.log(base)))
 
     def evaluate(self, pricing: Pricing, smoothing: float) -> SmoothedDual:
         problem = self._problem
@@ -99,14 +93,15 @@ class DualEvaluator:
         if not was_sample:
             max_margin = np.maximum(max_margin, settings.kept_drifts * drift)
         likely_kept = np.median(max_margin / by_cell) * smoothing * self._near_ties_per_smoothing
-        if likely_kept < settings.max_kept_share * problem.units and screening_pays(problem):
+        keeps_few = likely_kept < settings.max_kept_share * problem.units
+        if keeps_few and screening_pays(problem, settings.min_screened_units):
             self._max_margin = max_margin
             self._subset = problem.shards.persist(
                 _near_ties, problem.plan_rules, pricing, max_margin, self._effort, settings
             )
 
 
-def _max_off_diagonal(problem: Problem) -> int:
+def _max_off_diagonal(problem: Problem, settings: SubsetSettings) -> int:
     """Return how many off-diagonal entries of the Hessian each shard has space for."""
     tables = problem.bin_tables
     possible = 0
@@ -118,9 +113,9 @@ def _max_off_diagonal(problem: Problem) -> int:
     if len(tables) == 1:
         possible //= 2  # Only the entries above the diagonal are kept.
     likely = len(tables) * sum(
-        table.cells * min(table.classes, _COUPLED_CLASSES) ** 2 for table in tables
+        table.cells * min(table.classes, settings.coupled_classes) ** 2 for table in tables
     )
-    return min(possible + 1, int(np.clip(likely, *_OFF_DIAGONAL_RANGE)))
+    return min(possible + 1, int(np.clip(likely, *settings.off_diagonal_range)))
 
 
 def _on_subset(

@@ -112,7 +112,7 @@ class _CentralPath:
         self._schedule = SmoothingSchedule(
             settings.schedule,
             problem.units,
-            initial_smoothing(problem, settings.plan_search),
+            initial_smoothing(problem, settings),
             has_dense_rows=self._descent.row_count > 0,
         )
         self._history: list[PathProgress] = []
@@ -146,17 +146,14 @@ class _CentralPath:
         """Return the present point's duals, with those of the slack rows set to 0."""
         problem = self._problem
         rows = self._barrier_rows
-        binding_duals = np.where(self._barrier.is_binding(self._point), self._point.duals, 0.0)
-        duals = rows.feasible_duals(binding_duals[: len(rows)])
+        duals = self._binding_duals()
         movement = self._schedule.remaining_movement(self._smoothing) * rows.customers
         may_bind = np.zeros(len(problem.rows), bool)
         may_bind[~problem.rows.dense] = (duals > 0) | (rows.slack(self._totals) < movement)
-        all_duals = self._of_all_rows(duals)
-        if self._schedule.has_ties and self._ray is None and not self._control.stopped_by:
-            without_small = self._of_all_rows(self._without_small(duals))
-            all_duals = min(without_small, all_duals, key=partial(dual_bound, problem))
+        may_split_ties = self._schedule.has_ties and self._ray is None
+        has_time = not self._control.stopped_by
         return DualEstimate(
-            duals=all_duals,
+            duals=self._better_duals() if may_split_ties and has_time else self._of_all_rows(duals),
             may_bind=may_bind,
             smoothing=self._smoothing,
             steps=steps,
@@ -164,6 +161,21 @@ class _CentralPath:
             warm_start=self._warm_start,
             error_factor=self._error_factor(),
         )
+
+    def _binding_duals(self) -> Floats:
+        """Return feasible duals of the barrier's rows, with 0 for the rows that are slack."""
+        duals = np.where(self._barrier.is_binding(self._point), self._point.duals, 0.0)
+        return self._barrier_rows.feasible_duals(duals[: len(self._barrier_rows)])
+
+    def _better_duals(self) -> Floats:
+        """Return the duals of all rows, without the small ones if that lowers the dual bound.
+
+        A dual under the smoothing may only serve to split exact ties.
+        """
+        duals = self._binding_duals()
+        large = self._barrier_rows.feasible_duals(np.where(duals > self._smoothing, duals, 0.0))
+        both = (self._of_all_rows(large), self._of_all_rows(duals))
+        return min(both, key=partial(dual_bound, self._problem))
 
     def _error_factor(self) -> Floats:
         """Return by how many smoothings each row's dual may be off."""
@@ -196,7 +208,7 @@ class _CentralPath:
         )
         self._smoothing = self._schedule.initial_smoothing
         self._smoothed = self._evaluate(duals, self._dense_duals, self._smoothing)
-        self._point = self._barrier.initial_point(duals, self._totals)
+        self._point = self._barrier.initial_point(duals, self._totals, self._settings.initial_slack)
 
     def _resume(self, start: WarmStart) -> None:
         """Start from a point. Rows that have moved get more slack, or the steps would be tiny."""
@@ -256,14 +268,8 @@ class _CentralPath:
             self._warm_start = WarmStart(self._point, self._smoothing, self._dense_duals.by_row)
         schedule = self._schedule
         if not schedule.has_ties and schedule.suggests_ties(self._history):
-            duals = self._of_all_rows(self._without_small(self._point.duals))
-            pricing = self._problem.pricing(duals)
-            schedule.has_ties = has_many_ties(self._problem, pricing, self._settings.plan_search)
-
-    def _without_small(self, duals: Floats) -> Floats:
-        """Zero the duals that are under the smoothing, as they may only serve to split ties."""
-        rows = self._barrier_rows
-        return rows.feasible_duals(np.where(duals > self._smoothing, duals, 0.0)[: len(rows)])
+            pricing = self._problem.pricing(self._better_duals())
+            schedule.has_ties = has_many_ties(self._problem, pricing, self._settings)
 
     def _take_step(self, progress: PathProgress, dense_step: DenseStep) -> None:
         """Take one Newton step, and reduce the smoothing as far as that step makes safe."""

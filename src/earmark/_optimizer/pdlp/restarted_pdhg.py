@@ -101,7 +101,7 @@ def _averages(operator: PdhgOperator, scheme: RestartScheme) -> Iterator[tuple[i
     """Yield the iteration's number and the inner loop's average, every few iterations."""
     problem = operator.problem
     settings = operator.settings
-    is_screened = scheme.is_enhanced and screening_pays(problem)
+    is_screened = scheme.is_enhanced and screening_pays(problem, settings.min_screened_units)
     screen = UnitScreen(problem, settings) if is_screened else None
     start = operator.at_zero()
     sizes = StepSizes(operator)

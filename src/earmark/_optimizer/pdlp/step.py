@@ -29,11 +29,6 @@ from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.jit import kernel
 
-# A power iteration finds the operator's norm. It approaches from below, so a margin is added.
-_MAX_POWER_STEPS = 50
-_NORM_PRECISION = 1e-3
-_NORM_MARGIN = 1.05
-
 
 class ActiveUnits(NamedTuple):
     """The units that a step may move, and the sums of all the others."""
@@ -119,9 +114,9 @@ class PdhgOperator:
         return primal.profit - float(np.sum(dual.duals * self.rows.excess(primal.totals)))
 
     def kkt_error(self, at: Iterate) -> float:
-        """Return the relative KKT error: the worst row's violation, or the gap to a true bound.
+        """Return the relative KKT error: the worst row's violation, or the gap to a dual bound.
 
-        Every variable is bounded, so any feasible duals give a bound, and there is no dual
+        Every variable is bounded, so any feasible duals give a dual bound, and there is no dual
         residual.
         """
         rows = self.rows
@@ -129,8 +124,8 @@ class PdhgOperator:
         violation = float(np.max(relative_violation, initial=0.0, where=rows.hard))
         gap = relative_gap(
             value=at.profit - rows.penalty_paid(at.totals),
-            bound=dual_bound(self.problem, rows.feasible_duals(at.duals)),
-            least=self.problem.min_gap_scale,
+            upper_bound=dual_bound(self.problem, rows.feasible_duals(at.duals)),
+            min_scale=self.problem.min_gap_scale,
         )
         return max(violation, gap)
 
@@ -157,14 +152,14 @@ class PdhgOperator:
             return 1.0
         vector = 1.0 + np.random.default_rng(0).normal(size=len(root_scale))
         norm = 0.0
-        for _ in range(_MAX_POWER_STEPS):
+        for _ in range(self.settings.max_power_steps):
             length = np.sqrt(np.sum(vector**2)) or 1.0
             vector = root_scale * self._gram(root_scale * vector / length)
             norm_before = norm
             norm = float(np.sum(vector**2)) ** 0.25
-            if abs(norm - norm_before) <= _NORM_PRECISION * norm:
+            if abs(norm - norm_before) <= self.settings.norm_precision * norm:
                 break
-        return _NORM_MARGIN * norm or 1.0
+        return self.settings.norm_margin * norm or 1.0
 
 
 def _all_units(shard: Shard) -> Ints:

@@ -9,12 +9,7 @@ from earmark._optimizer.pdlp.step import ActiveUnits, Iterate, PdhgOperator, Squ
 # The operator has norm 1, so this step is always safe. A smaller limit comes from rounding noise.
 _SAFE_STEP = 0.5
 _NO_MOVEMENT = 1e-24  # A smaller squared distance says nothing about the primal weight.
-
-# The normalized gap needs the step that reaches a given distance, and searches for it.
-_MAX_SEARCHES = 8
-_NEAR_ENOUGH = 0.1  # The search ends within this share of the distance.
-_STALLED = 1e-3  # If the distance changes by less than this share, the path has ended in a corner.
-_MAX_SEARCH_STEP = 1e12
+_MAX_SEARCH_STEP = 1e12  # This keeps the search for the normalized gap from overflowing.
 
 
 class StepSizes:
@@ -57,17 +52,18 @@ class StepSizes:
         projected gradient steps.
         """
         operator = self._operator
+        settings = self._settings
         radius = math.sqrt(self._weighted(operator.squared_distances(at, start)))
         length = 1.0
         reached = 0.0
-        for _ in range(_MAX_SEARCHES):
+        for _ in range(settings.max_gap_searches):
             far, squares = self._trial_step(at, length, operator.all_units, extrapolation=-1.0)
             reached_before = reached
             reached = math.sqrt(self._weighted(squares))
             if not reached or not radius:
                 return 0.0
-            is_near = abs(reached - radius) <= _NEAR_ENOUGH * radius
-            if is_near or abs(reached - reached_before) <= _STALLED * reached:
+            is_near = abs(reached - radius) <= settings.gap_search_precision * radius
+            if is_near or abs(reached - reached_before) <= settings.gap_search_stall * reached:
                 break
             length = min(length * radius / reached, _MAX_SEARCH_STEP)
         gap = operator.lagrangian(primal=far, dual=at) - operator.lagrangian(primal=at, dual=far)

@@ -14,12 +14,11 @@ from earmark._optimizer.settings.plans import ROUGH, PlanSearchSettings
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.jit import kernel
 
-_FEW_UNITS = 2000  # A pass over so few units costs less than the calls that would screen them.
 _SAME_PROBABILITY = 1e-13  # A probability this near to the best choice's counts as equal to it.
 
 
-def screening_pays(problem: Problem) -> bool:
-    return not problem.grouped and problem.units > _FEW_UNITS
+def screening_pays(problem: Problem, min_units: int) -> bool:
+    return not problem.grouped and problem.units > min_units
 
 
 def dual_drift(problem: Problem, now: Floats, before: Floats, worst_case: bool = True) -> Floats:

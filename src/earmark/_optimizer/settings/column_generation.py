@@ -49,6 +49,8 @@ class TrustRegionSettings:
 class WorkingRowSettings:
     """Which rows join the restricted master."""
 
+    # Only a total's worst few violated rows join the master at once. Most others then hold too.
+    new_per_total: int = 3
     # With a violated row, the master takes in the rows whose slack is under this share of their
     # customers. Among ties the totals violate a few more rows each round, so the share grows.
     initial_slack: float = 0.002
@@ -89,6 +91,9 @@ class ColumnGenerationSettings:
     budgets_by_buckets: tuple[tuple[int, float], ...] = ((64, 2), (8, 2), (1, 4), (0, float("inf")))
     base_column_budget: int = 20_000  # HiGHS takes so many columns in less time than a pass.
     column_budget_per_row: int = 30
+
+    # Tied pools with more members than this on average are surely exact ties.
+    tied_pool_size: float = 1.2
 
     working_rows: WorkingRowSettings = WorkingRowSettings()
     trust_region: TrustRegionSettings = TrustRegionSettings()

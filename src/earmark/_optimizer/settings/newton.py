@@ -101,6 +101,9 @@ class DirectionSettings:
 class SubsetSettings:
     """Which units the smoothed dual is evaluated on: a sample at first, and later the near ties."""
 
+    # A sample's stride is a power of this, so that one sample serves several Newton steps. It must
+    # itself be a power of 2.
+    stride_base: int = 4
     min_sample: int = 50  # A sample has at least this many customers for each total.
     # A sample also has at least this / smoothing^2 customers for each total, which keeps a total's
     # sampling error under the smoothing.
@@ -113,6 +116,27 @@ class SubsetSettings:
     # A subset with more than this share of a shard's units is read in place. A copy would be a
     # little quicker to read, but the first touch of its memory costs more than that saves.
     max_copied_share: float = 0.1
+    # A pass over fewer units than this costs less than the calls that would screen them.
+    min_screened_units: int = 2000
+
+    # A shard's capacity for off-diagonal Hessian entries is in this range. Once it is used up,
+    # further near ties add to the diagonal alone.
+    off_diagonal_range: tuple[int, int] = (100_000, 2_000_000)
+    coupled_classes: int = 50  # At most about this many classes of options meet within one cell.
+
+
+@dataclass(frozen=True)
+class MarginSettings:
+    """The samples of margins that set the first smoothing and detect exact ties."""
+
+    # Under plan rules, the first smoothing is a multiple of the range of a unit's best plans. That
+    # range is measured on about this many units of each shard.
+    units_for_plan_range: int = 100
+    smoothing_per_plan_range: float = 2.0
+    min_initial_smoothing: float = 0.003
+
+    units_for_ties: int = 1000  # The test for exact ties looks at so many units of each shard.
+    digits: int = 9  # Margins that agree in this many decimals are equal.
 
 
 @dataclass(frozen=True)
@@ -146,6 +170,7 @@ class NewtonSettings:
     """The Newton phase, which estimates the duals."""
 
     max_steps: int = 80  # A solve takes 10 to 30.
+    initial_slack: float = 0.3  # The first point leaves this share of a row's customers as slack.
     fraction_to_boundary: float = 0.99
     # Each trial of the line search is a pricing pass, so the search gives up soon.
     max_line_search_trials: int = 4
@@ -169,6 +194,7 @@ class NewtonSettings:
     schedule: ScheduleSettings = ScheduleSettings()
     damping: DampingSettings = DampingSettings()
     direction: DirectionSettings = DirectionSettings()
+    margins: MarginSettings = MarginSettings()
     subset: SubsetSettings = SubsetSettings()
     kkt: KktSettings = KktSettings()
     coordinate_descent: CoordinateDescentSettings = CoordinateDescentSettings()

@@ -1,7 +1,7 @@
 """Recheck a dual bound or a proof of infeasibility, by weak duality.
 
-The bound is the Lagrangian: each rule charges for its own amounts at its prices, and every unit
-then chooses freely. The bound is raised by the most that rounding errors can have lowered it.
+The dual bound is the Lagrangian: each rule charges for its own amounts at its prices, and every
+unit then chooses freely. The result is raised by the most that rounding errors can have lowered it.
 
 Under plan rules, a unit's choice comes from the optimizer's plan search, which is the one algorithm
 shared with the solvers. So `plan_check` has HiGHS try to beat that search.
@@ -27,7 +27,7 @@ from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.jit import kernel
 from earmark._runtime.tolerances import ROUNDOFF
 
-_NOISE = 1e-9  # a unit's plan counts as proven if its gap is under this share of its bound
+_NOISE = 1e-9  # a unit's plan counts as proven if its gap is under this share of its value
 
 
 class SumCharge(NamedTuple):
@@ -58,7 +58,7 @@ class _BestValue(NamedTuple):
 def dual_bound(
     dataset: Dataset, prices: PricesByRule, effort: PlanSearchSettings = THOROUGH
 ) -> DualBound:
-    """Return the bound that these prices prove. `effort` is that of the plan search."""
+    """Return the dual bound that these prices prove. `effort` is that of the plan search."""
     return _lagrangian(dataset, prices, effort, with_profit=True)
 
 
