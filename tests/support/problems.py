@@ -42,6 +42,8 @@ class ArrayCase:
     limits: list[TotalLimit] = field(default_factory=list)
     # For each option here, no segment's share with it is over this ratio times another's.
     similar: dict[int, float] = field(default_factory=dict)
+    # If this is finite, each comparison of two segments is a soft row of its own.
+    similarity_penalty: float = np.inf
 
     @property
     def sizes(self):
@@ -76,7 +78,8 @@ class ArrayCase:
         rows = [(s * on_total[t], s * level, penalty) for t, level, s, penalty in self.limits]
         for option, ratio in self.similar.items():
             share = [w * on_total[self.count_of(s, option)] for s, w in enumerate(weight)]
-            rows += [(a - ratio * b, 0.0, np.inf) for a, b in itertools.permutations(share, 2)]
+            penalty = self.similarity_penalty
+            rows += [(a - ratio * b, 0.0, penalty) for a, b in itertools.permutations(share, 2)]
         return tuple(np.array(part) for part in zip(*rows, strict=True))
 
     def optimum(self):
@@ -126,7 +129,7 @@ class ArrayCase:
                 BinTable(0, 0, count_bins, len(sizes), one_class, True, self.cost.max()),
             ],
             bins_to_totals=sparse.csr_array(np.c_[np.eye(bins), is_cost_bin]),
-            rows=self._rows(),
+            rows=self._chain_rows() if np.isinf(self.similarity_penalty) else self._listed_rows(),
             profit_scale=1.0,
             is_count=np.arange(bins + 1) < count_bins,
             segment_size=sizes.astype(float),
@@ -159,7 +162,23 @@ class ArrayCase:
             max_unit_pairs=self.options,
         )
 
-    def _rows(self):
+    def _listed_rows(self):
+        matrix, rhs, penalty = self.explicit_rows()
+        return Rows(
+            matrix=sparse.csr_array(matrix),
+            rhs=rhs,
+            penalty=penalty,
+            role=np.full(len(rhs), PLAIN, np.int8),
+            chain=np.full(len(rhs), NO_CHAIN),
+            customers=np.abs(matrix) @ self._customers_by_total(),
+            min_scale=np.ones(len(rhs)),
+        )
+
+    def _customers_by_total(self):
+        sizes = self.sizes
+        return np.r_[np.repeat(sizes, self.options), sizes, sizes.sum()].astype(float)
+
+    def _chain_rows(self):
         sizes = self.sizes
         rows = [(t, s, s * level, p, PLAIN, NO_CHAIN) for t, level, s, p in self.limits]
         for chain, (option, ratio) in enumerate(self.similar.items()):
@@ -170,7 +189,7 @@ class ArrayCase:
                 ]
         total, factor, rhs, penalty, role, chain = np.array(rows).reshape(-1, 6).T.copy()
         total = total.astype(int)
-        customers = np.r_[np.repeat(sizes, self.options), sizes, sizes.sum()].astype(float)
+        customers = self._customers_by_total()
         shape = (len(rows), len(customers))
         return Rows(
             matrix=sparse.csr_array((factor, (np.arange(len(rows)), total)), shape),
@@ -205,6 +224,14 @@ def random_case(seed, customers=200, segments=4):
         *(TotalLimit(case.count_of(s, 1), 0.13 * size) for s in range(segments)),
     ]
     case.similar = {0: 1.05}
+    return case
+
+
+def dense_case(seed, ratio=1.1, penalty=0.02, customers=1200, segments=20):
+    """Return a random case in which two options have a soft row for every two segments."""
+    case = random_case(seed, customers, segments)
+    case.similar = {0: ratio, 2: ratio}
+    case.similarity_penalty = penalty
     return case
 
 
