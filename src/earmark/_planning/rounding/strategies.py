@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from earmark._campaign.compiling.problem import compile_problem
+from earmark._optimizer.newton.path_following import estimate_duals
 from earmark._optimizer.pricing import passes
 from earmark._optimizer.pricing.passes import profit_and_totals
 from earmark._planning.lp.optimum import Optimum, SolveOptions
@@ -88,7 +89,9 @@ def repair_against_fixed_partners(state: RoundingState) -> None:
 
         gain = state.incumbent.best.audit.value - value_before
         idle_turns = 0 if gain > settings.min_turn_gain * state.value_scale else idle_turns + 1
-        if idle_turns == settings.max_idle_turns or state.is_infeasible:
+        is_close = state.loss <= settings.loss_worth_a_turn * state.value_scale
+        is_good = is_close and state.incumbent.best.keeps_rules
+        if is_good or idle_turns == settings.max_idle_turns or state.is_infeasible:
             return
 
 
@@ -217,7 +220,12 @@ def _round_hardened(state: RoundingState, names: list[str]) -> None:
     rules = {name: dataset.campaign.rules[name].replace(penalty=None) for name in names}
     with control.progress_topic("with the soft rules hard"):
         compiled = compile_problem(dataset.with_rules(rules))
-        hard = find_optimum(compiled, control, SolveOptions(breaks_ties=True))
+        # The Newton phase's duals mostly prove already that no better list keeps these rules.
+        estimate = estimate_duals(compiled.problem, control)
+        scaled_bound = passes.dual_bound(compiled.problem, estimate.duals)
+        if best.keeps_rules and scaled_bound * state.money_per_scaled_profit <= best.audit.value:
+            return
+        hard = find_optimum(compiled, control, SolveOptions(breaks_ties=True), start=estimate)
         upper_bound = np.inf if hard.upper_bound is None else hard.upper_bound
         if hard.policy is None or (best.keeps_rules and upper_bound <= best.audit.value):
             return

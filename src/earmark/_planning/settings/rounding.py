@@ -169,6 +169,8 @@ class RoundingSettings:
     max_turns: int = 12
     max_idle_turns: int = 2
     min_turn_gain: float = 2e-4
+    # No further turn is made once the list loses less than this.
+    loss_worth_a_turn: float = 5e-4
     # If the list loses more than this, a minimum cut tries to prove that every list loses as much.
     loss_worth_a_proof: float = 5e-4
     # This says whether the campaign is also rounded with its soft rules made hard.
