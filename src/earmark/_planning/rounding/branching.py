@@ -8,7 +8,9 @@ the LP under those limits bounds the branch's lists.
 If one branch has no list, its rival's limits hold for all lists, and another count is branched on.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -46,8 +48,7 @@ def bound_by_branching(state: RoundingState) -> None:
     parent = _Branch(-unlimited, unlimited, loss=0.0)
 
     for _ in range(settings.max_depth):
-        branches = _strongest_branches(counts, parent, state.control, settings)
-        if not branches or _least_loss(branches) < parent.loss + min_loss:
+        if not (branches := _costly_branches(counts, parent, min_loss, state.control, settings)):
             return
         with state.control.progress_topic("bounding all lists"):
             upper_bounds = [_upper_bound(problem, counts, each, state.control) for each in branches]
@@ -57,15 +58,21 @@ def bound_by_branching(state: RoundingState) -> None:
         parent = branches[int(np.argmax(upper_bounds))]
 
 
-def _strongest_branches(
-    counts: CountRows, parent: _Branch, control: RunControl, settings: BranchingSettings
+def _costly_branches(
+    counts: CountRows,
+    parent: _Branch,
+    min_loss: float,
+    control: RunControl,
+    settings: BranchingSettings,
 ) -> list[_Branch]:
-    """Try branching on a few counts, and return the two branches whose lesser loss is largest."""
-    trials = []
+    """Return two branches that both lose `min_loss` more than their parent, if a count has such."""
     for count in _counts_to_try(counts, parent, settings):
         control.raise_if_stopped()
-        trials.append(_branches_on(count, counts, parent))
-    return max(trials, key=_least_loss, default=[])
+        both = _branches_on(count, counts, parent)
+        costly = list(takewhile(lambda branch: branch.loss >= parent.loss + min_loss, both))
+        if len(costly) == 2:
+            return costly
+    return []
 
 
 def _counts_to_try(counts: CountRows, parent: _Branch, settings: BranchingSettings) -> Ints:
@@ -78,12 +85,16 @@ def _counts_to_try(counts: CountRows, parent: _Branch, settings: BranchingSettin
     return usable[np.argsort(counts.profit.customers[usable], kind="stable")][: settings.max_trials]
 
 
-def _branches_on(count: int, counts: CountRows, parent: _Branch) -> list[_Branch]:
+def _branches_on(count: int, counts: CountRows, parent: _Branch) -> Iterator[_Branch]:
+    """Yield the two branches. The nearer rounding comes first, since it is mostly the cheaper."""
+    total = counts.profit.totals[count]
     rounded_down = parent.high.copy()
-    rounded_down[count] = np.floor(counts.profit.totals[count])
+    rounded_down[count] = np.floor(total)
     rounded_up = parent.low.copy()
-    rounded_up[count] = rounded_down[count] + 1
-    return [_branch(counts, parent.low, rounded_down), _branch(counts, rounded_up, parent.high)]
+    rounded_up[count] = np.ceil(total)
+    limits = [(parent.low, rounded_down), (rounded_up, parent.high)]
+    for low, high in limits if round(total) < total else reversed(limits):
+        yield _branch(counts, low, high)
 
 
 def _branch(counts: CountRows, low: Floats, high: Floats) -> _Branch:
@@ -93,10 +104,6 @@ def _branch(counts: CountRows, low: Floats, high: Floats) -> _Branch:
     # The comparisons' duals cancel when all counts move together, which leaves the curvature.
     profit = counts.profit._replace(duals=np.zeros(len(low)))
     return _Branch(low, high, float(profit.losses(low, high).sum()))
-
-
-def _least_loss(branches: list[_Branch]) -> float:
-    return min(branch.loss for branch in branches)
 
 
 def _upper_bound(

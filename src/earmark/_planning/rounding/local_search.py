@@ -117,9 +117,7 @@ class _LocalSearch:
 
     def _moves_and_first_weights(self) -> tuple[SearchMoves, Floats]:
         settings = self._settings
-        moves = list_moves(
-            self._pools, self._reduced_profit, self.best, self._rows, settings.columns_per_unit
-        )
+        moves = list_moves(self._pools, self._reduced_profit, self.best, self._rows, settings)
         return moves, _first_weights(moves, self.best, self._rows, settings)
 
     def _first_state(self, first_weight: Floats) -> SearchState:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from earmark._optimizer.column_generation.pools import Pools
 from earmark._planning.rounding.search_rows import SearchRows
+from earmark._planning.settings.rounding import LocalSearchSettings
 from earmark._runtime.arrays import (
     Floats,
     Ints,
@@ -37,10 +38,14 @@ class SearchMoves(NamedTuple):
 
 
 def list_moves(
-    pools: Pools, reduced_profit: Floats, levels: Floats, rows: SearchRows, columns_per_unit: int
+    pools: Pools,
+    reduced_profit: Floats,
+    levels: Floats,
+    rows: SearchRows,
+    settings: LocalSearchSettings,
 ) -> SearchMoves:
     """Return the moves, cheapest first. `reduced_profit` and `levels` are by candidate column."""
-    source, destination = _sources_and_destinations(pools, reduced_profit, levels, columns_per_unit)
+    source, destination = _sources_and_destinations(pools, reduced_profit, levels, settings)
     on_rows = sparse.csr_array(pools.coefficients @ rows.matrix.T)
     change = on_rows[source] - on_rows[destination]
     list_of_effect = 2 * change.indices + (change.data > 0)
@@ -62,18 +67,22 @@ def list_moves(
 
 
 def _sources_and_destinations(
-    pools: Pools, reduced_profit: Floats, levels: Floats, columns_per_unit: int
+    pools: Pools, reduced_profit: Floats, levels: Floats, settings: LocalSearchSettings
 ) -> tuple[Ints, Ints]:
     """Return the moves among each pool's best and selected columns, sorted by their losses."""
     is_selected = levels > 0
     best_first = np.lexsort((-reduced_profit, is_selected, pools.pool))
-    is_kept = (pools.rank_within_pool() < columns_per_unit) | is_selected[best_first]
+    is_kept = (pools.rank_within_pool() < settings.columns_per_unit) | is_selected[best_first]
     kept = np.sort(best_first[is_kept])
     indptr = equal_runs_indptr(pools.pool[kept])
     pool = indptr_to_row_ids(indptr)
     pool_length = np.diff(indptr)[pool]
     source = np.repeat(kept, pool_length)
     destination = kept[concatenate_ranges(indptr[pool], pool_length)]
+    is_move = source != destination
+    if len(pools.size) > settings.max_units_for_all_moves:
+        is_move &= is_selected[source] | is_selected[destination]
+    source = source[is_move]
+    destination = destination[is_move]
     order = np.argsort(reduced_profit[source] - reduced_profit[destination], kind="stable")
-    order = order[source[order] != destination[order]]
     return source[order], destination[order]

@@ -26,7 +26,6 @@ from earmark._optimizer import solver
 from earmark._optimizer.column_generation.pooling import PooledColumns
 from earmark._optimizer.pricing import passes
 from earmark._optimizer.problem.problem import Problem
-from earmark._optimizer.problem.shard import Choice
 from earmark._planning.rounding.candidate_lp import (
     CandidateSolution,
     solve_candidate_lp,
@@ -36,7 +35,7 @@ from earmark._planning.rounding.candidates import count_move_kinds, gather_candi
 from earmark._planning.rounding.local_search import SearchScale, local_search
 from earmark._planning.rounding.search_rows import search_rows
 from earmark._planning.rounding.state import RoundingState, StartingPoint
-from earmark._planning.rounding.systematic_sampling import sample_list
+from earmark._planning.rounding.systematic_sampling import sample_list, selected_pairs
 from earmark._planning.rounding.targets import Target, plain_target, whole_count_targets
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.control import RunControl
@@ -158,7 +157,7 @@ class _Repair:
         """Offer the list with these levels, even after a stop. Say whether it keeps the rules."""
         control = self._state.control
         with control.ignoring_stops():
-            self.selected = candidates.policy(self.selected, levels).persist(_selected_pairs)
+            self.selected = candidates.policy(self.selected, levels).persist(selected_pairs)
             keeps_rules = self._state.incumbent.offer(self.selected)
         control.raise_if_stopped()
         return keeps_rules
@@ -216,7 +215,3 @@ class _Repair:
         problem = replace(self._problem, rows=self._target.rows_with_margin)
         possible_gain = passes.dual_bound(problem, relaxed.duals) - value
         return possible_gain > self._settings.bound_safety_factor * worth_a_solve
-
-
-def _selected_pairs(choice: Choice) -> Ints:
-    return choice.selected

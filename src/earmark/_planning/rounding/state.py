@@ -56,8 +56,8 @@ class RoundingState:
 
         groups = self.dataset.groups
         self.is_grouped = groups is not None
-        self._policy = optimum.policy
-        self._sample = sample_list(problem.shards, self._policy, groups.grid if groups else None)
+        self.policy = optimum.policy
+        self._sample = sample_list(problem.shards, self.policy, groups.grid if groups else None)
         self.incumbent = Incumbent(self.dataset, self._sample, control)
 
         duals = optimum.solution.duals
@@ -65,7 +65,7 @@ class RoundingState:
             duals = np.zeros(len(problem.rows))
         self._duals = duals
         if self.is_grouped:
-            shards = problem.shards.persist(_with_surrogate_profits, self._sample, self._policy)
+            shards = problem.shards.persist(_with_surrogate_profits, self._sample, self.policy)
             problem = replace(problem, shards=shards, profit_scale=1.0, min_gap_scale=1.0)
         self.problem = problem
 
@@ -80,7 +80,7 @@ class RoundingState:
 
     @cached_property
     def start(self) -> StartingPoint:
-        _, totals = profit_and_totals(self.problem, self._policy)
+        _, totals = profit_and_totals(self.problem, self.policy)
         return StartingPoint(self._sample, np.nan_to_num(totals), self._duals)
 
     @property
@@ -99,6 +99,11 @@ class RoundingState:
 
     def tighten_bound(self, upper_bound: float) -> None:
         self.upper_bound = min(self.upper_bound, upper_bound)
+
+    def breaks_a_row(self, selected: Sharded[Ints]) -> bool:
+        """Say whether a list clearly breaks a hard row. This is quicker than an audit."""
+        _, totals = profit_and_totals(self.problem, selected)
+        return self.integer_problem.rows.breaks_a_hard_row(totals, tolerance=INTEGRALITY_TOL)
 
     def is_solved(self) -> bool:
         """Say whether the best list keeps the rules, and no other can be noticeably better."""
@@ -119,8 +124,7 @@ class RoundingState:
 
     @cached_property
     def _sample_breaks_a_row(self) -> bool:
-        _, totals = profit_and_totals(self.problem, self._sample)
-        return self.integer_problem.rows.breaks_a_hard_row(totals, tolerance=INTEGRALITY_TOL)
+        return self.breaks_a_row(self._sample)
 
 
 def _with_surrogate_profits(shard: Shard, selected: Ints, policy: Choice) -> Shard:

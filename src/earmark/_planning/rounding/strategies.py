@@ -20,6 +20,7 @@ from earmark._planning.rounding.branching import bound_by_branching
 from earmark._planning.rounding.incumbent import Assignment
 from earmark._planning.rounding.repair import repair_near, solve_and_sample
 from earmark._planning.rounding.state import RoundingState
+from earmark._planning.rounding.systematic_sampling import selected_pairs
 from earmark._planning.settings import DEFAULT_SETTINGS
 from earmark._planning.settings.rounding import MipEffort, RoundingSettings
 from earmark._runtime.control import RunControl
@@ -39,6 +40,7 @@ def round_optimum(
         repair_against_fixed_partners,
         repair_the_sample,
         solve_mip_if_small,
+        round_down,
         send_nothing,
         bound_the_loss_on_soft_pairs,
         round_with_soft_rules_hard,
@@ -46,6 +48,9 @@ def round_optimum(
     with control.ignoring_stops():
         state = RoundingState(optimum, control, settings)
     control.unless_stopped(lambda: _run(strategies, state))
+    if control.stopped_by:
+        with control.ignoring_stops():
+            round_down(state)
     return state.result()
 
 
@@ -106,6 +111,19 @@ def solve_mip_if_small(state: RoundingState) -> None:
     """Let the MIP solver improve on repair, or find a list where repair has found none."""
     if not _is_tiny(state):
         _solve_mip(state)
+
+
+def round_down(state: RoundingState) -> None:
+    """Offer only the policy's certain pairs, if no list keeps the rules yet.
+
+    That list keeps every maximum on amounts that are not negative. It takes one pass, so it is also
+    tried after a stop.
+    """
+    if state.is_infeasible or state.incumbent.best.keeps_rules:
+        return
+    certain = state.policy.persist(selected_pairs)
+    if not state.breaks_a_row(certain):
+        state.incumbent.offer(certain)
 
 
 def send_nothing(state: RoundingState) -> None:

@@ -49,6 +49,11 @@ def sample_list(
     return policy.persist(_select, policy.per_shard(split_by_lengths(uniforms, lengths)))
 
 
+def selected_pairs(choice: Choice) -> Ints:
+    """Return a 1 for each pair that is selected for certain, and a 0 for every other."""
+    return choice.selected
+
+
 def _evenly_spaced(stratum: Hashes, unit_hash: Hashes) -> Floats:
     """Return a number in [0, 1) for each unit, at equal steps within each stratum."""
     order = np.lexsort((unit_hash, stratum))

@@ -101,6 +101,9 @@ class LocalSearchSettings:
     # Moves are made among this many of a unit's best columns, plus those that it has selected. The
     # number of moves grows as the square of this.
     columns_per_unit: int = 7
+    # With more candidate units than this, few of them move twice. Only the moves from a selected
+    # column and back to it are then listed.
+    max_units_for_all_moves: int = 8000
     passes_per_cycle: int = 60
     # The search ends after this many cycles in a row without a better list.
     max_idle_cycles: int = 40
