@@ -24,6 +24,7 @@ import numpy as np
 
 from earmark._optimizer import solver
 from earmark._optimizer.column_generation.pooling import PooledColumns
+from earmark._optimizer.newton.path_following import estimate_duals
 from earmark._optimizer.pricing import passes
 from earmark._optimizer.problem.problem import Problem
 from earmark._planning.rounding.candidate_lp import (
@@ -68,9 +69,15 @@ def repair_near(state: RoundingState, problem: Problem, start: StartingPoint) ->
     return repair.selected
 
 
-def solve_and_sample(problem: Problem, control: RunControl) -> StartingPoint | None:
-    """Solve a problem's LP and sample its policy. Return None if the solve finds no policy."""
-    solution = solver.solve(problem, OPTIMALITY_TOL, control)
+def solve_and_sample(
+    problem: Problem, control: RunControl, around: Floats | None = None
+) -> StartingPoint | None:
+    """Solve a problem's LP and sample its policy. Return None if the solve finds no policy.
+
+    `around` may give duals that are nearly optimal.
+    """
+    estimate = estimate_duals(problem, control, around=around)
+    solution = solver.solve(problem, OPTIMALITY_TOL, control, start=estimate)
     if solution.policy is None or solution.duals is None:
         return None
     selected = sample_list(problem.shards, solution.policy, group_grid=None)
@@ -176,7 +183,7 @@ class _Repair:
         control = self._state.control
         rows = self._target.rows.tightened(self._target.needed_margin)
         with control.progress_topic("rounding to whole customers"):
-            start = solve_and_sample(replace(self._problem, rows=rows), control)
+            start = solve_and_sample(replace(self._problem, rows=rows), control, self._target.duals)
         if start is None:
             self._is_hopeless = True
             return
