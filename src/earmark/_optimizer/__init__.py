@@ -9,6 +9,7 @@ These are the entry points. The first three take their tuning from `settings.Opt
   from that estimate to an optimal policy. `solver.polish` is a second try after a failed check.
 - `pdlp.restarted_pdhg.solve` and `direct.solve` are the alternatives: a first-order method, and
   HiGHS on the whole linear program.
+- `feasibility.phase_one` decides whether rows can hold together, and finds their least violation.
 - `tie_breaking.break_ties` chooses among equally good policies.
 - `sensitivity` finds what loosening a row really earns.
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from earmark._optimizer.column_generation.loop import generate_columns
+from earmark._optimizer.feasibility.phase_one import ray_if_doubtful
 from earmark._optimizer.newton.barrier import WarmStart
 from earmark._optimizer.newton.path_following import DualEstimate, estimate_duals
 from earmark._optimizer.problem.problem import Problem
@@ -31,6 +32,9 @@ def solve(
         estimate = start
     else:
         estimate = estimate_duals(problem, control, start, settings=settings)
+        if estimate.farkas_ray is None:
+            ray = ray_if_doubtful(problem, estimate.duals, control, settings)
+            estimate = estimate._replace(farkas_ray=ray)
     newton_seconds = control.clock - began
 
     solution = None

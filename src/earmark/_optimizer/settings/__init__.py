@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from earmark._optimizer.settings.column_generation import (
     ColumnGenerationSettings,
 )
+from earmark._optimizer.settings.feasibility import FeasibilitySettings
 from earmark._optimizer.settings.newton import (
     NewtonSettings,
 )
@@ -24,6 +25,7 @@ class OptimizerSettings:
 
     newton: NewtonSettings = field(default_factory=NewtonSettings)
     column_generation: ColumnGenerationSettings = field(default_factory=ColumnGenerationSettings)
+    feasibility: FeasibilitySettings = field(default_factory=FeasibilitySettings)
     tie_breaking: TieBreakingSettings = field(default_factory=TieBreakingSettings)
     plan_search: PlanSearchSettings = CAREFUL
     pdlp: PdlpSettings = field(default_factory=PdlpSettings)
