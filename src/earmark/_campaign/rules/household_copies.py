@@ -4,7 +4,13 @@ import numpy as np
 
 from earmark._campaign.data.pairs.plan_rules import History, PastContacts, Scope
 from earmark._campaign.data.pairs.sums import ChosenPairs
-from earmark._runtime.arrays import Ints, indptr_to_row_ids, lengths_to_indptr, take_ragged
+from earmark._runtime.arrays import (
+    Ints,
+    equal_runs_indptr,
+    indptr_to_row_ids,
+    lengths_to_indptr,
+    take_ragged,
+)
 
 # A plan's number and a household's are packed into one integer. The household takes these bits.
 _SCOPE_BITS = 32
@@ -30,7 +36,9 @@ class HouseholdCopies:
         number = np.arange(len(scope_of_copy))
         if scope.is_shared:
             plan_and_scope = copies.plan << _SCOPE_BITS | (scope_of_copy + 1)
-            _, number = np.unique(plan_and_scope, return_inverse=True)
+            # The copies are in order of plan already, which a stable sort makes use of.
+            order = np.argsort(plan_and_scope, kind="stable")
+            number[order] = indptr_to_row_ids(equal_runs_indptr(plan_and_scope[order]))
         self.count = int(number.max()) + 1
 
         is_covered = scope_of_copy >= 0

@@ -76,30 +76,30 @@ class _Scratch(NamedTuple):
 
     @classmethod
     def for_shard(cls, shard: Shard, rules: PlanRules, max_plans: int) -> "_Scratch":
+        rows = UnitRows.for_shard(shard, rules)
         size = min(shard.max_unit_pairs, _MAX_ITEMS) + 1
+        max_rows = min(len(rows.rhs), _MAX_ROWS)
         small = _SmallUnit(
-            rank_of_item=np.zeros(size, np.int64),
-            value=np.zeros(size),
-            conflicts=np.zeros(size, np.int64),
-            amount=np.zeros((size, _MAX_ROWS)),
-            smallest=np.zeros(_MAX_ROWS),
-            members=np.zeros(_MAX_ROWS + size, np.int64),
-            capacity=np.zeros(_MAX_ROWS + size, np.int64),
-            group=np.zeros(size, np.int64),
-            room=np.zeros(size, np.int64),
-            spare=np.zeros(size, np.int64),
+            rank_of_item=np.empty(size, np.int64),
+            value=np.empty(size),
+            conflicts=np.empty(size, np.int64),
+            amount=np.empty((size, max_rows)),
+            smallest=np.empty(max_rows),
+            members=np.empty(max_rows + size, np.int64),
+            capacity=np.empty(max_rows + size, np.int64),
+            group=np.empty(size, np.int64),
+            room=np.empty(size, np.int64),
+            spare=np.empty(size, np.int64),
         )
         stack = _Stack(
-            rank=np.zeros(size, np.int64),
+            rank=np.empty(size, np.int64),
             value=np.zeros(size),
-            candidates=np.zeros(size, np.int64),
-            slack=np.zeros((size, _MAX_ROWS)),
-            kept=np.zeros(max_plans, np.int64),
+            candidates=np.empty(size, np.int64),
+            slack=np.empty((size, max_rows)),
+            kept=np.empty(max_plans, np.int64),
         )
-        rows = UnitRows.for_shard(shard, rules)
-        return cls(
-            UnitItems.for_shard(shard), rows, SortSpace.for_shard(shard, rules), small, stack
-        )
+        sorting = SortSpace.for_shard(shard, rules)
+        return cls(UnitItems.for_shard(shard), rows, sorting, small, stack)
 
 
 def search_small_units(

@@ -62,6 +62,10 @@ class Calendar:
 
     def catalog_days(self) -> pl.Series:
         """Return the day of each row of the catalog, or null for a blank."""
+        return self._catalog_days
+
+    @cached_property
+    def _catalog_days(self) -> pl.Series:
         if not self.has_dates:
             return _whole_days(self.catalog, self.column)
         return _dates_in(self._catalog_times, self.time_zone).cast(pl.Int64)

@@ -34,7 +34,7 @@ from earmark._campaign.rules.unit import (
 from earmark._optimizer.problem.plan_rules import day_keys
 from earmark._optimizer.problem.shard import COUNT, Shard
 from earmark._runtime import formatting, limits
-from earmark._runtime.arrays import Floats, Ints, sorted_unique
+from earmark._runtime.arrays import Floats, Ints, equal_runs_indptr
 from earmark._runtime.errors import InputError
 from earmark._runtime.tolerances import ROUNDOFF
 
@@ -171,19 +171,17 @@ def _bound_by_cell(
 
 
 class _Windows(NamedTuple):
-    """The window that starts on the day of each counted contact, whether planned or earlier.
+    """The window that starts on each day with a counted contact, whether planned or earlier.
 
     Without `days`, each window holds all contacts of its household and slot.
 
     Attributes:
         household: The window's household copy.
-        group: A number for the window's household copy and slot together.
         planned: The window's sum without the history.
         total: The window's sum with the history.
     """
 
     household: Ints
-    group: Ints
     planned: Floats
     total: Floats
 
@@ -236,41 +234,42 @@ class _ContactConstraint(UnitConstraint):
         households = HouseholdCopies(self.cover.scope, chosen)
         cell = chosen.shard.cells[self.cover.scope.grid, households.one_member]
         windows = self._windows(chosen, households)
-        low = self.low[cell[windows.household]]
-        high = self.high[cell[windows.household]]
+        high = self.high[cell][windows.household]
 
         # A window that the history alone overfills is not the list's fault.
-        excess = np.where(windows.planned > 0, windows.total - high, -np.inf)
+        is_planned = windows.planned > 0
+        excess = np.where(is_planned, windows.total - high, -np.inf)
         noise = ROUNDOFF * (windows.total + np.where(np.isfinite(high), high, 0.0))
         is_over = excess > noise
+        is_at_limit = excess >= -noise
+        broken = windows.household[is_over]
+        misses = excess[is_over]
 
-        # A minimum is missed unless every slot of the household meets it.
-        meets_minimum = windows.total >= low - ROUNDOFF * (windows.total + low)
-        groups_met = sorted_unique(windows.group[meets_minimum])
-        slots_met = np.bincount(groups_met // self._slot_count, minlength=households.count)
-        has_minimum = (self.low[cell] > 0) & (households.one_copy >= 0)
-        is_short = has_minimum & (slots_met < self._slot_count)
-
-        is_at_limit = (excess >= -noise) | ((low > 0) & (windows.total <= low + noise))
-        shortfall = self.low[cell] - self._smallest_slot_total(windows, households.count)
-        misses = np.r_[excess[is_over], shortfall[is_short]]
-        broken = np.r_[windows.household[is_over], np.flatnonzero(is_short)]
+        if self.rule.min is not None:
+            minimum = np.where(households.one_copy >= 0, self.low[cell], 0.0)
+            low = minimum[windows.household]
+            is_at_limit |= (low > 0) & (windows.total <= low + noise)
+            short, shortfall = self._short_of_minimum(windows, minimum)
+            broken = np.r_[broken, short]
+            misses = np.r_[misses, shortfall]
         return UnitTally(
             broken=households.expected_count(broken),
             at_limit=households.expected_count(windows.household[is_at_limit]),
-            largest_sum=(windows.total[windows.planned > 0].max(initial=0.0),),
+            largest_sum=(windows.total.max(initial=0.0, where=is_planned),),
             worst_miss=(misses.max(initial=0.0),),
         )
 
-    def _smallest_slot_total(self, windows: _Windows, household_count: int) -> Floats:
-        """Return each household's smallest sum over its slots. A slot with no contact has 0."""
-        if self.rule.min is None:
-            return np.zeros(household_count)
-        smallest = np.full(household_count, np.inf)
+    def _short_of_minimum(self, windows: _Windows, minimum: Floats) -> tuple[Ints, Floats]:
+        """Return the households that miss their `minimum` in some slot, and by how much at worst.
+
+        A rule with a minimum has no `days`, so there is one window for each slot with a contact.
+        """
+        smallest = np.full(len(minimum), np.inf)
         np.minimum.at(smallest, windows.household, windows.total)
-        household_of_slot = sorted_unique(windows.group) // self._slot_count
-        slots_used = np.bincount(household_of_slot, minlength=household_count)
-        return np.where(slots_used == self._slot_count, smallest, 0.0)
+        slots_used = np.bincount(windows.household, minlength=len(minimum))
+        smallest[slots_used < self._slot_count] = 0.0
+        short = np.flatnonzero(smallest < minimum - ROUNDOFF * (smallest + minimum))
+        return short, minimum[short] - smallest[short]
 
     def _windows(self, chosen: ChosenPairs, households: HouseholdCopies) -> _Windows:
         rows, amount = self._counted_rows(chosen, households)
@@ -281,19 +280,19 @@ class _ContactConstraint(UnitConstraint):
         key = day_keys(group, np.r_[self.day[option], past.day])
         order = np.argsort(key, kind="stable")
         key = key[order]
-        first = np.searchsorted(key, key)
-        end = np.searchsorted(key, key + (self.rule.days or 1))
+        first = equal_runs_indptr(key)[:-1]
+        edges = first  # Without days, each window ends where the next one starts.
+        if self.rule.days:
+            edges = np.c_[first, np.searchsorted(key, key[first] + self.rule.days)].ravel()
 
         def window_sums(amounts: Floats) -> Floats:
             """Add up each window afresh, since differences of a running sum would lose digits."""
-            return np.add.reduceat(np.r_[amounts[order], 0.0], np.c_[first, end].ravel())[::2]
+            sums = np.add.reduceat(np.r_[amounts[order], 0.0], edges)
+            return sums[::2] if self.rule.days else sums
 
-        return _Windows(
-            household=household[order],
-            group=group[order],
-            planned=window_sums(np.r_[amount, np.zeros(past.size)]),
-            total=window_sums(np.r_[amount, past.amount]),
-        )
+        planned = window_sums(np.r_[amount, np.zeros(past.size)])
+        total = window_sums(np.r_[amount, past.amount]) if past.size else planned
+        return _Windows(household[order[first]], planned, total)
 
     def _counted_rows(
         self, chosen: ChosenPairs, households: HouseholdCopies
