@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._optimizer.column_generation.pools import Pools
-from earmark._planning.rounding.move_sequences import SearchState, descend
+from earmark._planning.rounding.move_sequences import MAX_LENGTH, SearchState, descend
 from earmark._planning.rounding.moves import SearchMoves, list_moves
 from earmark._planning.rounding.search_rows import SearchRows
 from earmark._planning.settings.rounding import LocalSearchSettings
@@ -132,6 +132,7 @@ class _LocalSearch:
             violation_cost=self._violation_cost,
             duals=rows.duals,
             is_worth_trying=np.empty(2 * len(rows.rhs), bool),
+            already_tried=np.zeros((2 * len(rows.rhs), MAX_LENGTH), np.int64),
         )
 
     def _cycle(

@@ -18,7 +18,7 @@ from earmark._runtime.arrays import Bools, Floats, Ints
 from earmark._runtime.jit import always_compiled_kernel, inlined
 from earmark._runtime.tolerances import SUM_ROUNDOFF
 
-_MAX_LENGTH = 5  # of a sequence, in moves
+MAX_LENGTH = 5  # of a sequence, in moves
 _BREADTH = 6  # the number of moves that are tried at each inner step of a sequence
 _EFFORT_PER_LAST_MOVE = 8  # the last step tries as many moves as the effort divided by this
 # One sequence, and all sequences from one list, get at most these multiples of the effort as work.
@@ -52,6 +52,8 @@ class SearchState(NamedTuple):
     violation_cost: Floats  # rows: the true cost, which caps `violation_weight`; inf if hard
     duals: Floats  # rows: the true cost of slack, which caps `slack_weight`
     is_worth_trying: Bools  # lists: whether its row has changed since the list last failed
+    # lists x lengths: the first moves to skip, because a search that ran out of work has tried them
+    already_tried: Ints
 
 
 class _Workspace(NamedTuple):
@@ -87,7 +89,7 @@ def descend(
     The best levels go to `best`, and their violation and loss to `record`. Return the number of
     passes that are left, and the work done.
     """
-    depths = _MAX_LENGTH + 1
+    depths = MAX_LENGTH + 1
     rows = len(state.slack)
     max_effects = 0
     if len(moves.loss):
@@ -167,9 +169,12 @@ def _improve_from_list(
     moves: SearchMoves, state: SearchState, space: _Workspace, move_list: int, effort: int
 ) -> int:
     """Apply sequences from one list, the shortest first, while any helps. Return the work done."""
+    if state.is_worth_trying[move_list]:
+        for k in range(MAX_LENGTH):
+            state.already_tried[move_list, k] = 0
     max_length = 1
     work = 0
-    while max_length <= _MAX_LENGTH and work < _WORK_PER_LIST * effort:
+    while max_length <= MAX_LENGTH and work < _WORK_PER_LIST * effort:
         length, sequence_work = _find_sequence(moves, state, space, move_list, max_length, effort)
         work += sequence_work
         for k in range(length):
@@ -197,11 +202,14 @@ def _find_sequence(
 ) -> tuple[int, int]:
     """Put in `space.best` a sequence that starts from a list and lowers the merit.
 
-    Return its length, which is 0 if none was found, and the work done.
+    Return its length, which is 0 if none was found, and the work done. If the work runs out, the
+    next search goes on from there, so that a row which needs an exact sum gets new sums to try.
     """
     first_row = move_list // 2
-    space.next_listed[0] = space.list_indptr[move_list]
-    space.end_listed[0] = space.list_indptr[move_list + 1]
+    first = space.list_indptr[move_list]
+    end = space.list_indptr[move_list + 1]
+    space.next_listed[0] = min(first + state.already_tried[move_list, max_length - 1], end)
+    space.end_listed[0] = end
     space.merit[0] = 0.0
     space.merit_bound[0] = -_weighted_violation(state, first_row, state.slack[first_row])
     space.row_touches[first_row] += 1
@@ -257,6 +265,9 @@ def _find_sequence(
         breadth = effort // _EFFORT_PER_LAST_MOVE if depth + 1 == max_length else _BREADTH
         _branch_on_worst_row(moves, state, space, depth, breadth)
     space.row_touches[first_row] -= 1
+    was_cut_short = best_length == 0 and work > _WORK_PER_SEQUENCE * effort
+    tried = space.next_listed[0] - first
+    state.already_tried[move_list, max_length - 1] = tried if was_cut_short else 0
     return best_length, work + _WORK_TO_START
 
 
