@@ -120,6 +120,7 @@ def _households(customers: int, has_history: bool) -> Path:
 
 def _driver_memory(customers: int, has_history: bool) -> None:
     """Print the driver's peak memory on Dask, at this many customers and at five times as many."""
+    earmark.solve(_households(60_000, has_history))  # compiling would add to the first peak
     sizes = [customers, 5 * customers]
     peaks = []
     for campaign in (_households(size, has_history) for size in sizes):
