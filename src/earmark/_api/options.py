@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from earmark._planning.lp.optimum import Method
 from earmark._report.output.lists import FileFormat, ListShape
@@ -28,6 +28,8 @@ def as_bytes(size: int | str | None) -> int | None:
 
 class Options(StrictModel):
     """The validated keywords of `earmark.solve`, whose docstring explains each."""
+
+    model_config = ConfigDict(populate_by_name=True)
 
     method: Method = "auto"
     stated_tolerance: Annotated[float, Field(ge=1e-10, le=0.1)] | None = Field(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from earmark._campaign.compiling.launches import Launches
+from earmark._planning.benders.effort import Effort
 from earmark._planning.benders.master import BendersMaster
 from earmark._planning.benders.search import LaunchSearch
 from earmark._planning.lp.optimum import SolveOptions
@@ -36,7 +37,7 @@ def test_a_cut_from_one_choice_bounds_the_profit_of_every_choice(seed):
         feasible = [trial for trial in trials if trial.optimum.status == "optimal"]
         assert len(feasible) > 2
         for trial in feasible:
-            oracle = CutOracle(launches, dual_vector(launches, trial.optimum.prices))
+            oracle = CutOracle(launches, dual_vector(launches, trial.optimum.prices), None)
             cut = oracle.cut(trial.launched.astype(float))
             assert cut.at(trial.launched) == pytest.approx(trial.optimum.objective, abs=1e-4)
             for other in feasible:
@@ -50,7 +51,7 @@ def test_the_master_proposes_the_allowed_choices_from_the_best_down(max_enumerat
     with dataset_of(with_a_launch_per_action(0, actions=4)) as (dataset, control):
         launches = Launches(dataset)
         settings = BendersSettings(max_enumerated_launches=max_enumerated)
-        master = BendersMaster(launches, control, settings)
+        master = BendersMaster(launches, Effort(dataset, settings.effort), control, settings)
         for cut in cuts:
             master.add_optimality_cut(cut, dual_vector(launches, {}))
     master.set_scale(10.0)

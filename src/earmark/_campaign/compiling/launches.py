@@ -55,7 +55,7 @@ def launch_lookup(shard: Shard, layers: list[LaunchLayer]) -> LaunchLookup:
 
 def required_launches(shard: Shard, layers: list[LaunchLayer]) -> Ints:
     """Return the launch that each pair requires, in the shape (layers, pairs)."""
-    return _fill_required(shard.indptr, shard.option, launch_lookup(shard, layers))
+    return fill_required(shard.indptr, shard.option, launch_lookup(shard, layers))
 
 
 def closed_pairs(shard: Shard, layers: list[LaunchLayer], launched: Bools) -> Bools:
@@ -152,8 +152,15 @@ class Launches:
 
     def forced(self) -> Bools:
         """Mark the launches that every list must make, because of a hard minimum or a lock."""
-        needed = [np.empty(0, int)]
+        needed = np.concatenate([np.empty(0, int), *self.forcing_rules.values()])
+        return np.isin(np.arange(len(self.cost)), needed)
+
+    @cached_property
+    def forcing_rules(self) -> dict[str, Ints]:
+        """Map the name of each rule that forces some launches to those launches."""
+        by_rule = {}
         for rule in self.dataset.constraints:
+            needed = [np.empty(0, int)]
             if rule.limits is not None and rule.is_hard and len(rule.sums) == 1:
                 if (has_minimum := rule.limits[MIN] > 0).any():
                     needed += [
@@ -162,7 +169,9 @@ class Launches:
                     ]
             elif (locks := rule.enforced_locks) is not None:
                 needed += self.dataset.shards.map(_needed_by_locks, self.layers, locks)
-        return np.isin(np.arange(len(self.cost)), np.concatenate(needed))
+            if len(launches := np.setdiff1d(np.concatenate(needed), [NO_LAUNCH])):
+                by_rule[rule.name] = launches
+        return by_rule
 
     def _owning_launches(self, total: Sum, rule: LaunchSet) -> Ints:
         """Return the launch of `rule` that every pair in a total requires, or NO_LAUNCH.
@@ -218,7 +227,8 @@ def _on_all_pairs(
 
 
 @kernel
-def _fill_required(indptr: Ints, option: Ints, lookup: LaunchLookup) -> Ints:
+def fill_required(indptr: Ints, option: Ints, lookup: LaunchLookup) -> Ints:
+    """Return what `required_launches` does, from a lookup that has already been made."""
     needed = np.empty((len(lookup.slot), len(option)), np.int32)
     for layer in range(len(lookup.slot)):
         for customer in range(len(indptr) - 1):

@@ -28,7 +28,9 @@ def round_with_launches(
     assert optimum.best is not None
     lists = _ListSearch(optimum.search, control, settings)
     lists.round_trial(optimum.best)
-    control.unless_stopped(lists.round_other_choices)
+    assert optimum.audit is not None
+    if lists.falls_short_of(optimum.audit.value):
+        control.unless_stopped(lists.round_other_choices)
     return lists.result()
 
 
@@ -59,8 +61,7 @@ class _ListSearch:
     def round_other_choices(self) -> None:
         settings = self._settings.benders
         for trial in islice(self._promising_trials(), settings.max_trials_for_list):
-            upper_bound = (trial.optimum.upper_bound or 0.0) - trial.setup_cost
-            if trial.optimum.policy is not None and self._may_improve(upper_bound):
+            if trial.optimum.policy is not None and self.falls_short_of(trial.upper_bound):
                 self.round_trial(trial)
             if len(self._list_bounds) == settings.max_rounded_choices:
                 return
@@ -72,21 +73,22 @@ class _ListSearch:
             min(choice.upper_bound, self._list_bounds.get(choice.launched.tobytes(), np.inf))
             for choice in self._search.tried
         ]
-        upper_bound = max(self._search.untried_bound, self._best_value, *of_tried)
+        upper_bound = max(self._search.untried_upper_bound, self._best_value, *of_tried)
         return replace(self._best, upper_bound=None if upper_bound == np.inf else upper_bound)
 
     def _promising_trials(self) -> Iterator[Trial]:
         """Yield the choices that were tried for the policy, the best first, and then new ones."""
         search = self._search
         for launched, upper_bound in sorted(search.tried, key=lambda each: -each.upper_bound):
-            if launched.tobytes() not in self._list_bounds and self._may_improve(upper_bound):
+            if launched.tobytes() not in self._list_bounds and self.falls_short_of(upper_bound):
                 yield search.solve_subproblem(launched)
-        if self._may_improve(search.untried_bound):
+        if self.falls_short_of(search.untried_upper_bound):
             while trial := search.next_trial(self._best_value, self._min_gain):
                 yield trial
 
-    def _may_improve(self, upper_bound: float) -> bool:
-        return upper_bound - self._best_value > self._min_gain * abs(upper_bound)
+    def falls_short_of(self, value: float) -> bool:
+        """Say whether the best list is so far under a value that a better one is worth seeking."""
+        return value == np.inf or value - self._best_value > self._min_gain * abs(value)
 
     @property
     def _min_gain(self) -> float:

@@ -1,80 +1,151 @@
 """Find duals for the launches' *own* rows: each one's minimum, and the maxima on it alone.
 
 A subproblem has no such duals for a launch that it has closed. Without them, a cut would treat the
-launch as having no budget and no minimum, and so overrate it. The duals come from one auxiliary
-solve under the own rows alone. In that solve, each pair earns its *surplus*: its reduced profit
-less its customer's threshold, which `verify.benders_cuts` explains.
+launch as having no budget and no minimum, and so overrate it. The duals are those of an auxiliary
+problem under the own rows alone. There each pair earns its *surplus*: its reduced profit less its
+customer's threshold, which `verify.benders_cuts` explains.
+
+A launch that has only a minimum takes its pairs in order of surplus. So the minimum's dual is the
+*deficit*, or negative surplus, of the last pair that it needs. The other launches need a solve.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from earmark._campaign.compiling.launches import NO_LAUNCH, Launches, LaunchLayer, required_launches
+from earmark._campaign.compiling.launches import Launches, LaunchLayer, required_launches
 from earmark._campaign.compiling.problem import compile_problem
-from earmark._campaign.dataset.dataset import Dataset
 from earmark._campaign.rules.constraint import Constraint, PricesByRule
 from earmark._campaign.rules.sides import MAX, MIN
 from earmark._optimizer import solver
 from earmark._optimizer.problem.shard import Shard
+from earmark._planning.benders.effort import Effort
 from earmark._planning.settings.benders import BendersSettings
-from earmark._runtime.arrays import Bools, Floats
+from earmark._runtime.arrays import Array, Bools, Floats, Ints
 from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.tolerances import OPTIMALITY_TOL
 
+# A deficit is found from the leading digits of its 32 bits, in this base.
+_DIGIT_BITS = 4
+_BASE = 2**_DIGIT_BITS
 
-def own_row_duals(
-    launches: Launches,
-    wanted: Bools,
-    find_surplus: Callable[[], Sharded[Floats]],
-    control: RunControl,
-    settings: BendersSettings,
-) -> PricesByRule:
-    """Return duals for the own rows of the `wanted` launches, by rule and in the user's units.
 
-    `find_surplus` returns each pair's surplus. That takes a pass, so it is called only if needed.
+class OwnDuals:
+    """Fits the duals of the launches' own rows to the pairs' surpluses."""
+
+    def __init__(
+        self, launches: Launches, effort: Effort, control: RunControl, settings: BendersSettings
+    ) -> None:
+        self._launches = launches
+        self._effort = effort
+        self._control = control
+        self._settings = settings
+        self._has_minimum = launches.min_sent > 0
+        self._has_maximum = np.zeros(len(launches.cost), bool)
+        for rule in _own_maxima(launches, np.ones(len(launches.cost), bool)):
+            assert rule.limits is not None
+            self._has_maximum[launches.row_owners[rule.name][np.isfinite(rule.limits)]] = True
+
+    def fit(
+        self, wanted: Bools, find_surplus: Callable[[], Sharded[Floats]], with_profit: bool
+    ) -> PricesByRule:
+        """Return duals for the own rows of the `wanted` launches, by rule and in the user's units.
+
+        `find_surplus` returns each pair's surplus. It takes a pass, so it is called only if needed.
+        """
+        with_maximum = wanted & self._has_maximum
+        with_only_a_minimum = wanted & self._has_minimum & ~self._has_maximum
+        if not (with_maximum | with_only_a_minimum).any():
+            return {}
+        self._effort.count_cuts()
+        surplus = find_surplus()
+        prices = self._by_solving(with_maximum, surplus) if with_maximum.any() else {}
+        if not with_only_a_minimum.any():
+            return prices
+
+        launches = self._launches
+        duals = last_needed_deficits(launches, with_only_a_minimum, surplus)
+        if with_profit:  # a score that means "never" must not make a cut huge
+            typical = launches.dataset.statistics.profit.typical
+            duals = np.minimum(duals, self._settings.shortfall_penalty * typical)
+        for rule in launches.launch_sets:
+            if (of_rule := duals[launches.numbers(rule)]).any():
+                by_side = np.zeros((2, *rule.shape))
+                by_side[MIN] = of_rule
+                prices[rule.name] = by_side + prices.get(rule.name, 0.0)
+        return prices
+
+    def _by_solving(self, wanted: Bools, surplus: Sharded[Floats]) -> PricesByRule:
+        """Solve the auxiliary problem of the `wanted` launches, in which their minima are soft."""
+        self._effort.count_solve()
+        launches = self._launches
+        has_minimum = wanted & self._has_minimum
+        dataset = launches.dataset.with_constraints([])
+        layers = dataset.shards.broadcast(launches.layers)
+        shards = dataset.shards.persist(_auxiliary_shard, surplus, layers, wanted, has_minimum)
+        dataset = dataset.with_shards(shards)
+
+        penalty = self._settings.shortfall_penalty * dataset.statistics.profit.typical
+        minima = [
+            rule.minima(has_minimum[launches.numbers(rule)], penalty)
+            for rule in launches.launch_sets
+        ]
+        rules = [*_own_maxima(launches, wanted), *minima]
+        compiled = compile_problem(replace(dataset, constraints=rules))
+        problem = replace(compiled.problem, known_feasible=True)
+        duals = solver.solve(problem, OPTIMALITY_TOL, self._control).duals
+        self._control.raise_if_stopped()
+        if duals is None or not np.isfinite(duals).all():
+            return {}
+        return compiled.rule_prices(duals, problem.profit_scale)
+
+
+class _Deficits(NamedTuple):
+    """The deficits of one shard's pairs, with an item for each launch that a pair needs."""
+
+    launch: Ints
+    bits: Array  # of the deficit as a 32-bit float, or of 0.0; they sort as the deficits do
+
+
+def last_needed_deficits(launches: Launches, wanted: Bools, surplus: Sharded[Floats]) -> Floats:
+    """Return the deficit of the last pair that each `wanted` launch needs for its minimum, or 0.
+
+    Radix selection finds one digit of all those deficits at a time, so only counts leave a shard.
+    A launch with too few pairs gets its largest deficit.
     """
-    maxima = _own_maxima(launches, wanted)
-    has_maximum = np.zeros(len(wanted), bool)
-    for rule in maxima:
-        assert rule.limits is not None
-        has_maximum[launches.row_owners[rule.name][np.isfinite(rule.limits)]] = True
-    has_minimum = wanted & (launches.min_sent > 0)
-    if not (has_maximum | has_minimum).any():
-        return {}
-
-    dataset = launches.dataset.with_constraints([])
-    surplus = find_surplus()
-    layers = dataset.shards.broadcast(launches.layers)
-    demand = np.sum(dataset.shards.map(_demand, surplus, layers, len(wanted)), axis=0)
-    may_fall_short = has_minimum & (has_maximum | (demand < launches.min_sent))
-    if not (has_maximum | may_fall_short).any():
-        return {}
-
-    shards = dataset.shards.persist(_auxiliary_shard, surplus, layers, has_maximum, may_fall_short)
-    dataset = dataset.with_shards(shards)
-    penalty = settings.shortfall_penalty * dataset.statistics.profit.typical
-    minima = [
-        rule.minima(may_fall_short[launches.numbers(rule)], penalty)
-        for rule in launches.launch_sets
-    ]
-    return _optimal_duals(replace(dataset, constraints=[*maxima, *minima]), control)
+    shards = launches.dataset.shards
+    deficits = shards.persist(_deficits, surplus, shards.broadcast(launches.layers), wanted)
+    bits = np.zeros(len(wanted), np.uint32)
+    needed = np.ceil(launches.min_sent)  # from among the pairs whose leading digits are `bits`
+    for shift in range(32 - _DIGIT_BITS, -1, -_DIGIT_BITS):
+        counts = np.sum(deficits.map(_count_next_digits, bits, shift), axis=0)
+        needed = np.minimum(needed, counts.sum(axis=1))
+        is_smaller = np.cumsum(counts, axis=1) < needed[:, None]
+        needed -= (counts * is_smaller).sum(axis=1)
+        bits = _BASE * bits + is_smaller.sum(axis=1, dtype=np.uint32)
+    return bits.view(np.float32).astype(float)
 
 
-def _optimal_duals(dataset: Dataset, control: RunControl) -> PricesByRule:
-    compiled = compile_problem(dataset)
-    problem = replace(compiled.problem, known_feasible=True)
-    duals = solver.solve(problem, OPTIMALITY_TOL, control).duals
-    control.raise_if_stopped()
-    if duals is None or not np.isfinite(duals).all():
-        return {}
-    return compiled.rule_prices(duals, problem.profit_scale)
+def _deficits(shard: Shard, surplus: Floats, layers: list[LaunchLayer], wanted: Bools) -> _Deficits:
+    needed = required_launches(shard, layers)
+    layer, pair = np.nonzero(np.r_[wanted, False][needed])  # NO_LAUNCH indexes the appended False
+    deficit = np.abs(np.clip(surplus[pair], np.finfo(np.float32).min, 0.0))
+    return _Deficits(needed[layer, pair], deficit.astype(np.float32).view(np.uint32))
+
+
+def _count_next_digits(deficits: _Deficits, leading: Array, shift: int) -> Ints:
+    """Count the digits at `shift` of the deficits that have their launch's `leading` digits."""
+    digits = deficits.bits >> shift
+    matches = np.flatnonzero(digits >> _DIGIT_BITS == leading[deficits.launch])
+    index = deficits.launch[matches] * _BASE + digits[matches] % _BASE
+    return np.bincount(index, minlength=len(leading) * _BASE).reshape(-1, _BASE)
 
 
 def _own_maxima(launches: Launches, wanted: Bools) -> list[Constraint]:
-    """Return the rules that hold a maximum of a wanted launch, with all other bounds removed."""
+    """Return the rules that hold a maximum of a wanted launch, with all other limits removed."""
     maxima = []
     for rule in launches.dataset.constraints:
         if rule.limits is None:
@@ -89,23 +160,13 @@ def _own_maxima(launches: Launches, wanted: Bools) -> list[Constraint]:
     return maxima
 
 
-def _demand(shard: Shard, surplus: Floats, layers: list[LaunchLayer], launches: int) -> Floats:
-    """Count, for each launch, the pairs with a positive surplus that need it."""
-    needed = required_launches(shard, layers)[:, surplus > 0]
-    return np.bincount(needed[needed != NO_LAUNCH], minlength=launches)
-
-
 def _auxiliary_shard(
-    shard: Shard,
-    surplus: Floats,
-    layers: list[LaunchLayer],
-    has_maximum: Bools,
-    may_fall_short: Bools,
+    shard: Shard, surplus: Floats, layers: list[LaunchLayer], has_maximum: Bools, has_minimum: Bools
 ) -> Shard:
     """Keep the pairs that can affect an own row, and let a customer take any number of them."""
     needed = required_launches(shard, layers)
     may_fill_maximum = np.r_[has_maximum, False][needed].any(axis=0) & (surplus > 0)
-    may_fill_minimum = np.r_[may_fall_short, False][needed].any(axis=0)
+    may_fill_minimum = np.r_[has_minimum, False][needed].any(axis=0)
     unlimited = shard._replace(
         profit=surplus,
         min_options=np.zeros_like(shard.min_options),

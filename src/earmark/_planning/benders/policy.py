@@ -79,11 +79,13 @@ def _best_trials(
     """Yield each trial that beats those before it, until the gap is closed or no longer shrinks."""
     best_value = -np.inf
     gaps: list[float] = []
-    while trial := search.next_trial(best_value, settings.tolerance_share * tolerance):
+    while trial := search.next_trial(best_value):
         if (value := trial.feasible_value(tolerance)) > best_value:
             best_value = value
             yield trial
-        gaps.append(search.untried_bound - best_value)
+            if tolerance == np.inf:  # any policy will do
+                return
+        gaps.append(search.untried_upper_bound - best_value)
         control.show_progress(f"launches: tried {len(gaps)}")
         if len(gaps) == settings.max_trials or _has_stalled(gaps, settings):
             return
@@ -118,4 +120,10 @@ def _verified_optimum(
         search=search,
         best=best._replace(optimum=subproblem),
     )
-    return claim.optimal_if_within(options.tolerance)
+    tolerances = search.tolerances
+    assert claim.gap is not None
+    tolerance = next((each for each in tolerances if claim.gap <= each), tolerances[-1])
+    claim = replace(claim, launch_tolerance=tolerance)
+    if checked.max_violation > options.tolerance:
+        return claim
+    return claim.optimal_if_within(tolerance)

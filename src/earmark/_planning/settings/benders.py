@@ -1,11 +1,30 @@
 """The tuning constants of the choice of launches."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class EffortSettings:
+    """When a search for launches settles for a looser tolerance, unless the user has stated one."""
+
+    # The search moves on to the next of these each time that it has used up an allowance of work.
+    looser_tolerances: tuple[float, ...] = (1e-3, 2e-3, 5e-3)
+    # The unit of work is one pair in one cut. The smallest allowance takes a second or two.
+    allowance_per_pair: float = 100.0
+    min_allowance: float = 3e8
+
+    # These constants model the work of each step.
+    fixed_work_per_cut: float = 100_000.0
+    work_per_pair_in_plans: float = 8.0
+    cuts_per_solve: int = 20
+    work_per_master_entry: float = 4000.0
 
 
 @dataclass(frozen=True)
 class BendersSettings:
     """How launches are chosen. A *trial* is a solve of the campaign under one choice of them."""
+
+    effort: EffortSettings = field(default_factory=EffortSettings)
 
     # The search closes the gap to this share of the run's tolerance.
     tolerance_share: float = 0.5
@@ -18,19 +37,28 @@ class BendersSettings:
     trials_before_extremes: int = 5
     # One step of the search may leave this share of the remaining gap to later steps.
     gap_share: float = 0.1
+    # Until there is a policy, the remaining gap is taken to be this share of the objective.
+    first_gap: float = 1e-2
+
+    # The local search from each new best choice cuts at this many neighbours at most. It moves to
+    # one that gains this share of the objective. A step considers opening each of this many
+    # launches, and closing each of as many.
+    max_swaps: int = 20
+    min_swap_gain: float = 1e-5
+    max_swapped_launches: int = 40
 
     # With up to this many launches, the master tabulates every choice. A cut then takes
     # milliseconds.
     max_enumerated_launches: int = 20
     # With more launches, the master is a MIP. HiGHS solves it to this relative gap or a smaller
     # one, but stops after this many steps. The bound is valid either way.
-    max_master_gap: float = 1e-3
+    max_master_gap: float = 1e-2
     max_master_steps: int = 2000
-    # A cut is far cheaper than a trial, so several rounds of cuts come before each trial. But each
-    # round solves the master again, and one solve of it as a MIP takes as long as a trial with
-    # `pairs_per_master_solve` pairs.
-    max_cut_rounds: int = 100
-    pairs_per_master_solve: int = 100_000
+    # A cut is far cheaper than a trial, so rounds of cuts at the master's proposals come before
+    # each trial. They may take the work of this many trials.
+    max_solves_per_proposal: float = 2.0
+    # Between two trials, the last Farkas ray may rule out this many proposals.
+    max_ruled_out: int = 100
 
     # The first limit is on the cuts that one dual vector gives the master's LP relaxation. The
     # second is on the new dual vectors after one trial.
@@ -38,12 +66,14 @@ class BendersSettings:
     max_dual_updates: int = 10
     # A cut or a new dual vector must lower the relaxation's bound by this share of it.
     min_improvement: float = 1e-4
+    # The relaxation is cut this share of the way from the core point to its solution.
+    core_point_step: float = 0.3
     # A whole choice is moved by this share toward the core point, to pick among equal cuts.
     core_point_weight: float = 1e-8
     # One trial gives feasibility cuts for at most this many infeasible units of each shard.
     max_infeasible_units: int = 100
-    # In the auxiliary solve of `own_duals`, each contact that is missing from a launch's minimum
-    # costs this many typical surpluses. Any value gives a valid cut.
+    # The dual that `own_duals` gives a launch's minimum is at most this many typical profits. Any
+    # value gives a valid cut.
     shortfall_penalty: float = 100.0
 
     # Another choice of launches is rounded if its list may be better by this share.

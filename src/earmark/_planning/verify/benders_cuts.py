@@ -5,9 +5,11 @@ A pair that needs a launch has the linking row `x[pair] <= launched[launch]`. Gi
 duality, the units' best choices plus the linking duals of the open launches are a bound. That holds
 for any linking duals that are not negative, and any dual vector of the rules.
 
-Without plan rules, the best linking duals have a closed form. Each customer has a *threshold*,
+Without contact rules, the best linking duals have a closed form. Each customer has a *threshold*,
 which is the dual of their limit on actions. A pair's linking dual is the amount by which its
-reduced profit is above that threshold.
+reduced profit is above that threshold. Under contact rules, the duals of their packing rows are
+first taken off the reduced profits. Where those rows say too little, plan searches find the linking
+duals instead.
 """
 
 import math
@@ -20,16 +22,24 @@ from earmark._campaign.compiling.launches import (
     Launches,
     LaunchLayer,
     LaunchLookup,
+    fill_required,
     launch_lookup,
     required_launch,
     required_launches,
 )
+from earmark._campaign.dataset.dataset import Dataset
 from earmark._optimizer.plans.search import find_best_plan
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.shard import Shard
 from earmark._optimizer.settings.plans import CAREFUL
 from earmark._planning.verify.bounds import SumCharge, safe_reduced_profits
 from earmark._planning.verify.dual_vector import BendersCut, DualVector
+from earmark._planning.verify.packing_duals import (
+    OpenPairs,
+    PackingRows,
+    packing_charges,
+    packing_rows,
+)
 from earmark._runtime.arrays import Bools, Floats, Ints, indptr_to_row_ids
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.jit import inlined, kernel
@@ -42,7 +52,7 @@ LAST_TAKEN = -1e-4
 NEXT_IN_LINE = 1e-4
 
 _SHELL_SORT_GAPS = (701, 301, 132, 57, 23, 10, 4, 1)  # Ciura's sequence
-# Under plan rules, the linking duals are lowered for this many rounds, and then raised for as many.
+# Plan searches lower the linking duals for this many rounds, and then raise them for as many.
 # Each round handles one competing plan of each unit, and a unit seldom has more that matter.
 _LINKING_ROUNDS = 4
 
@@ -57,6 +67,19 @@ class _SortedPairs(NamedTuple):
     most: Ints  # customers: the most pairs that each may take
 
 
+class ContactRules(NamedTuple):
+    """The rules within each unit, in the two forms that cuts are made from."""
+
+    plans: Sharded[PlanRules]
+    packing: Sharded[PackingRows]
+
+
+def contact_rules(dataset: Dataset) -> ContactRules | None:
+    if (plans := dataset.plan_rules()) is None:
+        return None
+    return ContactRules(plans, dataset.shards.persist(packing_rows, plans))
+
+
 class CutOracle:
     """Computes the cuts of one dual vector. Each cut takes one pass over the customers.
 
@@ -64,31 +87,45 @@ class CutOracle:
     Without profit they are feasibility cuts: where a cut is under 0, there is no policy at all.
     """
 
-    def __init__(self, launches: Launches, duals: DualVector, with_profit: bool = True) -> None:
+    def __init__(
+        self,
+        launches: Launches,
+        duals: DualVector,
+        contact: ContactRules | None,
+        with_profit: bool = True,
+    ) -> None:
         self.duals = duals
-        self._with_profit = with_profit
+        self._contact = contact
+        self.with_profit = with_profit
         self._shards = shards = launches.dataset.shards
-        self._charges = shards.broadcast(duals.charges)
         self._layers = shards.broadcast(launches.layers)
-        self._sorted = shards.persist(_sorted_pairs, self._charges, self._layers, with_profit)
+        self._pairs = shards.persist(
+            _priced_pairs,
+            shards.broadcast(duals.charges),
+            self._layers,
+            None if contact is None else contact.packing,
+            with_profit,
+        )
 
-    def cut(self, launched: Floats, tie_shift: float = 0.0) -> BendersCut:
-        """Return the cut that is lowest at the point `launched`, if plan rules are ignored.
+    def cut(self, point: Floats, tie_shift: float = 0.0) -> BendersCut:
+        """Return the cut that is lowest at a point, where launches may be partly open.
 
-        The point may be fractional, with launches that are partly open.
+        Of the contact rules, it knows only the packing rows.
         """
-        return self._with_rhs_terms(self._sorted.map(_cut_by_thresholds, launched, tie_shift))
+        return self._with_rhs_terms(self._pairs.map(_cut_by_thresholds, point, tie_shift))
 
-    def cut_under_plans(self, launched: Floats, plans: Sharded[PlanRules]) -> BendersCut:
-        """Return a cut under plan rules that is nearly the lowest at `launched`, once rounded."""
-        arguments = (self._charges, self._layers, launched, self._with_profit)
-        return self._with_rhs_terms(self._shards.map(_cut_by_plan_search, plans, *arguments))
+    def cut_by_plan_search(self, point: Floats) -> BendersCut:
+        """Return a cut that is nearly the lowest at the rounded point, under all contact rules."""
+        assert self._contact is not None
+        charges = self._shards.broadcast(self.duals.charges)
+        arguments = (self._contact.plans, charges, self._layers, point, self.with_profit)
+        return self._with_rhs_terms(self._shards.map(_cut_by_plan_search, *arguments))
 
-    def surplus(self, launched: Floats, tie_shift: float) -> Sharded[Floats]:
-        """Return each pair's reduced profit under the shared rows alone, less its threshold."""
-        thresholds = self._sorted.persist(_thresholds, launched, tie_shift)
+    def surplus(self, point: Floats, tie_shift: float) -> Sharded[Floats]:
+        """Return each pair's reduced profit, less its threshold, if no launch had own rows."""
         charges = self._shards.broadcast(self.duals.without_own().charges)
-        return self._shards.persist(_surplus, thresholds, charges, self._with_profit)
+        arguments = (self._pairs, charges, self.with_profit, point, tie_shift)
+        return self._shards.persist(_surplus, *arguments)
 
     def _with_rhs_terms(self, by_shard: list[BendersCut]) -> BendersCut:
         parts = [self.duals.rhs_terms, *by_shard]
@@ -96,27 +133,78 @@ class CutOracle:
         return BendersCut(constant, np.sum([part.slope for part in parts], axis=0))
 
 
-def _sorted_pairs(
-    shard: Shard, charges: list[SumCharge], layers: list[LaunchLayer], with_profit: bool
-) -> _SortedPairs:
+class _AtPoint(NamedTuple):
+    """One shard's pairs, once the packing rows have been charged for at some point."""
+
+    pairs: _SortedPairs
+    charges: Floats | float = 0.0  # pairs, in the shard's order
+    rhs_term: float = 0.0  # the sum of each packing row's dual times its rhs
+
+
+class _PairsUnderRows(NamedTuple):
+    """One shard's pairs under packing rows. Their order depends on the point, so none is kept."""
+
+    indptr: Ints  # customers + 1
+    option: Ints  # pairs
+    reduced_profit: Floats  # pairs
+    least: Ints  # customers
+    most: Ints  # customers
+    lookup: LaunchLookup
+    rows: PackingRows
+
+
+def _priced_pairs(
+    shard: Shard,
+    charges: list[SumCharge],
+    layers: list[LaunchLayer],
+    rows: PackingRows | None,
+    with_profit: bool,
+) -> _SortedPairs | _PairsUnderRows:
+    """Do the part of the work on one shard's cuts that is the same at every point."""
     reduced_profit = safe_reduced_profits(shard, charges, with_profit)
     lookup = launch_lookup(shard, layers)
-    arrays = _sort_pairs(shard.indptr, shard.option, reduced_profit, shard.min_options, lookup)
-    return _SortedPairs(*arrays, least=shard.min_options, most=shard.max_options)
+    least, most = shard.min_options, shard.max_options
+    if rows is not None and len(rows.rhs):
+        return _PairsUnderRows(
+            shard.indptr, shard.option, reduced_profit, least, most, lookup, rows
+        )
+    arrays = _sort_pairs(shard.indptr, shard.option, reduced_profit, least, lookup)
+    return _SortedPairs(*arrays, least, most)
 
 
-def _cut_by_thresholds(pairs: _SortedPairs, launched: Floats, tie_shift: float) -> BendersCut:
-    slope = np.zeros(len(launched))
-    thresholds = _thresholds(pairs, launched, tie_shift)
-    constant, magnitude = _add_linking_duals(pairs, launched, thresholds, slope)
-    return BendersCut(constant + SUM_ROUNDOFF * magnitude, slope * (1 + SUM_ROUNDOFF))
+def _at_point(pairs: _SortedPairs | _PairsUnderRows, point: Floats, tie_shift: float) -> _AtPoint:
+    if isinstance(pairs, _SortedPairs):
+        return _AtPoint(pairs)
+    needed = fill_required(pairs.indptr, pairs.option, pairs.lookup)
+    openness = np.r_[point, 1.0][needed].min(axis=0)  # NO_LAUNCH indexes the appended 1
+    choices = OpenPairs(pairs.indptr, pairs.reduced_profit, openness, pairs.least, pairs.most)
+    charges, rhs_term = packing_charges(pairs.rows, choices, tie_shift)
+    charged = pairs.reduced_profit - charges
+    arrays = _sort_pairs(pairs.indptr, pairs.option, charged, pairs.least, pairs.lookup)
+    return _AtPoint(_SortedPairs(*arrays, pairs.least, pairs.most), charges, rhs_term)
+
+
+def _cut_by_thresholds(
+    priced: _SortedPairs | _PairsUnderRows, point: Floats, tie_shift: float
+) -> BendersCut:
+    pairs, _, rhs_term = _at_point(priced, point, tie_shift)
+    slope = np.zeros(len(point))
+    thresholds = _thresholds(pairs, point, tie_shift)
+    constant, magnitude = _add_linking_duals(pairs, point, thresholds, slope)
+    return BendersCut(constant + rhs_term + SUM_ROUNDOFF * magnitude, slope * (1 + SUM_ROUNDOFF))
 
 
 def _surplus(
-    shard: Shard, thresholds: Floats, charges: list[SumCharge], with_profit: bool
+    shard: Shard,
+    priced: _SortedPairs | _PairsUnderRows,
+    charges: list[SumCharge],
+    with_profit: bool,
+    point: Floats,
+    tie_shift: float,
 ) -> Floats:
-    reduced_profit = safe_reduced_profits(shard, charges, with_profit)
-    return reduced_profit - np.repeat(thresholds, np.diff(shard.indptr))
+    pairs, of_packing_rows, _ = _at_point(priced, point, tie_shift)
+    thresholds = np.repeat(_thresholds(pairs, point, tie_shift), np.diff(shard.indptr))
+    return safe_reduced_profits(shard, charges, with_profit) - of_packing_rows - thresholds
 
 
 def _cut_by_plan_search(

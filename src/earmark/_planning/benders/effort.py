@@ -1,0 +1,37 @@
+"""Count the work of a search for launches, and loosen its tolerance as that work grows.
+
+A good choice of launches is usually found early. Proving that no other choice is better by a
+millionth can then take a hundred times as long. So unless the user has stated a tolerance, a search
+that has used up an allowance of work moves on to the next looser tolerance.
+"""
+
+from earmark._campaign.dataset.dataset import Dataset
+from earmark._planning.settings.benders import EffortSettings
+
+
+class Effort:
+    """The work done so far. Its unit is one pair in one cut, so it never depends on the clock."""
+
+    def __init__(self, dataset: Dataset, settings: EffortSettings) -> None:
+        pairs = dataset.statistics.pairs
+        per_pair = settings.work_per_pair_in_plans if dataset.has_plan_rules else 1.0
+        self._settings = settings
+        self._per_cut = settings.fixed_work_per_cut + per_pair * pairs
+        self.per_solve = settings.cuts_per_solve * self._per_cut
+        self._allowance = max(settings.min_allowance, settings.allowance_per_pair * pairs)
+        self.work = 0.0
+
+    def count_cuts(self, cuts: int = 1) -> None:
+        self.work += cuts * self._per_cut
+
+    def count_solve(self) -> None:
+        self.work += self.per_solve
+
+    def count_master(self, entries: int) -> None:
+        """Count a solve of the master as a MIP whose matrix has this many entries."""
+        self.work += entries * self._settings.work_per_master_entry
+
+    @property
+    def looser_tolerances(self) -> tuple[float, ...]:
+        """Return the tolerances that the work so far justifies, with one for each allowance."""
+        return self._settings.looser_tolerances[: int(self.work // self._allowance)]
