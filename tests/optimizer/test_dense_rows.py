@@ -55,10 +55,12 @@ def test_the_descent_finds_the_minimum_of_the_quadratic_model():
 
     box = np.c_[np.zeros(len(dense)), dense.penalty]
     best = minimize(model, start, jac=True, bounds=box, tol=1e-14)
-    descent = CoordinateDescent(rows, CoordinateDescentSettings(sweeps=300, min_near_ties=0))
-    no_damping = np.zeros(len(totals))
+    undamped = CoordinateDescentSettings(
+        sweeps=300, damping_per_total=0, damping_per_customer=0, min_near_ties=0
+    )
+    descent = CoordinateDescent(rows, undamped)
     step = descent.step(
-        descent.feasible_duals(start), totals, sparse.csr_array(hessian), no_damping, smoothing=1.0
+        descent.feasible_duals(start), totals, sparse.csr_array(hessian), smoothing=1.0
     )
     assert model(step.duals.by_row)[0] == pytest.approx(best.fun, rel=1e-6)
     assert step.duals.by_total == pytest.approx(dense.transposed @ step.duals.by_row)

@@ -69,6 +69,7 @@ class CoordinateDescent:
             penalty=rows.penalty[dense],
         )
         self._is_compared = np.bincount(self._matrix.indices, minlength=rows.total_count) > 0
+        self._customers = rows.customers_by_total
         self.row_count = len(dense)
         self.compared_totals = int(self._is_compared.sum())
 
@@ -81,15 +82,14 @@ class CoordinateDescent:
         start: DenseDuals,
         totals: Floats,
         hessian: sparse.csr_array,
-        damping: Floats,
         smoothing: float,
     ) -> DenseStep:
         """Minimize the damped quadratic model that has these totals and this Hessian at `start`."""
-        damping = np.maximum(damping, self._settings.min_near_ties / smoothing)
+        damped = hessian + sparse.diags_array(self._damping(totals, smoothing))
         movable = self._movable_rows(start.by_row, totals)
         rows = _TwoTermRows(*(field.take(movable, axis=0) for field in self._rows))
         before = start.by_row[movable]
-        after, change = self._descend(rows, before, totals, hessian + sparse.diags_array(damping))
+        after, change = self._descend(rows, before, totals, damped)
 
         by_row = start.by_row.copy()
         by_row[movable] = after
@@ -99,6 +99,12 @@ class CoordinateDescent:
             totals=totals - hessian @ change,
             dual_change=float(np.abs(change).sum()) / self.compared_totals,
         )
+
+    def _damping(self, totals: Floats, smoothing: float) -> Floats:
+        settings = self._settings
+        for_size = settings.damping_per_total * np.abs(totals)
+        for_first_steps = settings.damping_per_customer * smoothing * self._customers
+        return np.maximum(np.maximum(for_size, for_first_steps), settings.min_near_ties / smoothing)
 
     def _movable_rows(self, duals: Floats, totals: Floats) -> Ints:
         """Return the rows whose duals are not held at an end of their box, in shuffled order."""

@@ -235,17 +235,11 @@ class _CentralPath:
         customers = float(np.median(self._problem.rows.customers_by_total))
         return settings.minimum * min(1.0, settings.customers_at_minimum / customers)
 
-    @property
-    def _damping_by_total(self) -> Floats:
-        return self._damping.strength * self._problem.rows.customers_by_total
-
     def _dense_step(self) -> DenseStep:
         if not self._descent.row_count:
             return DenseStep(self._dense_duals, self._totals, dual_change=0.0)
         hessian = self._system.hessian(self._smoothed)
-        return self._descent.step(
-            self._dense_duals, self._totals, hessian, self._damping_by_total, self._smoothing
-        )
+        return self._descent.step(self._dense_duals, self._totals, hessian, self._smoothing)
 
     def _measure(self, dense_step: DenseStep) -> PathProgress:
         is_binding = self._barrier.is_binding(self._point)
@@ -291,9 +285,8 @@ class _CentralPath:
     def _search_direction(
         self, progress: PathProgress, totals: Floats
     ) -> tuple[SearchDirection, float]:
-        factor = partial(
-            self._system.factor, smoothed=self._smoothed, damping=self._damping_by_total
-        )
+        damping = self._damping.strength * self._problem.rows.customers_by_total
+        factor = partial(self._system.factor, smoothed=self._smoothed, damping=damping)
         equations = NewtonEquations(
             self._barrier, self._point, totals, factor, self._settings.direction
         )

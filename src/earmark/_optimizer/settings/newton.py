@@ -160,9 +160,15 @@ class CoordinateDescentSettings:
     """Coordinate descent on the duals of the dense rows."""
 
     sweeps: int = 30  # Each Newton step goes over the rows this many times.
-    # Each total is damped at least as if it had this many near ties. A total that has none then
-    # moves its dual by a few smoothings a step, and does not jump over the next near tie.
-    min_near_ties: float = 0.03
+
+    # A total's damping is the largest of three terms. The first is this times the total's size.
+    # That is about the mean of its Hessian entry, which the few near ties may understate by chance.
+    damping_per_total: float = 1.0
+    # The second is this x smoothing x its customers, which keeps the first steps short.
+    damping_per_customer: float = 0.04
+    # The third is the Hessian entry of this many near ties. A total that has none then moves its
+    # dual by a few smoothings a step, and seldom jumps over the next near tie.
+    min_near_ties: float = 0.05
 
 
 @dataclass(frozen=True)
