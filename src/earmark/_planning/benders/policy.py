@@ -20,13 +20,14 @@ from earmark._planning.verify.audit import audit
 from earmark._planning.verify.bounds import DualBound
 from earmark._runtime.arrays import Bools
 from earmark._runtime.control import RunControl
+from earmark._runtime.formatting import counted
 
 
 @dataclass(frozen=True, kw_only=True)
 class LaunchOptimum(Optimum):
     """An optimum over all choices of launches.
 
-    The policy, its audit and the bound refer to the whole campaign, and are net of setup costs.
+    The policy, its audit and the dual bound refer to the whole campaign, net of setup costs.
     `compiled`, `solution` and `prices` are those of the best choice's subproblem.
     """
 
@@ -70,7 +71,7 @@ def solve_with_launches(
     if best is None:
         status: Status = "infeasible" if search.upper_bound == -np.inf else "stopped"
         return LaunchOptimum(compiled, status, Solution(), control.clock, search=search, best=None)
-    return _verified_optimum(search, best, options, control)
+    return verified_optimum(search, best, options, control)
 
 
 def _best_trials(
@@ -86,7 +87,7 @@ def _best_trials(
             if tolerance == np.inf:  # any policy will do
                 return
         gaps.append(search.untried_upper_bound - best_value)
-        control.show_progress(f"launches: tried {len(gaps)}")
+        control.show_progress(f"launches: tried {counted(len(gaps), 'choice')}")
         if len(gaps) == settings.max_trials or _has_stalled(gaps, settings):
             return
 
@@ -97,7 +98,7 @@ def _has_stalled(gaps: list[float], settings: BendersSettings) -> bool:
     return gaps[-1] > (1 - settings.stall_progress) * gaps[-settings.stall_trials]
 
 
-def _verified_optimum(
+def verified_optimum(
     search: LaunchSearch, best: Trial, options: SolveOptions, control: RunControl
 ) -> LaunchOptimum:
     """Recheck the best trial's policy as one of the whole campaign, with its setup costs."""
@@ -108,6 +109,7 @@ def _verified_optimum(
         policy = search.launches.on_all_pairs(subproblem.policy, best.launched)
         checked = audit(search.launches.dataset, policy, is_list=False)
     upper_bound = max(search.upper_bound, checked.value)
+    dual_bound = DualBound(upper_bound, plan_gap=0.0, unproven_units=0)
     claim = LaunchOptimum(
         compiled=subproblem.compiled,
         status="stopped",
@@ -116,14 +118,22 @@ def _verified_optimum(
         policy=policy,
         audit=checked,
         prices=subproblem.prices,
-        dual_bound=DualBound(upper_bound, plan_gap=0.0, unproven_units=0),
+        dual_bound=dual_bound if np.isfinite(upper_bound) else None,
         search=search,
         best=best._replace(optimum=subproblem),
     )
-    tolerances = search.tolerances
-    assert claim.gap is not None
-    tolerance = next((each for each in tolerances if claim.gap <= each), tolerances[-1])
-    claim = replace(claim, launch_tolerance=tolerance)
-    if checked.max_violation > options.tolerance:
+    return _judged(claim, search.tolerances)
+
+
+def _judged(claim: LaunchOptimum, tolerances: list[float]) -> LaunchOptimum:
+    """Call a claim optimal at the first of the ascending `tolerances` that its gap meets, if any.
+
+    Only the gap may use a looser tolerance. The rules must hold to the first one.
+    """
+    assert claim.audit is not None
+    if claim.audit.max_violation > tolerances[0]:
         return claim
-    return claim.optimal_if_within(tolerance)
+    for tolerance in tolerances:
+        if (judged := claim.optimal_if_within(tolerance)).status == "optimal":
+            return replace(judged, launch_tolerance=tolerance)
+    return claim

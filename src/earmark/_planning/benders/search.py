@@ -73,6 +73,7 @@ class LaunchSearch:
     ) -> None:
         self.launches = launches
         self.tried: list[TriedChoice] = []
+        self.last_choice: Bools | None = None  # that of the last trial, even if it was stopped
         self.iterations = 0  # the optimizer's, over all trials
         self._options = options
         self._control = control
@@ -119,6 +120,7 @@ class LaunchSearch:
         if (launched := self._next_choice(_Goal(incumbent, min_gain))) is None:
             return None
         self._trial_count += 1
+        self.last_choice = launched
         trial = self._pending = self.solve_subproblem(launched)
 
         self.iterations += trial.optimum.solution.iterations
