@@ -6,8 +6,14 @@ import pytest
 
 import earmark
 from earmark import Campaign, InputError, Volume
+from earmark._planning.lp.optimum import SolveOptions
+from earmark._planning.priorities.policy import best_policy
+from earmark._planning.settings import PlanningSettings
+from earmark._planning.settings.priorities import PrioritySettings
+from earmark._runtime.control import RunControl
 
 from support.planning import (
+    dataset_of,
     policy_of,
     seeds,
 )
@@ -88,22 +94,57 @@ def test_a_graded_priority_under_many_segments():
     assert figures(result, "value") == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(0, 3, quick=range(1)))
-def test_a_priority_on_a_fine_score_under_a_budget_for_each_zip_is_proven(seed):
-    """The floor needs a huge dual here, so the first answer may fail its check."""
+def under_route_budgets(seed, customers=300, priorities=1):
+    """Each priority is a fine score, the same for all actions, so its floor needs a huge dual."""
     rng = np.random.default_rng(seed)
-    shape = (300, 4)
+    shape = (customers, 4)
     case = Steered(
         profit=rng.normal(1, 1.5, shape),
         cost=rng.uniform(0.05, 3, shape),
-        route=rng.integers(20, size=shape[0]),
-        earlier=[np.broadcast_to(rng.random((shape[0], 1)), shape)],
+        route=rng.integers(20, size=customers),
+        earlier=[np.broadcast_to(rng.random((customers, 1)), shape) for _ in range(priorities)],
     )
-    case.add("volume", name="by route", of="c_{action}", per="route", max=4)
-    case.rows += [(case.cost * (case.route == k)[:, None], -np.inf, 4) for k in range(20)]
+    most = customers / 75
+    case.add("volume", name="by route", of="c_{action}", per="route", max=most)
+    case.rows += [(case.cost * (case.route == k)[:, None], -np.inf, most) for k in range(20)]
+    return case
+
+
+@pytest.mark.parametrize("priorities", [1, 2])
+@pytest.mark.parametrize("seed", seeds(0, 3, quick=range(1)))
+def test_a_priority_on_a_fine_score_under_a_budget_for_each_zip_is_proven(seed, priorities):
+    case = under_route_budgets(seed, priorities=priorities)
     optimum = policy_of(case.campaign)
     assert optimum.status == "optimal"
     assert optimum.objectives == pytest.approx(case.optima(), rel=1e-4)
+
+
+@pytest.mark.long
+def test_a_list_that_falls_a_little_short_on_a_fine_score_gets_no_warning():
+    result = earmark.solve(under_route_budgets(0, customers=20_000).campaign)
+    assert result.status == "optimal" and result.keeps_rules and result.warnings == []
+    best, value = figures(result, "best"), figures(result, "value")
+    assert 0.999 * best[0] < value[0] < best[0] and value[1] > 0.99 * best[1]
+    assert not result.summary["assignment"]["best_possible"]
+
+
+def test_a_priority_holds_even_if_the_weight_on_its_face_is_too_small():
+    settings = PlanningSettings(priorities=PrioritySettings(face_weight=0.1))
+    optimum = policy_of(service_first(100), settings)
+    profit = service_first(100).customers.filter(due=False)["profit"].sum()
+    assert optimum.status == "optimal" and optimum.objectives == pytest.approx([10, profit])
+
+
+def test_a_stop_after_the_first_objective_keeps_its_policy():
+    def stop_at_the_check(message):
+        if message == "objective 1: checking the answer":
+            raise KeyboardInterrupt
+
+    control = RunControl(progress=stop_at_the_check)
+    with dataset_of(under_route_budgets(0, priorities=2).campaign, control=control) as (dataset, _):
+        optimum = best_policy(dataset, control, SolveOptions())
+    assert optimum.status == "stopped" and optimum.upper_bound is None
+    assert optimum.earlier[0].status == "optimal" and optimum.audit.max_violation < 1e-9
 
 
 def test_a_priority_that_whole_customers_cannot_reach_costs_no_profit():

@@ -1,19 +1,17 @@
 """Derive the dataset for each step of a lexicographic solve, which has several objectives."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from earmark._campaign.compiling.problem import CompiledProblem
 from earmark._campaign.data.pairs.sums import Sum
 from earmark._campaign.dataset.dataset import Dataset
 from earmark._campaign.rules.constraint import Constraint
 from earmark._campaign.rules.rule import Rule
+from earmark._campaign.rules.sides import MAX, MIN
 from earmark._optimizer.problem.shard import Shard
-
-_SAMPLE_SIZE = 100_000  # distinct values are counted among this many pairs of each shard
-# A level is a distinct value of the objective. With fewer levels than this in a shard, the next
-# best level is never very near.
-_MANY_LEVELS = 5000
+from earmark._runtime.arrays import Ints
 
 
 def dataset_for_objective(dataset: Dataset, floors: Sequence[float]) -> Dataset:
@@ -22,14 +20,12 @@ def dataset_for_objective(dataset: Dataset, floors: Sequence[float]) -> Dataset:
     `floors` are the least values, as profits, that the earlier objectives must keep. Penalties and
     setup costs are money, so they count only in the last objective.
     """
-    priorities = dataset.campaign._priorities
-    rules: dict[str, Rule] = {
-        name: with_floor(floor, rule, dataset.sign)
-        for floor, (name, rule) in zip(floors, priorities.items(), strict=False)
-    }
-    if len(floors) == len(priorities):
-        return dataset.with_rules(rules) if rules else dataset
+    if floors:
+        dataset = with_floors(dataset, dict(enumerate(floors)))
+    if len(floors) == len(dataset.campaign._priorities):
+        return dataset
 
+    rules: dict[str, Rule] = {}
     for name, rule in dataset.campaign.rules.items():
         if (without_money := rule.without_money()) is not rule:
             rules[name] = without_money
@@ -43,13 +39,33 @@ def priority_constraints(dataset: Dataset) -> list[Constraint]:
     return [rule for rule in dataset.constraints if rule.name in dataset.campaign._priorities]
 
 
-def has_fine_objective(dataset: Dataset) -> bool:
-    """Tell whether the objective has very many distinct values, as opposed to a few ranks."""
-    return max(dataset.shards.map(_count_levels)) > _MANY_LEVELS
+def floor_rows(compiled: CompiledProblem) -> Ints:
+    """Return the row of each objective that has a floor, in order of priority."""
+    priorities = compiled.dataset.campaign._priorities
+    is_priority = np.array([rule.name in priorities for rule in compiled.dataset.constraints], bool)
+    return np.flatnonzero(is_priority[compiled.row_constraint])
 
 
-def _count_levels(shard: Shard) -> int:
-    return len(np.unique(shard.profit[:_SAMPLE_SIZE]))
+def floors_of(dataset: Dataset) -> list[float]:
+    """Return the floor of each objective that has one, as a profit."""
+    side = MIN if dataset.sign > 0 else MAX
+    return [
+        dataset.sign * rule.limits[side].item()
+        for rule in priority_constraints(dataset)
+        if rule.is_enforced and rule.limits is not None
+    ]
+
+
+def with_floors(dataset: Dataset, floors: Mapping[int, float]) -> Dataset:
+    """Return the dataset with these floors, which are given as profits by the objective's rank."""
+    priorities = enumerate(dataset.campaign._priorities.items())
+    return dataset.with_rules(
+        {
+            name: with_floor(floors[rank], rule, dataset.sign)
+            for rank, (name, rule) in priorities
+            if rank in floors
+        }
+    )
 
 
 def with_floor(floor: float, rule: Rule, sign: float) -> Rule:

@@ -2,28 +2,30 @@
 
 A policy meets the floor of each earlier objective exactly, but a list of whole customers may be
 unable to. So for rounding, each floor becomes a soft rule. Its penalty is so large that a small
-shortfall on that objective outweighs all that the later objectives earn. The campaign is solved
-once more in that form, and the new policy is rounded.
+shortfall on that objective outweighs all that the later objectives earn. The policy is optimal in
+that form too, so it needs no further solve unless there are launches to choose.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from earmark._campaign.compiling.priorities import with_floor
+from earmark._campaign.compiling.priorities import floor_rows, floors_of, with_floor
 from earmark._campaign.compiling.problem import compile_problem
 from earmark._campaign.dataset.dataset import Dataset
 from earmark._campaign.rules.rule import Rule
-from earmark._optimizer.newton.path_following import DualEstimate
 from earmark._planning.benders.assignment import round_with_launches
 from earmark._planning.benders.policy import solve_with_launches
 from earmark._planning.lp.optimum import Optimum, SolveOptions
-from earmark._planning.priorities.policy import floor_levels, priority_values
+from earmark._planning.lp.solve import verified
+from earmark._planning.priorities.policy import face_duals, priority_values
 from earmark._planning.rounding.incumbent import Assignment
 from earmark._planning.settings import PlanningSettings
 from earmark._planning.settings.priorities import PrioritySettings
 from earmark._planning.verify.audit import Audit, audit
+from earmark._runtime.arrays import Floats
 from earmark._runtime.control import RunControl
+from earmark._runtime.tolerances import LIST_GAP_TOL, OPTIMALITY_TOL, SUM_ROUNDOFF
 
 
 def best_list(
@@ -33,7 +35,7 @@ def best_list(
     if not optimum.earlier:
         return round_with_launches(optimum, control, settings)
 
-    softened = control.unless_stopped(lambda: _solve_with_soft_floors(optimum, control, settings))
+    softened = control.unless_stopped(lambda: _with_soft_floors(optimum, control, settings))
     if softened is None or softened.policy is None:
         softened = optimum
     listed = round_with_launches(softened, control, settings)
@@ -41,44 +43,76 @@ def best_list(
     # The big-M penalties are not part of the campaign, so the list is audited again without them.
     with control.ignoring_stops():
         checked = audit(dataset, listed.choices, is_list=True)
-    upper_bound = _bound_without_penalties(listed, checked, optimum, settings.priorities)
+    upper_bound = _bound_without_penalties(listed, checked, optimum)
     return replace(listed, audit=checked, upper_bound=upper_bound)
 
 
-def _solve_with_soft_floors(
-    optimum: Optimum, control: RunControl, settings: PlanningSettings
-) -> Optimum:
-    dataset = optimum.dataset.with_rules(_soft_floors(optimum, settings.priorities))
-    start = None
-    if (duals := optimum.solution.duals) is not None:
-        start = DualEstimate(duals, may_bind=duals > 0, smoothing=optimum.solution.smoothing)
-    options = SolveOptions(breaks_ties=True)
+def _with_soft_floors(optimum: Optimum, control: RunControl, settings: PlanningSettings) -> Optimum:
+    """Return the optimum of the campaign in which each floor is a soft rule."""
+    soft_floors, duals = _soft_floors(optimum, settings.priorities)
+    unit = _profit_unit(duals[floor_rows(optimum.compiled)], optimum, settings)
+    compiled = compile_problem(_with_typical_profit(optimum.dataset.with_rules(soft_floors), unit))
     with control.progress_topic("for the list"):
-        compiled = compile_problem(dataset)
-        return solve_with_launches(compiled, control, options, settings.benders, start)
+        if optimum.has_launches:
+            options = SolveOptions(breaks_ties=True)
+            return solve_with_launches(compiled, control, options, settings.benders)
+        duals = compiled.problem.rows.feasible_duals(duals / unit)
+        solution = replace(optimum.solution, duals=duals)
+        claim = Optimum(compiled, "stopped", solution, optimum.solved_at)
+        return verified(claim, OPTIMALITY_TOL, control)
 
 
-def _soft_floors(optimum: Optimum, settings: PrioritySettings) -> dict[str, Rule]:
-    """Return each floor as a soft rule, by name. The penalties build up from the last objective."""
+def _profit_unit(floor_duals: Floats, optimum: Optimum, settings: PlanningSettings) -> float:
+    """Return the multiple of a typical profit that rounding should take as its unit.
+
+    Where a floor has a huge dual, so have the other rows. Repair expects duals of about 1. The MIP
+    solver of a small campaign does not, and needs the last objective's digits instead.
+    """
+    if optimum.compiled.problem.pairs <= settings.rounding.mip.max_pairs:
+        return 1.0
+    return float(np.clip(floor_duals.max(), 1.0, settings.priorities.max_profit_unit))
+
+
+def _with_typical_profit(dataset: Dataset, factor: float) -> Dataset:
+    statistics = dataset.statistics
+    profit = statistics.profit._replace(typical=factor * statistics.profit.typical)
+    return replace(dataset, statistics=replace(statistics, profit=profit))
+
+
+def _soft_floors(optimum: Optimum, settings: PrioritySettings) -> tuple[dict[str, Rule], Floats]:
+    """Return each floor as a soft rule, by name, and duals that are optimal under those rules.
+
+    The penalties build up from the last objective. A floor that is raised out of reach must have
+    its penalty as its price, which adding the duals of that objective's own solve achieves.
+    """
     dataset = optimum.dataset
+    compiled = optimum.compiled
     floors = list(dataset.campaign._priorities.items())
-    levels = floor_levels(optimum.earlier, settings)
+    levels = floors_of(dataset)
     big_m = min(settings.big_m, settings.max_total_big_m ** (1 / len(floors)))
+    duals = optimum.solution.duals
+    if duals is None:
+        duals = np.zeros(len(compiled.row_constraint))
 
     soft_floors: dict[str, Rule] = {}
     at_stake = _magnitude(optimum)  # the next objective's weighted value, in the last one's units
-    for rank in reversed(range(len(floors))):
+    for rank, row in reversed(list(enumerate(floor_rows(compiled)))):
         name, floor = floors[rank]
-        magnitude = _magnitude(optimum.earlier[rank])
-        least_penalty = settings.min_penalty_over_price * _floor_price(name, optimum)
-        penalty = max(big_m * at_stake / magnitude, least_penalty)
+        solved = optimum.earlier[rank]
+        magnitude = _magnitude(solved)
+        dual_per_price = compiled.row_scale[row] * compiled.problem.profit_scale
+        least_penalty = settings.min_penalty_over_price * duals[row] / dual_per_price
+        penalty = float(max(big_m * at_stake / magnitude, least_penalty))
         at_stake = penalty * magnitude
 
         level = levels[rank]
         if rank > 0 and not dataset.campaign._give_ups[rank]:
             level += settings.headroom * magnitude
+            if not optimum.has_launches and solved.solution.duals is not None:
+                own = face_duals(solved, rank, compiled)
+                duals = duals + (penalty * dual_per_price - duals[row]) / own[row] * own
         soft_floors[name] = with_floor(level, floor, dataset.sign).replace(penalty=penalty)
-    return soft_floors
+    return soft_floors, duals
 
 
 def _magnitude(optimum: Optimum) -> float:
@@ -87,27 +121,29 @@ def _magnitude(optimum: Optimum) -> float:
     return max(abs(optimum.audit.value), optimum.dataset.statistics.profit.typical)
 
 
-def _floor_price(floor: str, optimum: Optimum) -> float:
-    return float(np.max((optimum.prices or {}).get(floor, 0.0)))
+def _bound_without_penalties(listed: Assignment, checked: Audit, optimum: Optimum) -> float | None:
+    """Bound the last objective over the lists that are no worse on the earlier ones.
 
-
-def _bound_without_penalties(
-    listed: Assignment, checked: Audit, optimum: Optimum, settings: PrioritySettings
-) -> float | None:
-    """Bound the last objective over the lists that do as well as this one on the earlier ones.
-
-    `listed` was audited with the big-M penalties, and `checked` is its audit without them.
+    `listed` was audited with the big-M penalties, and `checked` is its audit without them. If it is
+    proven best with the penalties, no list beats it. Otherwise its shortfall says little about what
+    a better list would earn, since a better list would first of all fall less short. The bound is
+    then on the lists that reach the floors, or None if this list earns more than any of those.
     """
     if listed.upper_bound is None or np.isinf(listed.upper_bound):
         return listed.upper_bound
-    penalties_paid = checked.value - listed.audit.value
-    upper_bound = listed.upper_bound + penalties_paid
+    room = max(listed.upper_bound - listed.audit.value, 0.0)
+    upper_bound = checked.value + room
+    noise = LIST_GAP_TOL * _magnitude(optimum)
+    if room <= noise or optimum.upper_bound is None:
+        return upper_bound
+    if optimum.upper_bound > checked.value + noise or not _falls_short(checked, optimum):
+        return max(min(upper_bound, optimum.upper_bound), checked.value)
+    return None
 
-    # By weak duality, the policy's bound holds too once each shortfall is credited at its price.
-    if not optimum.has_launches and optimum.upper_bound is not None:
-        dataset = optimum.dataset
-        reached = dataset.sign * np.array(priority_values(dataset, checked))
-        shortfalls = floor_levels(optimum.earlier, settings) - reached
-        prices = [_floor_price(name, optimum) for name in dataset.campaign._priorities]
-        upper_bound = min(upper_bound, optimum.upper_bound + np.dot(prices, shortfalls))
-    return float(max(upper_bound, checked.value))
+
+def _falls_short(checked: Audit, optimum: Optimum) -> bool:
+    """Say whether an audited list is under the floor of some earlier objective."""
+    dataset = optimum.dataset
+    reached = dataset.sign * np.array(priority_values(dataset, checked))
+    floors = np.array(floors_of(dataset))
+    return bool(np.any(reached < floors - SUM_ROUNDOFF * np.abs(floors)))

@@ -1,29 +1,41 @@
 """Find the best policy by lexicographic optimization, with one solve for each objective.
 
-Once an objective is solved, it becomes a *floor*: a row that keeps it at its best value, less the
-share that the campaign gives up. The next objective is solved under all floors so far.
+Once an objective is solved, it becomes a *floor*: a rule that keeps it at its best value, less the
+share that the campaign gives up. The verifier checks the next objective under all floors so far.
+
+An objective that gives nothing up is *strict*. The later ones are then solved on its optimal face,
+and its floor is no row of the solver. Its floor stays a row where launches are chosen, since each
+choice has a face of its own.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from earmark._campaign.compiling.launches import Launches
 from earmark._campaign.compiling.priorities import (
     dataset_for_objective,
-    has_fine_objective,
-    priority_constraints,
+    floor_rows,
+    floors_of,
+    with_floors,
 )
 from earmark._campaign.compiling.problem import CompiledProblem, compile_problem
 from earmark._campaign.dataset.dataset import Dataset
 from earmark._optimizer.newton.barrier import WarmStart
 from earmark._optimizer.newton.path_following import DualEstimate
+from earmark._optimizer.optimal_face import OptimalFace, WeightedProblem
+from earmark._optimizer.solution import Solution
+from earmark._optimizer.tie_breaking import break_ties
 from earmark._planning.benders.policy import solve_with_launches
 from earmark._planning.lp.optimum import Optimum, SolveOptions
+from earmark._planning.lp.solve import verified
 from earmark._planning.settings import DEFAULT_SETTINGS, PlanningSettings
 from earmark._planning.settings.priorities import PrioritySettings
-from earmark._planning.verify.audit import Audit
+from earmark._planning.verify.audit import Audit, audit
+from earmark._runtime.arrays import Floats
 from earmark._runtime.control import RunControl
 
 
@@ -31,7 +43,7 @@ def best_policy(
     dataset: Dataset,
     control: RunControl,
     options: SolveOptions,
-    start: WarmStart | None = None,
+    start: WarmStart | DualEstimate | None = None,
     settings: PlanningSettings = DEFAULT_SETTINGS,
 ) -> Optimum:
     """Return the optimum of the last objective, with those of the others in its `earlier`.
@@ -70,16 +82,20 @@ def solve_earlier_objectives(
 def floor_levels(
     earlier: Sequence[Optimum], settings: PrioritySettings = DEFAULT_SETTINGS.priorities
 ) -> list[float]:
-    """Return the value under which later solves must not let each solved objective fall."""
-    levels = []
-    for rank, optimum in enumerate(earlier):
-        assert optimum.audit is not None
-        best = optimum.audit.value
-        if optimum.upper_bound is not None:
-            best = min(best, optimum.upper_bound)
-        give_up = optimum.dataset.campaign._give_ups[rank]
-        levels.append(best - max(give_up, settings.floor_slack) * abs(best))
-    return levels
+    """Return the value under which later solves must not let each solved objective fall.
+
+    The latest policy keeps all of these floors, so they can hold together.
+    """
+    if not earlier:
+        return []
+    latest = earlier[-1]
+    assert latest.audit is not None
+    best = latest.audit.value
+    if latest.upper_bound is not None:
+        best = min(best, latest.upper_bound)
+    give_up = latest.dataset.campaign._give_ups[len(earlier) - 1]
+    levels = [*floors_of(latest.dataset), best - give_up * abs(best)]
+    return [level - settings.floor_slack * abs(level) for level in levels]
 
 
 def priority_values(dataset: Dataset, checked: Audit) -> list[float]:
@@ -88,42 +104,157 @@ def priority_values(dataset: Dataset, checked: Audit) -> list[float]:
     return [checks[name].values.item() for name in dataset.campaign._priorities]
 
 
+def face_duals(solved: Optimum, rank: int, compiled: CompiledProblem) -> Floats:
+    """Return the duals of objective number `rank` on the rows of a later objective's problem.
+
+    That objective's floor gets the dual which adds the objective to each pair's reduced profit.
+    """
+    duals = np.zeros(len(compiled.row_constraint))
+    duals[np.isin(compiled.row_constraint, solved.compiled.row_constraint)] = solved.solution.duals
+    floor = floor_rows(compiled)[rank]
+    duals[floor] = compiled.row_scale[floor] * solved.compiled.problem.profit_scale
+    return duals
+
+
+def face_weight(
+    face: OptimalFace, later_give_ups: Sequence[float], settings: PrioritySettings
+) -> float:
+    """Return the weight of the earlier objectives over the next one.
+
+    `later_give_ups` belong to the objectives from that one on. Each strict one of those will
+    multiply the weight again, so they share what the verifier's precision leaves.
+    """
+    room = settings.max_total_face_weight / max(face.duals[face.is_floor].max(), 1.0)
+    factors = 1 + sum(not give_up for give_up in later_give_ups)
+    return float(min(settings.face_weight, room ** (1 / factors)))
+
+
 def _solve_next_objective(
     dataset: Dataset,
     earlier: Sequence[Optimum],
     control: RunControl,
     options: SolveOptions,
     settings: PlanningSettings,
-    start: WarmStart | None = None,
+    start: WarmStart | DualEstimate | None = None,
 ) -> Optimum:
-    floors = floor_levels(earlier, settings.priorities)
-    compiled = compile_problem(dataset_for_objective(dataset, floors))
-    warm_start = _start_from_previous(compiled, earlier, settings.priorities) or start
-    return solve_with_launches(compiled, control, options, settings.benders, warm_start)
+    if not earlier:
+        compiled = compile_problem(dataset_for_objective(dataset, []))
+        return solve_with_launches(compiled, control, options, settings.benders, start)
+
+    with control.ignoring_stops():
+        floors = floor_levels(earlier, settings.priorities)
+        compiled = compile_problem(dataset_for_objective(dataset, floors))
+    if Launches(dataset).launch_sets:
+        return solve_with_launches(compiled, control, options, settings.benders)
+
+    optimum = control.unless_stopped(
+        lambda: _solve_under_floors(compiled, earlier, control, options, settings, start)
+    )
+    if optimum is not None and optimum.policy is not None:
+        return optimum
+    # The previous policy keeps every rule and floor, so a stopped run can still return that.
+    previous = Solution(policy=earlier[-1].solution.policy)
+    return verified(Optimum(compiled, "stopped", previous, control.clock), 0.0, control)
 
 
-def _start_from_previous(
-    compiled: CompiledProblem, earlier: Sequence[Optimum], settings: PrioritySettings
-) -> DualEstimate | None:
-    """Return a warm start from the previous objective's duals, if that objective gives up nothing.
+def _solve_under_floors(
+    compiled: CompiledProblem,
+    earlier: Sequence[Optimum],
+    control: RunControl,
+    options: SolveOptions,
+    settings: PlanningSettings,
+    start: WarmStart | DualEstimate | None,
+) -> Optimum:
+    """Solve on the optimal face, or else, if that gives no proof, with the floors as rows."""
+    on_face = None
+    if options.method == "auto" and (face := _optimal_face(compiled, earlier)) is not None:
+        rank = len(earlier)
+        weight = face_weight(face, compiled.dataset.campaign._give_ups[rank:], settings.priorities)
+        for share in (1.0, settings.priorities.weight_share_on_retry):
+            optimum = _solve_on_face(compiled, face, share * weight, rank, control, options)
+            if not _keeps_strict_objectives(optimum, earlier, settings.priorities):
+                break
+            if optimum.status == "optimal" or optimum.rests_on_unproven_plans or control.stopped_by:
+                return optimum
+            on_face = optimum
+        if (duals := optimum.solution.duals) is not None:
+            start = DualEstimate(duals, may_bind=duals > 0, smoothing=optimum.solution.smoothing)
+    with_rows = solve_with_launches(compiled, control, options, settings.benders, start)
+    return with_rows if on_face is None or with_rows.status == "optimal" else on_face
 
-    The new floor then needs a huge dual, and so do the rows that limited that objective, so the
-    duals are scaled up. From a start at 0 they would all have to grow together, which is slow.
-    Return None if the previous objective gives no such start.
+
+def _optimal_face(compiled: CompiledProblem, earlier: Sequence[Optimum]) -> OptimalFace | None:
+    """Return the face of the latest strict objective, which lies within those before it."""
+    strict = _strict_ranks(compiled.dataset, len(earlier))
+    if not strict:
+        return None
+    solved = earlier[strict[-1]]
+    policy = earlier[-1].solution.policy
+    if solved.solution.duals is None or policy is None:
+        return None
+    is_floor = np.zeros(len(compiled.row_constraint), bool)
+    is_floor[floor_rows(compiled)[strict]] = True
+    return OptimalFace(policy, face_duals(solved, strict[-1], compiled), is_floor)
+
+
+def _solve_on_face(
+    compiled: CompiledProblem,
+    face: OptimalFace,
+    weight: float,
+    rank: int,
+    control: RunControl,
+    options: SolveOptions,
+) -> Optimum:
+    """Solve objective number `rank`, and verify it with each strict floor at the value reached."""
+    weighted = WeightedProblem(compiled.problem, face, weight)
+    solution = weighted.solve(control, options.optimizer)
+    solved_at = control.clock
+    if solution.policy is None:
+        return Optimum(compiled, "stopped", Solution(), solved_at)
+    if options.breaks_ties and solution.has_ties:
+        breaking = partial(break_ties, weighted.problem, solution, control, options.optimizer)
+        solution = control.unless_stopped(breaking) or solution
+        solution.seconds["breaking ties"] = control.clock - solved_at
+
+    with control.ignoring_stops():
+        has_successor = rank < len(compiled.dataset.campaign._priorities)
+        solution = weighted.with_floor_duals(solution, has_successor)
+        as_reached = _with_floors_as_reached(compiled, solution, rank)
+    return verified(Optimum(as_reached, "stopped", solution, solved_at), options.tolerance, control)
+
+
+def _with_floors_as_reached(
+    compiled: CompiledProblem, solution: Solution, rank: int
+) -> CompiledProblem:
+    """Move each strict floor to the policy's own value.
+
+    The move is tiny, but the floor's large price would turn it into a gap on the next objective.
     """
-    rank = len(earlier) - 1
-    if not earlier or compiled.dataset.campaign._give_ups[rank]:
-        return None
-    previous = earlier[rank]
-    if previous.has_launches or previous.solution.duals is None:
-        return None
-    if not has_fine_objective(previous.dataset):
-        return None
-    duals = np.zeros(len(compiled.row_constraint))
-    is_old_row = np.isin(compiled.row_constraint, previous.compiled.row_constraint)
-    duals[is_old_row] = previous.solution.duals
-    names = [rule.name for rule in compiled.dataset.constraints]
-    floor = names.index(priority_constraints(compiled.dataset)[rank].name)
-    is_floor = compiled.row_constraint == floor
-    duals[is_floor] = compiled.row_scale[is_floor] * previous.compiled.problem.profit_scale
-    return DualEstimate(settings.warm_start_factor * duals, may_bind=duals > 0, smoothing=1.0)
+    assert solution.policy is not None
+    dataset = compiled.dataset
+    checked = audit(dataset, compiled.customer_policy(solution.policy), is_list=False)
+    reached = priority_values(dataset, checked)
+    levels = {each: dataset.sign * reached[each] for each in _strict_ranks(dataset, rank)}
+    return compile_problem(with_floors(dataset, levels))
+
+
+def _keeps_strict_objectives(
+    optimum: Optimum, earlier: Sequence[Optimum], settings: PrioritySettings
+) -> bool:
+    """Say whether the policy is as good as the earlier ones on each strict objective."""
+    if optimum.audit is None:
+        return False
+    dataset = optimum.dataset
+    reached = priority_values(dataset, optimum.audit)
+    for rank in _strict_ranks(dataset, len(earlier)):
+        solved = earlier[rank]
+        assert solved.audit is not None
+        size = max(abs(solved.audit.value), solved.dataset.statistics.min_gap_scale)
+        if dataset.sign * reached[rank] < solved.audit.value - settings.max_shortfall * size:
+            return False
+    return True
+
+
+def _strict_ranks(dataset: Dataset, count: int) -> list[int]:
+    """List the objectives, among the first `count`, that give nothing up."""
+    return [rank for rank, give_up in enumerate(dataset.campaign._give_ups[:count]) if not give_up]

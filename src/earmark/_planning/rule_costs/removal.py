@@ -14,7 +14,7 @@ from earmark._optimizer.plans.search import NoPlanFound
 from earmark._planning.analysis.prices import OptionalWork
 from earmark._planning.lp.optimum import Optimum
 from earmark._planning.rule_costs.budget import WorkBudget, work_budget
-from earmark._planning.rule_costs.cold_start import ObjectiveValues, solve_each_objective
+from earmark._planning.rule_costs.cold_start import ColdStart, ObjectiveValues
 from earmark._planning.rule_costs.gain import GainKind, RuleGain
 from earmark._planning.rule_costs.launch_search import optimum_without, sampled_dataset
 from earmark._planning.rule_costs.repricing import Repricing
@@ -201,7 +201,7 @@ class _Removals:
         base: ObjectiveValues | None = None
         for rule in rules:
             with suppress(*_FAILURES):
-                base = base or solve_each_objective(sampled, [], self._optimum, None, self._control)
+                base = base or self._cold_start(sampled).values_without([], None)
                 yield rule, self._gain_over(base, sampled, rule)
 
     def _gain_over(self, base: ObjectiveValues, sampled: SampleProblem, rule: int) -> RuleGain:
@@ -211,10 +211,13 @@ class _Removals:
         if (launch_set := self._dataset.constraints[rule].launch_set) is not None:
             sampled = self._with_all_launched(sampled, launch_set)
             kind = "estimate" if len(self._launches.launch_sets) == 1 else kind
-        looser = solve_each_objective(sampled, [rule], self._optimum, base, self._control)
+        looser = self._cold_start(sampled).values_without([rule], base)
         setup_saved = self._optimum.audit.checks[rule].setup_paid
         of_priority = looser.earlier[0] - base.earlier[0] if base.earlier else 0.0
         return self._gain(looser.last - base.last + setup_saved, kind, of_priority)
+
+    def _cold_start(self, sampled: SampleProblem) -> ColdStart:
+        return ColdStart(sampled, self._optimum, self._control, self._all_settings.priorities)
 
     def _sample_problem(self, share: float) -> SampleProblem:
         compiled = self._subproblem.compiled

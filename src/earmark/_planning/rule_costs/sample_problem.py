@@ -73,7 +73,7 @@ class SampleProblem:
         self.error = error
         self._engine = engine
         self._plans = _RemovablePlans(compiled, shard)
-        self.shard = self._plans.shard
+        self.shard = shard
         self._problem = _scaled(compiled.problem, self.shard, sample.share, error)
 
     @property
@@ -123,13 +123,12 @@ class _RemovablePlans:
             for number, constraint in enumerate(compiled.dataset.constraints)
             for rule in constraint.plan_rules()
         ]
-        self.shard = shard
         rules = [rule for _, rule in self._rules]
-        self._all = build_plan_rules(self.shard, rules, options) if rules else None
+        self._all = build_plan_rules(shard, rules, options) if rules else None
         self._barred_by: dict[int, Bools] = {}
         if self._all is not None and self._all.barred.any():
             self._barred_by = {
-                number: build_plan_rules(self.shard, [rule], options).barred
+                number: build_plan_rules(shard, [rule], options).barred
                 for number, rule in self._rules
                 if isinstance(rule, PlanConflict)
             }
