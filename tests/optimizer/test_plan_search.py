@@ -109,6 +109,32 @@ def test_the_plain_integer_program_has_the_same_optimum(seed):
     assert (result.selected @ shard.profit, result.upper_bound) == pytest.approx((best, best))
 
 
+@pytest.mark.parametrize(("least", "most"), [(0.0, 3.01), (2.95, 3.01), (2.95, np.inf)])
+def test_highs_proves_the_best_plan_under_a_limit_on_a_few_different_costs(least, most):
+    options = 45
+    costs = np.array([0.02, 0.08, 0.65])
+    case = random_arrays(0, 1, options=options, min_options=0, max_options=options)
+    case.cost[:] = costs[np.arange(options) % 3]
+    noise = np.random.default_rng(0).uniform(1, 1.001, options)
+    case.profit[:] = case.cost * noise * (1 if np.isfinite(most) else -1)
+    shard = case.shard()
+    spend_only = WEEK.as_arrays(shard, options)._replace(
+        limit_min=np.array([[0.0], [least]]),
+        limit_max=np.array([[np.inf], [most]]),
+        conflict_scope=np.empty(0, np.int64),
+        requirement_scope=np.empty(0, np.int64),
+    )
+    result = solve_plan_mip(shard, spend_only, shard.profit, None)
+
+    # The best plan takes some number of the best pairs of each cost.
+    earned = [np.r_[0, np.sort(shard.profit[k::3])[::-1].cumsum()] for k in range(3)]
+    counts = np.indices((16, 16, 16)).reshape(3, -1)
+    spend = (costs @ counts).round(2)
+    value = sum(earned[k][counts[k]] for k in range(3))
+    best = value[(least <= spend) & (spend <= most)].max()
+    assert (result.selected @ shard.profit, result.upper_bound) == pytest.approx((best, best))
+
+
 def test_a_skipped_unit_gets_no_plan():
     shard, plan_rules, _ = week_case(0, customers=4)
     max_margin = np.array([0, SKIPPED, 0, SKIPPED])

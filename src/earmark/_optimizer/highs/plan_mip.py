@@ -9,16 +9,11 @@ from earmark._optimizer.highs.interface import LinearProgram, optimize
 from earmark._optimizer.highs.plan_rows import PairRows, plan_rule_rows, with_option_limits
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.shard import Shard
+from earmark._optimizer.settings.plans import DEFAULT_PLAN_MIP, PlanMipSettings
 from earmark._runtime.arrays import Bools, Floats, indptr_to_row_ids
 from earmark._runtime.control import RunControl
 from earmark._runtime.tolerances import FEASIBILITY_TOL, INTEGRALITY_TOL, ROUNDOFF
 
-# A *step* is one of HiGHS's checks for an interrupt. Work is steps x (rows + columns), and this
-# much takes about a second.
-_WORK = 2_000_000
-_OVERHEAD = 200  # A step's fixed cost equals that of this many rows and columns.
-_MIN_STEPS = 50
-_FIRST_PLAN_FACTOR = 20  # A search that starts without a plan gets this many times the work.
 _MAX_LOSS = 1e7  # A loss is capped at this many times the best reduced profit.
 
 _OPTIONS = {
@@ -53,7 +48,11 @@ class PlanMipResult:
 
 
 def solve_plan_mip(
-    shard: Shard, plan_rules: PlanRules, reduced_profit: Floats, start: Bools | None
+    shard: Shard,
+    plan_rules: PlanRules,
+    reduced_profit: Floats,
+    start: Bools | None,
+    settings: PlanMipSettings = DEFAULT_PLAN_MIP,
 ) -> PlanMipResult:
     """Maximize the `reduced_profit` (pairs,), starting from an allowed plan `start` if given."""
     rows = with_option_limits(plan_rule_rows(shard, plan_rules), shard)
@@ -61,12 +60,15 @@ def solve_plan_mip(
         start = nothing
     scale = _profit_scale(reduced_profit)
     program = _scaled_program(rows, np.maximum(reduced_profit / scale, -_MAX_LOSS))
-    steps = max(_WORK / (sum(program.matrix.shape) + _OVERHEAD), _MIN_STEPS)
+    steps = max(
+        settings.work / (sum(program.matrix.shape) + settings.step_overhead), settings.min_steps
+    )
     if start is None:
-        steps *= _FIRST_PLAN_FACTOR
+        steps *= settings.first_plan_factor
 
     def solve(program: LinearProgram) -> tuple[Bools | None, float]:
         point = None if start is None else rows.with_indicators(start)
+        program, point = _with_counters(program, point, settings.min_counted)
         result = optimize(program, RunControl(), _OPTIONS, start=point, checks=steps)
         selected = start if result.x is None else result.x[: len(reduced_profit)] > 0.5
         return selected, -np.inf if result.infeasible else result.dual_bound * scale
@@ -109,6 +111,48 @@ def _scaled_program(rows: PairRows, profit: Floats) -> LinearProgram:
         row_high=rows.rhs / largest,
         integer=np.ones(columns),
     )
+
+
+def _with_counters(
+    program: LinearProgram, start: Floats | None, min_counted: int
+) -> tuple[LinearProgram, Floats | None]:
+    """Add an integer *counter* for each amount that is frequent in a row of unequal amounts.
+
+    A cap on spending often has only a few different costs. A branch on one pair then gains nothing,
+    since another of the same cost takes its place. A branch on their number settles them all.
+    """
+    entries = sparse.coo_array(program.matrix)
+    keys, counter, size = np.unique(
+        np.c_[entries.row, entries.data], axis=0, return_inverse=True, return_counts=True
+    )
+    row = keys[:, 0].astype(int)
+    amount = keys[:, 1]
+    # Each row is scaled so that its largest amount has the size 1.
+    has_unequal_amounts = np.isin(row, row[np.abs(amount) < 1])
+    kept = np.flatnonzero(has_unequal_amounts & (size >= min_counted))
+    if not len(kept):
+        return program, start
+
+    rows, columns = entries.shape
+    is_counted = np.isin(counter, kept)
+    members = sparse.csr_array((is_counted * 1.0, (counter, entries.col)), (len(keys), columns))[
+        kept
+    ]
+    by_counters = sparse.csr_array((amount[kept], (row[kept], range(len(kept)))), (rows, len(kept)))
+    # A counter is at least its number of pairs in a maximum, and at most that in a minimum.
+    sign = sparse.diags_array(np.sign(amount[kept]))
+    blocks = [[program.matrix - by_counters @ members, by_counters], [sign @ members, -sign]]
+    zeros = np.zeros(len(kept))
+    counting = LinearProgram(
+        objective=np.r_[program.objective, zeros],
+        low=np.r_[program.low, zeros],
+        high=np.r_[program.high, size[kept]],
+        matrix=sparse.block_array(blocks, format="csc"),
+        row_low=np.r_[program.row_low, zeros - np.inf],
+        row_high=np.r_[program.row_high, zeros],
+        integer=np.ones(columns + len(kept)),
+    )
+    return counting, None if start is None else np.r_[start, members @ start]
 
 
 def _excess(rows: PairRows, selected: Bools) -> Floats:

@@ -1,5 +1,6 @@
 """The tuning constants of the search for each unit's best plans."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 
@@ -54,3 +55,21 @@ THOROUGH = CAREFUL._replace(uses_highs=True)
 HURRIED = CAREFUL._replace(
     first_plan_work_per_item=20_000, max_first_plan_work=100_000_000, needs_plans=False
 )
+
+
+@dataclass(frozen=True)
+class PlanMipSettings:
+    """How HiGHS searches for the best plans of a few units.
+
+    A *step* is one of HiGHS's checks for an interrupt, and its work is the program's number of rows
+    and columns.
+    """
+
+    work: int = 2_000_000  # This much takes about a second.
+    step_overhead: int = 200  # A step's fixed cost equals that of this many rows and columns.
+    min_steps: int = 50
+    first_plan_factor: int = 20  # A search that starts with no plan gets this many times the work.
+    min_counted: int = 8  # This many equal amounts in a row get a column that counts them.
+
+
+DEFAULT_PLAN_MIP = PlanMipSettings()
