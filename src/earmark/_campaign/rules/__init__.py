@@ -12,8 +12,9 @@ These words recur throughout the package:
     segment         a group of customers for which a rule holds separately
     slot            a group of actions, in one period or window, for which a rule holds separately
     cell            the customers who have the same labels in all columns of a `Grid`
-    contact         an action of the campaign, or a row of the history. An array by contact has
-                    the actions first, and `planned` is often their number
+    contact         an action of the campaign, or a type of contact in the history. An array by
+                    contact has the actions first, and `planned` is often their number
+    type            the rows of the history that agree in all columns that the rules read
     option          an action, or a bundle of actions
     plan            the options that one customer or household gets
     policy          the solution of the linear program, which gives each plan a probability
@@ -54,7 +55,7 @@ To add a kind of rule:
 
 A rule within a unit must express itself in the three *plan rules* that the plan search knows: a
 limit, a conflict or a requirement (`_campaign/data/pairs/plan_rules.py`). A fourth is a much larger
-job. It needs arrays (`plan_arrays.py` there), a place in each search of `_optimizer/plans` and in
+job. It needs arrays (`plan_arrays.py` there), rows in `_optimizer/plans/unit_rows.py` and in
 `_optimizer/highs/plan_rows.py`, and a case wherever `PlanRequirement` has one.
 
 This package may import `_campaign.data`, `_optimizer`, `_io` and `_runtime`. It imports neither

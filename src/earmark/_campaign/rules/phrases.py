@@ -50,15 +50,15 @@ def join_heaviest(clauses: list[WeightedClause]) -> str:
     return f"{words}, among other bounds" if len(clauses) > _MOST_CLAUSES else words
 
 
-def rounded_outward(bound: float, sign: int) -> float:
+def rounded_outward(limit: float, sign: int) -> float:
     """Round a bound to a few digits: up if `sign` is 1, and down if it is -1.
 
     The policy that reached the bound then keeps the rounded one too.
     """
-    if math.isnan(bound):
-        return bound
-    if math.isinf(bound) or abs(bound) < _NEARLY_ZERO:
+    if math.isnan(limit):
+        return limit
+    if math.isinf(limit) or abs(limit) < _NEARLY_ZERO:
         return 0.0
-    decimals = _DIGITS - 1 - math.floor(math.log10(abs(bound)))
-    in_last_digits = math.ceil(sign * bound * 10.0**decimals - _LAST_DIGIT_NOISE)
+    decimals = _DIGITS - 1 - math.floor(math.log10(abs(limit)))
+    in_last_digits = math.ceil(sign * limit * 10.0**decimals - _LAST_DIGIT_NOISE)
     return round(sign * in_last_digits / 10.0**decimals, decimals)

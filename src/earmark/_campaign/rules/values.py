@@ -32,13 +32,13 @@ def share(value: object) -> float | None:
         return None
 
 
-def is_column(bound: object) -> TypeGuard[str]:
-    return isinstance(bound, str) and share(bound) is None
+def is_column(limit: object) -> TypeGuard[str]:
+    return isinstance(limit, str) and share(limit) is None
 
 
-def bound_for(bound: "Bound | None", action: str) -> float | str | None:
+def bound_for(limit: "Bound | None", action: str) -> float | str | None:
     """Return the bound that a key gives one action, whether or not the key is a table by action."""
-    return bound.get(action) if isinstance(bound, Mapping) else bound
+    return limit.get(action) if isinstance(limit, Mapping) else limit
 
 
 def is_above(one: float | str | None, other: float | str | None) -> bool:

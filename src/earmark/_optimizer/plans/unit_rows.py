@@ -169,7 +169,7 @@ def _list_keys(
             sorting.key[keys] = scope << 2 * OPTION_BITS
             sorting.item[keys] = NO_ITEM
             sorting.customer[keys] = customer
-            keys += scope >= 0
+            keys += scope >= 0  # type: ignore[assignment]
     return keys
 
 

@@ -101,7 +101,7 @@ class Contact(UnitRule, TimedRule):
 
     def bound_columns_by_key(self) -> dict[str, str]:
         bounds = {"min": self.min, "max": self.max}
-        return {key: bound for key, bound in bounds.items() if isinstance(bound, str)}
+        return {key: limit for key, limit in bounds.items() if isinstance(limit, str)}
 
     def bind(self, name: str, grids: list[Grid], context: BindingContext) -> "_ContactConstraint":
         who = f"rule {name!r}"
@@ -148,8 +148,8 @@ class Contact(UnitRule, TimedRule):
 
 
 def _bound_by_cell(
-    bound: float | str | None,
-    unbounded: float,
+    limit: float | str | None,
+    no_limit: float,
     cover: CoveredUnits,
     grid: Grid,
     context: BindingContext,
@@ -157,17 +157,17 @@ def _bound_by_cell(
 ) -> Floats:
     """Return a bound for each cell of the grid, from a number or a column.
 
-    A cell that has no bound, or that the rule does not cover, gets the value `unbounded`.
+    A cell that has no bound, or that the rule does not cover, gets the value `no_limit`.
     """
     covered = cover.scope.is_covered
-    if not isinstance(bound, str):
-        return np.where(covered, unbounded if bound is None else bound, unbounded)
-    by_cell = grid.column(bound).numbers().to_numpy()
-    refuse_blank_cells(who, bound, np.isnan(by_cell) & covered, grid, context.customers)
+    if not isinstance(limit, str):
+        return np.where(covered, no_limit if limit is None else limit, no_limit)
+    by_cell = grid.column(limit).numbers().to_numpy()
+    refuse_blank_cells(who, limit, np.isnan(by_cell) & covered, grid, context.customers)
     if (negative := (by_cell < 0) & covered).any():
-        place = row_place(context.customers, int(grid.first_row[negative].min()), bound)
+        place = row_place(context.customers, int(grid.first_row[negative].min()), limit)
         raise InputError(f"{place}: a bound of {who} cannot be negative")
-    return np.where(covered, by_cell, unbounded)
+    return np.where(covered, by_cell, no_limit)
 
 
 class _Windows(NamedTuple):
@@ -337,7 +337,7 @@ class _ContactConstraint(UnitConstraint):
         rule = self.rule
         bounds = {"at least": rule.min, "at most": rule.max}
         sides = [
-            f"{verb} {_bound_phrase(bound)}" for verb, bound in bounds.items() if bound is not None
+            f"{verb} {_bound_phrase(limit)}" for verb, limit in bounds.items() if limit is not None
         ]
         what = selection_phrase(rule.actions) or "actions"
         if rule.of != "count":
@@ -351,5 +351,5 @@ def _in_one_slot(limit: PlanLimit, past: TaggedContacts, slot: int) -> PlanLimit
     return limit._replace(slot=np.where(limit.slot == slot, 0, -1), past=past)
 
 
-def _bound_phrase(bound: float | str) -> str:
-    return f"their {bound} in" if isinstance(bound, str) else formatting.number(bound)
+def _bound_phrase(limit: float | str) -> str:
+    return f"their {limit} in" if isinstance(limit, str) else formatting.number(limit)

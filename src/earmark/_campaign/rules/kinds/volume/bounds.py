@@ -89,28 +89,28 @@ class BoundsReader:
             )
         return numbers
 
-    def _set_from_key(self, side: int, bound: values.Bound | None) -> None:
-        if not isinstance(bound, Mapping):
-            self._set(side, slice(None), bound)
+    def _set_from_key(self, side: int, limit: values.Bound | None) -> None:
+        if not isinstance(limit, Mapping):
+            self._set(side, slice(None), limit)
             return
-        self._context.actions.require(bound, f"rule {self._rule!r}")
+        self._context.actions.require(limit, f"rule {self._rule!r}")
         for slot, action in enumerate(self._slots.action):
-            self._set(side, slice(slot, slot + 1), bound.get(action or ""))
+            self._set(side, slice(slot, slot + 1), limit.get(action or ""))
 
-    def _set(self, side: int, slots: slice, bound: float | str | None) -> None:
-        if bound is None:
+    def _set(self, side: int, slots: slice, limit: float | str | None) -> None:
+        if limit is None:
             return
-        if values.is_column(bound):
-            from_column = self._from_column(bound, SIDES[side], slots)
-            unbounded = SIGNS[side] * np.inf
+        if values.is_column(limit):
+            from_column = self._from_column(limit, SIDES[side], slots)
+            no_limit = SIGNS[side] * np.inf
             self._bounds.limit[side, :, slots] = np.where(
-                np.isnan(from_column), unbounded, from_column
+                np.isnan(from_column), no_limit, from_column
             )
-        elif (share := values.share(bound)) is not None:
+        elif (share := values.share(limit)) is not None:
             self._bounds.limit[side, :, slots] = share
             self._bounds.is_share[side, :, slots] = True
         else:
-            self._bounds.limit[side, :, slots] = bound
+            self._bounds.limit[side, :, slots] = limit
 
     def _from_column(self, column: str, key: str, slots: slice | Bools) -> Floats:
         """Read a catalog column by slot, or a customer column by segment. A blank is NaN."""

@@ -188,14 +188,14 @@ class VolumeConstraint(TotalsConstraint):
             raise InputError(f"rule {self.name!r}: with `days`, `of` cannot hold negative values")
         item = np.flatnonzero(np.isfinite(self.limit))
         side, segment, slot = np.unravel_index(item, self.limit.shape)
-        bound = SIGNS[side] * self.limit.flat[item]
+        limit = SIGNS[side] * self.limit.flat[item]
         is_relative = self._is_relative.flat[item]
         yield RowBlock(
             first_total=total[segment, slot],
             first_coefficient=SIGNS[side] / self.divisor[segment],
             second_total=denominator[segment, slot],
-            second_coefficient=np.where(is_relative, -bound, 0.0),
-            rhs=np.where(is_relative, 0.0, bound),
+            second_coefficient=np.where(is_relative, -limit, 0.0),
+            rhs=np.where(is_relative, 0.0, limit),
             item=item,
         )
 
@@ -209,9 +209,9 @@ class VolumeConstraint(TotalsConstraint):
         second_sum = 1.0 if isinstance(tally.denominator, int) else tally.denominator.total
         denominator = np.broadcast_to(second_sum, sums.shape)
 
-        bound = self._absolute_bounds(denominator)
-        bound_size = np.abs(np.where(np.isfinite(bound), bound, 0.0))
-        excess = _SIGN_OF_SIDE * (sums - bound)
+        limit = self._absolute_bounds(denominator)
+        bound_size = np.abs(np.where(np.isfinite(limit), limit, 0.0))
+        excess = _SIGN_OF_SIDE * (sums - limit)
         missed = np.where(excess <= noise * (gross + bound_size), 0.0, excess)
 
         # A miss is measured against the bound or the sum's terms. Where the bound may be 0, it is

@@ -99,7 +99,7 @@ class Volume(TotalsRule, TimedRule):
 
     def _share_faults(self) -> Iterator[str]:
         needs_own_bound = self.bounds is None and not self.report_only
-        has_shares = any(values.share(bound) is not None for bound in self._bounds())
+        has_shares = any(values.share(limit) is not None for limit in self._bounds())
         if self.min is None and self.max is None and needs_own_bound:
             yield "give `min`, `max` or `bounds`"
         if has_shares and not self._takes_shares:
@@ -168,7 +168,7 @@ class Volume(TotalsRule, TimedRule):
         return not isinstance(self.of, Mapping) or action in self.of or self.over is not None
 
     def bound_columns(self) -> list[str]:
-        return [bound for bound in self._bounds() if values.is_column(bound)]
+        return [limit for limit in self._bounds() if values.is_column(limit)]
 
     def counts_non_customers(self, actions: Actions) -> bool:
         return not self.where and not actions.split_per(self.per).of_customers
@@ -342,11 +342,11 @@ class Volume(TotalsRule, TimedRule):
         if self.report_only:
             return
         if segments.size.any() and (
-            unbounded := _unbounded_phrase(constraint, self._has_bound_from_data(slots))
+            unlimited := _unbounded_phrase(constraint, self._has_bound_from_data(slots))
         ):
             source = "`bounds`" if self.bounds is not None else f"{self.bound_columns()[0]!r}"
             yield DeferredError(
-                f"{who}: {source} gives no bound for {unbounded}, which would be unlimited. Give "
+                f"{who}: {source} gives no bound for {unlimited}, which would be unlimited. Give "
                 "each a bound, give the rule a `min` or `max` to fall back on, or leave them out "
                 "with `where` or `actions`"
             )
@@ -369,21 +369,21 @@ def _refuse_crossed_reserves(constraint: VolumeConstraint) -> None:
         )
 
 
-def _as_written(bound: float | str | None) -> str:
-    return bound if isinstance(bound, str) else f"{bound:,.10g}"
+def _as_written(limit: float | str | None) -> str:
+    return limit if isinstance(limit, str) else f"{limit:,.10g}"
 
 
 def _unbounded_phrase(constraint: VolumeConstraint, is_expected: Bools) -> str | None:
     """Name the segments with no bound on either side, in the slots where one `is_expected`."""
     segments = constraint.segments
-    unbounded = np.argwhere(np.isinf(constraint.limit).all(axis=0) & is_expected).tolist()
-    if not unbounded:
+    unlimited = np.argwhere(np.isinf(constraint.limit).all(axis=0) & is_expected).tolist()
+    if not unlimited:
         return None
     names = []
-    for segment, slot in unbounded[:_MOST_NAMED]:
+    for segment, slot in unlimited[:_MOST_NAMED]:
         parts = [segments.name(segment) if segments.has_labels else "", constraint.slots.name(slot)]
         names.append(", ".join(filter(None, parts)))
     listed = "; ".join(names) or "everyone"
-    if len(unbounded) > _MOST_NAMED:
-        return f"{listed} and {len(unbounded) - _MOST_NAMED:,} more"
+    if len(unlimited) > _MOST_NAMED:
+        return f"{listed} and {len(unlimited) - _MOST_NAMED:,} more"
     return listed

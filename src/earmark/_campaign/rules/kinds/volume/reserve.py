@@ -108,20 +108,20 @@ class Reserve:
         for side in (MIN, MAX):
             is_at_risk = np.isfinite(limit[side]) & (limit[side] > 0) & (self.dispersion > 0)
             if is_at_risk.any():
-                bound = np.where(is_at_risk, limit[side], 0.0)
-                planned[side] = np.where(is_at_risk, self._nearest_safe(side, bound), limit[side])
+                at_risk = np.where(is_at_risk, limit[side], 0.0)
+                planned[side] = np.where(is_at_risk, self._nearest_safe(side, at_risk), limit[side])
         return planned
 
-    def _nearest_safe(self, side: int, bound: Floats) -> Floats:
-        """Find by bisection the predicted total nearest to `bound` whose real quantile keeps it."""
-        safe = np.zeros(bound.shape)
+    def _nearest_safe(self, side: int, limit: Floats) -> Floats:
+        """Find by bisection the predicted total nearest to `limit` whose real quantile keeps it."""
+        safe = np.zeros(limit.shape)
         if side == MIN:
             variation = self._quantile**2 * self.dispersion / self.divisor
-            safe = _SAFE_MINIMUM_FACTOR * (bound + variation)
-        unsafe = bound
+            safe = _SAFE_MINIMUM_FACTOR * (limit + variation)
+        unsafe = limit
         for _ in range(_BISECTIONS):
             middle = (safe + unsafe) / 2
-            holds = SIGNS[side] * self.real_quantile(side, middle) <= SIGNS[side] * bound
+            holds = SIGNS[side] * self.real_quantile(side, middle) <= SIGNS[side] * limit
             safe = np.where(holds, middle, safe)
             unsafe = np.where(holds, unsafe, middle)
         return safe

@@ -71,22 +71,22 @@ def _key_bounds(solved: SolvedRule) -> _KeyBounds:
     is_from_data = solved.keys.get("bounds") is not None
     for side, key in enumerate(SIDES):
         for slot, name in enumerate(solved.slot_names):
-            bound = values.bound_for(solved.keys.get(key), name)
-            if values.is_column(bound):
+            written = values.bound_for(solved.keys.get(key), name)
+            if values.is_column(written):
                 is_from_data = True
-            elif (share := values.share(bound)) is not None:
+            elif (share := values.share(written)) is not None:
                 limit[side, slot] = share
                 is_share[side, slot] = True
-            elif bound is not None:
-                limit[side, slot] = bound
+            elif written is not None:
+                limit[side, slot] = written
     return _KeyBounds(limit, is_share, is_from_data)
 
 
 def _bounds_in_table(solved: SolvedRule) -> Floats:
     """Read the rule's bounds from its rows of rules.csv, as sides x segments x slots."""
     by_side = [
-        solved.table[side].fill_null(unbounded)
-        for side, [unbounded] in zip(SIDES, NO_BOUND, strict=True)
+        solved.table[side].fill_null(no_limit)
+        for side, [no_limit] in zip(SIDES, NO_BOUND, strict=True)
     ]
     return np.array(by_side).reshape(len(SIDES), *np.shape(solved.used))
 
@@ -153,11 +153,11 @@ def stored_bans(solved: SolvedRule, used_by_history: pl.Series | float) -> Bools
         return None
     maxima = (solved.table["max"] - used_by_history).clip(lower_bound=0.0).to_numpy()
     written = [values.bound_for(keys.get("max"), name) for name in solved.slot_names]
-    is_banned_by_key = np.array([bound == 0 or values.share(bound) == 0 for bound in written])
+    is_banned_by_key = np.array([limit == 0 or values.share(limit) == 0 for limit in written])
 
     # A share of nothing is 0 too, but bans nobody.
     is_empty = np.array(solved.size) == 0
-    is_share = np.array([values.share(bound) is not None for bound in written])
+    is_share = np.array([values.share(limit) is not None for limit in written])
     is_share_of_nothing = np.outer(is_empty, is_share | (keys.get("bounds") is not None))
     if keys.get("of_sent"):
         is_share_of_nothing |= np.array(solved.used).sum(axis=1, keepdims=True) == 0
