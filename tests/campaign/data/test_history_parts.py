@@ -14,7 +14,7 @@ from earmark._campaign.dataset.sharding import LayoutSettings
 from earmark._campaign.inputs.opening import open_inputs
 from earmark._io.formats.parquet import ParquetTable
 from earmark._runtime.control import RunControl
-from earmark._runtime.engines.threads import ThreadEngine
+from earmark._runtime.engines.threads import StreamingEngine, ThreadEngine
 
 CUSTOMERS = 120
 SMALL_PARTS = LayoutSettings(PartitionSettings(parts=4, min_rows=10))
@@ -43,7 +43,7 @@ def earlier_contacts(seed=0, rows=400):
     )
 
 
-def read(history, customers=None, catalog=CATALOG, **keys):
+def read(history, customers=None, catalog=CATALOG, engine_type=ThreadEngine, **keys):
     customers = people() if customers is None else customers
     campaign = Campaign(
         customers=customers.with_columns(p_ping=1.0, p_post=1.0),
@@ -55,7 +55,7 @@ def read(history, customers=None, catalog=CATALOG, **keys):
         max_actions="any",
         **keys,
     )
-    engine = ThreadEngine(1, RunControl())
+    engine = engine_type(1, RunControl())
     return read_dataset(campaign, open_inputs(campaign, []), engine, [], layout=SMALL_PARTS)
 
 
@@ -81,15 +81,16 @@ def test_each_customer_gets_their_own_contacts_from_a_file_that_is_never_loaded_
     assert dataset.context.history.type_count == 12  # six days and two channels
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_contacts_of_strangers_and_held_out_customers_go_to_a_covered_housemate(seed):
+@pytest.mark.parametrize(("seed", "engine_type"), [(0, ThreadEngine), (1, StreamingEngine)])
+def test_contacts_of_strangers_and_held_out_customers_go_to_a_covered_housemate(seed, engine_type):
     customers = people(seed)
     history = earlier_contacts(seed)
     rules = [
         Contact(name="some", per="home", max=9, days=7, where={"tier": [0, 1]}),
         Contact(name="all", per="home", max=9, days=7),
     ]
-    dataset = read(history, customers, contact=rules, holdout="30%", holdout_by="id", seed=seed)
+    holdout = {"holdout": "30%", "holdout_by": "id", "seed": seed}
+    dataset = read(history, customers, engine_type=engine_type, contact=rules, **holdout)
 
     in_tiers = customers.filter(pl.col("tier") < 2)
     covered = in_tiers.filter(~pl.col("id").is_in(dataset.draw.held_out_rows()))
@@ -97,6 +98,7 @@ def test_contacts_of_strangers_and_held_out_customers_go_to_a_covered_housemate(
     of_strangers = history.filter(pl.col("id") >= CUSTOMERS)["home", "day"]
     expected = pl.concat([of_customers, of_strangers]).join(covered, on="home", how="semi")
     found = counted_contacts(dataset).join(covered, on="id", how="left")
+    dataset.shards.engine.close()
     assert sorted(found["home", "day"].rows()) == sorted(expected.rows())
 
 
@@ -111,6 +113,28 @@ def test_a_volume_rule_adds_up_the_rows_of_all_parts(per):
         by_tier = history.join(people(), on="id").group_by(per).agg(pl.sum("cost"))
         expected = by_tier.sort(per)["cost"].to_list()
     assert constraint.history_total[:, 0].tolist() == expected
+
+
+def test_amounts_that_differ_in_every_row_make_no_types_and_a_blank_takes_the_catalogs():
+    rng = np.random.default_rng(0)
+    history = earlier_contacts().with_columns(
+        action=pl.Series(rng.choice(["ping", "post"], 400)),
+        cost=pl.Series(rng.random(400)).set(pl.Series(rng.random(400) < 0.2), None),
+    )
+    catalog = CATALOG.with_columns(cost=pl.Series([2.0, 3.0]))
+    rules = [
+        Volume(name="all", of="cost", max=9000, count_history=True),
+        Volume(name="mixed", of={"ping": "cost", "post": 5}, max=9000, count_history=True),
+    ]
+    dataset = read(history.drop("channel"), catalog=catalog, volume=rules)
+    pings, posts = (history.filter(action=name)["cost"] for name in ("ping", "post"))
+    expected = pings.fill_null(2).sum() + np.array([posts.fill_null(3).sum(), 5 * len(posts)])
+    assert [rule.history_total.item() for rule in dataset.constraints] == pytest.approx(expected)
+    assert dataset.context.history.type_count <= 6 * 2 * 2  # days, actions, and blank or not
+
+    refunded = history.with_columns(history["cost"].clone().scatter(300, -0.5))
+    with pytest.raises(InputError, match=r"row 301: `of` of rule 'all' cannot be negative"):
+        read(refunded, catalog=catalog, volume=rules[0])
 
 
 def test_times_are_merged_into_types_without_changing_their_local_date():

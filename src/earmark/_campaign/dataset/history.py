@@ -3,14 +3,18 @@
 The rows stay on the engine throughout. Only the types of contact come to this process.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from earmark._campaign.data.actions.actions import Actions
-from earmark._campaign.data.actions.contact_types import ContactTypes, find_contact_types
+from earmark._campaign.data.actions.contact_types import (
+    ContactTypes,
+    TypeColumns,
+    find_contact_types,
+)
 from earmark._campaign.data.actions.history import (
     MatchedHistory,
     PartHistory,
@@ -80,15 +84,15 @@ def read_history(
     is_counted = matched.is_matched.persist(np.logical_or, any(counts_non_customers))
 
     # Find out what type of contact each row was.
-    day = None if actions.calendar is None else actions.calendar.column
     columns = _type_columns(table, inputs, rules)
-    types, type_of_row = find_contact_types(matched.parts, is_counted, columns, day)
+    types, type_of_row = find_contact_types(matched.parts, is_counted, columns)
     types = _checked_types(types, inputs, rules, warnings, joins)
 
     # Send each contact to its customer, and where needed to a housemate.
-    received = [population.send_to_parts(matched.customer.persist(own_contacts, type_of_row))]
-    own = received[0].received
-    routes = {}
+    all_rows = matched.parts.persist(own_contacts, matched.customer, type_of_row, columns.summed)
+    own = population.send_to_parts(all_rows).received
+    received = [own]
+    routes: dict[str, int] = {}
     for names in _alike_rules(sharing, grids):
         first_tag = len(received) * len(types.rows)
         passed = _to_housemates(
@@ -96,9 +100,16 @@ def read_history(
         )
         if passed is not None:
             routes |= dict.fromkeys(names, len(received))
-            received.append(population.send_to_parts(passed))
-    by_part = population.parts.persist(PartHistory.of, *(each.received for each in received))
-    return MatchedHistory(_counted_rows(table, is_counted, types), types, by_part, routes)
+            received.append(population.send_to_parts(passed).received)
+    return MatchedHistory(
+        table=_counted_rows(table, is_counted, types),
+        types=types,
+        by_part=population.parts.persist(PartHistory.of, *received),
+        all_rows=all_rows,
+        rows_of_customers=own,
+        first_rows=[part.offset for part in population.local_parts],
+        routes=routes,
+    )
 
 
 def _match_rows(
@@ -169,8 +180,24 @@ def _counted_rows(table: Part, is_counted: Sharded[Bools], types: ContactTypes) 
     return table.take(np.flatnonzero(np.concatenate(is_counted.gather())))
 
 
-def _type_columns(table: Part, inputs: Inputs, rules: Mapping[str, Rule]) -> list[str]:
+def _type_columns(table: Part, inputs: Inputs, rules: Mapping[str, Rule]) -> TypeColumns:
     """Name the history's columns that the rules, or the checks of the history, read."""
+
+    def in_header(names: Iterable[str]) -> list[str]:
+        return find_columns(names, table.header, table.name)
+
+    keys = in_header(_key_columns(table, inputs, rules))
+    amounts = in_header(name for rule in rules.values() for name in amount_columns(rule))
+    first_row = load_part(table.slice(0, 1), amounts)
+    summed = [name for name in amounts if name not in keys and first_row.is_numeric(name)]
+    keys += [name for name in amounts if name not in keys and name not in summed]
+    calendar = inputs.actions.calendar
+    day = in_header([] if calendar is None else [calendar.column])
+    return TypeColumns(keys, summed, day=day[0] if day else None)
+
+
+def _key_columns(table: Part, inputs: Inputs, rules: Mapping[str, Rule]) -> list[str]:
+    """Name the columns whose value is needed for each contact. The history may lack some."""
     actions = inputs.actions
     names = [actions.column]
     if not find_columns(names, table.header, table.name):
@@ -178,7 +205,7 @@ def _type_columns(table: Part, inputs: Inputs, rules: Mapping[str, Rule]) -> lis
     for rule in rules.values():
         names += actions.split_per(rule.grouping_columns()).of_actions
         names += [name for each in rule.selections() if isinstance(each, Mapping) for name in each]
-        names += amount_columns(rule)
+        names += [] if rule.only_adds_up_history else amount_columns(rule)
     if (catalog := actions.catalog) is not None:
         names += filter(catalog.style.holds_labels, catalog.header)
     if (calendar := actions.calendar) is not None:
@@ -186,7 +213,7 @@ def _type_columns(table: Part, inputs: Inputs, rules: Mapping[str, Rule]) -> lis
         has_days = find_columns([calendar.column], table.header, table.name)
         if not has_days and any(rule.reads_days for rule in rules.values()):
             names += _possible_day_columns(table, inputs)
-    return find_columns(names, table.header, table.name)
+    return names
 
 
 def _possible_day_columns(table: Part, inputs: Inputs) -> list[str]:

@@ -93,6 +93,8 @@ class Rule(StrictModel):
         column_keys: The keys that name several columns.
         table_words: The texts that one of the `table_keys` takes as a word, and not as a path.
         allows_group_policy: Whether the rule's own keys allow `personalize_by`.
+        only_adds_up_history: Whether the rule needs only sums of the earlier contacts' amounts, and
+            not the amount of each.
         closes_new_segments: Whether a segment that the solve never saw gets nothing. Otherwise it
             pays the average price.
     """
@@ -105,6 +107,7 @@ class Rule(StrictModel):
     column_keys: ClassVar[tuple[str, ...]] = ("per", "where")
     table_words: ClassVar[tuple[str, ...]] = ()
     allows_group_policy: ClassVar[bool] = True
+    only_adds_up_history: ClassVar[bool] = False
     closes_new_segments: ClassVar[bool] = False
 
     name: str | None = None

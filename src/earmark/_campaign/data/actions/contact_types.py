@@ -25,6 +25,20 @@ class ContactTypes(NamedTuple):
     rows: Ints  # (types,) the number of rows of each type
 
 
+class TypeColumns(NamedTuple):
+    """`TypeColumns` name the columns of the history that are read, as its header spells them."""
+
+    keys: list[str]  # Rows of one type agree in these columns.
+    # These amounts are only added up, and may differ in every row. They stay with the rows. A type
+    # says only whether the amount is blank, negative (-1) or neither (0), so that it is checked.
+    summed: list[str]
+    day: str | None  # This is the column of days, if there is one.
+
+    @property
+    def all(self) -> list[str]:
+        return [*self.keys, *self.summed]
+
+
 class _TypedPart(NamedTuple):
     """A `_TypedPart` has one part's own types, before the parts' types are merged."""
 
@@ -33,31 +47,28 @@ class _TypedPart(NamedTuple):
 
 
 def find_contact_types(
-    parts: Sharded[Part], is_counted: Sharded[Bools], columns: Sequence[str], day: str | None
+    parts: Sharded[Part], is_counted: Sharded[Bools], columns: TypeColumns
 ) -> tuple[ContactTypes, Sharded[Ints]]:
-    """Return the types of the counted rows, and the type of each row of each part.
-
-    `columns` tell the types apart, and `day` names the column of days, if there is one.
-    """
-    typed = parts.persist(_type_part, is_counted, columns, day)
+    """Return the types of the counted rows, and the type of each row of each part."""
+    typed = parts.persist(_type_part, is_counted, columns)
     by_part = typed.map(_types_of)
     table = concat_tables([types.table for types in by_part])
-    first, number = _number_distinct(table, columns)
+    first, number = _number_distinct(table, columns.all)
     rows = np.bincount(number, np.concatenate([types.rows for types in by_part]), len(first))
     numbers = split_by_lengths(number, [len(types.rows) for types in by_part])
     type_of_row = typed.persist(_renumber, typed.per_shard(numbers))
     return ContactTypes(table.take(first), rows.astype(np.int64)), type_of_row
 
 
-def _type_part(
-    part: Part, is_counted: Bools, columns: Sequence[str], day: str | None
-) -> _TypedPart:
-    table = load_part(part, columns).only(columns)
+def _type_part(part: Part, is_counted: Bools, columns: TypeColumns) -> _TypedPart:
+    table = load_part(part, columns.all).only(columns.all)
     if not is_counted.all():
         table = table.take(np.flatnonzero(is_counted))
-    if day is not None and table.has(day):
-        table = table.with_column(day, _coarse_times(table.column(day)))
-    first, number = _number_distinct(table, columns)
+    if columns.day is not None:
+        table = table.with_column(columns.day, _coarse_times(table.column(columns.day)))
+    for name in columns.summed:
+        table = table.with_column(name, -(table.numbers(name) < 0).cast(pl.Int8))
+    first, number = _number_distinct(table, columns.all)
     type_of_row = np.full(len(is_counted), NO_TYPE, np.int32)
     type_of_row[is_counted] = number
     return _TypedPart(ContactTypes(table.take(first), np.bincount(number)), type_of_row)

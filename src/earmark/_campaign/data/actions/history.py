@@ -15,7 +15,7 @@ import polars as pl
 from earmark._campaign.data.actions.contact_types import NO_TYPE, ContactTypes
 from earmark._campaign.data.customers.exchange import exchange
 from earmark._campaign.data.customers.grids import Grid
-from earmark._campaign.data.customers.parts import Part
+from earmark._campaign.data.customers.parts import Part, load_part
 from earmark._optimizer.problem.shard import Shard
 from earmark._runtime.arrays import Bools, Ints, lengths_to_indptr
 from earmark._runtime.engines.sharded import Sharded
@@ -35,7 +35,7 @@ class PartHistory:
     @classmethod
     def of(cls, part: Part, *received: pl.DataFrame) -> "PartHistory":
         """Collect the frames of `input_row` and `tag` that were sent to a part."""
-        contacts = pl.concat(received)
+        contacts = pl.concat(frame["input_row", "tag"] for frame in received)
         customer = contacts["input_row"].to_numpy().astype(np.int64) - part.offset
         keys = np.sort(customer << _TAG_BITS | contacts["tag"].to_numpy())
         return cls((keys >> _TAG_BITS).astype(np.int32), keys.astype(np.int32))
@@ -48,6 +48,11 @@ class MatchedHistory:
     table: Part  # the rows as they were given
     types: ContactTypes  # with labels and days as the catalog writes them
     by_part: Sharded[PartHistory]
+    # These have each row's `input_row`, `tag` and `amount_field`s: by part of the history, and then
+    # by part of the customers. The second lacks the rows of people who are no customers.
+    all_rows: Sharded[pl.DataFrame]
+    rows_of_customers: Sharded[pl.DataFrame]
+    first_rows: list[int]  # the first input row of each part of the customers
     routes: Mapping[str, int]  # the route to a housemate, by the name of a rule that needs one
 
     @property
@@ -84,9 +89,18 @@ def _count_tags(history: PartHistory, cells: Ints, is_covered: Bools, tags: int)
     return np.bincount(history.tag[is_covered[cells][history.customer]], minlength=tags)
 
 
-def own_contacts(input_row: Ints, type_of_row: Ints) -> pl.DataFrame:
-    """Address each row of a part of the history to its customer, if it has one."""
-    return pl.DataFrame({"input_row": input_row, "tag": type_of_row})
+def own_contacts(part: Part, input_row: Ints, type_of_row: Ints, summed: list[str]) -> pl.DataFrame:
+    """Address each row of a part of the history to its customer, with its `summed` amounts."""
+    frame = pl.DataFrame({"input_row": input_row, "tag": type_of_row})
+    for name in summed:
+        amount = load_part(part, [name]).column(name).cast(pl.Float64).fill_nan(0).fill_null(0)
+        frame = frame.with_columns(amount.alias(amount_field(name)))
+    return frame
+
+
+def amount_field(column: str) -> str:
+    """Name the field of `own_contacts` that has the amounts of a column of the history."""
+    return f"amount in {column}"
 
 
 def contacts_of_strangers(household: Ints, type_of_row: Ints) -> pl.DataFrame:

@@ -9,7 +9,7 @@ from earmark._campaign.data.customers.conditions import named_labels
 from earmark._campaign.data.pairs.quantity import ColumnOrNumber, Quantity
 from earmark._campaign.rules.phrases import quantity_phrase
 from earmark._campaign.rules.rule import Rule
-from earmark._io.column_names import fold_name
+from earmark._io.column_names import find_columns, fold_name
 from earmark._runtime import formatting
 from earmark._runtime.arrays import Bools, Floats, Ints, first_true
 from earmark._runtime.diagnostics import DeferredError
@@ -18,7 +18,10 @@ from earmark._runtime.formatting import short_list
 
 
 def past_amounts(of: Quantity, contacts: Actions, counted: Bools, who: str) -> Floats:
-    """Return what each contact adds to the quantity `of`. The entries for the actions are 0."""
+    """Return what each contact adds to the quantity `of`. The entries for the actions are 0.
+
+    An amount that stays with the history's rows counts as 0 here; see `TypeColumns.summed`.
+    """
     amount = np.zeros(len(counted))
     if contacts.history is None:
         return amount
@@ -46,6 +49,24 @@ def amount_columns(rule: Rule) -> list[str]:
         for term in (quantity.values() if isinstance(quantity, Mapping) else [quantity])
     ]
     return [_history_column(term) for term in terms if isinstance(term, str) and term != "count"]
+
+
+def types_by_amount_column(of: Quantity, contacts: Actions, who: str) -> dict[str, Bools]:
+    """Mark, for each column of the history that `of` reads, the types of contact that it is for."""
+    history = contacts.history
+    assert history is not None
+    terms: list[tuple[ColumnOrNumber, Bools]] = []
+    if isinstance(of, Mapping):
+        action = contacts.action_numbers(who)[len(contacts.names) :]
+        terms += [(term, action == contacts.index[name]) for name, term in of.items()]
+    else:
+        terms.append((of, np.ones(len(history), bool)))
+    by_column: dict[str, Bools] = {}
+    for term, is_named in terms:
+        if isinstance(term, str) and term != "count":
+            for column in find_columns([_history_column(term)], history.header, history.name):
+                by_column[column] = is_named | by_column.get(column, False)
+    return by_column
 
 
 def _history_column(term: str) -> str:

@@ -1,13 +1,16 @@
 """Add up how much of a volume rule's totals the history has used."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+import polars as pl
 
 from earmark._campaign.data.actions.actions import Slots
-from earmark._campaign.data.actions.history import OWN_ROUTE, MatchedHistory, PartHistory
+from earmark._campaign.data.actions.contact_types import NO_TYPE
+from earmark._campaign.data.actions.history import OWN_ROUTE, MatchedHistory, amount_field
 from earmark._campaign.data.customers.grids import Grid
 from earmark._campaign.data.customers.segments import Segments, could_be_covered
 from earmark._campaign.rules.binding.rule_tables import match_rows
@@ -64,27 +67,36 @@ class SegmentedHistory:
             return self.history.types.rows
         return np.asarray(self.history.count_rows(self.cells, self.segment_of_cell >= 0)[OWN_ROUTE])
 
-    def add_up(self, amount: Floats, slots: Slots) -> HistoryTotals:
+    def add_up(
+        self, amount: Floats, types_by_column: Mapping[str, Bools], slots: Slots
+    ) -> HistoryTotals:
         """Add up the history's amounts by segment and slot.
 
-        `amount` has an entry for each action, followed by one for each type of contact.
+        `amount` has an entry for each action, followed by one for each type of contact. A row adds
+        to that its own amount in each column, if it is of one of that column's types.
         """
         types = slice(len(amount) - len(self.rows), None)
         first_slot = slots.of_action[types]
-        end_slot = first_slot + (1 if slots.span is None else slots.span[types])
-        is_counted = (first_slot >= 0) & (self.rows > 0)
-        shape = (self.segment_count, slots.slot_count + 1)
-        counting = _Counting(is_counted, amount[types], first_slot, end_slot, shape)
+        counting = _Counting(
+            is_counted=(first_slot >= 0) & (self.rows > 0),
+            amount=amount[types],
+            types_by_field={amount_field(name): each for name, each in types_by_column.items()},
+            first_slot=first_slot,
+            end_slot=first_slot + (1 if slots.span is None else slots.span[types]),
+            shape=(self.segment_count, slots.slot_count + 1),
+        )
+        history = self.history
         if self.segment_of_cell is None:
-            counted = np.flatnonzero(is_counted)
-            change = counting.changes(np.zeros_like(counted), counted, self.rows[counted])
+            changes = history.all_rows.map(_changes_in_one_segment, counting)
         else:
-            by_part = self.history.by_part
-            changes = by_part.map(_changes_in_part, self.cells, self.segment_of_cell, counting)
-            change = np.sum(changes, axis=0)
+            first_rows = self.cells.per_shard(history.first_rows)
+            changes = history.rows_of_customers.map(
+                _changes_by_segment, first_rows, self.cells, self.segment_of_cell, counting
+            )
+        change = np.sum(changes, axis=0)
         total = np.cumsum(change, axis=1)[:, :-1].astype(float)
         largest_term = np.abs(change).max(axis=1, keepdims=True)
-        rows = int(self.rows[is_counted].sum())
+        rows = int(self.rows[counting.is_counted].sum())
         return HistoryTotals(without_cancellation_error(total, largest_term), rows)
 
 
@@ -93,26 +105,35 @@ class _Counting(NamedTuple):
 
     is_counted: Bools
     amount: Floats
+    types_by_field: Mapping[str, Bools]
     first_slot: Ints
     end_slot: Ints
     shape: tuple[int, int]
 
-    def changes(self, segment: Ints, contact_type: Ints, rows: Ints) -> Floats:
-        """Return by how much each segment's total differs in each slot from the slot before."""
-        amount = self.amount[contact_type].astype(np.longdouble) * rows
-        change = np.zeros(self.shape, np.longdouble)
-        np.add.at(change, (segment, self.first_slot[contact_type]), amount)
-        np.subtract.at(change, (segment, self.end_slot[contact_type]), amount)
-        return change
+
+def _changes_in_one_segment(contacts: pl.DataFrame, counting: _Counting) -> Floats:
+    segment = np.where(contacts["tag"].to_numpy() == NO_TYPE, -1, 0)
+    return _changes(contacts, segment, counting)
 
 
-def _changes_in_part(
-    history: PartHistory, cells: Ints, segment_of_cell: Ints, counting: _Counting
+def _changes_by_segment(
+    contacts: pl.DataFrame, first_row: int, cells: Ints, segment_of_cell: Ints, counting: _Counting
 ) -> Floats:
-    type_count = len(counting.is_counted)
-    own = np.flatnonzero(history.tag < type_count)
-    own = own[counting.is_counted[history.tag[own]]]
-    segment = segment_of_cell[cells[history.customer[own]]]
-    keys = (segment * type_count + history.tag[own])[segment >= 0]
-    distinct, rows = np.unique(keys, return_counts=True)
-    return counting.changes(distinct // type_count, distinct % type_count, rows)
+    customer = contacts["input_row"].to_numpy() - first_row
+    return _changes(contacts, segment_of_cell[cells][customer], counting)
+
+
+def _changes(contacts: pl.DataFrame, segment: Ints, counting: _Counting) -> Floats:
+    """Return by how much each segment's total differs in each slot from the slot before."""
+    type_of_row = contacts["tag"].to_numpy()
+    rows = np.flatnonzero(segment >= 0)
+    rows = rows[counting.is_counted[type_of_row[rows]]]
+    contact_type = type_of_row[rows]
+    amount = counting.amount[contact_type].astype(np.longdouble)
+    for field in counting.types_by_field.keys() & set(contacts.columns):
+        is_read = counting.types_by_field[field][contact_type]
+        amount += np.where(is_read, contacts[field].to_numpy()[rows], 0.0)
+    change = np.zeros(counting.shape, np.longdouble)
+    np.add.at(change, (segment[rows], counting.first_slot[contact_type]), amount)
+    np.subtract.at(change, (segment[rows], counting.end_slot[contact_type]), amount)
+    return change

@@ -13,7 +13,11 @@ from earmark._campaign.data.customers.segments import Segments
 from earmark._campaign.data.pairs.quantity import Quantity
 from earmark._campaign.data.pairs.sums import Sum
 from earmark._campaign.rules import values
-from earmark._campaign.rules.binding.history import past_amounts, uncounted_errors
+from earmark._campaign.rules.binding.history import (
+    past_amounts,
+    types_by_amount_column,
+    uncounted_errors,
+)
 from earmark._campaign.rules.binding.ineffective import unused_entry_errors
 from earmark._campaign.rules.binding.time_keys import TimedRule, split_into_windows
 from earmark._campaign.rules.kinds.volume import stored
@@ -75,6 +79,7 @@ class Volume(TotalsRule, TimedRule):
     kind: ClassVar = "volume"
     table_keys: ClassVar = ("bounds",)
     default_frontier_keys: ClassVar = SIDES
+    only_adds_up_history: ClassVar = True
     by_action_keys: ClassVar = ("of", "over", *SIDES)
 
     average: bool = False
@@ -306,7 +311,7 @@ class Volume(TotalsRule, TimedRule):
                 f"`{self.time_key}`, or bound each sum in a rule of its own"
             )
         amount = past_amounts(self.of, contacts, counted, who)
-        return history.add_up(amount, slots)
+        return history.add_up(amount, types_by_amount_column(self.of, contacts, who), slots)
 
     def _sums(
         self, who: str, segments: Segments, slots: Slots, context: BindingContext
