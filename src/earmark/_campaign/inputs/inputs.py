@@ -21,6 +21,7 @@ _PER_NUMBER = 8
 _PER_LABEL = 16
 _PER_PAIR = 20
 _PER_PAIR_AMOUNT = 12
+_PER_CONTACT = 64  # This adds up the arrays that a row of the history passes through.
 
 
 class SolveContext(NamedTuple):
@@ -70,6 +71,11 @@ class Inputs:
     @property
     def memory_bytes(self) -> int:
         """Estimate how many bytes a solve takes with everything in memory."""
+        contacts = 0 if self.history is None else len(self.history)
+        return self._bytes_without_history + contacts * _PER_CONTACT
+
+    @property
+    def _bytes_without_history(self) -> int:
         amounts = len(self.amount_columns)
         if self.scores is not None:
             return len(self.scores) * (_PER_SCORE_ROW + _PER_SCORE_AMOUNT * amounts)
