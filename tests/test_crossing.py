@@ -120,7 +120,7 @@ def test_solve_in_memory(world):
 def test_a_stopped_solve(world, step, tmp_path):
     result = solve_until(step, world.campaign, out=tmp_path)
     assert result.status == "stopped"
-    if step == "rounding" or not (world.has("launches") or world.has("priorities")):
+    if step == "rounding" or not world.has("priorities"):
         assert result.keeps_rules
     if result.keeps_rules:
         assert world.broken(result.assignment) == set()

@@ -32,7 +32,6 @@ from earmark._runtime.diagnostics import with_warnings_issued
 from earmark._runtime.errors import InputError, Stopped
 from earmark._runtime.processes import fork_safe
 from earmark._runtime.progress import as_job
-from earmark._runtime.tolerances import OPTIMALITY_TOL
 from earmark._serving.storing import store_solve
 
 
@@ -54,7 +53,7 @@ def solve(
     format: FileFormat = "parquet",
     shape: ListShape | None = None,
     method: Method = "auto",
-    tolerance: float = OPTIMALITY_TOL,
+    tolerance: float | None = None,
     time_limit: float | None = None,
     threads: int | None = None,
     memory_limit: int | str | None = None,
@@ -76,7 +75,8 @@ def solve(
         shape: "wide", with a column per action, or "long", with a row per contact. The default is
             long if the campaign has a catalog.
         method: "auto", "pdlp", "highs", "pdlp-paper" or "pdhg".
-        tolerance: The relative gap and violation at which a policy counts as optimal.
+        tolerance: The relative gap and violation at which a policy counts as optimal. The default
+            is 1e-6, but a hard choice of launches is then proven only to a gap of 1e-3 to 5e-3.
         time_limit: Seconds, after which the best answer so far is returned.
         threads: How many threads to use. The default is one for each core that the process may use.
         memory_limit: Bytes, or a size like "8GB". Larger data is streamed from disk.
@@ -138,7 +138,7 @@ def run_solve(
                 source.dataset,
                 control,
                 method=options.method,
-                tolerance=options.tolerance,
+                tolerance=options.stated_tolerance,
                 started_at=source.loaded_at,
                 settings=settings,
             )

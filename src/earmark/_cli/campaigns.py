@@ -12,12 +12,14 @@ from earmark._cli import exit_codes, printing
 from earmark._cli.precompiling import precompiling_process
 from earmark._report.rendering.drawing import drawing_process
 from earmark._runtime.errors import InputError
-from earmark._runtime.tolerances import OPTIMALITY_TOL
 
 CampaignFile = Annotated[Path, Argument(help="The campaign's TOML file.")]
 Folder = Annotated[Path, Option(help="The folder to write to.")]
 OptionalFolder = Annotated[Path | None, Option(help="A folder to write the results to.")]
-Tolerance = Annotated[float, Option(help="The relative gap and violation that count as optimal.")]
+Tolerance = Annotated[
+    float | None,
+    Option(help="The relative gap that counts as optimal. Default: 1e-6, or more with launches."),
+]
 TimeLimit = Annotated[float | None, Option(help="Stop after this many seconds.")]
 Threads = Annotated[int | None, Option(help="How many threads to use. Default: one for each core.")]
 MemoryLimit = Annotated[str | None, Option(help="A size such as 8GB. Larger data is streamed.")]
@@ -31,7 +33,7 @@ def solve(
     method: Annotated[
         Literal["auto", "pdlp", "highs", "pdlp-paper", "pdhg"], Option(help="auto is the fastest.")
     ] = "auto",
-    tolerance: Tolerance = OPTIMALITY_TOL,
+    tolerance: Tolerance = None,
     time_limit: TimeLimit = None,
     threads: Threads = None,
     format: Annotated[
@@ -145,7 +147,7 @@ def frontier(
     ] = 20,
     values: Annotated[str | None, Option(help="Or list the values: 100,200,500.")] = None,
     out: OptionalFolder = None,
-    tolerance: Tolerance = OPTIMALITY_TOL,
+    tolerance: Tolerance = None,
     time_limit: TimeLimit = None,
     threads: Threads = None,
 ) -> int:
@@ -207,7 +209,7 @@ def compare(
     campaigns: Annotated[list[Path], Argument(help="One campaign file, or several.")],
     by: Annotated[str | None, Option(help="The column for the segment-level policy.")] = None,
     out: OptionalFolder = None,
-    tolerance: Tolerance = OPTIMALITY_TOL,
+    tolerance: Tolerance = None,
     time_limit: TimeLimit = None,
     threads: Threads = None,
 ) -> int:

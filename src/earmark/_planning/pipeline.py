@@ -57,17 +57,23 @@ def solve_dataset(
     control: RunControl,
     *,
     method: Method = "auto",
-    tolerance: float = OPTIMALITY_TOL,
+    tolerance: float | None = None,
     started_at: float | None = None,
     settings: PlanningSettings = DEFAULT_SETTINGS,
 ) -> Outcome:
     """Find the best policy and list, or the rules that clash. A stop returns what is known so far.
 
     `started_at` is the time on `control.clock` at which preparing the dataset began. The default
-    is now.
+    is now. Without a `tolerance`, the choice of launches may get a looser one than the policy.
     """
     started_at = control.clock if started_at is None else started_at
-    options = SolveOptions(tolerance, method, breaks_ties=True, optimizer=settings.optimizer)
+    options = SolveOptions(
+        tolerance or OPTIMALITY_TOL,
+        method,
+        is_tolerance_stated=tolerance is not None,
+        breaks_ties=True,
+        optimizer=settings.optimizer,
+    )
     outcomes = _outcomes(dataset, control, options, started_at, settings)
     return control.last_before_stop(outcomes) or Outcome()
 

@@ -7,6 +7,7 @@ import numpy as np
 from earmark._campaign.compiling.problem import CompiledProblem
 from earmark._campaign.dataset.dataset import Dataset
 from earmark._optimizer.problem.shard import Choice
+from earmark._planning.benders.fallback import with_fallback_policy
 from earmark._planning.benders.policy import LaunchOptimum
 from earmark._planning.lp.optimum import Optimum
 from earmark._planning.lp.solve import verified
@@ -28,9 +29,15 @@ def with_quick_policy(
 ) -> Optimum:
     """Return the optimum with a quick list as its policy, if a stop has left it without one."""
     is_stopped = optimum.status == "stopped" and control.stopped_by
-    is_single_solve = not (optimum.has_launches or dataset.campaign._priorities)
-    if optimum.policy is not None or not is_stopped or not is_single_solve:
+    if optimum.policy is not None or not is_stopped or dataset.campaign._priorities:
         return optimum
+    if isinstance(optimum, LaunchOptimum):
+
+        def add_policy(subproblem: Optimum) -> Optimum:
+            return with_quick_policy(subproblem.dataset, subproblem, control, seconds_run, settings)
+
+        return with_fallback_policy(optimum, add_policy, control)
+
     duals = _duals_so_far(optimum)
     policy = _quick_list(dataset, optimum.compiled, duals, control, seconds_run, settings)
     if policy is None:

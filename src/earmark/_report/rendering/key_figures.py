@@ -116,6 +116,21 @@ def proof_line(summary: Summary) -> str | None:
     listed = summary["assignment"]
     if not listed or summary["applied"] or not listed["keeps_rules"]:
         return None
+    return " ".join(filter(None, [_list_proof(listed), _launch_proof(summary)]))
+
+
+def _launch_proof(summary: Summary) -> str | None:
+    """Name the tolerance to which the launches were chosen, if it is looser than the usual one."""
+    is_loose = summary["tolerance"] > OPTIMALITY_TOL
+    if not (is_loose and summary["launches"] and summary["status"] == "optimal"):
+        return None
+    return (
+        f"The launches were chosen to a tolerance of {percent(summary['tolerance'], 2)}; "
+        "a smaller `tolerance` searches longer."
+    )
+
+
+def _list_proof(listed: ListSummary) -> str:
     checked = "Every rule was rechecked against the customers, row by row"
     if listed["best_possible"]:
         return f"{checked}, and no list does better."

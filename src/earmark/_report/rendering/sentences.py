@@ -11,6 +11,7 @@ from earmark._runtime.formatting import counted, number, percent, printable, sho
 # The first screen names this many of the rules that cost most.
 _COSTLIEST_RULES = 3
 _ROWS_IN_TEXT = 20
+_HEAVY_LOSS = 0.5  # A list that loses this share of the policy gets advice, even if it is the best.
 
 
 def headline(summary: Summary) -> str:
@@ -67,7 +68,8 @@ def problems(summary: Summary) -> list[str]:
         for miss in assignment["missed_rules"]:
             kind = "soft" if roles.get(miss["rule"]) == "soft" else "report-only"
             lines.append(_missed(f"{name} misses the {kind} rule", miss))
-        has_no_good_list = not assignment["keeps_rules"] or assignment["fallback"]
+        loses_much = (assignment["relative_loss"] or 0.0) > _HEAVY_LOSS
+        has_no_good_list = not assignment["keeps_rules"] or assignment["fallback"] or loses_much
         if summary["status"] == "optimal" and has_no_good_list and not summary["applied"]:
             lines.append("Whole customers need room: widen these rules, or use larger segments.")
     return lines
