@@ -5,7 +5,7 @@ import pytest
 
 from earmark._optimizer.highs.plan_mip import solve_plan_mip
 from earmark._optimizer.plans.ranking import MAX_PLANS
-from earmark._optimizer.plans.search import SKIPPED, find_best_plan, find_plans
+from earmark._optimizer.plans.search import SKIPPED, find_best_plan, find_plans, find_plans_again
 from earmark._optimizer.settings.plans import CAREFUL
 
 from support.problems import WeekRules, random_arrays
@@ -133,6 +133,29 @@ def test_highs_proves_the_best_plan_under_a_limit_on_a_few_different_costs(least
     value = sum(earned[k][counts[k]] for k in range(3))
     best = value[(least <= spend) & (spend <= most)].max()
     assert (result.selected @ shard.profit, result.upper_bound) == pytest.approx((best, best))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_skipping_known_plans_changes_no_result_as_the_profits_drift(seed):
+    shard, plan_rules, _ = week_case(seed)
+    if seed == 2:  # Without a requirement, the search may ignore the pairs that lose much.
+        plan_rules = plan_rules._replace(
+            requirement_scope=np.empty(0, np.int64), may_be_required=np.zeros(7, bool)
+        )
+    rng = np.random.default_rng(seed)
+    profit = shard.profit - 0.5
+    max_margin = np.full(shard.units, 0.05)
+    known = None
+    skipped = 0
+    for _ in range(25):
+        profit = profit + rng.normal(0, 0.04, len(profit))
+        ranked, known = find_plans_again(shard, plan_rules, profit, max_margin, known, CAREFUL, 0.5)
+        afresh = find_plans(shard, plan_rules, profit, max_margin, MAX_PLANS, CAREFUL)
+        assert ranked.plan_count.tolist() == afresh.plan_count.tolist()
+        assert ranked.selected.tolist() == afresh.selected.tolist()
+        assert ranked.best_value == pytest.approx(afresh.best_value)
+        skipped += np.mean(known.reduced_profit != profit) / 25
+    assert 0.2 < skipped < 0.95
 
 
 def test_a_skipped_unit_gets_no_plan():

@@ -54,6 +54,14 @@ class RankedPlans(NamedTuple):
             margin[units] = self.value[units, 0] - self.value[units, 1]
         return margin
 
+    def drop_plans_outside(self, max_margin: Floats) -> None:
+        """Keep only the runners-up that are within their unit's `max_margin` of the best plan."""
+        units = np.flatnonzero(self.plan_count > 1)
+        value = self.value[units]
+        is_within = value[:, 1:] > value[:, :1] - max_margin[units, None]
+        is_within &= np.arange(1, value.shape[1]) < self.plan_count[units, None]
+        self.plan_count[units] = 1 + is_within.sum(axis=1)
+
     def proven_margin(self, max_margin: Floats | float) -> Floats:
         """Return a margin that each best plan has over all other plans, found or not."""
         return np.where(self.is_exhaustive, self.margin(max_margin), self.lp_margin)

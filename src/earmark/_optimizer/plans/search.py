@@ -10,7 +10,8 @@ import numpy as np
 from earmark._optimizer.highs.plan_mip import solve_plan_mip
 from earmark._optimizer.plans import branch_and_bound
 from earmark._optimizer.plans.depth_first import search_small_units
-from earmark._optimizer.plans.ranking import RankedPlans
+from earmark._optimizer.plans.known import KnownPlans
+from earmark._optimizer.plans.ranking import MAX_PLANS, RankedPlans
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.shard import Shard
 from earmark._optimizer.settings.plans import HURRIED, PlanSearchSettings
@@ -47,8 +48,50 @@ def find_plans(
     ranked = RankedPlans.empty(shard.units, len(reduced_profit), max_plans)
     units = np.flatnonzero(max_margin >= 0)
     search_small_units(shard, plan_rules, reduced_profit, max_margin, units, effort, ranked)
+    _search_large_units(shard, plan_rules, reduced_profit, max_margin, units, effort, ranked)
+    return ranked
+
+
+def find_plans_again(
+    shard: Shard,
+    plan_rules: PlanRules,
+    reduced_profit: Floats,
+    max_margin: Floats,
+    known: KnownPlans | None,
+    effort: PlanSearchSettings,
+    look_ahead: float,
+) -> tuple[RankedPlans, KnownPlans]:
+    """Do what `find_plans` does for `MAX_PLANS`, but skip the units whose `known` plan stands.
+
+    Also return what is known now. A small unit is searched to a margin that is wider by
+    `look_ahead`, so that later calls can skip it.
+    """
+    ranked = RankedPlans.empty(shard.units, len(reduced_profit), MAX_PLANS)
+    if known is not None:
+        known.keep_settled(shard, plan_rules, reduced_profit, max_margin, ranked)
+    is_settled = ranked.is_exhaustive.copy()
+    units = np.flatnonzero(~is_settled)
+    wide_margin = max_margin + look_ahead
+    search_small_units(shard, plan_rules, reduced_profit, wide_margin, units, effort, ranked)
+    found = KnownPlans(reduced_profit, ranked.selected, ranked.proven_margin(wide_margin))
+
+    ranked.drop_plans_outside(max_margin)
+    _search_large_units(shard, plan_rules, reduced_profit, max_margin, units, effort, ranked)
+    return ranked, found if known is None else known.where(is_settled, found, shard)
+
+
+def _search_large_units(
+    shard: Shard,
+    plan_rules: PlanRules,
+    reduced_profit: Floats,
+    max_margin: Floats,
+    units: Ints,
+    effort: PlanSearchSettings,
+    ranked: RankedPlans,
+) -> None:
+    """Search those of the `units` that the depth-first search has not finished."""
     if not len(units := units[~ranked.is_exhaustive[units]]):
-        return ranked
+        return
 
     if current_cancellation().is_after_stop:
         effort = _after_a_stop(effort, shard, plan_rules)
@@ -57,7 +100,7 @@ def find_plans(
     )
     current_cancellation().raise_if_cancelled()
     if not effort.needs_plans:
-        return ranked
+        return
     for unit in units[(ranked.plan_count[units] == 0) & (ranked.upper_bound[units] > -np.inf)]:
         _search_by_highs(shard, plan_rules, reduced_profit, unit, max_margin[unit], ranked)
     failures = 0
@@ -66,7 +109,6 @@ def find_plans(
         failures += ranked.gap[unit] > _NEGLIGIBLE_GAP * abs(ranked.upper_bound[unit])
         if failures == effort.max_highs_failures:
             break
-    return ranked
 
 
 def find_best_plan(
