@@ -10,9 +10,9 @@ from earmark._planning.analysis.baselines import Baselines, find_baselines
 from earmark._planning.analysis.empty_list import why_empty
 from earmark._planning.analysis.prices import SolvedPrices, prices_to_store
 from earmark._planning.analysis.sensitivity import Sensitivity, sensitivities
-from earmark._planning.benders.clashes import launch_clashes
+from earmark._planning.benders.clashes import improving_launch_clashes
 from earmark._planning.infeasibility.clash import Clash
-from earmark._planning.infeasibility.iis import find_clashes
+from earmark._planning.infeasibility.iis import improving_clashes
 from earmark._planning.lp.optimum import Method, Optimum, SolveOptions
 from earmark._planning.priorities.assignment import best_list
 from earmark._planning.priorities.policy import best_policy
@@ -96,7 +96,8 @@ def _outcomes(
     yield Outcome(optimum, seconds=seconds)
 
     if optimum.status == "infeasible":
-        yield Outcome(optimum, clashes=_clashes(optimum, control, settings), seconds=seconds)
+        for clashes in _clashes(optimum, control, settings):
+            yield Outcome(optimum, clashes=clashes, seconds=seconds)
     if optimum.policy is None:
         return
 
@@ -134,12 +135,16 @@ def _outcomes(
     yield Outcome(optimum, listed=listed, seconds=seconds)
 
 
-def _clashes(optimum: Optimum, control: RunControl, settings: PlanningSettings) -> list[Clash]:
+def _clashes(
+    optimum: Optimum, control: RunControl, settings: PlanningSettings
+) -> Iterator[list[Clash]]:
+    """Yield ever better accounts of why the campaign is infeasible."""
     if optimum.has_launches:
-        return launch_clashes(optimum.dataset, control, settings)
-    if (ray := optimum.solution.farkas_ray) is not None:
-        return find_clashes(optimum.compiled, ray, control, settings.infeasibility)
-    return optimum.unit_clashes
+        yield from improving_launch_clashes(optimum, control, settings)
+    elif (ray := optimum.solution.farkas_ray) is not None:
+        yield from improving_clashes(optimum.compiled, ray, control, settings)
+    else:
+        yield optimum.unit_clashes
 
 
 def _with_closed_pairs(dataset: Dataset, optimum: Optimum) -> CompiledProblem:

@@ -5,14 +5,16 @@ import polars as pl
 import pytest
 
 import earmark
-from earmark import Campaign, Similarity, Volume
+from earmark import Campaign, Launch, Similarity, Volume
 from earmark._cli.synthetic.club import write_club
+from earmark._optimizer.feasibility.phase_one import PhaseOne, Verdict
+from earmark._optimizer.settings import OptimizerSettings
+from earmark._optimizer.settings.feasibility import FeasibilitySettings
+from earmark._planning.settings import DEFAULT_SETTINGS, PlanningSettings
 
 from support import reference
 from support.campaigns import random_campaign, tiny
-from support.planning import (
-    seeds,
-)
+from support.planning import seeds, solve_with
 
 
 def only(campaign, names):
@@ -50,11 +52,32 @@ def changed_bounds(rule, change, actions):
     return pl.DataFrame([*(row for row in rows if row is not old), new], infer_schema_length=None)
 
 
+def infeasible_campaign(seed):
+    tight = (random_campaign(seed + 1000 * k, customers=60, tight=True) for k in range(50))
+    return next(campaign for campaign in tight if reference.optimum(campaign) is None)
+
+
 @pytest.mark.parametrize("seed", seeds(700, 740, quick=[700, 704, 705]))
 def test_highs_confirms_the_clash_and_the_remedy(seed):
-    tight = (random_campaign(seed + 1000 * k, customers=60, tight=True) for k in range(50))
-    campaign = next(c for c in tight if reference.optimum(c) is None)
-    result = earmark.solve(campaign)
+    confirm_with_highs(infeasible_campaign(seed), DEFAULT_SETTINGS)
+
+
+@pytest.mark.parametrize("seed", seeds(700, 706, quick=[704]))
+def test_the_default_method_answers_what_phase_one_leaves_open(seed):
+    optimizer = OptimizerSettings(feasibility=FeasibilitySettings(max_rounds=0))
+    confirm_with_highs(infeasible_campaign(seed), PlanningSettings(optimizer=optimizer))
+
+
+def test_a_false_ray_from_phase_one_drops_no_rule(monkeypatch):
+    def decide(self, index, guess):
+        return Verdict(farkas_ray=np.bincount(index, minlength=len(guess)).astype(float))
+
+    monkeypatch.setattr(PhaseOne, "decide", decide)
+    confirm_with_highs(infeasible_campaign(700), DEFAULT_SETTINGS)
+
+
+def confirm_with_highs(campaign, settings):
+    result = solve_with(campaign, settings)
     assert result.status == "infeasible" and result.assignment is None and result.clashes
     mended = campaign
     for clash in result.clashes:
@@ -128,6 +151,50 @@ def test_bounds_on_several_actions_share_one_clause(tmp_path):
     ).clashes
     assert clash.reason.count("in each of 18 zip3 segments") == 1
     assert "30% trial_30, 5% trial_60, 5% trial_120, 30% discount_25, 5% disc" in clash.reason
+
+
+def stopped_at(campaign, words):
+    """Return the clashes of a run that is interrupted at the first message with these words."""
+
+    def progress(message):
+        if words in message:
+            raise KeyboardInterrupt
+
+    result = earmark.solve(campaign, progress=progress)
+    assert result.status == "infeasible"
+    return result.clashes
+
+
+def test_a_stopped_run_keeps_the_clash_as_far_as_it_was_narrowed():
+    rules = [Volume(name="most", max=1), Volume(name="wide", max=5), Volume(name="least", min=2)]
+    campaign = tiny(volume=rules)
+    [first] = stopped_at(campaign, "checking the answer")
+    assert {"most", "least"} <= set(first.rules) and "was stopped" in first.reason
+    [narrowed] = stopped_at(campaign, "finding the least change")
+    assert narrowed.rules == ["most", "least"] and "was stopped" not in narrowed.reason
+    assert not first.remedy and not narrowed.remedy
+
+
+def test_a_stopped_run_keeps_a_clash_that_needs_the_launches():
+    each = Volume(name="each", per="action", min=1)
+    campaign = tiny(volume=[each], launch=[Launch(name="jobs", at_most=1)])
+    [clash] = stopped_at(campaign, "narrowing")
+    assert clash.rules == ["each", "jobs"] and "was stopped" in clash.reason
+    assert clash.remedy == ["Raise `at_most` of `jobs`, or loosen `each`."]
+
+
+def test_groups_that_span_the_segments_get_the_least_change():
+    """Each group is half in either store, so the two stores always get equal numbers."""
+    frame = pl.DataFrame({"store": np.arange(40) % 2, "group": np.arange(40) // 4})
+    rules = [
+        Volume(name="few", where={"store": 0}, max=6),
+        Volume(name="many", where={"store": 1}, min=10),
+    ]
+    campaign = Campaign(
+        customers=frame, actions=["a"], maximize=1, personalize_by="group", volume=rules
+    )
+    [clash] = earmark.solve(campaign).clashes
+    assert [(change.rule, change.needed) for change in clash.changes] == [("many", 6)]
 
 
 def test_a_customer_with_too_few_eligible_actions_is_named():

@@ -15,12 +15,14 @@ generation", INFORMS Journal on Computing 30 (2018).
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from earmark._optimizer.column_generation.master import DualBox, solve_master
 from earmark._optimizer.feasibility.columns import BlockColumns, Blocks
+from earmark._optimizer.newton.path_following import estimate_duals
 from earmark._optimizer.pricing.passes import find_farkas_ray
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.rows import LOWER, Rows
@@ -88,7 +90,7 @@ class PhaseOne:
         self._problem = problem
         self._control = control
         self._settings = settings.feasibility
-        self._master_settings = settings.column_generation.master
+        self._optimizer_settings = settings
         self._blocks = Blocks(problem, settings.plan_search)
         self._columns = self._starting_columns()
 
@@ -112,7 +114,7 @@ class PhaseOne:
         """
         index = np.flatnonzero(rows.penalty > 0)
         charged = rows.take(index)
-        for totals, center in self._iterates(charged, guess=np.zeros(len(index))):
+        for totals, center in self._iterates_to_optimum(charged):
             if totals is None or center is None:
                 continue
             if charged.breaks_a_hard_row(totals, FEASIBILITY_TOL):
@@ -131,6 +133,16 @@ class PhaseOne:
             for option in range(options):
                 columns = columns.joined(self._blocks.best_columns(no_duals, only_option=option))
         return columns
+
+    def _iterates_to_optimum(self, rows: Rows) -> Iterator[_Iterate]:
+        """Yield the iterates. With few rows, the Newton phase gives the center after one round."""
+        iterates = self._iterates(rows, guess=np.zeros(len(rows)))
+        if len(rows) <= self._settings.max_newton_rows:
+            yield from islice(iterates, 2)
+            problem = replace(self._problem, rows=rows, profit_scale=0.0, known_feasible=True)
+            estimate = estimate_duals(problem, self._control, settings=self._optimizer_settings)
+            iterates = self._iterates(rows, guess=estimate.duals)
+        yield from iterates
 
     def _iterates(self, rows: Rows, guess: Floats) -> Iterator[_Iterate]:
         """Alternate between the master and pricing, and yield the state after each."""
@@ -176,9 +188,8 @@ class PhaseOne:
         pools = columns.as_pools(self._blocks.size)
         box = DualBox(guess=last_duals, low=np.zeros(len(rows)), high=rows.penalty)
         engine = self._problem.shards.engine
-        master = solve_master(
-            pools, rows, box, self._control, engine, settings=self._master_settings
-        )
+        settings = self._optimizer_settings.column_generation.master
+        master = solve_master(pools, rows, box, self._control, engine, settings=settings)
         if master is None:
             return None
         share = master.shares / np.bincount(columns.block, master.shares)[columns.block]

@@ -17,12 +17,15 @@ class FeasibilitySettings:
     # Each round then moves the weight toward 0 or 1 by a step.
     center_weight: float = 0.8
     center_weight_step: float = 0.1
+    # If one round does not find the least violation of at most this many rows, the Newton phase
+    # estimates the duals. With few rows it needs only a small sample, and saves dozens of rounds.
+    max_newton_rows: int = 200
     # Pricing counts profits at this share of their usual weight. Units that the duals leave tied
     # then spread over the options, instead of all taking the first one.
     tie_breaking_profit: float = 1e-9
 
     # The master keeps this many columns for each block and for each row: those used most recently.
-    columns_per_block: int = 5
+    columns_per_block: int = 8
     columns_per_row: int = 2
 
     # A question gets at most this many rounds. Its masters together may have about `max_work` rows

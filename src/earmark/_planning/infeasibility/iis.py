@@ -1,31 +1,32 @@
 """Find the rules on totals that clash, and put each clash into words.
 
-A clash is an irreducible infeasible subset (IIS) of the rules. The candidates are the rules that
-have weight in a Farkas ray. A deletion filter then drops each one without which the rest are still
-infeasible (Chinneck and Dravnieks, ORSA Journal on Computing 3, 1991). A feasibility relaxation
-gives the remedy, or shows that the other rules hold a further clash.
+A clash is an irreducible infeasible subset (IIS) of the rules. The rules that have weight in a
+Farkas ray clash already, so they are named at once. A deletion filter then narrows them. Once the
+other rules hold no further clash, a feasibility relaxation gives the remedy.
 
 A rule is identified here by its position in the dataset's constraints.
 """
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from earmark._campaign.compiling.problem import CompiledProblem
-from earmark._campaign.rules.constraint import Constraint, PricesByRule
+from earmark._campaign.rules.constraint import PricesByRule
 from earmark._campaign.rules.report_records import Remedy
-from earmark._optimizer import solver
-from earmark._planning.infeasibility.clash import Clash
+from earmark._planning.infeasibility.clash import Clash, as_unfinished, demands_in_words
+from earmark._planning.infeasibility.deletion_filter import narrowed_subsets
 from earmark._planning.infeasibility.feasibility_relaxation import (
-    elastic_problem,
+    elastic_rows,
     least_violating_policies,
 )
-from earmark._planning.settings.infeasibility import InfeasibilitySettings
+from earmark._planning.infeasibility.subsets import SubsetSolver
+from earmark._planning.settings import PlanningSettings
 from earmark._planning.verify.audit import Audit, audit
 from earmark._runtime.arrays import Floats
 from earmark._runtime.control import RunControl
-from earmark._runtime.tolerances import OPTIMALITY_TOL
+from earmark._runtime.formatting import counted
 
 _NOISE = 1e-9  # a row whose weight is under this share of the largest takes no part in a clash
 
@@ -35,6 +36,7 @@ class _Diagnosis:
     """The findings about an infeasible campaign, which are filled in as far as time allows."""
 
     subsets: list[list[int]] = field(default_factory=list)  # each is an IIS
+    narrowing: list[int] | None = None  # a further infeasible subset, which may not be irreducible
     weights: PricesByRule = field(default_factory=dict)  # positive on the rows that take part
     # The audit of a policy that violates the clashing rules least, and violates no others.
     least_violating: Audit | None = None
@@ -43,104 +45,87 @@ class _Diagnosis:
     violating_customers: Audit | None = None
 
 
-def find_clashes(
-    compiled: CompiledProblem, ray: Floats, control: RunControl, settings: InfeasibilitySettings
-) -> list[Clash]:
-    """Return the clashes of a campaign whose infeasibility this Farkas ray proves."""
+def improving_clashes(
+    compiled: CompiledProblem, ray: Floats, control: RunControl, settings: PlanningSettings
+) -> Iterator[list[Clash]]:
+    """Yield ever better accounts of a campaign whose infeasibility this verified Farkas ray proves.
+
+    The first comes before any work that a stop can end. The last has the remedies.
+    """
+    solver = SubsetSolver(compiled, control, settings.optimizer)
     diagnosis = _Diagnosis()
-    control.unless_stopped(lambda: _diagnose(compiled, ray, diagnosis, control, settings))
-    return [_as_clash(subset, compiled, diagnosis) for subset in diagnosis.subsets]
-
-
-def demands_in_words(rules: list[Constraint], weights: PricesByRule) -> str:
-    """Return a sentence that sets the rules' demands against each other."""
-    *others, last = [
-        f"`{rule.name}` {rule.demand_phrase(weights.get(rule.name))}{rule.where_phrase}"
-        for rule in rules
-    ]
-    if others:
-        return f"{'; '.join(others)}, but {last}."
-    return f"{last}, and no list can do that with these customers."
-
-
-def _diagnose(
-    compiled: CompiledProblem,
-    ray: Floats,
-    diagnosis: _Diagnosis,
-    control: RunControl,
-    settings: InfeasibilitySettings,
-) -> None:
-    constraints = compiled.dataset.constraints
-    while True:
-        control.show_progress("finding the rules that clash")
-        subset, ray = _irreducible_subset(compiled, ray, control)
+    proof: Floats | None = ray
+    while proof is not None:
+        for subset, weights in _narrowed(compiled, proof, solver):
+            diagnosis.narrowing = subset
+            diagnosis.weights |= _weights_by_rule(compiled, weights, subset)
+            yield _as_clashes(diagnosis, compiled)
+            control.show_progress(f"narrowing a clash of {counted(len(subset), 'rule')}")
+        diagnosis.narrowing = None
         diagnosis.subsets.append(subset)
-        diagnosis.weights |= _weights_by_rule(compiled, ray, subset)
+        yield _as_clashes(diagnosis, compiled)
 
-        control.show_progress("finding the least change")
+        control.show_progress("looking for another clash")
         clashing = [rule for subset in diagnosis.subsets for rule in subset]
-        on_customers = [rule for rule in clashing if constraints[rule].names_customers]
-        elastic = elastic_problem(compiled, clashing, on_customers, settings)
-        relaxed = solver.solve(elastic, OPTIMALITY_TOL, control)
-        control.raise_if_stopped()
-        if relaxed.farkas_ray is None:
-            break
-        ray = relaxed.farkas_ray  # the other rules hold a clash of their own
+        hard = np.unique(compiled.row_constraint[compiled.problem.rows.hard]).tolist()
+        others = [rule for rule in hard if rule not in clashing] + solver.within_units
+        proof = solver.farkas_ray(others, guess=np.zeros_like(ray))
 
+    control.show_progress("finding the least change")
+    yield from _with_remedies(diagnosis, compiled, solver, settings)
+
+
+def _narrowed(
+    compiled: CompiledProblem, ray: Floats, solver: SubsetSolver
+) -> Iterator[tuple[list[int], Floats]]:
+    """Yield ever smaller infeasible subsets of a ray's rules, each with its own Farkas ray."""
+
+    def infeasible_part(rules: list[int]) -> list[int] | None:
+        nonlocal ray
+        if (proof := solver.farkas_ray(rules, guess=ray)) is None:
+            return None
+        ray = proof
+        return [rule for rule in solver.within_units if rule in rules] + _by_weight(compiled, ray)
+
+    # A rule within units is tested first: no remedy moves it, and it makes each pass slower.
+    candidates = solver.within_units + _by_weight(compiled, ray)
+    for subset in narrowed_subsets(candidates, infeasible_part):
+        yield sorted(subset), ray
+
+
+def _by_weight(compiled: CompiledProblem, ray: Floats) -> list[int]:
+    """Return the rules that have weight in the ray, from the lightest to the heaviest."""
+    weight = np.bincount(compiled.row_constraint, ray * compiled.problem.rows.customers)
+    return [rule for rule in np.argsort(-weight, kind="stable")[::-1].tolist() if weight[rule] > 0]
+
+
+def _with_remedies(
+    diagnosis: _Diagnosis,
+    compiled: CompiledProblem,
+    solver: SubsetSolver,
+    settings: PlanningSettings,
+) -> Iterator[list[Clash]]:
+    """Yield the clashes with each better remedy, and then with the customers who are at fault."""
+    constraints = compiled.dataset.constraints
+    clashing = [rule for subset in diagnosis.subsets for rule in subset]
+    on_customers = [rule for rule in clashing if constraints[rule].names_customers]
+    elastic = elastic_rows(compiled, clashing, on_customers, settings.infeasibility)
+    relaxed = solver.least_violation(*elastic)
     if relaxed.policy is not None and relaxed.duals is not None:
         diagnosis.weights |= _weights_by_rule(compiled, relaxed.duals, clashing)
-        for checked in least_violating_policies(compiled, elastic, relaxed, control, settings):
-            diagnosis.least_violating = checked
+    for checked in least_violating_policies(
+        compiled, elastic, relaxed, solver, settings.infeasibility
+    ):
+        diagnosis.least_violating = checked
+        yield _as_clashes(diagnosis, compiled)
+
     if on_customers:
-        others = list(set(clashing) - set(on_customers))
-        elastic = elastic_problem(compiled, clashing, others, settings)
-        if (policy := solver.solve(elastic, OPTIMALITY_TOL, control).policy) is not None:
-            diagnosis.violating_customers = audit(compiled.dataset, policy, is_list=False)
-
-
-def _irreducible_subset(
-    compiled: CompiledProblem, ray: Floats, control: RunControl
-) -> tuple[list[int], Floats]:
-    """Return rules that are infeasible together but not without any one, and their Farkas ray."""
-    constraints = compiled.dataset.constraints
-    within_units = [number for number, rule in enumerate(constraints) if rule.plan_rules()]
-    weight = np.bincount(compiled.row_constraint, ray * compiled.problem.rows.customers)
-    rules = [int(rule) for rule in np.argsort(-weight, kind="stable") if weight[rule] > 0]
-
-    # The rules that weigh most in the ray are the likely ones, so try the first 2, 4, 8 and so on.
-    count = 2
-    while count < len(rules):
-        if (proof := _farkas_ray(compiled, rules[:count] + within_units, control)) is not None:
-            rules = rules[:count]
-            ray = proof
-        count *= 2
-
-    # This is the deletion filter.
-    rules += within_units
-    for rule in rules[::-1]:
-        others = [other for other in rules if other != rule]
-        if (proof := _farkas_ray(compiled, others, control)) is not None:
-            rules = others
-            ray = proof
-    return sorted(rules), ray
-
-
-def _farkas_ray(compiled: CompiledProblem, rules: list[int], control: RunControl) -> Floats | None:
-    """Return weights on all rows which prove that these rules cannot hold, or None if they can."""
-    all_rows = compiled.problem.rows
-    rows = np.flatnonzero(np.isin(compiled.row_constraint, rules))
-    if not len(rows):
-        return None
-    problem = replace(compiled.problem, rows=all_rows.take(rows))
-    if problem.plan_rules is not None:
-        dataset = compiled.dataset
-        kept = dataset.with_constraints([dataset.constraints[k] for k in sorted(rules)])
-        problem = replace(
-            problem, shards=kept.shards, plan_rules=kept.plan_rules(), units=kept.statistics.units
-        )
-    ray = solver.solve(problem, tolerance=np.inf, control=control).farkas_ray
-    control.raise_if_stopped()
-    return None if ray is None else np.bincount(rows, ray, len(all_rows))
+        others = [rule for rule in clashing if rule not in on_customers]
+        elastic = elastic_rows(compiled, clashing, others, settings.infeasibility)
+        if (policy := solver.least_violation(*elastic).policy) is not None:
+            by_customer = compiled.customer_policy(policy)
+            diagnosis.violating_customers = audit(compiled.dataset, by_customer, is_list=False)
+            yield _as_clashes(diagnosis, compiled)
 
 
 def _weights_by_rule(
@@ -156,6 +141,13 @@ def _weights_by_rule(
     ]
     by_rule = compiled.rule_prices(significant, profit_scale=1.0)
     return {name: weights for name, weights in by_rule.items() if name in names}
+
+
+def _as_clashes(diagnosis: _Diagnosis, compiled: CompiledProblem) -> list[Clash]:
+    clashes = [_as_clash(subset, compiled, diagnosis) for subset in diagnosis.subsets]
+    if diagnosis.narrowing is not None:
+        clashes.append(as_unfinished(_as_clash(diagnosis.narrowing, compiled, diagnosis)))
+    return clashes
 
 
 def _as_clash(subset: list[int], compiled: CompiledProblem, diagnosis: _Diagnosis) -> Clash:

@@ -13,6 +13,7 @@ from earmark._optimizer.pricing.passes import best_choices
 from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.shard import Pricing, Shard
 from earmark._planning.infeasibility.clash import Clash
+from earmark._planning.infeasibility.deletion_filter import narrowed_subsets
 from earmark._runtime.arrays import Bools, Ints
 from earmark._runtime.formatting import counted, short_list
 
@@ -81,23 +82,17 @@ def _find_in_shard(shard: Shard, plans: PlanRules) -> _InfeasibleUnits:
 
 
 def _irreducible_subset(dataset: Dataset, unit: Shard) -> tuple[int, ...]:
-    """Return the numbers of an irreducible set of constraints that leaves the unit no plan.
-
-    This is a deletion filter that drops a whole block of rules at once, or else tries its halves.
-    """
+    """Return the numbers of an irreducible set of constraints that leaves the unit no plan."""
     options = len(dataset.actions.options)
     plan_rules = [constraint.plan_rules() for constraint in dataset.constraints]
-    subset = [number for number, rules in enumerate(plan_rules) if rules]
-    blocks = [subset]
-    while blocks:
-        block = blocks.pop()
-        rest = sorted(set(subset) - set(block))
-        others = [rule for number in rest for rule in plan_rules[number]]
-        if others and _has_no_plan(unit, build_plan_rules(unit, others, options)).all():
-            subset = rest
-        elif middle := len(block) // 2:
-            blocks += [block[:middle], block[middle:]]
-    return tuple(subset)
+
+    def infeasible_part(numbers: list[int]) -> list[int] | None:
+        rules = [rule for number in sorted(numbers) for rule in plan_rules[number]]
+        return numbers if _has_no_plan(unit, build_plan_rules(unit, rules, options)).all() else None
+
+    candidates = [number for number, rules in enumerate(plan_rules) if rules]
+    *_, subset = narrowed_subsets(candidates[::-1], infeasible_part)
+    return tuple(sorted(subset))
 
 
 def _as_clash(dataset: Dataset, subset: tuple[int, ...], rows: list[int], is_first: bool) -> Clash:
