@@ -63,7 +63,8 @@ class SmoothingSchedule:
         twice_as_smooth = [earlier for earlier in history if earlier.smoothing >= 2 * now.smoothing]
         is_narrow = now.smoothing < settings.narrow_smoothing * self._typical_margin
         is_moving = now.primal_residual > settings.settled_residual * now.smoothing
-        if not twice_as_smooth or not is_narrow or is_moving:
+        are_few = now.near_ties < settings.min_ties_per_row * now.binding_rows
+        if not twice_as_smooth or not is_narrow or is_moving or are_few:
             return False
         return now.near_ties > settings.tied_survival * twice_as_smooth[-1].near_ties
 
@@ -115,10 +116,9 @@ class SmoothingSchedule:
 
     def _near_ties_wanted(self, binding_rows: int) -> float:
         settings = self.settings
-        per_row = np.clip(
-            settings.near_ties_at_one_row / np.sqrt(binding_rows + 1),
-            *settings.near_ties_per_row_range,
-        )
+        for_the_master = settings.near_ties_at_one_row / np.sqrt(binding_rows + 1)
+        for_the_units = self.units / settings.min_units_per_near_tie / (binding_rows + 1)
+        per_row = np.clip(min(for_the_master, for_the_units), *settings.near_ties_per_row_range)
         if self.has_dense_rows:
             per_row = settings.near_ties_per_dense_total
         cheap = min(

@@ -18,6 +18,9 @@ class ScheduleSettings:
     # grows faster than that of a Newton step.
     near_ties_at_one_row: float = 400
     near_ties_per_row_range: tuple[float, float] = (1.5, 6.0)
+    # Within that range, at most one in this many units is left as a near tie, since a step over few
+    # units is quick.
+    min_units_per_near_tie: int = 80
     # With dense rows, the master has several rows for each one that is counted, so it gets fewer.
     near_ties_per_dense_total: float = 0.75
     min_near_ties: int = 1000
@@ -25,7 +28,7 @@ class ScheduleSettings:
     # more pricing pass over a large problem. A small problem's pass is cheap too, so this rule
     # allows only one near tie for every `units_per_cheap_near_tie` units.
     cheap_master_size: int = 200_000
-    units_per_cheap_near_tie: int = 50
+    units_per_cheap_near_tie: int = 200
     # If the share of units that are near ties exceeds this many times the smoothing (in typical
     # margins), they are taken for exact ties, which no smaller smoothing would remove.
     max_near_tie_density: float = 8
@@ -56,12 +59,13 @@ class ScheduleSettings:
     # as it can while shrinking by the second factor.
     smoothing_per_dual_change: float = 4
     dense_smoothing_ratio: float = 0.9
-    max_dense_dual_change: float = 0.1  # The phase ends only at a change <= this x smoothing.
+    max_dense_dual_change: float = 0.2  # The phase ends only at a change <= this x smoothing.
 
     # Exact ties are suspected when halving a narrow smoothing hardly thins out the near ties.
     narrow_smoothing: float = 0.2  # smoothing < this x typical margin
     tied_survival: float = 0.75  # near ties > this x near ties at double the smoothing
     settled_residual: float = 0.2  # primal residual <= this x smoothing
+    min_ties_per_row: float = 2  # Each binding row keeps about one near tie at any smoothing.
 
     # After the phase, a row's sum may still move by this x smoothing x the row's customers. A row
     # with less slack than that starts in the master. The second value applies with exact ties.
