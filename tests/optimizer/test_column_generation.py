@@ -48,7 +48,7 @@ def blind_estimate(problem):
     return DualEstimate(np.zeros(rows), may_bind=np.zeros(rows, bool), smoothing=1e-3)
 
 
-def master_with_every_column(case, problem, high):
+def master_with_every_column(case, problem, high, **keys):
     """Solve the master with each unit as a pool of its own. Return its policy and its duals."""
     shard = case.shard()
     zeros = np.zeros(len(problem.rows))
@@ -59,15 +59,19 @@ def master_with_every_column(case, problem, high):
     base = problem.shards.per_shard([base])
     pooled = merge_into_pools(problem, base, problem.shards.per_shard([columns]), pricing)
     box = DualBox(zeros, zeros, zeros + high)
-    master = solve_master(pooled.pools, problem.rows, box, RunControl(), problem.shards.engine)
+    master = solve_master(
+        pooled.pools, problem.rows, box, RunControl(), problem.shards.engine, **keys
+    )
     return pooled.policy(base, master.shares), master.duals
 
 
+@pytest.mark.parametrize("min_rows_for_two_stages", [0, 1000])
 @pytest.mark.parametrize("seed", range(6))
-def test_a_master_with_every_column_is_the_whole_lp(seed):
+def test_a_master_with_every_column_is_the_whole_lp(seed, min_rows_for_two_stages):
     case = random_case(seed)
     problem = case.problem()
-    policy, duals = master_with_every_column(case, problem, high=np.inf)
+    settings = MasterSettings(min_rows_for_two_stages=min_rows_for_two_stages, long_row_share=0.5)
+    policy, duals = master_with_every_column(case, problem, high=np.inf, settings=settings)
     value, violation = case.value_and_violation(probabilities(policy))
     assert violation < 1e-7
     assert (value, dual_bound(problem, duals)) == pytest.approx((case.optimum(),) * 2)

@@ -3,6 +3,10 @@
 The duals are kept in a box. In the primal, that box is a pair of elastic variables for each row, as
 in du Merle, Villeneuve, Desrosiers and Hansen, "Stabilized column generation", Discrete Mathematics
 194 (1999).
+
+A *long* row, such as a budget over all customers, makes every pivot touch every column. So a large
+master is first solved with the long rows' duals fixed at their guesses. That LP falls apart by
+segment, and its duals give a basis from which the whole master needs few pivots.
 """
 
 from dataclasses import replace
@@ -52,6 +56,12 @@ class DualBox(NamedTuple):
     def take(self, rows: Ints) -> "DualBox":
         return DualBox(self.guess[rows], self.low[rows], self.high[rows])
 
+    def with_guess(self, rows: Ints, duals: Floats) -> "DualBox":
+        """Return the box with `duals` as the guess for these rows."""
+        guess = self.guess.copy()
+        guess[rows] = duals
+        return self._replace(guess=guess)
+
 
 class MasterSolution(NamedTuple):
     shares: Floats  # (columns,) Each member of a pool holds this level of the column.
@@ -76,12 +86,30 @@ def solve_master(
     program = _master_program(pools, rows, box)
     if not program.is_in_range:
         return None
+    basis = _likely_basis(program, pools.moves, settings)
+    if basis is None and (is_long := _long_rows(program, pools.moves, rows, settings)).any():
+        short = np.flatnonzero(~is_long)
+        charged = pools.charged(rows.transposed @ (box.guess * is_long))
+        first_stage = solve_master(
+            charged,
+            rows.take(short),
+            box.take(short),
+            control,
+            engine,
+            likely_totals,
+            settings=settings,
+        )
+        if first_stage is not None:
+            box = box.with_guess(short, first_stage.duals)
+            program = _master_program(pools, rows, box)
+            basis = _likely_basis(program, pools.moves, settings)
+
     activity = np.zeros(len(program.row_low))
     if likely_totals is not None:
         activity[: len(rows)] = rows.matrix @ (likely_totals - pools.totals(pools.base_level))
     pivots = settings.base_pivots + settings.pivots_per_row_or_column * sum(program.matrix.shape)
     pivot_limit = {"simplex_iteration_limit": pivots}
-    warm = replace(program, basis=_likely_basis(program, pools.moves, settings))
+    warm = replace(program, basis=basis)
 
     for attempt, options in ((warm, {**_WARM_SIMPLEX, **pivot_limit}), (program, pivot_limit)):
         result = optimize_in_blocks(
@@ -132,6 +160,16 @@ def _master_program(pools: Pools, rows: Rows, box: DualBox) -> LinearProgram:
         row_low=np.r_[np.where(guess > 0, unused_rhs, -np.inf), moves.sum_low],
         row_high=np.r_[unused_rhs, moves.sum_high],
     )
+
+
+def _long_rows(
+    program: LinearProgram, moves: PoolMoves, rows: Rows, settings: MasterSettings
+) -> Bools:
+    """Mark the plain rows that many moves change, in a master that is large enough to care."""
+    if len(rows) < settings.min_rows_for_two_stages:
+        return np.zeros(len(rows), bool)
+    entries = np.bincount(program.matrix.indices, minlength=len(rows))[: len(rows)]
+    return (entries > settings.long_row_share * moves.size) & (rows.chain == NO_CHAIN)
 
 
 def _likely_basis(

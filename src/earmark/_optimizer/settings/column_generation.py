@@ -29,6 +29,10 @@ class MasterSettings:
     # starting basis is guessed only if that ratio is in this range: with far fewer such moves they
     # form no basis, and with far more they form too many to choose from.
     ties_per_dual_range: tuple[float, float] = (0.4, 1.5)
+    # A master with at least this many rows, and no basis to start from, is first solved without its
+    # long rows. A row is long if it has entries in more than this share of the moves.
+    min_rows_for_two_stages: int = 4000
+    long_row_share: float = 0.05
     blocks: BlockSettings = BlockSettings()
 
 
