@@ -1,7 +1,8 @@
 """Evaluate the smoothed dual function on as few units as the smoothing needs.
 
 While the smoothing is wide, a stratified sample is exact enough. Once it is narrow, screening
-leaves only the units that are near a tie.
+leaves only the units that are near a tie. Where that does not pay, a pass under plan rules still
+searches only the units whose best plan may have changed.
 """
 
 from typing import NamedTuple
@@ -9,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from earmark._optimizer.newton.smoothed_dual import SmoothedDual, UnitSubset, smoothed_dual
-from earmark._optimizer.pricing.passes import NO_SUMS, BinSums
+from earmark._optimizer.plans.known import KnownPlans
+from earmark._optimizer.plans.search import find_plans_again
+from earmark._optimizer.pricing.passes import NO_SUMS, BinSums, reduced_profits
 from earmark._optimizer.pricing.screening import dual_drift, screen_units, screening_pays
 from earmark._optimizer.problem.plan_rules import PlanRules, take_units
 from earmark._optimizer.problem.problem import Problem
@@ -32,6 +35,13 @@ class _UnitsInPlace(NamedTuple):
 _Subset = UnitSubset | _UnitsInPlace
 
 
+class _PassOverPlans(NamedTuple):
+    """One shard's result of a pass over all units, under plan rules."""
+
+    smoothed: SmoothedDual
+    known: KnownPlans
+
+
 class DualEvaluator:
     """An evaluator of the smoothed dual function, which keeps its subset of units between calls."""
 
@@ -46,6 +56,7 @@ class DualEvaluator:
             np.median(problem.segment_size), np.median(problem.rows.customers_by_total)
         )
         self._subset: Sharded[_Subset] | None = None  # None stands for all units.
+        self._last_pass: Sharded[_PassOverPlans] | None = None
         self._stride = 1
         self._screened_at = np.zeros(problem.bin_count)  # (bins,) The last screen had these duals.
         self._max_margin = np.zeros(1)  # (finest cells,) The last screen kept units within this.
@@ -74,7 +85,14 @@ class DualEvaluator:
         self._stride = stride
 
         arguments = (pricing, by_cell, self._max_off_diagonal, self._effort)
-        smoothed = problem.shards.map_sum(_on_subset, problem.plan_rules, self._subset, *arguments)
+        shards = problem.shards
+        if self._subset is None and problem.plan_rules is not None:
+            self._last_pass = shards.persist(
+                _on_all_plans, problem.plan_rules, self._last_pass, *arguments, self._settings
+            )
+            smoothed = self._last_pass.map_sum(_smoothed_of)
+        else:
+            smoothed = shards.map_sum(_on_subset, problem.plan_rules, self._subset, *arguments)
         self._near_ties_per_smoothing = smoothed.near_ties / smoothing
         return smoothed
 
@@ -132,6 +150,34 @@ def _on_subset(
     if isinstance(subset, _UnitsInPlace):
         subset = UnitSubset(shard, plan_rules, *subset)
     return smoothed_dual(subset, pricing, smoothing, max_off_diagonal, effort)
+
+
+def _on_all_plans(
+    shard: Shard,
+    plan_rules: PlanRules,
+    last: _PassOverPlans | None,
+    pricing: Pricing,
+    smoothing: Floats,
+    max_off_diagonal: int,
+    effort: PlanSearchSettings,
+    settings: SubsetSettings,
+) -> _PassOverPlans:
+    ranked, known = find_plans_again(
+        shard,
+        plan_rules,
+        reduced_profit=reduced_profits(shard, pricing, np.arange(shard.units), False),
+        max_margin=smoothing[shard.cell_of_unit],
+        known=None if last is None else last.known,
+        effort=effort,
+        look_ahead=settings.plan_look_ahead,
+    )
+    everyone = UnitSubset(shard, plan_rules, np.ones(len(smoothing)), NO_SUMS)
+    smoothed = smoothed_dual(everyone, pricing, smoothing, max_off_diagonal, effort, ranked)
+    return _PassOverPlans(smoothed, known)
+
+
+def _smoothed_of(last: _PassOverPlans) -> SmoothedDual:
+    return last.smoothed
 
 
 def _copied_if_small(

@@ -78,10 +78,12 @@ def smoothed_dual(
     smoothing: Floats,
     max_off_diagonal: int,
     effort: PlanSearchSettings,
+    ranked: RankedPlans | None = None,
 ) -> SmoothedDual:
     """Evaluate the function on one shard's subset, with a `smoothing` for each finest cell.
 
-    The finest cells are those of the grid that divides the customers most finely.
+    The finest cells are those of the grid that divides the customers most finely. `ranked` has the
+    units' best plans, if the caller has searched for them already.
     """
     shard, plan_rules, weight, fixed, units = subset
     enough = _OFF_DIAGONAL_PER_PAIR * len(shard.option) * len(shard.amount_row) ** 2
@@ -91,8 +93,9 @@ def smoothed_dual(
     hessian = _Hessian(
         np.zeros(len(by_bin)), SparseAccumulator.with_capacity(space), space=np.array([space])
     )
-    max_margin = 0.0 if plan_rules is None else smoothing[shard.cell_of_unit]
-    ranked = best_plans(shard, plan_rules, pricing, max_margin, MAX_PLANS, effort)
+    if ranked is None and plan_rules is not None:
+        max_margin = smoothing[shard.cell_of_unit]
+        ranked = best_plans(shard, plan_rules, pricing, max_margin, MAX_PLANS, effort)
     value, regularizer, near_ties = _smoothed_pass(
         shard, units, ranked, pricing, smoothing, weight, by_bin, hessian
     )

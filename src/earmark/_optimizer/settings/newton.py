@@ -122,6 +122,9 @@ class SubsetSettings:
     max_copied_share: float = 0.1
     # A pass over fewer units than this costs less than the calls that would screen them.
     min_screened_units: int = 2000
+    # A pass over all units looks for rival plans this many typical profits beyond the smoothing.
+    # The next such passes skip a unit until a rival may have caught up.
+    plan_look_ahead: float = 0.1
 
     # A shard's capacity for off-diagonal Hessian entries is in this range. Once it is used up,
     # further near ties add to the diagonal alone.
