@@ -47,8 +47,8 @@ def test_each_subset_of_the_rows_is_decided_as_highs_decides_it(seed):
     assert verdicts == {True, False}
 
 
-@pytest.mark.parametrize(("seed", "options"), [(0, 3), (1, 3), (2, 12)])
-def test_the_least_violation_is_that_of_highs(seed, options):
+@pytest.mark.parametrize(("seed", "options", "newton_rows"), [(0, 3, 200), (1, 3, 0), (2, 12, 0)])
+def test_the_least_violation_is_that_of_highs(seed, options, newton_rows):
     case = crowded_case(seed, options=options)
     case.similar = {1: 1.05}
     case.profit = 0 * case.profit
@@ -56,11 +56,12 @@ def test_the_least_violation_is_that_of_highs(seed, options):
         limit._replace(penalty=1.0 + row % 3) for row, limit in enumerate(case.limits[1:])
     ]
     problem = case.problem(shards=2)
-    phase_one = PhaseOne(problem, RunControl())
+    settings = OptimizerSettings(feasibility=FeasibilitySettings(max_newton_rows=newton_rows))
+    phase_one = PhaseOne(problem, RunControl(), settings)
     rows = problem.rows
     assert phase_one.decide(np.flatnonzero(rows.hard), guess=np.zeros(len(rows))).is_feasible
 
-    solution = phase_one.least_violation(rows, max_gap=1e-6)
+    solution = phase_one.least_violation(rows, max_gap=1e-6, guess=np.ones(len(rows)))
     value, hard_violation = case.value_and_violation(probabilities(solution.policy))
     assert value < 0 and value == pytest.approx(case.optimum(), abs=1e-5)
     assert hard_violation < 1e-6

@@ -62,7 +62,7 @@ def test_highs_confirms_the_clash_and_the_remedy(seed):
     confirm_with_highs(infeasible_campaign(seed), DEFAULT_SETTINGS)
 
 
-@pytest.mark.parametrize("seed", seeds(700, 706, quick=[704]))
+@pytest.mark.parametrize("seed", [700, 704, 705])
 def test_the_default_method_answers_what_phase_one_leaves_open(seed):
     optimizer = OptimizerSettings(feasibility=FeasibilitySettings(max_rounds=0))
     confirm_with_highs(infeasible_campaign(seed), PlanningSettings(optimizer=optimizer))

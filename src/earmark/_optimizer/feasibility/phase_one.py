@@ -106,15 +106,15 @@ class PhaseOne:
                 return Verdict(farkas_ray=ray)
         return Verdict()
 
-    def least_violation(self, rows: Rows, max_gap: float) -> Solution | None:
+    def least_violation(self, rows: Rows, max_gap: float, guess: Floats) -> Solution | None:
         """Return a policy that pays within `max_gap` of the least penalty, if the rounds find one.
 
         `rows` are on the problem's totals. Earlier questions must have found that the hard ones
-        among them can hold.
+        among them can hold. `guess` (rows,) may be near the optimal duals.
         """
         index = np.flatnonzero(rows.penalty > 0)
         charged = rows.take(index)
-        for totals, center in self._iterates_to_optimum(charged):
+        for totals, center in self._iterates_to_optimum(charged, guess[index]):
             if totals is None or center is None:
                 continue
             if charged.breaks_a_hard_row(totals, FEASIBILITY_TOL):
@@ -134,15 +134,16 @@ class PhaseOne:
                 columns = columns.joined(self._blocks.best_columns(no_duals, only_option=option))
         return columns
 
-    def _iterates_to_optimum(self, rows: Rows) -> Iterator[_Iterate]:
-        """Yield the iterates. With few rows, the Newton phase gives the center after one round."""
-        iterates = self._iterates(rows, guess=np.zeros(len(rows)))
+    def _iterates_to_optimum(self, rows: Rows, guess: Floats) -> Iterator[_Iterate]:
+        """Yield the iterates of one round, and then start again from a guess of the duals.
+
+        One round often suffices, and its duals come from a vertex, so they name the fewest rows.
+        """
+        yield from islice(self._iterates(rows, guess=np.zeros(len(rows))), 2)
         if len(rows) <= self._settings.max_newton_rows:
-            yield from islice(iterates, 2)
             problem = replace(self._problem, rows=rows, profit_scale=0.0, known_feasible=True)
-            estimate = estimate_duals(problem, self._control, settings=self._optimizer_settings)
-            iterates = self._iterates(rows, guess=estimate.duals)
-        yield from iterates
+            guess = estimate_duals(problem, self._control, settings=self._optimizer_settings).duals
+        yield from self._iterates(rows, guess)
 
     def _iterates(self, rows: Rows, guess: Floats) -> Iterator[_Iterate]:
         """Alternate between the master and pricing, and yield the state after each."""
@@ -155,11 +156,10 @@ class PhaseOne:
 
         weight = settings.center_weight
         duals = np.zeros(len(rows))
-        work = 0
-        for _ in range(settings.max_rounds):
-            if work > settings.max_work or (solved := self._solve_master(rows, duals)) is None:
+        max_rounds = min(settings.max_rounds, settings.max_rounds_times_blocks // len(self._blocks))
+        for _ in range(max_rounds):
+            if (solved := self._solve_master(rows, duals)) is None:
                 return
-            work += len(rows) + len(self._columns.block)
             totals, duals = solved
             yield _Iterate(totals, center)
 

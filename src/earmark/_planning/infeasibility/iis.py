@@ -52,13 +52,13 @@ def improving_clashes(
 
     The first comes before any work that a stop can end. The last has the remedies.
     """
-    solver = SubsetSolver(compiled, control, settings.optimizer)
+    solver = SubsetSolver(compiled, ray, control, settings.optimizer)
     diagnosis = _Diagnosis()
-    proof: Floats | None = ray
-    while proof is not None:
-        for subset, weights in _narrowed(compiled, proof, solver):
+    has_clash = True
+    while has_clash:
+        for subset in _narrowed(compiled, solver):
             diagnosis.narrowing = subset
-            diagnosis.weights |= _weights_by_rule(compiled, weights, subset)
+            diagnosis.weights |= _weights_by_rule(compiled, solver.ray, subset)
             yield _as_clashes(diagnosis, compiled)
             control.show_progress(f"narrowing a clash of {counted(len(subset), 'rule')}")
         diagnosis.narrowing = None
@@ -69,28 +69,24 @@ def improving_clashes(
         clashing = [rule for subset in diagnosis.subsets for rule in subset]
         hard = np.unique(compiled.row_constraint[compiled.problem.rows.hard]).tolist()
         others = [rule for rule in hard if rule not in clashing] + solver.within_units
-        proof = solver.farkas_ray(others, guess=np.zeros_like(ray))
+        has_clash = solver.is_infeasible(others)
 
     control.show_progress("finding the least change")
     yield from _with_remedies(diagnosis, compiled, solver, settings)
 
 
-def _narrowed(
-    compiled: CompiledProblem, ray: Floats, solver: SubsetSolver
-) -> Iterator[tuple[list[int], Floats]]:
-    """Yield ever smaller infeasible subsets of a ray's rules, each with its own Farkas ray."""
+def _narrowed(compiled: CompiledProblem, solver: SubsetSolver) -> Iterator[list[int]]:
+    """Yield the rules of the solver's Farkas ray, and then ever smaller infeasible subsets."""
 
     def infeasible_part(rules: list[int]) -> list[int] | None:
-        nonlocal ray
-        if (proof := solver.farkas_ray(rules, guess=ray)) is None:
+        if not solver.is_infeasible(rules):
             return None
-        ray = proof
-        return [rule for rule in solver.within_units if rule in rules] + _by_weight(compiled, ray)
+        within_units = [rule for rule in solver.within_units if rule in rules]
+        return within_units + _by_weight(compiled, solver.ray)
 
     # A rule within units is tested first: no remedy moves it, and it makes each pass slower.
-    candidates = solver.within_units + _by_weight(compiled, ray)
-    for subset in narrowed_subsets(candidates, infeasible_part):
-        yield sorted(subset), ray
+    candidates = solver.within_units + _by_weight(compiled, solver.ray)
+    return map(sorted, narrowed_subsets(candidates, infeasible_part))
 
 
 def _by_weight(compiled: CompiledProblem, ray: Floats) -> list[int]:

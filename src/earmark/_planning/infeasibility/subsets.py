@@ -6,7 +6,7 @@ method answers the rest. The verifier rechecks every proof against the real cust
 A rule is identified here by its position in the dataset's constraints.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -35,13 +35,18 @@ class _Variant(NamedTuple):
 
 
 class SubsetSolver:
-    """Solves for subsets of the hard rules of one compiled campaign."""
+    """Solves for subsets of the hard rules of a campaign that a Farkas ray proves infeasible."""
 
     def __init__(
-        self, compiled: CompiledProblem, control: RunControl, settings: OptimizerSettings
+        self,
+        compiled: CompiledProblem,
+        ray: Floats,
+        control: RunControl,
+        settings: OptimizerSettings,
     ) -> None:
         constraints = compiled.dataset.constraints
         self.within_units = [number for number, rule in enumerate(constraints) if rule.plan_rules()]
+        self.ray = ray  # the latest verified Farkas ray, from which each search starts
         self._compiled = compiled
         self._control = control
         self._settings = settings
@@ -49,27 +54,14 @@ class SubsetSolver:
         self._whole: _Variant | None = None
         self._latest_part: _Variant | None = None
 
-    def farkas_ray(self, rules: Sequence[int], guess: Floats) -> Floats | None:
-        """Return verified weights on all rows which prove that these rules cannot hold.
-
-        Return None if the rules can hold, or if no proof passes. `guess` may be near such weights.
-        """
-        compiled = self._compiled
-        index = np.flatnonzero(np.isin(compiled.row_constraint, rules))
-        if not len(index):
-            return None
-        variant = self._variant(rules)
-        verdict = variant.phase_one.decide(index, guess)
-        if verdict.is_feasible:
-            return None
-        if verdict.farkas_ray is not None and self._is_proof(verdict.farkas_ray, rules):
-            return verdict.farkas_ray
-
-        problem = replace(variant.problem, rows=variant.problem.rows.take(index))
-        if (on_subset := self._solve(problem, tolerance=np.inf).farkas_ray) is None:
-            return None
-        ray = np.bincount(index, on_subset, len(compiled.row_constraint))
-        return ray if self._is_proof(ray, rules) else None
+    def is_infeasible(self, rules: Sequence[int]) -> bool:
+        """Say whether these rules are proven unable to hold. If so, `ray` is now the proof."""
+        for ray in self._claimed_rays(rules):
+            weights = self._compiled.rule_prices(ray, profit_scale=1.0)
+            if farkas_bound(self._dataset_with(rules), weights).value < 0:
+                self.ray = ray
+                return True
+        return False
 
     def least_violation(self, rows: Rows, max_gap: float) -> Solution:
         """Return the policy that keeps all rules within units, and pays the least on `rows`.
@@ -77,18 +69,32 @@ class SubsetSolver:
         It may pay up to `max_gap` more than that.
         """
         variant = self._variant(self.within_units)
-        if (solution := variant.phase_one.least_violation(rows, max_gap)) is not None:
+        if (
+            solution := variant.phase_one.least_violation(rows, max_gap, guess=self.ray)
+        ) is not None:
             return solution
         return self._solve(replace(variant.problem, rows=rows, profit_scale=0.0), OPTIMALITY_TOL)
+
+    def _claimed_rays(self, rules: Sequence[int]) -> Iterator[Floats]:
+        """Yield phase one's ray and then the default method's, unless the rules can hold."""
+        index = np.flatnonzero(np.isin(self._compiled.row_constraint, rules))
+        if not len(index):
+            return
+        _, problem, phase_one = self._variant(rules)
+        verdict = phase_one.decide(index, guess=self.ray)
+        if verdict.is_feasible:
+            return
+        if verdict.farkas_ray is not None:
+            yield verdict.farkas_ray
+
+        subset = replace(problem, rows=problem.rows.take(index))
+        if (ray := self._solve(subset, tolerance=np.inf).farkas_ray) is not None:
+            yield np.bincount(index, ray, len(problem.rows))
 
     def _solve(self, problem: Problem, tolerance: float) -> Solution:
         solution = solver.solve(problem, tolerance, self._control, settings=self._settings)
         self._control.raise_if_stopped()
         return solution
-
-    def _is_proof(self, ray: Floats, rules: Sequence[int]) -> bool:
-        weights = self._compiled.rule_prices(ray, profit_scale=1.0)
-        return farkas_bound(self._dataset_with(rules), weights).value < 0
 
     def _dataset_with(self, rules: Sequence[int]) -> Dataset:
         dataset = self._compiled.dataset
