@@ -38,7 +38,7 @@ class BlockColumns(NamedTuple):
     last_used: Ints  # (columns,) The column was new, or had a share, after this many passes.
 
     def take(self, columns: Ints) -> "BlockColumns":
-        return BlockColumns(*(field[columns] for field in self))  # type: ignore[arg-type]
+        return BlockColumns(*(field[columns] for field in self))
 
     def joined(self, other: "BlockColumns") -> "BlockColumns":
         return BlockColumns(
