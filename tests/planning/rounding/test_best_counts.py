@@ -48,7 +48,7 @@ def test_the_cut_finds_the_best_counts_within_its_reach(seed):
     size = rng.integers(101, 201, 5).astype(float)  # so that the reach is two customers
     rows = chain_rows(size)
     start = whole_counts.feasible_counts(
-        rows, np.round(size * rng.uniform(0.08, 0.12, 5)), whole_counts.FROM_BELOW
+        rows, np.round(size * rng.uniform(0.08, 0.12, 5)), whole_counts.FROM_BELOW, TargetSettings()
     )
     profit = best_counts.CountProfit(start, rng.normal(0, 0.02, 5), size)
 

@@ -70,7 +70,7 @@ def best_counts_near(
     """Return the best whole counts within a few steps of `counts`, which must keep the rows.
 
     `separators` has a number for each row, and fits those counts. A chain that has several
-    separators, as for ascending pairs, keeps them as they are.
+    separators, as under `pairs = "ascending"`, keeps them as they are.
     """
     with_several = rows.chain[rows.separators.link_after]
     is_free = (rows.role != PLAIN) & ~np.isin(rows.chain, with_several)
@@ -81,7 +81,7 @@ def best_counts_near(
     low, high = intervals(rows.take(np.flatnonzero(~is_free)), separators[~is_free])
     low = np.minimum(np.maximum(np.maximum(low, 0.0), counts - max_steps), counts)
     high = np.maximum(np.minimum(high, counts + max_steps), counts)
-    low, high = narrowed(chains, low, high)
+    low, high = narrowed(chains, low, high, settings)
     high = np.maximum(low, high)
     indptr = lengths_to_indptr((high - low).astype(int))
     if not 0 < np.diff(indptr)[chains.matrix.indices].sum() <= settings.max_cut_edges:

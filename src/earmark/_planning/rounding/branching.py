@@ -5,7 +5,7 @@ other segment, so the best list can lie far below the best policy. Each list has
 below or above the policy's. In both branches, bound propagation gives every count new limits, and
 the LP under those limits bounds the branch's lists.
 
-If one branch has no list, its rival's limits hold for all lists, and another count is branched on.
+If one branch has no list, the other's limits hold for all lists, and another count is branched on.
 """
 
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ from earmark._optimizer.problem.problem import Problem
 from earmark._planning.rounding import whole_counts
 from earmark._planning.rounding.count_rows import CountRows, count_rows, limits_as_rows
 from earmark._planning.rounding.state import RoundingState
-from earmark._planning.settings.rounding import BranchingSettings
+from earmark._planning.settings.rounding import BranchingSettings, TargetSettings
 from earmark._runtime.arrays import Floats, Ints, dot
 from earmark._runtime.control import RunControl
 from earmark._runtime.tolerances import OPTIMALITY_TOL, SUM_ROUNDOFF
@@ -41,35 +41,29 @@ def bound_by_branching(state: RoundingState) -> None:
     # Under plan rules, a pricing pass may miss a unit's best plan, and so proves no bound.
     if state.is_grouped or problem.plan_rules is not None:
         return
-    settings = state.settings.branching
     counts = count_rows(problem, state.start.totals, state.start.duals)
-    min_loss = state.scaled_share_of_value(settings.loss_worth_branching)
     unlimited = np.full(problem.rows.total_count, np.inf)
     parent = _Branch(-unlimited, unlimited, loss=0.0)
 
-    for _ in range(settings.max_depth):
-        if not (branches := _costly_branches(counts, parent, min_loss, state.control, settings)):
+    for _ in range(state.settings.branching.max_depth):
+        if not (branches := _costly_branches(state, counts, parent)):
             return
         with state.control.progress_topic("bounding all lists"):
             upper_bounds = [_upper_bound(problem, counts, each, state.control) for each in branches]
-        state.tighten_bound(state.money_per_scaled_profit * max(upper_bounds))
+        state.tighten_upper_bound(state.money_per_scaled_profit * max(upper_bounds))
         if state.is_infeasible or min(upper_bounds) > -np.inf:
             return
         parent = branches[int(np.argmax(upper_bounds))]
 
 
-def _costly_branches(
-    counts: CountRows,
-    parent: _Branch,
-    min_loss: float,
-    control: RunControl,
-    settings: BranchingSettings,
-) -> list[_Branch]:
-    """Return two branches that both lose `min_loss` more than their parent, if a count has such."""
+def _costly_branches(state: RoundingState, counts: CountRows, parent: _Branch) -> list[_Branch]:
+    """Return the two branches on some count, if both lose much more than their parent."""
+    settings = state.settings.branching
+    min_loss = parent.loss + state.scaled_share_of_value(settings.loss_worth_branching)
     for count in _counts_to_try(counts, parent, settings):
-        control.raise_if_stopped()
-        both = _branches_on(count, counts, parent)
-        costly = list(takewhile(lambda branch: branch.loss >= parent.loss + min_loss, both))
+        state.control.raise_if_stopped()
+        both = _branches_on(count, counts, parent, state.settings.targets)
+        costly = list(takewhile(lambda branch: branch.loss >= min_loss, both))
         if len(costly) == 2:
             return costly
     return []
@@ -85,7 +79,9 @@ def _counts_to_try(counts: CountRows, parent: _Branch, settings: BranchingSettin
     return usable[np.argsort(counts.profit.customers[usable], kind="stable")][: settings.max_trials]
 
 
-def _branches_on(count: int, counts: CountRows, parent: _Branch) -> Iterator[_Branch]:
+def _branches_on(
+    count: int, counts: CountRows, parent: _Branch, settings: TargetSettings
+) -> Iterator[_Branch]:
     """Yield the two branches. The nearer rounding comes first, since it is mostly the cheaper."""
     total = counts.profit.totals[count]
     rounded_down = parent.high.copy()
@@ -94,11 +90,10 @@ def _branches_on(count: int, counts: CountRows, parent: _Branch) -> Iterator[_Br
     rounded_up[count] = np.ceil(total)
     limits = [(parent.low, rounded_down), (rounded_up, parent.high)]
     for low, high in limits if round(total) < total else reversed(limits):
-        yield _branch(counts, low, high)
+        yield _branch(counts, *whole_counts.narrowed(counts.rows, low, high, settings))
 
 
 def _branch(counts: CountRows, low: Floats, high: Floats) -> _Branch:
-    low, high = whole_counts.narrowed(counts.rows, low, high)
     if np.any(low > high):
         return _Branch(low, high, loss=np.inf)
     # The comparisons' duals cancel when all counts move together, which leaves the curvature.

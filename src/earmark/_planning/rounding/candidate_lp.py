@@ -10,26 +10,19 @@ import numpy as np
 from earmark._optimizer.column_generation.master import DualBox, rows_to_add, solve_master
 from earmark._optimizer.column_generation.pools import Pools
 from earmark._planning.rounding.targets import Target, is_dense
+from earmark._planning.settings.rounding import CandidateSettings
 from earmark._runtime.arrays import Floats
 from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Engine
 from earmark._runtime.tolerances import FEASIBILITY_TOL
 
-# The LP breaks a row rather than raise its dual past both of these limits.
-_MAX_DUAL_RISE = 1e3  # in typical profits
-_MAX_DUAL_FACTOR = 11
-
-# The LP starts with the rows whose slack, in customers, is under the first value. When a row turns
-# out to be broken, rows with less slack than the second value are added along with it.
-_SLACK_AT_FIRST = 3.0
-_SLACK_LATER = 1.0
 _CLEAR_VIOLATION = 100 * FEASIBILITY_TOL  # well beyond the LP's own tolerance
 
 
 class CandidateSolution(NamedTuple):
     levels: Floats  # candidate columns
     duals: Floats  # rows
-    is_feasible: bool  # whether the candidates can keep the target's rows at all
+    is_feasible: bool  # whether the candidates can keep the target's rows and its needed margins
 
 
 def unmoved_candidates(pools: Pools, target: Target) -> CandidateSolution:
@@ -38,7 +31,7 @@ def unmoved_candidates(pools: Pools, target: Target) -> CandidateSolution:
 
 
 def solve_candidate_lp(
-    pools: Pools, target: Target, control: RunControl, engine: Engine
+    pools: Pools, target: Target, control: RunControl, engine: Engine, settings: CandidateSettings
 ) -> CandidateSolution:
     rows = target.rows_with_margin
     guess = target.duals
@@ -47,9 +40,9 @@ def solve_candidate_lp(
     if dense.any() and not target.margin.any():  # the policy has already solved this large LP
         return unmoved
 
-    highest = np.maximum(guess + _MAX_DUAL_RISE, _MAX_DUAL_FACTOR * guess)
+    highest = np.maximum(guess + settings.max_dual_rise, settings.max_dual_factor * guess)
     box = DualBox(guess, low=np.zeros(len(rows)), high=highest)
-    is_near = (rows.slack(pools.totals(pools.base_level)) < _SLACK_AT_FIRST) & ~dense
+    is_near = (rows.slack(pools.totals(pools.base_level)) < settings.slack_at_first) & ~dense
     is_working = (guess > 0) | target.limits_a_count | is_near
     while True:
         working = np.flatnonzero(is_working)
@@ -59,7 +52,7 @@ def solve_candidate_lp(
         slack = rows.slack(pools.totals(solution.shares))
         if not len(rows_to_add(rows, is_working, slack + FEASIBILITY_TOL)):
             break
-        is_working[rows_to_add(rows, is_working, slack - _SLACK_LATER)] = True
+        is_working[rows_to_add(rows, is_working, slack - settings.slack_later)] = True
 
     if not (slack[rows.hard] > -_CLEAR_VIOLATION).all():
         slack += target.margin - target.needed_margin

@@ -4,6 +4,7 @@ A move drops a pair, adds one, or does both. Its *kind* is a bin that it changes
 that bin or takes from it, and a coarse class of the option at the move's other end.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,24 +19,13 @@ from earmark._optimizer.problem.plan_rules import PlanRules
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.shard import Pricing, Shard
 from earmark._optimizer.settings.plans import ROUGH
+from earmark._planning.settings.rounding import CandidateSettings
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.hashing import mix, to_uniform
 from earmark._runtime.jit import inlined, kernel
 
 _DIRECTIONS = 2  # a move adds to a bin, or takes from it
-
-# The first key above the problem's number of bins gives the number of option classes. More classes
-# would make too many kinds of move for the search.
-_OPTION_CLASSES = {2000: 6, 20_000: 3, np.inf: 1}
-
-# Under plan rules, the search lists the plans that lose at most `_MAX_PLAN_LOSS` typical profits.
-# That limit is for `_USUAL_MOVES_PER_KIND`, and grows in proportion to the moves wanted. It shrinks
-# where there are more than `_MANY_UNITS_PER_MOVE` units for each move, because the cheapest moves
-# are then far cheaper.
-_MAX_PLAN_LOSS = 0.5
-_USUAL_MOVES_PER_KIND = 3
-_MANY_UNITS_PER_MOVE = 3000
 
 _TIE_NOISE = 1e-9  # each unit's losses rise by up to this much, by hash, which decides among ties
 
@@ -60,19 +50,22 @@ class _PickedMoves(NamedTuple):
     loss: Floats
 
 
-def count_move_kinds(problem: Problem) -> int:
-    return _DIRECTIONS * problem.bin_count * _option_classes(problem)
+def count_move_kinds(problem: Problem, settings: CandidateSettings) -> int:
+    return _DIRECTIONS * problem.bin_count * _option_classes(problem, settings)
 
 
 def gather_candidates(
-    problem: Problem, selected: Sharded[Ints], duals: Floats, moves_per_kind: int
+    problem: Problem,
+    selected: Sharded[Ints],
+    duals: Floats,
+    moves_per_kind: int,
+    settings: CandidateSettings,
 ) -> PooledColumns:
     """Return the columns of the units with the cheapest moves, each unit as a pool of its own."""
     shards = problem.shards
     pricing = problem.pricing(duals)
-    shrink_factor = min(1.0, _MANY_UNITS_PER_MOVE * moves_per_kind / problem.units) ** 0.5
-    max_plan_loss = _MAX_PLAN_LOSS * moves_per_kind / _USUAL_MOVES_PER_KIND * shrink_factor
-    classes = _option_classes(problem)
+    max_plan_loss = _max_plan_loss(problem.units, moves_per_kind, settings)
+    classes = _option_classes(problem, settings)
     by_shard = shards.map(
         _cheapest_moves,
         problem.plan_rules,
@@ -87,8 +80,13 @@ def gather_candidates(
     return merge_into_pools(problem, selected, candidate_columns, pricing)
 
 
-def _option_classes(problem: Problem) -> int:
-    return next(classes for bins, classes in _OPTION_CLASSES.items() if problem.bin_count < bins)
+def _option_classes(problem: Problem, settings: CandidateSettings) -> int:
+    return next(classes for bins, classes in settings.option_classes if problem.bin_count < bins)
+
+
+def _max_plan_loss(units: int, moves_per_kind: int, settings: CandidateSettings) -> float:
+    shrink_factor = math.sqrt(min(1.0, settings.many_units_per_move * moves_per_kind / units))
+    return settings.max_plan_loss * moves_per_kind / settings.usual_moves_per_kind * shrink_factor
 
 
 def _cheapest_moves(

@@ -108,7 +108,8 @@ class IntervalSearch:
 
     def _feasible_from(self, side: int) -> CountIntervals | None:
         for offset in self._settings.start_offsets:
-            counts = whole_counts.feasible_counts(self._rows, self._start + side * offset, side)
+            start = self._start + side * offset
+            counts = whole_counts.feasible_counts(self._rows, start, side, self._settings)
             if counts is not None:
                 return self._intervals_around(counts)
         return None

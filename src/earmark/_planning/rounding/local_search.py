@@ -25,8 +25,6 @@ from earmark._runtime.control import RunControl
 from earmark._runtime.hashing import mix_array, to_uniform_array
 from earmark._runtime.tolerances import FEASIBILITY_TOL, SUM_ROUNDOFF
 
-_WORK_PER_CALL = 5_000_000  # the kernel returns after this much work, so that a stop is noticed
-
 
 class _Score(NamedTuple):
     """The violation and loss of some levels. Scores compare in that order, and lower is better."""
@@ -148,7 +146,13 @@ class _LocalSearch:
             control.raise_if_stopped()
             control.show_progress(self._progress())
             passes, work = descend(
-                moves, state, effort, passes, _WORK_PER_CALL, levels, violation_and_loss
+                moves,
+                state,
+                effort,
+                passes,
+                self._settings.work_per_call,
+                levels,
+                violation_and_loss,
             )
             self._work += work
             score = self._score(levels)

@@ -17,8 +17,6 @@ from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.tolerances import INTEGRALITY_TOL, LIST_GAP_TOL
 
-_STEP_OVERHEAD = 200  # the fixed cost of one of HiGHS's steps, counted in rows and columns
-
 _SMALLEST_COEFFICIENT = 1e-7  # HiGHS's presolve may drop a smaller one, which voids its proof
 # In a program that is too badly scaled for HiGHS, numbers are clipped to these sizes.
 _LARGEST_COEFFICIENT = 1e6
@@ -42,7 +40,7 @@ def solve_mip(
     """Solve for the best list, within `effort`. `start` is a list that keeps the rules."""
     program = _presolved(_integer_program(problem), problem)
     can_prove = program.is_well_scaled and _smallest_coefficient(program) > _SMALLEST_COEFFICIENT
-    max_steps = effort.work / (sum(program.matrix.shape) + _STEP_OVERHEAD)
+    max_steps = effort.work / (sum(program.matrix.shape) + settings.step_overhead)
     if start is None and problem.pairs <= settings.max_pairs_first:
         max_steps *= settings.work_factor_without_list
     options = {

@@ -13,8 +13,9 @@ target can also lie so far from the policy that moving a few units reaches it on
 or not at all. Repair then *restarts*, once, from a sample of the best policy under the target's own
 rows.
 
-The candidate LP takes time in proportion to its binding rows times its columns. So with thousands
-of binding rows, the first attempt omits it, and restarts unless the policy nearly keeps the target.
+The candidate LP takes time in proportion to its binding rows times its columns. So where a shared
+budget ties thousands of binding rows together, the first attempt omits that LP. It restarts
+instead, unless the policy nearly keeps the target.
 """
 
 from dataclasses import replace
@@ -55,7 +56,7 @@ def repair_near(state: RoundingState, problem: Problem, start: StartingPoint) ->
     targets = whole_count_targets(problem, start.duals, start.totals, small_loss, settings.targets)
     while target := state.control.run_in_thread(lambda: next(targets, None)):
         if target.is_infeasible:
-            state.tighten_bound(-np.inf)  # no list keeps the rules
+            state.tighten_upper_bound(-np.inf)  # no list keeps the rules
         repair = _Repair(state, problem, target, start)
         ending = repair.run()
         if ending is _Ending.KEEPS_RULES or state.is_infeasible or not target.fixes_separators:
@@ -103,46 +104,50 @@ class _Repair:
         self._target = target
         self._policy_totals = start.totals
         self.selected = start.selected
-        self._kinds = count_move_kinds(problem)
+        self._kinds = count_move_kinds(problem, state.settings.candidates)
         self._moves_per_kind = max(settings.min_moves_per_kind, settings.first_moves // self._kinds)
         self._omits_lp = self._is_lp_large()
-        # If no list can keep the rules, one attempt gives a list that breaks them only a little.
-        self._is_hopeless = state.is_infeasible
         self._may_restart = not state.is_infeasible
+        self._is_out_of_reach = False
 
     def run(self) -> _Ending:
         if self._may_restart and self._is_target_distant():
             self._restart()
         for _ in range(self._settings.attempts):
-            if (prepared := self._prepare()) is None:
+            if (prepared := self._prepare_attempt()) is None:
                 return _Ending.OUT_OF_REACH
             candidates, relaxed = prepared
             levels = self._search(candidates, relaxed)
             if self._offer(candidates, levels):
                 return _Ending.KEEPS_RULES
-            if self._is_hopeless:
-                break
+            if self._is_out_of_reach or self._state.is_infeasible:
+                break  # one attempt has given a list that breaks the rules only a little
             self._widen(candidates.pools.totals(levels))
         return _Ending.BREAKS_RULES
 
-    def _prepare(self) -> tuple[PooledColumns, CandidateSolution] | None:
+    def _prepare_attempt(self) -> tuple[PooledColumns, CandidateSolution] | None:
         """Return the candidates and their LP's solution, or None to try another target."""
-        if self._is_hopeless and self._target.fixes_separators and not self._state.is_infeasible:
+        if self._is_out_of_reach and self._target.fixes_separators:
             return None
         candidates, relaxed = self._gather_and_solve()
         if self._may_restart and self._are_candidates_too_few(candidates, relaxed):
             self._restart()
-            return self._prepare()
+            return self._prepare_attempt()
         return candidates, relaxed
 
     def _gather_and_solve(self) -> tuple[PooledColumns, CandidateSolution]:
         problem = self._problem
         target = self._target
-        candidates = gather_candidates(problem, self.selected, target.duals, self._moves_per_kind)
+        settings = self._state.settings.candidates
+        candidates = gather_candidates(
+            problem, self.selected, target.duals, self._moves_per_kind, settings
+        )
         if self._omits_lp:
             return candidates, unmoved_candidates(candidates.pools, target)
-        engine = problem.shards.engine
-        return candidates, solve_candidate_lp(candidates.pools, target, self._state.control, engine)
+        relaxed = solve_candidate_lp(
+            candidates.pools, target, self._state.control, problem.shards.engine, settings
+        )
+        return candidates, relaxed
 
     def _search(self, candidates: PooledColumns, relaxed: CandidateSolution) -> Floats:
         """Return a whole level for each candidate column."""
@@ -185,7 +190,7 @@ class _Repair:
         with control.progress_topic("rounding to whole customers"):
             start = solve_and_sample(replace(self._problem, rows=rows), control, self._target.duals)
         if start is None:
-            self._is_hopeless = True
+            self._is_out_of_reach = True
             return
         self.selected = start.selected
         self._target = replace(self._target, duals=start.duals)
@@ -193,8 +198,10 @@ class _Repair:
     def _is_lp_large(self) -> bool:
         """Say whether the LP is slow, and the search can do without the margins that it keeps."""
         target = self._target
-        binding_rows = np.count_nonzero(target.duals)
-        return bool(binding_rows > self._settings.max_lp_rows and not target.needed_margin.any())
+        customers = target.rows.customers[target.duals > 0]
+        # The LP falls apart into blocks, unless one of its rows spans most customers.
+        largest_block = len(customers) * min(customers.max(initial=0) / self._problem.customers, 1)
+        return bool(largest_block > self._settings.max_lp_rows and not target.needed_margin.any())
 
     def _is_target_distant(self) -> bool:
         state = self._state
@@ -221,4 +228,4 @@ class _Repair:
             return False
         problem = replace(self._problem, rows=self._target.rows_with_margin)
         possible_gain = passes.dual_bound(problem, relaxed.duals) - value
-        return possible_gain > self._settings.bound_safety_factor * worth_a_solve
+        return possible_gain > self._settings.dual_bound_safety_factor * worth_a_solve

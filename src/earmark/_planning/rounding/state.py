@@ -12,17 +12,11 @@ from earmark._planning.lp.optimum import Optimum
 from earmark._planning.rounding.incumbent import Assignment, Incumbent
 from earmark._planning.rounding.systematic_sampling import sample_list
 from earmark._planning.rounding.targets import with_whole_limits
-from earmark._planning.settings.rounding import RoundingSettings
+from earmark._planning.settings.rounding import RoundingSettings, SurrogateSettings
 from earmark._runtime.arrays import Floats, Ints, dot
 from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.tolerances import INTEGRALITY_TOL, LIST_GAP_TOL
-
-# Under `personalize_by`, changing a member's sampled choice has a surrogate cost. The first applies
-# to a pair on which the policy is fractional, and the second to one on which it is 0 or 1.
-_CHANGE_WITHIN_MIX = 0.1
-_CHANGE_OUTSIDE_MIX = 10.0
-_CHANGE_NOISE = 0.1  # the share of that cost which varies by hash, so that members do not tie
 
 
 class StartingPoint(NamedTuple):
@@ -65,7 +59,9 @@ class RoundingState:
             duals = np.zeros(len(problem.rows))
         self._duals = duals
         if self.is_grouped:
-            shards = problem.shards.persist(_with_surrogate_profits, self._sample, self.policy)
+            shards = problem.shards.persist(
+                _with_surrogate_profits, self._sample, self.policy, settings.surrogate
+            )
             problem = replace(problem, shards=shards, profit_scale=1.0, min_gap_scale=1.0)
         self.problem = problem
 
@@ -97,7 +93,7 @@ class RoundingState:
         """Return this share of the policy's value, in the problem's scaled units."""
         return share * self.value_scale / self.money_per_scaled_profit
 
-    def tighten_bound(self, upper_bound: float) -> None:
+    def tighten_upper_bound(self, upper_bound: float) -> None:
         self.upper_bound = min(self.upper_bound, upper_bound)
 
     def breaks_a_row(self, selected: Sharded[Ints]) -> bool:
@@ -127,10 +123,12 @@ class RoundingState:
         return self.breaks_a_row(self._sample)
 
 
-def _with_surrogate_profits(shard: Shard, selected: Ints, policy: Choice) -> Shard:
+def _with_surrogate_profits(
+    shard: Shard, selected: Ints, policy: Choice, settings: SurrogateSettings
+) -> Shard:
     probability = policy.probabilities()
     is_certain = (probability < INTEGRALITY_TOL) | (probability > 1 - INTEGRALITY_TOL)
-    cost_of_change = np.where(is_certain, _CHANGE_OUTSIDE_MIX, _CHANGE_WITHIN_MIX)
+    cost_of_change = np.where(is_certain, settings.cost_if_certain, settings.cost_if_split)
     sign = np.where(selected, 1.0, -1.0)
-    noise = 1 + _CHANGE_NOISE * shard.pair_uniforms()
+    noise = 1 + settings.noise * shard.pair_uniforms()
     return shard._replace(profit=sign * cost_of_change * noise)

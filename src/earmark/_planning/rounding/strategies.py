@@ -42,7 +42,7 @@ def round_optimum(
         solve_mip_if_small,
         round_down,
         send_nothing,
-        bound_the_loss_on_soft_pairs,
+        bound_the_loss_on_soft_comparisons,
         round_with_soft_rules_hard,
     ]
     with control.ignoring_stops():
@@ -79,7 +79,7 @@ def repair_against_fixed_partners(state: RoundingState) -> None:
 
     In each turn, every segment does its best against the others' totals of the turn before.
     """
-    if not _has_many_soft_pairs(state):
+    if not _has_many_soft_comparisons(state):
         return
     settings = state.settings
     totals = state.start.totals
@@ -102,7 +102,9 @@ def repair_against_fixed_partners(state: RoundingState) -> None:
 
 def repair_the_sample(state: RoundingState) -> None:
     """Repair the first list, unless `repair_against_fixed_partners` has made that needless."""
-    if _has_many_soft_pairs(state) and (state.incumbent.best.keeps_rules or state.is_infeasible):
+    if _has_many_soft_comparisons(state) and (
+        state.incumbent.best.keeps_rules or state.is_infeasible
+    ):
         return
     repair_near(state, state.problem, state.start)
 
@@ -134,7 +136,7 @@ def send_nothing(state: RoundingState) -> None:
         state.incumbent.offer_fallback(state.start.selected.persist(np.zeros_like))
 
 
-def bound_the_loss_on_soft_pairs(state: RoundingState) -> None:
+def bound_the_loss_on_soft_comparisons(state: RoundingState) -> None:
     """Lower the bound by what every list must lose under soft similarity rules on counts."""
     best = state.incumbent.best
     is_close = state.loss <= state.settings.loss_worth_a_proof * state.value_scale
@@ -150,8 +152,8 @@ def bound_the_loss_on_soft_pairs(state: RoundingState) -> None:
             lambda: pair_bound.least_loss(problem, usable, duals, known_loss)
         )
         # Unlike `dual_bound`, the verifier's bound allows for rounding errors.
-        safe_bound = max(dual_bound, state.upper_bound)
-        state.tighten_bound(safe_bound - state.money_per_scaled_profit * least_loss)
+        safe_dual_bound = max(dual_bound, state.upper_bound)
+        state.tighten_upper_bound(safe_dual_bound - state.money_per_scaled_profit * least_loss)
 
 
 def round_with_soft_rules_hard(state: RoundingState) -> None:
@@ -178,7 +180,7 @@ def _is_tiny(state: RoundingState) -> bool:
     return state.problem.pairs <= state.settings.mip.max_pairs_first and not state.is_grouped
 
 
-def _has_many_soft_pairs(state: RoundingState) -> bool:
+def _has_many_soft_comparisons(state: RoundingState) -> bool:
     return bool(fixed_partners.is_soft_pair(state.problem.rows).any()) and not state.is_grouped
 
 
@@ -216,7 +218,7 @@ def _run_highs(state: RoundingState, effort: MipEffort) -> None:
         state.incumbent.offer(selected)
     # A bound on surrogate profits says nothing about real profits, unless it proves infeasibility.
     if not state.is_grouped or upper_bound == -np.inf:
-        state.tighten_bound(state.money_per_scaled_profit * upper_bound)
+        state.tighten_upper_bound(state.money_per_scaled_profit * upper_bound)
 
 
 def _may_gain_by_hardening(state: RoundingState) -> bool:
@@ -240,8 +242,11 @@ def _round_hardened(state: RoundingState, names: list[str]) -> None:
         compiled = compile_problem(dataset.with_rules(rules))
         # The Newton phase's duals mostly prove already that no better list keeps these rules.
         estimate = estimate_duals(compiled.problem, control)
-        scaled_bound = passes.dual_bound(compiled.problem, estimate.duals)
-        if best.keeps_rules and scaled_bound * state.money_per_scaled_profit <= best.audit.value:
+        scaled_dual_bound = passes.dual_bound(compiled.problem, estimate.duals)
+        if (
+            best.keeps_rules
+            and scaled_dual_bound * state.money_per_scaled_profit <= best.audit.value
+        ):
             return
         hard = find_optimum(compiled, control, SolveOptions(breaks_ties=True), start=estimate)
         upper_bound = np.inf if hard.upper_bound is None else hard.upper_bound

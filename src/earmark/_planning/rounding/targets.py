@@ -6,16 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from earmark._optimizer.problem.problem import Problem
-from earmark._optimizer.problem.rows import PLAIN, Rows
+from earmark._optimizer.problem.rows import DENSE_ROWS_PER_TOTAL, PLAIN, Rows
 from earmark._planning.rounding import whole_counts
 from earmark._planning.rounding.count_intervals import IntervalSearch
 from earmark._planning.rounding.count_rows import count_rows, limits_as_rows, sums_of_compared
 from earmark._planning.rounding.whole_counts import tolerant_floor
 from earmark._planning.settings.rounding import TargetSettings
 from earmark._runtime.arrays import Bools, Floats
-
-# The rows on two totals are *dense* if there are more than this many of them for each total.
-_DENSE_ROWS_PER_TOTAL = 12
 
 
 @dataclass(frozen=True)
@@ -71,7 +68,7 @@ def plain_target(rows: Rows, duals: Floats, is_count: Bools, settings: TargetSet
 def is_dense(rows: Rows) -> Bools:
     """Mark the rows on two totals, if they are so many that a move cannot update them all."""
     is_on_two = rows.term_counts > 1
-    return is_on_two & (is_on_two.sum() > _DENSE_ROWS_PER_TOTAL * rows.total_count)
+    return is_on_two & (is_on_two.sum() > DENSE_ROWS_PER_TOTAL * rows.total_count)
 
 
 def whole_count_targets(

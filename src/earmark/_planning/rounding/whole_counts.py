@@ -8,16 +8,12 @@ Computing 23, 1994). The elementwise maximum of two solutions is a solution, and
 import numpy as np
 
 from earmark._optimizer.problem.rows import PLAIN, UPPER, Rows
+from earmark._planning.settings.rounding import TargetSettings
 from earmark._runtime.arrays import Floats
 from earmark._runtime.tolerances import INTEGRALITY_TOL, SUM_ROUNDOFF
 
 FROM_ABOVE = 1
 FROM_BELOW = -1
-
-# A pass carries a limit across one chain. A propagation is given up after the first number of
-# passes, plus one for each of up to the second number of chains.
-_BASE_PASSES = 100
-_MAX_CHAINS_CROSSED = 1000
 
 # A count is rounded up to a whole number that it misses by at most this, plus a share of its size.
 WHOLE_TOLERANCE = INTEGRALITY_TOL / 10
@@ -50,13 +46,15 @@ def intervals(rows: Rows, separators: Floats) -> tuple[Floats, Floats]:
     return -tolerant_floor(-low), tolerant_floor(high)
 
 
-def narrowed(rows: Rows, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+def narrowed(
+    rows: Rows, low: Floats, high: Floats, settings: TargetSettings
+) -> tuple[Floats, Floats]:
     """Narrow the counts' ranges, without excluding any whole counts that keep the rows.
 
     If the propagation ends, finite ends are the least and the greatest solution. If the ends of any
     range cross, there is no solution.
     """
-    for _ in range(_max_passes(rows)):
+    for _ in range(_max_passes(rows, settings)):
         loosest_separators = np.where(
             rows.role == UPPER, rows.envelope(low).max_lower, rows.envelope(high).min_upper
         )
@@ -68,7 +66,9 @@ def narrowed(rows: Rows, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     return low, high
 
 
-def feasible_counts(rows: Rows, counts: Floats, first_side: int) -> Floats | None:
+def feasible_counts(
+    rows: Rows, counts: Floats, first_side: int, settings: TargetSettings
+) -> Floats | None:
     """Move whole `counts` until they keep the rows. Return None if the propagation does not end.
 
     If no whole counts keep the rows, the result breaks some of them.
@@ -77,16 +77,17 @@ def feasible_counts(rows: Rows, counts: Floats, first_side: int) -> Floats | Non
     broken, and then raised until no lower limit or comparison is. Raising breaks an upper limit
     only if no whole counts keep all rows. With FROM_BELOW, the directions are reversed.
     """
-    moved = _propagate(rows, counts, first_side)
-    return None if moved is None else _propagate(rows, moved, -first_side)
+    max_passes = _max_passes(rows, settings)
+    moved = _propagate(rows, counts, first_side, max_passes)
+    return None if moved is None else _propagate(rows, moved, -first_side, max_passes)
 
 
-def _propagate(rows: Rows, counts: Floats, side: int) -> Floats | None:
+def _propagate(rows: Rows, counts: Floats, side: int, max_passes: int) -> Floats | None:
     """Move the counts away from one side, until they keep all rows that limit them on that side."""
     limiting = np.flatnonzero(side * rows.matrix.data > 0)
     total = rows.matrix.indices[limiting]
     weight = np.abs(rows.matrix.data[limiting])
-    for _ in range(_max_passes(rows)):
+    for _ in range(max_passes):
         slack = tolerant_floor(rows.slack(counts)[limiting] / weight, size=counts[total])
         excess = np.zeros(len(counts))
         np.maximum.at(excess, total, -slack)
@@ -96,6 +97,6 @@ def _propagate(rows: Rows, counts: Floats, side: int) -> Floats | None:
     return None
 
 
-def _max_passes(rows: Rows) -> int:
+def _max_passes(rows: Rows, settings: TargetSettings) -> int:
     chains = int(np.count_nonzero(np.diff(rows.chain)))
-    return _BASE_PASSES + min(chains, _MAX_CHAINS_CROSSED)
+    return settings.base_passes + min(chains, settings.max_chains_crossed)

@@ -1,5 +1,6 @@
 """The tuning constants of rounding."""
 
+import math
 from dataclasses import dataclass
 
 from earmark._runtime.tolerances import LIST_GAP_TOL
@@ -17,6 +18,10 @@ class TargetSettings:
     cheap_margin_customers: float = 2000
     # A total whose allowed range is narrower than this has no room for a margin on each side.
     min_range_for_margin: float = 2
+    # A pass of bound propagation carries a limit across one chain. Propagation is given up after
+    # `base_passes`, plus one pass for each of up to `max_chains_crossed` chains.
+    base_passes: int = 100
+    max_chains_crossed: int = 1000
     # Bound propagation moves the counts in one direction, and so misses solutions behind its start.
     # The start is therefore shifted back by each of these offsets in turn.
     start_offsets: tuple[int, ...] = (0, 2, 50)
@@ -47,6 +52,40 @@ class BranchingSettings:
 
 
 @dataclass(frozen=True)
+class CandidateSettings:
+    """Which units repair may move, and how the LP over those units is solved."""
+
+    # Each entry is a number of bins, and the number of option classes in a problem with fewer bins.
+    # More classes would make too many kinds of move for the search.
+    option_classes: tuple[tuple[float, int], ...] = ((2000, 6), (20_000, 3), (math.inf, 1))
+
+    # Under plan rules, the plans are listed that lose at most `max_plan_loss` typical profits. That
+    # limit is for `usual_moves_per_kind`, and grows in proportion to the moves wanted. It shrinks
+    # where there are more than `many_units_per_move` units for each move, because the cheapest
+    # moves are then far cheaper.
+    max_plan_loss: float = 0.5
+    usual_moves_per_kind: int = 3
+    many_units_per_move: int = 3000
+
+    # The LP breaks a row rather than raise its dual past both of these limits.
+    max_dual_rise: float = 1e3  # in typical profits
+    max_dual_factor: float = 11
+    # The LP starts with the rows whose slack, in customers, is under the first value. When a row
+    # turns out to be broken, rows with less slack than the second value are added along with it.
+    slack_at_first: float = 3.0
+    slack_later: float = 1.0
+
+
+@dataclass(frozen=True)
+class SurrogateSettings:
+    """The surrogate cost of changing a member's sampled choice, under `personalize_by`."""
+
+    cost_if_split: float = 0.1  # for a pair on which the policy is fractional
+    cost_if_certain: float = 10.0  # for a pair on which the policy is 0 or 1
+    noise: float = 0.1  # the share of that cost which varies by hash, so that members do not tie
+
+
+@dataclass(frozen=True)
 class RepairSettings:
     """How a rounded list is repaired. Losses are shares of the policy's value."""
 
@@ -68,11 +107,11 @@ class RepairSettings:
     loss_worth_a_solve: float = 3e-4
     # A dual bound is loose, so the LP is solved again only if the bound promises this many times
     # `loss_worth_a_solve`.
-    bound_safety_factor: float = 3
+    dual_bound_safety_factor: float = 3
     # For a target that costs more than this, the LP is solved again before any move is tried.
     distant_target_loss: float = 5e-3
-    # With more binding rows than this, the first attempt omits the candidate LP. It then restarts
-    # if the policy misses a row of the target by more than this many customers.
+    # If more binding rows than this are tied together, the first attempt omits the candidate LP. It
+    # then restarts if the policy misses a row of the target by more than this many customers.
     max_lp_rows: int = 2000
     max_violation_without_lp: float = 1
 
@@ -90,6 +129,8 @@ class LocalSearchSettings:
     work_per_column: int = 2000
     work_per_pair: int = 1500
     max_pairs_for_work: int = 1_000_000
+    # The kernel returns after this much work, so that a stop is noticed.
+    work_per_call: int = 5_000_000
     # Once the list keeps the rows, the search gets its full work only if the possible gain is this
     # many times the negligible loss. A smaller gain gets proportionally less.
     losses_for_full_work: float = 300
@@ -154,6 +195,7 @@ class MipSettings:
     # A campaign with at most `max_pairs_first` pairs gets this many times the work while no list
     # keeps its rules.
     work_factor_without_list: int = 5
+    step_overhead: int = 200  # the fixed cost of one of HiGHS's steps, counted in rows and columns
 
 
 @dataclass(frozen=True)
@@ -162,6 +204,8 @@ class RoundingSettings:
 
     targets: TargetSettings = TargetSettings()
     branching: BranchingSettings = BranchingSettings()
+    candidates: CandidateSettings = CandidateSettings()
+    surrogate: SurrogateSettings = SurrogateSettings()
     repair: RepairSettings = RepairSettings()
     local_search: LocalSearchSettings = LocalSearchSettings()
     mip: MipSettings = MipSettings()
