@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from earmark._planning.rounding.fixed_partners import with_fixed_partners
+from earmark._planning.settings.rounding import SoftComparisonSettings
 
 from support.problems import dense_case
 
@@ -14,7 +15,7 @@ def test_a_total_that_moves_alone_to_a_breakpoint_pays_the_same(ratio):
     problem = case.problem()
     matrix, rhs, penalty = (part[len(case.limits) :] for part in case.explicit_rows())
     totals = np.random.default_rng(0).uniform(10, 30, problem.rows.total_count)
-    limits = with_fixed_partners(problem, totals)
+    limits = with_fixed_partners(problem, totals, SoftComparisonSettings())
     assert limits.term_counts.max() == 1
 
     for total in (case.count_of(3, 0), case.count_of(7, 2)):

@@ -75,7 +75,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.rhs)
 
-    def bounds_on_totals(self, total: Ints, sign: Floats, level: Floats, penalty: Floats) -> "Rows":
+    def limits_on_totals(self, total: Ints, sign: Floats, level: Floats, penalty: Floats) -> "Rows":
         """Return new rows on the same totals, each saying `sign * total <= sign * level`."""
         count = len(total)
         terms = (sign, (np.arange(count), total))

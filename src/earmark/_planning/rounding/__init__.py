@@ -8,7 +8,7 @@ the list of strategies in that module. The main one is `repair`, which uses most
 - `candidates` and `candidate_lp` find the units to move, and how far.
 - `search_rows`, `moves`, `move_sequences` and `local_search` make those moves whole.
 
-`mip`, `branching` and `pair_bound` lower the bound on all lists.
+`mip`, `branching` and `comparison_bound` lower the bound on all lists.
 
 A list is passed around as `selected`, which holds a 0 or a 1 for each pair of each shard. Chains
 and their separators are explained in `_optimizer.problem.rows`. This folder may import `lp` and the

@@ -54,7 +54,7 @@ def limits_as_rows(rows: Rows, low: Floats, high: Floats) -> Rows:
     ends = np.stack([high, low])
     side, total = np.nonzero(np.isfinite(ends))
     sign = np.array([1.0, -1.0])[side]
-    return rows.bounds_on_totals(
+    return rows.limits_on_totals(
         total, sign, ends[side, total], penalty=np.full(len(total), np.inf)
     )
 

@@ -207,7 +207,8 @@ class _Repair:
         state = self._state
         if state.is_grouped:
             return False
-        worst_violation = self._target.rows.violation(self._policy_totals).max(initial=0.0)
+        rows = self._target.rows
+        worst_violation = rows.violation(self._policy_totals).max(initial=0.0, where=rows.hard)
         if self._omits_lp and worst_violation > self._settings.max_violation_without_lp:
             return True
         distant_loss = state.scaled_share_of_value(self._settings.distant_target_loss)

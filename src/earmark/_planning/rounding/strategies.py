@@ -15,7 +15,7 @@ from earmark._optimizer.pricing import passes
 from earmark._optimizer.pricing.passes import profit_and_totals
 from earmark._planning.lp.optimum import Optimum, SolveOptions
 from earmark._planning.lp.solve import find_optimum
-from earmark._planning.rounding import fixed_partners, mip, pair_bound
+from earmark._planning.rounding import comparison_bound, fixed_partners, mip
 from earmark._planning.rounding.branching import bound_by_branching
 from earmark._planning.rounding.incumbent import Assignment
 from earmark._planning.rounding.repair import repair_near, solve_and_sample
@@ -81,11 +81,11 @@ def repair_against_fixed_partners(state: RoundingState) -> None:
     """
     if not _has_many_soft_comparisons(state):
         return
-    settings = state.settings
+    settings = state.settings.soft_comparisons
     totals = state.start.totals
     idle_turns = 0
     for _ in range(settings.max_turns):
-        rows = fixed_partners.with_fixed_partners(state.problem, totals)
+        rows = fixed_partners.with_fixed_partners(state.problem, totals, settings)
         problem = replace(state.problem, rows=rows)
         if (start := solve_and_sample(problem, state.control)) is None:
             return
@@ -139,17 +139,19 @@ def send_nothing(state: RoundingState) -> None:
 def bound_the_loss_on_soft_comparisons(state: RoundingState) -> None:
     """Lower the bound by what every list must lose under soft similarity rules on counts."""
     best = state.incumbent.best
-    is_close = state.loss <= state.settings.loss_worth_a_proof * state.value_scale
-    if is_close or not best.keeps_rules or state.is_grouped:
+    settings = state.settings.soft_comparisons
+    small_loss = settings.loss_worth_a_proof * state.value_scale
+    if state.loss <= small_loss or not best.keeps_rules or state.is_grouped:
         return
     problem = state.integer_problem
-    if not len(usable := pair_bound.usable_rows(problem)):
+    usable = comparison_bound.usable_rows(problem, state.start.totals, settings)
+    if not len(usable) or state.loss <= small_loss * len(usable) / settings.quick_proof_rows:
         return
     duals = problem.rows.feasible_duals(state.start.duals)
     dual_bound = state.money_per_scaled_profit * passes.dual_bound(problem, duals)
     if (known_loss := (dual_bound - best.audit.value) / state.money_per_scaled_profit) > 0:
         least_loss = state.control.run_in_thread(
-            lambda: pair_bound.least_loss(problem, usable, duals, known_loss)
+            lambda: comparison_bound.least_loss(problem, usable, duals, known_loss, settings)
         )
         # Unlike `dual_bound`, the verifier's bound allows for rounding errors.
         safe_dual_bound = max(dual_bound, state.upper_bound)
@@ -181,7 +183,8 @@ def _is_tiny(state: RoundingState) -> bool:
 
 
 def _has_many_soft_comparisons(state: RoundingState) -> bool:
-    return bool(fixed_partners.is_soft_pair(state.problem.rows).any()) and not state.is_grouped
+    is_soft_comparison = fixed_partners.is_soft_comparison(state.problem.rows)
+    return bool(is_soft_comparison.any()) and not state.is_grouped
 
 
 def _solve_mip(state: RoundingState) -> None:

@@ -199,6 +199,34 @@ class MipSettings:
 
 
 @dataclass(frozen=True)
+class SoftComparisonSettings:
+    """How a soft similarity rule is rounded. Gains and losses are shares of the policy's value."""
+
+    # The rule is rounded in turns, each of which is a solve. Rounding ends after `max_idle_turns`
+    # turns in a row that gain less than `min_turn_gain`. The first turn starts from a policy's
+    # totals rather than a list's, and often gains nothing.
+    max_turns: int = 12
+    max_idle_turns: int = 2
+    min_turn_gain: float = 2e-4
+    # No further turn is made once the list loses less than this.
+    loss_worth_a_turn: float = 1e-3
+    # In a turn, a total's cost is exact at these distances, in customers, and a little too high in
+    # between.
+    breakpoint_distances: tuple[int, ...] = (1, 2, 4, 16, 128)
+
+    # If the list loses more than this, a minimum cut tries to prove that every list loses as much.
+    # Above `quick_proof_rows`, the loss must be larger in proportion to the rows.
+    loss_worth_a_proof: float = 5e-4
+    quick_proof_rows: int = 30_000
+    # Each row has some dozens of edges, which are all held in memory. So the cut takes at most this
+    # many rows, those nearest to their limits.
+    max_proof_rows: int = 300_000
+    # For each count, the cut's graph has this many steps on each side of the value that the
+    # customers' best choices give it.
+    steps_a_side: int = 4
+
+
+@dataclass(frozen=True)
 class RoundingSettings:
     """How a policy is rounded. Gains and losses are shares of the policy's value."""
 
@@ -209,16 +237,7 @@ class RoundingSettings:
     repair: RepairSettings = RepairSettings()
     local_search: LocalSearchSettings = LocalSearchSettings()
     mip: MipSettings = MipSettings()
+    soft_comparisons: SoftComparisonSettings = SoftComparisonSettings()
 
-    # A soft similarity rule is rounded in turns, each of which is a solve. Rounding ends after
-    # `max_idle_turns` turns in a row that gain less than `min_turn_gain`. The first turn starts
-    # from a policy's totals rather than a list's, and often gains nothing.
-    max_turns: int = 12
-    max_idle_turns: int = 2
-    min_turn_gain: float = 2e-4
-    # No further turn is made once the list loses less than this.
-    loss_worth_a_turn: float = 5e-4
-    # If the list loses more than this, a minimum cut tries to prove that every list loses as much.
-    loss_worth_a_proof: float = 5e-4
     # This says whether the campaign is also rounded with its soft rules made hard.
     tries_soft_rules_hard: bool = True

@@ -1,10 +1,13 @@
-"""The bound on a list's loss under soft rules on pairs is true, and explains most of it."""
+"""The least loss of a list under soft comparisons is true, and explains most of it."""
+
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 import pytest
 
 from earmark import Bundle, Campaign, Similarity, Volume
+from earmark._planning.settings.rounding import SoftComparisonSettings
 
 from support import reference
 from support.planning import (
@@ -68,6 +71,16 @@ def test_no_list_beats_the_bound_and_most_of_the_gap_is_explained():
             explained.append((optimum.objective - bound) / (optimum.objective - best))
     assert len(explained) > 6
     assert np.median(explained) > 0.5
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_cut_on_only_some_rows_still_gives_a_true_upper_bound(seed):
+    campaign = small_stores(seed)
+    few_rows = SoftComparisonSettings(max_proof_rows=5, steps_a_side=2)
+    settings = replace(QUICK_ROUNDING.rounding, soft_comparisons=few_rows)
+    _, assignment = list_of(campaign, replace(QUICK_ROUNDING, rounding=settings))
+    best = reference.optimum(campaign, whole=True)
+    assert assignment.upper_bound >= best - 1e-6 * abs(best)
 
 
 def test_two_stores_lose_what_the_closed_form_says():

@@ -20,14 +20,9 @@ from earmark._optimizer.pricing.passes import best_choices, reduced_profits
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.rows import PLAIN, Rows
 from earmark._optimizer.problem.shard import NO_INDEX, Pricing, Shard
+from earmark._planning.settings.rounding import SoftComparisonSettings
 from earmark._runtime.arrays import Bools, Floats, Ints, indptr_to_row_ids
 from earmark._runtime.graphs import minimum_cut
-
-# For each count, the graph has this many steps on each side of the value that the customers' best
-# choices give it. More steps would add nodes and edges for every count.
-_STEPS_A_SIDE = 4
-_STEPS = 2 * _STEPS_A_SIDE
-_MAX_ROWS = 300_000  # each row has some dozens of edges, which are all held in memory
 
 
 class _StepCosts(NamedTuple):
@@ -44,10 +39,11 @@ class _Edges(NamedTuple):
     cost: Floats  # of taking the tail's step and not the head's
 
 
-def usable_rows(problem: Problem) -> Ints:
+def usable_rows(problem: Problem, totals: Floats, settings: SoftComparisonSettings) -> Ints:
     """Return the soft rows that hold one count under a multiple of another.
 
-    There are none under plan rules, or where their graph would be too large for memory.
+    There are none under plan rules. Of too many, those nearest to their limits at `totals` are
+    kept, since a row that is far from its limit costs the same for all counts near `totals`.
     """
     if problem.plan_rules is not None:
         return NO_INDEX
@@ -58,37 +54,48 @@ def usable_rows(problem: Problem) -> Ints:
     has_one_of_each_sign = (rows.term_counts == 2) & (rows.matrix.sign().sum(axis=1) == 0)
     is_on_counts = rows.magnitudes @ ~moves_by_one == 0
     is_usable = has_one_of_each_sign & is_on_counts & ~rows.hard & (rows.role == PLAIN)
-    return np.flatnonzero(is_usable) if is_usable.sum() <= _MAX_ROWS else NO_INDEX
+    usable = np.flatnonzero(is_usable)
+    nearest_first = np.argsort(np.abs(rows.excess(totals)[usable]), kind="stable")
+    return np.sort(usable[nearest_first[: settings.max_proof_rows]])
 
 
-def least_loss(problem: Problem, usable: Ints, duals: Floats, known_loss: float) -> float:
+def least_loss(
+    problem: Problem,
+    usable: Ints,
+    duals: Floats,
+    known_loss: float,
+    settings: SoftComparisonSettings,
+) -> float:
     """Return a scaled loss that every list has, against the dual bound at these feasible duals.
 
     `known_loss` is the loss of some list, which limits the search for the cut.
     """
-    pairs = problem.rows.take(usable)
-    compared = np.unique(pairs.matrix.indices)
+    a_side = settings.steps_a_side
+    comparisons = problem.rows.take(usable)
+    compared = np.unique(comparisons.matrix.indices)
     by_shard = problem.shards.map(
-        _step_costs, problem.pricing(duals), problem.bins_to_totals[:, compared]
+        _step_costs, problem.pricing(duals), problem.bins_to_totals[:, compared], a_side
     )
-    lowest = np.sum([costs.counts for costs in by_shard], axis=0) - _STEPS_A_SIDE
-    to_lower = np.sort(np.hstack([costs.to_lower for costs in by_shard]))[:, :_STEPS_A_SIDE]
-    to_raise = np.sort(np.hstack([costs.to_raise for costs in by_shard]))[:, :_STEPS_A_SIDE]
+    lowest = np.sum([costs.counts for costs in by_shard], axis=0) - a_side
+    to_lower = np.sort(np.hstack([costs.to_lower for costs in by_shard]))[:, :a_side]
+    to_raise = np.sort(np.hstack([costs.to_raise for costs in by_shard]))[:, :a_side]
 
-    step = np.arange(len(compared) * _STEPS).reshape(-1, _STEPS)
+    step = np.arange(len(compared) * 2 * a_side).reshape(-1, 2 * a_side)
     source = step.size
     sink = source + 1
     edges = [
-        _edges(source, step[:, :_STEPS_A_SIDE], to_lower[:, ::-1]),
-        _edges(step[:, _STEPS_A_SIDE:], sink, to_raise),
+        _edges(source, step[:, :a_side], to_lower[:, ::-1]),
+        _edges(step[:, a_side:], sink, to_raise),
         _edges(step[:, 1:], step[:, :-1], np.inf),  # a step is taken only after those below it
-        *_edges_of_pairs(pairs, duals[usable], compared, lowest),
+        *_edges_of_rows(comparisons, duals[usable], compared, lowest, 2 * a_side),
     ]
     tail, head, cost = map(np.concatenate, zip(*edges, strict=True))
     return minimum_cut(tail, head, cost, source, sink, known_loss).cost
 
 
-def _step_costs(shard: Shard, pricing: Pricing, bins_to_counts: sparse.csr_array) -> _StepCosts:
+def _step_costs(
+    shard: Shard, pricing: Pricing, bins_to_counts: sparse.csr_array, steps: int
+) -> _StepCosts:
     """Return the shard's step costs. A pair in several counts divides its cost equally."""
     is_selected = best_choices(shard, None, pricing).selected > 0
     reduced_profit = reduced_profits(shard, pricing, np.arange(shard.units), False)
@@ -103,8 +110,8 @@ def _step_costs(shard: Shard, pricing: Pricing, bins_to_counts: sparse.csr_array
     counts = bins_to_counts.shape[1]
     return _StepCosts(
         counts=np.bincount(count[lowers], minlength=counts),
-        to_lower=_cheapest(part[lowers], count[lowers], counts),
-        to_raise=_cheapest(part[~lowers], count[~lowers], counts),
+        to_lower=_cheapest(part[lowers], count[lowers], counts, steps),
+        to_raise=_cheapest(part[~lowers], count[~lowers], counts, steps),
     )
 
 
@@ -126,41 +133,43 @@ def _thresholds(shard: Shard, reduced_profit: Floats, is_selected: Bools) -> Flo
     return (worst_taken + best_left) / 2
 
 
-def _cheapest(cost: Floats, count: Ints, counts: int) -> Floats:
-    """Return the lowest few costs of each count, as counts x steps a side."""
+def _cheapest(cost: Floats, count: Ints, counts: int, steps: int) -> Floats:
+    """Return the lowest few costs of each count, as counts x steps."""
     order = np.lexsort((cost, count))
     count = count[order]
     rank = np.arange(len(count)) - np.searchsorted(count, count)
-    is_kept = rank < _STEPS_A_SIDE
-    cheapest = np.full((counts, _STEPS_A_SIDE), np.inf)
+    is_kept = rank < steps
+    cheapest = np.full((counts, steps), np.inf)
     cheapest[count[is_kept], rank[is_kept]] = cost[order[is_kept]]
     return cheapest
 
 
-def _edges_of_pairs(pairs: Rows, duals: Floats, compared: Ints, lowest: Floats) -> Iterator[_Edges]:
+def _edges_of_rows(
+    rows: Rows, duals: Floats, compared: Ints, lowest: Floats, steps: int
+) -> Iterator[_Edges]:
     """Yield the edges for rows that say `left <= right`, where each side is on one count.
 
     Each step of a count covers an interval of its side's values. Over an interval that the left
     side has passed and the right side has not, the row costs its penalty less its dual. Over an
     interval that only the right side has passed, the row's slack costs its dual.
     """
-    count = np.searchsorted(compared, pairs.matrix.indices)
-    coefficient = pairs.matrix.data
+    count = np.searchsorted(compared, rows.matrix.indices)
+    coefficient = rows.matrix.data
     left_count = count[coefficient > 0]
     right_count = count[coefficient < 0]
-    left_levels = lowest[left_count, None] + np.arange(_STEPS + 1)
-    right_levels = lowest[right_count, None] + np.arange(_STEPS + 1)
+    left_levels = lowest[left_count, None] + np.arange(steps + 1)
+    right_levels = lowest[right_count, None] + np.arange(steps + 1)
     left = coefficient[coefficient > 0, None] * left_levels
-    right = pairs.rhs[:, None] - coefficient[coefficient < 0, None] * right_levels
+    right = rows.rhs[:, None] - coefficient[coefficient < 0, None] * right_levels
 
-    for left_step in range(_STEPS):
+    for left_step in range(steps):
         top = np.minimum(left[:, left_step + 1, None], right[:, 1:])
         bottom = np.maximum(left[:, left_step, None], right[:, :-1])
         row, right_step = np.nonzero(top > bottom)
         overlap = (top - bottom)[row, right_step]
-        left_node = left_count[row] * _STEPS + left_step
-        right_node = right_count[row] * _STEPS + right_step
-        yield _edges(left_node, right_node, (pairs.penalty - duals)[row] * overlap)
+        left_node = left_count[row] * steps + left_step
+        right_node = right_count[row] * steps + right_step
+        yield _edges(left_node, right_node, (rows.penalty - duals)[row] * overlap)
         yield _edges(right_node, left_node, duals[row] * overlap)
 
 
