@@ -90,15 +90,16 @@ def _branches_on(
     rounded_up[count] = np.ceil(total)
     limits = [(parent.low, rounded_down), (rounded_up, parent.high)]
     for low, high in limits if round(total) < total else reversed(limits):
-        yield _branch(counts, *whole_counts.narrowed(counts.rows, low, high, settings))
+        yield _branch(counts, low, high, settings)
 
 
-def _branch(counts: CountRows, low: Floats, high: Floats) -> _Branch:
+def _branch(counts: CountRows, low: Floats, high: Floats, settings: TargetSettings) -> _Branch:
+    low, high = whole_counts.narrowed(counts.rows, low, high, settings)
     if np.any(low > high):
         return _Branch(low, high, loss=np.inf)
     # The comparisons' duals cancel when all counts move together, which leaves the curvature.
-    profit = counts.profit._replace(duals=np.zeros(len(low)))
-    return _Branch(low, high, float(profit.losses(low, high).sum()))
+    without_duals = counts._replace(profit=counts.profit._replace(duals=np.zeros(len(low))))
+    return _Branch(low, high, float(without_duals.losses(low, high, settings).sum()))
 
 
 def _upper_bound(
@@ -106,12 +107,15 @@ def _upper_bound(
 ) -> float:
     """Return a scaled value that no list of a branch exceeds, or -inf if it has no list.
 
-    The limits replace the chains on counts. That relaxes the branch, and makes its LP quick.
+    A count's limits replace its comparisons. That relaxes the branch, and makes its LP quick.
     """
     if branch.loss == np.inf:
         return -np.inf
     limits = limits_as_rows(problem.rows, branch.low, branch.high)
-    rows = limits.joined(problem.rows.take(counts.others))
+    is_limited = np.isfinite(branch.low) | np.isfinite(branch.high)
+    is_kept = problem.rows.magnitudes @ is_limited == 0
+    is_kept[counts.others] = True
+    rows = limits.joined(problem.rows.take(np.flatnonzero(is_kept)))
     problem = replace(problem, rows=rows, known_feasible=False)
     solution = solver.solve(problem, OPTIMALITY_TOL, control)
     ray = solution.farkas_ray

@@ -1,8 +1,8 @@
 """Give each count an interval of whole numbers, within which it keeps every limit and comparison.
 
 Fixing the chains' separators gives such intervals. The separators start midway between a policy's
-totals. Where an interval would then be empty, bound propagation shifts them downward or upward, and
-minimum cuts then improve them.
+totals. Where an interval would then be empty, bound propagation shifts them downward or upward,
+and minimum cuts then improve them.
 
 A cap on a sum of compared counts has no place in a minimum cut. It gets a Lagrange multiplier
 instead, which is corrected after each cut.
@@ -10,10 +10,10 @@ instead, which is corrected after each cut.
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from earmark._optimizer.problem.rows import NO_CHAIN
 from earmark._planning.rounding import whole_counts
@@ -42,48 +42,61 @@ class CountIntervals(NamedTuple):
 
 
 class IntervalSearch:
-    """Finds intervals for the counts near a policy's. `sums` is from `sums_of_compared`."""
+    """Finds intervals for the counts near a policy's, until they cost only `small_loss`."""
 
-    def __init__(self, counts: CountRows, sums: sparse.csr_array, settings: TargetSettings) -> None:
+    def __init__(self, counts: CountRows, small_loss: float, settings: TargetSettings) -> None:
+        self._count_rows = counts
         self._rows = rows = counts.rows
         self._profit = counts.profit
-        self._sums = sums
-        self._is_sum = np.diff(sums.indptr) > 0
+        self._sums = counts.sums
+        self._is_sum = counts.is_sum
+        self._small_loss = small_loss
         self._settings = settings
         self._ideal_separators = rows.mid_separators(counts.profit.totals)
         low, high = whole_counts.intervals(rows, self._ideal_separators)
         nearest = np.round(counts.profit.totals)
         self._start = np.where(low <= high, np.clip(nearest, low, high), nearest)
 
-    def choices(self, small_loss: float) -> Iterator[CountIntervals]:
+    def choices(self) -> Iterator[CountIntervals]:
         """Yield the best intervals found, and then others, in case the other rows rule those out.
 
-        The search for the best ends at `small_loss`. Nothing is yielded if no whole counts come
-        near, as when shares must be exactly equal.
+        Nothing is yielded if no whole counts come near, as when shares must be exactly equal.
         """
-        if (best := self._best(small_loss)) is None:
+        if (best := self._best()) is None:
             return
         yield best
         for other in (self._lowered, self._raised):
             if other is not None and not np.array_equal(other.counts, best.counts):
                 yield other
 
-    def _best(self, small_loss: float) -> CountIntervals | None:
-        def may_improve(intervals: CountIntervals) -> bool:
-            has_chains = self._rows.chain_row_count > 0
-            return has_chains and intervals.loss > small_loss and not intervals.is_infeasible
-
+    def _best(self) -> CountIntervals | None:
         best = self._lowered or self._raised
-        if best is None or not may_improve(best):
+        if best is None or not self._may_improve(best):
             return best
         if self._lowered and self._raised:
             best = self._best_of(self._lowered, self._raised)
+        return self._improved_by_cuts(self._improved_from_far_starts(best))
 
+    def _may_improve(self, intervals: CountIntervals) -> bool:
+        has_chains = self._rows.chain_row_count > 0
+        return has_chains and intervals.loss > self._small_loss and not intervals.is_infeasible
+
+    def _improved_from_far_starts(self, best: CountIntervals) -> CountIntervals:
+        for share, side in product(self._settings.far_start_shares, (FROM_BELOW, FROM_ABOVE)):
+            if not self._may_improve(best):
+                break
+            start = np.round(self._start * (1 + side * share))
+            counts = whole_counts.feasible_counts(self._rows, start, side, self._settings)
+            if counts is not None:
+                best = self._best_of(best, self._intervals_around(counts))
+        return best
+
+    def _improved_by_cuts(self, best: CountIntervals) -> CountIntervals:
         multipliers = np.zeros(self._rows.total_count)
         latest = best
         idle_cuts = 0
         for _ in range(self._settings.max_cuts):
-            if not may_improve(best) or idle_cuts > self._max_idle_cuts:
+            if not self._may_improve(best) or idle_cuts > self._max_idle_cuts:
                 break
             latest = self._after_a_cut(latest, multipliers)
             multipliers = self._corrected(multipliers, latest)
@@ -140,10 +153,10 @@ class IntervalSearch:
         chain = self._rows.chain
         total = self._rows.matrix.indices
         continues = np.flatnonzero((np.diff(chain) == 0) & (chain[1:] != NO_CHAIN))
-        whole, part = self._sums.nonzero()
+        total_sum, part = self._sums.nonzero()
         return connected_components(
             nodes=self._rows.total_count,
-            one_end=np.r_[total[continues], whole],
+            one_end=np.r_[total[continues], total_sum],
             other_end=np.r_[total[continues + 1], part],
         )
 
@@ -152,11 +165,5 @@ class IntervalSearch:
         separators = np.clip(self._ideal_separators, *rows.envelope(counts))
         low, high = whole_counts.intervals(rows, separators)
         is_infeasible = bool(np.any(rows.slack(counts) < -OPTIMALITY_TOL))
-        return CountIntervals(is_infeasible, counts, separators, low, high, self._losses(low, high))
-
-    def _losses(self, low: Floats, high: Floats) -> Floats:
-        """Estimate each interval's loss. A sum can only go as far as its parts' intervals allow."""
-        low = np.where(self._is_sum, np.maximum(low, self._sums @ low), low)
-        high = np.where(self._is_sum, np.minimum(high, self._sums @ high), high)
-        shortfall = np.maximum(low - high, 0.0)
-        return self._profit.losses(low, high) + self._settings.loss_per_shortfall * shortfall
+        losses = self._count_rows.losses(low, high, self._settings)
+        return CountIntervals(is_infeasible, counts, separators, low, high, losses)

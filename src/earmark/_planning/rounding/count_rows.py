@@ -13,6 +13,7 @@ from scipy import sparse
 from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.rows import LOWER, PLAIN, UPPER, Rows
 from earmark._planning.rounding.best_counts import CountProfit
+from earmark._planning.settings.rounding import TargetSettings
 from earmark._runtime.arrays import Bools, Floats, Ints
 
 
@@ -22,30 +23,43 @@ class CountRows(NamedTuple):
     rows: Rows  # each is on one count
     others: Ints  # the problem's rows for which these do not stand
     profit: CountProfit
+    is_compared: Bools  # totals: whether each is in a chain
+    # totals x totals: a 1 for each compared count, in the row of each count that only adds them up.
+    # A cap on an action limits such a *sum*, when a similarity rule compares that action's counts.
+    sums: sparse.csr_array
 
     @property
-    def is_compared(self) -> Bools:
-        """Mark the totals that are in a chain."""
-        return self.rows.magnitudes.T @ (self.rows.role != PLAIN) > 0
+    def is_sum(self) -> Bools:
+        return np.diff(self.sums.indptr) > 0
+
+    def losses(self, low: Floats, high: Floats, settings: TargetSettings) -> Floats:
+        """Estimate what each count's range costs. A sum can only go as far as its parts allow."""
+        low = np.where(self.is_sum, np.maximum(low, self.sums @ low), low)
+        high = np.where(self.is_sum, np.minimum(high, self.sums @ high), high)
+        shortfall = np.maximum(low - high, 0.0)
+        return self.profit.losses(low, high) + settings.loss_per_shortfall * shortfall
 
 
 def count_rows(problem: Problem, totals: Floats, duals: Floats) -> CountRows:
     """Return the problem's rows on counts. `totals` and `duals` are those of its best policy."""
     rows = problem.rows
-    is_hard_on_counts = (rows.magnitudes @ ~problem.is_count == 0) & rows.hard
-    is_on_one = is_hard_on_counts & (rows.term_counts == 1)
+    is_on_one = _is_hard_on_counts(problem) & (rows.term_counts == 1)
     is_in_mixed_chain = np.isin(rows.chain, rows.chain[~is_on_one]) & (rows.role != PLAIN)
     on_one = np.flatnonzero(is_on_one & ~is_in_mixed_chain)
-    listed = _comparisons(problem, np.flatnonzero(is_hard_on_counts & (rows.term_counts == 2)))
+    listed = listed_comparisons(problem)
 
     is_taken = np.zeros(len(rows), bool)
     is_taken[np.r_[on_one, listed]] = True
     chains = _as_chains(rows.take(listed), first_chain=int(rows.chain.max(initial=0)) + 1)
     total_duals = rows.transposed @ np.where(is_taken, duals, 0.0)
+    on_counts = rows.take(on_one).joined(chains)
+    is_compared = on_counts.magnitudes.T @ (on_counts.role != PLAIN) > 0
     return CountRows(
-        rows=rows.take(on_one).joined(chains),
+        rows=on_counts,
         others=np.flatnonzero(~is_taken),
         profit=CountProfit(totals, total_duals, rows.customers_by_total),
+        is_compared=is_compared,
+        sums=_sums_of_compared(problem, is_compared),
     )
 
 
@@ -59,29 +73,13 @@ def limits_as_rows(rows: Rows, low: Floats, high: Floats) -> Rows:
     )
 
 
-def sums_of_compared(problem: Problem, is_compared: Bools) -> sparse.csr_array:
-    """Return, as totals x totals, a 1 for each compared count in each count that only adds them up.
-
-    A cap on an action limits such a sum, when a similarity rule compares that action's counts.
-    """
-    by_bin = problem.bins_to_totals
-    size = by_bin.power(2).sum(axis=0)
-    is_whole = problem.is_count & ~is_compared
-    overlap = ((by_bin * is_whole).T @ (by_bin * is_compared)).tocoo()
-    is_part = (overlap.data > 0) & (overlap.data == size[overlap.col])
-    whole = overlap.row[is_part]
-    part = overlap.col[is_part]
-    is_covered = (np.bincount(whole, size[part], len(size)) == size)[whole]
-    entries = (np.ones(is_covered.sum()), (whole[is_covered], part[is_covered]))
-    return sparse.csr_array(entries, shape=overlap.shape)
-
-
-def _comparisons(problem: Problem, on_two: Ints) -> Ints:
-    """Return those of some rows on two counts that hold one under a multiple of the other.
+def listed_comparisons(problem: Problem) -> Ints:
+    """Return the hard rows that hold one count under a multiple of another.
 
     A count and a part of it, as in a minimum share of all that is sent, cannot be chosen apart.
     Such rows are left out.
     """
+    on_two = np.flatnonzero(_is_hard_on_counts(problem) & (problem.rows.term_counts == 2))
     terms = problem.rows.matrix[on_two]
     first, second = terms.indices.reshape(-1, 2).T
     bins_of = problem.bins_to_totals.T.tocsr()
@@ -89,6 +87,24 @@ def _comparisons(problem: Problem, on_two: Ints) -> Ints:
     have_opposite_signs = terms.data.reshape(-1, 2).prod(axis=1) < 0
     is_plain = problem.rows.role[on_two] == PLAIN
     return on_two[have_opposite_signs & ~share_a_bin & is_plain]
+
+
+def _sums_of_compared(problem: Problem, is_compared: Bools) -> sparse.csr_array:
+    """Find the counts whose bins are exactly those of some compared counts, for `CountRows`."""
+    by_bin = problem.bins_to_totals
+    size = by_bin.power(2).sum(axis=0)
+    may_be_sum = problem.is_count & ~is_compared
+    overlap = ((by_bin * may_be_sum).T @ (by_bin * is_compared)).tocoo()
+    is_part = (overlap.data > 0) & (overlap.data == size[overlap.col])
+    total = overlap.row[is_part]
+    part = overlap.col[is_part]
+    is_covered = (np.bincount(total, size[part], len(size)) == size)[total]
+    entries = (np.ones(is_covered.sum()), (total[is_covered], part[is_covered]))
+    return sparse.csr_array(entries, shape=overlap.shape)
+
+
+def _is_hard_on_counts(problem: Problem) -> Bools:
+    return problem.rows.hard & (problem.rows.magnitudes @ ~problem.is_count == 0)
 
 
 def _as_chains(comparisons: Rows, first_chain: int) -> Rows:

@@ -78,11 +78,13 @@ class _LocalSearch:
         self._negligible_loss = scale.negligible_loss
         self._settings = settings
         self._work = 0
+        work_for_columns = settings.work_per_column * len(levels)
         self._max_work = (
             settings.base_work
             + settings.work_per_pair * min(scale.pairs, settings.max_pairs_for_work)
-            + settings.work_per_column * len(levels)
+            + work_for_columns
         )
+        self._max_idle_work = settings.max_work_without_gain + work_for_columns
         self._reduced_profit = pools.reduced_profits(rows.total_duals)
         self._violation_cost = np.maximum(rows.penalty - rows.duals, 0.0)  # inf for a hard row
         ideal = _unconstrained_levels(pools, self._reduced_profit)
@@ -104,7 +106,6 @@ class _LocalSearch:
             score_before = self._best_score
             work_before = self._work
             reached = self._cycle(moves, state, effort, control)
-            self._note_any_gain()
             idle_cycles = idle_cycles + 1 if self._best_score is score_before else 0
             is_stuck = idle_cycles == settings.max_idle_cycles
             if is_stuck or not self._is_worth_a_cycle(likely_work=self._work - work_before):
@@ -159,16 +160,18 @@ class _LocalSearch:
             if score < self._best_score._replace(loss=self._best_score.loss - SUM_ROUNDOFF):
                 self.best = levels.copy()
                 self._best_score = score
+                self._note_any_gain()
             if not passes or not self._is_worth_more_work():
                 return score
 
     def _is_worth_more_work(self) -> bool:
-        """Say whether work is left. Once the rows hold, a smaller gain gets less work."""
+        """Say whether work is left. Once the rows hold, a smaller possible gain gets less."""
         if self._best_score.violation > 0:
             return self._work < self._max_work
         relative_loss = (self._best_score.loss - self._ideal_loss) / self._negligible_loss
         share = min(relative_loss / self._settings.losses_for_full_work, 1.0)
-        return relative_loss > 1 and self._work < self._max_work * share
+        is_idle = self._work - self._last_gain.work > self._max_idle_work
+        return relative_loss > 1 and self._work < self._max_work * share and not is_idle
 
     def _is_worth_a_cycle(self, likely_work: int) -> bool:
         """Say whether to start a cycle. Once the rows hold, it must end soon after a gain."""

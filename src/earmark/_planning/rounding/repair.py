@@ -70,6 +70,15 @@ def repair_near(state: RoundingState, problem: Problem, start: StartingPoint) ->
     return repair.selected
 
 
+def improve_under_real_rows(state: RoundingState) -> None:
+    """Search on from the best list, which keeps the rules, with no intervals and no margins."""
+    problem = state.problem
+    target = plain_target(problem.rows, state.start.duals, problem.is_count, state.settings.targets)
+    target = replace(target, margin=np.zeros(len(target.rows)))
+    start = state.start._replace(selected=state.incumbent.best.choices.persist(selected_pairs))
+    _Repair(state, problem, target, start).improve()
+
+
 def solve_and_sample(
     problem: Problem, control: RunControl, around: Floats | None = None
 ) -> StartingPoint | None:
@@ -124,6 +133,12 @@ class _Repair:
                 break  # one attempt has given a list that breaks the rules only a little
             self._widen(candidates.pools.totals(levels))
         return _Ending.BREAKS_RULES
+
+    def improve(self) -> None:
+        """Search once from a list that already keeps the target."""
+        self._omits_lp = True
+        candidates, relaxed = self._gather_and_solve()
+        self._offer(candidates, self._search(candidates, relaxed))
 
     def _prepare_attempt(self) -> tuple[PooledColumns, CandidateSolution] | None:
         """Return the candidates and their LP's solution, or None to try another target."""

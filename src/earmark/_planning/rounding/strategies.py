@@ -17,8 +17,9 @@ from earmark._planning.lp.optimum import Optimum, SolveOptions
 from earmark._planning.lp.solve import find_optimum
 from earmark._planning.rounding import comparison_bound, fixed_partners, mip
 from earmark._planning.rounding.branching import bound_by_branching
+from earmark._planning.rounding.count_rows import listed_comparisons
 from earmark._planning.rounding.incumbent import Assignment
-from earmark._planning.rounding.repair import repair_near, solve_and_sample
+from earmark._planning.rounding.repair import improve_under_real_rows, repair_near, solve_and_sample
 from earmark._planning.rounding.state import RoundingState
 from earmark._planning.rounding.systematic_sampling import selected_pairs
 from earmark._planning.settings import DEFAULT_SETTINGS
@@ -39,6 +40,7 @@ def round_optimum(
         send_nothing_if_no_list_earns,
         repair_against_fixed_partners,
         repair_the_sample,
+        improve_under_listed_comparisons,
         solve_mip_if_small,
         round_down,
         send_nothing,
@@ -107,6 +109,14 @@ def repair_the_sample(state: RoundingState) -> None:
     ):
         return
     repair_near(state, state.problem, state.start)
+
+
+def improve_under_listed_comparisons(state: RoundingState) -> None:
+    """Win back what repair's intervals cost, which are narrow for a count in many comparisons."""
+    loses_much = state.loss > state.settings.repair.loss_worth_improving * state.value_scale
+    may_improve = loses_much and state.incumbent.best.keeps_rules and not state.is_grouped
+    if may_improve and len(listed_comparisons(state.problem)):
+        improve_under_real_rows(state)
 
 
 def solve_mip_if_small(state: RoundingState) -> None:

@@ -9,7 +9,7 @@ from earmark._optimizer.problem.problem import Problem
 from earmark._optimizer.problem.rows import DENSE_ROWS_PER_TOTAL, PLAIN, Rows
 from earmark._planning.rounding import whole_counts
 from earmark._planning.rounding.count_intervals import IntervalSearch
-from earmark._planning.rounding.count_rows import count_rows, limits_as_rows, sums_of_compared
+from earmark._planning.rounding.count_rows import count_rows, limits_as_rows
 from earmark._planning.rounding.whole_counts import tolerant_floor
 from earmark._planning.settings.rounding import TargetSettings
 from earmark._runtime.arrays import Bools, Floats
@@ -81,8 +81,7 @@ def whole_count_targets(
     """
     counts = count_rows(problem, totals, duals)
     other_rows = problem.rows.take(counts.others)
-    search = IntervalSearch(counts, sums_of_compared(problem, counts.is_compared), settings)
-    for intervals in search.choices(small_loss):
+    for intervals in IntervalSearch(counts, small_loss, settings).choices():
         interval_rows = limits_as_rows(problem.rows, intervals.low, intervals.high)
         interval_duals = np.maximum(interval_rows.matrix @ counts.profit.duals, 0.0)
         target = plain_target(

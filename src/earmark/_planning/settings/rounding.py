@@ -25,6 +25,9 @@ class TargetSettings:
     # Bound propagation moves the counts in one direction, and so misses solutions behind its start.
     # The start is therefore shifted back by each of these offsets in turn.
     start_offsets: tuple[int, ...] = (0, 2, 50)
+    # Among small counts, propagation can run far past the policy's, even down to 0. So if the
+    # counts cost much, it is also started from these shares further back.
+    far_start_shares: tuple[float, ...] = (0.1, 0.2, 0.4, 0.7)
     # The counts are improved by at most this many minimum cuts, while each leaves at most this
     # share of the loss. Where a cap limits a sum of compared counts, a few in a row may leave more.
     max_cuts: int = 8
@@ -110,6 +113,8 @@ class RepairSettings:
     dual_bound_safety_factor: float = 3
     # For a target that costs more than this, the LP is solved again before any move is tried.
     distant_target_loss: float = 5e-3
+    # Under listed comparisons of counts, a list that loses more than this is searched once more.
+    loss_worth_improving: float = 4e-3
     # If more binding rows than this are tied together, the first attempt omits the candidate LP. It
     # then restarts if the policy misses a row of the target by more than this many customers.
     max_lp_rows: int = 2000
@@ -135,7 +140,8 @@ class LocalSearchSettings:
     # many times the negligible loss. A smaller gain gets proportionally less.
     losses_for_full_work: float = 300
     # Once the list keeps the rows, a cycle starts only if it will likely end within this much work
-    # of the last gain. A *gain* lowers the loss by this many times the negligible loss.
+    # of the last gain. It is cut short once that work and the columns' have passed without a gain.
+    # A *gain* lowers the loss by this many times the negligible loss.
     max_work_without_gain: int = 100_000_000
     losses_for_a_gain: float = 100
 
