@@ -132,7 +132,7 @@ class _Repair:
             if self._is_out_of_reach or self._state.is_infeasible:
                 break  # one attempt has given a list that breaks the rules only a little
             self._widen(candidates.pools.totals(levels))
-        return _Ending.BREAKS_RULES
+        return _Ending.OUT_OF_REACH if self._is_out_of_reach else _Ending.BREAKS_RULES
 
     def improve(self) -> None:
         """Search once from a list that already keeps the target."""
@@ -142,7 +142,9 @@ class _Repair:
 
     def _prepare_attempt(self) -> tuple[PooledColumns, CandidateSolution] | None:
         """Return the candidates and their LP's solution, or None to try another target."""
-        if self._is_out_of_reach and self._target.fixes_separators:
+        # If only its margins put the target out of reach, the search may still find a list.
+        is_futile = self._is_out_of_reach and not self._target.needed_margin.any()
+        if is_futile and self._target.fixes_separators:
             return None
         candidates, relaxed = self._gather_and_solve()
         if self._may_restart and self._are_candidates_too_few(candidates, relaxed):
