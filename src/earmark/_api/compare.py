@@ -11,14 +11,15 @@ from earmark._api.opening import open_campaign
 from earmark._api.options import Options
 from earmark._api.solve import run_solve
 from earmark._campaign.dataset.dataset import Dataset
-from earmark._campaign.inputs.variants import without_each_rule
+from earmark._campaign.inputs.variants import rules_to_leave_out
 from earmark._campaign.keys.campaign import Campaign, as_campaign, input_sources
 from earmark._io.files.fingerprints import paths_of
 from earmark._io.files.publishing import has_text_near_start, staged
 from earmark._io.formats.write import write_frame
 from earmark._planning.analysis.greedy import audit_greedy_list
-from earmark._planning.lp.optimum import SolveOptions
+from earmark._planning.lp.optimum import Optimum, SolveOptions
 from earmark._planning.priorities.policy import best_policy
+from earmark._planning.rule_costs.leave_one_out import LeaveOneOut
 from earmark._report.content.comparison_table import (
     STOPPED_ROW,
     ComparisonRow,
@@ -37,6 +38,7 @@ from earmark._runtime.progress import as_job
 
 CampaignOrPath = Campaign | str | os.PathLike[str]
 
+_AS_GIVEN = "as given"
 _IS_OUR_FILE = has_text_near_start(
     b"campaign,status,objective,change", b"campaign,from,to,customers\n"
 )
@@ -122,7 +124,7 @@ def compare(
         except Stopped:
             run.rows.append(STOPPED_ROW)
     return Comparison(
-        table=comparison_table(run.rows, options.tolerance),
+        table=comparison_table(run.rows, max(options.tolerance, run.launch_tolerance)),
         moves=pl.concat([pl.DataFrame(schema=MOVES), *run.moves]),
         warnings=list(dict.fromkeys(run.warnings)),
         _inputs=inputs,
@@ -156,6 +158,7 @@ class _ComparisonRun:
     rows: list[ComparisonRow] = field(default_factory=list)
     moves: list[pl.DataFrame] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    launch_tolerance: float = 0.0  # the widest gap that a variant's choice of launches was allowed
 
     def add_campaigns(self, named: dict[str, Campaign]) -> None:
         (first_name, first_campaign), *others = named.items()
@@ -186,9 +189,12 @@ class _ComparisonRun:
                 raise InputError(
                     "`by` gives whole segments one policy, which contact rules do not allow"
                 )
-            for name, variant in without_each_rule(campaign).items():
+            with self.control.progress_topic(_AS_GIVEN):
+                variants = LeaveOneOut(dataset, self.control, self._solving)
+            self._add_policy(_AS_GIVEN, variants.optimum)
+            for name, rules in rules_to_leave_out(campaign).items():
                 with self.control.progress_topic(name):
-                    self._add_policy(name, dataset.with_campaign(variant))
+                    self._add_policy(name, variants.optimum_without(rules))
             ranked = ranked_list_row(dataset, audit_greedy_list(dataset))
         self._add_regrouped(campaign, by or _finest_column(dataset), is_asked=bool(by))
         self.rows.append(ranked)
@@ -211,12 +217,15 @@ class _ComparisonRun:
             self.control.progress_topic(name),
             open_campaign(regrouped, self.options, self.control, self.warnings) as source,
         ):
-            self._add_policy(name, source.dataset)
+            self._add_policy(name, best_policy(source.dataset, self.control, self._solving))
 
-    def _add_policy(self, name: str, dataset: Dataset) -> None:
+    @property
+    def _solving(self) -> SolveOptions:
         stated = self.options.is_tolerance_stated
-        options = SolveOptions(self.options.tolerance, is_tolerance_stated=stated)
-        optimum = best_policy(dataset, self.control, options)
+        return SolveOptions(self.options.tolerance, is_tolerance_stated=stated)
+
+    def _add_policy(self, name: str, optimum: Optimum) -> None:
+        self.launch_tolerance = max(self.launch_tolerance, optimum.launch_tolerance)
         self.rows.append(policy_row(name, optimum))
         self.control.raise_if_stopped()
 

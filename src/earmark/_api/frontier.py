@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +26,9 @@ from earmark._runtime.formatting import printable_lines
 from earmark._runtime.processes import fork_safe
 from earmark._runtime.progress import as_job
 
+# A cold solve's first steps price only a sample. So a warm start pays only if it needs under this
+# share of the iterations.
+_WARM_SHARE = 0.75
 _SCHEMA = {"value": pl.Float64, "status": pl.String, "objective": pl.Float64, "bound": pl.Float64}
 _IS_OUR_FILE = has_text_near_start(
     b"value,status,objective,bound\n",
@@ -113,7 +116,7 @@ def frontier(
     warnings: list[str] = []
     points = [_Point("stopped")] * len(values)
     with control, suppress(Stopped):
-        for number, point in enumerate(_solve_each(variants, options, control, warnings)):
+        for number, point in enumerate(_solve_each(variants, rule, options, control, warnings)):
             points[number] = point
     rows = [(_as_number(value), *point) for value, point in zip(values, points, strict=True)]
     return Frontier(
@@ -132,15 +135,20 @@ class _Point(NamedTuple):
 
 
 def _solve_each(
-    variants: list[Campaign], options: Options, control: RunControl, warnings: list[str]
+    variants: list[Campaign], rule: str, options: Options, control: RunControl, warnings: list[str]
 ) -> Iterator[_Point]:
-    """Yield each variant's point. Each solve is warm-started from the one before."""
+    """Yield each variant's point. Only `rule` is bound again for each.
+
+    Each solve resumes from the one before, until one such solve saves too few iterations.
+    """
     solving = SolveOptions(options.tolerance, is_tolerance_stated=options.is_tolerance_stated)
     start = None
+    max_warm_iterations = None
     with open_campaign(variants[0], options, control, warnings) as source:
         for number, variant in enumerate(variants, start=1):
             with control.progress_topic(f"point {number} of {len(variants)}"):
-                dataset = source.dataset.with_campaign(variant)
+                varied = {name: each for name, each in variant.rules.items() if name == rule}
+                dataset = replace(source.dataset.with_rules(varied), campaign=variant)
                 optimum = best_policy(dataset, control, solving, start)
             control.raise_if_stopped()
             if optimum.status == "optimal" and optimum.upper_bound is not None:
@@ -148,7 +156,13 @@ def _solve_each(
                 yield _Point("optimal", optimum.objective, bound)
             else:
                 yield _Point(optimum.status)
-            start = optimum.solution.warm_start
+
+            iterations = optimum.solution.iterations
+            if max_warm_iterations is None:
+                max_warm_iterations = _WARM_SHARE * iterations
+            elif start is not None and iterations > max_warm_iterations:
+                max_warm_iterations = 0.0
+            start = optimum.solution.warm_start if max_warm_iterations else None
 
 
 def _as_number(value: float | str) -> float:

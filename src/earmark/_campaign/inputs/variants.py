@@ -1,4 +1,4 @@
-"""Make variants of a campaign: without a rule, or with one key of a rule changed."""
+"""Describe variants of a campaign: without a rule, or with one key of a rule changed."""
 
 from collections.abc import Mapping
 
@@ -12,19 +12,14 @@ from earmark._runtime.validation import given_keys
 _GIVE_UP = "give_up"
 
 
-def without_each_rule(campaign: Campaign) -> dict[str, Campaign]:
-    """Return named variants: the campaign as given, without each rule, and without any rule."""
-    rules = campaign.rules
-    without = {
-        left_out: campaign.with_rules({name: rules[name] for name in rules if name != left_out})
-        for left_out, rule in rules.items()
-        if rule.role != "report only"
-    }
+def rules_to_leave_out(campaign: Campaign) -> dict[str, list[str]]:
+    """Name the variants without each rule and without any, and list the rules that each lacks."""
+    names = [name for name, rule in campaign.rules.items() if rule.role != "report only"]
     if campaign.locks is not None:
-        without[LOCKS] = campaign.replace(locks=None)
-    variants = {"as given": campaign} | {f"without {name}": each for name, each in without.items()}
-    if len(without) > 1:
-        variants["without any rule"] = campaign.with_rules({}).replace(locks=None)
+        names.append(LOCKS)
+    variants = {f"without {name}": [name] for name in names}
+    if len(names) > 1:
+        variants["without any rule"] = names
     return variants
 
 

@@ -48,7 +48,9 @@ class OptionalWork(RunControl):
         super().raise_if_stopped()
 
 
-def prices_to_report(optimum: Optimum, control: RunControl) -> PricesByRule:
+def prices_to_report(
+    optimum: Optimum, control: RunControl, settings: PriceSettings
+) -> PricesByRule:
     """Return the smallest optimal prices if they can be found, and otherwise the solve's own.
 
     Where several prices are optimal, only the smallest says what loosening a rule earns.
@@ -57,7 +59,9 @@ def prices_to_report(optimum: Optimum, control: RunControl) -> PricesByRule:
         problem = optimum.compiled.problem
         optional_control = OptionalWork(control)
         duals = optional_control.unless_stopped(
-            lambda: smallest_duals(problem, optimum.solution, optional_control)
+            lambda: smallest_duals(
+                problem, optimum.solution, optional_control, settings.sensitivity
+            )
         )
         optimal_bound = (optimum.upper_bound or 0.0) * problem.profit_scale
         tolerance = OPTIMALITY_TOL * max(abs(optimal_bound), problem.min_gap_scale)

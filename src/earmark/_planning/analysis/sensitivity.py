@@ -1,7 +1,7 @@
 """Find the prices of each rule's rows, and what loosening its highest-priced row really earns.
 
 A shadow price holds only for a very small step. Where the campaign is small enough, it is therefore
-solved again with that one bound moved.
+solved again with that one limit moved.
 """
 
 from typing import NamedTuple
@@ -40,7 +40,7 @@ def sensitivities(
     """Return a `Sensitivity` for each constraint. A stop only leaves out some of the gains."""
     assert optimum.audit is not None
     solved = optimum.subproblem
-    prices = prices_to_report(solved, control)
+    prices = prices_to_report(solved, control, settings)
     found = []
     solves_left = settings.max_loosening_solves
     for number, (rule, check) in enumerate(optimum.audit.by_rule):
@@ -48,7 +48,7 @@ def sensitivities(
         sensitivity = _with_costliest_row(rule, _without_noise(rows, optimum.audit.value))
         if sensitivity.loosening is not None and solves_left:
             solves_left -= 1
-            gain = _gain_of_loosening(solved, number, sensitivity.loosening, control)
+            gain = _gain_of_loosening(solved, number, sensitivity.loosening, control, settings)
             sensitivity = sensitivity._replace(gain=gain)
         found.append(sensitivity)
     return found
@@ -61,7 +61,7 @@ def _without_noise(rows: RuleRows, objective: float) -> RuleRows:
     price = rows["shadow_price"]
     slack = rows["slack"]
     has_slack = slack > _CLEAR_SLACK * np.abs(rows.get("value", np.nan))
-    with np.errstate(invalid="ignore", over="ignore"):  # a row with no bound has infinite slack
+    with np.errstate(invalid="ignore", over="ignore"):  # a row with no limit has infinite slack
         is_noise = has_slack & (np.abs(price * slack) <= OPTIMALITY_TOL * abs(objective))
     return rows | {"shadow_price": np.where(is_noise, 0.0, price)}
 
@@ -78,13 +78,21 @@ def _with_costliest_row(rule: Constraint, rows: RuleRows) -> Sensitivity:
 
 
 def _gain_of_loosening(
-    optimum: Optimum, constraint: int, loosening: Loosening, control: RunControl
+    optimum: Optimum,
+    constraint: int,
+    loosening: Loosening,
+    control: RunControl,
+    settings: PriceSettings,
 ) -> float | None:
     """Solve again with one row loosened. Return None if that would be slow or inexact."""
     compiled = optimum.compiled
     problem = compiled.problem
     is_exact = optimum.status == "optimal" and (optimum.gap or 0.0) <= OPTIMALITY_TOL
-    if loosening.item is None or not is_exact or not is_quick_to_solve(problem):
+    if (
+        loosening.item is None
+        or not is_exact
+        or not is_quick_to_solve(problem, settings.sensitivity)
+    ):
         return None
     is_moved = (compiled.row_constraint == constraint) & (compiled.row_item == loosening.item)
     step = np.where(is_moved, loosening.step / compiled.row_scale, 0.0)
@@ -92,8 +100,10 @@ def _gain_of_loosening(
 
     def solve() -> float | None:
         assert optimum.audit is not None
-        solution = solve_loosened(problem, optimum.solution, step, _ACCURACY, optional_control)
-        if solution is None or solution.policy is None or optional_control.stopped_by:
+        solution = solve_loosened(
+            problem, optimum.solution, step, _ACCURACY, optional_control, settings.sensitivity
+        )
+        if solution.policy is None or optional_control.stopped_by:
             return None
         profit, totals = passes.profit_and_totals(problem, solution.policy)
         penalty = problem.rows.tightened(-step).penalty_paid(totals) / problem.profit_scale

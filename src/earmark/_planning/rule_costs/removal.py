@@ -17,6 +17,7 @@ from earmark._planning.rule_costs.budget import WorkBudget, work_budget
 from earmark._planning.rule_costs.cold_start import ColdStart, ObjectiveValues
 from earmark._planning.rule_costs.gain import GainKind, RuleGain
 from earmark._planning.rule_costs.launch_search import optimum_without, sampled_dataset
+from earmark._planning.rule_costs.leave_one_out import has_a_dual
 from earmark._planning.rule_costs.repricing import Repricing
 from earmark._planning.rule_costs.sample_problem import SampleProblem, sampling_error
 from earmark._planning.rule_costs.sampling import draw_sample, weighted_shard
@@ -150,7 +151,7 @@ class _Removals:
     def _with_the_same_launches(self, rules: list[int]) -> _Gains:
         constraints = self._dataset.constraints
         launch_rules = [rule for rule in rules if constraints[rule].launch_set is not None]
-        priced = [rule for rule in rules if self._has_a_dual(rule)]
+        priced = [rule for rule in rules if has_a_dual(self._optimum, rule)]
         within_units = [rule for rule in rules if constraints[rule].segments is None]
         costly = list(dict.fromkeys([*launch_rules, *priced, *within_units]))
         for rule in set(rules) - set(costly):
@@ -236,15 +237,6 @@ class _Removals:
         compiled = compile_problem(self._launches.restricted_dataset(launched))
         shard = weighted_shard(compiled.problem.shards, sampled.sample)
         return SampleProblem(compiled, sampled.sample, shard, sampled.error, self._engine)
-
-    def _has_a_dual(self, rule: int) -> bool:
-        """Say whether the rule has a dual under any objective. If not, it costs nothing."""
-        optima = [each.subproblem for each in [*self._optimum.earlier, self._optimum]]
-        return any(
-            each.solution.duals is None
-            or each.solution.duals[each.compiled.row_constraint == rule].any()
-            for each in optima
-        )
 
     @cached_property
     def _launches(self) -> Launches:

@@ -1,11 +1,15 @@
 """The tuning constants for finding prices, and what each rule costs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from earmark._optimizer.settings.sensitivity import SensitivitySettings
 
 
 @dataclass(frozen=True)
 class PriceSettings:
     """How the prices to report and to store are found."""
+
+    sensitivity: SensitivitySettings = field(default_factory=SensitivitySettings)
 
     # At most this many rules get a solve that measures what loosening them earns.
     max_loosening_solves: int = 10
@@ -90,6 +94,10 @@ class RuleCostSettings:
     min_pairs_searched: int = 15_000
     sample_tolerance: float = 1e-3
     max_launch_trials: int = 30  # a search that needs more choices than this is given up
+
+    # In `compare`, a solve without a rule starts from the campaign's optimum if reduced profits are
+    # likely to move by less than this many typical profits. Otherwise a cold start is as quick.
+    max_warm_smoothing: float = 0.1
 
     # Under a time limit, the work ends when it has used this share of the time that was left.
     max_share_of_time_left: float = 0.5
