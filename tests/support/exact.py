@@ -108,14 +108,14 @@ def exact_rows(campaign):
                 for one, other in itertools.permutations(means, 2):
                     yield ExactRow(one, Fraction(rule.ratio) * other, Fraction(rule.gap), penalty)
                 continue
-            sign, bound = (1, Fraction(rule.max)) if rule.min is None else (-1, Fraction(rule.min))
+            sign, limit = (1, Fraction(rule.max)) if rule.min is None else (-1, Fraction(rule.min))
             for inside in by_zip if "zip" in rule.per else [everything]:
                 left = sign * amounts * inside
                 if rule.over:
                     denominator = _amounts(campaign, rule.over) * (counted & inside)
-                    yield ExactRow(left, sign * bound * denominator, Fraction(0), penalty)
+                    yield ExactRow(left, sign * limit * denominator, Fraction(0), penalty)
                 else:
-                    yield ExactRow(left, 0 * left, sign * bound, penalty)
+                    yield ExactRow(left, 0 * left, sign * limit, penalty)
 
 
 def exact_optimum(campaign):

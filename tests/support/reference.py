@@ -83,18 +83,18 @@ def _volume(campaign, rule, action, amounts, used):
         divisor = members.sum() if rule.average and rule.over is None else 1
         weights = amounts * members[:, None] / divisor
         for side, sign in (("min", -1), ("max", 1)):
-            bound = _for_action(getattr(rule, side), action, None)
+            limit = _for_action(getattr(rule, side), action, None)
             for row in listed:
                 same = tuple(str(row[c]) for c in columns) == key
                 if same and row.get("action", action) == action and row.get(side) is not None:
-                    bound = row[side]
-            if isinstance(bound, str):
-                bound = float(bound[:-1]) / 100 * members.sum() / divisor
-            if bound is not None and rule.over is not None:
+                    limit = row[side]
+            if isinstance(limit, str):
+                limit = float(limit[:-1]) / 100 * members.sum() / divisor
+            if limit is not None and rule.over is not None:
                 over = np.nan_to_num(quantity(frame, campaign.actions, rule.over))
-                yield sign * (weights - bound * over * used * members[:, None]), 0.0
-            elif bound is not None:
-                yield sign * weights, sign * bound
+                yield sign * (weights - limit * over * used * members[:, None]), 0.0
+            elif limit is not None:
+                yield sign * weights, sign * limit
 
 
 def _similarity(campaign, rule, action, amounts, used):

@@ -278,8 +278,8 @@ def _has_ties(
     np.minimum.at(worst_to_lower, pools.pool[can_fall], reduced_profit[can_fall])
 
     tied_sizes = pools.size[best_to_raise >= worst_to_lower - INTEGRALITY_TOL]
-    binding_rows = min(np.count_nonzero(duals), problem.rows.total_count)
+    binding_rows = min(int(np.count_nonzero(duals)), problem.rows.total_count)
     if problem.grouped:
         return bool(len(tied_sizes) > binding_rows)
-    tied_units = tied_sizes.sum()
+    tied_units = float(tied_sizes.sum())
     return bool(tied_units > min(binding_rows, settings.tied_pool_size * len(tied_sizes)))
