@@ -61,6 +61,8 @@ def _solve(scratch: Path) -> None:
     tied = campaign.replace(customers=scratch / "customers.csv", maximize=1.0, volume=[cap])
     earmark.solve(tied, threads=1)
     earmark.solve(campaign, method="pdlp", tolerance=1e-3, threads=1)
+    soft = earmark.Similarity(between="store", ratio=1.05, penalty=1.0)
+    earmark.solve(campaign.replace(similarity=[soft]), threads=1)
     earmark.compare(campaign, threads=1)
     earmark.solve(campaign, threads=1, progress=_interrupt_pricing)
 

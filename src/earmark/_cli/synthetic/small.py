@@ -14,7 +14,7 @@ def small_campaign(
     """Make the campaign. A budget cannot be used up exactly, so it needs the local search."""
     random = np.random.default_rng(0)
     ids = np.arange(customers)
-    columns: dict[str, object] = {"id": ids, "home": ids // 2, "zip": ids % 8}
+    columns: dict[str, object] = {"id": ids, "home": ids // 2, "zip": ids % 8, "store": ids % 20}
     for action in _ACTIONS:
         columns[f"profit_{action}"] = random.normal(1.0, 1.0, customers)
         columns[f"cost_{action}"] = random.uniform(0.5, 1.5, customers)
