@@ -73,11 +73,10 @@ def test_smoothing_raises_the_dual_function_only_for_near_ties(smoothing):
     assert 0 < rise <= smoothed.near_ties * smoothing / 2
 
 
-@pytest.mark.parametrize("max_copied_share", [0.0, 1.0])
-def test_a_sample_estimates_the_totals_and_screening_leaves_them_exact(max_copied_share):
+def test_a_sample_estimates_the_totals_and_screening_leaves_them_exact():
     case = random_case(0, customers=20_000)
     problem = case.problem(shards=2)
-    evaluator = DualEvaluator(problem, SubsetSettings(max_copied_share=max_copied_share), ROUGH)
+    evaluator = DualEvaluator(problem, SubsetSettings(), ROUGH)
     pricing = Pricing(np.full(problem.bin_count, 0.2), 1.0)
     assert evaluator.stride(0.2) > 1 == evaluator.stride(0.005)
     for smoothing, tolerance in ((0.2, 0.1 * case.sizes[0]), (0.005, 1e-8), (0.004, 1e-8)):

@@ -12,27 +12,16 @@ import numpy as np
 from earmark._optimizer.newton.smoothed_dual import SmoothedDual, UnitSubset, smoothed_dual
 from earmark._optimizer.plans.known import KnownPlans
 from earmark._optimizer.plans.search import find_plans_again
-from earmark._optimizer.pricing.passes import NO_SUMS, BinSums, reduced_profits
+from earmark._optimizer.pricing.passes import NO_SUMS, reduced_profits
 from earmark._optimizer.pricing.screening import dual_drift, screen_units, screening_pays
 from earmark._optimizer.problem.plan_rules import PlanRules, take_units
 from earmark._optimizer.problem.problem import Problem
-from earmark._optimizer.problem.shard import NO_INDEX, Pricing, Shard
+from earmark._optimizer.problem.shard import Pricing, Shard
 from earmark._optimizer.settings.newton import SubsetSettings
 from earmark._optimizer.settings.plans import PlanSearchSettings
 from earmark._runtime.arrays import Floats, Ints
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.jit import kernel
-
-
-class _UnitsInPlace(NamedTuple):
-    """A subset that is read from its shard. The fields mean what those of `UnitSubset` do."""
-
-    weight: Floats
-    fixed: BinSums
-    units: Ints
-
-
-_Subset = UnitSubset | _UnitsInPlace
 
 
 class _PassOverPlans(NamedTuple):
@@ -55,7 +44,7 @@ class DualEvaluator:
         self._customers_per_total = min(
             np.median(problem.segment_size), np.median(problem.rows.customers_by_total)
         )
-        self._subset: Sharded[_Subset] | None = None  # None stands for all units.
+        self._subset: Sharded[UnitSubset] | None = None  # None stands for all units.
         self._last_pass: Sharded[_PassOverPlans] | None = None
         self._stride = 1
         self._screened_at = np.zeros(problem.bin_count)  # (bins,) The last screen had these duals.
@@ -79,20 +68,20 @@ class DualEvaluator:
         if stride == 1:
             self._screen(pricing, smoothing, by_cell)
         elif stride != self._stride:
-            self._subset = problem.shards.persist(
-                _sample, problem.plan_rules, stride, len(by_cell), self._settings
-            )
+            self._subset = problem.shards.persist(_sample, problem.plan_rules, stride, len(by_cell))
         self._stride = stride
 
         arguments = (pricing, by_cell, self._max_off_diagonal, self._effort)
         shards = problem.shards
-        if self._subset is None and problem.plan_rules is not None:
+        if self._subset is not None:
+            smoothed = self._subset.map_sum(smoothed_dual, *arguments)
+        elif problem.plan_rules is not None:
             self._last_pass = shards.persist(
                 _on_all_plans, problem.plan_rules, self._last_pass, *arguments, self._settings
             )
             smoothed = self._last_pass.map_sum(_smoothed_of)
         else:
-            smoothed = shards.map_sum(_on_subset, problem.plan_rules, self._subset, *arguments)
+            smoothed = shards.map_sum(_on_all_units, problem.plan_rules, *arguments)
         self._near_ties_per_smoothing = smoothed.near_ties / smoothing
         return smoothed
 
@@ -115,7 +104,7 @@ class DualEvaluator:
         if keeps_few and screening_pays(problem, settings.min_screened_units):
             self._max_margin = max_margin
             self._subset = problem.shards.persist(
-                _near_ties, problem.plan_rules, pricing, max_margin, self._effort, settings
+                _near_ties, problem.plan_rules, pricing, max_margin, self._effort
             )
 
 
@@ -136,20 +125,16 @@ def _max_off_diagonal(problem: Problem, settings: SubsetSettings) -> int:
     return min(possible + 1, int(np.clip(likely, *settings.off_diagonal_range)))
 
 
-def _on_subset(
+def _on_all_units(
     shard: Shard,
     plan_rules: PlanRules | None,
-    subset: _Subset | None,
     pricing: Pricing,
     smoothing: Floats,
     max_off_diagonal: int,
     effort: PlanSearchSettings,
 ) -> SmoothedDual:
-    if subset is None:
-        subset = _UnitsInPlace(np.ones(len(smoothing)), NO_SUMS, NO_INDEX)
-    if isinstance(subset, _UnitsInPlace):
-        subset = UnitSubset(shard, plan_rules, *subset)
-    return smoothed_dual(subset, pricing, smoothing, max_off_diagonal, effort)
+    all_units = UnitSubset(shard, plan_rules, weight=np.ones(len(smoothing)), fixed=NO_SUMS)
+    return smoothed_dual(all_units, pricing, smoothing, max_off_diagonal, effort)
 
 
 def _on_all_plans(
@@ -180,23 +165,12 @@ def _smoothed_of(last: _PassOverPlans) -> SmoothedDual:
     return last.smoothed
 
 
-def _copied_if_small(
-    shard: Shard, plan_rules: PlanRules | None, subset: _UnitsInPlace, settings: SubsetSettings
-) -> _Subset:
-    """Copy a subset's units, unless they are many. A plan search always needs a copy."""
-    if plan_rules is None and len(subset.units) > settings.max_copied_share * shard.units:
-        return subset
-    return UnitSubset(*take_units(shard, plan_rules, subset.units), subset.weight, subset.fixed)
-
-
-def _sample(
-    shard: Shard, plan_rules: PlanRules | None, stride: int, cells: int, settings: SubsetSettings
-) -> _Subset:
+def _sample(shard: Shard, plan_rules: PlanRules | None, stride: int, cells: int) -> UnitSubset:
     """Take every `stride`-th unit of each cell, weighted to stand for the whole cell."""
     units, in_cell = _strided_units(shard.cell_of_unit, stride, cells)
     sampled = np.ceil(in_cell / stride)
     weight = in_cell / np.maximum(sampled, 1)
-    return _copied_if_small(shard, plan_rules, _UnitsInPlace(weight, NO_SUMS, units), settings)
+    return UnitSubset(*take_units(shard, plan_rules, units), weight=weight, fixed=NO_SUMS)
 
 
 @kernel
@@ -218,8 +192,7 @@ def _near_ties(
     pricing: Pricing,
     max_margin: Floats,
     effort: PlanSearchSettings,
-    settings: SubsetSettings,
-) -> _Subset:
+) -> UnitSubset:
     units, fixed = screen_units(shard, plan_rules, np.empty(0), pricing, max_margin, effort)
     weight = np.ones(len(max_margin))
-    return _copied_if_small(shard, plan_rules, _UnitsInPlace(weight, fixed, units), settings)
+    return UnitSubset(*take_units(shard, plan_rules, units), weight=weight, fixed=fixed)

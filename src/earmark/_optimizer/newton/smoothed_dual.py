@@ -17,7 +17,7 @@ from earmark._optimizer.plans.ranking import MAX_PLANS, RankedPlans, plan_has_pa
 from earmark._optimizer.pricing import subproblem
 from earmark._optimizer.pricing.passes import BinSums, best_plans
 from earmark._optimizer.problem.plan_rules import PlanRules
-from earmark._optimizer.problem.shard import NO_INDEX, Pricing, Shard
+from earmark._optimizer.problem.shard import Pricing, Shard
 from earmark._optimizer.settings.plans import PlanSearchSettings
 from earmark._runtime.accumulator import SparseAccumulator, SparseEntries, add_at
 from earmark._runtime.arrays import Floats, Ints
@@ -40,7 +40,6 @@ class UnitSubset(NamedTuple):
     plan_rules: PlanRules | None
     weight: Floats  # (finest cells,) Each unit here stands for this many.
     fixed: BinSums  # These are the sums of the units that screening has left out.
-    units: Ints = NO_INDEX  # If this is not empty, only these units of `shard` are evaluated.
 
 
 class SmoothedDual(NamedTuple):
@@ -85,7 +84,7 @@ def smoothed_dual(
     The finest cells are those of the grid that divides the customers most finely. `ranked` has the
     units' best plans, if the caller has searched for them already.
     """
-    shard, plan_rules, weight, fixed, units = subset
+    shard, plan_rules, weight, fixed = subset
     enough = _OFF_DIAGONAL_PER_PAIR * len(shard.option) * len(shard.amount_row) ** 2
     space = min(max_off_diagonal, enough)
     space += _MAX_TERMS**2 // 2  # This leaves space for one more near tie.
@@ -97,7 +96,7 @@ def smoothed_dual(
         max_margin = smoothing[shard.cell_of_unit]
         ranked = best_plans(shard, plan_rules, pricing, max_margin, MAX_PLANS, effort)
     value, regularizer, near_ties = _smoothed_pass(
-        shard, units, ranked, pricing, smoothing, weight, by_bin, hessian
+        shard, ranked, pricing, smoothing, weight, by_bin, hessian
     )
     fixed_charge = float(np.sum(pricing.bin_duals * fixed.by_bin))
     fixed_value = pricing.profit_scale * fixed.profit - fixed_charge
@@ -114,7 +113,6 @@ def smoothed_dual(
 @kernel
 def _smoothed_pass(
     shard: Shard,
-    units: Ints,
     ranked: RankedPlans | None,
     pricing: Pricing,
     smoothing_by_cell: Floats,
@@ -138,8 +136,7 @@ def _smoothed_pass(
     total_value = 0.0
     regularizer = 0.0
     near_ties = 0.0
-    for k in range(len(units) or subproblem.unit_count(shard)):
-        unit = units[k] if len(units) else k
+    for unit in range(subproblem.unit_count(shard)):
         cell = np.uint32(shard.finest_cell[subproblem.first_customer(shard, unit)])
         weight = weight_by_cell[cell]
         smoothing = smoothing_by_cell[cell]

@@ -116,10 +116,7 @@ class SubsetSettings:
     # last drift of the duals, which are likely to move as far again.
     kept_smoothings: float = 6
     kept_drifts: float = 2
-    max_kept_share: float = 0.4  # With more units kept, screening does not pay.
-    # A subset with more than this share of a shard's units is read in place. A copy would be a
-    # little quicker to read, but the first touch of its memory costs more than that saves.
-    max_copied_share: float = 0.1
+    max_kept_share: float = 0.4  # With more units kept, screening does not pay for the copy.
     # A pass over fewer units than this costs less than the calls that would screen them.
     min_screened_units: int = 2000
     # A pass over all units looks for rival plans this many typical profits beyond the smoothing.
