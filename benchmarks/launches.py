@@ -167,9 +167,11 @@ def routes(one: float) -> None:
         )
         seconds, result = timed(lambda: earmark.solve(campaign))
         loss = result.summary["assignment"]["relative_loss"]
-        return [f"{count:,}", result.status, f"{result.gap:.0e}", f"{loss:.0e}", f"{seconds:.1f}"]
+        shares = [f"{share:.0e}" for share in (result.summary["tolerance"], result.gap, loss)]
+        return [f"{count:,}", result.status, *shares, f"{seconds:.1f}"]
 
-    table(["Routes", "Status", "Gap", "List's loss", "Seconds"], map(row, (100, 1000, 5000)))
+    header = ["Routes", "Status", "Tolerance", "Gap", "List's loss", "Seconds"]
+    table(header, map(row, (100, 1000, 5000)))
 
 
 if __name__ == "__main__":

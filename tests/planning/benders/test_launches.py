@@ -9,9 +9,13 @@ import pytest
 
 import earmark
 from earmark import Campaign, InputError, Launch, Volume
+from earmark._optimizer.solution import Solution
+from earmark._planning.benders.search import Trial
+from earmark._planning.lp.optimum import Optimum
 from earmark._planning.settings import PlanningSettings
-from earmark._planning.settings.benders import BendersSettings
+from earmark._planning.settings.benders import BendersSettings, EffortSettings
 
+from support.campaigns import solve_until
 from support.planning import (
     SMALL_SHARDS,
     policy_of,
@@ -183,6 +187,65 @@ def test_forty_offers_against_every_choice_of_two():
     optimum = max(profit[:, two].max(axis=1).clip(0).sum() - setup[two].sum() for two in pairs)
     result = policy_of(campaign)
     assert result.status == "optimal" and result.objective == pytest.approx(optimum)
+
+
+def rival_offers():
+    """Return a campaign that may launch four of 14 offers, and its optimum by brute force."""
+    rng = np.random.default_rng(3)
+    profit = rng.lognormal(0, 0.5, (150, 14)) * (rng.random((150, 14)) < 0.3)
+    names = [f"offer_{k}" for k in range(14)]
+    campaign = Campaign(
+        customers=pl.DataFrame(profit, names),
+        actions=names,
+        maximize="{action}",
+        launch=Launch(cost=2, at_most=4),
+    )
+    choices = np.array(list(itertools.combinations(range(14), 4)))
+    return campaign, profit[:, choices].max(axis=2).sum(axis=0).max() - 8
+
+
+IMPATIENT = benders(
+    effort=EffortSettings(looser_tolerances=(1e-3, 0.09), max_allowances=10**6, min_allowance=1.0)
+)
+
+
+def test_a_long_search_settles_for_a_looser_tolerance_and_says_so(tmp_path):
+    campaign, optimum = rival_offers()
+    result = solve_with(campaign, IMPATIENT, out=tmp_path)
+    assert result.status == "optimal" and 1e-3 < result.gap <= 0.09
+    assert 0.99 * optimum <= result.objective <= optimum + 1e-9 < result.bound
+    assert json.loads((tmp_path / "summary.json").read_text())["tolerance"] == 0.09
+    assert "chosen to a tolerance of 9%" in (tmp_path / "report.html").read_text()
+
+
+def test_a_search_that_runs_out_of_work_stops_with_a_list_and_a_true_bound():
+    campaign, optimum = rival_offers()
+    result = solve_with(campaign, benders(effort=EffortSettings(max_allowances=0)))
+    assert result.summary["stopped_by"] == "launch search" and result.keeps_rules
+    assert result.objective <= optimum + 1e-9 < result.bound
+
+
+def test_a_stated_tolerance_is_never_loosened():
+    campaign, optimum = rival_offers()
+    result = solve_with(campaign, IMPATIENT, tolerance=1e-6)
+    assert result.status == "optimal" and result.gap <= result.summary["tolerance"] == 1e-6
+    assert result.objective == pytest.approx(optimum)
+
+
+@pytest.mark.parametrize("step", ["launches: pricing", "launches: tried"])
+def test_a_stop_gives_a_list_that_keeps_the_launch_rules(step):
+    launch = Launch(cost=50, min=150, at_most=3)
+    people = offers().customers.with_columns(a=pl.col("a").clip(0.6))
+    campaign = offers(launch=launch, volume=Volume(max=350)).replace(customers=people)
+    result = solve_until(step, campaign)
+    sent = result.assignment.select(list("abcde")).sum().to_numpy()[0]
+    assert result.status == "stopped" and result.keeps_rules
+    assert 0 < sent.sum() <= 350 and np.all((sent == 0) | (sent >= 150))
+
+
+def test_a_choice_without_a_dual_bound_may_still_be_the_best():
+    unproven = Optimum(compiled=None, status="stopped", solution=Solution(), solved_at=0.0)
+    assert Trial(np.array([True]), unproven, setup_cost=5.0).upper_bound == np.inf
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ class _ListSearch:
         self._control = control
         self._settings = settings
         self._best: Assignment | None = None
-        self._list_bounds: dict[bytes, float] = {}  # by rounded choice, a bound on all its lists
+        self._list_upper_bounds: dict[bytes, float] = {}  # on the lists of each rounded choice
 
     def round_trial(self, trial: Trial) -> None:
         launches = self._search.launches
@@ -53,7 +53,7 @@ class _ListSearch:
             choices = launches.on_all_pairs(listed.choices, trial.launched)
             checked = audit(launches.dataset, choices, is_list=True)
         upper_bound = np.inf if listed.upper_bound is None else listed.upper_bound
-        self._list_bounds[trial.launched.tobytes()] = upper_bound - trial.setup_cost
+        self._list_upper_bounds[trial.launched.tobytes()] = upper_bound - trial.setup_cost
         listed = replace(listed, choices=choices, audit=checked)
         if self._best is None or listed.rank > self._best.rank:
             self._best = listed
@@ -63,14 +63,14 @@ class _ListSearch:
         for trial in islice(self._promising_trials(), settings.max_trials_for_list):
             if trial.optimum.policy is not None and self.falls_short_of(trial.upper_bound):
                 self.round_trial(trial)
-            if len(self._list_bounds) == settings.max_rounded_choices:
+            if len(self._list_upper_bounds) == settings.max_rounded_choices:
                 return
 
     def result(self) -> Assignment:
-        """Return the best list, with a bound on the lists of every choice of launches."""
+        """Return the best list, with an upper bound on the lists of every choice of launches."""
         assert self._best is not None
         of_tried = [
-            min(choice.upper_bound, self._list_bounds.get(choice.launched.tobytes(), np.inf))
+            min(choice.upper_bound, self._list_upper_bounds.get(choice.launched.tobytes(), np.inf))
             for choice in self._search.tried
         ]
         upper_bound = max(self._search.untried_upper_bound, self._best_value, *of_tried)
@@ -80,7 +80,9 @@ class _ListSearch:
         """Yield the choices that were tried for the policy, the best first, and then new ones."""
         search = self._search
         for launched, upper_bound in sorted(search.tried, key=lambda each: -each.upper_bound):
-            if launched.tobytes() not in self._list_bounds and self.falls_short_of(upper_bound):
+            if launched.tobytes() not in self._list_upper_bounds and self.falls_short_of(
+                upper_bound
+            ):
                 yield search.solve_subproblem(launched)
         if self.falls_short_of(search.untried_upper_bound):
             while trial := search.next_trial(self._best_value, self._min_gain):

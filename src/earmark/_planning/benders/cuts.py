@@ -119,14 +119,14 @@ class CutGenerator:
         self._of_last_ray = oracle
 
     def rule_out_by_last_ray(self, launched: Bools) -> bool:
-        """Say whether the last ray proves a choice infeasible too. If so, add its cuts there."""
+        """Say whether the last ray proves a choice infeasible too. If so, add its cut there."""
         if (oracle := self._of_last_ray) is None:
             return False
         self._effort.count_cuts()
-        if oracle.cut(launched.astype(float)).at(launched) >= 0:
+        if (cut := oracle.cut(launched.astype(float), LAST_TAKEN)).at(launched) >= 0:
             return False
         self._master.exclude(launched)
-        self._add_feasibility_cuts(oracle, launched)
+        self._master.add_feasibility_cut(cut, oracle.duals)
         return True
 
     # Steps that the methods above share.

@@ -13,36 +13,46 @@ from earmark._runtime.tolerances import SUM_ROUNDOFF
 
 
 class ChoiceTable:
-    """The master's objective at every choice of launches, with -inf for an infeasible one.
+    """The master's objective at every choice of launches that no cut has ruled out.
 
-    Bit k of a choice's position in the table says whether it opens launch k.
+    Bit k of a choice's number says whether it opens launch k.
     """
 
     def __init__(self, setup_cost: Floats) -> None:
         self._setup_cost = setup_cost
-        self._values = np.full(2 ** len(setup_cost), np.inf)
+        self._choices = np.arange(2 ** len(setup_cost))
+        self._values = np.full(len(self._choices), np.inf)
 
     def add_optimality_cut(self, cut: BendersCut) -> None:
         net_of_setup = BendersCut(cut.constant, cut.slope - self._setup_cost)
-        np.minimum(self._values, _at_every_choice(net_of_setup), out=self._values)
+        np.minimum(self._values, self._at_choices(net_of_setup), out=self._values)
 
     def add_feasibility_cut(self, cut: BendersCut) -> None:
         rounding_error = SUM_ROUNDOFF * (abs(cut.constant) + np.abs(cut.slope).sum())
-        self._values[_at_every_choice(cut) < -rounding_error] = -np.inf
+        is_kept = self._at_choices(cut) >= -rounding_error
+        self._choices = self._choices[is_kept]
+        self._values = self._values[is_kept]
 
     def best(self) -> Floats | None:
         """Return the best choice as 0 or 1 for each launch, or None if none is feasible."""
-        choice = int(self._values.argmax())
-        if self._values[choice] == -np.inf:
+        if self._values.max(initial=-np.inf) == -np.inf:
             return None
-        return (choice >> np.arange(len(self._setup_cost)) & 1).astype(float)
+        choice = self._choices[self._values.argmax()]
+        return np.asarray(choice >> np.arange(len(self._setup_cost)) & 1, float)
+
+    def _at_choices(self, cut: BendersCut) -> Floats:
+        """Evaluate a cut by looking up the low and the high bits of each choice apart."""
+        bits = len(cut.slope) // 2
+        of_low = _subset_sums(cut.slope[:bits]) + cut.constant
+        of_high = _subset_sums(cut.slope[bits:])
+        return of_low[self._choices & (1 << bits) - 1] + of_high[self._choices >> bits]
 
 
-def _at_every_choice(cut: BendersCut) -> Floats:
-    values = np.array([cut.constant])
-    for slope in cut.slope:
-        values = np.concatenate([values, values + slope])
-    return values
+def _subset_sums(terms: Floats) -> Floats:
+    sums = np.zeros(1)
+    for term in terms:
+        sums = np.concatenate([sums, sums + term])
+    return sums
 
 
 class CutMatrix(NamedTuple):

@@ -35,7 +35,7 @@ from earmark._runtime.tolerances import FEASIBILITY_TOL, SUM_ROUNDOFF
 _SCALED_OBJECTIVE = 1e3
 _DUAL_BOUND_MARGIN = 1e-5  # added to HiGHS's scaled dual bound, to allow for those tolerances
 # A cut with terms of more than this many times the objective comes from a huge negative score. It
-# would cause HiGHS numerical trouble, and leaving it out only weakens the bound.
+# would cause HiGHS numerical trouble, and leaving it out only raises the upper bound.
 _LARGEST_USABLE_CUT = 1e7
 # On a few dense rows, HiGHS is several times quicker without its presolve, heuristics and cuts.
 _PLAIN_BRANCHING: HighsOptions = {
@@ -259,13 +259,13 @@ class BendersMaster:
         """Write the master out for HiGHS. Its columns are the launches, and then the profit."""
         constants, slopes = self._all_cuts()
         scales = self._row_scales()
-        bounds_the_profit = (np.arange(len(scales)) < len(self._optimality)) & (scales > 0)
+        limits_the_profit = (np.arange(len(scales)) < len(self._optimality)) & (scales > 0)
         count = len(self._cost)
         return LinearProgram(
             objective=np.r_[-self._cost * _SCALED_OBJECTIVE / self.scale, 1.0],
             low=np.r_[np.zeros(count), -np.inf],
             high=np.r_[np.ones(count), np.inf],
-            matrix=sparse.csc_array(np.c_[-slopes * scales[:, None], bounds_the_profit]),
+            matrix=sparse.csc_array(np.c_[-slopes * scales[:, None], limits_the_profit]),
             row_low=np.full(len(scales), -np.inf),
             row_high=scales * constants,
             integer=np.r_[np.ones(count), 0] if is_integer else None,

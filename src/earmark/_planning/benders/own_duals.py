@@ -5,8 +5,9 @@ launch as having no budget and no minimum, and so overrate it. The duals are tho
 problem under the own rows alone. There each pair earns its *surplus*: its reduced profit less its
 customer's threshold, which `verify.benders_cuts` explains.
 
-A launch that has only a minimum takes its pairs in order of surplus. So the minimum's dual is the
-*deficit*, or negative surplus, of the last pair that it needs. The other launches need a solve.
+The duals of the maxima come from a solve. A launch then fills its minimum with its pairs in order
+of surplus, so the minimum's dual is the *deficit*, or negative surplus, of the last pair that it
+needs. Only a launch with a budget may have to fill it otherwise, and its minimum joins the solve.
 """
 
 from collections.abc import Callable
@@ -23,10 +24,12 @@ from earmark._optimizer import solver
 from earmark._optimizer.problem.shard import Shard
 from earmark._planning.benders.effort import Effort
 from earmark._planning.settings.benders import BendersSettings
+from earmark._planning.verify.bounds import SumCharge, safe_reduced_profits
+from earmark._planning.verify.dual_vector import dual_vector
 from earmark._runtime.arrays import Array, Bools, Floats, Ints
 from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Sharded
-from earmark._runtime.tolerances import OPTIMALITY_TOL
+from earmark._runtime.tolerances import TIE_TOL
 
 # A deficit is found from the leading digits of its 32 bits, in this base.
 _DIGIT_BITS = 4
@@ -45,9 +48,12 @@ class OwnDuals:
         self._settings = settings
         self._has_minimum = launches.min_sent > 0
         self._has_maximum = np.zeros(len(launches.cost), bool)
+        self._has_budget = np.zeros(len(launches.cost), bool)  # a maximum that is not on a count
         for rule in _own_maxima(launches, np.ones(len(launches.cost), bool)):
             assert rule.limits is not None
-            self._has_maximum[launches.row_owners[rule.name][np.isfinite(rule.limits)]] = True
+            owners = launches.row_owners[rule.name][np.isfinite(rule.limits)]
+            self._has_maximum[owners] = True
+            self._has_budget[owners] |= rule.sums[0].quantity != "count"
 
     def fit(
         self, wanted: Bools, find_surplus: Callable[[], Sharded[Floats]], with_profit: bool
@@ -57,17 +63,21 @@ class OwnDuals:
         `find_surplus` returns each pair's surplus. It takes a pass, so it is called only if needed.
         """
         with_maximum = wanted & self._has_maximum
-        with_only_a_minimum = wanted & self._has_minimum & ~self._has_maximum
-        if not (with_maximum | with_only_a_minimum).any():
+        to_select = wanted & self._has_minimum & ~self._has_budget
+        if not (with_maximum | to_select).any():
             return {}
         self._effort.count_cuts()
         surplus = find_surplus()
         prices = self._by_solving(with_maximum, surplus) if with_maximum.any() else {}
-        if not with_only_a_minimum.any():
+        if not to_select.any():
             return prices
 
         launches = self._launches
-        duals = last_needed_deficits(launches, with_only_a_minimum, surplus)
+        if prices:
+            shards = launches.dataset.shards
+            charges = shards.broadcast(dual_vector(launches, prices).charges)
+            surplus = shards.persist(_after_charges, surplus, charges)
+        duals = last_needed_deficits(launches, to_select, surplus)
         if with_profit:  # a score that means "never" must not make a cut huge
             typical = launches.dataset.statistics.profit.typical
             duals = np.minimum(duals, self._settings.shortfall_penalty * typical)
@@ -82,7 +92,7 @@ class OwnDuals:
         """Solve the auxiliary problem of the `wanted` launches, in which their minima are soft."""
         self._effort.count_solve()
         launches = self._launches
-        has_minimum = wanted & self._has_minimum
+        has_minimum = wanted & self._has_minimum & self._has_budget
         dataset = launches.dataset.with_constraints([])
         layers = dataset.shards.broadcast(launches.layers)
         shards = dataset.shards.persist(_auxiliary_shard, surplus, layers, wanted, has_minimum)
@@ -96,11 +106,15 @@ class OwnDuals:
         rules = [*_own_maxima(launches, wanted), *minima]
         compiled = compile_problem(replace(dataset, constraints=rules))
         problem = replace(compiled.problem, known_feasible=True)
-        duals = solver.solve(problem, OPTIMALITY_TOL, self._control).duals
+        duals = solver.solve(problem, self._settings.own_duals_tolerance, self._control).duals
         self._control.raise_if_stopped()
         if duals is None or not np.isfinite(duals).all():
             return {}
         return compiled.rule_prices(duals, problem.profit_scale)
+
+
+def _after_charges(shard: Shard, surplus: Floats, charges: list[SumCharge]) -> Floats:
+    return surplus + safe_reduced_profits(shard, charges, with_profit=False)
 
 
 class _Deficits(NamedTuple):
@@ -165,7 +179,9 @@ def _auxiliary_shard(
 ) -> Shard:
     """Keep the pairs that can affect an own row, and let a customer take any number of them."""
     needed = required_launches(shard, layers)
-    may_fill_maximum = np.r_[has_maximum, False][needed].any(axis=0) & (surplus > 0)
+    # The pairs that set a threshold have a surplus of 0 but for rounding, and would all be tied.
+    noise = TIE_TOL * surplus.max(initial=0.0)
+    may_fill_maximum = np.r_[has_maximum, False][needed].any(axis=0) & (surplus > noise)
     may_fill_minimum = np.r_[has_minimum, False][needed].any(axis=0)
     unlimited = shard._replace(
         profit=surplus,

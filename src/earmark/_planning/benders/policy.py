@@ -77,7 +77,7 @@ def solve_with_launches(
 def _best_trials(
     search: LaunchSearch, tolerance: float, control: RunControl, settings: BendersSettings
 ) -> Iterator[Trial]:
-    """Yield each trial that beats those before it, until the gap is closed or no longer shrinks."""
+    """Yield each trial that beats those before it, until the gap closes or the search gives up."""
     best_value = -np.inf
     gaps: list[float] = []
     while trial := search.next_trial(best_value):
@@ -89,6 +89,8 @@ def _best_trials(
         gaps.append(search.untried_upper_bound - best_value)
         control.show_progress(f"launches: tried {counted(len(gaps), 'choice')}")
         if len(gaps) == settings.max_trials or _has_stalled(gaps, settings):
+            return
+        if best_value > -np.inf and search.is_out_of_work:
             return
 
 

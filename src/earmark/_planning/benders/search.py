@@ -105,6 +105,11 @@ class LaunchSearch:
         return [usual, *(tolerance for tolerance in looser if tolerance > usual)]
 
     @property
+    def is_out_of_work(self) -> bool:
+        """Say whether the search has done all the work that a run without a tolerance allows."""
+        return self._effort.is_exhausted and not self._options.is_tolerance_stated
+
+    @property
     def rules_in_proof(self) -> set[str]:
         """Return the names of the rules on totals that may have ruled out some choice."""
         return self._cuts.rules_in_rays | self.launches.forcing_rules.keys()
@@ -233,7 +238,9 @@ class LaunchSearch:
                 break
             if self._cuts.rule_out_by_last_ray(neighbour):
                 continue
-            self._cuts.add_cuts_at_choice(neighbour)
+            self._cuts.add_cut_at_point(neighbour.astype(float))
+            if master.value_at(neighbour) > value + margin:
+                self._cuts.add_cuts_at_choice(neighbour)  # these show the way on from there
             if master.value_at(neighbour) > value + margin:
                 improved = launched = neighbour
                 value = master.value_at(neighbour)

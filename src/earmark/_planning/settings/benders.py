@@ -4,19 +4,28 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
+class StepWork:
+    """The work of one step of the search: a fixed part, and a part for each pair."""
+
+    fixed: float
+    per_pair: float
+    per_pair_in_plans: float  # this replaces `per_pair` under contact rules
+
+
+@dataclass(frozen=True)
 class EffortSettings:
     """When a search for launches settles for a looser tolerance, unless the user has stated one."""
 
     # The search moves on to the next of these each time that it has used up an allowance of work.
     looser_tolerances: tuple[float, ...] = (1e-3, 2e-3, 5e-3)
+    max_allowances: int = 10  # after these, a search that has a policy gives up
     # The unit of work is one pair in one cut. The smallest allowance takes a second or two.
     allowance_per_pair: float = 100.0
     min_allowance: float = 3e8
 
-    # These constants model the work of each step.
-    fixed_work_per_cut: float = 100_000.0
-    work_per_pair_in_plans: float = 8.0
-    cuts_per_solve: int = 20
+    # These constants model the work of a cut, of a solve under one choice, and of the master's MIP.
+    cut: StepWork = StepWork(fixed=100_000.0, per_pair=1.0, per_pair_in_plans=8.0)
+    solve: StepWork = StepWork(fixed=2_000_000.0, per_pair=35.0, per_pair_in_plans=120.0)
     work_per_master_entry: float = 4000.0
 
 
@@ -51,7 +60,7 @@ class BendersSettings:
     # milliseconds.
     max_enumerated_launches: int = 20
     # With more launches, the master is a MIP. HiGHS solves it to this relative gap or a smaller
-    # one, but stops after this many steps. The bound is valid either way.
+    # one, but stops after this many steps. Its dual bound is valid either way.
     max_master_gap: float = 1e-2
     max_master_steps: int = 2000
     # A cut is far cheaper than a trial, so rounds of cuts at the master's proposals come before
@@ -64,7 +73,7 @@ class BendersSettings:
     # second is on the new dual vectors after one trial.
     max_relaxation_cuts: int = 100
     max_dual_updates: int = 10
-    # A cut or a new dual vector must lower the relaxation's bound by this share of it.
+    # A cut or a new dual vector must lower the relaxation's upper bound by this share of it.
     min_improvement: float = 1e-4
     # The relaxation is cut this share of the way from the core point to its solution.
     core_point_step: float = 0.3
@@ -75,6 +84,7 @@ class BendersSettings:
     # The dual that `own_duals` gives a launch's minimum is at most this many typical profits. Any
     # value gives a valid cut.
     shortfall_penalty: float = 100.0
+    own_duals_tolerance: float = 1e-4  # the relative gap of the auxiliary solve for those duals
 
     # Another choice of launches is rounded if its list may be better by this share.
     min_list_gain: float = 1e-3

@@ -1,9 +1,9 @@
-"""Compute Benders cuts, which are bounds that hold for every choice of launches.
+"""Compute Benders cuts, which are upper bounds that hold for every choice of launches.
 
 A pair that needs a launch has the linking row `x[pair] <= launched[launch]`. Give each such row a
 *linking dual*, take that off the pair's reduced profit, and let every unit choose freely. By weak
-duality, the units' best choices plus the linking duals of the open launches are a bound. That holds
-for any linking duals that are not negative, and any dual vector of the rules.
+duality, the units' best choices plus the linking duals of the open launches are a dual bound. That
+holds for any linking duals that are not negative, and any dual vector of the rules.
 
 Without contact rules, the best linking duals have a closed form. Each customer has a *threshold*,
 which is the dual of their limit on actions. A pair's linking dual is the amount by which its
