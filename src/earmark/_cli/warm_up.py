@@ -9,7 +9,7 @@ from earmark._runtime.errors import InputError
 from earmark._runtime.helper_process import HelperProcess, RemoteCall
 from earmark._runtime.progress import job
 
-_CUSTOMERS = 20_000  # With this many, a solve samples the customers and then screens them.
+_CUSTOMERS = 50_000  # With this many, a solve works on samples and screens the customers.
 _FEW_CUSTOMERS = 600  # The jobs that solve many times use this many.
 _CALENDAR_CUSTOMERS = 20
 
