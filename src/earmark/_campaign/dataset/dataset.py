@@ -133,12 +133,6 @@ class Dataset:
         ]
         return replace(self, constraints=constraints)
 
-    def with_campaign(self, campaign: Campaign) -> "Dataset":
-        """Return the dataset for a campaign with some of these rules. Their limits may differ."""
-        scratch_context = replace(self.context, warnings=[], joins=[])
-        constraints = bind_rules(campaign, self.rule_grids, scratch_context)
-        return replace(self.with_constraints(constraints), campaign=campaign)
-
 
 def objective_sign(campaign: Campaign) -> float:
     """Return 1 if the objective is a profit, and -1 if it is a cost."""
