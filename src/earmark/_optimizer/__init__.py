@@ -10,8 +10,10 @@ These are the entry points. The first three take their tuning from `settings.Opt
 - `pdlp.restarted_pdhg.solve` and `direct.solve` are the alternatives: a first-order method, and
   HiGHS on the whole linear program.
 - `feasibility.phase_one` decides whether rows can hold together, and finds their least violation.
+- `optimal_face.WeightedProblem` maximizes a further objective among the optima of earlier ones.
 - `tie_breaking.break_ties` chooses among equally good policies.
 - `sensitivity` finds what loosening a row really earns.
+- `warm_start.RelaxationStarts` shortens the solve of a problem from which some rows were removed.
 
 The entry points build on `problem` (the data), `pricing` (each unit's best choice at given duals),
 `plans` (that choice under rules within a unit) and `highs` (explicit linear and integer programs).

@@ -91,7 +91,7 @@ class WeightedProblem:
         """Restate a solution for the problem with floors, with the least weight that proves it.
 
         At the least weight, a unit may be indifferent between the objectives. So if a further
-        objective follows, the weight is doubled.
+        objective follows, the weight is a little more than doubled, up to the full weight.
         """
         assert solution.policy is not None and solution.duals is not None
         weight = self._least_weight(solution.policy, solution.duals)
@@ -147,18 +147,20 @@ class _TiedCounts(NamedTuple):
 class TiedProblem:
     """The problem of the tied units, within what the other units leave of each row.
 
-    Large duals keep those units on the face. Their part up to a cap is left to the rows, and the
-    excess is subtracted from the pairs' profits. So this problem's own duals are of ordinary size.
+    Large duals keep the tied units on the face. Each dual is split at a cap: the part below is left
+    to the row, and the part above is subtracted from the pairs' profits. So this problem's own
+    duals are of ordinary size.
     """
 
     problem: Problem
-    on_rows: Floats  # (rows,)
-    in_profits: Floats  # (rows,)
-    is_nearly_tight: Bools  # (rows,) The first policy leaves these rows under one customer's slack.
+    on_rows: Floats  # (rows,) This part of each dual is left to the row.
+    in_profits: Floats  # (rows,) This part of each dual has been subtracted from the profits.
+    is_nearly_tight: Bools  # (rows,) Under the first policy, the slack is less than one customer.
     _policy: Sharded[Choice]
     _tied: Sharded[_TiedUnits]
 
     def estimate_duals(self, control: RunControl, settings: OptimizerSettings) -> DualEstimate:
+        """Run the Newton phase if the problem is large or has dense rows, or reuse the duals."""
         is_large = self.problem.pairs > settings.tie_breaking.max_pairs_without_newton
         if is_large or self.problem.rows.dense.any():
             return estimate_duals(self.problem, control, around=self.on_rows, settings=settings)
@@ -194,6 +196,7 @@ def tied_problem(
     share = counts.units / problem.units
     of_others = problem.totals(counts.others_by_bin)
     totals = of_others + problem.totals(counts.tied_by_bin)
+    # Hard rows are loosened by the policy's own tiny violations, so that it stays feasible.
     violation = np.where(rows.hard, rows.violation(totals), 0.0)
     min_scale = settings.tie_breaking.min_row_scale_share * rows.scale(totals)
     tied_rows = replace(

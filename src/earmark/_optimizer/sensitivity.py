@@ -47,8 +47,9 @@ def smallest_duals(
     has_few_degenerate = 0 < is_degenerate.sum() < settings.max_small_rhs_rows
     if not (is_quick_to_solve(problem, settings) or has_few_degenerate):
         return None
-    by = np.where(rows.role == LOWER, 0.0, settings.perturbation * rows.min_scale)
-    return solve_loosened(problem, solution, by, 0.0, control, settings).duals
+    # In a chain, loosening the UPPER rows alone loosens each comparison once.
+    loosening = np.where(rows.role == LOWER, 0.0, settings.perturbation * rows.min_scale)
+    return solve_loosened(problem, solution, loosening, 0.0, control, settings).duals
 
 
 def solve_loosened(

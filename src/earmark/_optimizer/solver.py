@@ -25,7 +25,8 @@ def solve(
     """Solve the problem to a relative gap of `tolerance`, or find a Farkas ray.
 
     A `WarmStart` from a similar problem shortens the Newton phase, and a `DualEstimate` replaces
-    that phase. If `thorough`, HiGHS continues the plan searches that leave a gap.
+    that phase. If the Newton phase ends with very large duals, phase one looks for a ray before
+    column generation starts. If `thorough`, HiGHS continues the plan searches that leave a gap.
     """
     began = control.clock
     if isinstance(start, DualEstimate):

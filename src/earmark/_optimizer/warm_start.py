@@ -18,7 +18,7 @@ from earmark._runtime.arrays import Floats, Ints
 
 
 class RelaxationStarts:
-    """Makes warm starts for a solved problem without some of its rows."""
+    """Warm starts for the relaxations of a solved problem, which lack some of its rows."""
 
     def __init__(self, problem: Problem, solution: Solution, settings: ScheduleSettings) -> None:
         assert solution.policy is not None and solution.duals is not None
@@ -33,7 +33,8 @@ class RelaxationStarts:
         """Return a start for these rows, or None if the duals are likely to move too far for one.
 
         If all reduced profits move by `s`, about that share of the customers gain about `s` each.
-        So the gain at the old duals tells how far they are from the new ones.
+        The dual bound at the old duals then exceeds the old value by about `customers * s**2`, and
+        that gain gives an estimate of `s`.
         """
         problem = replace(self._problem, rows=self._problem.rows.take(kept))
         duals = self._duals[kept]
@@ -48,7 +49,11 @@ class RelaxationStarts:
 
 
 def _central_point(rows: Rows, duals: Floats, totals: Floats, parameter: float) -> PrimalDualPoint:
-    """Return the point whose products equal `parameter`, and whose dual less slack is as given."""
+    """Return a point on the central path at the barrier `parameter`, near these duals and totals.
+
+    For each row, the dual times the slack per customer becomes `parameter`. The dual minus that
+    slack stays as it was, unless the dual would come too near its cap.
+    """
     barrier = Barrier(rows)
     in_rows = abs(rows.separators.in_rows)
     separators = (in_rows.T @ rows.mid_separators(totals)) / np.maximum(in_rows.sum(axis=0), 1)

@@ -4,8 +4,8 @@ A row that is left out is relaxed in the Lagrangian way: the master pays its fix
 unit of its sum. The row joins the master once that dual is not complementary to the master's
 totals. Most rows are left out at a dual of 0, so they join when they are violated.
 
-The dense rows are left out at their estimated duals, since far too many of them have a positive
-one. A few for each total are enough to correct the totals' duals.
+The dense rows (see `problem.rows`) are left out at their estimated duals, since far too many of
+them have a positive one. A few working rows for each total are enough to correct the totals' duals.
 """
 
 import numpy as np
@@ -34,6 +34,7 @@ class WorkingRows:
         # (rows,) The master pays these duals. A working row has 0 here.
         self.fixed_duals = np.where(rows.dense, np.minimum(duals, rows.penalty), 0.0)
 
+        # A dual far from both 0 and the penalty belongs to a row that is likely to be just tight.
         priced = np.flatnonzero(self.fixed_duals)
         room = np.minimum(duals[priced], rows.penalty[priced] - duals[priced])
         self._add_dense(priced, room, per_total=settings.first_dense_per_total)

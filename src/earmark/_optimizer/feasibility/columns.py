@@ -1,7 +1,7 @@
 """The columns of phase one. Each holds the totals of one block of units under one pricing pass.
 
-A *block* is the units of one finest cell. A column is a real choice of all those units, so any
-shares of a block's columns are a real policy, and no column depends on the rows.
+A *block* is the units of one cell of the finest grid. A column is a real choice of all those units,
+so any shares of a block's columns are a real policy. A column stays valid when the rows change.
 """
 
 from typing import NamedTuple
@@ -29,13 +29,13 @@ class _PassObjective(NamedTuple):
 
 
 class BlockColumns(NamedTuple):
-    """Columns of any blocks, in any order."""
+    """A set of columns, which may belong to different blocks and come in any order."""
 
     block: Ints  # (columns,)
     made_in: Ints  # (columns,) This is the number of the pass that made the column.
     coefficients: sparse.csr_array  # (columns, totals) These are per member of the block.
     share: Floats  # (columns,) This is the column's share in the latest solution.
-    last_used: Ints  # (columns,) The column was new, or had a share, after this many passes.
+    last_used: Ints  # (columns,) This is the count of passes when it last was new or had a share.
 
     def take(self, columns: Ints) -> "BlockColumns":
         return BlockColumns(*(field[columns] for field in self))
@@ -165,7 +165,7 @@ def _entry_sums(
 def _mixed_choice(
     shard: Shard, plan_rules: PlanRules | None, passes: list[_PassObjective], shares: Floats
 ) -> Choice:
-    """Repeat the passes, and give each unit its choice in each at its share (passes, blocks)."""
+    """Repeat the passes, and mix each unit's choices by its block's `shares` (passes, blocks)."""
     unit_of_pair = indptr_to_row_ids(shard.indptr[shard.unit_indptr])
     by_pass = []
     for objective, share_of_block in zip(passes, shares, strict=True):

@@ -1,10 +1,11 @@
 """Phase one: minimize the rows' weighted violation, by Dantzig-Wolfe decomposition on blocks.
 
 Without profits, most units are tied, which suits neither Newton's method nor a master over near
-ties. But alike units need not be told apart either. So the master here has only a few columns for
-each block, however many units there are. It starts with one column for each option, which is exact
-where the rows count customers who are all eligible alike. Pricing passes on the real units add what
-amounts, eligibility and plan rules call for.
+ties. But tied units need not be told apart. So the master here has only a few columns for each
+block of units (see `columns`), however many units there are. It starts with one column for each
+option. Those suffice if the rows only count customers, and a block's customers are eligible for the
+same options. Pricing passes on the real units add the columns that unequal amounts, eligibility and
+plan rules make necessary.
 
 A master's solution is a real policy, so its violation is an upper bound. A pass gives a Lagrangian
 lower bound, and duals whose bound is above 0 are a Farkas ray. Passes are made between the master's
@@ -64,7 +65,7 @@ def ray_if_doubtful(
 ) -> Floats | None:
     """Look for a Farkas ray if the estimated `duals` are so large that there may be one.
 
-    A stop ends the search without a ray.
+    No search is made if totals of 0 keep all hard rows. A stop ends the search without a ray.
     """
     rows = problem.rows
     hard = np.flatnonzero(rows.hard)
@@ -82,7 +83,7 @@ def ray_if_doubtful(
 
 
 class PhaseOne:
-    """Answers questions about a problem's rows. Each starts from the columns of those before it."""
+    """Phase one on one problem. Each question about its rows reuses the earlier ones' columns."""
 
     def __init__(
         self, problem: Problem, control: RunControl, settings: OptimizerSettings = DEFAULT_SETTINGS
@@ -121,11 +122,12 @@ class PhaseOne:
                 return None
             if charged.penalty_paid(totals) - max(center.lower_bound, 0.0) <= max_gap:
                 duals = np.bincount(index, center.duals, len(rows))
-                return Solution(self._blocks.policy(self._columns), _if_tight(rows, duals, totals))
+                policy = self._blocks.policy(self._columns)
+                return Solution(policy, _zero_where_slack(rows, duals, totals))
         return None
 
     def _starting_columns(self) -> BlockColumns:
-        """Return the columns in which units take as little as they may, or one certain option."""
+        """Return the columns in which units take as little as they may, or all seek one option."""
         no_duals = Pricing(np.zeros(self._problem.bin_count), profit_scale=1.0)
         columns = self._blocks.best_columns(no_duals._replace(profit_scale=0.0))
         options = len(self._problem.bin_tables[0].class_of)
@@ -137,7 +139,8 @@ class PhaseOne:
     def _iterates_to_optimum(self, rows: Rows, guess: Floats) -> Iterator[_Iterate]:
         """Yield the iterates of one round, and then start again from a guess of the duals.
 
-        One round often suffices, and its duals come from a vertex, so they name the fewest rows.
+        One round often suffices, and its duals come from a vertex, so few of them are positive.
+        With few rows, the Newton phase's estimate replaces the caller's `guess`.
         """
         yield from islice(self._iterates(rows, guess=np.zeros(len(rows))), 2)
         if len(rows) <= self._settings.max_newton_rows:
@@ -197,11 +200,12 @@ class PhaseOne:
         self._columns = columns._replace(share=share, last_used=last_used)
         return pools.totals(share), master.duals
 
-    def _recent_columns(self, rows: int) -> BlockColumns:
+    def _recent_columns(self, row_count: int) -> BlockColumns:
         """Return the columns that a master of this many rows keeps, sorted by block."""
         settings = self._settings
         columns = self._columns
-        limit = settings.columns_per_block * len(self._blocks) + settings.columns_per_row * rows
+        limit = settings.columns_per_block * len(self._blocks)
+        limit += settings.columns_per_row * row_count
         is_kept = columns.share > 0
         is_kept[np.argsort(-columns.last_used, kind="stable")[:limit]] = True
         kept = np.flatnonzero(is_kept)
@@ -236,14 +240,14 @@ def _is_clearly_a_ray(priced: _Priced, rows: Rows) -> bool:
     return priced.lower_bound > FEASIBILITY_TOL * dot(priced.duals, scale)
 
 
-def _if_tight(rows: Rows, duals: Floats, totals: Floats) -> Floats:
+def _zero_where_slack(rows: Rows, duals: Floats, totals: Floats) -> Floats:
     """Zero the duals of slack rows, which nearly optimal duals keep from early rounds."""
     is_slack = rows.slack(totals) > FEASIBILITY_TOL * rows.scale(totals)
     return rows.feasible_duals(np.where(is_slack, 0.0, duals))
 
 
 def _at_full_length(rows: Rows, duals: Floats) -> Floats:
-    """Scale feasible duals until one reaches its penalty.
+    """Return feasible duals in the direction of `duals`, scaled until one reaches its penalty.
 
     Without profits, the bound is proportional to the duals. So the longest duals in a direction
     give the best positive bound, and a negative bound cannot improve just by shrinking to 0.

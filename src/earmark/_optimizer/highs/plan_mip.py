@@ -119,7 +119,7 @@ def _with_counters(
     """Add an integer *counter* for each amount that is frequent in a row of unequal amounts.
 
     A cap on spending often has only a few different costs. A branch on one pair then gains nothing,
-    since another of the same cost takes its place. A branch on their number settles them all.
+    since another of the same cost takes its place. A branch on their count settles them all.
     """
     entries = sparse.coo_array(program.matrix)
     keys, counter, size = np.unique(
@@ -135,9 +135,8 @@ def _with_counters(
 
     rows, columns = entries.shape
     is_counted = np.isin(counter, kept)
-    members = sparse.csr_array((is_counted * 1.0, (counter, entries.col)), (len(keys), columns))[
-        kept
-    ]
+    by_key = sparse.csr_array((is_counted * 1.0, (counter, entries.col)), (len(keys), columns))
+    members = by_key[kept]  # (counters, columns)
     by_counters = sparse.csr_array((amount[kept], (row[kept], range(len(kept)))), (rows, len(kept)))
     # A counter is at least its number of pairs in a maximum, and at most that in a minimum.
     sign = sparse.diags_array(np.sign(amount[kept]))

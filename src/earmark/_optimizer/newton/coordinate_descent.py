@@ -23,7 +23,7 @@ from earmark._runtime.jit import light_kernel
 
 
 class DenseDuals(NamedTuple):
-    """The dense rows' duals, with their two parts in the dual function."""
+    """The dense rows' duals, and the two sums through which they enter the dual function."""
 
     by_row: Floats  # (dense rows,)
     by_total: Floats  # (totals,) The rows charge this for a unit of each total.
@@ -125,10 +125,12 @@ class CoordinateDescent:
         last_duals = start.copy()
         change = last_change = np.zeros(len(totals))
         last_value = np.inf
-        descents = 0
+        descents = 0  # This many sweeps in a row have not raised the model's value.
         for _ in range(self._settings.sweeps):
             momentum = descents / (descents + 3)
-            change, last_change = change + momentum * (change - last_change), change
+            extrapolated = change + momentum * (change - last_change)
+            last_change = change
+            change = extrapolated
             _sweep(duals, last_duals, momentum, rows, totals - hessian @ change, curvature, change)
             value = dot(duals, rows.rhs) + dot(change, hessian @ change / 2 - totals)
             descents = descents + 1 if value <= last_value else 0

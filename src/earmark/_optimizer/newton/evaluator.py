@@ -147,6 +147,7 @@ def _on_all_plans(
     effort: PlanSearchSettings,
     settings: SubsetSettings,
 ) -> _PassOverPlans:
+    """Evaluate on all units, but search only those whose plan may have changed since `last`."""
     ranked, known = find_plans_again(
         shard,
         plan_rules,

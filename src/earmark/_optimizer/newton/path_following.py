@@ -170,7 +170,7 @@ class _CentralPath:
     def _better_duals(self) -> Floats:
         """Return the duals of all rows, without the small ones if that lowers the dual bound.
 
-        A dual under the smoothing may only serve to split exact ties.
+        A dual that is smaller than the smoothing may be doing nothing but split exact ties.
         """
         duals = self._binding_duals()
         large = self._barrier_rows.feasible_duals(np.where(duals > self._smoothing, duals, 0.0))
@@ -178,7 +178,7 @@ class _CentralPath:
         return min(both, key=partial(dual_bound, self._problem))
 
     def _error_factor(self) -> Floats:
-        """Return by how many smoothings each row's dual may be off."""
+        """Return how far each row's dual may be off, as a multiple of the smoothing."""
         settings = self._settings
         rows = self._problem.rows
         near_ties = rows.customers * (self._smoothed.near_ties / self._problem.customers)

@@ -24,8 +24,8 @@ class PathProgress(NamedTuple):
     primal_residual: float  # This is the binding rows' residual per customer.
     barrier_parameter: float
     binding_rows: int  # Dense rows count as one for each of their totals.
-    last_dual_change: float = 0.0  # The last step moved a customer's total's dual by this much.
-    dense_dual_change: float = 0.0  # The dense rows are about to move a total's dual by this much.
+    last_dual_change: float = 0.0  # The last step moved the totals' duals this much on average.
+    dense_dual_change: float = 0.0  # The dense rows are about to move them this much on average.
 
 
 @dataclass

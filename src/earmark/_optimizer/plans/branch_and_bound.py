@@ -274,7 +274,10 @@ def _add_runners_up(
     effort: PlanSearchSettings,
     ranked: RankedPlans,
 ) -> None:
-    """Flip the item that may cost least, find the best plan with that flip, and repeat."""
+    """Record the margin that the LP proves, and then look for runners-up if `effort` asks for them.
+
+    Each try flips the item whose flip may cost least, and finds the best plan with that flip.
+    """
     tableau = scratch.tableau
     flip_bound = scratch.flip_bound
     count = tableau.counters[ITEMS]

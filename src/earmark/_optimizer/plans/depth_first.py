@@ -41,9 +41,9 @@ class _SmallUnit(NamedTuple):
     conflicts: Ints  # (ranks,) These are the items of later rank that conflict with each item.
     amount: Floats  # (ranks, rows)
     smallest: Floats  # (rows,) This is a maximum's smallest amount, and -inf for any other row.
-    # A plan takes at most `capacity` of the `members` of each row, and then of each clique.
-    members: Ints
-    capacity: Ints
+    # The *limited sets* are the rows, followed by the cliques of conflicting items.
+    members: Ints  # (limited sets,) Each is a bitmask, which is empty for a row that is no maximum.
+    capacity: Ints  # (limited sets,) A plan takes at most this many of the members.
     group: Ints  # (ranks,)
     room: Ints  # (groups,) The set at hand may take this many more items of each group.
     spare: Ints  # (groups,) The relaxation works on this copy of `room`.
@@ -164,7 +164,7 @@ def _search(
 
 @inlined
 def _rank_items(items: UnitItems, count: int, small: _SmallUnit) -> int:
-    """Rank the items by falling value, with the earlier of equal ones first. Count the positive."""
+    """Rank the items by falling value, ties in their order. Return how many have a value over 0."""
     positive = 0
     for item in range(count):
         value = items.value[item]
@@ -201,7 +201,8 @@ def _load_rows(rows: UnitRows, count: int, small: _SmallUnit, stack: _Stack) -> 
         fitting = rhs / smallest + INTEGRALITY_TOL if is_maximum else 0.0
         small.capacity[row] = int(min(fitting, count))
         stack.slack[0, row] = rhs
-        candidates &= ~members if rhs < small.smallest[row] else -1
+        has_no_room = rhs < small.smallest[row]
+        candidates &= ~members if has_no_room else -1  # All bits of -1 are set.
     stack.candidates[0] = candidates
 
 
@@ -209,7 +210,10 @@ def _load_rows(rows: UnitRows, count: int, small: _SmallUnit, stack: _Stack) -> 
 def _add_conflicts(
     rules: PlanRules, unit: SearchedUnit, items: UnitItems, count: int, sets: int, small: _SmallUnit
 ) -> int:
-    """Find the conflicts, and add disjoint cliques to the first `sets` of `members`. Count all."""
+    """Fill in `small.conflicts`, and append disjoint cliques to the `sets` limited sets so far.
+
+    Return the new number of limited sets.
+    """
     for rank in range(count):
         small.conflicts[rank] = 0
     if len(rules.conflict_days) == 0:
@@ -243,9 +247,10 @@ def _add_conflicts(
 
 @inlined
 def _form_groups(small: _SmallUnit, count: int, positive: int, sets: int) -> int:
-    """Make groups of the rows and cliques that exclude the largest share of their items.
+    """Turn limited sets into disjoint groups, starting with the one that admits the least share.
 
-    Group 0 has all other items, and no limit. Return the number of groups.
+    Only items of positive value are grouped. Group 0 has all other items, and no limit. Return the
+    number of groups.
     """
     for rank in range(count):
         small.group[rank] = 0
@@ -281,6 +286,7 @@ def _count_items(bitmask: int) -> int:
 
 @inlined
 def _first_rank(bitmask: int) -> int:
+    """Return the position of the lowest bit that is set, which is the set's best item."""
     return _count_items((bitmask & -bitmask) - 1)
 
 

@@ -297,6 +297,7 @@ def _pivot(tableau: Tableau, column: int, leaving: int) -> None:
         tableau.x[leaving] = np.rint(tableau.x[leaving])
         tableau.direction[column] = _direction(tableau, leaving)
 
+    # Solve the pivot row for the entering variable, in place, and substitute that everywhere.
     of_entering = tableau.pivot_row
     inverse = 1.0 / of_entering[column]
     for other in range(tableau.counters[ITEMS]):
@@ -388,7 +389,7 @@ def _best_within_bounds(tableau: Tableau, reduced: Floats) -> float:
 
 @inlined
 def min_loss(tableau: Tableau, item: int, target: float) -> float:
-    """Return the least that the optimum loses if an item must be at `target`."""
+    """Return a lower bound on what the LP's optimum loses if an item must be at `target`."""
     distance = target - tableau.x[item]
     line = tableau.line_of[item]
     if abs(distance) < INTEGRALITY_TOL:

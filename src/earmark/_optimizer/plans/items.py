@@ -109,7 +109,10 @@ def needs_prerequisite(rules: PlanRules, requirement: int, items: UnitItems, ite
 
 @inlined
 def may_share_a_conflict(rules: PlanRules, unit: SearchedUnit) -> bool:
-    """Return False if no two members can conflict, because each conflict's scopes only rise."""
+    """Return whether two members of a unit may be in the same scope of some conflict.
+
+    This quick test says no only if each conflict's scope numbers rise from member to member.
+    """
     may_share = False
     for scopes in rules.conflict_scope:
         highest = -1

@@ -36,7 +36,7 @@ class KnownPlans(NamedTuple):
         _keep_settled(self, pair_indptr, reduced_profit, max_margin, may_drop_any, ranked)
 
     def where(self, is_kept: Bools, other: "KnownPlans", shard: Shard) -> "KnownPlans":
-        """Return the plans of the units in `is_kept`, and the `other` plans of all other units."""
+        """Return these plans for the units in `is_kept`, and those of `other` for the rest."""
         by_pair = np.repeat(is_kept, np.diff(shard.indptr[shard.unit_indptr]))
         return KnownPlans(
             np.where(by_pair, self.reduced_profit, other.reduced_profit),

@@ -152,7 +152,7 @@ def _list_keys(
     count: int,
     sorting: SortSpace,
 ) -> int:
-    """Give each item that a limit counts a key of its scope, slot and day. Count the keys."""
+    """Write a sort key of scope, slot and day for each item in a limit. Return how many keys."""
     keys = 0
     for item in range(count):
         option = np.uint64(items.option[item])
@@ -271,7 +271,7 @@ def _merge(keys: Ints, order: Ints, merged: Ints, first: int, width: int, end: i
 
 @inlined
 def _past_range(rules: PlanRules, limit: int, customer: int, slot: int) -> tuple[int, int]:
-    """Return the first past contact in a customer's scope and a slot, and the end of them."""
+    """Return the range (first, end) of the past contacts in a customer's scope and in a slot."""
     first = of_customer(rules.past_from, limit, customer)
     end = of_customer(rules.past_to, limit, customer)
     while first < end and rules.past_slot[first] < slot:
@@ -285,7 +285,10 @@ def _past_range(rules: PlanRules, limit: int, customer: int, slot: int) -> tuple
 def _add_entries(
     rows: UnitRows, contacts: _ContactList, sign: float, cap: float
 ) -> tuple[float, bool]:
-    """Add entries, with amounts clipped at `cap`. Return their scale, and whether all equal it."""
+    """Add an entry for each contact, with its amount clipped at `cap` and divided by a scale.
+
+    Return that scale, and whether the clipped amounts are all equal, which makes the row a count.
+    """
     smallest = np.inf
     largest = 0.0
     for amount in contacts.amount:
@@ -421,17 +424,17 @@ def add_cliques(
     """
     count = len(x)
     is_covered = sorting.item
-    used = 0
+    nonzero = 0  # This many items have an `x` above 0.
     for item in range(count):
         is_covered[item] = False
         sorting.key[item] = -int(x[item] / INTEGRALITY_TOL)
-        used += sorting.key[item] < 0
+        nonzero += sorting.key[item] < 0
     _sort_keys(sorting, count)
     order = sorting.order  # The items with the largest `x` come first.
 
     added = 0
     tests = 0
-    for seed in order[:used]:
+    for seed in order[:nonzero]:
         if is_covered[seed]:
             continue
         first = rows.used[ENTRIES]
@@ -441,7 +444,7 @@ def add_cliques(
         _add_entry(rows, seed, 1.0)
         total = x[seed]
         for rank in range(count):
-            if rank == used and total <= 1 + INTEGRALITY_TOL:
+            if rank == nonzero and total <= 1 + INTEGRALITY_TOL:
                 break
             item = order[rank]
             entry = first

@@ -119,7 +119,10 @@ class Rows:
 
     @cached_property
     def dense(self) -> Bools:
-        """Mark the dense rows. One row always stays unmarked, since a barrier needs a row."""
+        """Mark the soft rows on two totals, if there are many for each total that they compare.
+
+        At least one row stays unmarked, since the barrier of the Newton phase needs a row.
+        """
         is_dense = (self.term_counts == 2) & ~self.hard
         is_compared = np.zeros(self.total_count, bool)
         is_compared[self.matrix.indices[np.repeat(is_dense, self.term_counts)]] = True

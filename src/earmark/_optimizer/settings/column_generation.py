@@ -61,10 +61,10 @@ class WorkingRowSettings:
     slack_growth: float = 4
     max_slack: float = 1e6
 
-    # A total gets at most this many dense rows at first, and this many more in each round. It gets
-    # at least the third number, even where that takes the rows' other totals past their limits.
-    first_dense_per_total: int = 4
-    new_dense_per_total: int = 12
+    first_dense_per_total: int = 4  # A total starts with at most this many dense rows.
+    new_dense_per_total: int = 12  # A round adds at most this many more.
+    # Either time, a total gets this many if it has the candidates, even where that takes the rows'
+    # other totals past those limits.
     min_dense_per_total: int = 2
     # A dense row waits if it matters less than this share of the one that matters most.
     min_priority_share: float = 1e-4
@@ -96,7 +96,8 @@ class ColumnGenerationSettings:
     base_column_budget: int = 20_000  # HiGHS takes so many columns in less time than a pass.
     column_budget_per_row: int = 30
 
-    # Tied pools with more members than this on average are surely exact ties.
+    # If the tied pools have more members than this on average, there are ties to break, however
+    # many rows bind.
     tied_pool_size: float = 1.2
 
     working_rows: WorkingRowSettings = WorkingRowSettings()

@@ -28,7 +28,7 @@ class FeasibilitySettings:
     columns_per_block: int = 8
     columns_per_row: int = 2
 
-    # A question gets at most this many rounds, and at most the second number over that of the
-    # blocks. With thousands of blocks, the default method is quicker than several masters.
-    max_rounds: int = 80
+    max_rounds: int = 80  # A question is left open after this many rounds.
+    # The rounds times the blocks are limited too. With thousands of blocks, the default method is
+    # quicker than several masters.
     max_rounds_times_blocks: int = 12_000

@@ -18,10 +18,11 @@ class ScheduleSettings:
     # grows faster than that of a Newton step.
     near_ties_at_one_row: float = 400
     near_ties_per_row_range: tuple[float, float] = (1.5, 6.0)
-    # Within that range, at most one in this many units is left as a near tie, since a step over few
-    # units is quick.
+    # As far as that range allows, at most one in this many units is left as a near tie, since a
+    # step over few units is quick.
     min_units_per_near_tie: int = 80
-    # With dense rows, the master has several rows for each one that is counted, so it gets fewer.
+    # Dense rows count as one binding row for each of their totals. The master then has several rows
+    # for each one that is counted, so this smaller number of near ties replaces the range.
     near_ties_per_dense_total: float = 0.75
     min_near_ties: int = 1000
     # While near ties x binding rows is under `cheap_master_size`, the master is quicker than one
@@ -55,10 +56,9 @@ class ScheduleSettings:
     smoothing_per_root_barrier: float = 5
     smoothing_per_residual: float = 2
     # The dense rows' duals catch up slowly once the smoothing is narrow, and the master needs many
-    # rows to correct them. So the smoothing stays above this many times their last change, as far
-    # as it can while shrinking by the second factor.
+    # rows to correct them. So the smoothing stays above this many times their change in the step.
     smoothing_per_dual_change: float = 4
-    dense_smoothing_ratio: float = 0.9
+    dense_smoothing_ratio: float = 0.9  # That rule keeps at most this share of the smoothing.
     max_dense_dual_change: float = 0.2  # The phase ends only at a change <= this x smoothing.
 
     # Exact ties are suspected when halving a narrow smoothing hardly thins out the near ties.
@@ -120,7 +120,7 @@ class SubsetSettings:
     # A pass over fewer units than this costs less than the calls that would screen them.
     min_screened_units: int = 2000
     # A pass over all units looks for rival plans this many typical profits beyond the smoothing.
-    # The next such passes skip a unit until a rival may have caught up.
+    # Later passes skip a unit until one of its rival plans may have caught up.
     plan_look_ahead: float = 0.1
 
     # A shard's capacity for off-diagonal Hessian entries is in this range. Once it is used up,

@@ -28,22 +28,23 @@ from earmark._runtime.graphs import minimum_cut
 class _StepCosts(NamedTuple):
     """What it costs to change each count through one shard's customers."""
 
-    counts: Floats  # counts: their values under the customers' best choices
-    to_lower: Floats  # counts x steps a side: the cheapest first, and inf where there is no more
-    to_raise: Floats  # counts x steps a side, in the same order
+    counts: Floats  # (counts,) These are their values under the customers' best choices.
+    # (counts, steps each way) The cheapest step comes first, and an impossible one costs inf.
+    to_lower: Floats
+    to_raise: Floats
 
 
 class _Edges(NamedTuple):
     tail: Ints
     head: Ints
-    cost: Floats  # of taking the tail's step and not the head's
+    cost: Floats  # This is paid if the tail's step is taken and the head's is not.
 
 
 def usable_rows(problem: Problem, totals: Floats, settings: SoftComparisonSettings) -> Ints:
     """Return the soft rows that hold one count under a multiple of another.
 
-    There are none under plan rules. Of too many, those nearest to their limits at `totals` are
-    kept, since a row that is far from its limit costs the same for all counts near `totals`.
+    There are none under plan rules. If there are too many, those nearest to their limits at
+    `totals` are kept. A row that is far from its limit adds nothing to the loss near `totals`.
     """
     if problem.plan_rules is not None:
         return NO_INDEX
@@ -52,7 +53,7 @@ def usable_rows(problem: Problem, totals: Floats, settings: SoftComparisonSettin
     moves_by_one = problem.is_count.copy()
     moves_by_one[weights.indices[weights.data != 1]] = False  # as where a bundle counts twice
     has_one_of_each_sign = (rows.term_counts == 2) & (rows.matrix.sign().sum(axis=1) == 0)
-    is_on_counts = rows.magnitudes @ ~moves_by_one == 0
+    is_on_counts = (rows.magnitudes @ ~moves_by_one) == 0
     is_usable = has_one_of_each_sign & is_on_counts & ~rows.hard & (rows.role == PLAIN)
     usable = np.flatnonzero(is_usable)
     nearest_first = np.argsort(np.abs(rows.excess(totals)[usable]), kind="stable")
@@ -68,26 +69,27 @@ def least_loss(
 ) -> float:
     """Return a scaled loss that every list has, against the dual bound at these feasible duals.
 
-    `known_loss` is the loss of some list, which limits the search for the cut.
+    `known_loss` is the loss of some list, which limits the search for the cut. The problem must
+    have no `personalize_by` groups.
     """
-    a_side = settings.steps_a_side
+    each_way = settings.steps_a_side
     comparisons = problem.rows.take(usable)
     compared = np.unique(comparisons.matrix.indices)
     by_shard = problem.shards.map(
-        _step_costs, problem.pricing(duals), problem.bins_to_totals[:, compared], a_side
+        _step_costs, problem.pricing(duals), problem.bins_to_totals[:, compared], each_way
     )
-    lowest = np.sum([costs.counts for costs in by_shard], axis=0) - a_side
-    to_lower = np.sort(np.hstack([costs.to_lower for costs in by_shard]))[:, :a_side]
-    to_raise = np.sort(np.hstack([costs.to_raise for costs in by_shard]))[:, :a_side]
+    lowest = np.sum([costs.counts for costs in by_shard], axis=0) - each_way
+    to_lower = np.sort(np.hstack([costs.to_lower for costs in by_shard]))[:, :each_way]
+    to_raise = np.sort(np.hstack([costs.to_raise for costs in by_shard]))[:, :each_way]
 
-    step = np.arange(len(compared) * 2 * a_side).reshape(-1, 2 * a_side)
+    step = np.arange(len(compared) * 2 * each_way).reshape(-1, 2 * each_way)
     source = step.size
     sink = source + 1
     edges = [
-        _edges(source, step[:, :a_side], to_lower[:, ::-1]),
-        _edges(step[:, a_side:], sink, to_raise),
+        _edges(source, step[:, :each_way], to_lower[:, ::-1]),
+        _edges(step[:, each_way:], sink, to_raise),
         _edges(step[:, 1:], step[:, :-1], np.inf),  # a step is taken only after those below it
-        *_edges_of_rows(comparisons, duals[usable], compared, lowest, 2 * a_side),
+        *_edges_of_rows(comparisons, duals[usable], compared, lowest, 2 * each_way),
     ]
     tail, head, cost = map(np.concatenate, zip(*edges, strict=True))
     return minimum_cut(tail, head, cost, source, sink, known_loss).cost

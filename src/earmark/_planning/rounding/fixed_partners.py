@@ -2,8 +2,8 @@
 
 A total is compared with hundreds of others, its *partners*, so no search can track all its
 comparisons. But while the partners stay where they are, the comparisons' penalties add up to a
-convex piecewise-linear cost. With its breakpoints at whole numbers, the best policy is nearly a
-list.
+convex piecewise-linear cost. For a count, that cost's breakpoints are put at whole numbers, so the
+best policy under it leaves few customers to round.
 """
 
 import numpy as np
@@ -68,7 +68,7 @@ def _slopes(comparisons: Rows, totals: Floats, centers: Floats, offsets: Ints) -
 
 
 def _soft_limits(rows: Rows, sign: float, level: Floats, penalty: Floats) -> Rows:
-    """Return the rows `sign * total <= sign * level`. Both arrays are totals x breakpoints."""
+    """Return rows `sign * total <= sign * level`. `level` and `penalty` are totals x intervals."""
     is_noise = penalty <= _NOISE * penalty.sum(axis=1, keepdims=True)
     is_kept = ~is_noise & (penalty > 0)
     total, _ = np.nonzero(is_kept)

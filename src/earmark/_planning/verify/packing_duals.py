@@ -19,8 +19,8 @@ from earmark._runtime.arrays import Floats, Ints, indptr_to_row_ids
 from earmark._runtime.jit import inlined, kernel, subroutine
 from earmark._runtime.tolerances import SUM_ROUNDOFF
 
-_MAX_SWEEPS = 3  # over all rows
-_MAX_INTERSECTIONS = 12  # for one row's dual
+_MAX_SWEEPS = 3  # The descent goes over all rows at most this many times.
+_MAX_INTERSECTIONS = 12  # The search for one row's dual takes at most this many steps.
 
 
 class PackingRows(NamedTuple):
@@ -74,7 +74,8 @@ def packing_rows(shard: Shard, plans: PlanRules) -> PackingRows:
 def packing_charges(rows: PackingRows, pairs: OpenPairs, tie_shift: float) -> tuple[Floats, float]:
     """Return what the rows charge each pair, and the sum of each row's dual times its rhs.
 
-    Both allow for rounding errors, in favour of a true cut. `tie_shift` is as in `benders_cuts`.
+    Both are nudged so that rounding errors cannot make the cut too low. `tie_shift` is a tiny
+    change to the limits. Where several duals are optimal, its sign picks the highest or the lowest.
     """
     longest = int(np.diff(pairs.indptr).max(initial=0))
     scratch = _Scratch(np.empty(longest), np.empty(longest), np.empty(longest))

@@ -27,7 +27,7 @@ def disparity_weights(comparisons: Comparisons, missed: Floats, divisor: Floats)
 def largest_disparity(
     constraint: TotalsConstraint, pairing: Pairing, broken: Comparisons, values: Floats
 ) -> Comparisons:
-    """Return the pair of segments with the greatest weight.
+    """Return the comparison with the greatest weight.
 
     `broken` has each segment's worst comparison. Those often involve a tiny segment with an
     extreme value, so the large segments are also compared with each other.

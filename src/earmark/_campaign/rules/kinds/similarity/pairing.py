@@ -10,7 +10,7 @@ from earmark._runtime.arrays import Array, Floats, Ints, concatenate_ranges
 
 
 class Comparisons(NamedTuple):
-    """Comparisons `value(a) <= ratio * value(b) + gap`. Each array has an entry for each.
+    """Comparisons `value(a) <= ratio * value(b) + gap`. Each is one entry of every array.
 
     `a` and `b` are segments.
     """
@@ -29,7 +29,7 @@ class Comparisons(NamedTuple):
         return Comparisons(*(field[index] for field in self))
 
     def excess(self, values: Floats) -> Floats:
-        """Return `value(a) - ratio * value(b) - gap` for each, which is positive if it is broken.
+        """Return `value(a) - ratio * value(b) - gap`, which is positive for a broken comparison.
 
         `values` is segments x slots.
         """
@@ -61,9 +61,9 @@ class Pairing:
         family: Each segment's family. Segments with the same `per` labels form one, and only they
             are compared. The segments of a family are adjacent.
         within: A level for each `ratio_within` column.
-        ratio: Each slot's ratio, for the comparisons that agree on no such column.
+        ratio: Each slot's ratio, for two segments that agree on no such column.
         gap: Each slot's gap.
-        ascending: Whether only the comparisons with `a < b` are compared.
+        ascending: Whether only the comparisons with `a < b` are made.
         listed: The comparisons of the rule's own table, if it has one. They replace all others.
     """
 
