@@ -11,7 +11,7 @@ from typer import Option
 
 from earmark._runtime import progress
 
-_QUIET_SECONDS = 10  # A captured command that is quicker than this logs nothing.
+_QUIET_SECONDS = 10  # Output to a file or a pipe has no log lines until a job is this old.
 _FORMAT = logging.Formatter("%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
 _FLAGS = {
     "quiet": Annotated[bool, Option("--quiet", help="Show no progress.")],

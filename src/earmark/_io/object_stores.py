@@ -142,7 +142,7 @@ def _open_object(store: _Store, key: str) -> IO[bytes]:
 
 
 class _RawObject(io.RawIOBase):
-    """A `_RawObject` makes a Python file of obstore's reader, which pyarrow does not take."""
+    """A `_RawObject` wraps obstore's reader as a Python file, which is what pyarrow needs."""
 
     def __init__(self, reader: Any) -> None:
         self._reader = reader

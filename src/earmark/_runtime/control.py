@@ -1,4 +1,4 @@
-"""The time limit, Ctrl-C and progress messages of one run. All stopping is handled here.
+"""Handle the time limit, Ctrl-C and the progress messages of one run. All stopping happens here.
 
 Work that can be cut short is a generator of ever better answers, and `last_before_stop` takes the
 latest one. Work that must end even after a stop, such as checking and writing that answer, runs

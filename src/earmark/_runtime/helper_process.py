@@ -1,7 +1,7 @@
 """Call Earmark's functions in another interpreter. This module imports nothing heavy.
 
-Process pools would not do. They start no process from a pool's daemon worker, they import the
-user's main module first, and they die noisily at Ctrl-C.
+The standard library's process pools do not suit. They cannot be started from a daemon process, such
+as another pool's worker. They also import the user's main module, and print tracebacks at Ctrl-C.
 """
 
 import os
@@ -30,7 +30,7 @@ class _Reply(NamedTuple):
 
 
 class HelperProcess:
-    """A `HelperProcess` is a fresh interpreter that answers calls in the order of their sending.
+    """A `HelperProcess` is a fresh interpreter that answers calls in the order they were sent.
 
     It is killed at the end of its `with` block. If its parent dies, it ends after the current call.
     """

@@ -34,7 +34,7 @@ class ProgressSettings:
 
     quiet_start: float = 1.0  # A job that is quicker than this shows nothing on the screen.
     refresh: float = 0.25
-    max_silence: float = 10.0  # After so long without a line, the log repeats the latest step.
+    max_silence: float = 10.0  # After this long without a line, the log repeats the latest step.
 
 
 _DEFAULT_SETTINGS = ProgressSettings()
@@ -137,7 +137,7 @@ def is_terminal() -> bool:
 
 
 def _watch(current: _Job, has_ended: threading.Event, settings: ProgressSettings) -> None:
-    """Refresh the display and break long silences in the log, until the job ends."""
+    """Until the job ends, refresh the display, and log the latest step again now and then."""
     if has_ended.wait(settings.quiet_start):
         return
     with suppress(OSError, ValueError):  # A closed stream must not disturb the job.
@@ -155,7 +155,7 @@ def _screen() -> TextIO | None:
     from rich.console import Console
 
     if Console().is_jupyter:
-        return sys.stdout  # A notebook would color the other stream like an error.
+        return sys.stdout  # A notebook would color standard error like a failure.
     return sys.stderr if is_terminal() else None
 
 

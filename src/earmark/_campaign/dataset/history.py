@@ -42,7 +42,7 @@ from earmark._runtime.arrays import Bools, Ints, first_true
 from earmark._runtime.diagnostics import DeferredError
 from earmark._runtime.engines.sharded import Sharded
 
-_NUMBERS_PER_ROW = 8  # a row of the history takes about this much room while it is routed
+_NUMBERS_PER_ROW = 8  # A history row takes the memory of about this many numbers while it is sent.
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,9 @@ def read_history(
     table = with_inferred_formats(inputs.history, numbers=amounts, dates=[])
 
     # Find whom each row is about, and leave out the rows that no rule counts.
-    sharing = {name: rule for name, rule in rules.items() if rule.household_columns(actions)}
-    households = list({grids[name][-1].number: grids[name][-1] for name in sharing}.values())
+    on_households = {name: rule for name, rule in rules.items() if rule.household_columns(actions)}
+    household_grids = [grids[name][-1] for name in on_households]
+    households = list({grid.number: grid for grid in household_grids}.values())
     matched = _match_rows(table, population, households, warnings, joins)
     counts_non_customers = [rule.counts_non_customers(actions) for rule in rules.values()]
     if not all(counts_non_customers):
@@ -93,10 +94,11 @@ def read_history(
     own = population.send_to_parts(all_rows).received
     received = [own]
     routes: dict[str, int] = {}
-    for names in _alike_rules(sharing, grids):
+    for names in _rules_sharing_a_route(on_households, grids):
         first_tag = len(received) * len(types.rows)
+        rule = on_households[names[0]]
         passed = _to_housemates(
-            matched, type_of_row, own, population, sharing[names[0]], grids[names[0]], first_tag
+            matched, type_of_row, own, population, rule, grids[names[0]], first_tag
         )
         if passed is not None:
             routes |= dict.fromkeys(names, len(received))
@@ -174,7 +176,7 @@ def _skipped_row_findings(
 
 
 def _counted_rows(table: Part, is_counted: Sharded[Bools], types: ContactTypes) -> Part:
-    """Drop the rows that no rule counts from a table in memory, of which a copy may be stored."""
+    """Drop the rows that no rule counts from a table in memory, since the solve may store it."""
     if not isinstance(table, Table) or types.rows.sum() == len(table):
         return table
     return table.take(np.flatnonzero(np.concatenate(is_counted.gather())))
@@ -252,7 +254,9 @@ def _checked_types(
     return types
 
 
-def _alike_rules(rules: Mapping[str, Rule], grids: Mapping[str, Sequence[Grid]]) -> list[list[str]]:
+def _rules_sharing_a_route(
+    rules: Mapping[str, Rule], grids: Mapping[str, Sequence[Grid]]
+) -> list[list[str]]:
     """Group the names of the rules that cover the same customers in the same households."""
     names_by_key: dict[tuple[int, int, bytes], list[str]] = {}
     for name, rule in rules.items():
@@ -271,7 +275,7 @@ def _to_housemates(
     grids: Sequence[Grid],
     first_tag: int,
 ) -> Sharded[pl.DataFrame] | None:
-    """Address the contacts of strangers and of held-out customers to a covered housemate.
+    """Address the contacts of non-customers and of held-out customers to a covered housemate.
 
     `own` has the contacts of each part of the customers. Return None if no contact needs that.
     """

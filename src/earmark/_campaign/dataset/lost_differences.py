@@ -26,8 +26,8 @@ class ResolutionSettings:
 
     sample_size: int = 1000  # the pairs that are sampled from each shard
     min_distinct: int = 20  # with fewer distinct scores, their spread cannot be estimated
-    # A window spans one part in this many of the sorted scores. Priority levels are far fewer, so
-    # most windows lie within one level.
+    # A window spans the share 1 / `windows` of the sorted scores. There are far fewer levels than
+    # this, so most windows lie within one level.
     windows: int = 50
     # If the scores are this many times their spread, the tolerance hides about 1% of the spread.
     max_ratio: float = 1e4

@@ -123,10 +123,10 @@ def largest_penalized_amount(dataset: Dataset, constraint: Constraint) -> float:
 
 
 def measure(dataset: Dataset, shards: Sharded[Shard], quantity: CheckedQuantity) -> ValueRange:
-    """Read a quantity's values in `shards`, which are the dataset's, perhaps less some pairs.
+    """Measure a quantity in `shards`, which are the dataset's own or have had sentinels removed.
 
-    The scale is the typical value. But where nearly all of a rule's amounts are sentinels, the
-    typical one is too. If it dwarfs the rule's largest limit, that limit is the scale instead.
+    The scale is the typical value. But if nearly all of a rule's amounts are sentinels, the typical
+    value is a sentinel too. So if it dwarfs the rule's largest limit, that limit is the scale.
     """
     counts, lowest, highest = zip(*shards.map(_measure_shard, quantity.total), strict=True)
     magnitudes = magnitudes_of(np.sum(counts, axis=0))

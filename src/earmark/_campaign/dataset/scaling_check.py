@@ -111,7 +111,7 @@ def _objective_threshold(dataset: Dataset, quantity: CheckedQuantity, values: Va
 def _amount_threshold(dataset: Dataset, quantity: CheckedQuantity, values: ValueRange) -> float:
     """Return the amount beyond which a pair means "never", or infinity if none does.
 
-    Such an amount is an outlier, and alone passes every limit that its rule has on that side.
+    Such an amount is an outlier that alone exceeds the largest limit of its rule on that side.
     """
     assert quantity.constraint is not None
     outlier_size = values.scale.outlier_beyond(SENTINEL_RANGE)
@@ -126,7 +126,8 @@ def _amount_threshold(dataset: Dataset, quantity: CheckedQuantity, values: Value
     if not on_that_side.any():
         return np.inf
     size = max(outlier_size, float(limits.size[on_that_side].max()))
-    # A list may pass a soft limit, and can raise a ratio's. Then only the number's size can tell.
+    # A list may exceed a soft limit, and a ratio's limit grows with its denominator. In those cases
+    # the amount must also look like a sentinel.
     is_impossible = quantity.constraint.is_hard and limits.is_fixed[on_that_side].all()
     return sign * (size if is_impossible else max(size, SENTINEL_SIZE))
 

@@ -304,7 +304,7 @@ def named_actions(campaign: Campaign) -> list[str]:
 
 
 def _actions_named(keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    """Yield each action that a campaign's keys name, after the place where it stands."""
+    """Yield the place, as a message gives it, and the name of each action in the keys."""
     for key in _OBJECTIVE_KEYS:
         yield from ((f"`{key}`", action) for action in _actions_in_tables(keys.get(key)))
     models: dict[str, type[Rule | Bundle]] = {kind.kind: kind for kind in KINDS}
@@ -327,7 +327,7 @@ def _actions_in_item(
 
 
 def _actions_in_tables(value: Any) -> list[str]:
-    """List the actions of a key that is a table with a value for each action, or a list of such."""
+    """List the actions in a table that maps actions to values, or in a list of such tables."""
     tables = [item for item in as_items(value) if isinstance(item, Mapping)]
     return [str(action) for table in tables for action in table]
 

@@ -15,6 +15,8 @@ These words recur throughout the package:
     contact         an action of the campaign, or a type of contact in the history. An array by
                     contact has the actions first, and `planned` is often their number
     type            the rows of the history that agree in all columns that the rules read
+    route           how an earlier contact reaches a customer: as their own, or as a housemate's
+    tag             one number for an earlier contact's route and type
     option          an action, or a bundle of actions
     plan            the options that one customer or household gets
     policy          the solution of the linear program, which gives each plan a probability

@@ -51,9 +51,9 @@ class CoveredHistory(NamedTuple):
     def counting(
         self, counted: Bools, day: Ints, slot: Ints, amount: Floats | None = None
     ) -> TaggedContacts:
-        """Say how the `counted` types count.
+        """Return each tag's slot, day and amount. The slot is -1 if the rule does not count it.
 
-        Each array has an entry for each action, followed by one for each type of contact.
+        Each argument has an entry for each action, followed by one for each type of contact.
         """
         route_count, type_count = self.rows.shape
         types = slice(len(counted) - type_count, None)

@@ -1,4 +1,4 @@
-"""A plain synthetic campaign, whose only purpose is to make Earmark call its kernels."""
+"""Make a plain synthetic campaign, whose only purpose is to make Earmark call its kernels."""
 
 import numpy as np
 import polars as pl
@@ -11,7 +11,11 @@ _ACTIONS = ["a", "b", "c"]
 def small_campaign(
     customers: int, has_plans: bool = False, has_budget: bool = True
 ) -> "earmark.Campaign":
-    """Make the campaign. A budget cannot be used up exactly, so it needs the local search."""
+    """Make a campaign with a cap and a similarity rule.
+
+    `has_plans` adds a limit for each household, which needs the plan search. `has_budget` puts the
+    cap on a cost instead of a count. No list spends that exactly, so it needs the local search.
+    """
     random = np.random.default_rng(0)
     ids = np.arange(customers)
     columns: dict[str, object] = {"id": ids, "home": ids // 2, "zip": ids % 8, "store": ids % 20}

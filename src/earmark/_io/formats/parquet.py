@@ -63,7 +63,7 @@ class _RowRange(NamedTuple):
         return rows.with_columns(keys).select(map(_column_named, columns))
 
     def scan_stored(self, columns: list[str] | None = None) -> pl.LazyFrame:
-        """Return the columns that the file itself holds. It may skip those not in `columns`."""
+        """Return the columns that the file itself holds. Any not in `columns` may be left out."""
         if self.has_intervals:
             return self._read_with_pyarrow(columns).lazy()
         return _scan(self.file).slice(self.start, self.rows)

@@ -34,17 +34,17 @@ MAY_DIFFER_FROM_LOWER_CASE = r"^-?0|\.|[^!-~]|[A-Za-z][-_]+[A-Za-z]"
 # A rewrite is a pattern, and the replacement for all of its matches.
 Rewrites = Sequence[tuple[str, str]]
 
-# These follow Unicode's normalization NFKC.
+# These are applied after Unicode's normalization NFKC.
 CANONICAL_REWRITES: Rewrites = (
     ("[\u200b\u2060\ufeff]", ""),  # These are spaces of no width.
-    (r"[^\S\x1c-\x1f]+", " "),  # This is white space, less four codes that only Python counts.
+    (r"[^\S\x1c-\x1f]+", " "),  # Python counts 0x1c to 0x1f as white space, but Polars does not.
     (r"^ | $", ""),
     (r"^(-?\d+)\.00?$", "${1}"),  # "1.000" stays, as it may be a thousand.
     (r"^(?i:true)$", "true"),
     (r"^(?i:false)$", "false"),
 )
-# These follow the canonical form, and a change to upper and then lower case, which turns "ß" into
-# "ss".
+# These are applied to the canonical form, after a change to upper and then to lower case. Going
+# through upper case turns "ß" into "ss".
 LOOSE_REWRITES: Rewrites = (
     (" ", ""),
     (r"(\pL)[-_]+(\pL)", "${1}${2}"),

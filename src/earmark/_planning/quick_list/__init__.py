@@ -1,4 +1,5 @@
 """Give a stopped run a list that keeps the rules, if one is easy to find.
 
-The entry points are in `after_stop`, and the method is in `search`.
+Such a *quick list* comes from a heuristic, so it need not be near the optimum. The entry points are
+in `after_stop`, and the method is in `search`.
 """

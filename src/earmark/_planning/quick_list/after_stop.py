@@ -27,7 +27,11 @@ def with_quick_policy(
     seconds_run: float,
     settings: QuickListSettings,
 ) -> Optimum:
-    """Return the optimum with a quick list as its policy, if a stop has left it without one."""
+    """Return the optimum with a quick list as its policy, if a stop has left it without one.
+
+    The optimum is returned unchanged if the campaign has a list of objectives, or if no list is
+    found that the verifier accepts.
+    """
     is_stopped = optimum.status == "stopped" and control.stopped_by
     if optimum.policy is not None or not is_stopped or dataset.campaign._priorities:
         return optimum
@@ -56,7 +60,7 @@ def with_quick_assignment(
     seconds_run: float,
     settings: QuickListSettings,
 ) -> Assignment:
-    """Return a quick list in place of one that a stop has left empty or breaking a rule."""
+    """Replace a list that a stop has left empty or breaking a rule, if a quick list is better."""
     if not control.stopped_by or (assignment.keeps_rules and not assignment.is_fallback):
         return assignment
     solved = optimum.subproblem
@@ -87,7 +91,10 @@ def _quick_list(
     seconds_run: float,
     settings: QuickListSettings,
 ) -> Sharded[Choice] | None:
-    """Return a quick list, unless it sends nothing. It need not keep an objective's floor."""
+    """Return a quick list, or None if none is found or if it would send nothing.
+
+    The list keeps the hard rows, except the floors that hold earlier objectives at their optimum.
+    """
     floors = dataset.campaign._priorities
     is_floor = np.array([rule.name in floors for rule in compiled.dataset.constraints], bool)
     is_required = compiled.problem.rows.hard & ~is_floor[compiled.row_constraint]

@@ -1,12 +1,15 @@
 """Find a list that keeps the hard rules, in a few pricing passes, for a run that was stopped.
 
-Every unit starts with its best choice at the duals that the solve had reached. Each round raises
-the weights of the violated rows, adds the weights to the duals, and lets every unit propose its
-best choice again. The cheapest proposals are accepted, as long as each lowers the weighted
-violation. The list is as good as the duals are, and it is not optimized further.
+Every unit starts with its best choice at the duals that the solve had reached. If that leaves much
+slack in rows with a positive dual, those duals are lowered first.
 
-A second phase only takes contacts away. That loses more, but it ends where the first phase circles,
-as it does under a similarity rule on small counts.
+Each round then raises the weights of the violated rows, adds the weights to the duals, and lets
+every unit propose its best choice again. The cheapest proposals are accepted, as long as each
+lowers the weighted violation. The list is as good as the duals are, and is not optimized further.
+
+These rounds can cycle, for example under a similarity rule on small counts. So in a second phase
+the weights only make contacts dearer, and never reward one. That loses more profit, but it usually
+ends.
 
 Raising the weights of violated rows is the idea of Morris, "The breakout method for escaping from
 local minima", AAAI (1993).
@@ -36,16 +39,16 @@ class _Round(NamedTuple):
 
     bins_to_rows: sparse.csr_array  # (bins, rows)
     duals: Floats  # (rows,)
-    urgency: Floats  # (rows,) This is a violated row's weight, and 0 for the other rows.
+    violated_weights: Floats  # (rows,) This is a violated row's weight, and 0 for the other rows.
     profit_scale: float
-    max_moves: int  # A shard sends at most this many.
+    max_moves: int  # A shard returns at most this many moves.
 
 
 class _Moves(NamedTuple):
     """Each of these moves takes one unit from its present choice to its proposal."""
 
     unit: Ints  # (moves,)
-    cost: Floats  # (moves,) This is the reduced profit lost for each unit of urgency relieved.
+    cost: Floats  # (moves,) This is the reduced profit lost, over the weighted violation removed.
     change: sparse.csr_array  # (moves, rows)
 
 
@@ -95,7 +98,8 @@ class _Search:
     def lower_wasteful_duals(self) -> bool:
         """Lower the duals of slack rows if that slack is worth much. Return whether it was.
 
-        Early duals are often too high, and the rounds would not use up the room that they leave.
+        Early duals are often too high, so that a budget is left partly unspent. The rounds would
+        not spend it, since they only remove violations.
         """
         problem = self._problem
         profit, totals = profit_and_totals(problem, self.selected)
@@ -111,25 +115,27 @@ class _Search:
         self._weights[:] = 0.0
 
     def excess(self, only_drops: bool) -> Floats:
+        """Return how far the list violates each row, or -inf for a row that is not required."""
         _, totals = profit_and_totals(self._problem, self.selected)
         excess = _excess_at_fixed_separators(self._problem.rows, totals, only_drops)
         return np.where(self._is_required, excess, -np.inf)
 
     def move_units(self, excess: Floats, only_drops: bool) -> None:
-        """Run one round."""
+        """Raise the weights of the violated rows, and accept the best of the units' proposals."""
         settings = self._settings
         shards = self._problem.shards
         is_violated = excess > 0
         raised = np.maximum(settings.weight_growth * self._weights, settings.first_weight)
         self._weights[is_violated] = raised[is_violated]
 
+        # A negative coefficient would turn a row's weight into a reward for a contact.
         charged = self._bins_to_rows.maximum(0) if only_drops else self._bins_to_rows
         bin_duals = self._bins_to_rows @ self._duals + charged @ self._weights
         proposed = self._best_pairs(Pricing(bin_duals, self._problem.profit_scale))
         this_round = _Round(
             bins_to_rows=self._bins_to_rows,
             duals=self._duals,
-            urgency=self._weights * is_violated,
+            violated_weights=self._weights * is_violated,
             profit_scale=self._problem.profit_scale,
             max_moves=max(settings.max_moves // len(shards.items), 1),
         )
@@ -145,8 +151,9 @@ class _Search:
 def _excess_at_fixed_separators(rows: Rows, totals: Floats, only_drops: bool) -> Floats:
     """Return how far each row is violated, beyond roundoff, once each separator has a value.
 
-    A separator goes to the mean level of its chain, as far as its envelope allows, so that outlying
-    segments move toward the others. With `only_drops`, it goes down to the lowest segment instead.
+    The separators are the auxiliary variables of a similarity rule's chain of rows. Each is set to
+    the mean level of its chain, as far as its envelope allows, so that outlying segments move
+    toward the others. With `only_drops`, it goes down to the lowest segment instead.
     """
     excess = rows.excess(totals)
     in_chain = np.flatnonzero(rows.role != PLAIN)
@@ -178,7 +185,7 @@ def _cheapest_moves(shard: Shard, selected: Ints, proposed: Ints, this_round: _R
 
     gain = this_round.profit_scale * (moves_to_pairs @ shard.profit[pairs])
     loss = change @ this_round.duals - gain
-    relief = -(change @ this_round.urgency)
+    relief = -(change @ this_round.violated_weights)
     useful = np.flatnonzero(relief > 0)
     cost = loss[useful] / relief[useful]
     cheapest = np.argsort(cost, kind="stable")[: this_round.max_moves]
@@ -220,7 +227,7 @@ def _accept_moves(
 ) -> Bools:
     """Accept the moves that lower the weighted violation, in `order`, and update `excess`.
 
-    The first sweep takes only the moves that make no row's violation worse.
+    Of the two passes over the moves, the first takes only those that make no violation worse.
     """
     is_accepted = np.zeros(len(order), np.bool_)
     for max_harm in (0.0, np.inf):

@@ -1,7 +1,8 @@
 """Draw the report's pictures in a helper process, if the command has started one.
 
-Importing Matplotlib takes as long as a small solve, and a thread would only take turns with that
-solve. This module imports nothing heavy, so that the helper can start before all else.
+Importing Matplotlib takes as long as a small solve. A thread would not help, because the import
+holds the GIL. This module imports nothing heavy, so that the helper can start before the solve's
+own imports.
 """
 
 import gc
@@ -14,6 +15,8 @@ from earmark._runtime.helper_process import HelperProcess, RemoteCall
 
 
 class _DrawingProcess:
+    """A `_DrawingProcess` is a helper that loads Matplotlib at once, and then draws on request."""
+
     def __init__(self, helper: HelperProcess) -> None:
         self._helper = helper
         self._is_ready = False
@@ -22,7 +25,7 @@ class _DrawingProcess:
     def draw(self, picture: RemoteCall) -> bytes:
         if not self._is_ready:
             self._is_ready = True
-            self._helper.receive()
+            self._helper.receive()  # This is the answer to `_prepare`.
         self._helper.send(picture)
         return bytes(self._helper.receive())
 

@@ -28,7 +28,8 @@ class Declined(Exception):
 class InterpreterBudget:
     """An `InterpreterBudget` is the work left for Python before loading the kernels is cheaper."""
 
-    # A call on fewer items than its kernel's limit costs a fraction. A solve of 20 rows costs 16.
+    # A call on as many items as its kernel's limit costs 1, and a smaller call costs in proportion.
+    # A whole solve of 20 rows costs about 16.
     calls_left: float = 200
 
 

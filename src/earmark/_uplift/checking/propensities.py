@@ -63,10 +63,8 @@ def check_not_chance_of_treatment(
     centered = (values[rows] - values[rows].mean(axis=0) for values in columns)
     by_column = [largest_z_scores(np.ones((len(rows), 1))), *map(largest_z_scores, centered)]
     as_stated, if_flipped = np.max(by_column, axis=0)
-    if (
-        as_stated > settings.propensity_z
-        and if_flipped < settings.flipped_imbalance_share * as_stated
-    ):
+    is_better_flipped = if_flipped < settings.flipped_imbalance_share * as_stated
+    if as_stated > settings.propensity_z and is_better_flipped:
         checks.fail(
             f"{place}: this looks like the chance of one arm on every row. {_MEANING}; there, "
             "give 1 less the chance of treatment"

@@ -34,9 +34,9 @@ class ShiftSettings:
     unseen_share: float = 0.02
     rise_in_blanks: float = 0.1  # The share of blanks may rise by this much.
     move_of_mean: float = 1.5  # This is in the experiment's standard deviations.
-    spread_ratios: tuple[float, float] = (0.04, 8)  # These multiply the experiment's spread.
+    spread_ratios: tuple[float, float] = (0.04, 8)  # in multiples of the experiment's spread
     rows_for_spread: int = 200  # The spread is tested only on more rows than this.
-    # If this share more of the rows has a value that the model cannot use, the shift is grave.
+    # A shift is grave if the share of rows that the model cannot use rises by more than this.
     grave_share: float = 0.25
     few_rows: int = 20  # This many rows may all be unusual by chance.
 

@@ -112,7 +112,7 @@ class Actions:
     catalog: Table | None = None
     catalog_row: Ints | None = None  # (contacts,) the row in the catalog, or -1 for none
     history: Table | None = None  # a row for each type, with labels spelt as in the catalog
-    history_rows: Ints | None = None  # (types,) how many rows of the history each stands for
+    history_rows: Ints | None = None  # (types,) the number of history rows of each type
     # In a fresh solve, a selector that matches no contact is a mistake; at stored prices it is not.
     is_fresh_solve: bool = True
 

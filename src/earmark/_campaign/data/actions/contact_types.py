@@ -29,8 +29,9 @@ class TypeColumns(NamedTuple):
     """`TypeColumns` name the columns of the history that are read, as its header spells them."""
 
     keys: list[str]  # Rows of one type agree in these columns.
-    # These amounts are only added up, and may differ in every row. They stay with the rows. A type
-    # says only whether the amount is blank, negative (-1) or neither (0), so that it is checked.
+    # These amounts are only added up, and may differ in every row, so they stay with the rows. A
+    # type records only whether the amount is blank, negative (-1) or neither (0). That is enough
+    # for the checks of blank and negative amounts.
     summed: list[str]
     day: str | None  # This is the column of days, if there is one.
 
@@ -75,7 +76,7 @@ def _type_part(part: Part, is_counted: Bools, columns: TypeColumns) -> _TypedPar
 
 
 def _coarse_times(days: pl.Series) -> pl.Series:
-    """Round any times down, as far as that changes their date in no time zone."""
+    """Round times down so that fewer are distinct, but keep their date in every time zone."""
     if not isinstance(days.dtype, pl.Datetime):
         return days
     if (zone := days.dtype.time_zone) is None:
@@ -85,7 +86,7 @@ def _coarse_times(days: pl.Series) -> pl.Series:
 
 
 def _number_distinct(table: Table, columns: Sequence[str]) -> tuple[Ints, Ints]:
-    """Return the first of each set of rows that agree in `columns`, and each row's set."""
+    """Group the rows by `columns`. Return each group's first row, and each row's group."""
     first_equal = np.zeros(len(table), np.int64)
     if columns and len(table):
         keys = pl.DataFrame({str(k): _comparable(table, name) for k, name in enumerate(columns)})
@@ -106,4 +107,5 @@ def _types_of(typed: _TypedPart) -> ContactTypes:
 
 
 def _renumber(typed: _TypedPart, overall_type: Ints) -> Ints:
+    # `NO_TYPE` is -1, so as an index it picks the appended item.
     return np.append(overall_type, np.int32(NO_TYPE))[typed.type_of_row]

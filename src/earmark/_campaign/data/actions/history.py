@@ -1,9 +1,10 @@
-"""Hold a history that has been matched, with each contact on the engine beside its customer.
+"""Hold a matched history, with each contact stored in the same part as its customer.
 
 A contact is stored as one number, its *tag*, which gives its type and its *route*. Route 0 leads to
-the customer who was contacted. If that person is held out or is no customer, the contact still
-counts toward their household. So each rule on households has a further route, which leads to a
-housemate whom the rule covers. A tag is `route * types + type`.
+the customer who was contacted. If that person is held out or is not a customer, the contact still
+counts toward their household. So a rule on households may have a further route, which leads to a
+housemate whom the rule covers. Rules that cover the same customers in the same households share
+that route. A tag is `route * type_count + type`; `contact_types` explains the types.
 """
 
 from collections.abc import Mapping
@@ -48,10 +49,9 @@ class MatchedHistory:
     table: Part  # the rows as they were given
     types: ContactTypes  # with labels and days as the catalog writes them
     by_part: Sharded[PartHistory]
-    # These have each row's `input_row`, `tag` and `amount_field`s: by part of the history, and then
-    # by part of the customers. The second lacks the rows of people who are no customers.
-    all_rows: Sharded[pl.DataFrame]
-    rows_of_customers: Sharded[pl.DataFrame]
+    # The frames of the next two fields have the columns that `own_contacts` makes.
+    all_rows: Sharded[pl.DataFrame]  # every row, by part of the history
+    rows_of_customers: Sharded[pl.DataFrame]  # only the customers' rows, by part of the customers
     first_rows: list[int]  # the first input row of each part of the customers
     routes: Mapping[str, int]  # the route to a housemate, by the name of a rule that needs one
 
@@ -68,7 +68,7 @@ class MatchedHistory:
         return [OWN_ROUTE, self.routes[rule]] if rule in self.routes else [OWN_ROUTE]
 
     def added_to(self, shards: Sharded[Shard]) -> Sharded[Shard]:
-        """Put the contacts into the shards of the parts, with which they travel from then on."""
+        """Return the shards, each with the earlier contacts of its own customers."""
         return shards.persist(_with_contacts, self.by_part)
 
     def count_rows(self, cells: Sharded[Ints], is_covered: Bools) -> Ints:
@@ -90,7 +90,10 @@ def _count_tags(history: PartHistory, cells: Ints, is_covered: Bools, tags: int)
 
 
 def own_contacts(part: Part, input_row: Ints, type_of_row: Ints, summed: list[str]) -> pl.DataFrame:
-    """Address each row of a part of the history to its customer, with its `summed` amounts."""
+    """Return a frame with the `input_row` of each history row's customer, and the row's `tag`.
+
+    The frame also has an `amount_field` for each of the `summed` columns, with 0 for a blank.
+    """
     frame = pl.DataFrame({"input_row": input_row, "tag": type_of_row})
     for name in summed:
         amount = load_part(part, [name]).column(name).cast(pl.Float64).fill_nan(0).fill_null(0)

@@ -1,4 +1,7 @@
-"""Check the history's rows that the rules skip, because they are about no customer's household."""
+"""Check the history's rows that the rules skip, in case they are about customers after all.
+
+A *stranger* here is a person in the history who matches no customer and no customer's household.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -49,7 +52,7 @@ class Strangers(NamedTuple):
         customer_parts: Sharded[Part],
         column: str,
     ) -> "Strangers":
-        """Look at the rows of the history's `parts` that are not matched, where they are."""
+        """Describe the unmatched rows of the history's `parts`, without gathering those rows."""
         stride = len(customers) // PATTERN_SAMPLE_SIZE + 1
         ids = pl.concat(customer_parts.map(_spaced_ids, column, stride))
         sample = LabelIndex(ids, customers.style.spelling(column))
@@ -69,8 +72,8 @@ class Strangers(NamedTuple):
     ) -> DeferredError | None:
         """Return a doubt if these rows may concern a customer after all.
 
-        `unlinked` lists the household columns that the history lacks. At stored prices the
-        customers are a few of many, so rows about other people are expected.
+        `unlinked` lists the household columns that the history lacks. At stored prices, the
+        table has only some of the customers, so rows about other people are expected.
         """
         spelling = self.sample.spelling
         others_allowed = spelling.allows_others

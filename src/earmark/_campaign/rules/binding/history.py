@@ -1,4 +1,4 @@
-"""What the history's contacts add to a rule, and refusing those that would escape it."""
+"""Find what the history's contacts add to a rule, and refuse those that it would overlook."""
 
 from collections.abc import Iterator, Mapping
 
@@ -52,7 +52,7 @@ def amount_columns(rule: Rule) -> list[str]:
 
 
 def types_by_amount_column(of: Quantity, contacts: Actions, who: str) -> dict[str, Bools]:
-    """Mark, for each column of the history that `of` reads, the types of contact that it is for."""
+    """Map each history column that `of` reads to the types of contact whose amounts it holds."""
     history = contacts.history
     assert history is not None
     terms: list[tuple[ColumnOrNumber, Bools]] = []

@@ -40,7 +40,7 @@ class SegmentedHistory:
         history: The earlier contacts.
         cells: Each customer's cell, by part. A held-out customer is in the cell of their labels.
         segment_of_cell: Each cell's segment, or -1. It is None if the rule has one segment that
-            counts every row, even those of people who are no customers.
+            counts every row, even those of people who are not customers.
         segment_count: The number of segments.
     """
 
@@ -72,8 +72,9 @@ class SegmentedHistory:
     ) -> HistoryTotals:
         """Add up the history's amounts by segment and slot.
 
-        `amount` has an entry for each action, followed by one for each type of contact. A row adds
-        to that its own amount in each column, if it is of one of that column's types.
+        `amount` has an entry for each action, followed by one for each type of contact. A row
+        counts with its type's amount, plus its own value in any column for which `types_by_column`
+        marks its type.
         """
         types = slice(len(amount) - len(self.rows), None)
         first_slot = slots.of_action[types]
@@ -101,14 +102,14 @@ class SegmentedHistory:
 
 
 class _Counting(NamedTuple):
-    """How a rule counts each type of contact: in the slots from `first_slot` to `end_slot`."""
+    """A `_Counting` says how a rule counts each type of contact. Each array is by type."""
 
     is_counted: Bools
     amount: Floats
     types_by_field: Mapping[str, Bools]
     first_slot: Ints
-    end_slot: Ints
-    shape: tuple[int, int]
+    end_slot: Ints  # A contact counts in the slots from `first_slot` up to, but not in, this one.
+    shape: tuple[int, int]  # (segments, slots + 1)
 
 
 def _changes_in_one_segment(contacts: pl.DataFrame, counting: _Counting) -> Floats:
