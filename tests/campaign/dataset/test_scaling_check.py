@@ -269,3 +269,24 @@ def test_a_weight_that_hides_the_profit_is_refused(weight, share):
 )
 def test_ordinary_scores_pass_without_a_word(scores):
     assert earmark.check(one_action(Volume(max=500), profit=scores)).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("costs", "keys"),
+    [
+        ([1e8 + 5] + [-1.0] * 19, {"max": 1e8}),
+        (
+            [1e8] + [1.0] * 19,
+            {
+                "per": "z",
+                "bounds": pl.DataFrame({"z": ["x", "y"], "min": [0, 0], "max": [None, 30]}),
+            },
+        ),
+    ],
+    ids=["offset", "unlimited"],
+)
+def test_a_large_amount_that_a_list_has_room_for_is_no_sentinel(costs, keys):
+    rule = Volume(of="cost", **keys)
+    campaign = one_action([rule], profit=[1000.0] + [1.0] * 19, cost=costs, z=["x"] + ["y"] * 19)
+    result = earmark.solve(campaign)
+    assert result.status == "optimal" and result.objective == pytest.approx(1019)

@@ -80,6 +80,7 @@ class RowLimits(NamedTuple):
     size: Floats  # the right-hand side, divided by the size of the sum's coefficient
     sign: Floats  # 1 if the row limits the sum from above, and -1 if from below
     is_fixed: Bools  # false if the limit also depends on another sum, as it does in a ratio
+    is_everywhere: Bools  # whether every segment and slot has a limit on this row's side
 
 
 def quantities_to_measure(dataset: Dataset) -> Iterator[CheckedQuantity]:
@@ -163,7 +164,7 @@ def row_limits(dataset: Dataset, quantity: CheckedQuantity) -> RowLimits:
     assert quantity.constraint is not None and quantity.total is not None
     totals = TotalsIndex(dataset.bin_tables, dataset.statistics)
     own_totals = totals.index(quantity.total)
-    found = [RowLimits(np.empty(0), np.empty(0), np.empty(0, bool))]
+    found = [RowLimits(np.empty(0), np.empty(0), np.empty(0, bool), np.empty(0, bool))]
     for block in quantity.constraint.rows(totals):
         first = (block.first_total, block.first_coefficient)
         second = (block.second_total, block.second_coefficient)
@@ -176,5 +177,7 @@ def row_limits(dataset: Dataset, quantity: CheckedQuantity) -> RowLimits:
             compares_segments = (role != PLAIN) | (~is_fixed & np.isin(other_total, own_totals))
             rows = reads_the_sum & ~compares_segments
             size = rhs[rows] / np.abs(coefficient[rows])
-            found.append(RowLimits(size, np.sign(coefficient[rows]), is_fixed[rows]))
+            sign = np.sign(coefficient[rows])
+            above, below = (np.isin(own_totals, total[rows][sign == s]).all() for s in (1, -1))
+            found.append(RowLimits(size, sign, is_fixed[rows], np.where(sign > 0, above, below)))
     return RowLimits(*map(np.concatenate, zip(*found, strict=True)))

@@ -78,7 +78,7 @@ def find_quick_list(
             if control.clock > deadline:
                 return None
             search.move_units(excess, only_drops)
-    return None
+    return None if np.any(search.excess(only_drops=True) > 0) else search.selected
 
 
 class _Search:
