@@ -38,13 +38,26 @@ def best_list(
     softened = control.unless_stopped(lambda: _with_soft_floors(optimum, control, settings))
     if softened is None or softened.policy is None:
         softened = optimum
-    listed = round_with_launches(softened, control, settings)
+    listed = round_with_launches(softened, control, _rounding_settings(optimum, settings))
 
     # The big-M penalties are not part of the campaign, so the list is audited again without them.
     with control.ignoring_stops():
         checked = audit(dataset, listed.choices, is_list=True)
     upper_bound = _bound_without_penalties(listed, checked, optimum)
     return replace(listed, audit=checked, upper_bound=upper_bound)
+
+
+def _rounding_settings(optimum: Optimum, settings: PlanningSettings) -> PlanningSettings:
+    """Turn off the bound by branching where a floor has a huge dual.
+
+    Every rounded count then seems to lose much, and the slow solves prove nothing of use.
+    """
+    duals = optimum.solution.duals
+    huge = settings.priorities.max_profit_unit
+    if duals is None or duals[floor_rows(optimum.compiled)].max() <= huge:
+        return settings
+    branching = replace(settings.rounding.branching, max_trials=0)
+    return replace(settings, rounding=replace(settings.rounding, branching=branching))
 
 
 def _with_soft_floors(optimum: Optimum, control: RunControl, settings: PlanningSettings) -> Optimum:

@@ -23,8 +23,9 @@ class PrioritySettings:
     big_m: float = 1e5
     # The product of those weights is limited, so that the last objective keeps some digits.
     max_total_big_m: float = 1e7
-    # Rounding divides the profits by the largest dual of a floor, but by no more than this.
-    max_profit_unit: float = 1e6
+    # Rounding divides the profits by the largest dual of a floor, but by no more than this. With
+    # more, the last objective falls under the tolerances of the local search.
+    max_profit_unit: float = 1e4
     # A soft floor's penalty is at least this many times the hard floor's price. With a penalty
     # equal to the price, a policy that falls short of the floor could be optimal too.
     min_penalty_over_price: float = 2.0
