@@ -82,13 +82,16 @@ class IntervalSearch:
         return has_chains and intervals.loss > self._small_loss and not intervals.is_infeasible
 
     def _improved_from_far_starts(self, best: CountIntervals) -> CountIntervals:
+        """Look for counts nearer the policy's. Further away, the model's losses are too low."""
         for share, side in product(self._settings.far_start_shares, (FROM_BELOW, FROM_ABOVE)):
             if not self._may_improve(best):
                 break
             start = np.round(self._start * (1 + side * share))
             counts = whole_counts.feasible_counts(self._rows, start, side, self._settings)
             if counts is not None:
-                best = self._best_of(best, self._intervals_around(counts))
+                is_nearer = self._distance(counts) < self._distance(best.counts)
+                nearer = self._intervals_around(np.where(is_nearer, counts, best.counts))
+                best = self._best_of(best, nearer)
         return best
 
     def _improved_by_cuts(self, best: CountIntervals) -> CountIntervals:
@@ -142,14 +145,23 @@ class IntervalSearch:
         return multipliers + np.divide(excess, response, out=0 * excess, where=self._is_sum)
 
     def _best_of(self, one: CountIntervals, other: CountIntervals) -> CountIntervals:
-        """Take the better counts for each set of counts that no row or sum ties to the rest."""
+        """Take the better counts for each component."""
         if other.is_infeasible:
             return one
-        gain = np.bincount(self._component, one.losses - other.losses)[self._component]
+        gain = self._sum_over_component(one.losses - other.losses)
         return self._intervals_around(np.where(gain > 0, other.counts, one.counts))
+
+    def _distance(self, counts: Floats) -> Floats:
+        """Return how far the compared counts of each total's component are from the policy's."""
+        distance = np.abs(counts - self._profit.totals) * self._count_rows.is_compared
+        return self._sum_over_component(distance)
+
+    def _sum_over_component(self, values: Floats) -> Floats:
+        return np.bincount(self._component, values)[self._component]
 
     @cached_property
     def _component(self) -> Ints:
+        """Each total's *component*, which is a set that no row or sum ties to the other totals."""
         chain = self._rows.chain
         total = self._rows.matrix.indices
         continues = np.flatnonzero((np.diff(chain) == 0) & (chain[1:] != NO_CHAIN))
