@@ -34,10 +34,11 @@ class CountRows(NamedTuple):
 
     def losses(self, low: Floats, high: Floats, settings: TargetSettings) -> Floats:
         """Estimate what each count's range costs. A sum can only go as far as its parts allow."""
-        low = np.where(self.is_sum, np.maximum(low, self.sums @ low), low)
-        high = np.where(self.is_sum, np.minimum(high, self.sums @ high), high)
-        shortfall = np.maximum(low - high, 0.0)
-        return self.profit.losses(low, high) + settings.loss_per_shortfall * shortfall
+        least = np.where(self.is_sum, self.sums @ low, -np.inf)
+        most = np.where(self.is_sum, self.sums @ high, np.inf)
+        shortfall = np.maximum(np.maximum(least, low) - np.minimum(most, high), 0.0)
+        within_limits = self.profit.losses(np.clip(least, low, high), np.clip(most, low, high))
+        return within_limits + settings.loss_per_shortfall * shortfall
 
 
 def count_rows(problem: Problem, totals: Floats, duals: Floats) -> CountRows:

@@ -25,9 +25,11 @@ import numpy as np
 
 from earmark._optimizer import solver
 from earmark._optimizer.column_generation.pooling import PooledColumns
-from earmark._optimizer.newton.path_following import estimate_duals
+from earmark._optimizer.feasibility.phase_one import ray_if_doubtful
+from earmark._optimizer.newton.path_following import DualEstimate, estimate_duals
 from earmark._optimizer.pricing import passes
 from earmark._optimizer.problem.problem import Problem
+from earmark._optimizer.settings import DEFAULT_SETTINGS
 from earmark._planning.rounding.candidate_lp import (
     CandidateSolution,
     solve_candidate_lp,
@@ -86,13 +88,24 @@ def solve_and_sample(
 
     `around` may give duals that are nearly optimal.
     """
-    estimate = estimate_duals(problem, control, around=around)
+    estimate = duals_or_ray(problem, control, around)
     solution = solver.solve(problem, OPTIMALITY_TOL, control, start=estimate)
     if solution.policy is None or solution.duals is None:
         return None
     selected = sample_list(problem.shards, solution.policy, group_grid=None)
     _, totals = passes.profit_and_totals(problem, solution.policy)
     return StartingPoint(selected, totals, solution.duals)
+
+
+def duals_or_ray(
+    problem: Problem, control: RunControl, around: Floats | None = None
+) -> DualEstimate:
+    """Run the Newton phase on tightened rows, with a check for a Farkas ray if there may be one."""
+    estimate = estimate_duals(problem, control, around=around)
+    if estimate.farkas_ray is not None:
+        return estimate
+    ray = ray_if_doubtful(problem, estimate.duals, control, DEFAULT_SETTINGS)
+    return estimate._replace(farkas_ray=ray)
 
 
 class _Ending(Enum):
@@ -204,8 +217,10 @@ class _Repair:
         self._may_restart = False
         control = self._state.control
         rows = self._target.rows.tightened(self._target.needed_margin)
+        # Once the separators have moved, the policy's duals are a worse start than none.
+        around = None if self._target.fixes_separators else self._target.duals
         with control.progress_topic("rounding to whole customers"):
-            start = solve_and_sample(replace(self._problem, rows=rows), control, self._target.duals)
+            start = solve_and_sample(replace(self._problem, rows=rows), control, around)
         if start is None:
             self._is_out_of_reach = True
             return

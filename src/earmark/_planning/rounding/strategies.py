@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from earmark._campaign.compiling.problem import compile_problem
-from earmark._optimizer.newton.path_following import estimate_duals
 from earmark._optimizer.pricing import passes
 from earmark._optimizer.pricing.passes import profit_and_totals
 from earmark._planning.lp.optimum import Optimum, SolveOptions
@@ -19,7 +18,12 @@ from earmark._planning.rounding import comparison_bound, fixed_partners, mip
 from earmark._planning.rounding.branching import bound_by_branching
 from earmark._planning.rounding.count_rows import listed_comparisons
 from earmark._planning.rounding.incumbent import Assignment
-from earmark._planning.rounding.repair import improve_under_real_rows, repair_near, solve_and_sample
+from earmark._planning.rounding.repair import (
+    duals_or_ray,
+    improve_under_real_rows,
+    repair_near,
+    solve_and_sample,
+)
 from earmark._planning.rounding.state import RoundingState
 from earmark._planning.rounding.systematic_sampling import selected_pairs
 from earmark._planning.settings import DEFAULT_SETTINGS
@@ -254,7 +258,7 @@ def _round_hardened(state: RoundingState, names: list[str]) -> None:
     with control.progress_topic("with the soft rules hard"):
         compiled = compile_problem(dataset.with_rules(rules))
         # The Newton phase's duals mostly prove already that no better list keeps these rules.
-        estimate = estimate_duals(compiled.problem, control)
+        estimate = duals_or_ray(compiled.problem, control)
         scaled_dual_bound = passes.dual_bound(compiled.problem, estimate.duals)
         if (
             best.keeps_rules
