@@ -162,7 +162,8 @@ class TiedProblem:
     def estimate_duals(self, control: RunControl, settings: OptimizerSettings) -> DualEstimate:
         """Run the Newton phase if the problem is large or has dense rows, or reuse the duals."""
         is_large = self.problem.pairs > settings.tie_breaking.max_pairs_without_newton
-        if is_large or self.problem.rows.dense.any():
+        # With dense rows, column generation is quick only from a good estimate.
+        if self.problem.pairs > 0 and (is_large or self.problem.rows.dense.any()):
             return estimate_duals(self.problem, control, around=self.on_rows, settings=settings)
         return DualEstimate(self.on_rows, may_bind=self.is_nearly_tight, smoothing=1.0)
 

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import earmark
-from earmark import Campaign, InputError, Volume
+from earmark import Campaign, InputError, Similarity, Volume
 from earmark._planning.lp.optimum import SolveOptions
 from earmark._planning.priorities.policy import best_policy
 from earmark._planning.settings import PlanningSettings
@@ -133,6 +133,22 @@ def test_a_priority_holds_even_if_the_weight_on_its_face_is_too_small():
     optimum = policy_of(service_first(100), settings)
     profit = service_first(100).customers.filter(due=False)["profit"].sum()
     assert optimum.status == "optimal" and optimum.objectives == pytest.approx([10, profit])
+
+
+def test_a_first_objective_that_leaves_nobody_tied_under_a_soft_similarity_rule():
+    rng = np.random.default_rng(0)
+    people = pl.DataFrame(rng.normal(size=(320, 2)), ["urgency", "profit"])
+    people = people.with_columns(zip=pl.int_range(320) % 16)
+    fair = Similarity(between="zip", ratio=1.1, penalty=0.5)
+    optimum = policy_of(
+        Campaign(customers=people, actions=["a"], maximize=["urgency", "profit"], similarity=[fair])
+    )
+    urgent = people.filter(pl.col("urgency") > 0)
+    share = np.bincount(urgent["zip"]) / 20
+    penalty = 0.5 * np.maximum(share[:, None] - 1.1 * share, 0).sum()
+    assert optimum.status == "optimal" and optimum.compiled.problem.rows.dense.any()
+    expected = [urgent["urgency"].sum(), urgent["profit"].sum() - penalty]
+    assert optimum.objectives == pytest.approx(expected)
 
 
 def test_a_stop_after_the_first_objective_keeps_its_policy():
