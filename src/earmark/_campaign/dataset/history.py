@@ -1,6 +1,7 @@
 """Match a campaign's history to its customers and actions, and check what the rules need of it.
 
-The rows stay on the engine throughout. Only the types of contact come to this process.
+The rows are matched on the engine. A *type of contact* stands for the rows that agree in all
+columns that the rules read, and the checks in this process look only at those types.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -52,8 +53,9 @@ class _MatchedRows:
     table: Part
     parts: Sharded[Part]
     customer: Sharded[Ints]  # (rows,) the customer's input row, or -1 for someone else
-    # This maps the number of a grid of households to the cell of each row that has no customer.
-    # Every other row has -1. A grid is left out if the history cannot be matched with it.
+    # This maps the number of a grid of households to each row's cell in it. A row has -1 if it has
+    # a customer, or matches no household. A grid is left out if the history lacks one of its
+    # columns, or if every row has a customer.
     household: Mapping[int, Sharded[Ints]]
     is_matched: Sharded[Bools]  # (rows,) whether the row has a customer or a household
 
@@ -89,24 +91,25 @@ def read_history(
     types, type_of_row = find_contact_types(matched.parts, is_counted, columns)
     types = _checked_types(types, inputs, rules, warnings, joins)
 
-    # Send each contact to its customer, and where needed to a housemate.
+    # Send each contact to its customer. A household's rule needs a further *route*, to a housemate,
+    # for the contacts of people who are held out or are not customers.
     all_rows = matched.parts.persist(own_contacts, matched.customer, type_of_row, columns.summed)
     own = population.send_to_parts(all_rows).received
-    received = [own]
+    by_route = [own]
     routes: dict[str, int] = {}
     for names in _rules_sharing_a_route(on_households, grids):
-        first_tag = len(received) * len(types.rows)
+        first_tag = len(by_route) * len(types.rows)
         rule = on_households[names[0]]
         passed = _to_housemates(
             matched, type_of_row, own, population, rule, grids[names[0]], first_tag
         )
         if passed is not None:
-            routes |= dict.fromkeys(names, len(received))
-            received.append(population.send_to_parts(passed).received)
+            routes |= dict.fromkeys(names, len(by_route))
+            by_route.append(population.send_to_parts(passed).received)
     return MatchedHistory(
         table=_counted_rows(table, is_counted, types),
         types=types,
-        by_part=population.parts.persist(PartHistory.of, *received),
+        by_part=population.parts.persist(PartHistory.of, *by_route),
         all_rows=all_rows,
         rows_of_customers=own,
         first_rows=[part.offset for part in population.local_parts],
@@ -150,6 +153,7 @@ def _rows_of_others(part: Part, customer: Ints, columns: list[str]) -> Table:
 
 
 def _among_all_rows(customer: Ints, household_of_others: Ints) -> Ints:
+    """Spread the households of the rows without a customer over all rows, with -1 elsewhere."""
     household = np.full(len(customer), -1, np.int32)
     household[customer < 0] = household_of_others
     return household
@@ -226,6 +230,7 @@ def _possible_day_columns(table: Part, inputs: Inputs) -> list[str]:
 
 
 def _other_uses(inputs: Inputs) -> list[str]:
+    """Name the columns that the campaign reads as something other than days."""
     return [*inputs.attribute_columns, *inputs.amount_columns]
 
 
@@ -277,16 +282,18 @@ def _to_housemates(
 ) -> Sharded[pl.DataFrame] | None:
     """Address the contacts of non-customers and of held-out customers to a covered housemate.
 
-    `own` has the contacts of each part of the customers. Return None if no contact needs that.
+    `own` has the contacts that each part of the customers has received. The tags of the new route
+    start at `first_tag`. Return None if there is no holdout and no non-customer to look up.
     """
     grid, households = grids
     meets_where = could_be_covered(rule.where, grid)
     is_covered = grid.cells.persist(_in_cells, meets_where & (grid.size > 0))
-    pending: list[object] = []
+    pending: list[object] = []  # the engine's handles to frames of contacts
     if households.number in matched.household:
         of_strangers = matched.household[households.number]
         pending += of_strangers.persist(contacts_of_strangers, type_of_row).items
-    if grid.cells is not grid.cells_ignoring_holdout:
+    has_holdout = grid.cells is not grid.cells_ignoring_holdout
+    if has_holdout:
         would_be_covered = grid.cells_ignoring_holdout.persist(_in_cells, meets_where)
         is_passed_on = would_be_covered.persist(_except, is_covered)
         pending += own.persist(

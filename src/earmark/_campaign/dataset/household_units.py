@@ -30,7 +30,10 @@ def join_households(
     grids: Sequence[Grid],
     sweeps: int,
 ) -> Sharded[Shard]:
-    """Regroup the parts' shards, so that customers whom any rule links become one unit."""
+    """Regroup the parts' shards, so that customers whom any rule links become one unit.
+
+    `sweeps` affects only where the work is done; see `regrouping.unit_keys`.
+    """
     for constraint in shared:
         _refuse_blank_households(shards, constraint, grids, population.table)
     scopes = {each.cover.scope.key: each.cover.scope for each in shared}
@@ -81,6 +84,7 @@ def _first_differing_row(shard: Shard, scope: Scope, by_cell: Floats) -> Ints:
     household = _households(shard, scope)
     covered = np.flatnonzero(household >= 0)
     value = by_cell[shard.cells[scope.grid, covered]]
-    _, one_member, number = np.unique(household[covered], return_index=True, return_inverse=True)
-    differing = household[covered[value != value[one_member[number]]]]
+    _, first_member, number = np.unique(household[covered], return_index=True, return_inverse=True)
+    value_of_first_member = value[first_member[number]]
+    differing = household[covered[value != value_of_first_member]]
     return _first_row_in(shard, scope, differing)

@@ -178,6 +178,8 @@ def row_limits(dataset: Dataset, quantity: CheckedQuantity) -> RowLimits:
             rows = reads_the_sum & ~compares_segments
             size = rhs[rows] / np.abs(coefficient[rows])
             sign = np.sign(coefficient[rows])
-            above, below = (np.isin(own_totals, total[rows][sign == s]).all() for s in (1, -1))
-            found.append(RowLimits(size, sign, is_fixed[rows], np.where(sign > 0, above, below)))
+            all_have_max = np.isin(own_totals, total[rows][sign == 1]).all()
+            all_have_min = np.isin(own_totals, total[rows][sign == -1]).all()
+            is_everywhere = np.where(sign > 0, all_have_max, all_have_min)
+            found.append(RowLimits(size, sign, is_fixed[rows], is_everywhere))
     return RowLimits(*map(np.concatenate, zip(*found, strict=True)))

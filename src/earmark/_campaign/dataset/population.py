@@ -35,7 +35,7 @@ class Population:
 
     @cached_property
     def index(self) -> LabelIndex:
-        """Return an index of all ids in this process, in which a position is an input row."""
+        """Bring all ids into this process, and index them. A position is an input row."""
         assert self.id
         return ids.index_ids(self.table, self.parts.map(ids.comparable_ids, self.id), self.id)
 
@@ -45,7 +45,7 @@ class Population:
         return ids.PartitionedIds.of(self.table, self.parts, self.id)
 
     def find(self, parts: Sharded[Part]) -> ids.ShardedLookup:
-        """Find the customer of each row of another table, without bringing any ids here."""
+        """Find the customer of each row of another table, while the ids stay on the engine."""
         return self._partitioned_ids.find(parts)
 
     def send_to_parts(self, frames: Sharded[pl.DataFrame]) -> Exchange:

@@ -126,16 +126,16 @@ def _amount_threshold(dataset: Dataset, quantity: CheckedQuantity, values: Value
     if not on_that_side.any():
         return np.inf
     limit = float(limits.size[on_that_side].max())
-    by_convention = max(outlier_size, limit, SENTINEL_SIZE)
+    sentinel_size = max(outlier_size, limit, SENTINEL_SIZE)
     # A list may exceed a soft limit, a ratio's limit grows with its denominator, and a segment may
     # have no limit. In those cases the amount must look like a sentinel.
     is_firm = (limits.is_fixed & limits.is_everywhere)[on_that_side].all()
     if not (quantity.constraint.is_hard and is_firm):
-        return sign * by_convention
+        return sign * sentinel_size
     # Amounts of the other sign make room under the limit.
     opposite = values.lowest if has_high_outliers else values.highest
     room = dataset.statistics.pairs * max(-sign * opposite.value, 0.0)
-    return sign * min(max(outlier_size, limit + room), by_convention)
+    return sign * min(max(outlier_size, limit + room), sentinel_size)
 
 
 def _refuse_huge_profit(dataset: Dataset, quantity: CheckedQuantity, values: ValueRange) -> None:

@@ -38,8 +38,8 @@ class LayoutSettings:
     # With more cells than this, the customers are ordered by cell. Otherwise a pricing pass would
     # jump among more bins than the processor's cache holds.
     max_unordered_cells: int = 4000
-    # Where rules have different households, the workers follow the links between those this many
-    # times over. The driver joins what remains, so this only decides how much it must hold.
+    # If rules define households differently, the engine makes this many sweeps to join those that
+    # overlap. This process joins the rest, so more sweeps save its memory and change no result.
     household_sweeps: int = 2
 
 

@@ -60,7 +60,7 @@ class Shard(NamedTuple):
 
     @classmethod
     def concat(cls, shards: Sequence["Shard"]) -> "Shard":
-        """Join some shards into one."""
+        """Join some shards into one, with their units in the order given."""
 
         def joined(name: str) -> Array:
             arrays = [getattr(shard, name) for shard in shards]
@@ -178,7 +178,10 @@ def _unfilled(like: Array, length: int) -> Array:
 
 @kernel
 def _copy_customers(shard: Shard, customers: Ints, taken: Shard) -> None:
-    """Fill `taken`, whose pointers are set. One pass needs no index of pairs, and is quickest."""
+    """Copy these customers and their pairs into `taken`, whose `indptr` arrays are already set.
+
+    This is quicker than indexing each array, which would need a list of all the pairs.
+    """
     for new in range(len(customers)):
         old = customers[new]
         taken.min_options[new] = shard.min_options[old]
@@ -193,7 +196,7 @@ def _copy_customers(shard: Shard, customers: Ints, taken: Shard) -> None:
         for j in range(end - first):
             taken.option[np.uint64(new_first + j)] = shard.option[np.uint64(first + j)]
             taken.profit[np.uint64(new_first + j)] = shard.profit[np.uint64(first + j)]
-        if len(shard.term_indptr):
+        if len(shard.term_indptr):  # A group's amounts and bins are by term, not by pair.
             first, end = shard.term_indptr[first], shard.term_indptr[end]
             new_first = taken.term_indptr[new_first]
         _copy_columns(shard.amounts, first, end, taken.amounts, new_first)

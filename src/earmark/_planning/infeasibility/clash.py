@@ -10,7 +10,8 @@ from earmark._campaign.rules.report_records import Change
 class Clash:
     """A set of rules that cannot all hold, though they can without any one of them.
 
-    If the run was stopped early, there may be more rules than that, and `reason` then says so.
+    If the run was stopped early, the set may include rules that take no part in the clash. `reason`
+    then says so.
 
     Attributes:
         rules: The names of the rules.

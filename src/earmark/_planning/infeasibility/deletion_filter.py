@@ -17,19 +17,20 @@ def narrowed_subsets(
     """Yield `rules`, which must be infeasible, and then ever smaller subsets. The last is an IIS.
 
     `infeasible_part` returns None for rules that can hold together. Otherwise it returns those that
-    its proof uses. There and in `rules`, the rules that are least likely to be needed come first.
+    its proof uses. Both that result and `rules` should start with the rules that are least likely
+    to be needed, since the filter tries to drop those first.
     """
     yield list(rules)
     needed: list[Rule] = []
     untested = list(rules)
-    block = len(untested)
+    drop_count = len(untested)  # how many rules the next test leaves out
     while untested:
-        block = min(block, max(len(untested) // 2, 1))
-        rest = untested[block:] + needed
+        drop_count = min(drop_count, max(len(untested) // 2, 1))
+        rest = untested[drop_count:] + needed
         if rest and (used := infeasible_part(rest)) is not None:
             untested = [rule for rule in used if rule not in needed]
             yield untested + needed
-        elif block > 1:
-            block //= 2
+        elif drop_count > 1:
+            drop_count //= 2
         else:
             needed.append(untested.pop(0))

@@ -24,7 +24,7 @@ _GAP_BITS = 16  # the low bits of a key, which number a gap within its rule
 
 
 class ElasticRows(NamedTuple):
-    """Rows whose penalties add up the relative violations of some rules, times a common factor."""
+    """`ElasticRows` charge each violation of some rules in proportion to its relative size."""
 
     rows: Rows
     max_gap: float  # a remedy may pay this much more than the least penalty
@@ -38,7 +38,7 @@ def elastic_rows(
 ) -> ElasticRows:
     """Return all rows, with those of the `clashing` rules made soft.
 
-    Those of the rules that are also `protected` give way only where the others cannot.
+    A `protected` rule gets a far higher penalty, so it is violated only as a last resort.
     """
     rows = compiled.problem.rows
     is_elastic = np.isin(compiled.row_constraint, clashing) & (rows.role != LOWER)
@@ -47,9 +47,9 @@ def elastic_rows(
         np.maximum(np.abs(rows.rhs), settings.share_for_small_limit * rows.customers),
         settings.share_for_comparison * rows.customers,
     )
-    of_other_rows = np.where(rows.hard, np.inf, 0.0)
+    penalty_of_others = np.where(rows.hard, np.inf, 0.0)
     factor = size[is_elastic].max()
-    penalty = np.where(is_elastic, factor / size, of_other_rows)
+    penalty = np.where(is_elastic, factor / size, penalty_of_others)
     is_protected = is_elastic & np.isin(compiled.row_constraint, protected)
     penalty[is_protected] = settings.protection_factor * penalty[is_elastic].max()
     return ElasticRows(replace(rows, penalty=penalty), max_gap=settings.accuracy * factor)

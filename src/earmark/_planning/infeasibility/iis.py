@@ -48,9 +48,10 @@ class _Diagnosis:
 def improving_clashes(
     compiled: CompiledProblem, ray: Floats, control: RunControl, settings: PlanningSettings
 ) -> Iterator[list[Clash]]:
-    """Yield ever better accounts of a campaign whose infeasibility this verified Farkas ray proves.
+    """Yield the clashes of a campaign that this verified Farkas ray proves infeasible.
 
-    The first comes before any work that a stop can end. The last has the remedies.
+    Each list improves on the one before, so a run that is stopped can report the latest. The first
+    list needs no solving, and so always arrives. The last has the remedies.
     """
     solver = SubsetSolver(compiled, ray, control, settings.optimizer)
     diagnosis = _Diagnosis()
@@ -84,7 +85,8 @@ def _narrowed(compiled: CompiledProblem, solver: SubsetSolver) -> Iterator[list[
         within_units = [rule for rule in solver.within_units if rule in rules]
         return within_units + _by_weight(compiled, solver.ray)
 
-    # A rule within units is tested first: no remedy moves it, and it makes each pass slower.
+    # The filter first tries to drop the rules within units, since no remedy changes those, and they
+    # make each pricing pass slower.
     candidates = solver.within_units + _by_weight(compiled, solver.ray)
     return map(sorted, narrowed_subsets(candidates, infeasible_part))
 

@@ -1,7 +1,8 @@
-"""Solve for subsets of a campaign's rules: whether they can hold, and how little they must give.
+"""Test whether a subset of a campaign's rules can hold, and find the least violation of some rules.
 
-Phase one answers nearly all such questions, each from the columns of those before it. The default
-method answers the rest. The verifier rechecks every proof against the real customers.
+Phase one (`_optimizer/feasibility`) answers nearly all such questions, and reuses the columns that
+it generated for earlier ones. The optimizer's default method answers the rest. The verifier
+rechecks every proof of infeasibility against the real customers.
 
 A rule is identified here by its position in the dataset's constraints.
 """
@@ -27,7 +28,7 @@ from earmark._runtime.tolerances import OPTIMALITY_TOL
 
 
 class _Variant(NamedTuple):
-    """The problem with all its rows, but only some of its rules within units."""
+    """A `_Variant` is the problem with all its rows, but only some of its rules within units."""
 
     within_units: list[int]
     problem: Problem
@@ -35,7 +36,7 @@ class _Variant(NamedTuple):
 
 
 class SubsetSolver:
-    """Solves for subsets of the hard rules of a campaign that a Farkas ray proves infeasible."""
+    """A `SubsetSolver` tests subsets of the hard rules of a campaign that is proven infeasible."""
 
     def __init__(
         self,
@@ -50,9 +51,10 @@ class SubsetSolver:
         self._compiled = compiled
         self._control = control
         self._settings = settings
-        # Each variant holds arrays over all customers, so only two are kept.
-        self._whole: _Variant | None = None
-        self._latest_part: _Variant | None = None
+        # Each variant holds arrays over all customers. So only two are kept: the one with all rules
+        # within units, and the latest one with fewer.
+        self._full_variant: _Variant | None = None
+        self._partial_variant: _Variant | None = None
 
     def is_infeasible(self, rules: Sequence[int]) -> bool:
         """Say whether these rules are proven unable to hold. If so, `ray` is now the proof."""
@@ -64,32 +66,31 @@ class SubsetSolver:
         return False
 
     def least_violation(self, rows: Rows, max_gap: float) -> Solution:
-        """Return the policy that keeps all rules within units, and pays the least on `rows`.
+        """Find the policy with the least penalty on `rows` that keeps all rules within units.
 
-        It may pay up to `max_gap` more than that.
+        Its penalty may be up to `max_gap` above the least.
         """
         variant = self._variant(self.within_units)
-        if (
-            solution := variant.phase_one.least_violation(rows, max_gap, guess=self.ray)
-        ) is not None:
+        solution = variant.phase_one.least_violation(rows, max_gap, guess=self.ray)
+        if solution is not None:
             return solution
         return self._solve(replace(variant.problem, rows=rows, profit_scale=0.0), OPTIMALITY_TOL)
 
     def _claimed_rays(self, rules: Sequence[int]) -> Iterator[Floats]:
-        """Yield phase one's ray and then the default method's, unless the rules can hold."""
-        index = np.flatnonzero(np.isin(self._compiled.row_constraint, rules))
-        if not len(index):
+        """Yield unverified Farkas rays for these rules: phase one's, then the default method's."""
+        own_rows = np.flatnonzero(np.isin(self._compiled.row_constraint, rules))
+        if not len(own_rows):
             return
         _, problem, phase_one = self._variant(rules)
-        verdict = phase_one.decide(index, guess=self.ray)
+        verdict = phase_one.decide(own_rows, guess=self.ray)
         if verdict.is_feasible:
             return
         if verdict.farkas_ray is not None:
             yield verdict.farkas_ray
 
-        subset = replace(problem, rows=problem.rows.take(index))
+        subset = replace(problem, rows=problem.rows.take(own_rows))
         if (ray := self._solve(subset, tolerance=np.inf).farkas_ray) is not None:
-            yield np.bincount(index, ray, len(problem.rows))
+            yield np.bincount(own_rows, ray, len(problem.rows))
 
     def _solve(self, problem: Problem, tolerance: float) -> Solution:
         solution = solver.solve(problem, tolerance, self._control, settings=self._settings)
@@ -105,9 +106,9 @@ class SubsetSolver:
         kept = [number for number in self.within_units if number in rules]
         problem = self._compiled.problem
         if kept == self.within_units:
-            self._whole = self._whole or self._new_variant(kept, problem)
-            return self._whole
-        if self._latest_part is None or self._latest_part.within_units != kept:
+            self._full_variant = self._full_variant or self._new_variant(kept, problem)
+            return self._full_variant
+        if self._partial_variant is None or self._partial_variant.within_units != kept:
             dataset = self._dataset_with(kept)
             problem = replace(
                 problem,
@@ -115,8 +116,8 @@ class SubsetSolver:
                 plan_rules=dataset.plan_rules(),
                 units=dataset.statistics.units,
             )
-            self._latest_part = self._new_variant(kept, problem)
-        return self._latest_part
+            self._partial_variant = self._new_variant(kept, problem)
+        return self._partial_variant
 
     def _new_variant(self, within_units: list[int], problem: Problem) -> _Variant:
         return _Variant(within_units, problem, PhaseOne(problem, self._control, self._settings))

@@ -33,7 +33,8 @@ class SolveOptions(NamedTuple):
     breaks_ties: bool = False  # whether to choose among equally good policies by hash
     exact: bool = False  # whether to solve to a tolerance of 0, as a later objective's floor needs
     optimizer: OptimizerSettings = DEFAULT_SETTINGS
-    is_tolerance_stated: bool = False  # if not, the choice of launches may get a looser tolerance
+    # Unless the user stated the tolerance, the search for the best launches may loosen it.
+    is_tolerance_stated: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Optimum:
     dual_bound: DualBound | None = None  # what the prices prove
     unit_clashes: list[Clash] = field(default_factory=list)  # of units that have no choice at all
     earlier: Sequence["Optimum"] = ()  # one for each objective that comes before this one
-    launch_tolerance: float = 0.0  # the gap that the choice of launches was allowed, if it had one
+    launch_tolerance: float = 0.0  # the tolerance of the search for launches, or 0 if none ran
 
     @property
     def dataset(self) -> Dataset:

@@ -140,7 +140,7 @@ def describe_conditions(conditions: Mapping[str, Condition]) -> str:
 
 
 def _clauses(condition: Condition, negated: bool = False) -> list[str]:
-    """Word each test of a condition, or the opposite of each if `negated`."""
+    """Return a phrase for each test of a condition, or for its opposite if `negated`."""
     is_, has = ("is not", "lacks") if negated else ("is", "has")
     if not isinstance(condition, Mapping):
         return [f"{is_} {_choice_in_words(condition)}"]

@@ -1,7 +1,7 @@
 """Send rows between the tasks of an engine, and bring an answer back to each.
 
 Work that must see all rows with some key, such as a join, sends each row to the *partition* that
-the key's hash selects, as a database's hash join does. No row passes through the driver.
+the key's hash selects, as a database's hash join does. The rows stay on the engine throughout.
 """
 
 from dataclasses import dataclass
@@ -25,10 +25,12 @@ class Exchange:
     def reply(self, answers: Sharded[Array], default: int = -1) -> Sharded[Array]:
         """Return each source's answers, in the order of its rows.
 
-        `answers` has one for each received row. A row that was not sent gets `default`.
+        `answers` has an entry for each received row. A row that was not sent gets `default`.
         """
-        sent = np.array(self.targets.map(_rows_by_target, len(answers.items)))  # sources x targets
-        pieces = answers.shuffle(_split_by_source, len(sent), answers.per_shard(sent.T.tolist()))
+        row_counts = np.array(self.targets.map(_count_by_target, len(answers.items)))
+        source_count = len(row_counts)  # `row_counts` has the shape (sources, targets)
+        lengths_by_target = answers.per_shard(row_counts.T.tolist())
+        pieces = answers.shuffle(_split_by_source, source_count, lengths_by_target)
         return self.targets.persist(_in_order_of_rows, default, *pieces)
 
 
@@ -43,19 +45,21 @@ def hash_partitions(keys: pl.DataFrame, count: int) -> Ints:
     return (keys.hash_rows().to_numpy() % np.uint64(count)).astype(np.int32)
 
 
-def _rows_by_target(targets: Ints, count: int) -> Ints:
+def _count_by_target(targets: Ints, count: int) -> Ints:
     return np.bincount(targets + 1, minlength=count + 1)[1:]
 
 
 def _sent_rows(targets: Ints, count: int) -> Ints:
     """List the rows that are sent, by target, and in their own order within each target."""
-    small = targets.astype(np.min_scalar_type(-count))  # NumPy sorts these in linear time.
-    return np.argsort(small, kind="stable")[np.count_nonzero(targets == NOWHERE) :]
+    # NumPy sorts integers of up to 16 bits in linear time.
+    narrow_targets = targets.astype(np.min_scalar_type(-count))
+    unsent_count = np.count_nonzero(targets == NOWHERE)  # these rows sort first
+    return np.argsort(narrow_targets, kind="stable")[unsent_count:]
 
 
 def _split_by_target(frame: pl.DataFrame, targets: Ints, count: int) -> dict[int, pl.DataFrame]:
     """Make a piece for every target, even an empty one, so that each target learns the columns."""
-    lengths = _rows_by_target(targets, count).tolist()
+    lengths = _count_by_target(targets, count).tolist()
     by_target = split_by_lengths(_sent_rows(targets, count), lengths)
     return {target: frame[rows] for target, rows in enumerate(by_target)}
 

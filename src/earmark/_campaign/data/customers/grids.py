@@ -110,7 +110,7 @@ class CellTable(NamedTuple):
 
 @dataclass(frozen=True)
 class PartitionedCells:
-    """`PartitionedCells` describe cells that are about as many as the customers, on the engine."""
+    """`PartitionedCells` describe a grid's cells where they are too many to leave the engine."""
 
     partitions: Sharded[CellTable]
     indptr: Ints  # (partitions + 1,) the cells are numbered through the partitions in turn
@@ -299,7 +299,10 @@ def find_grid(
 def merge_cells(
     written: CellTable, table_name: str, style: TableStyle, max_sorted: int, warnings: list[str]
 ) -> tuple[Ints, CellTable]:
-    """Merge the cells whose labels mean the same. Return each one's new cell, and the new cells."""
+    """Merge the cells whose labels mean the same.
+
+    Return the new number of each cell in `written`, and the table of the merged cells.
+    """
     if not written.columns:
         everyone = written._replace(
             size=np.array([written.size.sum()], float), first_row=written.first_row[:1]

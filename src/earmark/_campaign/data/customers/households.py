@@ -1,10 +1,11 @@
 """Find the households, and check their labels.
 
-There are about as many households as customers, so their labels stay on the engine. Each goes to a
-hash partition that also holds all labels that resemble it, and the partitions work independently.
+There are about as many households as customers, so their labels stay on the engine. Each label goes
+to a hash partition that also holds all labels that resemble it. So each partition can merge and
+check its labels alone.
 
 A placeholder such as "unknown" would join unrelated customers into one household. A difference in
-punctuation would split one household in two. Both raise a doubt.
+punctuation would split one household in two. Either gives a *doubt*, which is a `DeferredError`.
 """
 
 import re
@@ -58,10 +59,10 @@ _IGNORED_BY_PARTITIONS = r"[.,_0-]"
 
 
 class _Findings(NamedTuple):
-    """`_Findings` are the little that the driver needs to know about one partition."""
+    """`_Findings` are what one partition reports back to this process."""
 
     cell_count: int
-    blank_cells: dict[str, Ints]
+    blank_cells: dict[str, Ints]  # by column: the partition's cells that have no label in it
     suspects: CellTable  # the few cells that decide whether some label is a placeholder
     warnings: list[str]
 
@@ -85,7 +86,8 @@ def find_household_grid(
     """Build the grid whose cells are the households of these columns, and check their labels.
 
     Held-out customers stay in their households. Each column gives at most one doubt about a
-    placeholder, and a placeholder that a rule's `where` names is accepted.
+    placeholder, and a placeholder that a rule's `where` names is accepted. `number` is the grid's
+    position among the dataset's grids.
     """
     count = len(parts.items)
     numbered = parts.persist(number_cells, columns, {}, [], settings)
@@ -172,9 +174,10 @@ def _blank_cells(findings: list[_Findings], indptr: Ints) -> dict[str, Ints]:
 
 
 def _household_warnings(findings: list[_Findings], table: Part) -> list[str]:
-    """Return one partition's warnings, one partition's doubts, and the doubts about placeholders.
+    """Choose the warnings and doubts to show, and add the doubts about placeholders.
 
-    Other partitions would mostly repeat the same faults with other examples.
+    The warnings come from the first partition that has any, and so do the doubts. Later partitions
+    would mostly repeat the same faults with other examples.
     """
     warnings: list[str] = []
     for is_doubt in (False, True):
@@ -264,7 +267,10 @@ def _cells_of(found: _FoundHouseholds) -> Ints:
 
 
 def smallest_in_household(cells: Sharded[Ints], values: Sharded[Array]) -> Sharded[Array]:
-    """Give each customer the least of the `values` in their cell. In cell -1, each is alone."""
+    """Give each customer the least of the `values` in their household.
+
+    `cells` has each customer's household. A customer who has -1 there keeps their own value.
+    """
     count = len(cells.items)
     frames = cells.persist(_values_as_frame, values, count)
     sent = exchange(frames, cells.persist(_partition_of_cells, count), count)
@@ -284,7 +290,7 @@ def _smallest_by_cell(received: pl.DataFrame) -> Array:
     cell = received["cell_in_partition"].to_numpy()
     value = received["value"].to_numpy()
     smallest = np.empty(cell.max(initial=0) + 1, value.dtype)
-    smallest[cell] = value
+    smallest[cell] = value  # each cell starts from one of its own values
     np.minimum.at(smallest, cell, value)
     return smallest[cell]
 
@@ -294,13 +300,13 @@ def _unless_alone(cells: Ints, smallest: Array, own: Array) -> Array:
 
 
 def _placeholder_suspects(columns: list[ColumnLabels], size: Floats) -> Ints:
-    """List the cells on which `_placeholder_doubts` would act as it does on all cells.
+    """List the few cells of a partition that `_placeholder_doubts` needs to see.
 
-    They are the largest cells, both of all and of those with each kind of label that it tests.
+    These are the largest cells overall, and the largest whose label is a placeholder, "0" or "1".
     """
     kinds = [np.ones(len(size), bool)]
     for column in columns:
-        kinds.append(_is_placeholder(column.text) & ~_is_named(column))
+        kinds.append(_is_placeholder(column.text) & ~_is_named_or_blank(column))
         kinds.extend(column.text.eq_missing(label).to_numpy() for label in ("0", "1"))
     suspects = []
     for is_of_kind in kinds:
@@ -313,8 +319,8 @@ def _is_placeholder(labels: pl.Series) -> Bools:
     return loose_forms(labels).is_in(PLACEHOLDER_FORMS).fill_null(False).to_numpy()
 
 
-def _is_named(column: ColumnLabels) -> Bools:
-    """Mark the labels that a rule names, and the blanks."""
+def _is_named_or_blank(column: ColumnLabels) -> Bools:
+    """Mark the labels that a rule names, and the blanks. Neither gives a doubt."""
     return column.text.is_in(column.spelling.named).fill_null(True).to_numpy()
 
 
@@ -327,7 +333,7 @@ def _placeholder_doubts(column: ColumnLabels, size: Floats) -> list[DeferredErro
     is_suspect = _is_placeholder(column.text) & (size > 1)
     if not spelling.strictness:
         is_suspect |= _is_far_largest(size) | _is_placeholder_zero(column.text, size)
-    is_suspect &= ~_is_named(column)
+    is_suspect &= ~_is_named_or_blank(column)
     if not is_suspect.any():
         return []
     cell = int(np.argmax(size * is_suspect))

@@ -209,6 +209,7 @@ class PartitionedIds:
 
     @classmethod
     def of(cls, table: Part, parts: Sharded[Part], column: str) -> "PartitionedIds":
+        """Index the customers' `table`, with as many partitions as it has `parts`."""
         first_row = load_part(table.slice(0, 1), [column])
         dtype = first_row.ids(column).dtype
         count = len(parts.items)
@@ -219,7 +220,7 @@ class PartitionedIds:
         return cls(partitions, column, dtype)
 
     def find(self, parts: Sharded[Part]) -> ShardedLookup:
-        """Do what `find_customers` does, for all parts of another table."""
+        """Find the customer of each row in the `parts` of another table."""
         count = len(self.partitions.items)
         [(place, numeric), *_] = parts.map(_describe_column, self.column)
         frames = parts.persist(_runs_of_ids, self.column)
@@ -237,7 +238,10 @@ def _describe_column(part: Part, column: str) -> tuple[str, bool]:
 
 
 def _runs_of_ids(part: Part, column: str) -> pl.DataFrame:
-    """List each run of equal ids once, with its `rows`. Long tables mostly have such runs."""
+    """Return the `id` and the number of `rows` of each run of equal ids.
+
+    A table with several rows for a customer mostly has them adjacent, so fewer ids are sent.
+    """
     runs = comparable_ids(part, column).rle().struct.unnest()
     return runs.select(id="value", rows="len")
 
@@ -251,7 +255,7 @@ def _ids_with_rows(part: Part, column: str) -> pl.DataFrame:
 
 
 def _partition_of_ids(frame: pl.DataFrame, dtype: pl.DataType, count: int) -> Ints:
-    """Hash each id's loose form in the customers' type, so that 7 and "007" meet."""
+    """Hash each id's loose form in the customers' type, so 7 and "007" share a partition."""
     return hash_partitions(loose_forms(frame["id"]).cast(dtype, strict=False).to_frame(), count)
 
 
@@ -264,7 +268,7 @@ def _find_in_partition(
     partition: _IdPartition, received: pl.DataFrame, place: str, numeric: bool
 ) -> LabelLookup:
     found = partition.ids.find(received["id"], place, numeric, received["rows"].to_numpy())
-    row_or_none = np.append(partition.input_row, np.int32(-1))
+    row_or_none = np.append(partition.input_row, np.int32(-1))  # position -1 picks the last entry
     return found._replace(position=row_or_none[found.position])
 
 

@@ -43,6 +43,7 @@ class Join(NamedTuple):
 
 
 def total_matches(by_part: Sequence[MatchCounts]) -> MatchCounts:
+    """Add up the counts of several parts or partitions, and keep the first few examples."""
     total: MatchCounts = sum_fields(by_part)
     return total._replace(
         guesses=total.guesses[:MAX_EXAMPLES],
@@ -114,11 +115,6 @@ def disguised_id_doubt(strangers: pl.Series, ids: LabelIndex, place: str) -> Def
 def _remedy(spelling: Spelling) -> str:
     how = spelling.advice_to_set("open")
     return f"Write the ids alike in both tables, or {how} if these are other people"
-
-
-def all_have_other_patterns(strangers: pl.Series, ids: LabelIndex) -> bool:
-    """Say whether no stranger's id has the same pattern of letters and digits as a customer's."""
-    return len(with_other_patterns(strangers, ids)) == strangers.n_unique()
 
 
 def with_other_patterns(strangers: pl.Series, ids: LabelIndex) -> pl.Series:

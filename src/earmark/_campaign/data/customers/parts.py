@@ -19,13 +19,13 @@ _MAX_ROWS_LOADED = 2**20  # the longest range of rows that `take_rows` reads at 
 
 @dataclass(frozen=True)
 class PartitionSettings:
-    """`PartitionSettings` decide how many rows each part of a table gets."""
+    """`PartitionSettings` decide the size of a table's parts, and of the shards of groups."""
 
     parts: int = 8  # this many parts keep a few cores evenly busy
     min_rows: int = 2**15  # a smaller part costs more to hand out than to price
     max_rows: int = 2**20
     max_numbers: int = 12 * 2**20  # about 100 MB, which a worker can hold several times over
-    groups_per_shard: int = 2**17  # under `personalize_by`, each group stands as one customer
+    groups_per_shard: int = 2**17  # the most `personalize_by` groups in one shard
 
 
 DEFAULT_PARTITION = PartitionSettings()

@@ -36,7 +36,7 @@ class WidePairs:
     """`WidePairs` pair every customer with every option, and read the customers' own columns."""
 
     def __init__(self, customers: Table, quantities: QuantityRegistry, pairs: AllPairs) -> None:
-        """`pairs` must be for at least as many customers as there are here."""
+        """`pairs` must have been made for at least as many customers as this table has."""
         self._customers = customers
         self._columns = quantities.columns
         self._options = len(quantities.actions.options)

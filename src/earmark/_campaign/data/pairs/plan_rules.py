@@ -58,6 +58,7 @@ class PastContacts(NamedTuple):
         return PastContacts(*(field[contacts] for field in self))
 
     def of_shard(self, shard: Shard) -> "PastContacts":
+        """Return these contacts unchanged, so that both kinds of `History` are read alike."""
         return self
 
 
@@ -69,7 +70,7 @@ class TaggedContacts:
     slot: Ints  # (tags,) the slot, or -1 if the rule does not count the contact
     day: Ints  # (tags,)
     amount: Floats  # (tags,)
-    rows: Ints  # (tags,) how many contacts the covered customers have
+    rows: Ints  # (tags,) how many contacts of the covered customers have the tag
 
     @cached_property
     def size(self) -> int:
@@ -87,7 +88,7 @@ class TaggedContacts:
         return PastContacts(customer[is_covered], self.day[tag], self.slot[tag], self.amount[tag])
 
 
-# A rule that is bound to a dataset has tags. For one arriving customer, the contacts are listed.
+# A rule that is bound to a dataset has `TaggedContacts`. A rule for an arrival has `PastContacts`.
 History = TaggedContacts | PastContacts
 
 

@@ -31,17 +31,18 @@ def unit_keys(
 ) -> Sharded[Hashes]:
     """Give all customers who are linked by a household the smallest of their keys.
 
-    Each item of `households` has each customer's household of one kind, or -1. The smallest key
-    spreads through each kind in turn, `sweeps` times over. The few keys that are still linked after
-    that, along chains of households, are joined in this process.
+    Rules may define households differently, such as by address and by account. `households` has an
+    item for each definition, which gives each customer's household or -1. In one sweep, each
+    household takes its smallest key, for each definition in turn. After all `sweeps`, a long chain
+    of households may still have several keys. This process joins those as connected components.
     """
     if len(households) == 1:
         return smallest_in_household(households[0], keys)
     for _ in range(sweeps):
         for cells in households:
             keys = smallest_in_household(cells, keys)
-    by_kind = [smallest_in_household(cells, keys) for cells in households]
-    links = np.concatenate(keys.map(_linked_keys, *by_kind), axis=1)
+    by_definition = [smallest_in_household(cells, keys) for cells in households]
+    links = np.concatenate(keys.map(_linked_keys, *by_definition), axis=1)
     if not links.size:
         return keys
     linked, ends = np.unique(links, return_inverse=True)
@@ -52,7 +53,10 @@ def unit_keys(
 
 
 def _linked_keys(keys: Hashes, *smallest: Hashes) -> Hashes:
-    """Return, in the shape (2, links), each key with a smaller one in one of its households."""
+    """Link each key to the smallest key of each of its households, if that differs.
+
+    The result has the shape (2, links).
+    """
     links = [np.array([keys, other])[:, keys != other] for other in smallest]
     return np.unique(np.concatenate(links, axis=1), axis=1)
 

@@ -43,7 +43,7 @@ class ChosenPairs:
         self.choice = choice
         self.certain_count = certain = int(np.count_nonzero(choice.selected))
         rows = certain + len(choice.pair)
-        pair = np.empty(rows + 1, np.int64)  # the kernel writes one entry too many
+        pair = np.empty(rows + 1, np.int64)  # `_list_selected` needs one spare entry
         customer = np.empty(rows + 1, np.int64)
         _list_selected(shard.indptr, choice.selected.view(np.bool_), pair, customer)
         self.pair = pair[:rows]
@@ -177,7 +177,11 @@ class _ChosenRows(NamedTuple):
 
 @kernel
 def _list_selected(indptr: Ints, selected: Bools, pairs: Ints, customers: Ints) -> None:
-    """List each selected pair and its customer. Any other pair is written, and then overwritten."""
+    """List each selected pair and its customer.
+
+    To avoid a branch, every pair is written, and the next one overwrites it unless it is selected.
+    So `pairs` and `customers` need one entry more than there are selected pairs.
+    """
     count = 0
     for customer in range(len(indptr) - 1):
         for pair in range(np.uint64(indptr[customer]), np.uint64(indptr[customer + 1])):

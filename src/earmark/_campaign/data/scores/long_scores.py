@@ -34,7 +34,8 @@ from earmark._runtime.hashing import factorize
 class ScoreRows(NamedTuple):
     """`ScoreRows` are some rows of long scores, matched to their customers and options."""
 
-    customer: Ints  # (rows,) the customer's input row or, once joined, their row in their part
+    # (rows,) This is the customer's input row. After `join_scores` it is their row in their part.
+    customer: Ints
     option: Ints  # (rows,)
     row: Ints  # (rows,) the row in the table of scores
     # Each column has one series (rows,). These share the table's memory until a shard is built.
