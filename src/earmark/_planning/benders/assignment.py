@@ -80,9 +80,8 @@ class _ListSearch:
         """Yield the choices that were tried for the policy, the best first, and then new ones."""
         search = self._search
         for launched, upper_bound in sorted(search.tried, key=lambda each: -each.upper_bound):
-            if launched.tobytes() not in self._list_upper_bounds and self.falls_short_of(
-                upper_bound
-            ):
+            is_rounded = launched.tobytes() in self._list_upper_bounds
+            if not is_rounded and self.falls_short_of(upper_bound):
                 yield search.solve_subproblem(launched)
         if self.falls_short_of(search.untried_upper_bound):
             while trial := search.next_trial(self._best_value, self._min_gain):

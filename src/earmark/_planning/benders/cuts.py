@@ -3,10 +3,11 @@
 A *point* says how far each launch is open, from 0 to 1. A *choice* is a point of whole numbers. A
 *dual vector* holds a dual for every row of the rules on totals.
 
-One dual vector gives a valid cut at any point, for one pass over the customers and no solve. The
-cut is lowest at that point, and it is low nearby only if the duals suit the launches there. So the
-`CutGenerator` keeps a *current* dual vector, and makes most cuts from it. `relaxation` improves
-that vector. The last Farkas ray is kept in the same way, since it often rules out further choices.
+One dual vector gives many valid cuts, each for one pass over the customers and no solve. To cut at
+a point is to take the one that is lowest there. Even that cut is tight only if the duals suit the
+launches that are open at the point. The `CutGenerator` keeps a *current* dual vector, which
+`relaxation` improves, and makes most cuts from it. The last Farkas ray is kept in the same way,
+since it often rules out further choices.
 
 Many different cuts are equally low at a choice. The most useful ones are also low at the *core
 point*, which lies among the promising choices. To get those, a cut is made a tiny step from the
@@ -29,8 +30,9 @@ from earmark._planning.verify.dual_vector import BendersCut, DualVector, dual_ve
 from earmark._runtime.arrays import Bools, Floats
 from earmark._runtime.control import RunControl
 
-# At a choice, the first of these gives a cut that knows exactly what opening one more launch gains.
-# The last gives one that knows what closing a launch loses. The middle one is a compromise.
+# These pick among the cuts that are equally low at a choice. The first gives the cut that best
+# estimates the gain from opening one more launch, and the last the loss from closing one. The
+# middle one is a compromise.
 _TIE_SHIFTS = (LAST_TAKEN, 0.0, NEXT_IN_LINE)
 
 
@@ -51,12 +53,12 @@ class CutGenerator:
         self._master = master
         self._effort = effort
         self._settings = settings
-        self._all = np.ones(len(launches.cost), bool)
+        self._all_launches = np.ones(len(launches.cost), bool)
         self._own_duals = OwnDuals(launches, effort, control, settings)
         self._contact_rules = contact_rules(launches.dataset)
         self._current: CutOracle | None = None  # this makes the cuts of the current dual vector
         self._of_last_ray: CutOracle | None = None
-        # This becomes true once the quick cuts prove to miss much of what the contact rules cost.
+        # This becomes true once the cuts by thresholds miss much of what the contact rules cost.
         self._needs_plan_search = False
 
     # The current dual vector.
@@ -69,7 +71,8 @@ class CutGenerator:
     def refit_own_duals(self) -> None:
         """Fit the current duals of the launches' own rows to the core point."""
         assert self._current is not None
-        if own := self._fit_own_duals(self._current, self._all, self.core_point, NEXT_IN_LINE):
+        own = self._fit_own_duals(self._current, self._all_launches, self.core_point, NEXT_IN_LINE)
+        if own:
             self.use_duals(_plus(self._current.duals.without_own(), own))
 
     def add_cut_at_point(self, point: Floats) -> BendersCut:
@@ -93,7 +96,8 @@ class CutGenerator:
     ) -> None:
         """Add the optimality cuts of a subproblem's prices, which prove `dual_bound` for it.
 
-        The subproblem has no duals for the own rows of the launches that it closed. They are added.
+        The subproblem says nothing of the own rows of the launches that it closed, so duals for
+        those rows are fitted first (see `own_duals`).
         """
         oracle = self._oracle(dual_vector(self._launches, prices))
         if own := self._fit_own_duals(oracle, ~launched, launched.astype(float), LAST_TAKEN):
@@ -105,15 +109,16 @@ class CutGenerator:
     def add_cuts_from_ray(self, launched: Bools, ray: PricesByRule) -> None:
         """Add the feasibility cuts of a Farkas ray, which proves a subproblem infeasible.
 
-        A ray's weights are only good enough to rule out its own choice. So those of all own rows
-        are fitted again, which makes the cuts rule out more choices.
+        A ray may rule out little more than the choice that it came from. So further cuts are made
+        with new weights on the own rows of all launches, which rule out more choices.
         """
         weights = of_hard_rules(self._launches.dataset, ray)
         self.rules_in_rays |= weights.keys()
-        self._of_last_ray = None
+        self._of_last_ray = None  # This frees the old oracle first, as in `use_duals`.
         oracle = self._oracle(dual_vector(self._launches, weights), with_profit=False)
         self._add_feasibility_cuts(oracle, launched, must_be_under=0.0)
-        if own := self._fit_own_duals(oracle, self._all, launched.astype(float), LAST_TAKEN):
+        own = self._fit_own_duals(oracle, self._all_launches, launched.astype(float), LAST_TAKEN)
+        if own:
             oracle = self._oracle(_plus(oracle.duals.without_own(), own), with_profit=False)
             self._add_feasibility_cuts(oracle, launched)
         self._of_last_ray = oracle
@@ -157,8 +162,9 @@ class CutGenerator:
     ) -> list[BendersCut]:
         """Return some distinct cuts that are lowest at a choice.
 
-        If the quick cuts are not under `must_be_under` there, they miss some contact rule. This
-        call and all later ones then add a slow cut that knows every contact rule.
+        The quick cuts, by thresholds, use only the packing rows of the contact rules. If none of
+        them is under `must_be_under` at the choice, those rows say too little. This call and all
+        later ones then add a slow cut, by plan searches, which uses every contact rule.
         """
         point = launched + self._settings.core_point_weight * (self.core_point - launched)
         cuts = [oracle.cut(point, tie_shift) for tie_shift in _TIE_SHIFTS]

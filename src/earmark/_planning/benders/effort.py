@@ -11,7 +11,10 @@ from earmark._planning.settings.benders import EffortSettings, StepWork
 
 
 class Effort:
-    """The work done so far. Its unit is one pair in one cut, so it never depends on the clock."""
+    """The work done so far, which is counted and so never depends on the clock.
+
+    One unit of work is what a cut spends on one pair.
+    """
 
     def __init__(self, dataset: Dataset, settings: EffortSettings) -> None:
         pairs = dataset.statistics.pairs

@@ -38,17 +38,18 @@ class ChoiceTable:
         if self._values.max(initial=-np.inf) == -np.inf:
             return None
         choice = self._choices[self._values.argmax()]
-        return np.asarray(choice >> np.arange(len(self._setup_cost)) & 1, float)
+        return np.asarray((choice >> np.arange(len(self._setup_cost))) & 1, float)
 
     def _at_choices(self, cut: BendersCut) -> Floats:
-        """Evaluate a cut by looking up the low and the high bits of each choice apart."""
+        """Evaluate a cut at each choice, with a table for its low bits and one for its high."""
         bits = len(cut.slope) // 2
         of_low = _subset_sums(cut.slope[:bits]) + cut.constant
         of_high = _subset_sums(cut.slope[bits:])
-        return of_low[self._choices & (1 << bits) - 1] + of_high[self._choices >> bits]
+        return of_low[self._choices & ((1 << bits) - 1)] + of_high[self._choices >> bits]
 
 
 def _subset_sums(terms: Floats) -> Floats:
+    """Return the sum of every subset of the terms. Bit k of the index says whether term k is in."""
     sums = np.zeros(1)
     for term in terms:
         sums = np.concatenate([sums, sums + term])

@@ -80,7 +80,7 @@ class _LastRelaxation(NamedTuple):
 
     launched: Floats  # launches
     binds: Bools  # rows
-    optimality_cuts: int  # how many of those rows come before the feasibility cuts
+    optimality_cuts: int  # how many there were then; their rows come before the feasibility cuts
 
 
 class BendersMaster:
@@ -103,10 +103,6 @@ class BendersMaster:
         matrix, limits = launches.at_most
         for row, limit in zip(matrix.toarray(), limits, strict=True):
             self.add_feasibility_cut(BendersCut(limit, -row))
-
-    @property
-    def is_enumerated(self) -> bool:
-        return self._table is not None
 
     @property
     def has_optimality_cuts(self) -> bool:
@@ -164,7 +160,7 @@ class BendersMaster:
         """Solve for a whole choice, to this relative gap. Return None if no choice is left."""
         if self._table is not None:
             launched = self._table.best()
-            upper_bound = -np.inf
+            upper_bound = -np.inf  # the table is exact, so the value below becomes the bound
         else:
             answer = self._solve_mip(gap)
             launched = self._launched_in(answer)
@@ -203,7 +199,11 @@ class BendersMaster:
         return np.r_[of_launches, BASIC, of_rows]
 
     def _dual_bound(self, multipliers: Floats) -> float:
-        """Return the most that the weighted sum of the cuts allows, less the setup costs."""
+        """Return an upper bound on the objective at any point, from a weighted sum of the cuts.
+
+        By weak duality, any multipliers are valid that are not negative and that sum to 1 over the
+        optimality cuts. So the bound does not depend on HiGHS's accuracy.
+        """
         cuts = self._all_cuts()
         slope = (multipliers[:, None] * cuts.slopes).sum(axis=0)
         terms = np.r_[multipliers * cuts.constants, np.maximum(slope - self._cost, 0.0)]

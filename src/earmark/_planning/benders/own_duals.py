@@ -7,7 +7,7 @@ customer's threshold, which `verify.benders_cuts` explains.
 
 The duals of the maxima come from a solve. A launch then fills its minimum with its pairs in order
 of surplus, so the minimum's dual is the *deficit*, or negative surplus, of the last pair that it
-needs. Only a launch with a budget may have to fill it otherwise, and its minimum joins the solve.
+needs. A launch with a budget may not afford those pairs, so its minimum is part of the solve too.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,7 @@ from earmark._runtime.control import RunControl
 from earmark._runtime.engines.sharded import Sharded
 from earmark._runtime.tolerances import TIE_TOL
 
-# A deficit is found from the leading digits of its 32 bits, in this base.
+# Radix selection reads the 32 bits of a deficit as digits of this size.
 _DIGIT_BITS = 4
 _BASE = 2**_DIGIT_BITS
 
@@ -63,13 +63,13 @@ class OwnDuals:
         `find_surplus` returns each pair's surplus. It takes a pass, so it is called only if needed.
         """
         with_maximum = wanted & self._has_maximum
-        to_select = wanted & self._has_minimum & ~self._has_budget
-        if not (with_maximum | to_select).any():
+        with_plain_minimum = wanted & self._has_minimum & ~self._has_budget
+        if not (with_maximum | with_plain_minimum).any():
             return {}
         self._effort.count_cuts()
         surplus = find_surplus()
         prices = self._by_solving(with_maximum, surplus) if with_maximum.any() else {}
-        if not to_select.any():
+        if not with_plain_minimum.any():
             return prices
 
         launches = self._launches
@@ -77,8 +77,8 @@ class OwnDuals:
             shards = launches.dataset.shards
             charges = shards.broadcast(dual_vector(launches, prices).charges)
             surplus = shards.persist(_after_charges, surplus, charges)
-        duals = last_needed_deficits(launches, to_select, surplus)
-        if with_profit:  # a score that means "never" must not make a cut huge
+        duals = last_needed_deficits(launches, with_plain_minimum, surplus)
+        if with_profit:  # a huge negative score that means "never", must not make a cut huge
             typical = launches.dataset.statistics.profit.typical
             duals = np.minimum(duals, self._settings.shortfall_penalty * typical)
         for rule in launches.launch_sets:
@@ -121,7 +121,8 @@ class _Deficits(NamedTuple):
     """The deficits of one shard's pairs, with an item for each launch that a pair needs."""
 
     launch: Ints
-    bits: Array  # of the deficit as a 32-bit float, or of 0.0; they sort as the deficits do
+    # The bits of the deficit as a 32-bit float. It is never negative, so they sort as it does.
+    bits: Array
 
 
 def last_needed_deficits(launches: Launches, wanted: Bools, surplus: Sharded[Floats]) -> Floats:
@@ -133,7 +134,8 @@ def last_needed_deficits(launches: Launches, wanted: Bools, surplus: Sharded[Flo
     shards = launches.dataset.shards
     deficits = shards.persist(_deficits, surplus, shards.broadcast(launches.layers), wanted)
     bits = np.zeros(len(wanted), np.uint32)
-    needed = np.ceil(launches.min_sent)  # from among the pairs whose leading digits are `bits`
+    # Each launch still needs this many of the pairs whose deficits start with the digits in `bits`.
+    needed = np.ceil(launches.min_sent)
     for shift in range(32 - _DIGIT_BITS, -1, -_DIGIT_BITS):
         counts = np.sum(deficits.map(_count_next_digits, bits, shift), axis=0)
         needed = np.minimum(needed, counts.sum(axis=1))

@@ -95,6 +95,7 @@ def _best_trials(
 
 
 def _has_stalled(gaps: list[float], settings: BendersSettings) -> bool:
+    """Say whether the recent trials have hardly lowered the gap. `gaps` has one for each trial."""
     if len(gaps) <= settings.stall_trials:
         return False
     return gaps[-1] > (1 - settings.stall_progress) * gaps[-settings.stall_trials]

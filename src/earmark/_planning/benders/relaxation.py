@@ -42,8 +42,8 @@ class Relaxation:
     def tighten(self, incumbent: float) -> None:
         """Alternate the two steps until a new dual vector gains little.
 
-        `incumbent` is the value of the best policy so far, or -inf. If call number n gains little,
-        the calls before number 2n do nothing.
+        `incumbent` is the value of the best policy so far, or -inf. The calls back off: if call
+        number n gains little, the next one that does any work is number 2n.
         """
         self._calls += 1
         if self._calls < self._next_due_call:
@@ -64,7 +64,8 @@ class Relaxation:
     def add_cuts(self, incumbent: float) -> RelaxedSolution | None:
         """Cut until the current dual vector gains little. Return None if no point is feasible."""
         cuts = self._cuts
-        reached = -np.inf  # this dual vector's best value at a point; no cut of it can go lower
+        # This dual vector's cuts cannot bring the upper bound under its best value at one point.
+        reached = -np.inf
         for _ in range(self._settings.max_relaxation_cuts):
             if (relaxed := self._solve()) is None:
                 return None
@@ -80,7 +81,8 @@ class Relaxation:
             if (value := self._net_value(cut, point)) > reached:
                 reached = value
                 cuts.core_point = point
-            if self._net_value(cut, relaxed.launched) >= good_enough:  # the cut has missed it
+            if self._net_value(cut, relaxed.launched) >= good_enough:
+                # The cut hardly lowers the relaxation's solution, so cut at that solution too.
                 cut = cuts.add_cut_at_point(relaxed.launched)
                 reached = max(reached, self._net_value(cut, relaxed.launched))
         return relaxed
@@ -94,7 +96,7 @@ class Relaxation:
         return cut.at(point) - float(self._setup_cost @ point)
 
     def _average_duals(self, relaxed: RelaxedSolution) -> bool:
-        """Make the average of the binding duals current. Return False if no row has a dual."""
+        """Make the binding dual vectors' average current. Return False if it prices no row."""
         average = weighted_sum(relaxed.binding_duals)
         if not average.charges:
             return False

@@ -85,11 +85,12 @@ class LaunchSearch:
         self._master_upper_bound = np.inf
         self._trial_count = 0
         self._pending: Trial | None = None  # the last trial, until its cuts are in the master
-        self._unswapped: Bools | None = None  # the best choice, until swaps have started from it
-        self._likely_feasible: list[Bools] = []
+        self._unswapped: Bools | None = None  # a new best choice that swaps have yet to start from
+        self._likely_feasible: list[Bools] = []  # guesses to try before the master's proposals
 
     @property
     def untried_upper_bound(self) -> float:
+        """Return a value that no policy can beat under a choice that has not been tried."""
         return min(self._master_upper_bound, self._relaxation.upper_bound)
 
     @property
@@ -189,10 +190,13 @@ class LaunchSearch:
     # Finding the next choice to try.
 
     def _next_choice(self, goal: _Goal) -> Bools | None:
-        """Learn from the last trial. Then return a guess, a better neighbour, or a proposal."""
-        if self._relative_gap(goal.incumbent) <= self._target_gap(
-            goal, is_loosened=self._unswapped is None
-        ):
+        """Add the last trial's cuts. Then return a guess, a better neighbour, or a proposal.
+
+        Return None if no untried choice can beat the goal.
+        """
+        # A looser tolerance ends the search only once swaps from the best choice have been tried.
+        target_gap = self._target_gap(goal, is_loosened=self._unswapped is None)
+        if self._relative_gap(goal.incumbent) <= target_gap:
             return None
         if self._pending is not None:
             self._add_cuts_from(self._pending)
@@ -207,7 +211,7 @@ class LaunchSearch:
     def _likely_feasible_choice(self, incumbent: float) -> Bools | None:
         """Return a choice that may well have a policy, if the master still allows one.
 
-        The master tends to propose choices that are just infeasible. Without these guesses, a
+        The master tends to propose choices that are barely infeasible. Without these guesses, a
         search that is stopped might have no policy at all.
         """
         guesses = self._likely_feasible
@@ -249,8 +253,9 @@ class LaunchSearch:
     def _masters_choice(self, goal: _Goal) -> Bools | None:
         """Cut at the master's proposal and solve again, until the cuts hardly lower its value.
 
-        The rounds also end once they have taken the work of a few trials, or if there is no policy
-        yet, since a trial gives both a policy and better duals.
+        Return the last proposal, or None if the gap closes first. The rounds also end once they
+        have taken the work of a few trials, and they are skipped while there is no policy. In both
+        cases a trial is worth more, since it gives a policy as well as better duals.
         """
         effort = self._effort
         max_work = effort.work + self._settings.max_solves_per_proposal * effort.per_solve
@@ -289,14 +294,19 @@ class LaunchSearch:
 
         if (gap := self._relative_gap(goal.incumbent)) <= self._target_gap(goal):
             return None
-        if proposal.value <= goal.incumbent and gap < gap_before / 2:  # `master_gap` was too loose
+        if proposal.value <= goal.incumbent and gap < gap_before / 2:
+            # The proposal is useless, and `master_gap` was too loose for the gap that is now left.
             return self._solve_master(goal)
         return proposal
 
     # Measuring the gap.
 
     def _target_gap(self, goal: _Goal, is_loosened: bool = True) -> float:
-        """Return the gap at which the search ends. It leaves room for a subproblem's own gap."""
+        """Return the gap at which the search ends. It leaves room for a subproblem's own gap.
+
+        With an infinite tolerance the result is NaN, which no gap meets. Such a search goes on
+        until its caller has a policy, or no choice is left.
+        """
         usual = self._options.tolerance
         tolerance = self.tolerances[-1] if is_loosened else usual
         return max(tolerance - usual + self._settings.tolerance_share * usual, goal.min_gain)

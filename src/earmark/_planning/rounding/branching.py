@@ -1,9 +1,10 @@
 """Bound all lists by branching on the counts of tiny segments, as in branch and bound.
 
 In a segment of two customers, a share is 0, a half or 1. A similarity rule passes that on to every
-other segment, so the best list can lie far below the best policy. Each list has such a count either
-below or above the policy's. In both branches, bound propagation gives every count new limits, and
-the LP under those limits bounds the branch's lists.
+other segment, so the best list can lie far below the best policy. Where the policy gives such a
+segment a fractional count, every list has a count below it or above it, which makes two branches.
+In each, bound propagation gives every count new limits, and the LP under those limits bounds the
+branch's lists.
 
 If one branch has no list, the other's limits hold for all lists, and another count is branched on.
 """
@@ -82,7 +83,10 @@ def _counts_to_try(counts: CountRows, parent: _Branch, settings: BranchingSettin
 def _branches_on(
     count: int, counts: CountRows, parent: _Branch, settings: TargetSettings
 ) -> Iterator[_Branch]:
-    """Yield the two branches. The nearer rounding comes first, since it is mostly the cheaper."""
+    """Yield the two branches on the total whose index is `count`.
+
+    The nearer rounding comes first. It is mostly the cheaper, and a cheap branch spares the other.
+    """
     total = counts.profit.totals[count]
     rounded_down = parent.high.copy()
     rounded_down[count] = np.floor(total)
@@ -97,7 +101,8 @@ def _branch(counts: CountRows, low: Floats, high: Floats, settings: TargetSettin
     low, high = whole_counts.narrowed(counts.rows, low, high, settings)
     if np.any(low > high):
         return _Branch(low, high, loss=np.inf)
-    # The comparisons' duals cancel when all counts move together, which leaves the curvature.
+    # The comparisons' duals cancel when all counts move together. So the estimate of the loss keeps
+    # only the quadratic term of each count's profit.
     without_duals = counts._replace(profit=counts.profit._replace(duals=np.zeros(len(low))))
     return _Branch(low, high, float(without_duals.losses(low, high, settings).sum()))
 
@@ -107,13 +112,14 @@ def _upper_bound(
 ) -> float:
     """Return a scaled value that no list of a branch exceeds, or -inf if it has no list.
 
-    A count's limits replace its comparisons. That relaxes the branch, and makes its LP quick.
+    The rows that compare a limited count are dropped, and its limits stand in for them. That
+    relaxes the branch, and makes its LP quick.
     """
     if branch.loss == np.inf:
         return -np.inf
     limits = limits_as_rows(problem.rows, branch.low, branch.high)
     is_limited = np.isfinite(branch.low) | np.isfinite(branch.high)
-    is_kept = problem.rows.magnitudes @ is_limited == 0
+    is_kept = (problem.rows.magnitudes @ is_limited) == 0
     is_kept[counts.others] = True
     rows = limits.joined(problem.rows.take(np.flatnonzero(is_kept)))
     problem = replace(problem, rows=rows, known_feasible=False)

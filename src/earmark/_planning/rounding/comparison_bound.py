@@ -28,7 +28,7 @@ from earmark._runtime.graphs import minimum_cut
 class _StepCosts(NamedTuple):
     """What it costs to change each count through one shard's customers."""
 
-    counts: Floats  # (counts,) These are their values under the customers' best choices.
+    counts: Floats  # (counts,) The shard's part of each count, under the customers' best choices.
     # (counts, steps each way) The cheapest step comes first, and an impossible one costs inf.
     to_lower: Floats
     to_raise: Floats
@@ -78,6 +78,7 @@ def least_loss(
     by_shard = problem.shards.map(
         _step_costs, problem.pricing(duals), problem.bins_to_totals[:, compared], each_way
     )
+    # Each count's steps start from this value.
     lowest = np.sum([costs.counts for costs in by_shard], axis=0) - each_way
     to_lower = np.sort(np.hstack([costs.to_lower for costs in by_shard]))[:, :each_way]
     to_raise = np.sort(np.hstack([costs.to_raise for costs in by_shard]))[:, :each_way]

@@ -1,8 +1,9 @@
 """Give each count an interval of whole numbers, within which it keeps every limit and comparison.
 
 Fixing the chains' separators gives such intervals. The separators start midway between a policy's
-totals. Where an interval would then be empty, bound propagation shifts them downward or upward,
-and minimum cuts then improve them.
+totals. Where an interval would then be empty, bound propagation (`whole_counts`) lowers or raises
+the counts until they keep the rows, and the separators move to fit them. Minimum cuts
+(`best_counts`) then improve the counts.
 
 A cap on a sum of compared counts has no place in a minimum cut. It gets a Lagrange multiplier
 instead, which is corrected after each cut.
@@ -82,7 +83,10 @@ class IntervalSearch:
         return has_chains and intervals.loss > self._small_loss and not intervals.is_infeasible
 
     def _improved_from_far_starts(self, best: CountIntervals) -> CountIntervals:
-        """Look for counts nearer the policy's. Further away, the model's losses are too low."""
+        """Propagate from starts further back, in search of counts that are nearer the policy's.
+
+        Distance is the first test, because far from the policy the estimated losses are too low.
+        """
         for share, side in product(self._settings.far_start_shares, (FROM_BELOW, FROM_ABOVE)):
             if not self._may_improve(best):
                 break
@@ -116,10 +120,12 @@ class IntervalSearch:
 
     @cached_property
     def _lowered(self) -> CountIntervals | None:
+        """The intervals from a propagation that first lowers the counts, if it ends."""
         return self._feasible_from(FROM_ABOVE)
 
     @cached_property
     def _raised(self) -> CountIntervals | None:
+        """The intervals from a propagation that first raises the counts, if it ends."""
         return self._feasible_from(FROM_BELOW)
 
     def _feasible_from(self, side: int) -> CountIntervals | None:
@@ -173,6 +179,7 @@ class IntervalSearch:
         )
 
     def _intervals_around(self, counts: Floats) -> CountIntervals:
+        """Return the intervals under the separators nearest to the policy's that fit `counts`."""
         rows = self._rows
         separators = np.clip(self._ideal_separators, *rows.envelope(counts))
         low, high = whole_counts.intervals(rows, separators)

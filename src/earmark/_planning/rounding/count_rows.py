@@ -1,7 +1,8 @@
 """Pick out the hard rows that limit one count or compare two, and model what those counts earn.
 
-A listed comparison of two counts is rewritten as a chain of two rows. So all comparisons, listed or
-not, have separators, and the same methods find whole counts for them.
+A *listed* comparison is one that has a row to itself, instead of being part of a chain. Here it is
+rewritten as a chain of two rows. So all comparisons have separators, and the same methods find
+whole counts for them.
 """
 
 from dataclasses import replace
@@ -21,11 +22,12 @@ class CountRows(NamedTuple):
     """A problem's hard rows on counts, and what a policy says about those counts."""
 
     rows: Rows  # each is on one count
-    others: Ints  # the problem's rows for which these do not stand
+    others: Ints  # the indices of the problem's rows that `rows` does not replace
     profit: CountProfit
     is_compared: Bools  # totals: whether each is in a chain
-    # totals x totals: a 1 for each compared count, in the row of each count that only adds them up.
-    # A cap on an action limits such a *sum*, when a similarity rule compares that action's counts.
+    # totals x totals. A *sum* is a count that only adds up some compared counts, its *parts*. Its
+    # row has a 1 for each part. For example, a cap on an action limits a sum if a similarity rule
+    # compares that action's counts.
     sums: sparse.csr_array
 
     @property

@@ -174,7 +174,10 @@ class _LocalSearch:
         return relative_loss > 1 and self._work < self._max_work * share and not is_idle
 
     def _is_worth_a_cycle(self, likely_work: int) -> bool:
-        """Say whether to start a cycle. Once the rows hold, it must end soon after a gain."""
+        """Say whether to start a cycle.
+
+        Once the rows hold, it must be likely to end before much work has passed without a gain.
+        """
         work_without_gain = self._work + likely_work - self._last_gain.work
         is_gaining = work_without_gain < self._settings.max_work_without_gain
         return self._is_worth_more_work() and (self._best_score.violation > 0 or is_gaining)

@@ -52,7 +52,8 @@ class SearchState(NamedTuple):
     violation_cost: Floats  # rows: the true cost, which caps `violation_weight`; inf if hard
     duals: Floats  # rows: the true cost of slack, which caps `slack_weight`
     is_worth_trying: Bools  # lists: whether its row has changed since the list last failed
-    # lists x lengths: the first moves to skip, because a search that ran out of work has tried them
+    # lists x lengths: how many of a list's moves to skip at the start of a sequence, because a
+    # search that ran out of work has tried them
     already_tried: Ints
 
 
@@ -330,7 +331,8 @@ def _pop_move(
 
 @inlined
 def _list_possible_moves(moves: SearchMoves, state: SearchState, space: _Workspace) -> None:
-    for move in range(len(moves.loss)):  # a byte for each move stays in the cache
+    # A move is in many lists. So it is tested once, into an array that fits in the cache.
+    for move in range(len(moves.loss)):
         space.was_possible[move] = _is_possible(moves, state, move)
     count = 0
     for move_list in range(len(moves.list_indptr) - 1):

@@ -21,8 +21,8 @@ class SearchMoves(NamedTuple):
     """All moves. A move shifts a level of 1 from one column to another column of the same pool.
 
     An *effect* is what one move does to one row. Each row has two *move lists*, sorted with the
-    cheapest move first. The moves of list `2 * row` reduce the row's slack, and those of list `2 *
-    row + 1` increase it.
+    cheapest move first. The moves of list `2 * row` reduce the row's slack, and those of the next
+    list increase it.
     """
 
     pool: Ints  # moves

@@ -73,7 +73,7 @@ def repair_near(state: RoundingState, problem: Problem, start: StartingPoint) ->
 
 
 def improve_under_real_rows(state: RoundingState) -> None:
-    """Search on from the best list, which keeps the rules, with no intervals and no margins."""
+    """Improve the best list, which must keep the rules, without any intervals or margins."""
     problem = state.problem
     target = plain_target(problem.rows, state.start.duals, problem.is_count, state.settings.targets)
     target = replace(target, margin=np.zeros(len(target.rows)))
@@ -143,7 +143,8 @@ class _Repair:
             if self._offer(candidates, levels):
                 return _Ending.KEEPS_RULES
             if self._is_out_of_reach or self._state.is_infeasible:
-                break  # one attempt has given a list that breaks the rules only a little
+                # Further attempts are futile. This one has at least given a list that comes close.
+                break
             self._widen(candidates.pools.totals(levels))
         return _Ending.OUT_OF_REACH if self._is_out_of_reach else _Ending.BREAKS_RULES
 
@@ -228,10 +229,14 @@ class _Repair:
         self._target = replace(self._target, duals=start.duals)
 
     def _is_lp_large(self) -> bool:
-        """Say whether the LP is slow, and the search can do without the margins that it keeps."""
+        """Say whether the candidate LP would be slow, and may be omitted.
+
+        It may not be omitted if the target has needed margins, since only the LP aims at those.
+        """
         target = self._target
         customers = target.rows.customers[target.duals > 0]
-        # The LP falls apart into blocks, unless one of its rows spans most customers.
+        # The LP falls apart into independent blocks. The largest is estimated as the binding rows
+        # times the share of all customers that the widest of them spans.
         largest_block = len(customers) * min(customers.max(initial=0) / self._problem.customers, 1)
         return bool(largest_block > self._settings.max_lp_rows and not target.needed_margin.any())
 

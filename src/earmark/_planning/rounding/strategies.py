@@ -116,7 +116,11 @@ def repair_the_sample(state: RoundingState) -> None:
 
 
 def improve_under_listed_comparisons(state: RoundingState) -> None:
-    """Win back what repair's intervals cost, which are narrow for a count in many comparisons."""
+    """Search on from the best list under the real rows, if it loses much under listed comparisons.
+
+    Repair holds each count within an interval. For a count that is in many comparisons the interval
+    is narrow, and excludes good lists.
+    """
     loses_much = state.loss > state.settings.repair.loss_worth_improving * state.value_scale
     may_improve = loses_much and state.incumbent.best.keeps_rules and not state.is_grouped
     if may_improve and len(listed_comparisons(state.problem)):
@@ -159,6 +163,7 @@ def bound_the_loss_on_soft_comparisons(state: RoundingState) -> None:
         return
     problem = state.integer_problem
     usable = comparison_bound.usable_rows(problem, state.start.totals, settings)
+    # The minimum cut takes longer with more rows, so a larger loss is needed to justify it.
     if not len(usable) or state.loss <= small_loss * len(usable) / settings.quick_proof_rows:
         return
     duals = problem.rows.feasible_duals(state.start.duals)

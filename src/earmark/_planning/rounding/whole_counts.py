@@ -15,7 +15,7 @@ from earmark._runtime.tolerances import INTEGRALITY_TOL, SUM_ROUNDOFF
 FROM_ABOVE = 1
 FROM_BELOW = -1
 
-# A count is rounded up to a whole number that it misses by at most this, plus a share of its size.
+# A value counts as a whole number if it misses that by at most this, plus a share of its size.
 WHOLE_TOLERANCE = INTEGRALITY_TOL / 10
 _RELATIVE_WHOLE_TOLERANCE = SUM_ROUNDOFF / 10
 

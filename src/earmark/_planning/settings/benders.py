@@ -19,7 +19,7 @@ class EffortSettings:
     # The search moves on to the next of these each time that it has used up an allowance of work.
     looser_tolerances: tuple[float, ...] = (1e-3, 2e-3, 5e-3)
     max_allowances: int = 10  # after these, a search that has a policy gives up
-    # The unit of work is one pair in one cut. The smallest allowance takes a second or two.
+    # A unit of work is what a cut spends on one pair. The smallest allowance takes a second or two.
     allowance_per_pair: float = 100.0
     min_allowance: float = 3e8
 
@@ -42,7 +42,7 @@ class BendersSettings:
     # gap.
     stall_trials: int = 40
     stall_progress: float = 0.1
-    # If this many trials have found no policy, it tries launching everything, and nothing.
+    # If this many trials have found no policy, the search tries launching everything, and nothing.
     trials_before_extremes: int = 5
     # One step of the search may leave this share of the remaining gap to later steps.
     gap_share: float = 0.1
@@ -69,9 +69,9 @@ class BendersSettings:
     # Between two trials, the last Farkas ray may rule out this many proposals.
     max_ruled_out: int = 100
 
-    # The first limit is on the cuts that one dual vector gives the master's LP relaxation. The
-    # second is on the new dual vectors after one trial.
+    # One dual vector gives the master's LP relaxation at most this many rounds of cuts.
     max_relaxation_cuts: int = 100
+    # After one trial, the relaxation makes at most this many new dual vectors.
     max_dual_updates: int = 10
     # A cut or a new dual vector must lower the relaxation's upper bound by this share of it.
     min_improvement: float = 1e-4

@@ -28,8 +28,9 @@ class TargetSettings:
     # Among small counts, propagation can run far past the policy's, even down to 0. So if the
     # counts cost much, it is also started from these shares further back.
     far_start_shares: tuple[float, ...] = (0.1, 0.2, 0.4, 0.7)
-    # The counts are improved by at most this many minimum cuts, while each leaves at most this
-    # share of the loss. Where a cap limits a sum of compared counts, a few in a row may leave more.
+    # The counts are improved by at most `max_cuts` minimum cuts. A cut that leaves more than
+    # `max_loss_left_by_cut` of the loss is idle, and ends the search. Where a cap limits a sum of
+    # compared counts, the search goes on through `max_idle_cuts` idle cuts in a row.
     max_cuts: int = 8
     max_loss_left_by_cut: float = 0.98
     max_idle_cuts: int = 2
@@ -140,9 +141,10 @@ class LocalSearchSettings:
     # many times the negligible loss. A smaller gain gets proportionally less.
     losses_for_full_work: float = 300
     # Once the list keeps the rows, a cycle starts only if it will likely end within this much work
-    # of the last gain. It is cut short once that work and the columns' have passed without a gain.
-    # A *gain* lowers the loss by this many times the negligible loss.
+    # of the last gain. A cycle is cut short once this much work, plus `work_per_column` for each
+    # column, has passed without a gain.
     max_work_without_gain: int = 100_000_000
+    # A *gain* lowers the loss by this many times the negligible loss.
     losses_for_a_gain: float = 100
 
     # Moves are made among this many of a unit's best columns, plus those that it has selected. The

@@ -7,9 +7,9 @@ holds for any linking duals that are not negative, and any dual vector of the ru
 
 Without contact rules, the best linking duals have a closed form. Each customer has a *threshold*,
 which is the dual of their limit on actions. A pair's linking dual is the amount by which its
-reduced profit is above that threshold. Under contact rules, the duals of their packing rows are
-first taken off the reduced profits. Where those rows say too little, plan searches find the linking
-duals instead.
+reduced profit is above that threshold. Under contact rules, the duals of their packing rows (see
+`packing_duals`) are first taken off the reduced profits. Where those rows say too little, plan
+searches find the linking duals instead.
 """
 
 import math
@@ -110,7 +110,7 @@ class CutOracle:
     def cut(self, point: Floats, tie_shift: float = 0.0) -> BendersCut:
         """Return the cut that is lowest at a point, where launches may be partly open.
 
-        Of the contact rules, it knows only the packing rows.
+        Of the contact rules it uses only the packing rows. Leaving out the rest can only raise it.
         """
         return self._with_rhs_terms(self._pairs.map(_cut_by_thresholds, point, tie_shift))
 
@@ -122,7 +122,10 @@ class CutOracle:
         return self._with_rhs_terms(self._shards.map(_cut_by_plan_search, *arguments))
 
     def surplus(self, point: Floats, tie_shift: float) -> Sharded[Floats]:
-        """Return each pair's reduced profit, less its threshold, if no launch had own rows."""
+        """Return each pair's reduced profit less its customer's threshold at a point.
+
+        The reduced profit omits the duals of the launches' own rows. The threshold includes them.
+        """
         charges = self._shards.broadcast(self.duals.without_own().charges)
         arguments = (self._pairs, charges, self.with_profit, point, tie_shift)
         return self._shards.persist(_surplus, *arguments)
@@ -142,7 +145,7 @@ class _AtPoint(NamedTuple):
 
 
 class _PairsUnderRows(NamedTuple):
-    """One shard's pairs under packing rows. Their order depends on the point, so none is kept."""
+    """One shard's pairs under packing rows. They are unsorted, as each point orders them anew."""
 
     indptr: Ints  # customers + 1
     option: Ints  # pairs
@@ -298,7 +301,7 @@ def _sort_pairs(
 
 @inlined
 def _sort_descending(values: Floats, companions: Ints) -> None:
-    """Sort both arrays by `values`, with Shell's sort, which is quick on a few and in place."""
+    """Sort both arrays by `values`, in place. Shell's sort is quick on short arrays."""
     for gap in _SHELL_SORT_GAPS:
         for item in range(gap, len(values)):
             value = values[item]
