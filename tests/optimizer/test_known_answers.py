@@ -110,8 +110,8 @@ def test_a_degenerate_dual_on_the_trust_regions_edge_costs_no_round(tmp_path, mo
     campaign = write_club(tmp_path, 2000, digits=3)
     rounds_taken = []
 
-    def counting(*arguments):
-        solution = loop.generate_columns(*arguments)
+    def counting(*arguments, **keywords):
+        solution = loop.generate_columns(*arguments, **keywords)
         rounds_taken.append(solution.iterations)
         return solution
 

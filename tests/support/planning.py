@@ -56,7 +56,12 @@ def dataset_of(campaign, layout=DEFAULT_LAYOUT, control=None, **options):
 def policy_of(campaign, settings=DEFAULT_SETTINGS, layout=DEFAULT_LAYOUT, **options):
     """Return a campaign's verified `Optimum`, with no rounding, rule costs or report."""
     given = Options(**options)
-    solving = SolveOptions(given.tolerance, given.method, breaks_ties=True)
+    solving = SolveOptions(
+        given.tolerance,
+        given.method,
+        breaks_ties=True,
+        is_tolerance_stated=given.is_tolerance_stated,
+    )
     with dataset_of(campaign, layout, **options) as (dataset, control):
         return best_policy(dataset, control, solving, settings=settings)
 

@@ -269,3 +269,18 @@ def test_a_blank_setup_cost_is_refused():
     catalog = pl.DataFrame({"action": list("abcde"), "setup": [1, 2, None, 4, 5]})
     with pytest.raises(InputError, match="the launch 'c' has no `cost`"):
         earmark.check(offers(catalog=catalog, launch=Launch(cost="setup")))
+
+
+def test_a_soft_maximum_does_not_make_a_choice_infeasible():
+    """Only `b` has enough customers for the floor, and it must pass its soft maximum by five."""
+    table = pl.DataFrame({"a": [100.0] * 4 + [None] * 16, "b": 1 + np.arange(20) / 100})
+    campaign = Campaign(
+        customers=table,
+        actions=["a", "b"],
+        maximize="{action}",
+        volume=[Volume(min=10), Volume(per="action", max=5, penalty=2)],
+        launch=Launch(at_most=1),
+    )
+    optimum = policy_of(campaign)
+    assert optimum.status == "optimal"
+    assert optimum.objective == pytest.approx(table["b"].tail(10).sum() - 2 * 5)

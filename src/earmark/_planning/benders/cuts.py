@@ -99,6 +99,7 @@ class CutGenerator:
         The subproblem says nothing of the own rows of the launches that it closed, so duals for
         those rows are fitted first (see `own_duals`).
         """
+        prices = _without_closed_soft_rows(self._launches, prices, launched)
         oracle = self._oracle(dual_vector(self._launches, prices))
         if own := self._fit_own_duals(oracle, ~launched, launched.astype(float), LAST_TAKEN):
             oracle = self._oracle(_plus(oracle.duals, own))
@@ -175,6 +176,22 @@ class CutGenerator:
             self._effort.count_solve()
             cuts.append(oracle.cut_by_plan_search(point))
         return list({cut.slope.tobytes(): cut for cut in cuts}.values())
+
+
+def _without_closed_soft_rows(
+    launches: Launches, prices: PricesByRule, launched: Bools
+) -> PricesByRule:
+    """Set to 0 the prices of soft rows that are about one closed launch.
+
+    Such a row gets a fitted dual, and the sum of the two could exceed its penalty.
+    """
+    kept = dict(prices)
+    for rule in launches.dataset.constraints:
+        if rule.penalty and rule.limits is not None and rule.name in prices:
+            owner = launches.row_owners[rule.name]
+            is_closed = np.r_[~launched, False][owner]  # NO_LAUNCH indexes the appended False
+            kept[rule.name] = np.where(is_closed, 0.0, prices[rule.name])
+    return kept
 
 
 def _plus(duals: DualVector, more: DualVector) -> DualVector:

@@ -68,7 +68,7 @@ class OwnDuals:
             return {}
         self._effort.count_cuts()
         surplus = find_surplus()
-        prices = self._by_solving(with_maximum, surplus) if with_maximum.any() else {}
+        prices = self._by_solving(with_maximum, surplus, with_profit) if with_maximum.any() else {}
         if not with_plain_minimum.any():
             return prices
 
@@ -88,8 +88,13 @@ class OwnDuals:
                 prices[rule.name] = by_side + prices.get(rule.name, 0.0)
         return prices
 
-    def _by_solving(self, wanted: Bools, surplus: Sharded[Floats]) -> PricesByRule:
-        """Solve the auxiliary problem of the `wanted` launches, in which their minima are soft."""
+    def _by_solving(
+        self, wanted: Bools, surplus: Sharded[Floats], with_profit: bool
+    ) -> PricesByRule:
+        """Solve the auxiliary problem of the `wanted` launches, in which their minima are soft.
+
+        Duals without the profit go into a proof of infeasibility, where no soft rule may count.
+        """
         self._effort.count_solve()
         launches = self._launches
         has_minimum = wanted & self._has_minimum & self._has_budget
@@ -103,7 +108,8 @@ class OwnDuals:
             rule.minima(has_minimum[launches.numbers(rule)], penalty)
             for rule in launches.launch_sets
         ]
-        rules = [*_own_maxima(launches, wanted), *minima]
+        maxima = [rule for rule in _own_maxima(launches, wanted) if with_profit or rule.is_hard]
+        rules = [*maxima, *minima]
         compiled = compile_problem(replace(dataset, constraints=rules))
         problem = replace(compiled.problem, known_feasible=True)
         duals = solver.solve(problem, self._settings.own_duals_tolerance, self._control).duals

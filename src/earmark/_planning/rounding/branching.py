@@ -127,7 +127,7 @@ def _upper_bound(
     ray = solution.farkas_ray
     if ray is not None and passes.find_farkas_ray(problem, ray) is not None:
         return -np.inf
-    if solution.duals is None:
+    if solution.duals is None or not np.isfinite(solution.duals).all():
         return np.inf
     duals = rows.feasible_duals(solution.duals)
     return passes.dual_bound(problem, duals) + SUM_ROUNDOFF * dot(duals, np.abs(rows.rhs))
