@@ -8,6 +8,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from earmark import InputError
 from earmark._campaign.data.customers.exchange import NOWHERE, exchange
 from earmark._campaign.data.customers.households import find_household_grid, find_households
 from earmark._campaign.data.customers.ids import find_customers
@@ -39,7 +40,9 @@ def threads():
 
 def table_of(**columns):
     spellings = {name: Spelling(name, is_identifier=True) for name in columns}
-    return Table(pl.DataFrame(columns), "t", list(columns), TableStyle(spellings=spellings))
+    return Table(
+        pl.DataFrame(columns), "t", list(columns), TableStyle(is_input=True, spellings=spellings)
+    )
 
 
 def in_parts(engine, table):
@@ -164,3 +167,17 @@ def test_linked_customers_get_the_smallest_key_among_them(threads, kinds, sweeps
     by_kind = [in_pieces(threads, cell) for cell in households]
     found = whole(unit_keys(in_pieces(threads, keys), by_kind, sweeps))
     assert found.tolist() == [keys[component == each].min() for each in component]
+
+
+def test_rounded_labels_are_refused_whichever_partitions_they_are_in(threads):
+    table = table_of(home=[f"62759812345678{k}0" for k in range(5)])
+    with pytest.raises(InputError, match="spreadsheet has rounded"):
+        find_household_grid(table, in_parts(threads, table), ["home"], 0, [])
+
+
+def test_a_placeholder_zero_is_found_beside_a_second_column(threads):
+    homes = ["0"] * 600 + ["7"] * 5
+    table = table_of(home=homes, street=[f"s{k // 3}" for k in range(600)] + list("abcde"))
+    warnings = []
+    find_household_grid(table, in_parts(threads, table), ["home", "street"], 0, warnings)
+    assert any("3 customers share '0'" in each for each in warnings)

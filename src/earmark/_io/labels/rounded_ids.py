@@ -26,6 +26,12 @@ def refuse_rounded_ids(ids: pl.Series, place: str, spelling: Spelling) -> None:
         )
 
 
+def telling_ids(ids: pl.Series) -> pl.Series:
+    """Return the few of one part's ids that `refuse_rounded_ids` needs, to judge all parts."""
+    first = ids.head(_SAMPLE_ROWS).cast(pl.String)
+    return pl.concat([first, pl.Series([_printed_as_float(ids)], dtype=pl.String).drop_nulls()])
+
+
 def _printed_as_float(ids: pl.Series) -> str | None:
     if ids.dtype != pl.String:
         return None

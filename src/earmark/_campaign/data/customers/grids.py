@@ -20,7 +20,7 @@ from earmark._campaign.data.customers.conditions import (
 )
 from earmark._campaign.data.customers.parts import Part, load_part
 from earmark._campaign.data.customers.stray_labels import stray_label_doubts
-from earmark._io.labels.rounded_ids import refuse_rounded_ids
+from earmark._io.labels.rounded_ids import refuse_rounded_ids, telling_ids
 from earmark._io.labels.unifying import unify_spellings, unseen_doubts
 from earmark._io.tables.style import TableStyle
 from earmark._io.tables.table import Table
@@ -286,6 +286,7 @@ def find_grid(
     }
     compared = [name for request in requests for name in request.compared_columns]
     numbered = parts.persist(number_cells, columns, only_tested, compared, settings)
+    refuse_rounded_labels(numbered, table)
     by_part = numbered.map(_table_of)
     cell, merged = merge_cells(
         CellTable.concat(by_part), table.name, table.style, settings.max_sorted_cells, warnings
@@ -294,6 +295,26 @@ def find_grid(
     cell_by_part = split_by_lengths(cell, [each.cell_count for each in by_part])
     cells = numbered.persist(renumber, numbered.per_shard(cell_by_part))
     return Grid(number, merged, cells, cells, table.name, table.style)
+
+
+def refuse_rounded_labels(numbered: Sharded[NumberedPart], table: Part) -> None:
+    """Refuse a column of identifiers that a spreadsheet has rounded, judging all parts together."""
+    by_part = numbered.map(_telling_labels, table.name, table.style)
+    for name in by_part[0]:
+        labels = pl.concat(each[name].text for each in by_part)
+        refuse_rounded_ids(labels, by_part[0][name].place, by_part[0][name].spelling)
+
+
+def _telling_labels(
+    numbered: NumberedPart, table_name: str, style: TableStyle
+) -> dict[str, ColumnLabels]:
+    cells = numbered.table
+    columns = {name: cells.column(name, table_name, style) for name in cells.columns}
+    return {
+        name: column._replace(text=telling_ids(column.text))
+        for name, column in columns.items()
+        if style.is_input and style.holds_labels(name) and column.spelling.is_identifier
+    }
 
 
 def merge_cells(
@@ -316,11 +337,9 @@ def merge_cells(
 
 
 def _unified(column: ColumnLabels, customers: Floats, warnings: list[str]) -> pl.Series:
-    """Give each label one spelling, and check for rounded ids and labels that escape a rule."""
+    """Give each label one spelling, and check for labels that escape a rule."""
     if not column.style.holds_labels(column.text.name):
         return column.text
-    if column.style.is_input and column.spelling.is_identifier:
-        refuse_rounded_ids(column.text, column.place, column.spelling)
     unified = unify_spellings(
         column.text,
         column.spelling,

@@ -26,6 +26,7 @@ from earmark._campaign.data.customers.grids import (
     PartitionedCells,
     merge_cells,
     number_cells,
+    refuse_rounded_labels,
     renumber,
 )
 from earmark._campaign.data.customers.joins import Join, total_matches
@@ -91,6 +92,7 @@ def find_household_grid(
     """
     count = len(parts.items)
     numbered = parts.persist(number_cells, columns, {}, [], settings)
+    refuse_rounded_labels(numbered, table)
     numeric = frozenset[str]().union(*numbered.map(_numeric_columns))
     frames = numbered.persist(_cells_as_frame)
     sent = exchange(frames, frames.persist(_partition_of_rows, count), count)
@@ -302,12 +304,14 @@ def _unless_alone(cells: Ints, smallest: Array, own: Array) -> Array:
 def _placeholder_suspects(columns: list[ColumnLabels], size: Floats) -> Ints:
     """List the few cells of a partition that `_placeholder_doubts` needs to see.
 
-    These are the largest cells overall, and the largest whose label is a placeholder, "0" or "1".
+    These are the largest cells overall, and the largest whose label is a placeholder, is "0", is
+    "1", or is not "0".
     """
     kinds = [np.ones(len(size), bool)]
     for column in columns:
         kinds.append(_is_placeholder(column.text) & ~_is_named_or_blank(column))
         kinds.extend(column.text.eq_missing(label).to_numpy() for label in ("0", "1"))
+        kinds.append(column.text.ne_missing("0").to_numpy())
     suspects = []
     for is_of_kind in kinds:
         cells = np.flatnonzero(is_of_kind)
