@@ -26,8 +26,8 @@ from earmark._runtime.formatting import printable_lines
 from earmark._runtime.processes import fork_safe
 from earmark._runtime.progress import as_job
 
-# A cold solve's first steps price only a sample. So a warm start pays only if it needs under this
-# share of the iterations.
+# A cold solve's first steps are cheap, since they price only a sample. So a warm start saves time
+# only if it needs at most this share of a cold solve's iterations.
 _WARM_SHARE = 0.75
 _SCHEMA = {"value": pl.Float64, "status": pl.String, "objective": pl.Float64, "bound": pl.Float64}
 _IS_OUR_FILE = has_text_near_start(
@@ -137,9 +137,10 @@ class _Point(NamedTuple):
 def _solve_each(
     variants: list[Campaign], rule: str, options: Options, control: RunControl, warnings: list[str]
 ) -> Iterator[_Point]:
-    """Yield each variant's point. Only `rule` is bound again for each.
+    """Yield each variant's point. The tables are read once, and only `rule` is bound again.
 
-    Each solve resumes from the one before, until one such solve saves too few iterations.
+    Each solve is warm-started from the one before. Once a warm start has saved too few iterations,
+    the remaining solves start cold.
     """
     solving = SolveOptions(options.tolerance, is_tolerance_stated=options.is_tolerance_stated)
     start = None
@@ -161,7 +162,7 @@ def _solve_each(
             if max_warm_iterations is None:
                 max_warm_iterations = _WARM_SHARE * iterations
             elif start is not None and iterations > max_warm_iterations:
-                max_warm_iterations = 0.0
+                max_warm_iterations = 0.0  # This turns the warm starts off.
             start = optimum.solution.warm_start if max_warm_iterations else None
 
 

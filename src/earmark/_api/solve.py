@@ -40,7 +40,7 @@ class _ListDestination(NamedTuple):
 
     shape: ListShape
     format: FileFormat
-    folder: Path | None  # Lists that may not fit in memory go straight here. Others become frames.
+    folder: Path | None  # Lists too large for memory go straight here. None makes them frames.
 
 
 @with_warnings_issued
@@ -76,7 +76,7 @@ def solve(
             long if the campaign has a catalog.
         method: "auto", "pdlp", "highs", "pdlp-paper" or "pdhg".
         tolerance: The relative gap and violation at which a policy counts as optimal. The default
-            is 1e-6, but a hard choice of launches is then proven only to a gap of 1e-3 to 5e-3.
+            is 1e-6, but if launches are hard to choose, their gap may then be up to 5e-3.
         time_limit: Seconds, after which the best answer so far is returned.
         threads: How many threads to use. The default is one for each core that the process may use.
         memory_limit: Bytes, or a size like "8GB". Larger data is streamed from disk.
@@ -167,7 +167,7 @@ def _result_of(
     """Describe the outcome, lay out its lists, and store its policy."""
     dataset = source.dataset
     shape = destination.shape
-    # Only a stored policy records its input files. They are digested while the steps below run.
+    # Only a stored policy records its input files. They are hashed while the steps below run.
     has_prices = outcome.listed is not None and outcome.listed.prices_to_store is not None
     fingerprints = in_background(source.fingerprints if has_prices else dict)
     report = describe_solve(summary, dataset, outcome, shape, source.loaded_at)

@@ -64,7 +64,8 @@ def solve_dataset(
     """Find the best policy and list, or the rules that clash. A stop returns what is known so far.
 
     `started_at` is the time on `control.clock` at which preparing the dataset began. The default
-    is now. Without a `tolerance`, the choice of launches may get a looser one than the policy.
+    is now. If `tolerance` is None, the search for launches may settle for a wider gap than the
+    default.
     """
     started_at = control.clock if started_at is None else started_at
     options = SolveOptions(
@@ -138,7 +139,7 @@ def _outcomes(
 def _clashes(
     optimum: Optimum, control: RunControl, settings: PlanningSettings
 ) -> Iterator[list[Clash]]:
-    """Yield ever better accounts of why the campaign is infeasible."""
+    """Yield the clashes again each time that they are refined, so that a stop keeps the latest."""
     if optimum.has_launches:
         yield from improving_launch_clashes(optimum, control, settings)
     elif (ray := optimum.solution.farkas_ray) is not None:

@@ -73,8 +73,8 @@ def _note_policy(summary: Summary, dataset: Dataset, optimum: Optimum, started_a
     summary["stopped_by"] = optimum.stopped_by
     summary["objective"] = optimum.objective
     summary["gap"] = optimum.gap
-    of_launches = (each.launch_tolerance for each in [*optimum.earlier, optimum])
-    summary["tolerance"] = max(summary["tolerance"], *of_launches)
+    launch_tolerances = (each.launch_tolerance for each in [*optimum.earlier, optimum])
+    summary["tolerance"] = max(summary["tolerance"], *launch_tolerances)
     summary["iterations"] = optimum.solution.iterations
     summary["solve_seconds"] = optimum.solved_at - started_at
     if optimum.upper_bound is not None:

@@ -57,7 +57,7 @@ def floors_of(dataset: Dataset) -> list[float]:
 
 
 def with_floors(dataset: Dataset, floors: Mapping[int, float]) -> Dataset:
-    """Return the dataset with these floors, which are given as profits by the objective's rank."""
+    """Return the dataset with these floors, which map an objective's rank to its least profit."""
     priorities = enumerate(dataset.campaign._priorities.items())
     return dataset.with_rules(
         {

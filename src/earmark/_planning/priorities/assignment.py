@@ -50,11 +50,12 @@ def best_list(
 def _rounding_settings(optimum: Optimum, settings: PlanningSettings) -> PlanningSettings:
     """Turn off the bound by branching where a floor has a huge dual.
 
-    Every rounded count then seems to lose much, and the slow solves prove nothing of use.
+    Under such duals every count seems costly to round. Branching would then make many slow solves,
+    which prove nothing of use.
     """
     duals = optimum.solution.duals
-    huge = settings.priorities.max_profit_unit
-    if duals is None or duals[floor_rows(optimum.compiled)].max() <= huge:
+    huge_dual = settings.priorities.max_profit_unit
+    if duals is None or duals[floor_rows(optimum.compiled)].max() <= huge_dual:
         return settings
     branching = replace(settings.rounding.branching, max_trials=0)
     return replace(settings, rounding=replace(settings.rounding, branching=branching))
@@ -78,8 +79,9 @@ def _with_soft_floors(optimum: Optimum, control: RunControl, settings: PlanningS
 def _profit_unit(floor_duals: Floats, optimum: Optimum, settings: PlanningSettings) -> float:
     """Return the multiple of a typical profit that rounding should take as its unit.
 
-    Where a floor has a huge dual, so have the other rows. Repair expects duals of about 1. The MIP
-    solver of a small campaign does not, and needs the last objective's digits instead.
+    Where a floor has a huge dual, so have the other rows. Repair expects duals of about 1, which a
+    larger unit restores. A small campaign keeps its unit, because it goes to the MIP solver, whose
+    tolerances would then hide the last objective.
     """
     if optimum.compiled.problem.pairs <= settings.rounding.mip.max_pairs:
         return 1.0
@@ -95,8 +97,11 @@ def _with_typical_profit(dataset: Dataset, factor: float) -> Dataset:
 def _soft_floors(optimum: Optimum, settings: PrioritySettings) -> tuple[dict[str, Rule], Floats]:
     """Return each floor as a soft rule, by name, and duals that are optimal under those rules.
 
-    The penalties build up from the last objective. A floor that is raised out of reach must have
-    its penalty as its price, which adding the duals of that objective's own solve achieves.
+    Each penalty outweighs all later objectives, so the penalties are set from last to first.
+
+    The floor of a strict middle objective is raised out of reach, to reward a list that exceeds
+    it. A violated soft row must have its penalty as its price. Adding a multiple of the duals from
+    that objective's own solve raises the price that far, and keeps the policy optimal.
     """
     dataset = optimum.dataset
     compiled = optimum.compiled
@@ -122,8 +127,9 @@ def _soft_floors(optimum: Optimum, settings: PrioritySettings) -> tuple[dict[str
         if rank > 0 and not dataset.campaign._give_ups[rank]:
             level += settings.headroom * magnitude
             if not optimum.has_launches and solved.solution.duals is not None:
-                own = face_duals(solved, rank, compiled)
-                duals = duals + (penalty * dual_per_price - duals[row]) / own[row] * own
+                own_duals = face_duals(solved, rank, compiled)
+                multiple = (penalty * dual_per_price - duals[row]) / own_duals[row]
+                duals = duals + multiple * own_duals
         soft_floors[name] = with_floor(level, floor, dataset.sign).replace(penalty=penalty)
     return soft_floors, duals
 
@@ -135,19 +141,20 @@ def _magnitude(optimum: Optimum) -> float:
 
 
 def _bound_without_penalties(listed: Assignment, checked: Audit, optimum: Optimum) -> float | None:
-    """Bound the last objective over the lists that are no worse on the earlier ones.
+    """Return a bound on the last objective, for comparison with the list's value.
 
     `listed` was audited with the big-M penalties, and `checked` is its audit without them. If it is
-    proven best with the penalties, no list beats it. Otherwise its shortfall says little about what
-    a better list would earn, since a better list would first of all fall less short. The bound is
-    then on the lists that reach the floors, or None if this list earns more than any of those.
+    proven best with the penalties, the bound covers all lists that are no worse on the earlier
+    objectives. Otherwise the gap with the penalties may be mostly penalty, and overstate what a
+    better list would earn. The bound then covers the lists that reach the floors. It is None if
+    this list falls short of a floor and earns at least as much as any of those.
     """
     if listed.upper_bound is None or np.isinf(listed.upper_bound):
         return listed.upper_bound
-    room = max(listed.upper_bound - listed.audit.value, 0.0)
-    upper_bound = checked.value + room
+    gap = max(listed.upper_bound - listed.audit.value, 0.0)
+    upper_bound = checked.value + gap
     noise = LIST_GAP_TOL * _magnitude(optimum)
-    if room <= noise or optimum.upper_bound is None:
+    if gap <= noise or optimum.upper_bound is None:
         return upper_bound
     if optimum.upper_bound > checked.value + noise or not _falls_short(checked, optimum):
         return max(min(upper_bound, optimum.upper_bound), checked.value)

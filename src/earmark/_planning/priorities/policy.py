@@ -4,8 +4,8 @@ Once an objective is solved, it becomes a *floor*: a rule that keeps it at its b
 share that the campaign gives up. The verifier checks the next objective under all floors so far.
 
 An objective that gives nothing up is *strict*. The later ones are then solved on its optimal face,
-and its floor is no row of the solver. Its floor stays a row where launches are chosen, since each
-choice has a face of its own.
+and the solver gets no row for its floor. In a campaign with launches the floor stays a row, since
+each choice of launches has a different face.
 """
 
 from collections.abc import Sequence
@@ -121,12 +121,13 @@ def face_weight(
 ) -> float:
     """Return the weight of the earlier objectives over the next one.
 
-    `later_give_ups` belong to the objectives from that one on. Each strict one of those will
-    multiply the weight again, so they share what the verifier's precision leaves.
+    `later_give_ups` belong to the objectives from the next one on. Each strict one of those will
+    multiply the weight again. They share evenly the product that the verifier can resolve.
     """
-    room = settings.max_total_face_weight / max(face.duals[face.is_floor].max(), 1.0)
-    factors = 1 + sum(not give_up for give_up in later_give_ups)
-    return float(min(settings.face_weight, room ** (1 / factors)))
+    weight_so_far = max(face.duals[face.is_floor].max(), 1.0)
+    max_product = settings.max_total_face_weight / weight_so_far
+    factor_count = 1 + sum(not give_up for give_up in later_give_ups)
+    return float(min(settings.face_weight, max_product ** (1 / factor_count)))
 
 
 def _solve_next_objective(
@@ -165,8 +166,11 @@ def _solve_under_floors(
     settings: PlanningSettings,
     start: WarmStart | DualEstimate | None,
 ) -> Optimum:
-    """Solve on the optimal face, or else, if that gives no proof, with the floors as rows."""
-    on_face = None
+    """Solve on the optimal face, or else, if that gives no proof, with the floors as rows.
+
+    A large weight magnifies rounding errors, so a failed proof is tried again with a smaller one.
+    """
+    unproven = None  # This keeps the strict objectives, but was not proven optimal.
     if options.method == "auto" and (face := _optimal_face(compiled, earlier)) is not None:
         rank = len(earlier)
         weight = face_weight(face, compiled.dataset.campaign._give_ups[rank:], settings.priorities)
@@ -176,11 +180,11 @@ def _solve_under_floors(
                 break
             if optimum.status == "optimal" or optimum.rests_on_unproven_plans or control.stopped_by:
                 return optimum
-            on_face = optimum
+            unproven = optimum
         if (duals := optimum.solution.duals) is not None:
             start = DualEstimate(duals, may_bind=duals > 0, smoothing=optimum.solution.smoothing)
     with_rows = solve_with_launches(compiled, control, options, settings.benders, start)
-    return with_rows if on_face is None or with_rows.status == "optimal" else on_face
+    return with_rows if unproven is None or with_rows.status == "optimal" else unproven
 
 
 def _optimal_face(compiled: CompiledProblem, earlier: Sequence[Optimum]) -> OptimalFace | None:

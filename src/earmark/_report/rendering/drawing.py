@@ -15,7 +15,7 @@ from earmark._runtime.helper_process import HelperProcess, RemoteCall
 
 
 class _DrawingProcess:
-    """A `_DrawingProcess` is a helper that loads Matplotlib at once, and then draws on request."""
+    """A helper process that starts loading Matplotlib at once, and then draws on request."""
 
     def __init__(self, helper: HelperProcess) -> None:
         self._helper = helper
