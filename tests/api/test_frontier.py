@@ -55,3 +55,11 @@ def test_one_action_is_varied_among_those_that_a_selector_names():
     curve = earmark.frontier(campaign, "cap", [0, 1], action="b").table
     capped = [tiny(volume=[Volume(actions=["b"], max=most)]) for most in (0, 1)]
     assert curve["objective"].to_list() == pytest.approx(list(map(reference.optimum, capped)))
+
+
+def test_a_huge_cost_counts_again_at_a_limit_that_has_room_for_it():
+    table = pl.DataFrame({"profit": [50.0] + [1.0] * 19, "cost": [1e8] + [1.0] * 19})
+    budget = earmark.Volume(name="budget", of="cost", max=10)
+    campaign = earmark.Campaign(customers=table, actions=["a"], maximize="profit", volume=budget)
+    curve = earmark.frontier(campaign, "budget", [10, 2e8])
+    assert curve.table["objective"].to_list() == pytest.approx([10, 69])

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -145,8 +145,14 @@ def _solve_each(
     solving = SolveOptions(options.tolerance, is_tolerance_stated=options.is_tolerance_stated)
     start = None
     max_warm_iterations = None
-    with open_campaign(variants[0], options, control, warnings) as source:
+    with ExitStack() as opened:
+        source = opened.enter_context(open_campaign(variants[0], options, control, warnings))
+        # The rule's limit decides which of its huge amounts mean "never".
+        must_read_again = any(each.rule == rule for each in source.dataset.inputs.sentinels)
         for number, variant in enumerate(variants, start=1):
+            if must_read_again and number > 1:
+                opened.close()
+                source = opened.enter_context(open_campaign(variant, options, control, []))
             with control.progress_topic(f"point {number} of {len(variants)}"):
                 varied = {name: each for name, each in variant.rules.items() if name == rule}
                 dataset = replace(source.dataset.with_rules(varied), campaign=variant)

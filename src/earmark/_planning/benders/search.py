@@ -76,6 +76,7 @@ class LaunchSearch:
         self.last_choice: Bools | None = None  # that of the last trial, even if it was stopped
         self.iterations = 0  # the optimizer's, over all trials
         self._options = options
+        self.is_tolerance_stated = options.is_tolerance_stated
         self._control = control
         self._settings = settings
         self._effort = Effort(launches.dataset, settings.effort)
@@ -102,13 +103,13 @@ class LaunchSearch:
     def tolerances(self) -> list[float]:
         """Return the gaps at which the search may end by now, from the smallest up."""
         usual = self._options.tolerance
-        looser = () if self._options.is_tolerance_stated else self._effort.looser_tolerances
+        looser = () if self.is_tolerance_stated else self._effort.looser_tolerances
         return [usual, *(tolerance for tolerance in looser if tolerance > usual)]
 
     @property
     def is_out_of_work(self) -> bool:
         """Say whether the search has done all the work that a run without a tolerance allows."""
-        return self._effort.is_exhausted and not self._options.is_tolerance_stated
+        return self._effort.is_exhausted and not self.is_tolerance_stated
 
     @property
     def rules_in_proof(self) -> set[str]:

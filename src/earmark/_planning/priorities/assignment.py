@@ -15,7 +15,7 @@ from earmark._campaign.compiling.problem import compile_problem
 from earmark._campaign.dataset.dataset import Dataset
 from earmark._campaign.rules.rule import Rule
 from earmark._planning.benders.assignment import round_with_launches
-from earmark._planning.benders.policy import solve_with_launches
+from earmark._planning.benders.policy import LaunchOptimum, solve_with_launches
 from earmark._planning.lp.optimum import Optimum, SolveOptions
 from earmark._planning.lp.solve import verified
 from earmark._planning.priorities.policy import face_duals, priority_values
@@ -67,8 +67,9 @@ def _with_soft_floors(optimum: Optimum, control: RunControl, settings: PlanningS
     unit = _profit_unit(duals[floor_rows(optimum.compiled)], optimum, settings)
     compiled = compile_problem(_with_typical_profit(optimum.dataset.with_rules(soft_floors), unit))
     with control.progress_topic("for the list"):
-        if optimum.has_launches:
-            options = SolveOptions(breaks_ties=True)
+        if isinstance(optimum, LaunchOptimum):
+            is_stated = optimum.search.is_tolerance_stated
+            options = SolveOptions(breaks_ties=True, is_tolerance_stated=is_stated)
             return solve_with_launches(compiled, control, options, settings.benders)
         duals = compiled.problem.rows.feasible_duals(duals / unit)
         solution = replace(optimum.solution, duals=duals)

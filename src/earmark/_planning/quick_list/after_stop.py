@@ -1,6 +1,7 @@
 """Put a quick list in the place of the policy or the list that a stopped run did not reach."""
 
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -65,14 +66,21 @@ def with_quick_assignment(
         return assignment
     solved = optimum.subproblem
     duals = _duals_so_far(solved)
-    choices = _quick_list(dataset, solved.compiled, duals, control, seconds_run, settings)
+    # Among tied scores the duals say little, so the broken list is a better start. With launches or
+    # groups, its pairs are not those of the problem.
+    start = None
+    if not (assignment.is_fallback or optimum.has_launches or dataset.groups):
+        start = assignment.choices
+    choices = _quick_list(dataset, solved.compiled, duals, control, seconds_run, settings, start)
     if choices is None:
         return assignment
     with control.ignoring_stops():
         choices = solved.compiled.customer_policy(choices)
         if isinstance(optimum, LaunchOptimum) and optimum.launched is not None:
             choices = optimum.search.launches.on_all_pairs(choices, optimum.launched)
-        quick = Assignment(choices, audit(dataset, choices, is_list=True), assignment.upper_bound)
+        # Under priorities, the bound is only for lists that do as well on the earlier objectives.
+        upper_bound = None if optimum.earlier else assignment.upper_bound
+        quick = Assignment(choices, audit(dataset, choices, is_list=True), upper_bound)
     return quick if quick.rank > assignment.rank else assignment
 
 
@@ -90,6 +98,7 @@ def _quick_list(
     control: RunControl,
     seconds_run: float,
     settings: QuickListSettings,
+    start: Sharded[Choice] | None = None,
 ) -> Sharded[Choice] | None:
     """Return a quick list, or None if none is found or if it would send nothing.
 
@@ -101,7 +110,10 @@ def _quick_list(
     seconds = max(settings.min_seconds, settings.share_of_run * seconds_run)
     with control.ignoring_stops():
         control.show_progress("making a quick list that keeps the rules")
-        selected = find_quick_list(compiled.problem, duals, is_required, control, seconds, settings)
+        first = start and start.persist(attrgetter("selected"))
+        selected = find_quick_list(
+            compiled.problem, duals, is_required, control, seconds, settings, first
+        )
         if selected is None or not any(selected.map(np.any)):
             return None
         return selected.persist(Choice)

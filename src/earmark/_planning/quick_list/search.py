@@ -59,15 +59,18 @@ def find_quick_list(
     control: RunControl,
     seconds: float,
     settings: QuickListSettings,
+    start: Sharded[Ints] | None = None,
 ) -> Sharded[Ints] | None:
     """Return the selected pairs of a list that keeps the rows in `is_required`, or None.
 
-    No round starts after `seconds`. The caller must have the verifier recheck the list.
+    `start` is a list to begin with. No round starts after `seconds`. The caller must have the
+    verifier recheck the list.
     """
     deadline = control.clock + seconds
     search = _Search(problem, duals, is_required, settings)
+    search.selected = start or search.best_pairs_at_duals()
     for _ in range(settings.rounds_per_phase):
-        if control.clock > deadline or not search.lower_wasteful_duals():
+        if start or control.clock > deadline or not search.lower_wasteful_duals():
             break
     for only_drops in (False, True):
         search.reset_weights()
@@ -84,6 +87,8 @@ def find_quick_list(
 class _Search:
     """A `_Search` has the present list, and the rows' weights."""
 
+    selected: Sharded[Ints]
+
     def __init__(
         self, problem: Problem, duals: Floats, is_required: Bools, settings: QuickListSettings
     ) -> None:
@@ -93,7 +98,12 @@ class _Search:
         self._settings = settings
         self._bins_to_rows = sparse.csr_array(problem.bins_to_totals @ problem.rows.transposed)
         self._weights = np.zeros(len(problem.rows))
-        self.selected = self._best_pairs(problem.pricing(duals))
+        # Under priorities the duals are far over a typical profit, and so must the weights be.
+        typical_dual = float(np.median(duals[duals > 0])) if duals.any() else 0.0
+        self._first_weight = settings.first_weight * max(typical_dual, 1.0)
+
+    def best_pairs_at_duals(self) -> Sharded[Ints]:
+        return self._best_pairs(self._problem.pricing(self._duals))
 
     def lower_wasteful_duals(self) -> bool:
         """Lower the duals of slack rows if that slack is worth much. Return whether it was.
@@ -108,7 +118,7 @@ class _Search:
         if waste <= self._settings.max_waste * abs(profit):
             return False
         self._duals = np.where(slack > 0, self._settings.dual_decay * self._duals, self._duals)
-        self.selected = self._best_pairs(problem.pricing(self._duals))
+        self.selected = self.best_pairs_at_duals()
         return True
 
     def reset_weights(self) -> None:
@@ -125,7 +135,7 @@ class _Search:
         settings = self._settings
         shards = self._problem.shards
         is_violated = excess > 0
-        raised = np.maximum(settings.weight_growth * self._weights, settings.first_weight)
+        raised = np.maximum(settings.weight_growth * self._weights, self._first_weight)
         self._weights[is_violated] = raised[is_violated]
 
         # A negative coefficient would turn a row's weight into a reward for a contact.
@@ -140,7 +150,7 @@ class _Search:
             max_moves=max(settings.max_moves // len(shards.items), 1),
         )
         moves = shards.map(_cheapest_moves, self.selected, proposed, shards.broadcast(this_round))
-        harm_weights = np.maximum(self._weights, settings.first_weight)
+        harm_weights = np.maximum(self._weights, self._first_weight)
         moved = shards.per_shard(_units_to_move(moves, excess, harm_weights))
         self.selected = shards.persist(_with_moves, self.selected, proposed, moved)
 
