@@ -240,7 +240,7 @@ class Result:
         if self.status != "optimal":
             price_warnings = ["the solve was stopped early, so its prices may be far from the best"]
         return Decider(
-            policy=policy,
+            stored=policy,
             rules_table=self.rules,
             shape=self._shape,
             solved_customers=self.summary["customers"] or 1,

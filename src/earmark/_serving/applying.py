@@ -72,7 +72,7 @@ def apply_policy(
 
     With a `live_state`, the customers are decided one by one and recorded in that state.
     """
-    stored = decider.policy
+    stored = decider.stored
     # Without a state, the batch's history also counts toward the rules on totals.
     require_history(decider.expects_history if live_state else stored.had_history, tables.history)
     tables = stored.with_read_options(tables)
@@ -90,7 +90,7 @@ def _apply(
     make_list: deciding.ListMaker,
     how: DecisionMode,
 ) -> AppliedBatch:
-    stored = decider.policy
+    stored = decider.stored
     warnings = list(decider.warnings)
     fingerprints = InputWatcher(map(underlying_source, tables))
     with open_priced_dataset(

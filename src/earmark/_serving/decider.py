@@ -33,7 +33,7 @@ from earmark._serving.policy.stored_policy import (
 class Decider:
     """A `Decider` decides from a stored policy, and caches what all of its decisions share."""
 
-    policy: StoredPolicy
+    stored: StoredPolicy
     rules_table: pl.DataFrame
     shape: ListShape  # the shape of the lists that it returns
     solved_customers: int
@@ -53,7 +53,7 @@ class Decider:
         warnings = list(self.warnings)
         answer: list[str] | pl.DataFrame
         if isinstance(customers, Mapping) and self.decoder.is_one_customer(customers):
-            answer = self.decoder.decide(self.policy, customers, scores, history, warnings)
+            answer = self.decoder.decide(self.stored, customers, scores, history, warnings)
         else:
             answer, table_warnings = self._decide_table(CustomerTables(customers, scores, history))
             warnings += table_warnings
@@ -68,30 +68,30 @@ class Decider:
     ) -> LiveSession:
         """Open the live state at this address, and make it if it is new."""
         return LiveSession(
-            self.policy, self.bounds, StateAddress(state), arrivals, self.solved_customers, settings
+            self.stored, self.bounds, StateAddress(state), arrivals, self.solved_customers, settings
         )
 
     @cached_property
     def decoder(self) -> RequestDecoder:
-        return build_decoder(self.policy)
+        return build_decoder(self.stored)
 
     @cached_property
     def bounds(self) -> list[StoredBounds]:
-        return read_stored_bounds(self.policy, self.rules_table)
+        return read_stored_bounds(self.stored, self.rules_table)
 
     @cached_property
     def refusal_without_state(self) -> str | None:
         """Return the message that names a limit which only a live state can keep, if any does."""
-        return refusal_without_state(self.policy, self.bounds)
+        return refusal_without_state(self.stored, self.bounds)
 
     @cached_property
     def expects_history(self) -> bool:
-        return _expects_history(self.policy)
+        return _expects_history(self.stored)
 
     @fork_safe
     def _decide_table(self, tables: CustomerTables) -> tuple[pl.DataFrame, list[str]]:
         """Return the list, and the warnings about the tables."""
-        stored = self.policy
+        stored = self.stored
         warnings: list[str] = []
         tables = stored.with_read_options(tables)
         with open_priced_dataset(stored, tables, with_holdout=True, warnings=warnings) as dataset:
@@ -113,7 +113,7 @@ class LiveDecider:
     ) -> None:
         self._decoder = decider.decoder
         self._expects_history = decider.expects_history
-        self._sign = -1.0 if decider.policy.campaign_keys.get("maximize") is None else 1.0
+        self._sign = -1.0 if decider.stored.campaign_keys.get("maximize") is None else 1.0
         self.session = decider.open_session(state, arrivals, settings)
 
     def decide(self, customer: Mapping[str, Any], scores: Any, history: Any) -> list[str]:
