@@ -204,3 +204,23 @@ def test_the_smallest_dual_of_a_cap_is_the_profit_of_the_next_customer():
     problem = case.problem()
     solution = solver.solve(problem, 1e-6, RunControl())
     assert smallest_duals(problem, solution, RunControl()) == pytest.approx([1.5])
+
+
+def test_duals_that_must_move_together_do_not_take_a_round_each():
+    """A total cap barely leaves room for the minimums, and all duals start far too high."""
+    segments = 40
+    profit = -np.random.default_rng(0).uniform(1, 2, (2 * segments, 1))
+    case = ArrayCase(profit, np.ones_like(profit), segment=np.arange(2 * segments) // 2)
+    case.limits = [TotalLimit(case.count_of(k, 0), 0.5, sign=-1.0) for k in range(segments)]
+    case.limits.append(TotalLimit(case.cost_of(), 0.5 * segments + 0.01))
+    problem = case.problem()
+    rows = segments + 1
+    estimate = DualEstimate(
+        duals=np.full(rows, 2000.0),
+        may_bind=np.ones(rows, bool),
+        smoothing=1.0,
+        error_factor=np.linspace(1, 2, rows),
+    )
+    solution = generate_columns(problem, estimate, 0.0, RunControl())
+    assert_optimal(case, problem, solution)
+    assert solution.iterations < segments / 2

@@ -159,7 +159,9 @@ class _ColumnGeneration:
 
             has_new_rows = self._working.extend(totals)
             has_new_pools = not priced.has_same_pools(repriced)
-            if has_descended or not has_new_pools or self._is_feasible_without_incumbent:
+            if at_edge.any() and not has_new_pools:
+                self._region.widen(self._region.nears_edge(duals, center_duals))
+            elif has_descended or self._is_feasible_without_incumbent:
                 self._region.widen(at_edge)
             if not (has_new_rows or has_new_pools or self._region_binds(at_edge, totals, gap)):
                 # Nothing changes any more, so floats allow no better answer.

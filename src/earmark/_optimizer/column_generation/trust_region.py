@@ -29,8 +29,15 @@ class TrustRegion:
 
     def touches_edge(self, duals: Floats, center: Floats) -> Bools:
         """Return which rows' duals are on the edge of a region that can still grow."""
+        return self._has_moved(duals, center, _EDGE_SHARE)
+
+    def nears_edge(self, duals: Floats, center: Floats) -> Bools:
+        """Return which rows' duals have gone much of the way to an edge that can still grow."""
+        return self._has_moved(duals, center, self._settings.near_edge)
+
+    def _has_moved(self, duals: Floats, center: Floats, share: float) -> Bools:
         moved = np.abs(duals - center) + ROUNDOFF * duals
-        return (moved >= self._radius * _EDGE_SHARE) & (self._radius < _MAX_RADIUS)
+        return (moved >= self._radius * share) & (self._radius < _MAX_RADIUS)
 
     def widen(self, rows: Bools) -> None:
         settings = self._settings

@@ -43,6 +43,9 @@ class TrustRegionSettings:
     # The first radius is this many times a dual's likely error. The true error is seldom larger.
     initial_radius: float = 5
     growth: float = 8  # Each touch of the edge costs a pass, and a wide box costs many pools.
+    # Duals that move together may reach the edge one at a time, each in a round of its own. So if a
+    # round changes no pool, the radius grows for each dual that has moved this share of it.
+    near_edge: float = 0.25
     # A radius of this many typical profits comes from an extreme coefficient. The dual may have
     # orders of magnitude still to move, so the radius then grows by `fast_growth`.
     fast_growth_from: float = 1e6
