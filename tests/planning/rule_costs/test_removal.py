@@ -206,6 +206,18 @@ def test_of_many_rules_the_costliest_are_solved_for_and_the_rest_bounded():
     assert (kinds[0], kinds[-1]) == ("exact", "upper bound")
 
 
+def test_where_the_rows_need_a_large_sample_one_rule_is_solved_for_and_the_rest_bounded():
+    large = campaign(2000, **on_totals(2000))
+    costs = RuleCostSettings(min_work=0, min_pairs_per_row=10**6, min_pairs_per_total=10**6)
+    rules = solve_with(large, replace(QUICK_ROUNDING, rule_costs=costs)).summary["rules"]
+    real = real_gains(large)
+    costly = [rule for rule in rules if real[rule["rule"]] > 1e-3]
+    (solved,) = [rule for rule in costly if rule["gain_kind"] != "upper bound"]
+    assert solved["gain_if_removed"] == pytest.approx(real[solved["rule"]], rel=1e-3)
+    assert len(costly) > 1
+    assert all(rule["gain_if_removed"] > real[rule["rule"]] - 1e-3 for rule in costly)
+
+
 def test_running_out_of_time_leaves_the_figures_out_and_the_answer_optimal():
     settings = replace(QUICK_ROUNDING, rule_costs=RuleCostSettings(max_share_of_time_left=0.0))
     result = solve_with(campaign(150, **two_rules(150)), settings, time_limit=600)

@@ -98,7 +98,7 @@ class Problem:
 
     def pricing(self, duals: Floats, profit_scale: float | None = None) -> Pricing:
         """Turn the rows' duals into the bins' duals, which a pricing pass needs."""
-        return self.pricing_of_totals(self.rows.transposed @ duals, profit_scale)
+        return self.pricing_of_totals(self.rows.matrix.T @ duals, profit_scale)
 
     def pricing_of_totals(self, total_duals: Floats, profit_scale: float | None = None) -> Pricing:
         """Turn the totals' duals into the bins' duals."""

@@ -48,10 +48,24 @@ def work_budget(
     size = min(size, pairs)
     solves = min(round(work / (per_pair * size + settings.work_per_solve)), settings.max_solves)
     if not has_long_plans:
-        solves = max(solves, settings.min_solves)
+        solves = max(solves, _min_solves(optimum, size, pairs, settings))
     share = size / pairs
     factor = settings.bound_sample_factor if has_plans or problem.grouped else 1
     return WorkBudget(share, factor * share, solves)
+
+
+def _min_solves(optimum: Optimum, size: float, pairs: int, settings: RuleCostSettings) -> int:
+    """Return how many rules get a solve on a sample of `size` pairs, even beyond the usual work.
+
+    With many rows, one solve is a large share of the campaign's own, so fewer rules get one. The
+    others keep their upper bound. With priorities or launches, they would have no such bound.
+    """
+    if optimum.earlier or optimum.has_launches:
+        return settings.min_solves
+    rows = len(optimum.compiled.problem.rows)
+    work_per_solve = size + settings.work_per_row * rows
+    allowed = max(settings.min_work, settings.max_work_share * pairs)
+    return min(max(round(allowed / work_per_solve), 1), settings.min_solves)
 
 
 def _difficulty(optimum: Optimum, settings: RuleCostSettings) -> float:

@@ -86,11 +86,12 @@ class SampleProblem:
         kept = np.flatnonzero(~np.isin(self.compiled.row_constraint, rules))
         plans = self._plans.without(rules)
         shard = self.shard.without_households() if plans is None else self.shard
+        rows = self._problem.rows
         problem = replace(
             self._problem,
             shards=Sharded(self._engine, [shard]),
             plan_rules=None if plans is None else Sharded(self._engine, [plans]),
-            rows=self._problem.rows.take(kept),
+            rows=rows if len(kept) == len(rows) else rows.take(kept),
             units=shard.units,
         )
         return problem, kept

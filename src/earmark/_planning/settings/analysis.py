@@ -69,6 +69,10 @@ class RuleCostSettings:
     # The number of rules whose removal gets a solve of its own lies in this range.
     min_solves: int = 4
     max_solves: int = 24
+    # But it falls as low as 1 where `min_solves` would take more than `min_work`, and more than
+    # this share of the campaign's own solve. A row counts as `work_per_row` pairs in that test.
+    max_work_share: float = 0.5
+    work_per_row: float = 0.2
     # A sample says little about a gain under this share of the objective, so it gets no solve.
     min_gain_for_solve: float = 1e-3
 
