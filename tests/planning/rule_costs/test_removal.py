@@ -10,6 +10,7 @@ import pytest
 import earmark
 from earmark import Campaign, Conflict, Contact, Launch, Requires, Similarity, Volume
 from earmark._api import opening
+from earmark._planning.lp.optimum import Optimum
 from earmark._planning.settings.analysis import RuleCostSettings
 from earmark._runtime.engines.threads import StreamingEngine
 from earmark._serving.migrations.output_folders import upgrade_summary
@@ -216,6 +217,13 @@ def test_where_the_rows_need_a_large_sample_one_rule_is_solved_for_and_the_rest_
     assert solved["gain_if_removed"] == pytest.approx(real[solved["rule"]], rel=1e-3)
     assert len(costly) > 1
     assert all(rule["gain_if_removed"] > real[rule["rule"]] - 1e-3 for rule in costly)
+
+
+@pytest.mark.parametrize(("gap", "kind"), [(0.0, "exact"), (1e-3, "estimate")])
+def test_no_gain_is_exact_if_the_optimum_has_a_loose_gap(gap, kind, monkeypatch):
+    monkeypatch.setattr(Optimum, "gap", gap)
+    rules = solve_with(campaign(150, **on_totals(150)), QUICK_ROUNDING).summary["rules"]
+    assert {rule["gain_kind"] for rule in rules} == {kind}
 
 
 def test_running_out_of_time_leaves_the_figures_out_and_the_answer_optimal():

@@ -87,6 +87,8 @@ class _Removals:
         self._settings = settings.rule_costs
         size = max(abs(self._value), dataset.statistics.min_gap_scale)
         self._noise = max(OPTIMALITY_TOL, optimum.gap or 0.0) * size
+        # A gap over the usual tolerance may hide a gain of that size, so no figure is then exact.
+        self._best_kind: GainKind = "estimate" if (optimum.gap or 0.0) > OPTIMALITY_TOL else "exact"
 
     def gains(self, constraints: list[Constraint], profit_without_rules: float) -> _Gains:
         names = [rule.name for rule in self._dataset.constraints]
@@ -96,7 +98,7 @@ class _Removals:
         can_search_launches = 0 < len(rules) * launches <= self._settings.max_launches_searched
 
         if len(rules) == 1 and not self._optimum.earlier:
-            yield rules[0], self._gain(profit_without_rules - self._value, "exact")
+            yield rules[0], self._gain(profit_without_rules - self._value, self._best_kind)
         elif not can_search_launches:
             yield from self._with_the_same_launches(rules)
         elif len(rules) * pairs <= self._settings.max_pairs_searched:
@@ -118,7 +120,7 @@ class _Removals:
             with suppress(*_FAILURES):
                 if looser := self._optimum_without(self._dataset, rule, OPTIMALITY_TOL):
                     first, last = _first_and_last(looser) - _first_and_last(self._optimum)
-                    yield rule, self._gain(last, "exact", of_priority=first)
+                    yield rule, self._gain(last, self._best_kind, of_priority=first)
 
     def _by_launch_search_on_a_sample(
         self, gains: dict[int, RuleGain], rule_count: int, pairs: int
@@ -245,7 +247,7 @@ class _Removals:
     def _kind(self, is_exact: bool) -> GainKind:
         if self._optimum.has_launches:
             return "same launches"
-        return "exact" if is_exact else "estimate"
+        return self._best_kind if is_exact else "estimate"
 
     def _gain(self, amount: float, kind: GainKind, of_priority: float = 0.0) -> RuleGain:
         """Return a gain without numerical noise. It can be negative only under priorities."""
