@@ -110,7 +110,7 @@ def _quick_list(
     seconds = max(settings.min_seconds, settings.share_of_run * seconds_run)
     with control.ignoring_stops():
         control.show_progress("making a quick list that keeps the rules")
-        first = start and start.persist(attrgetter("selected"))
+        first = None if start is None else start.persist(attrgetter("selected"))
         selected = find_quick_list(
             compiled.problem, duals, is_required, control, seconds, settings, first
         )
