@@ -1,7 +1,7 @@
 """The commands that take a campaign file."""
 
 import json
-from contextlib import ExitStack
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
 
@@ -10,7 +10,6 @@ from typer import Argument, Option
 import earmark
 from earmark._cli import exit_codes, printing
 from earmark._cli.precompiling import precompiling_process
-from earmark._report.rendering.drawing import drawing_process
 from earmark._runtime.errors import InputError
 
 CampaignFile = Annotated[Path, Argument(help="The campaign's TOML file.")]
@@ -61,10 +60,7 @@ def solve(
         raise InputError("--to-database and --to-table go together")
     if to_database and to_table:
         _check_table(campaign, to_database, to_table, replace_table)
-    with ExitStack() as helpers:
-        if threads != 1:
-            helpers.enter_context(drawing_process())
-            helpers.enter_context(precompiling_process(campaign))
+    with nullcontext() if threads == 1 else precompiling_process(campaign):
         result = earmark.solve(
             campaign,
             out=out,

@@ -10,23 +10,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from markupsafe import Markup, escape
 
-from earmark._report.rendering import drawing
 from earmark._runtime import formatting
 
 if TYPE_CHECKING:
     import jinja2
 
 
-def embed_picture(plot: Callable[..., bytes], *arguments: Any) -> Markup:
+def embed_picture(draw: Callable[..., bytes], *arguments: Any) -> Markup:
     """Call a function of `plots`, and return its picture as an image element.
 
     If drawing fails, a note takes the picture's place, so that the run still writes its list.
     """
     try:
-        svg = base64.b64encode(drawing.draw(plot, *arguments)).decode()
+        svg = base64.b64encode(draw(*arguments)).decode()
     except Exception as error:
         return Markup('<p class="note">This picture could not be drawn: {}</p>').format(error)
-    description = plot.__name__.replace("_", " ")
+    description = draw.__name__.replace("_", " ")
     return Markup('<img src="data:image/svg+xml;base64,{}" alt="{}">').format(svg, description)
 
 
